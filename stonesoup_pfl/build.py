@@ -1,0 +1,117 @@
+"""The usual tracker from a few physical figures, and the paper's six as presets."""
+import datetime
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _checks
+from .birth import UniformBirthDensity
+from .dataassociator import SPADataAssociator
+from .hypothesiser import MixtureHypothesiser
+from .initiator import PotentialObjectInitiator
+from .mixturereducer import KernelReducer, KernelResampler
+from .models import DiscreteConstantVelocity
+from .predictor import MixturePredictor
+from .proposal import BootstrapProposal, EDHProposal, KernelProposal, UnscentedProposal
+from .tracker import MultisensorTracker
+from .updater import InvertibleFlowUpdater
+
+
+class Preset(NamedTuple):
+    """One of the paper's trackers: a proposal and a number of particles for each kernel."""
+
+    newborn_proposal: str
+    newborn_particles: int
+    legacy_proposal: str
+    legacy_particles: int
+    num_kernels: int = 100  #: 0 means plain particles, and then the counts are for an object
+
+
+#: The paper's trackers, with its budgets.
+PRESETS = {
+    'SPA-PF': Preset('flow', 500, 'flow', 30),
+    'SPA-PF-H': Preset('flow', 500, 'bootstrap', 30),
+    'SPA-UT': Preset('unscented', 500, 'unscented', 30),
+    'SPA-UT-1': Preset('unscented', 4000, 'unscented', 250),
+    'SPA-UT-2': Preset('unscented', 6000, 'unscented', 30),
+    'SPA-PM': Preset('bootstrap', 1_000_000, 'bootstrap', 60_000, 0),
+}
+
+
+def _proposal(name: str) -> KernelProposal:
+    if name == 'flow':  # the paper's 20 steps, growing geometrically
+        return EDHProposal(pseudo_times=np.geomspace(1e-7, 1, 20))
+    if name not in ('unscented', 'bootstrap'):
+        raise ValueError(f"a proposal must be 'flow', 'unscented' or 'bootstrap', not {name!r}")
+    return UnscentedProposal() if name == 'unscented' else BootstrapProposal()
+
+
+def _published(preset: Preset, seed: int | None) -> tuple[dict, dict]:
+    """The arguments of the tracker, and of its initiator."""
+    def updater(name: str, count: int) -> InvertibleFlowUpdater:
+        return InvertibleFlowUpdater(
+            proposal=_proposal(name), num_particles=count, adaptive=False, seed=seed)
+
+    kernels = preset.num_kernels
+    tracker = {
+        'updater': updater(preset.legacy_proposal, preset.legacy_particles),
+        'data_associator': SPADataAssociator(MixtureHypothesiser(max_nonlinearity=None)),
+        'reducer': KernelResampler(kernels or preset.legacy_particles, seed=seed)}
+    initiator = {
+        'updater': updater(preset.newborn_proposal, preset.newborn_particles),
+        'representation': 'samples' if kernels else 'particles', 'discount_misses': False,
+        'num_tiles': kernels or preset.newborn_particles,
+        'num_kernels': kernels or preset.legacy_particles}
+    return tracker, initiator
+
+
+def build_tracker(sensors: Sequence[Any], *, birth_region: Any, acceleration_std: float,
+                  birth_velocity_std: float, birth_rate: float = 0.05,
+                  prob_survival: float = 0.95, scan_interval: float | None = None,
+                  preset: str | Preset | None = None, seed: int | None = 0,
+                  **properties: Any) -> MultisensorTracker:
+    """A tracker for objects of nearly constant velocity, with the state (x, vx, y, vy[, z, vz]).
+
+    Parameters
+    ----------
+    sensors
+        A :class:`TDOASensor` or :class:`SensorProfile` for every sensor.
+    birth_region
+        ``[low, high]`` on each axis, where objects may appear.
+    acceleration_std
+        Standard deviation of the acceleration, which is constant over a scan.
+    birth_velocity_std
+        Standard deviation of a new object's velocity on each axis.
+    birth_rate
+        Mean number of new objects in a scan.
+    prob_survival
+        Probability that an object lasts for a scan.
+    scan_interval
+        The seconds that `prob_survival` is for, if scans are uneven.
+    preset
+        A name in :data:`PRESETS`, or a :class:`Preset`, in place of the default method.
+    seed
+        Seed of every component.
+    properties
+        Further properties of :class:`MultisensorTracker`, such as ``detector``.
+    """
+    region = _checks.intervals('birth_region', birth_region)
+    axes = len(region)
+    if isinstance(preset, str):
+        if preset not in PRESETS:
+            raise ValueError(f'preset must be one of {", ".join(PRESETS)}, not {preset!r}')
+        preset = PRESETS[preset]
+    components, birth = _published(preset, seed) if preset else (
+        {'updater': InvertibleFlowUpdater(num_particles=16, seed=seed),
+         'reducer': KernelReducer(seed=seed)}, {})
+    interval = None if scan_interval is None else datetime.timedelta(
+        seconds=_checks.positive('scan_interval', scan_interval))
+    components['predictor'] = MixturePredictor(
+        DiscreteConstantVelocity(acceleration_std, num_axes=axes), prob_survival=prob_survival,
+        survival_interval=interval, seed=seed)
+    density = UniformBirthDensity(
+        region, tuple(range(0, 2 * axes, 2)),
+        (_checks.non_negative('birth_velocity_std', birth_velocity_std),) * axes)
+    components['initiator'] = PotentialObjectInitiator(density, birth_rate, seed=seed, **birth)
+    return MultisensorTracker(sensors=sensors, **(components | properties))

@@ -1,0 +1,161 @@
+"""Sum-product data association (Williams and Lau, 2014) on a sparse graph.
+
+An edge joins an object to a detection that it may have caused. Edges are in order of object.
+"""
+import numpy as np
+
+from .jit import Array, compiled
+
+LOG_LIMIT = 695.0  # ratios are held within e^695, so that sums of them cannot overflow
+
+
+@compiled
+def log_add(a: float, b: float) -> float:
+    high, low = max(a, b), min(a, b)
+    return high if low == -np.inf or high == np.inf else high + np.log1p(np.exp(low - high))
+
+
+@compiled
+def pair_priors(detected: Array, log_clutter: Array, kernels: Array, detections: Array) -> Array:
+    """Each pair's log weight before its evidence: its kernel's `detected` weight over clutter."""
+    result, log_weight = np.empty(len(kernels)), 0.0
+    for p in range(len(kernels)):
+        if p == 0 or kernels[p] != kernels[p - 1]:
+            log_weight = np.log(detected[kernels[p]])
+        result[p] = log_weight - log_clutter[detections[p]]
+    return result
+
+
+@compiled
+def gather_edges(offsets: Array, kernels: Array, detections: Array, log_weights: Array,
+                 num_detections: int) -> tuple[Array, Array, Array, Array]:
+    """Sum pair weights by (object, detection).
+
+    Returns each edge's object, detection and log weight, and each pair's edge.
+    """
+    count = len(kernels)
+    objects, targets = np.empty(count, np.int64), np.empty(count, np.int64)
+    peaks, edges = np.empty(count), np.empty(count, np.int64)
+    latest, found, owner = np.full(num_detections, -1), 0, 0
+    for p in range(count):
+        while kernels[p] >= offsets[owner + 1]:
+            owner += 1
+        m = detections[p]
+        if latest[m] < 0 or objects[latest[m]] != owner:
+            latest[m], objects[found], targets[found], peaks[found] = found, owner, m, -1e300
+            found += 1
+        edges[p] = latest[m]
+        peaks[edges[p]] = max(peaks[edges[p]], log_weights[p])
+    sums = np.zeros(found)
+    for p in range(count):
+        sums[edges[p]] += np.exp(log_weights[p] - peaks[edges[p]])
+    for e in range(found):
+        sums[e] = peaks[e] + np.log(sums[e])
+    return objects[:found], targets[:found], sums, edges
+
+
+@compiled
+def edge_ratios(log_odds: Array, offsets: Array, missed: Array, objects: Array,
+                log_weights: Array) -> tuple[Array, Array]:
+    """log(beta(m) / beta(0)) of each edge, and each object's log chance of a miss if it exists."""
+    log_missed, baseline = np.empty(len(log_odds)), np.empty(len(log_odds))
+    for j in range(len(log_odds)):
+        total = 0.0
+        for k in range(offsets[j], offsets[j + 1]):
+            total += missed[k]
+        log_missed[j] = np.log(total)
+        baseline[j] = log_add(log_missed[j], -log_odds[j])
+    ratios = np.empty(len(objects))
+    for e in range(len(objects)):
+        ratios[e] = log_weights[e] - baseline[objects[e]]
+    return ratios, log_missed
+
+
+@compiled
+def _sums_of_others(terms: Array, owners: Array, running: Array, result: Array) -> None:
+    """For each term, the sum of its owner's other terms. `running` ends as each owner's total.
+
+    It adds those before and those after, since the total minus the term is all rounding error
+    once one term is 1e16 times the rest.
+    """
+    for i in range(len(running)):
+        running[i] = 0.0
+    for e in range(len(terms)):
+        result[e] = running[owners[e]]
+        running[owners[e]] += terms[e]
+    for i in range(len(running)):
+        running[i] = 0.0
+    for e in range(len(terms) - 1, -1, -1):
+        result[e] += running[owners[e]]
+        running[owners[e]] += terms[e]
+
+
+@compiled
+def sum_product(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
+                tolerance: float, max_iterations: int) -> tuple[Array, Array]:
+    """Return log kappa for each edge, and log iota for each detection.
+
+    `log_births` (M) is log(xi - 1): the weight of a new object, against that of clutter.
+    """
+    count = len(objects)
+    ratios, to_objects, xi = np.empty(count), np.empty(count), np.empty(len(log_births))
+    for m in range(len(xi)):
+        xi[m] = 1 + np.exp(min(log_births[m], LOG_LIMIT))
+    for e in range(count):
+        ratios[e] = np.exp(min(log_ratios[e], LOG_LIMIT))
+        to_objects[e] = 1 / xi[detections[e]]
+    terms, others = np.empty(count), np.empty(count)
+    by_object, claims = np.zeros(objects[-1] + 1 if count else 0), np.zeros(len(xi))
+    for _ in range(max_iterations):
+        for e in range(count):
+            terms[e] = ratios[e] * to_objects[e]
+        _sums_of_others(terms, objects, by_object, others)
+        for e in range(count):
+            terms[e] = ratios[e] / (1 + others[e])
+        _sums_of_others(terms, detections, claims, others)
+        change = 0.0
+        for e in range(count):
+            message = 1 / (xi[detections[e]] + others[e])
+            change = max(change, abs(message - to_objects[e]) / message)
+            to_objects[e] = message
+        if change <= tolerance:
+            break
+    for e in range(count):
+        to_objects[e] = np.log(to_objects[e])
+    for m in range(len(xi)):
+        claims[m] = -np.log1p(claims[m])
+    return to_objects, claims
+
+
+@compiled
+def object_totals(log_missed: Array, objects: Array, log_weights: Array,
+                  log_kappa: Array) -> tuple[Array, Array]:
+    """Each object's log evidence for existing, and each edge's probability given that it does."""
+    totals, probabilities = log_missed.copy(), np.empty(len(objects))
+    for e in range(len(objects)):
+        totals[objects[e]] = log_add(totals[objects[e]], log_weights[e] + log_kappa[e])
+    for e in range(len(objects)):
+        probabilities[e] = np.exp(log_weights[e] + log_kappa[e] - totals[objects[e]])
+    return totals, probabilities
+
+
+@compiled
+def plausible_pairs(log_odds: Array, offsets: Array, missed: Array, kernels: Array,
+                    detections: Array, log_weights: Array, log_births: Array,
+                    floor: float) -> Array:
+    """Indices of the pairs whose probability exceeds `floor`, after a rough association.
+
+    Most of a tentative object's pairs are with detections that an established one will take.
+    """
+    objects, targets, sums, edges = gather_edges(
+        offsets, kernels, detections, log_weights, len(log_births))
+    ratios, log_missed = edge_ratios(log_odds, offsets, missed, objects, sums)
+    log_kappa = sum_product(objects, targets, ratios, log_births, 0.1, np.int64(3))[0]
+    totals = object_totals(log_missed, objects, sums, log_kappa)[0]
+    for j in range(len(totals)):
+        totals[j] = np.log(floor) + log_add(totals[j], -log_odds[j])
+    kept, found = np.empty(len(kernels), np.int64), 0
+    for p in range(len(kernels)):
+        kept[found] = p
+        found += log_weights[p] + log_kappa[edges[p]] > totals[objects[edges[p]]]
+    return kept[:found]

@@ -1,0 +1,85 @@
+"""Weights of new objects, from the pairs of birth tiles and detections."""
+import numpy as np
+
+from .association import gather_edges, pair_priors
+from .jit import Array, compiled
+from .reduction import thin
+
+
+@compiled
+def log_ratio_bound(rates: Array, spread: Array, log_clutter: Array) -> float:
+    """No birth ratio exceeds this, in whitened units: it puts every tile on the detection."""
+    total, least = 0.0, np.inf
+    for k in range(len(rates)):
+        peak = rates[k]
+        for i in range(len(spread)):
+            peak /= np.sqrt(2 * np.pi) * spread[i, i, min(k, spread.shape[2] - 1)]
+        total += peak
+    for value in log_clutter:
+        least = min(least, value)
+    return np.log(total) - least
+
+
+@compiled
+def birth_ratios(rates: Array, log_clutter: Array, kernels: Array, detections: Array,
+                 log_evidence: Array) -> tuple[Array, Array]:
+    """Each pair's log weight before its evidence, and each detection's log(xi - 1)."""
+    log_priors = pair_priors(rates, log_clutter, kernels, detections)
+    log_weights = log_priors.copy()
+    for p in range(len(kernels)):
+        log_weights[p] += log_evidence[p]
+    _, targets, sums, _ = gather_edges(
+        np.array([0, len(rates)]), kernels, detections, log_weights, len(log_clutter))
+    log_ratios = np.full(len(log_clutter), -np.inf)
+    for e in range(len(targets)):
+        log_ratios[targets[e]] = sums[e]
+    return log_priors, log_ratios
+
+
+@compiled
+def choose_tiles(born: Array, detections: Array, log_weights: Array, log_ratios: Array,
+                 limit: int, uniform: float) -> tuple[Array, Array, Array]:
+    """Resample the pairs of each detection in `born` down to `limit`.
+
+    Returns the new objects' offsets, and each kept pair's index and log weight.
+    """
+    starts = np.zeros(len(log_ratios) + 1, np.int64)
+    for m in detections:
+        starts[m + 1] += 1
+    for m in range(len(log_ratios)):
+        starts[m + 1] += starts[m]
+    order, filled = np.empty(len(detections), np.int64), starts.copy()
+    for p in range(len(detections)):
+        order[filled[detections[p]]] = p
+        filled[detections[p]] += 1
+
+    offsets, chosen = np.zeros(len(born) + 1, np.int64), np.empty(len(order), np.int64)
+    weights, kept_weights, found = np.empty(len(order)), np.empty(len(order)), 0
+    for j in range(len(born)):
+        m = born[j]
+        for i in range(starts[m], starts[m + 1]):
+            weights[i] = np.exp(log_weights[order[i]] - log_ratios[m])
+        thin(weights[starts[m]:starts[m + 1]], limit, uniform)
+        for i in range(starts[m], starts[m + 1]):
+            if weights[i] > 0:
+                chosen[found], kept_weights[found] = order[i], np.log(weights[i]) + log_ratios[m]
+                found += 1
+        offsets[j + 1] = found
+    return offsets, chosen[:found], kept_weights[:found]
+
+
+@compiled
+def normalise(offsets: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Weights that sum to one for each object, and the log of what they summed to."""
+    weights, log_totals = np.empty(len(log_weights)), np.empty(len(offsets) - 1)
+    for j in range(len(log_totals)):
+        peak, total = -np.inf, 0.0
+        for k in range(offsets[j], offsets[j + 1]):
+            peak = max(peak, log_weights[k])
+        for k in range(offsets[j], offsets[j + 1]):
+            weights[k] = np.exp(max(log_weights[k] - peak, -600.0))
+            total += weights[k]
+        for k in range(offsets[j], offsets[j + 1]):
+            weights[k] /= total
+        log_totals[j] = peak + np.log(total)
+    return weights, log_totals

@@ -1,0 +1,171 @@
+"""How a measurement function varies across each kernel: its slope, and its departure from linear.
+
+The function is probed about each kernel's mean. The departure is kept as a Hessian and a cubic
+term along each axis. The cubic term matters: a delay seen broadside has no curvature at all.
+"""
+import numpy as np
+
+from .jit import Array, compiled
+from .linalg import add_to, cholesky, gram, identities, multiply, traces
+
+REACH = np.sqrt(3.0)  # probes at this many standard deviations match a Gaussian's fourth moment
+
+
+@compiled
+def marginals(means: Array, covars: Array, axes: Array) -> tuple[Array, Array]:
+    """Means (d, 1, K) and Cholesky factors (d, d, K) of the kernels on the given axes."""
+    centres = np.empty((len(axes), 1, len(means)))
+    blocks = np.empty((len(axes), len(axes), len(means)))
+    for k in range(len(means)):
+        for i in range(len(axes)):
+            centres[i, 0, k] = means[k, axes[i]]
+            for j in range(len(axes)):
+                blocks[i, j, k] = covars[k, axes[i], axes[j]]
+    return centres, cholesky(blocks)
+
+
+@compiled
+def probe_points(centres: Array, factors: Array) -> Array:
+    """Points (d, probes * K): the mean, a step each way on each axis, then one on each two."""
+    size, _, count = factors.shape
+    points = np.empty((size, 1 + 2 * size + size * (size - 1) // 2, count))
+    for row in range(size):
+        for k in range(count):
+            points[row, 0, k] = centres[row, 0, k]
+        corner = 1 + 2 * size
+        for i in range(size):
+            for k in range(count):
+                points[row, 1 + i, k] = centres[row, 0, k] + REACH * factors[row, i, k]
+            for k in range(count):
+                points[row, 1 + size + i, k] = centres[row, 0, k] - REACH * factors[row, i, k]
+            for j in range(i):
+                for k in range(count):
+                    points[row, corner, k] = points[row, 1 + i, k] + REACH * factors[row, j, k]
+                corner += 1
+    return points.reshape((size, points.shape[1] * count))
+
+
+@compiled
+def wrap(angle: float) -> float:
+    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
+
+
+@compiled
+def whiten(stack: Array, whitener: Array) -> Array:
+    """Apply one lower-triangular matrix (z, z) to every matrix of a stack."""
+    result = np.zeros(stack.shape)
+    for row in range(len(whitener)):
+        for inner in range(row + 1):
+            scale = whitener[row, inner]
+            for j in range(stack.shape[1]):
+                for k in range(stack.shape[2]):
+                    result[row, j, k] += scale * stack[inner, j, k]
+    return result
+
+
+@compiled
+def differences(values: Array, origins: Array, whitener: Array, periodic: Array) -> Array:
+    """Whitened values (z, columns, K) minus origins (z, 1, K), with angles wrapped."""
+    result = np.empty(values.shape)
+    for row in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            for k in range(values.shape[2]):
+                result[row, j, k] = values[row, j, k] - origins[row, 0, k]
+            for k in range(values.shape[2] if periodic[row] else 0):
+                result[row, j, k] = wrap(result[row, j, k])
+    return whiten(result, whitener)
+
+
+@compiled
+def nonlinear_terms(rises: Array, slopes: Array) -> Array:
+    """From the whitened rises (z, probes, K) over the mean, the terms (z, d * d + d, K).
+
+    Each row holds its Hessian, then its cubic coefficient along each axis.
+    """
+    rows, size, count = slopes.shape
+    terms = np.empty((rows, size * size + size, count))
+    for row in range(rows):
+        corner = 1 + 2 * size
+        for i in range(size):
+            for k in range(count):
+                up, down = rises[row, 1 + i, k], rises[row, 1 + size + i, k]
+                terms[row, i * size + i, k] = (up + down) / REACH**2
+                terms[row, size * size + i, k] = (
+                    (up - down) / 2 - REACH * slopes[row, i, k]) / REACH**3
+            for j in range(i):
+                for k in range(count):
+                    mixed = rises[row, corner, k] - rises[row, 1 + i, k] - rises[row, 1 + j, k]
+                    terms[row, i * size + j, k] = terms[row, j * size + i, k] = mixed / REACH**2
+                corner += 1
+    return terms
+
+
+@compiled
+def linearisation_error(terms: Array, covars: Array) -> tuple[Array, Array]:
+    """Mean (z, 1, K) and covariance (z, z, K) of the nonlinear terms, for u of given covariance.
+
+    With Hessians B and covariance C, they are tr(B C) / 2 and tr(B_i C B_j C) / 2, and a cubic
+    term c u^3 adds 15 c^2 var(u)^3.
+    """
+    rows, size, count = len(terms), len(covars), covars.shape[2]
+    products = np.zeros((rows, size * size, count))
+    bias, error = np.zeros((rows, 1, count)), np.zeros((rows, rows, count))
+    for row in range(rows):
+        for i in range(size):
+            for j in range(size):
+                for inner in range(size):
+                    for k in range(count):
+                        products[row, i * size + j, k] += (
+                            terms[row, i * size + inner, k] * covars[inner, j, k])
+            for k in range(count):
+                bias[row, 0, k] += products[row, i * size + i, k] / 2
+    for row in range(rows):
+        for other in range(rows):
+            for i in range(size):
+                for j in range(size):
+                    for k in range(count):
+                        error[row, other, k] += (
+                            products[row, i * size + j, k] * products[other, j * size + i, k] / 2)
+                cubic = size * size + i
+                for k in range(count):
+                    error[row, other, k] += (
+                        15 * terms[row, cubic, k] * terms[other, cubic, k] * covars[i, i, k]**3)
+    return bias, error
+
+
+@compiled
+def predict_measurements(
+        values: Array, jacobians: Array, factors: Array, whitener: Array, periodic: Array,
+) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    """Expand the function from its values at `probe_points` and its Jacobians at the means.
+
+    Returns its value at each mean (z, 1, K) and then, whitened: the slopes (z, d, K), the
+    nonlinear terms, their mean (z, 1, K), the factor (z, z, K) of the innovation covariance, the
+    variance (K) of the nonlinear terms, and that variance's share of the innovation's.
+    """
+    rows, size, count = jacobians.shape
+    probed = values.reshape((rows, 1 + 2 * size + size * (size - 1) // 2, count))
+    central = probed[:, :1].copy()
+    slopes = whiten(multiply(jacobians, factors), whitener)
+    terms = nonlinear_terms(differences(probed, central, whitener, periodic), slopes)
+    bias, error = linearisation_error(terms, identities(size, count))
+    innovation = gram(slopes)
+    add_to(innovation, error, 1.0)
+    add_to(innovation, identities(rows, count), 1.0)
+    variances, shares = traces(error), traces(innovation)
+    for k in range(count):
+        shares[k] = variances[k] / shares[k]
+    return central, slopes, terms, bias, cholesky(innovation), variances, shares
+
+
+@compiled
+def too_nonlinear(log_odds: Array, offsets: Array, weights: Array, variances: Array,
+                  shares: Array, max_share: float, min_probability: float) -> Array:
+    """Indices of the probable kernels whose nonlinear terms exceed the noise and `max_share`."""
+    chosen, found = np.empty(len(weights), np.int64), 0
+    for j in range(len(log_odds)):
+        least = min_probability * (1 + np.exp(-log_odds[j]))
+        for k in range(offsets[j], offsets[j + 1]):
+            chosen[found] = k
+            found += weights[k] > least and variances[k] > 1 and shares[k] > max_share
+    return chosen[:found]

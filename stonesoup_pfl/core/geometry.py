@@ -1,0 +1,112 @@
+"""Measurement functions and their Jacobians, on points shaped (d, K).
+
+These are what the measurement models are made of. The rest of the core never calls them.
+"""
+import numpy as np
+
+from .jit import Array, compiled
+
+ELEVATION, BEARING, RANGE, RANGE_RATE = range(4)
+TINY = 1e-150  # keeps a point that lies on a sensor from dividing by zero
+
+
+@compiled
+def distances(points: Array, origin: Array) -> Array:
+    result = np.zeros(points.shape[1])
+    for i in range(len(origin)):
+        coordinate = origin[i]
+        for k in range(points.shape[1]):
+            result[k] += (points[i, k] - coordinate)**2
+    for k in range(points.shape[1]):
+        result[k] = np.sqrt(result[k]) + TINY
+    return result
+
+
+@compiled
+def delays(points: Array, receivers: Array, speed: float) -> Array:
+    """Arrival time at receiver 0 minus that at each other receiver, (z, K)."""
+    result = np.zeros((len(receivers) - 1, points.shape[1]))
+    first = distances(points, receivers[0])
+    for row in range(len(result)):
+        other = distances(points, receivers[row + 1])
+        # a - b = (a^2 - b^2) / (a + b) keeps its digits when the source is far from a small array.
+        for i in range(receivers.shape[1]):
+            a, b = receivers[0, i], receivers[row + 1, i]
+            for k in range(points.shape[1]):
+                result[row, k] += (b - a) * ((points[i, k] - a) + (points[i, k] - b))
+        for k in range(points.shape[1]):
+            result[row, k] /= (first[k] + other[k]) * speed
+    return result
+
+
+@compiled
+def delay_jacobians(points: Array, receivers: Array, speed: float) -> Array:
+    result = np.empty((len(receivers) - 1, points.shape[0], points.shape[1]))
+    first = distances(points, receivers[0])
+    for row in range(len(result)):
+        other = distances(points, receivers[row + 1])
+        for i in range(receivers.shape[1]):
+            a, b = receivers[0, i], receivers[row + 1, i]
+            for k in range(points.shape[1]):
+                result[row, i, k] = (
+                    (points[i, k] - a) / first[k] - (points[i, k] - b) / other[k]) / speed
+    return result
+
+
+@compiled
+def spherical(local: Array, rows: Array) -> Array:
+    """The chosen rows of (elevation, bearing, range, range rate), shaped (z, K).
+
+    `local` is in the sensor's frame: three rows of position, then three of velocity if needed.
+    """
+    result = np.empty((len(rows), local.shape[1]))
+    for row in range(len(rows)):
+        for k in range(local.shape[1]):
+            x, y, z = local[0, k], local[1, k], local[2, k]
+            if rows[row] == ELEVATION:
+                result[row, k] = np.arctan2(z, np.sqrt(x * x + y * y))
+            elif rows[row] == BEARING:
+                result[row, k] = np.arctan2(y, x)
+            elif rows[row] == RANGE:
+                result[row, k] = np.sqrt(x * x + y * y + z * z)
+            else:
+                result[row, k] = ((x * local[3, k] + y * local[4, k] + z * local[5, k])
+                                  / np.sqrt(x * x + y * y + z * z + TINY))
+    return result
+
+
+@compiled
+def spherical_jacobians(local: Array, rows: Array) -> Array:
+    result = np.zeros((len(rows), local.shape[0], local.shape[1]))
+    for row in range(len(rows)):
+        for k in range(local.shape[1]):
+            x, y, z = local[0, k], local[1, k], local[2, k]
+            level = x * x + y * y + TINY
+            slant = level + z * z
+            if rows[row] == ELEVATION:
+                scale = 1 / (np.sqrt(level) * slant)
+                result[row, 0, k], result[row, 1, k] = -x * z * scale, -y * z * scale
+                result[row, 2, k] = level * scale
+            elif rows[row] == BEARING:
+                result[row, 0, k], result[row, 1, k] = -y / level, x / level
+            elif rows[row] == RANGE:
+                for i in range(3):
+                    result[row, i, k] = local[i, k] / np.sqrt(slant)
+            else:
+                along = (x * local[3, k] + y * local[4, k] + z * local[5, k]) / slant
+                for i in range(3):
+                    result[row, i, k] = (local[3 + i, k] - along * local[i, k]) / np.sqrt(slant)
+                    result[row, 3 + i, k] = local[i, k] / np.sqrt(slant)
+    return result
+
+
+@compiled
+def affine(matrix: Array, origin: Array, points: Array) -> Array:
+    """matrix (points - origin), without BLAS, whose sums can depend on its thread count."""
+    result = np.zeros((matrix.shape[0], points.shape[1]))
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            entry, coordinate = matrix[i, j], origin[j]
+            for k in range(points.shape[1] if entry != 0 else 0):
+                result[i, k] += entry * (points[j, k] - coordinate)
+    return result

@@ -1,0 +1,28 @@
+"""The one place that sets how the core is compiled."""
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+Array = np.ndarray
+Function = TypeVar('Function', bound=Callable[..., Any])
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # NumPy's error model leaves out the checks for zero divisors, which stop vectorisation.
+    options |= {'nogil': True, 'error_model': 'numpy', 'no_cfunc_wrapper': True}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+        return cast(Function, numba.njit(**options)(function))
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, and keep the machine code on disk where that is possible."""
+    return _compile(function)
+
+
+def compiled_sums(function: Function) -> Function:
+    """Like `compiled`, and let sums be reordered so that they vectorise."""
+    return _compile(function, fastmath={'reassoc', 'contract'})

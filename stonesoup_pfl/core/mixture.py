@@ -1,0 +1,183 @@
+"""Gaussian mixtures of many objects at once: building posteriors, and taking moments.
+
+Object j owns kernels offsets[j] to offsets[j + 1], and their weights sum to one.
+"""
+import numpy as np
+
+from .jit import Array, compiled
+from .linalg import cholesky, multiply, solve_lower, take
+
+
+@compiled
+def regressions(covars: Array, kernels: Array, axes: Array, factors: Array) -> Array:
+    """How the whole state moves with u, transposed: (d, n, P). `factors` are (d, d, P)."""
+    cross = np.empty((len(axes), covars.shape[1], len(kernels)))
+    for p in range(len(kernels)):
+        for i in range(len(axes)):
+            for a in range(covars.shape[1]):
+                cross[i, a, p] = covars[kernels[p], axes[i], a]
+    return solve_lower(factors, cross)
+
+
+@compiled
+def condition(means: Array, covars: Array, axes: Array, factors: Array, kernels: Array,
+              new_means: Array, new_covars: Array, slots: Array, out_means: Array,
+              out_covars: Array) -> None:
+    """Write to `slots` the whole-state kernels that have the given moments in u.
+
+    The axes that the sensor does not read follow by Gaussian conditioning.
+    """
+    size, count = means.shape[1], len(kernels)
+    gains = regressions(covars, kernels, axes, take(factors, kernels))
+    scaled = multiply(new_covars, gains)
+    unread = np.ones(size)
+    for i in range(len(axes)):
+        unread[axes[i]] = 0.0
+    explained, kept = np.empty(count), np.empty(count)
+    for a in range(size):
+        for p in range(count):
+            kept[p] = means[kernels[p], a]
+        for i in range(len(axes)):
+            for p in range(count):
+                kept[p] += gains[i, a, p] * new_means[i, 0, p]
+        for p in range(count):
+            out_means[slots[p], a] = kept[p]
+        for b in range(a + 1):
+            for p in range(count):
+                explained[p] = kept[p] = 0.0
+            for i in range(len(axes)):
+                for p in range(count):
+                    explained[p] += gains[i, a, p] * gains[i, b, p]
+                    kept[p] += gains[i, a, p] * scaled[i, b, p]
+            # On a read axis nothing is left unexplained. Subtracting would leave rounding error,
+            # which can exceed the posterior variance.
+            for p in range(count if unread[a] * unread[b] else 0):
+                kept[p] += covars[kernels[p], a, b] - explained[p]
+            for p in range(count):
+                out_covars[slots[p], a, b] = out_covars[slots[p], b, a] = kept[p]
+
+
+@compiled
+def branch(offsets: Array, missed: Array, kernels: Array, edges: Array, log_weights: Array,
+           log_kappa: Array, totals: Array, log_odds: Array,
+           floor: float) -> tuple[Array, Array, Array, Array]:
+    """List the posterior's kernels: one for each prior kernel and association.
+
+    Those with a probability under `floor`, existence included, are left out, but every object
+    keeps its heaviest. Returns the offsets, and each one's weight, parent and pair (-1: a miss).
+    """
+    capacity = len(missed) + len(kernels)
+    weights, parents = np.empty(capacity), np.empty(capacity, np.int64)
+    pairs, new_offsets = np.empty(capacity, np.int64), np.zeros(len(offsets), np.int64)
+    p = 0
+    for j in range(len(totals)):
+        start = stop = new_offsets[j]
+        scale, heaviest = np.exp(-totals[j]), 0.0
+        for k in range(offsets[j], offsets[j + 1]):
+            weights[stop], parents[stop], pairs[stop] = missed[k] * scale if missed[k] else 0, k, -1
+            stop += 1
+            while p < len(kernels) and kernels[p] == k:
+                weights[stop] = np.exp(log_weights[p] + log_kappa[edges[p]] - totals[j])
+                parents[stop], pairs[stop] = k, p
+                stop += 1
+                p += 1
+        for c in range(start, stop):
+            heaviest = max(heaviest, weights[c])
+        least = min(floor * (1 + np.exp(min(-log_odds[j], 700.0))), heaviest)
+        kept, total = start, 0.0
+        for c in range(start, stop):
+            if weights[c] >= least and weights[c] > 0:
+                total += weights[c]
+                weights[kept], parents[kept], pairs[kept] = weights[c], parents[c], pairs[c]
+                kept += 1
+        for c in range(start, kept):
+            weights[c] /= total
+        new_offsets[j + 1] = kept
+    count = new_offsets[-1]
+    return new_offsets, weights[:count], parents[:count], pairs[:count]
+
+
+@compiled
+def posterior_kernels(means: Array, covars: Array, axes: Array, factors: Array, parents: Array,
+                      pairs: Array, new_means: Array, new_covars: Array) -> tuple[Array, Array]:
+    """Means (K, n) and covariances (K, n, n) of the kernels that `branch` listed."""
+    count, size = len(parents), means.shape[1]
+    out_means, out_covars = np.empty((count, size)), np.empty((count, size, size))
+    slots, kernels, chosen = np.empty((3, count), np.int64)
+    found = 0
+    for c in range(count):
+        if pairs[c] >= 0:
+            slots[found], kernels[found], chosen[found] = c, parents[c], pairs[c]
+            found += 1
+            continue
+        for a in range(size):
+            out_means[c, a] = means[parents[c], a]
+            for b in range(size):
+                out_covars[c, a, b] = covars[parents[c], a, b]
+    condition(means, covars, axes, factors, kernels[:found], take(new_means, chosen[:found]),
+              take(new_covars, chosen[:found]), slots[:found], out_means, out_covars)
+    return out_means, out_covars
+
+
+@compiled
+def pool(weights: Array, means: Array, covars: Array, members: Array, mean: Array,
+         covar: Array) -> float:
+    """Write the moments of the member kernels, and return their weight.
+
+    `covars` is (K, 0, 0) for point masses.
+    """
+    size, total = means.shape[1], 0.0
+    for a in range(size):
+        mean[a] = 0.0
+        for b in range(size):
+            covar[a, b] = 0.0
+    for k in members:
+        total += weights[k]
+    for k in members:
+        for a in range(size):
+            mean[a] += weights[k] / total * means[k, a]
+    for k in members:
+        share = weights[k] / total
+        for a in range(size):
+            for b in range(size):
+                covar[a, b] += share * ((means[k, a] - mean[a]) * (means[k, b] - mean[b]))
+            for b in range(covars.shape[1]):
+                covar[a, b] += share * covars[k, a, b]
+    return total
+
+
+@compiled
+def moments(offsets: Array, weights: Array, means: Array, covars: Array) -> tuple[Array, Array]:
+    """Each object's mean (J, n) and covariance (J, n, n)."""
+    count, size = len(offsets) - 1, means.shape[1]
+    out_means, out_covars = np.empty((count, size)), np.empty((count, size, size))
+    for j in range(count):
+        pool(weights, means, covars, np.arange(offsets[j], offsets[j + 1]), out_means[j],
+             out_covars[j])
+    return out_means, out_covars
+
+
+@compiled
+def transform(matrix: Array, noise: Array, means: Array, covars: Array) -> tuple[Array, Array]:
+    """Means F m and covariances F P F' + Q."""
+    count, size = means.shape
+    out_means, out_covars = np.zeros((count, size)), np.empty((count, size, size))
+    row = np.empty(size)
+    for k in range(count):
+        for a in range(size):
+            for c in range(size):
+                out_means[k, a] += matrix[a, c] * means[k, c]
+                row[c] = 0.0
+                for b in range(size):
+                    row[c] += matrix[a, b] * covars[k, c, b]
+            for b in range(a + 1):
+                total = noise[a, b]
+                for c in range(size):
+                    total += row[c] * matrix[b, c]
+                out_covars[k, a, b] = out_covars[k, b, a] = total
+    return out_means, out_covars
+
+
+def square_roots(covars: Array) -> Array:
+    """Lower factors (K, n, n) of covariances, which may be singular."""
+    return cholesky(np.ascontiguousarray(covars.transpose(1, 2, 0))).transpose(2, 0, 1)

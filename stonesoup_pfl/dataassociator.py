@@ -1,0 +1,97 @@
+"""Data association by the sum-product algorithm."""
+import datetime
+from typing import Any
+
+import numpy as np
+from stonesoup.base import Property
+from stonesoup.dataassociator.base import DataAssociator
+from stonesoup.hypothesiser.base import Hypothesiser
+from stonesoup.types.hypothesis import SingleProbabilityHypothesis
+from stonesoup.types.multihypothesis import MultipleHypothesis
+from stonesoup.types.numeric import Probability
+
+from . import _checks
+from .beliefs import Beliefs
+from .core import association
+from .core.jit import Array
+from .evaluation import Association
+from .updater import log_probability
+
+
+class SPADataAssociator(DataAssociator):
+    r"""Marginal association probabilities by loopy belief propagation (Williams and Lau, 2014).
+
+    With :math:`b_{jm} = \beta_j(m) / \beta_j(0)` from the hypothesiser, it repeats
+
+    .. math:: \mu_{jm} = \frac{b_{jm}}{1 + \sum_{m' \ne m} b_{jm'} \nu_{jm'}}, \qquad
+              \nu_{jm} = \frac{1}{\xi_m + \sum_{j' \ne j} \mu_{j'm}}
+
+    where :math:`\xi_m - 1` weighs a new object against clutter. It is exact where the gates form
+    no loop. With the stock ``PDAHypothesiser`` it stands in for ``JPDA``.
+    """
+
+    hypothesiser: Hypothesiser = Property(
+        doc='Gives each track a miss and its candidate detections, with probabilities.')
+    birth_ratio: float = Property(
+        default=0.0, doc=r':math:`\xi - 1` for every detection. A :class:`MultisensorTracker` '
+                         'takes it from its initiator instead.')
+    tolerance: float = Property(
+        default=1e-4, doc='The messages have settled when none changes by more than this share.')
+    max_iterations: int = Property(default=200, doc='Most rounds of messages.')
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.non_negative('birth_ratio', self.birth_ratio)
+        _checks.non_negative('tolerance', self.tolerance)
+        _checks.whole('max_iterations', self.max_iterations)
+
+    def _messages(self, objects: Array, detections: Array, log_ratios: Array,
+                  log_births: Array) -> tuple[Array, Array]:
+        return association.sum_product(objects, detections, log_ratios, log_births,
+                                       float(self.tolerance), int(self.max_iterations))
+
+    def associate(self, tracks: Any, detections: Any, timestamp: datetime.datetime,
+                  **kwargs: Any) -> Any:
+        """Map each track to its hypotheses, miss first, with their marginal probabilities.
+
+        The tracker passes all its beliefs and one sensor's look, and gets their association.
+        """
+        if isinstance(tracks, Beliefs):
+            found = self.hypothesiser.hypothesise(tracks, detections, timestamp, **kwargs)
+            log_kappa, log_iota = self._messages(
+                found.objects, found.detections, found.log_ratios, kwargs['log_births'])
+            return Association(found, log_kappa, log_iota, *association.object_totals(
+                found.log_missed, found.objects, found.log_weights, log_kappa))
+
+        # Sums are taken in an order set by content, so that they round alike in every process.
+        ordered = sorted(tracks, key=_content)
+        hypotheses = self.generate_hypotheses(ordered, detections, timestamp, **kwargs)
+        rows = [_miss_first(hypotheses[track]) for track in ordered]
+        numbers: dict[Any, int] = {}
+        edges = [(j, numbers.setdefault(single.measurement, len(numbers)),
+                  log_probability(single) - max(log_probability(row[0]), -association.LOG_LIMIT))
+                 for j, row in enumerate(rows) for single in row[1:]]
+        objects, targets, log_ratios = np.array(edges).reshape(-1, 3).T.copy()
+        with np.errstate(divide='ignore'):
+            log_births = np.log(np.full(len(numbers), float(self.birth_ratio)))
+        log_kappa, _ = self._messages(
+            objects.astype(np.int64), targets.astype(np.int64), log_ratios, log_births)
+        weights = iter(np.minimum(log_ratios, association.LOG_LIMIT) + log_kappa)
+        return {track: MultipleHypothesis([
+            SingleProbabilityHypothesis(
+                single.prediction, single.measurement,
+                Probability(next(weights) if single else 0.0, log_value=True),
+                single.measurement_prediction)
+            for single in row], normalise=True) for track, row in zip(ordered, rows)}
+
+
+def _content(state: Any) -> list[float]:
+    return np.array(state.state_vector, dtype=float).ravel().tolist()
+
+
+def _miss_first(hypotheses: Any) -> list[Any]:
+    misses = [single for single in hypotheses if not single]
+    if len(misses) != 1 or not all(hasattr(single, 'probability') for single in hypotheses):
+        raise TypeError('SPADataAssociator needs hypotheses with probabilities, one of them a '
+                        'miss: use MixtureHypothesiser or PDAHypothesiser')
+    return misses + sorted(filter(None, hypotheses), key=lambda one: _content(one.measurement))

@@ -1,0 +1,214 @@
+"""New potential objects: one for each detection."""
+import datetime
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+from stonesoup.base import Property
+from stonesoup.initiator.base import Initiator
+from stonesoup.types.hypothesis import SingleHypothesis
+from stonesoup.types.track import Track
+
+from . import _checks, _random
+from .batch import BatchModel
+from .beliefs import Beliefs
+from .birth import UniformBirthDensity, as_beliefs, tile
+from .core import births as core
+from .core import mixture
+from .core.jit import Array
+from .evaluation import Expansion, Pairs, expand, gate
+from .hypothesiser import gate_threshold
+from .scan import Look, reports_by_model
+from .sensor import check_detection_figures
+from .types import BernoulliMixtureStateUpdate, as_mixture
+from .updater import InvertibleFlowUpdater
+
+NEGLIGIBLE = 1e-12  # of the birth rate: what is left after this many misses is nothing
+REMEMBERED_MODELS = 256
+NO_GROUPS = np.empty(0)
+
+
+class Births(NamedTuple):
+    """The evidence that each detection of a look comes from a new object."""
+
+    log_ratios: Array  # (M): log(xi - 1)
+    audibility: Array  # (G) of an object that no sensor has yet detected in this scan
+    tiles: Beliefs | None = None
+    pairs: Pairs | None = None
+    log_priors: Array = np.empty(0)  # (P)
+    log_evidence: Array = np.empty(0)  # (P), from the gate's Gaussians
+
+
+class PotentialObjectInitiator(Initiator):
+    r"""Starts a potential object from each detection, even one that cannot locate it.
+
+    The new object's density is the birth density :math:`f_b` conditioned on the detection: for
+    one delay, a hyperboloid made of kernels. Its odds of existing are :math:`\iota (\xi - 1)`,
+    where :math:`\iota` is the chance that no known object caused the detection, and
+
+    .. math:: \xi - 1 = \frac{\mu_b}{\lambda(z)} \int p_d \, f(z \mid x) f_b(x) \, dx
+    """
+
+    birth_density: Any = Property(
+        doc='A :class:`UniformBirthDensity`, or a Gaussian or mixture state.')
+    birth_rate: float = Property(doc=r'Mean number :math:`\mu_b` of new objects in a scan.')
+    updater: InvertibleFlowUpdater = Property(
+        default=None, doc="Conditions the birth density. By default, the tracker's updater.")
+    num_kernels: int = Property(default=60, doc='Most kernels, or particles, of a new object.')
+    representation: str = Property(
+        default='tiles',
+        doc="How the birth density is held. ``'tiles'``: small kernels that add up to it. "
+            "``'samples'``: the paper's, means drawn from it that each have its whole covariance. "
+            "``'particles'``: plain draws, without kernels.")
+    num_tiles: int = Property(
+        default=400, doc='Most tiles, or the number of samples or particles.')
+    discount_misses: bool = Property(
+        default=True,
+        doc='Lower the birth rate at each sensor by the chance that the sensors before it missed '
+            'the object. The paper uses the same rate at every sensor.')
+    prob_gate: float = Property(
+        default=0.9999, doc="Share of a tile's own detections that its gate lets through.")
+    prob_detect: Any = Property(
+        default=0.9, doc='As in :class:`SensorProfile`. Used only outside a tracker.')
+    clutter_spatial_density: Any = Property(
+        default=None, doc='As in :class:`SensorProfile`. Used only outside a tracker.')
+    seed: int = Property(default=0, doc='Seed of the draws.')
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._density()
+        _checks.non_negative('birth_rate', self.birth_rate)
+        _checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
+                     'an InvertibleFlowUpdater')
+        _checks.whole('num_kernels', self.num_kernels)
+        _checks.whole('num_tiles', self.num_tiles)
+        _checks.positive_probability('prob_gate', self.prob_gate)
+        _checks.seed(self.seed)
+        check_detection_figures(self.prob_detect, self.clutter_spatial_density)
+        if self.representation not in ('tiles', 'samples', 'particles'):
+            raise ValueError("representation must be 'tiles', 'samples' or 'particles', "
+                             f'not {self.representation!r}')
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        self.__dict__['_memo'] = {}  # tiles follow from the properties
+
+    def __getstate__(self) -> dict:
+        return {**self.__dict__, '_memo': {}}
+
+    def _density(self) -> Any:
+        density = self.birth_density
+        return density if isinstance(density, UniformBirthDensity) else as_mixture(density)
+
+    def _remember(self, key: Any, value: Any, limit: int) -> Any:
+        memo = self.__dict__['_memo']
+        if len(memo) >= limit:
+            del memo[next(iter(memo))]
+        memo[key] = value
+        return value
+
+    def _tiles(self, model: BatchModel, timestamp: Any) -> tuple[Beliefs, Expansion]:
+        memo = self.__dict__['_memo']
+        if self.representation != 'tiles':
+            tiles = memo.get(timestamp) or self._remember(timestamp, self._draw(timestamp), 1)
+            return tiles, expand(model, tiles.means, tiles.covars)
+        if model in memo and model.repeatable:
+            return memo[model]
+        tiles = memo[model][0] if model in memo else tile(self._density(), model, self.num_tiles)
+        return self._remember(
+            model, (tiles, expand(model, tiles.means, tiles.covars)), REMEMBERED_MODELS)
+
+    def _draw(self, timestamp: Any) -> Beliefs:
+        density, count = self._density(), self.num_tiles
+        generator = _random.generator(self.seed, np.array(str(timestamp)))
+        means = np.ascontiguousarray(np.asarray(density.sample(count, generator)).T)
+        covars = (np.empty((count, 0, 0)) if self.representation == 'particles' else
+                  np.tile(np.asarray(density.covar, dtype=float), (count, 1, 1)))
+        return as_beliefs(np.full(count, 1 / count), means, covars)
+
+    def _undetected(self, means: Array, earlier: Sequence[Look],
+                    audibility: Array) -> tuple[Any, Array]:
+        """The share of new objects that the earlier looks missed, and their audibility (., G)."""
+        share, audibility = 1.0, audibility[None]
+        for look in earlier if self.discount_misses else ():
+            _, miss, quiet = look.chances(means, audibility)
+            share = share * miss
+            if audibility.size:
+                audibility = np.broadcast_to(audibility, (len(quiet), audibility.shape[1])).copy()
+                audibility[:, look.group] = quiet
+            if np.isscalar(share) and share < NEGLIGIBLE:
+                break
+        return share, audibility
+
+    def evaluate(self, look: Look, timestamp: datetime.datetime, earlier: Sequence[Look] = (),
+                 audibility: Array = NO_GROUPS, least: float = 0.0) -> Births:
+        """Weigh a new object against clutter, for each detection of a look.
+
+        `earlier` are the looks before it in this scan. If no ratio can reach `least`, all are 0.
+        """
+        nothing = Births(np.full(look.count, -np.inf), audibility)
+        if not look.count or not self.birth_rate:
+            return nothing
+        tiles, expanded = self._tiles(look.model, timestamp)
+        share, audibilities = self._undetected(tiles.means, earlier, audibility)
+        rates = tiles.weights * (
+            self.birth_rate * share * look.chances(tiles.means, audibilities)[0])
+        if core.log_ratio_bound(rates, expanded.spread, look.log_clutter) + (
+                look.model.log_scale) < np.log(least + 1e-300):
+            return nothing
+        pairs, log_evidence = gate(look.model, expanded, look.values, gate_threshold(
+            float(self.prob_gate), len(look.values)))
+        log_priors, log_ratios = core.birth_ratios(
+            rates, look.log_clutter, pairs.kernels, pairs.detections, log_evidence)
+        return Births(log_ratios, audibilities.mean(axis=0), tiles, pairs, log_priors,
+                      log_evidence)
+
+    def initiate(self, detections: Any, timestamp: datetime.datetime, **kwargs: Any) -> Any:
+        """A track for each detection that the birth density can explain.
+
+        The tracker passes one sensor's look, and gets the beliefs of the new objects, labelled by
+        their detection.
+        """
+        if isinstance(detections, Look):
+            return self._build(detections, timestamp, **kwargs)
+        updater = self.updater or InvertibleFlowUpdater(seed=self.seed)
+        tracks: set[Track] = set()
+        for report in reports_by_model(detections, timestamp, updater.measurement_model):
+            look = Look(report, self.prob_detect, self.clutter_spatial_density)
+            born = self._build(
+                look, timestamp, self.evaluate(look, timestamp), np.zeros(look.count), updater)
+            for index, detection in enumerate(born.labels):
+                hypothesis = SingleHypothesis(None, report.members()[detection])
+                tracks.add(Track(
+                    [born.state(index, BernoulliMixtureStateUpdate, hypothesis=hypothesis)],
+                    id=f'{timestamp}/{len(tracks) + 1}'))
+        return tracks
+
+    def _build(self, look: Look, timestamp: datetime.datetime, births: Births, log_iota: Array,
+               updater: InvertibleFlowUpdater, least: float = 0.0) -> Beliefs:
+        """Build only the objects whose existence reaches `least`."""
+        tiles, pairs = births.tiles, births.pairs
+        if tiles is None or pairs is None:
+            return Beliefs.empty(timestamp)
+        labels = (expit(births.log_ratios + log_iota) > least).nonzero()[0]
+        if not len(labels):
+            return Beliefs.empty(timestamp)
+        offsets, chosen, log_weights = core.choose_tiles(
+            labels, pairs.detections, births.log_priors + births.log_evidence, births.log_ratios,
+            int(self.num_kernels), _random.uniform(self.seed, look.values))
+        pairs = pairs.take(chosen)
+        if tiles.are_particles:
+            means, covars = tiles.means[pairs.kernels], tiles.covars[pairs.kernels]
+        else:
+            posterior = (self.updater or updater).evaluate(pairs)
+            log_weights += posterior.log_evidence - births.log_evidence[chosen]
+            means, covars = mixture.posterior_kernels(
+                tiles.means, tiles.covars, look.model.axes, pairs.expansion.factors,
+                pairs.kernels, np.arange(len(chosen)), posterior.means, posterior.covars)
+        weights, log_ratios = core.normalise(offsets, log_weights)
+        audibility = np.empty((len(chosen), len(births.audibility)))
+        if audibility.size:
+            audibility[:], audibility[:, look.group] = births.audibility, 1.0
+        return Beliefs(offsets, weights, means, covars, audibility, log_ratios + log_iota[labels],
+                       labels, timestamp)

@@ -1,0 +1,88 @@
+"""Reducers, which keep each object's mixture to a fixed budget of kernels."""
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from stonesoup.base import Property
+from stonesoup.mixturereducer.base import MixtureReducer
+from stonesoup.types.state import State
+
+from . import _checks, _random
+from .beliefs import Beliefs
+from .core import mixture, reduction
+from .types import MixtureState, as_mixture
+
+
+class _Reducer(MixtureReducer):
+    def reduce(self, state: Any) -> Any:
+        """A state of the same kind with fewer kernels. The tracker passes all its beliefs."""
+        if isinstance(state, Beliefs):
+            return self._reduce(state) if state.count else state
+        reduced = self._reduce(Beliefs.from_state(state)).state(0, MixtureState)
+        state = as_mixture(state)
+        return State.from_state(state, reduced.means, reduced.covars, weights=reduced.weights)
+
+    @abstractmethod
+    def _reduce(self, beliefs: Beliefs) -> Beliefs:
+        pass
+
+
+class KernelReducer(_Reducer):
+    """Merge kernels that are alike, then resample the light ones if too many are left.
+
+    Merging keeps the mixture's mean and covariance exactly. Resampling keeps them on average, and
+    leaves the heavy kernels whole.
+    """
+
+    max_kernels: int = Property(default=100, doc='Most kernels for one object.')
+    merge_threshold: float = Property(
+        default=1.0,
+        doc='A kernel joins a heavier one if its Kullback-Leibler divergence from it is at most '
+            'this. Two of one shape then lie within root 2 standard deviations.')
+    seed: int = Property(default=0, doc='Seed of the resampling.')
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.whole('max_kernels', self.max_kernels)
+        _checks.non_negative('merge_threshold', self.merge_threshold)
+        _checks.seed(self.seed)
+
+    def _reduce(self, beliefs: Beliefs) -> Beliefs:
+        if len(beliefs.weights) == beliefs.count:
+            return beliefs
+        if beliefs.are_particles:
+            return KernelResampler(self.max_kernels, seed=self.seed).reduce(beliefs)
+        # With room for one kernel, the moments are worth more than a sample.
+        threshold = np.inf if self.max_kernels == 1 else float(self.merge_threshold)
+        return Beliefs._make([*reduction.merge(
+            *beliefs[:5], threshold, int(self.max_kernels),
+            _random.uniform(self.seed, beliefs.log_odds)), *beliefs[5:]])
+
+
+class KernelResampler(_Reducer):
+    """The paper's resampling: equal weights, means drawn from the mixture, covariances inherited.
+
+    Each kernel's covariance then counts twice, in itself and in the scatter of the means. Plain
+    particles are resampled systematically.
+    """
+
+    num_kernels: int = Property(default=100, doc='Kernels, or plain particles, for each object.')
+    seed: int = Property(default=0, doc='Seed of the resampling.')
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.whole('num_kernels', self.num_kernels)
+        _checks.seed(self.seed)
+
+    def _reduce(self, beliefs: Beliefs) -> Beliefs:
+        count = int(self.num_kernels)
+        generator = _random.generator(self.seed, np.append(beliefs.log_odds, beliefs.means[0]))
+        chosen = reduction.systematic(
+            beliefs.offsets, beliefs.weights, count, generator.random(beliefs.count))
+        drawn = beliefs.with_kernels(
+            np.arange(beliefs.count + 1) * count, chosen, np.full(len(chosen), 1 / count))
+        if beliefs.are_particles:
+            return drawn
+        return drawn._replace(means=drawn.means + np.einsum(
+            'kab,kb->ka', mixture.square_roots(drawn.covars),
+            generator.standard_normal(drawn.means.shape)))

@@ -1,0 +1,258 @@
+"""How an update draws its particles.
+
+A proposal gives each (kernel, detection) pair an invertible map from standard normal draws to
+particles. `plan` finds a Gaussian that is near the posterior, and `transport` moves the draws.
+"""
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+from stonesoup.base import Property
+from stonesoup.proposal.base import Proposal
+from stonesoup.types.array import StateVectors
+from stonesoup.types.state import ParticleState
+
+from . import _checks
+from .batch import BatchModel
+from .beliefs import Beliefs
+from .core import expansion, flow, importance, linalg, mixture
+from .core.jit import Array
+from .evaluation import Pairs, expand
+from .scan import Look, reports_by_model
+
+
+class Plan(NamedTuple):
+    """An affine map for each pair, in whitened coordinates: a draw e goes to mean + map e."""
+
+    means: Array  # (d, 1, P)
+    maps: Array  # (d, d, P)
+    covars: Array  # (d, d, P)
+    log_mapping: Array  # (P): log determinants of the maps
+    log_evidence: Array  # (P) under the Gaussian approximation; NaN if there is none
+    error: Array  # (P): the variance of what that leaves out, over the noise's
+
+    def take(self, chosen: Array) -> 'Plan':
+        return Plan._make(array.take(chosen, -1) for array in self)
+
+
+class KernelProposal(Proposal):
+    """Base of the proposals that condition Gaussian kernels on a detection."""
+
+    @abstractmethod
+    def plan(self, pairs: Pairs) -> Plan:
+        """Find each pair's affine map."""
+
+    def transport(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
+        """Move draws (d, 1, N) to particles (d, P, N), and give their log mapping factors."""
+        return importance.place(plan.means, plan.maps, draws), plan.log_mapping[:, None].copy()
+
+    def weigh(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
+        """Particles (d, P, N) and their log importance weights (P, N), in whitened units."""
+        model = pairs.model
+        centres, factors, measured = pairs.gather()
+        particles, log_mapping = self.transport(pairs, plan, draws)
+        points = importance.place(centres, factors, particles)
+        values = model.values(points.reshape(len(points), -1)).reshape(-1, *points.shape[1:])
+        return particles, importance.log_weights(
+            particles, draws, log_mapping, values, measured, model.whitener, model.periodic)
+
+    def rvs(self, prediction: Any, measurement: Any, num_samples: int = 1000,
+            seed: Any = None, **kwargs: Any) -> ParticleState:
+        """Weighted particles of the posterior, about `num_samples` of them for each kernel.
+
+        `prediction` is a Gaussian or a mixture, and `measurement` a detection with its model.
+        """
+        prior, generator = Beliefs.from_state(prediction), np.random.default_rng(seed)
+        pairs = all_pairs(prior, measurement, None)
+        axes = pairs.model.axes
+        draws = importance.standard_draws(generator, len(axes), num_samples)[:, None].copy()
+        particles, log_weights = self.weigh(pairs, self.plan(pairs), draws)
+        gains = mixture.regressions(prior.covars, pairs.kernels, axes, pairs.expansion.factors)
+        unexplained = prior.covars - np.einsum('dak,dbk->kab', gains, gains)
+        unexplained[:, axes] = unexplained[:, :, axes] = 0
+        states = prior.means.T[..., None] + np.einsum('dak,dkn->akn', gains, particles)
+        states += np.einsum('kab,bkn->akn', mixture.square_roots(unexplained),
+                            generator.standard_normal(states.shape))
+        log_weights = (log_weights + np.log(prior.weights)[:, None]).ravel()
+        return ParticleState(
+            StateVectors(states.reshape(len(states), -1)), timestamp=measurement.timestamp,
+            log_weight=log_weights - logsumexp(log_weights))
+
+
+def all_pairs(prior: Beliefs, detection: Any, default_model: Any) -> Pairs:
+    """Every kernel with one detection, ungated."""
+    look = Look(reports_by_model([detection], detection.timestamp, default_model)[0], 1.0)
+    kernels = np.arange(len(prior.weights))
+    return Pairs(look.model, expand(look.model, prior.means, prior.covars), look.values, kernels,
+                 np.zeros_like(kernels))
+
+
+def _first_linearisation(pairs: Pairs) -> tuple[Array, Array]:
+    return flow.first_linearisation(
+        pairs.kernels, pairs.detections, pairs.values, pairs.expansion.predicted,
+        pairs.expansion.slopes, pairs.model.whitener, pairs.model.periodic)
+
+
+def _linearise(model: BatchModel, centres: Array, factors: Array, measured: Array,
+               means: Array) -> tuple[Array, Array]:
+    points = flow.positions(centres, factors, means)
+    return flow.linearisation(measured, model.values(points), model.jacobians(points, factors),
+                              factors, means, model.whitener, model.periodic)
+
+
+def _standard_normals(size: int, count: int) -> tuple[Array, Array]:
+    return np.zeros((size, 1, count)), linalg.identities(size, count)
+
+
+class EDHProposal(KernelProposal):
+    r"""The exact Daum-Huang flow, linearised at each kernel's moving mean.
+
+    From pseudo time :math:`a` to :math:`b` under one linearisation, particles move by
+
+    .. math:: x(b) = m(b) + L (I + V \operatorname{diag}(r - 1) V^T) L^{-1} (x(a) - m(a)),
+              \quad r = \sqrt{(1 + a s^2) / (1 + b s^2)}
+
+    where :math:`P = L L^T`, :math:`s` and :math:`V` are the singular values and right vectors of
+    :math:`R^{-1/2} H L`, and :math:`m(t)` is the Kalman mean for noise :math:`R / t`. The mapping
+    factor is the product of all :math:`r`.
+    """
+
+    pseudo_times: Sequence[float] = Property(
+        default=None,
+        doc='Rising pseudo times that end at 1, with a new linearisation after each. By default '
+            'each kernel takes one exact step, which is taken again from a linearisation at its '
+            'end for as long as that changes it.')
+    max_steps: int = Property(default=5, doc='Most linearisations, without `pseudo_times`.')
+    tolerance: float = Property(
+        default=0.5, doc='A step stands if a new linearisation would change it by less than '
+                         'this share of the noise variance.')
+    widen: bool = Property(
+        default=True, doc='Add the error of the linearisation to the noise of the flow. The '
+                          'paper does not.')
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.whole('max_steps', self.max_steps)
+        _checks.non_negative('tolerance', self.tolerance)
+        if self.pseudo_times is not None:
+            times = np.ravel(np.array(self.pseudo_times, dtype=float))
+            if not (len(times) and times[0] >= 0 and (np.diff(times) > 0).all()
+                    and abs(times[-1] - 1) < 1e-9):
+                raise ValueError(f'pseudo_times must rise from 0 or more to 1, not {times}')
+
+    def plan(self, pairs: Pairs) -> Plan:
+        slopes, targets = _first_linearisation(pairs)
+        terms = pairs.expansion.terms.take(pairs.kernels, 2)
+        if self.pseudo_times is None:
+            return self._adaptive(pairs, slopes, targets, terms)
+        return self._stepped(pairs, slopes, targets, terms)
+
+    def _adaptive(self, pairs: Pairs, slopes: Array, targets: Array, terms: Array) -> Plan:
+        means, covars = _standard_normals(*slopes.shape[1:])
+        *result, unsettled = flow.whole_step(
+            slopes, targets, terms, means, covars, self.widen, float(self.tolerance))
+        plan, active = Plan(*result), unsettled
+        for _ in range(self.max_steps - 1):
+            if not len(active):
+                break
+            means, covars = plan.means.take(active, 2), plan.covars.take(active, 2)
+            slopes, targets = _linearise(pairs.model, *pairs.take(active).gather(), means)
+            *result, unsettled = flow.whole_step(slopes, targets, terms.take(active, 2), means,
+                                                 covars, self.widen, float(self.tolerance))
+            for whole, part in zip(plan, result):
+                whole[..., active] = part
+            active = active[unsettled]
+        return plan
+
+    def _stepped(self, pairs: Pairs, slopes: Array, targets: Array, terms: Array) -> Plan:
+        means, maps = _standard_normals(*slopes.shape[1:])
+        rough = flow.whole_step(slopes, targets, terms, means, maps, self.widen, 0.0)
+        bias, error = expansion.linearisation_error(terms * self.widen, rough[2])
+        log_mapping, log_evidence = self._integrate(
+            pairs.model, pairs.gather(), slopes, targets, bias, error, means, maps)
+        return Plan(means, maps, linalg.gram(maps), log_mapping, log_evidence, rough[5])
+
+    def _integrate(self, model: BatchModel, gathered: Sequence[Array], slopes: Array,
+                   targets: Array, bias: Array, error: Array, means: Array,
+                   maps: Array) -> tuple[Array, Array]:
+        """Carry means and maps in place through the pseudo times."""
+        start, log_mapping = 0.0, np.zeros(means.shape[2])
+        for stop in (float(time) for time in self.pseudo_times if time > 0):
+            if start:
+                slopes, targets = _linearise(model, gathered[0], gathered[1], gathered[2], means)
+            step, log_evidence = flow.advance(
+                slopes, targets, bias, error, start, stop, means, maps)
+            start, log_mapping = stop, log_mapping + step
+        return log_mapping, log_evidence
+
+
+class LEDHProposal(EDHProposal):
+    """The local flow, in which each particle has linearisations of its own.
+
+    A particle moves only in the directions that the EDH flow finds to be measured, and where it
+    is linearised depends only on its other coordinates. The map is therefore triangular: it is
+    invertible, and the product of the steps' factors is its exact determinant. The particles
+    follow a curved likelihood, at the cost of a flow for each one.
+    """
+
+    def transport(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
+        model, (size, _, number) = pairs.model, draws.shape
+        centres, factors, measured = pairs.gather()
+        measured_part = flow.row_projectors(
+            _linearise(model, centres, factors, measured, plan.means)[0])
+        anchors = importance.place(
+            np.zeros_like(plan.means), np.eye(size)[..., None] - measured_part, draws)
+        # Each particle is a kernel of its own, free only in the measured directions.
+        fibres = (importance.place(centres, factors, anchors).reshape(size, 1, -1),
+                  linalg.multiply(factors, measured_part).repeat(number, 2),
+                  measured.repeat(number, 2))
+        means, maps, log_mapping = self._flow_fibres(
+            model, fibres, linalg.multiply(measured_part, plan.means).repeat(number, 2))
+        particles = means + linalg.multiply(maps, np.tile(draws, len(pairs.kernels)))
+        return particles.reshape(size, -1, number), log_mapping.reshape(-1, number)
+
+    def _flow_fibres(self, model: BatchModel, fibres: tuple[Array, Array, Array],
+                     guesses: Array) -> tuple[Array, Array, Array]:
+        size, rows, count = len(guesses), len(fibres[2]), guesses.shape[2]
+        exact = np.zeros((rows, 1, count)), np.zeros((rows, rows, count))
+        if self.pseudo_times is not None:
+            means, maps = _standard_normals(size, count)
+            log_mapping, _ = self._integrate(
+                model, fibres, *_linearise(model, *fibres, means), *exact, means, maps)
+            return means, maps, log_mapping
+        for _ in range(self.max_steps):
+            slopes, targets = _linearise(model, *fibres, guesses)
+            guesses, maps = _standard_normals(size, count)
+            log_mapping, _ = flow.advance(slopes, targets, *exact, 0.0, 1.0, guesses, maps)
+        return guesses, maps, log_mapping
+
+
+class UnscentedProposal(KernelProposal):
+    """Each kernel's unscented Kalman update, with sigma points at root 3 standard deviations."""
+
+    def plan(self, pairs: Pairs) -> Plan:
+        slopes, targets = _first_linearisation(pairs)
+        size, terms = slopes.shape[1], pairs.expansion.terms.take(pairs.kernels, 2)
+        # The expansion was probed at these sigma points, so it holds their first and second
+        # differences. The weight of the centre is the one that keeps the covariance positive.
+        slopes += expansion.REACH**2 * terms[:, size * size:]
+        bends = terms[:, :size * size:size + 1]
+        bias = bends.sum(axis=1, keepdims=True) / 2
+        error = linalg.gram(np.ascontiguousarray(bends)) * 3 / 4 + linalg.gram(bias)
+        means, maps = _standard_normals(size, len(pairs.kernels))
+        log_mapping, log_evidence = flow.advance(
+            slopes, targets, bias, error, 0.0, 1.0, means, maps)
+        return Plan(means, maps, linalg.gram(maps), log_mapping, log_evidence,
+                    pairs.expansion.nonlinear_variances[pairs.kernels])
+
+
+class BootstrapProposal(KernelProposal):
+    """The prior itself: particles do not move, and the likelihood weighs them."""
+
+    def plan(self, pairs: Pairs) -> Plan:
+        count = len(pairs.kernels)
+        means, maps = _standard_normals(len(pairs.model.axes), count)
+        return Plan(means, maps, maps.copy(), np.zeros(count), np.full(count, np.nan),
+                    np.full(count, np.inf))

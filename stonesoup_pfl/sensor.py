@@ -1,0 +1,135 @@
+"""Sensors: one that simulates delays, and the description of any sensor for the tracker."""
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from stonesoup.base import Base, Property
+from stonesoup.functions import build_rotation_matrix
+from stonesoup.models.measurement import MeasurementModel
+from stonesoup.sensor.sensor import Sensor
+from stonesoup.types.array import CovarianceMatrix
+from stonesoup.types.detection import Clutter, Detection, TrueDetection
+
+from . import _checks
+from .models import TDOAMeasurementModel
+
+
+class SensorProfile(Base):
+    """What a tracker has to know about one sensor, even when that sensor reports nothing.
+
+    A detection belongs to the sensor that its ``metadata['sensor']`` names. Without that, it
+    belongs to the one sensor whose model is, or equals, the detection's; and failing that, to the
+    one whose model differs only in position, orientation and velocity.
+    """
+
+    source: Any = Property(
+        doc='A measurement model, or a Stone Soup sensor, whose model is read at each scan. '
+            '``None`` if every detection brings its own model and names its sensor.')
+    prob_detect: Any = Property(
+        doc='Probability of detecting an object: a number, or a function of a ``State``. A '
+            'function that takes many columns and gives a value for each is much faster.')
+    clutter_spatial_density: Any = Property(
+        doc='False alarms in a scan for each unit of measurement space: a number, or a function '
+            'of a ``Detection``.')
+    name: str = Property(default=None, doc="What detections give as ``metadata['sensor']``.")
+    group: str = Property(
+        default=None, doc='The array that it belongs to. A group gains and loses sight of an '
+                          'object as one, and its sensors are processed together.')
+    reports_every_scan: bool = Property(
+        default=True, doc='Whether a scan without its detections is a miss. Set it to ``False`` '
+                          'for a sensor that reports at times of its own.')
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.kind('source', self.source, (MeasurementModel, Sensor, type(None)),
+                     'a measurement model or a sensor')
+        check_detection_figures(self.prob_detect, self.clutter_spatial_density)
+
+    @property
+    def measurement_model(self) -> Any:
+        """The sensor's model as it is now."""
+        return self.source.measurement_model if isinstance(self.source, Sensor) else self.source
+
+
+def check_detection_figures(prob_detect: Any, clutter_spatial_density: Any) -> None:
+    if not callable(prob_detect):
+        _checks.probability('prob_detect', prob_detect)
+    if clutter_spatial_density is not None and not callable(clutter_spatial_density):
+        _checks.non_negative('clutter_spatial_density', clutter_spatial_density)
+
+
+class TDOASensor(Sensor):
+    """Receivers that measure delays, with misses, and with false alarms uniform in delay.
+
+    A tracker takes it as it is, in place of a :class:`SensorProfile`. On a platform, or given a
+    ``position``, its receivers are offsets that move and turn with it.
+    """
+
+    ndim_state: int = Property(doc='Number of state dimensions.')
+    mapping: tuple = Property(doc='Where the state holds the position.')
+    noise_covar: CovarianceMatrix = Property(doc='Covariance of the delays.')
+    receivers: np.ndarray = Property(doc='One row of coordinates for each receiver.')
+    propagation_speed: float = Property(doc='Speed of the signal.')
+    prob_detect: float = Property(default=1.0, doc='Probability of detecting an object.')
+    clutter_rate: float = Property(default=0.0, doc='Mean number of false alarms in a scan.')
+    name: str = Property(default=None, doc="Given to detections as ``metadata['sensor']``.")
+    group: str = Property(default=None, doc='The array that it belongs to.')
+    seed: int = Property(default=None, doc='Seed for noise, misses and false alarms.')
+
+    reports_every_scan = True
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.probability('prob_detect', self.prob_detect)
+        _checks.non_negative('clutter_rate', self.clutter_rate)
+        _checks.seed(self.seed)
+        self._generator = np.random.default_rng(self.seed)
+        self._model = self._model_at(self.receivers)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in TDOAMeasurementModel.properties:
+            self._model = None
+
+    def _model_at(self, receivers: Any) -> Any:
+        return TDOAMeasurementModel(self.ndim_state, self.mapping, self.noise_covar, receivers,
+                                    self.propagation_speed)
+
+    @property
+    def measurement_model(self) -> TDOAMeasurementModel:
+        """The model for the receivers where they are now."""
+        if self.movement_controller is None:
+            self._model = self._model or self._model_at(self.receivers)
+            return self._model
+        size = len(self.mapping)
+        to_local = np.array(build_rotation_matrix(self.orientation), dtype=float)[:size, :size]
+        return self._model_at(np.asarray(self.receivers) @ to_local
+                              + np.array(self.position, dtype=float)[:size, 0])
+
+    @property
+    def clutter_spatial_density(self) -> float:
+        """`clutter_rate` spread evenly over the possible delays."""
+        return self.clutter_rate / np.prod(2 * self.measurement_model.max_delays)
+
+    def measure(self, ground_truths: Iterable[Any], noise: Any = True, timestamp: Any = None,
+                **kwargs: Any) -> set[Detection]:
+        """Simulate a scan. `timestamp` stamps the false alarms if there are no truths."""
+        model, generator = self.measurement_model, self._generator
+        factor = np.linalg.cholesky(model.covar()) if noise is True else None
+        metadata = {} if self.name is None else {'sensor': self.name}
+        detections: set[Detection] = set()
+        # A set's order differs between processes, and each truth uses up random numbers.
+        for truth in sorted(ground_truths, key=lambda truth: truth.state_vector.ravel().tolist()):
+            timestamp = timestamp or truth.timestamp
+            if generator.random() < self.prob_detect:
+                error = noise if factor is None else factor @ generator.standard_normal(
+                    (model.ndim_meas, 1))
+                detections.add(TrueDetection(
+                    model.function(truth, noise=error), timestamp=truth.timestamp,
+                    groundtruth_path=truth, measurement_model=model, metadata=dict(metadata)))
+        limits = model.max_delays
+        for _ in range(generator.poisson(self.clutter_rate)):
+            detections.add(Clutter(
+                generator.uniform(-limits, limits), timestamp=timestamp or self.timestamp,
+                measurement_model=model, metadata=dict(metadata)))
+        return detections

@@ -1,0 +1,248 @@
+"""Gaussian-mixture states, backed by arrays."""
+import datetime
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
+from stonesoup.base import Property, clearable_cached_property
+from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
+from stonesoup.types.mixture import GaussianMixture
+from stonesoup.types.prediction import Prediction
+from stonesoup.types.state import (
+    GaussianState,
+    ParticleState,
+    State,
+    StateMutableSequence,
+    WeightedGaussianState,
+)
+from stonesoup.types.update import Update
+
+from . import _checks
+from .core import mixture
+
+
+class MixtureState(State):
+    r"""A weighted sum of Gaussian kernels, :math:`\sum_k w_k \mathcal{N}(x; m_k, P_k)`.
+
+    :attr:`state_vector` and :attr:`covar` are the moments of the whole, so plotters and metrics
+    treat it as a Gaussian. A stock Kalman component does too, and returns a single kernel.
+    """
+
+    means: StateVectors = Property(doc='Kernel means, one in each column: (ndim, kernels).')
+    covars: np.ndarray = Property(
+        doc='Kernel covariances, (ndim, ndim, kernels). One (ndim, ndim) matrix serves all '
+            'kernels, and ``None`` makes them plain particles.')
+    weights: np.ndarray = Property(
+        default=None, doc='Kernel weights, which are normalised. Equal by default.')
+    timestamp: datetime.datetime = Property(default=None, doc='Time of the state.')
+
+    def __init__(self, *args: Any, check: bool = True, **kwargs: Any) -> None:
+        super(State, self).__init__(*args, **kwargs)  # State would take the means for its vector
+        if check:
+            self._standardise()
+
+    def _standardise(self) -> None:
+        means = np.array(self.means, dtype=float)
+        means = means[:, None] if means.ndim == 1 else means
+        if means.ndim != 2 or not means.size or not np.isfinite(means).all():
+            raise ValueError('means must be finite, with one column for each kernel')
+        ndim, count = means.shape
+        self.means = means.view(StateVectors)
+        if self.covars is not None:
+            covars = np.array(self.covars, dtype=float)
+            if covars.shape == (ndim, ndim):
+                covars = np.repeat(covars[..., None], count, axis=2)
+            if covars.shape != (ndim, ndim, count):
+                raise ValueError(
+                    f'covars must be shaped {(ndim, ndim, count)}, not {covars.shape}')
+            _checks.covariances('covars', covars.transpose(2, 0, 1))
+            self.covars = covars
+        weights = np.ones(count) if self.weights is None else np.array(self.weights, dtype=float)
+        if weights.shape != (count,) or (weights < 0).any() or not 0 < weights.sum() < np.inf:
+            raise ValueError(f'weights must be {count} numbers, none negative and not all zero')
+        self.weights = weights if abs(weights.sum() - 1) < 1e-12 else weights / weights.sum()
+
+    def _kernels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Weights (K), means (K, n) and covariances (K, n, n), or (K, 0, 0) for particles."""
+        means = np.ascontiguousarray(np.asarray(self.means, dtype=float).T)
+        covars = np.empty((0, 0, len(means))) if self.covars is None else self.covars
+        return (np.ascontiguousarray(self.weights, dtype=float), means,
+                np.ascontiguousarray(np.transpose(covars, (2, 0, 1)), dtype=float))
+
+    @clearable_cached_property('means', 'covars', 'weights')
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        means, covars = mixture.moments(np.array([0, len(self.weights)]), *self._kernels())
+        return means[0], covars[0]
+
+    @property
+    def ndim(self) -> int:
+        """Number of state dimensions."""
+        return self.means.shape[0]
+
+    @property
+    def state_vector(self) -> StateVector:
+        """The mean. Setting it moves all kernels alike."""
+        return self._moments[0][:, None].view(StateVector)
+
+    @state_vector.setter
+    def state_vector(self, value: Any) -> None:
+        column = np.asarray(value, dtype=float).reshape(-1, 1)
+        if len(column) == self.ndim:
+            self.means = (np.asarray(self.means) - self.mean + column).view(StateVectors)
+        else:  # stock combined models put one block of the vector into a copy of the state
+            self.means, self.covars, self.weights = column.view(StateVectors), None, np.ones(1)
+
+    @property
+    def mean(self) -> StateVector:
+        """Mean of the mixture."""
+        return self.state_vector
+
+    @property
+    def covar(self) -> CovarianceMatrix:
+        """Covariance of the mixture. Setting it leaves one kernel, at the mean."""
+        return self._moments[1].view(CovarianceMatrix)
+
+    @covar.setter
+    def covar(self, value: Any) -> None:
+        self.means, self.covars, self.weights = self.mean, value, None
+        self._standardise()
+
+    def logpdf(self, points: Any) -> Any:
+        """Log density at a state or vector (a float), or at each column of an array."""
+        if self.covars is None:
+            raise ValueError('plain particles have no density: give covars')
+        columns = np.asarray(getattr(points, 'state_vector', points), dtype=float)
+        columns = columns.reshape(self.ndim, -1)
+        terms = [np.atleast_1d(multivariate_normal.logpdf(columns.T, mean, covar))
+                 for mean, covar in zip(*self._kernels()[1:])]
+        result = logsumexp(terms, b=self.weights[:, None], axis=0)
+        return float(result[0]) if len(result) == 1 else result
+
+    def pdf(self, points: Any) -> Any:
+        """Density at a state or vector (a float), or at each column of an array."""
+        return np.exp(self.logpdf(points))
+
+    def sample(self, num_samples: int = 1, seed: Any = None) -> StateVectors:
+        """Independent draws, one in each column. `seed` is an integer or a generator."""
+        generator = np.random.default_rng(seed)
+        weights, means, covars = self._kernels()
+        chosen = generator.choice(len(weights), num_samples, p=weights)
+        points = means[chosen]
+        if covars.size:
+            points += np.einsum('kab,kb->ka', mixture.square_roots(covars)[chosen],
+                                generator.standard_normal(points.shape))
+        return StateVectors(points.T)
+
+    def to_gaussian_state(self) -> GaussianState:
+        """The Gaussian with the same mean and covariance."""
+        return GaussianState(self.mean.copy(), self.covar.copy(), self.timestamp)
+
+    def to_gaussian_mixture(self) -> GaussianMixture:
+        """The same mixture, as a list of Stone Soup components."""
+        weights, means, covars = self._kernels()
+        if not covars.size:
+            covars = np.zeros((len(means), self.ndim, self.ndim))
+        return GaussianMixture([
+            WeightedGaussianState(mean.copy(), covar.copy(), self.timestamp, weight)
+            for weight, mean, covar in zip(weights, means, covars)])
+
+    def to_particle_state(self, num_particles: int, seed: Any = None) -> ParticleState:
+        """Equally weighted draws."""
+        return ParticleState(self.sample(num_particles, seed), timestamp=self.timestamp,
+                             log_weight=np.full(num_particles, -np.log(num_particles)))
+
+    @classmethod
+    def from_gaussian_state(cls, state: GaussianState, **kwargs: Any) -> Any:
+        """A mixture of one kernel. Keywords set further properties."""
+        return cls(state.mean, state.covar, **{'timestamp': state.timestamp, **kwargs})
+
+    @classmethod
+    def from_gaussian_mixture(cls, state: GaussianMixture, **kwargs: Any) -> Any:
+        """The same mixture, with its weights normalised."""
+        return cls(state.means, state.covars, state.weights,
+                   **{'timestamp': state.timestamp, **kwargs})
+
+    @classmethod
+    def from_particle_state(cls, state: ParticleState, bandwidth: float | None = None,
+                            **kwargs: Any) -> Any:
+        """A kernel on each particle, keeping the cloud's mean and covariance.
+
+        `bandwidth` is the kernels' width over the cloud's, from 0 (plain particles) to 1. The
+        default is Silverman's rule, which goes to zero as particles are added.
+        """
+        weights = (None if state.log_weight is None
+                   else np.exp(state.log_weight - np.max(state.log_weight)))
+        cloud = MixtureState(state.state_vector, None, weights)
+        if bandwidth is None:
+            bandwidth = min(
+                (4 * np.sum(cloud.weights**2) / (cloud.ndim + 2))**(1 / (cloud.ndim + 4)), 1.0)
+        bandwidth = _checks.probability('bandwidth', bandwidth)
+        points, centre = np.asarray(cloud.means), np.asarray(cloud.mean)
+        return cls(points + (np.sqrt(1 - bandwidth**2) - 1) * (points - centre),
+                   bandwidth**2 * cloud.covar if bandwidth else None, cloud.weights,
+                   **{'timestamp': state.timestamp, **kwargs})
+
+    @staticmethod
+    def from_state(state: Any, *args: Any, target_type: Any = None, **kwargs: Any) -> Any:
+        """As :meth:`stonesoup.types.state.State.from_state`.
+
+        A mean and covariance, which is what Gaussian components pass, give a single kernel.
+        """
+        if isinstance(state, StateMutableSequence):
+            state = state.state
+        gaussian = len(args) > 1 and np.ndim(args[1]) == 2 and np.shape(args[0])[1:] in ((), (1,))
+        if gaussian and len(args) == 2:
+            kwargs.setdefault('weights', None)
+        if issubclass(target_type or type(state), MixtureState):
+            moments = {name: kwargs.pop(name) for name in ('covar', 'state_vector')
+                       if name in kwargs}
+        else:
+            moments = {}
+        result = State.from_state(state, *args, target_type=target_type, **kwargs)
+        for name, value in moments.items():
+            setattr(result, name, value)
+        return result
+
+
+class BernoulliMixtureState(MixtureState):
+    """A potential object: the probability that it exists, and its mixture if it does."""
+
+    existence_probability: float = Property(default=1.0, doc='Probability that the object exists.')
+
+    def _standardise(self) -> None:
+        super()._standardise()
+        self.existence_probability = _checks.probability(
+            'existence_probability', self.existence_probability)
+
+
+class MixtureStatePrediction(Prediction, MixtureState):
+    """A predicted :class:`MixtureState`."""
+
+
+class MixtureStateUpdate(Update, MixtureState):
+    """An updated :class:`MixtureState`."""
+
+
+class BernoulliMixtureStatePrediction(Prediction, BernoulliMixtureState):
+    """A predicted :class:`BernoulliMixtureState`."""
+
+
+class BernoulliMixtureStateUpdate(Update, BernoulliMixtureState):
+    """An updated :class:`BernoulliMixtureState`."""
+
+
+def as_mixture(state: Any, bandwidth: float | None = None) -> MixtureState:
+    """View a track, or a Gaussian, particle or mixture state, as a mixture."""
+    if isinstance(state, StateMutableSequence):
+        state = state.state
+    if isinstance(state, MixtureState):
+        return state
+    if isinstance(state, GaussianMixture):
+        return MixtureState.from_gaussian_mixture(state)
+    if isinstance(state, ParticleState):
+        return MixtureState.from_particle_state(state, bandwidth)
+    if hasattr(state, 'mean') and hasattr(state, 'covar'):
+        return MixtureState.from_gaussian_state(state)
+    raise TypeError(f'a {type(state).__name__} has no uncertainty to update: '
+                    'use a GaussianState, ParticleState or MixtureState')
