@@ -8,13 +8,21 @@ from .build import PRESETS, Preset, build_tracker
 from .dataassociator import SPADataAssociator
 from .deleter import ExistenceDeleter
 from .detectability import MarkovDetectability
+from .feeder.clicks import ClickClusterFeeder
+from .feeder.clutter import ClutterLearningFeeder
+from .feeder.located import LocatedTrackFeeder
+from .feeder.outliers import ArrivalOutlierFeeder
+from .ghosts import GhostResolver
 from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
 from .mixturereducer import KernelReducer, KernelResampler
 from .models import DiscreteConstantVelocity, RangeMeasurementModel, TDOAMeasurementModel
+from .plotter import plot_belief, plot_recording
 from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, LEDHProposal, UnscentedProposal
+from .reader import TDOAReader
 from .sensor import SensorProfile, TDOASensor
+from .smoother import MixtureSmoother
 from .tracker import MultisensorTracker
 from .types import (
     BernoulliMixtureState,
@@ -25,3 +33,49 @@ from .types import (
     MixtureStateUpdate,
 )
 from .updater import InvertibleFlowUpdater
+from .writer import CSVTrackWriter
+
+__version__ = '0.1.0'
+
+__all__ = [
+    'ArrivalOutlierFeeder',
+    'BernoulliMixtureState',
+    'BernoulliMixtureStatePrediction',
+    'BernoulliMixtureStateUpdate',
+    'BootstrapProposal',
+    'CSVTrackWriter',
+    'ClickClusterFeeder',
+    'ClutterLearningFeeder',
+    'DiscreteConstantVelocity',
+    'EDHProposal',
+    'ExistenceDeleter',
+    'GhostResolver',
+    'InvertibleFlowUpdater',
+    'KernelReducer',
+    'KernelResampler',
+    'LEDHProposal',
+    'LocatedTrackFeeder',
+    'MarkovDetectability',
+    'MixtureHypothesiser',
+    'MixturePredictor',
+    'MixtureSmoother',
+    'MixtureState',
+    'MixtureStatePrediction',
+    'MixtureStateUpdate',
+    'MultisensorTracker',
+    'PRESETS',
+    'PotentialObjectInitiator',
+    'Preset',
+    'RangeMeasurementModel',
+    'SPADataAssociator',
+    'SensorProfile',
+    'StateBounds',
+    'TDOAMeasurementModel',
+    'TDOAReader',
+    'TDOASensor',
+    'UniformBirthDensity',
+    'UnscentedProposal',
+    'build_tracker',
+    'plot_belief',
+    'plot_recording',
+]

@@ -54,6 +54,13 @@ def interval(name: str, value: Any) -> None:
         raise ValueError(f'{name} must be a timedelta above 0, not {value!r}')
 
 
+def choice(name: str, value: Any, options: tuple) -> Any:
+    if value not in options:
+        listed = ', '.join(repr(option) for option in options if option is not None)
+        raise ValueError(f'{name} must be one of {listed}, not {value!r}')
+    return value
+
+
 def kind(name: str, value: Any, wanted: Any, advice: str) -> None:
     if not isinstance(value, wanted):
         raise TypeError(f'{name} cannot be a {type(value).__name__}: use {advice}')

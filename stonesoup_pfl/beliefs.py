@@ -20,7 +20,7 @@ class Beliefs(NamedTuple):
     covars: Array  # (K, n, n), or (K, 0, 0) for plain particles
     audibility: Array  # (K, G): the chance that each group of sensors can detect the object
     log_odds: Array  # (J) of existence, which keep their digits near 1 as well as near 0
-    labels: Array  # (J)
+    labels: Array  # (J), rising
     timestamp: datetime.datetime | None
 
     @classmethod
@@ -84,6 +84,20 @@ class Beliefs(NamedTuple):
         sizes[kept].cumsum(out=offsets[1:])
         return self.with_kernels(offsets, kernels, self.weights[kernels])._replace(
             log_odds=self.log_odds[kept], labels=self.labels[kept])
+
+    def either(self, first: int, second: int) -> 'Beliefs':
+        """Join two objects that cannot both exist. The result has the place of the first."""
+        owners = np.arange(self.count).repeat(self.sizes)
+        log_odds = self.log_odds.copy()
+        log_odds[first] = np.logaddexp(log_odds[first], log_odds[second])
+        shares = np.ones(self.count)
+        shares[[first, second]] = np.exp(self.log_odds[[first, second]] - log_odds[first])
+        weights = self.weights * shares[owners]
+        owners[owners == second] = first
+        order, kept = owners.argsort(kind='stable'), np.arange(self.count) != second
+        offsets = np.append(0, np.bincount(owners, minlength=self.count)[kept].cumsum())
+        return self.with_kernels(offsets, order, weights[order])._replace(
+            log_odds=log_odds[kept], labels=self.labels[kept])
 
     def state(self, index: int, kind: type[MixtureState] = BernoulliMixtureState,
               **properties: Any) -> Any:

@@ -56,11 +56,14 @@ def _published(preset: Preset, seed: int | None) -> tuple[dict, dict]:
     kernels = preset.num_kernels
     tracker = {
         'updater': updater(preset.legacy_proposal, preset.legacy_particles),
-        'data_associator': SPADataAssociator(MixtureHypothesiser(max_nonlinearity=None)),
-        'reducer': KernelResampler(kernels or preset.legacy_particles, seed=seed)}
+        'data_associator': SPADataAssociator(
+            MixtureHypothesiser(max_nonlinearity=None, max_pairs=None)),
+        'reducer': KernelResampler(kernels or preset.legacy_particles, seed=seed),
+        'ghost_resolver': None}
     initiator = {
         'updater': updater(preset.newborn_proposal, preset.newborn_particles),
         'representation': 'samples' if kernels else 'particles', 'discount_misses': False,
+        'merge_twins': False,
         'num_tiles': kernels or preset.newborn_particles,
         'num_kernels': kernels or preset.legacy_particles}
     return tracker, initiator

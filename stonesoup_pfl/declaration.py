@@ -1,8 +1,7 @@
 """Turn the beliefs about likely objects into Stone Soup tracks."""
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from stonesoup.base import Property
 from stonesoup.types.hypothesis import SingleProbabilityHypothesis
 from stonesoup.types.multihypothesis import MultipleHypothesis
@@ -12,14 +11,14 @@ from stonesoup.types.track import Track
 from .beliefs import Beliefs
 from .core import mixture
 from .core.jit import Array
-from .scan import Report
+from .scan import Look, Report
 from .types import BernoulliMixtureStatePrediction, BernoulliMixtureStateUpdate
 
 
 class Hits(NamedTuple):
-    """The detections of one report that an object more likely than not caused, if it exists."""
+    """The detections of one look that an object more likely than not caused, if it exists."""
 
-    report: Report
+    look: Look
     labels: Array
     detections: Array
     probabilities: Array
@@ -31,25 +30,19 @@ class ScanHypothesis(MultipleHypothesis):
     single_hypotheses: Sequence = Property(default=None, doc='One for each detection.')
 
     @classmethod
-    def of(cls, label: int, hits: Sequence[Hits]) -> 'ScanHypothesis':
+    def of(cls, taken: list[tuple[Report, int, float]]) -> 'ScanHypothesis':
+        """From each detection's report, its index there, and its probability."""
         hypothesis = cls.__new__(cls)  # the initialiser would read the hypotheses
         hypothesis.normalise, hypothesis.total_weight = False, 1
-        hypothesis._property_single_hypotheses, hypothesis._source = None, (label, hits)
+        hypothesis._property_single_hypotheses, hypothesis.taken = None, taken
         return hypothesis
-
-    def taken(self) -> Iterator[tuple[Report, int, float]]:
-        """Each detection's report, its index there, and its probability."""
-        label, hits = self._source
-        for own in hits:
-            for place in (own.labels == label).nonzero()[0]:
-                yield own.report, own.detections[place], own.probabilities[place]
 
     @single_hypotheses.getter  # type: ignore[no-redef,attr-defined]
     def single_hypotheses(self) -> Sequence:
         if self._property_single_hypotheses is None:
             self._property_single_hypotheses = [
                 SingleProbabilityHypothesis(None, report.members()[index], Probability(chance))
-                for report, index, chance in self.taken()]
+                for report, index, chance in self.taken]
         return self._property_single_hypotheses
 
 
@@ -83,12 +76,16 @@ class Register:
                 del track.states[-1], track.metadatas[-1]
         if not labels:
             return {}
-        detected = set(np.concatenate([own.labels for own in hits]).tolist()) if hits else set()
+        taken: dict[int, list] = {label: [] for label in labels}
+        for look, *columns in hits:
+            for label, detection, chance in zip(*(column.tolist() for column in columns)):
+                if label in taken:
+                    taken[label].append((look.report, detection, chance))
         means, covars = mixture.moments(*likely[:4])
         for index, label in enumerate(labels):
-            if label in detected:
+            if taken[label]:
                 state = likely.state(
-                    index, BernoulliMixtureStateUpdate, hypothesis=ScanHypothesis.of(label, hits))
+                    index, BernoulliMixtureStateUpdate, hypothesis=ScanHypothesis.of(taken[label]))
             else:
                 state = likely.state(index, BernoulliMixtureStatePrediction)
             state.__dict__['_moments'] = means[index], covars[index]

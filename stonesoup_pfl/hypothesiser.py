@@ -14,7 +14,7 @@ from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.numeric import Probability
 from stonesoup.types.state import State
 
-from . import _checks
+from . import _checks, _random
 from .beliefs import Beliefs
 from .core import association, expansion
 from .core.jit import Array
@@ -57,6 +57,9 @@ class MixtureHypothesiser(Hypothesiser):
     min_probability: float = Property(
         default=1e-6, doc='In a tracker, a kernel flows to a detection only if a rough '
                           'association finds the pair more probable than this.')
+    max_pairs: int = Property(
+        default=200, doc="In a tracker, an object's pairs are resampled down to this many before "
+                         'they flow. ``None`` keeps all.')
     max_nonlinearity: float = Property(
         default=0.1,
         doc='In a tracker, a kernel is split if the nonlinear part of its predicted measurement '
@@ -70,6 +73,8 @@ class MixtureHypothesiser(Hypothesiser):
         check_detection_figures(self.prob_detect, self.clutter_spatial_density)
         _checks.positive_probability('prob_gate', self.prob_gate)
         _checks.probability('min_probability', self.min_probability)
+        if self.max_pairs is not None:
+            _checks.whole('max_pairs', self.max_pairs)
         if self.max_nonlinearity is not None:
             _checks.positive('max_nonlinearity', self.max_nonlinearity)
 
@@ -146,12 +151,13 @@ class MixtureHypothesiser(Hypothesiser):
 
     def _screen(self, beliefs: Beliefs, missed: Array, pairs: Pairs, log_priors: Array,
                 log_evidence: Array, log_births: Array | None) -> tuple[Pairs, Array]:
-        if log_births is None or not self.min_probability or len(beliefs.weights) < 32:
+        if log_births is None:
             return pairs, log_priors
-        kept = association.plausible_pairs(
-            beliefs.log_odds, beliefs.offsets, missed, pairs.kernels, pairs.detections,
-            log_priors + log_evidence, log_births, float(self.min_probability))
-        return pairs.take(kept), log_priors[kept]
+        kept, log_priors = association.plausible_pairs(
+            beliefs.log_odds, beliefs.offsets, missed, pairs.kernels, pairs.detections, log_priors,
+            log_evidence, log_births, float(self.min_probability),
+            int(self.max_pairs or len(log_priors)), _random.uniform(0, pairs.values))
+        return pairs.take(kept), log_priors
 
     def _split(self, beliefs: Beliefs, look: Look,
                expanded: Expansion) -> tuple[Beliefs, Expansion]:

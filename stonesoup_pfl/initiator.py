@@ -1,6 +1,6 @@
 """New potential objects: one for each detection."""
 import datetime
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from .batch import BatchModel
 from .beliefs import Beliefs
 from .birth import UniformBirthDensity, as_beliefs, tile
 from .core import births as core
-from .core import mixture
+from .core import mixture, rivals
 from .core.jit import Array
 from .evaluation import Expansion, Pairs, expand, gate
 from .hypothesiser import gate_threshold
@@ -26,6 +26,8 @@ from .updater import InvertibleFlowUpdater
 
 NEGLIGIBLE = 1e-12  # of the birth rate: what is left after this many misses is nothing
 REMEMBERED_MODELS = 256
+TWIN_LOG_ODDS = -4.0  # twins less likely than this are nearly always clutter
+TWIN_DISTANCE = 6.0  # squared, between two kernels under their summed covariance
 NO_GROUPS = np.empty(0)
 
 
@@ -55,18 +57,22 @@ class PotentialObjectInitiator(Initiator):
     birth_rate: float = Property(doc=r'Mean number :math:`\mu_b` of new objects in a scan.')
     updater: InvertibleFlowUpdater = Property(
         default=None, doc="Conditions the birth density. By default, the tracker's updater.")
-    num_kernels: int = Property(default=60, doc='Most kernels, or particles, of a new object.')
+    num_kernels: int = Property(default=150, doc='Most kernels, or particles, of a new object.')
     representation: str = Property(
         default='tiles',
         doc="How the birth density is held. ``'tiles'``: small kernels that add up to it. "
             "``'samples'``: the paper's, means drawn from it that each have its whole covariance. "
             "``'particles'``: plain draws, without kernels.")
     num_tiles: int = Property(
-        default=400, doc='Most tiles, or the number of samples or particles.')
+        default=1500, doc='Most tiles, or the number of samples or particles.')
     discount_misses: bool = Property(
         default=True,
         doc='Lower the birth rate at each sensor by the chance that the sensors before it missed '
             'the object. The paper uses the same rate at every sensor.')
+    merge_twins: bool = Property(
+        default=True,
+        doc='Join two undeclared objects whose densities coincide. They are rival accounts of one '
+            'object, and apart they are declared late, or both. The paper does not.')
     prob_gate: float = Property(
         default=0.9999, doc="Share of a tile's own detections that its gate lets through.")
     prob_detect: Any = Property(
@@ -212,3 +218,17 @@ class PotentialObjectInitiator(Initiator):
             audibility[:], audibility[:, look.group] = births.audibility, 1.0
         return Beliefs(offsets, weights, means, covars, audibility, log_ratios + log_iota[labels],
                        labels, timestamp)
+
+    def join_twins(self, beliefs: Beliefs, declared: Container[int]) -> Beliefs:
+        """Apply :attr:`merge_twins` to the objects whose labels are not among the `declared`."""
+        while self.merge_twins and not beliefs.are_particles:
+            likely = (beliefs.log_odds > TWIN_LOG_ODDS).nonzero()[0]
+            candidates = [index for index, label in zip(
+                likely.tolist(), beliefs.labels[likely].tolist()) if label not in declared]
+            if len(candidates) < 2:
+                break
+            first, second = rivals.find_twins(*beliefs[:4], np.array(candidates), TWIN_DISTANCE)
+            if first < 0:
+                break
+            beliefs = beliefs.either(first, second)
+        return beliefs

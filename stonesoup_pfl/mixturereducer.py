@@ -34,17 +34,21 @@ class KernelReducer(_Reducer):
     leaves the heavy kernels whole.
     """
 
-    max_kernels: int = Property(default=100, doc='Most kernels for one object.')
+    max_kernels: int = Property(default=200, doc='Most kernels for one object.')
     merge_threshold: float = Property(
         default=1.0,
         doc='A kernel joins a heavier one if its Kullback-Leibler divergence from it is at most '
             'this. Two of one shape then lie within root 2 standard deviations.')
+    merge_existence: float = Property(
+        default=0.1, doc='The kernels of an object that is less likely than this are only '
+                         'resampled. Nearly all such objects are clutter, and soon gone.')
     seed: int = Property(default=0, doc='Seed of the resampling.')
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         _checks.whole('max_kernels', self.max_kernels)
         _checks.non_negative('merge_threshold', self.merge_threshold)
+        _checks.probability('merge_existence', self.merge_existence)
         _checks.seed(self.seed)
 
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
@@ -54,9 +58,13 @@ class KernelReducer(_Reducer):
             return KernelResampler(self.max_kernels, seed=self.seed).reduce(beliefs)
         # With room for one kernel, the moments are worth more than a sample.
         threshold = np.inf if self.max_kernels == 1 else float(self.merge_threshold)
-        return Beliefs._make([*reduction.merge(
-            *beliefs[:5], threshold, int(self.max_kernels),
-            _random.uniform(self.seed, beliefs.log_odds)), *beliefs[5:]])
+        merged = (beliefs.existence >= self.merge_existence) | (self.max_kernels == 1)
+        weights, means, covars, audibility = (array.copy() for array in beliefs[1:5])
+        offsets, kept = reduction.merge(
+            beliefs.offsets, weights, means, covars, audibility, merged, threshold,
+            int(self.max_kernels), _random.uniform(self.seed, beliefs.log_odds))
+        return Beliefs(offsets, weights[kept], means.take(kept, 0), covars.take(kept, 0),
+                       audibility.take(kept, 0), *beliefs[5:])
 
 
 class KernelResampler(_Reducer):

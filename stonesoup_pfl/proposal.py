@@ -22,6 +22,9 @@ from .core.jit import Array
 from .evaluation import Pairs, expand
 from .scan import Look, reports_by_model
 
+LINEAR = 1.0  # N particles are worth drawing when the nonlinear variance exceeds this over N
+FEWEST_EFFECTIVE = 12
+
 
 class Plan(NamedTuple):
     """An affine map for each pair, in whitened coordinates: a draw e goes to mean + map e."""
@@ -43,6 +46,14 @@ class KernelProposal(Proposal):
     @abstractmethod
     def plan(self, pairs: Pairs) -> Plan:
         """Find each pair's affine map."""
+
+    def worth_sampling(self, plan: Plan, num_particles: int) -> Array:
+        """Which pairs' Gaussians this many particles can improve. With enough, all of them."""
+        return (plan.error > LINEAR / num_particles) & self._reaches(plan, num_particles)
+
+    def _reaches(self, plan: Plan, num_particles: int) -> Any:
+        # About one in sqrt(error) of an affine map's particles lands on a curved likelihood.
+        return plan.error < (num_particles / FEWEST_EFFECTIVE)**2
 
     def transport(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
         """Move draws (d, 1, N) to particles (d, P, N), and give their log mapping factors."""
@@ -161,8 +172,7 @@ class EDHProposal(KernelProposal):
             slopes, targets = _linearise(pairs.model, *pairs.take(active).gather(), means)
             *result, unsettled = flow.whole_step(slopes, targets, terms.take(active, 2), means,
                                                  covars, self.widen, float(self.tolerance))
-            for whole, part in zip(plan, result):
-                whole[..., active] = part
+            flow.overwrite(active, tuple(result), tuple(plan))
             active = active[unsettled]
         return plan
 
@@ -196,6 +206,9 @@ class LEDHProposal(EDHProposal):
     invertible, and the product of the steps' factors is its exact determinant. The particles
     follow a curved likelihood, at the cost of a flow for each one.
     """
+
+    def _reaches(self, plan: Plan, num_particles: int) -> Any:
+        return True
 
     def transport(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
         model, (size, _, number) = pairs.model, draws.shape
@@ -250,6 +263,9 @@ class UnscentedProposal(KernelProposal):
 
 class BootstrapProposal(KernelProposal):
     """The prior itself: particles do not move, and the likelihood weighs them."""
+
+    def _reaches(self, plan: Plan, num_particles: int) -> Any:
+        return True
 
     def plan(self, pairs: Pairs) -> Plan:
         count = len(pairs.kernels)

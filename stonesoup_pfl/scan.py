@@ -24,9 +24,10 @@ class Report:
     model: Any
     timestamp: datetime.datetime
     values: Array  # (z, M)
-    times: Array | None = None  # (M) of the rows that they came from, in microseconds
+    group: str | None = None
+    times: Array | None = None  # (M): when each was made, in any unit
     signatures: Array | None = None  # (M, pairs): every delay of the click that each is part of
-    extra_clutter: Array | None = None  # (M), added to the sensor's density
+    learnt_clutter: Array | None = None  # (M), used where it exceeds the sensor's own density
     detections: list[Detection] | None = None
 
     @classmethod
@@ -42,10 +43,10 @@ class Report:
         if not np.isfinite(values).all():
             raise ValueError(f'a detection at {timestamp} is not finite: '
                              f'{values[:, np.isfinite(values).all(axis=0).argmin()]}')
-        extra = np.array([member.metadata.get('extra_clutter_density', 0.0) for member in members])
-        order = np.lexsort((extra, *values[::-1]))  # a set's own order differs between processes
+        learnt = np.array([one.metadata.get('learnt_clutter_density', 0.0) for one in members])
+        order = np.lexsort((learnt, *values[::-1]))  # a set's own order differs between processes
         return cls(sensor, model, timestamp, np.ascontiguousarray(values[:, order]),
-                   extra_clutter=extra[order] if extra.any() else None,
+                   learnt_clutter=learnt[order] if learnt.any() else None,
                    detections=[members[index] for index in order])
 
     def members(self) -> list[Detection]:
@@ -53,9 +54,9 @@ class Report:
             self.detections = [
                 Detection(StateVector(value.copy()), self.timestamp, self.model,
                           {'sensor': self.sensor}) for value in self.values.T]
-            if self.extra_clutter is not None:
-                for detection, extra in zip(self.detections, self.extra_clutter.tolist()):
-                    detection.metadata['extra_clutter_density'] = extra
+            if self.learnt_clutter is not None:
+                for detection, learnt in zip(self.detections, self.learnt_clutter.tolist()):
+                    detection.metadata['learnt_clutter_density'] = learnt
         return self.detections
 
 
@@ -82,6 +83,17 @@ class Scan(Set):
         if name in ('copy', 'difference', 'intersection', 'issubset', 'issuperset', 'union'):
             return getattr(set(self), name)
         raise AttributeError(name)
+
+
+def as_scan(detections: Iterable[Detection], timestamp: datetime.datetime) -> Scan:
+    """Any detections that have models, grouped by `metadata['sensor']` and by model."""
+    if isinstance(detections, Scan):
+        return detections
+    named: dict[Any, list[Detection]] = {}
+    for detection in detections:
+        named.setdefault(detection.metadata.get('sensor'), []).append(detection)
+    return Scan([report for name in sorted(named, key=str)
+                 for report in reports_by_model(named[name], timestamp, None, name)])
 
 
 def reports_by_model(detections: Iterable[Detection], timestamp: datetime.datetime,
@@ -129,8 +141,8 @@ class Look:
             raise ValueError('clutter_spatial_density is not set: give the false alarms in a '
                              'scan for each unit of measurement space')
         total = np.full(self.count, density, dtype=float)
-        if report.extra_clutter is not None:
-            total += report.extra_clutter
+        if report.learnt_clutter is not None:
+            total = np.maximum(total, report.learnt_clutter)
         if np.count_nonzero(total) == self.count:
             return np.log(total)
         floor = np.log(CLUTTER_FLOOR) * len(self.values) + self.model.log_scale

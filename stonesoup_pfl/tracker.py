@@ -21,6 +21,7 @@ from .declaration import Hits, Register
 from .deleter import ExistenceDeleter
 from .detectability import MarkovDetectability
 from .evaluation import Association
+from .ghosts import GhostResolver, Trials
 from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
 from .mixturereducer import KernelReducer, KernelResampler
@@ -77,6 +78,9 @@ class MultisensorTracker(Tracker):
     detectability: MarkovDetectability = Property(
         default=None, doc='Lets an object fall silent on a whole group of sensors.')
     bounds: StateBounds = Property(default=None, doc='Limits on the state.')
+    ghost_resolver: GhostResolver = Property(
+        default_factory=GhostResolver, allow_none_with_factory=True,
+        doc='Undoes swaps between two tracks on one group of sensors. ``None`` turns it off.')
     max_objects: int = Property(
         default=2000, doc='Most potential objects. Past it the least likely go, with a warning.')
     max_history: int = Property(
@@ -91,6 +95,8 @@ class MultisensorTracker(Tracker):
         self._hits: list[Hits] = []
         self._settled: set[int] = set()  # sensors whose miss or detection is counted in `_held`
         self._reported: set[int] = set()
+        self._trials: Trials | None = None  # as the last scan left them
+        self._next_trials: Trials | None = None
         self._register, self._declared = Register(), set[Track]()
         self._next_label = self._turn = self._consumed = 0
         self._source: Iterator | None = None
@@ -115,6 +121,7 @@ class MultisensorTracker(Tracker):
                 ('reducer', self.reducer, (KernelReducer, KernelResampler)),
                 ('deleter', self.deleter, (Deleter,)),
                 ('detectability', self.detectability, (MarkovDetectability, type(None))),
+                ('ghost_resolver', self.ghost_resolver, (GhostResolver, type(None))),
                 ('bounds', self.bounds, (StateBounds, type(None)))):
             _checks.kind(name, value, wanted, f'a {wanted[0].__name__}')
         _checks.probability('declaration_threshold', self.declaration_threshold)
@@ -177,6 +184,9 @@ class MultisensorTracker(Tracker):
             self._looks.append(look)
             (self._settled if look.exclusive else self._reported).add(index)
         beliefs = self._count_misses(self._held, groups)
+        if self.ghost_resolver is not None:
+            beliefs, self._next_trials = self.ghost_resolver.resolve(
+                beliefs, self._hits, self._trials, self.predictor)
         if self.bounds is not None:
             beliefs = self.bounds.constrain(beliefs)
         self._declare(beliefs)
@@ -205,7 +215,7 @@ class MultisensorTracker(Tracker):
                 beliefs = self.detectability.predict(beliefs, step)
         self._turn += bool(self._looks)
         self._held, self._looks, self._hits = beliefs, [], []
-        self._settled, self._reported = set(), set()
+        self._settled, self._reported, self._trials = set(), set(), self._next_trials
 
     def _adopt_prior_tracks(self, time: datetime.datetime, groups: list[int]) -> Beliefs:
         parts = [Beliefs.empty(time)]
@@ -237,7 +247,8 @@ class MultisensorTracker(Tracker):
             born = self.initiator.initiate(
                 look, time, births=births, log_iota=association.log_iota, updater=self.updater,
                 least=pruner.threshold)
-            beliefs = self._admit(beliefs, born, look)
+            beliefs = self.initiator.join_twins(
+                self._admit(beliefs, born, look), self._register.tracks)
         return self.reducer.reduce(beliefs) if look.count else beliefs
 
     @property
@@ -248,7 +259,7 @@ class MultisensorTracker(Tracker):
     def _note_hits(self, look: Look, association: Association) -> None:
         if look.report is not None:
             found, likely = association.evaluation, association.probabilities > 0.5
-            self._hits.append(Hits(look.report, found.beliefs.labels[found.objects[likely]],
+            self._hits.append(Hits(look, found.beliefs.labels[found.objects[likely]],
                                    found.detections[likely], association.probabilities[likely]))
 
     def _admit(self, beliefs: Beliefs, born: Beliefs, look: Look) -> Beliefs:
@@ -256,7 +267,7 @@ class MultisensorTracker(Tracker):
             return beliefs
         labels = np.arange(self._next_label, self._next_label + born.count)
         self._next_label += born.count
-        self._hits.append(Hits(look.report, labels, born.labels, np.ones(born.count)))
+        self._hits.append(Hits(look, labels, born.labels, np.ones(born.count)))
         beliefs = Beliefs.join([beliefs, born._replace(labels=labels)])
         if beliefs.count <= self.max_objects:
             return beliefs

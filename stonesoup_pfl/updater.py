@@ -27,7 +27,7 @@ from .proposal import BootstrapProposal, EDHProposal, KernelProposal, Plan, all_
 from .types import BernoulliMixtureState, MixtureState, as_mixture
 
 CHUNK = 2**14  # particles at a time: their arrays then stay in the processor's cache
-NEGLIGIBLE = 1e-8  # a posterior kernel that is less probable than this is not built
+NEGLIGIBLE = 1e-6  # a posterior kernel that is less probable than this is not built
 
 
 class InvertibleFlowUpdater(Updater):
@@ -59,8 +59,9 @@ class InvertibleFlowUpdater(Updater):
         doc="How many effective particles the proposal's own Gaussian counts as. It keeps a few "
             'heavy particles from collapsing a kernel, and fades as particles are added.')
     adaptive: bool = Property(
-        default=True, doc='Draw no particles for a kernel so nearly linear that their sampling '
-                          "error would exceed the Gaussian's own.")
+        default=True,
+        doc="Draw particles only where that many can improve on the proposal's Gaussian: not if "
+            'the kernel is nearly linear, nor if they would all miss a sharp, curved likelihood.')
     reducer: MixtureReducer = Property(
         default=None,
         doc='Applied to the result of updating one mixture state. By default that result is '
@@ -86,16 +87,16 @@ class InvertibleFlowUpdater(Updater):
     def evaluate(self, pairs: Pairs) -> Posterior:
         """Condition each kernel of a batch on its detection."""
         plan = self.proposal.plan(pairs)
-        least = 0.16 / self.num_particles if self.adaptive else -1.0
-        chosen = (plan.error > least).nonzero()[0]
+        chosen = (self.proposal.worth_sampling(plan, self.num_particles).nonzero()[0]
+                  if self.adaptive else np.arange(len(pairs.kernels)))
         if len(chosen):
             self._correct(pairs, plan, chosen)
         return Posterior(plan.means, plan.covars, plan.log_evidence + pairs.model.log_scale)
 
     def _correct(self, pairs: Pairs, plan: Plan, chosen: Array) -> None:
         """Improve the chosen pairs' Gaussians in place, by importance sampling."""
-        generator = _random.generator(self.seed, pairs.values)
-        draws = importance.standard_draws(generator, len(plan.means), self.num_particles)
+        draws = _random.standard_draws(
+            self.seed, pairs.values, len(plan.means), self.num_particles)
         draws = draws.reshape(len(draws), 1, -1)
 
         def correct(part: Array) -> None:

@@ -1,1 +1,101 @@
-def main(): pass
+"""The `stonesoup-pfl` command: its arguments, and one line for whatever goes wrong."""
+import argparse
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog='stonesoup-pfl', allow_abbrev=False,
+        description='Track an unknown number of objects from the delays between receivers.')
+    parser.add_argument('--version', action='version', version=__version__)
+    commands = parser.add_subparsers(dest='command', required=True)
+
+    def command(name: str, purpose: str) -> Any:
+        return commands.add_parser(
+            name, help=purpose, description=purpose, allow_abbrev=False).add_argument
+
+    add = command('demo', "track the paper's eight objects; save a picture and the input files")
+    add('--output', type=Path, default=Path('pfl-demo'), metavar='FOLDER',
+        help='where to save them (default: %(default)s)')
+    add('--seed', type=int, default=0, help='of the simulation (default: 0)')
+    add('--scans', type=int, default=200, help='how many to run (default: 200)')
+
+    add = command('track', 'make tracks from a file of delays or arrival times')
+    add('measurements', type=Path, metavar='MEASUREMENTS.csv',
+        help='columns time,receiver_a,receiver_b,tdoa or ping,receiver,time')
+    add('--receivers', type=Path, required=True, metavar='RECEIVERS.csv',
+        help='columns receiver,x,y[,z][,array], in metres')
+    add('--settings', type=Path, required=True, metavar='SETTINGS.yaml',
+        help='the demo writes one to start from')
+    add('--output', type=Path, required=True, metavar='TRACKS.csv', help='the tracks')
+    add('--plot', type=Path, metavar='FILE', help='a picture of the tracks, and of their delays')
+
+    add = command('benchmark', 'compare methods by Monte Carlo runs; resumes where it stopped')
+    add('--output', type=Path, default=Path('pfl-benchmark'), metavar='FOLDER',
+        help='for the runs, the table and the plots (default: %(default)s)')
+    add('--settings', nargs='+', default=['default'], metavar='NAME',
+        help="of the scenario, or 'all' for the paper's nine (default: default)")
+    add('--methods', nargs='+', default=['default', 'oracle'], metavar='NAME',
+        help="default, oracle, a preset, stock-jpda or stock-phd; or 'paper', 'stock', 'kernels' "
+             "or 'all' for several (default: default oracle)")
+    add('--runs', type=int, default=5, help='for each setting and method (default: 5)')
+    add('--first-seed', type=int, default=0, help='(default: 0)')
+    add('--scans', type=int, default=200, help='of each run (default: 200)')
+    add('--workers', type=int, help='local processes (default: one for each core)')
+    add('--scheduler', metavar='ADDRESS', help='run on this Dask scheduler instead')
+    return parser
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _interrupted(error: BaseException | None) -> bool:
+    """Compiled code wraps an interruption that reaches it in a SystemError."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+def _say(message: Any, *_: Any) -> None:
+    print('stonesoup-pfl:', ' '.join(str(message).splitlines()), file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = vars(_parser().parse_args(arguments))
+    name = options.pop('command')
+    try:
+        with _terminate_as_interrupt(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f'warning: {message}')
+            getattr(import_module(f'{__package__}.{name}'), name)(**options)
+    except (KeyboardInterrupt, SystemError, ValueError, OSError, MemoryError) as error:
+        kept = f'; {error.kept}' if hasattr(error, 'kept') else ''
+        if _interrupted(error):
+            _say(f'interrupted{kept}')
+            return 130
+        if isinstance(error, SystemError):
+            raise
+        cause: Any = 'out of memory' if isinstance(error, MemoryError) else error
+        if isinstance(error, OSError) and error.strerror:
+            cause = f'{error.filename or options["output"]}: {error.strerror}'
+        _say(f'error: {cause}{kept}')
+        return 1
+    return 0

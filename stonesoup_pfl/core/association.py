@@ -5,6 +5,7 @@ An edge joins an object to a detection that it may have caused. Edges are in ord
 import numpy as np
 
 from .jit import Array, compiled
+from .reduction import thin
 
 LOG_LIMIT = 695.0  # ratios are held within e^695, so that sums of them cannot overflow
 
@@ -141,21 +142,39 @@ def object_totals(log_missed: Array, objects: Array, log_weights: Array,
 
 @compiled
 def plausible_pairs(log_odds: Array, offsets: Array, missed: Array, kernels: Array,
-                    detections: Array, log_weights: Array, log_births: Array,
-                    floor: float) -> Array:
-    """Indices of the pairs whose probability exceeds `floor`, after a rough association.
+                    detections: Array, log_priors: Array, log_evidence: Array, log_births: Array,
+                    floor: float, limit: int, uniform: float) -> tuple[Array, Array]:
+    """Choose the pairs to flow, after a rough association. Returns their indices and log priors.
 
     Most of a tentative object's pairs are with detections that an established one will take.
+    Those less probable than `floor` are dropped, and the rest are resampled down to `limit`.
     """
+    log_weights = log_priors.copy()
+    for p in range(len(kernels)):
+        log_weights[p] += log_evidence[p]
     objects, targets, sums, edges = gather_edges(
         offsets, kernels, detections, log_weights, len(log_births))
     ratios, log_missed = edge_ratios(log_odds, offsets, missed, objects, sums)
     log_kappa = sum_product(objects, targets, ratios, log_births, 0.1, np.int64(3))[0]
     totals = object_totals(log_missed, objects, sums, log_kappa)[0]
+
+    kept, chances = np.empty(len(kernels), np.int64), np.empty(len(kernels))
+    kept_priors, found, p, least = np.empty(len(kernels)), 0, 0, np.log(floor)
     for j in range(len(totals)):
-        totals[j] = np.log(floor) + log_add(totals[j], -log_odds[j])
-    kept, found = np.empty(len(kernels), np.int64), 0
-    for p in range(len(kernels)):
-        kept[found] = p
-        found += log_weights[p] + log_kappa[edges[p]] > totals[objects[edges[p]]]
-    return kept[:found]
+        start, scale = found, log_add(totals[j], -log_odds[j])
+        while p < len(kernels) and kernels[p] < offsets[j + 1]:
+            kept[found], kept_priors[found] = p, log_priors[p]
+            chances[found] = log_weights[p] + log_kappa[edges[p]] - scale
+            found += chances[found] > least
+            p += 1
+        if found - start > limit:
+            for i in range(start, found):
+                kept_priors[i] -= chances[i]
+                chances[i] = np.exp(chances[i])
+            thin(chances[start:found], limit, uniform)
+            stop, found = found, start
+            for i in range(start, stop):
+                if chances[i] > 0:
+                    kept[found], kept_priors[found] = kept[i], kept_priors[i] + np.log(chances[i])
+                    found += 1
+    return kept[:found], kept_priors[:found]

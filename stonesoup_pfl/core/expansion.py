@@ -9,6 +9,8 @@ from .jit import Array, compiled
 from .linalg import add_to, cholesky, gram, identities, multiply, traces
 
 REACH = np.sqrt(3.0)  # probes at this many standard deviations match a Gaussian's fourth moment
+# The terms span few directions of a long measurement. Higher ones reach the rest, by this share.
+UNMODELLED = 0.05
 
 
 @compiled
@@ -130,6 +132,8 @@ def linearisation_error(terms: Array, covars: Array) -> tuple[Array, Array]:
                 for k in range(count):
                     error[row, other, k] += (
                         15 * terms[row, cubic, k] * terms[other, cubic, k] * covars[i, i, k]**3)
+        for k in range(count):
+            error[row, row, k] *= 1 + UNMODELLED
     return bias, error
 
 

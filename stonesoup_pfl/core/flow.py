@@ -23,6 +23,7 @@ from .linalg import (
     log_determinants,
     multiply,
     orthogonalise_rows,
+    put,
     solve_lower,
     take,
     traces,
@@ -144,6 +145,15 @@ def whole_step(slopes: Array, targets: Array, terms: Array, previous_means: Arra
         found += stale > tolerance * (1 + widen * remaining[k])
         remaining[k] += stale
     return means, maps, covars, log_mapping, log_evidence, remaining, unsettled[:found]
+
+
+@compiled
+def overwrite(chosen: Array, new: tuple, old: tuple) -> None:
+    """Put the results of a `whole_step` on the chosen pairs in place of their earlier ones."""
+    for field in range(3):
+        put(old[:3][field], chosen, new[:3][field])
+        for k in range(len(chosen)):
+            old[3:][field][chosen[k]] = new[3:][field][k]
 
 
 def row_projectors(slopes: Array) -> Array:

@@ -30,6 +30,14 @@ def take(stack: Array, indices: Array) -> Array:
 
 
 @compiled
+def put(target: Array, indices: Array, stack: Array) -> None:
+    for i in range(stack.shape[0]):
+        for j in range(stack.shape[1]):
+            for k in range(len(indices)):
+                target[i, j, np.uintp(indices[k])] = stack[i, j, k]
+
+
+@compiled
 def add_to(target: Array, stack: Array, scale: float) -> None:
     flat_target, flat = target.ravel(), stack.ravel()
     for k in range(len(flat)):

@@ -33,7 +33,7 @@ def thin(weights: Array, limit: int, uniform: float) -> None:
 
 
 @compiled
-def _factorise(covars: Array, k: int, lower: Array) -> float:
+def factorise(covars: Array, k: int, lower: Array) -> float:
     """Write one kernel's Cholesky factor, and return half its log determinant."""
     log_root, root = 0.0, 1.0
     for a in range(len(lower)):
@@ -87,7 +87,7 @@ def _absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: fl
                 break
         if near:
             if np.isnan(log_root):
-                log_root = _factorise(covars, leader, lower)
+                log_root = factorise(covars, leader, lower)
                 _invert(lower, precision)
             distance = spread = 0.0
             for a in range(size):
@@ -96,7 +96,7 @@ def _absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: fl
                                  * (means[k, b] - means[leader, b]))
                     spread += precision[a, b] * covars[k, a, b]
             near = distance <= 2 * threshold and (
-                max(spread - size, -size) + distance) / 2 + log_root - _factorise(
+                max(spread - size, -size) + distance) / 2 + log_root - factorise(
                     covars, k, lower) <= threshold
         if near:
             members[found] = k
@@ -108,66 +108,60 @@ def _absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: fl
 
 
 @compiled
-def merge(offsets: Array, weights: Array, means: Array, covars: Array, extras: Array,
-          threshold: float, limit: int, uniform: float,
-          ) -> tuple[Array, Array, Array, Array, Array]:
-    """Cut each object to `limit` kernels, merging where the Kullback-Leibler divergence allows.
-
-    The heaviest kernel absorbs those within `threshold` of it, then the heaviest of
-    the rest does, and so on. `extras` (K, G) are averaged. Returns the first five arguments anew.
-    """
-    count, size = means.shape
-    new_offsets, new_weights = np.zeros(len(offsets), np.int64), np.empty(count)
-    new_means, new_covars = np.empty(means.shape), np.empty(covars.shape)
-    new_extras = np.zeros(extras.shape)
-    rest, members = np.empty(count, np.int64), np.empty(count, np.int64)
-    lower, precision = np.empty((size, size)), np.empty((size, size))
-    for j in range(len(offsets) - 1):
-        start = stop = new_offsets[j]
-        left = offsets[j + 1] - offsets[j]
+def _merge_object(start: int, stop: int, weights: Array, means: Array, covars: Array,
+                  extras: Array, threshold: float) -> None:
+    """Merge in place: a leader takes its members' moments, and they are left without weight."""
+    size = means.shape[1]
+    rest, members = np.arange(start, stop), np.empty(stop - start, np.int64)
+    lower, precision, mean = np.empty((size, size)), np.empty((size, size)), np.empty(size)
+    left = stop - start
+    while left > 1:
+        best = 0
         for i in range(left):
-            rest[i] = offsets[j] + i
-        while left:
-            best = 0
-            for i in range(left):
-                if weights[rest[i]] > weights[rest[best]]:
-                    best = i
-            leader = rest[best]
-            for i in range(best, left - 1):  # the order is spatial, which resampling relies on
-                rest[i] = rest[i + 1]
-            found, left = _absorb(leader, rest[:left - 1], means, covars, threshold, members,
-                                  lower, precision)
-            new_weights[stop] = pool(
-                weights, means, covars, members[:found], new_means[stop], new_covars[stop])
+            if weights[rest[i]] > weights[rest[best]]:
+                best = i
+        leader, rest[best] = rest[best], rest[left - 1]
+        found, left = _absorb(
+            leader, rest[:left - 1], means, covars, threshold, members, lower, precision)
+        if found == 1:
+            continue
+        total = pool(weights, means, covars, members[:found], mean, lower)
+        for g in range(extras.shape[1]):
+            average = 0.0
             for i in range(found):
-                for g in range(extras.shape[1]):
-                    new_extras[stop, g] += (
-                        weights[members[i]] / new_weights[stop] * extras[members[i], g])
-            stop += 1
-        thin(new_weights[start:stop], limit, uniform)
-        new_offsets[j + 1] = _close_gaps(
-            start, stop, new_weights, new_means, new_covars, new_extras)
-    count = new_offsets[-1]
-    return (new_offsets, new_weights[:count], new_means[:count], new_covars[:count],
-            new_extras[:count])
+                average += weights[members[i]] / total * extras[members[i], g]
+            extras[leader, g] = min(average, 1.0)
+        for i in range(found):
+            weights[members[i]] = 0.0
+        weights[leader] = total
+        for a in range(size):
+            means[leader, a] = mean[a]
+            for b in range(size):
+                covars[leader, a, b] = lower[a, b]
 
 
 @compiled
-def _close_gaps(start: int, stop: int, weights: Array, means: Array, covars: Array,
-                extras: Array) -> int:
-    """Move the kernels that have weight to the front of their range, and return its new end."""
-    kept = start
-    for k in range(start, stop):
-        if weights[k] > 0 and kept < k:
-            weights[kept] = weights[k]
-            for g in range(extras.shape[1]):
-                extras[kept, g] = extras[k, g]
-            for a in range(means.shape[1]):
-                means[kept, a] = means[k, a]
-                for b in range(means.shape[1]):
-                    covars[kept, a, b] = covars[k, a, b]
-        kept += weights[k] > 0
-    return kept
+def merge(offsets: Array, weights: Array, means: Array, covars: Array, extras: Array,
+          merged: Array, threshold: float, limit: int, uniform: float) -> tuple[Array, Array]:
+    """Cut each object to `limit` kernels in place. Returns the offsets and indices of those left.
+
+    In an object marked as `merged`, the heaviest kernel first absorbs those within a
+    Kullback-Leibler divergence of `threshold`, then the heaviest of the rest does, and so on.
+    `extras` (K, G) are averaged.
+    """
+    new_offsets, kept = np.zeros(len(offsets), np.int64), np.empty(len(weights), np.int64)
+    found = 0
+    for j in range(len(merged)):
+        start, stop = offsets[j], offsets[j + 1]
+        if merged[j] and stop - start > 1:
+            _merge_object(start, stop, weights, means, covars, extras, threshold)
+        if stop - start > limit:
+            thin(weights[start:stop], limit, uniform)
+        for k in range(start, stop):
+            kept[found] = k
+            found += weights[k] > 0
+        new_offsets[j + 1] = found
+    return new_offsets, kept[:found]
 
 
 @compiled

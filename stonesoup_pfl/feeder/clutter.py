@@ -1,0 +1,135 @@
+"""Learn where clutter is dense, from the detections themselves."""
+import datetime
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from stonesoup.base import Property
+from stonesoup.buffered_generator import BufferedGenerator
+from stonesoup.feeder.base import DetectionFeeder
+
+from .. import _checks
+from ..batch import batch_model, fingerprint
+from ..core.jit import Array
+from ..scan import Report, Scan, as_scan
+
+RADIUS = 2.0  # noise standard deviations within which two detections are the same
+PRIOR_SCANS = 10  # counted as seen and quiet, so that one early repeat proves little
+SAMPLE = 4096  # most stored detections that a new one is compared with, so that cost is linear
+
+
+class _History:
+    """The whitened detections of one sensor, in order of time."""
+
+    def __init__(self, width: int) -> None:
+        self.rows, self.size = np.empty((64, 1 + width)), 0
+
+    def add(self, seconds: float, points: Array) -> None:
+        stop = self.size + len(points)
+        if stop > len(self.rows):
+            self.rows = np.resize(self.rows, (2 * stop, self.rows.shape[1]))
+        self.rows[self.size:stop, 0], self.rows[self.size:stop, 1:] = seconds, points
+        self.size = stop
+
+    def forget(self, before: float) -> None:
+        start = int(self.rows[:self.size, 0].searchsorted(before))
+        if start > self.size // 2:
+            self.rows, self.size = self.rows[start:].copy(), self.size - start
+
+    def neighbours(self, points: Array, start: float, stop: float) -> Array:
+        """How many detections from `start` to `stop` lie near each point."""
+        times = self.rows[:self.size, 0]
+        stored = self.rows[times.searchsorted(start):times.searchsorted(stop, 'right'), 1:]
+        scale = max(len(stored) / SAMPLE, 1.0)
+        if scale > 1:  # golden-ratio steps cannot fall into step with a periodic source
+            stored = stored[(np.arange(SAMPLE) * 0.6180339887498949 % 1 * len(stored)).astype(int)]
+        return scale * (np.abs(points[:, None] - stored) <= RADIUS).all(axis=2).sum(axis=1)
+
+
+class ClutterLearningFeeder(DetectionFeeder):
+    r"""Raises the clutter density at measurements that keep coming back, such as a pinger's.
+
+    If a measurement recurs in a share :math:`\rho` of the scans, its density becomes
+    :math:`\rho` times the peak density of the noise: what an object that stood there would give.
+    A whole click from :class:`ClickClusterFeeder` has to recur on all its :math:`n` pairs at
+    once, and each pair gets :math:`\rho^{1/n}`. The tracker uses the result, which is in
+    ``metadata['learnt_clutter_density']``, where it exceeds the sensor's own density.
+
+    It is for sensors that stand still. An animal that does not move is clutter to it.
+    """
+
+    scan_interval: datetime.timedelta = Property(doc='Time from one scan to the next.')
+    min_age: datetime.timedelta = Property(
+        default=datetime.timedelta(minutes=10),
+        doc='Detections nearer in time than this do not count, so that a slow animal is not '
+            'taken for its own clutter.')
+    memory: datetime.timedelta = Property(
+        default=datetime.timedelta(hours=6), doc='Those further off than this do not count.')
+    look_ahead: bool = Property(
+        default=False, doc='Learn from later scans too. This is not causal, and reads the whole '
+                           'source once before it yields anything.')
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.interval('scan_interval', self.scan_interval)
+        _checks.interval('memory', self.memory)
+        if not datetime.timedelta(0) <= self.min_age < self.memory:
+            raise ValueError(f'min_age must be from 0 up to memory ({self.memory}), '
+                             f'not {self.min_age}')
+
+    @BufferedGenerator.generator_method
+    def data_gen(self) -> Iterator[tuple[datetime.datetime, Scan]]:
+        histories: dict[Any, _History] = {}
+        origin, end = None, 0.0
+        for time, detections in self.reader if self.look_ahead else ():
+            origin = origin or time
+            end = (time - origin).total_seconds()
+            for report in as_scan(detections, time).reports:
+                history, points = _find(histories, report)
+                history.add(end, points)
+            self._skip_silence()
+        for time, detections in self.reader:
+            origin = origin or time
+            now, reports = (time - origin).total_seconds(), []
+            for report in as_scan(detections, time).reports:
+                history, points = _find(histories, report)
+                reports.append(self._annotate(report, history, points, now, end))
+                if not self.look_ahead:
+                    history.forget(now - self.memory.total_seconds())
+                    history.add(now, points)
+            yield time, Scan(reports)
+
+    def _skip_silence(self) -> None:
+        """Nothing is learnt from an empty scan, so a `TDOAReader` need not yield it."""
+        source = self.reader
+        while hasattr(source, 'reader'):
+            source = source.reader
+        if hasattr(source, 'skip_silence'):
+            source.skip_silence()
+
+    def _annotate(self, report: Report, history: _History, points: Array, now: float,
+                  end: float) -> Report:
+        near, far = max(self.min_age.total_seconds(), 1e-7), self.memory.total_seconds()
+        counts, scans = np.zeros(len(points)), float(PRIOR_SCANS)
+        for start, stop in ((max(now - far, 0), now - near), (now + near, min(now + far, end))):
+            if stop >= start:
+                counts += history.neighbours(points, start, stop)
+                scans += (stop - start) / self.scan_interval.total_seconds()
+        rows = len(report.values)
+        peak = np.exp(batch_model(report.model).log_scale) / (2 * np.pi)**(rows / 2)
+        densities = peak * (counts / scans)**(rows / points.shape[1])
+        for detection, density in zip(report.detections or (), densities.tolist()):
+            detection.metadata['learnt_clutter_density'] = density
+        return replace(report, learnt_clutter=densities)
+
+
+def _find(histories: dict[Any, _History], report: Report) -> tuple[_History, Array]:
+    """The report's history, and its detections in units of the noise."""
+    whitener = batch_model(report.model).whitener
+    points = (np.einsum('ab,bm->ma', whitener, report.values) if report.signatures is None
+              else report.signatures * whitener[0, 0])
+    key = report.sensor or fingerprint(report.model), points.shape[1]
+    if key not in histories:
+        histories[key] = _History(points.shape[1])
+    return histories[key], points

@@ -1,0 +1,83 @@
+"""Tell a track that has a position from one that has only a direction."""
+import datetime
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from stonesoup.base import Property
+from stonesoup.buffered_generator import BufferedGenerator
+from stonesoup.feeder.base import TrackFeeder
+from stonesoup.types.track import Track
+
+from .. import _checks
+from ..core.jit import Array
+
+
+class _Hearing:
+    """The models that have lately detected one track, and the verdict on them."""
+
+    def __init__(self) -> None:
+        self.last_heard: dict[Any, datetime.datetime] = {}
+        self.judged: tuple[set, Array] | None = None
+        self.reach = self.error = 0.0
+
+
+class LocatedTrackFeeder(TrackFeeder):
+    """Sets ``metadata['located']`` on the tracks of a tracker whose models have receivers.
+
+    A small array gives a direction and no range. A filter that hears an object on one array still
+    reports a position, and may grow too sure of it. So a state counts as located only if both its
+    own covariance and the sensors that lately detected it fix the position on every axis.
+    """
+
+    window: datetime.timedelta = Property(doc='How long a detection counts for.')
+    max_relative_error: float = Property(
+        default=0.15, doc='Largest standard deviation, over the mean distance to the receivers.')
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.interval('window', self.window)
+        _checks.positive('max_relative_error', self.max_relative_error)
+
+    @BufferedGenerator.generator_method
+    def data_gen(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:
+        hearings: dict[Track, _Hearing] = {}
+        for time, tracks in self.reader:
+            hearings = {track: hearings.get(track) or _Hearing() for track in tracks}
+            for track, hearing in hearings.items():
+                track.metadata['located'] = self._judge(track.state, hearing, time)
+            yield time, tracks
+
+    def _judge(self, state: Any, hearing: _Hearing, time: datetime.datetime) -> bool:
+        reports = [entry[0] for entry in getattr(getattr(state, 'hypothesis', 0), 'taken', ())]
+        counts = Counter([report.group for report in reports])
+        for report in reports:
+            # One pair of an array that agrees with a track of no range is most likely chance.
+            if counts[report.group] > 1 or report.group is None or len(counts) > 2:
+                hearing.last_heard[report.model] = time
+        oldest = time - self.window
+        hearing.last_heard = {model: heard for model, heard in hearing.last_heard.items()
+                              if heard >= oldest}
+        if not hearing.last_heard:
+            return False
+        axes = list(next(iter(hearing.last_heard)).mapping)
+        position = np.asarray(state.mean)[axes, 0]
+        if (hearing.judged is None or hearing.judged[0] != hearing.last_heard.keys()
+                or abs(position - hearing.judged[1]).max() > 0.05 * hearing.reach):
+            hearing.judged = set(hearing.last_heard), position
+            hearing.reach, hearing.error = _geometry(hearing.last_heard, state, axes, position)
+        variance = np.asarray(state.covar)[axes, axes].sum()
+        return bool(max(hearing.error, np.sqrt(variance))
+                    <= self.max_relative_error * hearing.reach)
+
+
+def _geometry(models: Any, state: Any, axes: list[int], position: Array) -> tuple[float, float]:
+    """The mean distance to the receivers, and the worst error of one fix by these models."""
+    information = np.zeros((len(axes), len(axes)))
+    for model in models:
+        slopes = model.jacobian(state)[:, axes]
+        information += slopes.T @ np.linalg.solve(np.asarray(model.covar()), slopes)
+    receivers = np.concatenate([model.receivers for model in models])
+    return (float(np.linalg.norm(receivers - position, axis=1).mean()),
+            float(max(np.linalg.eigvalsh(information)[0], 1e-300)**-0.5))

@@ -1,0 +1,114 @@
+"""Write an output beside its place, and move it there only when it is whole."""
+import io
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from . import InputError
+
+FIGURE_FORMATS = ('png', 'pdf', 'svg', 'jpg', 'jpeg', 'eps', 'tif', 'tiff', 'webp')
+
+
+def check_output_path(path: Path, others: Iterable[Path] = ()) -> None:
+    """Refuse at once a path that would fail, or do harm, only after a long run."""
+    if path.is_dir():
+        raise InputError(f'{path}: this is a folder; name a file')
+    if not path.exists() and not path.resolve().parent.is_dir():
+        raise InputError(f'{path}: its folder does not exist')
+    if not os.access(path if path.exists() else path.resolve().parent, os.W_OK):
+        raise InputError(f'{path}: no permission to write it')
+    for other in others:
+        if path.resolve() == other.resolve() or (
+                path.exists() and other.exists() and path.samefile(other)):
+            raise InputError(f'{path}: writing it would overwrite {other}')
+
+
+def check_figure_path(path: Path, others: Iterable[Path] = ()) -> None:
+    check_output_path(path, others)
+    if path.suffix[1:].lower() not in FIGURE_FORMATS:
+        raise InputError(f'{path}: a plot must end in .{", .".join(FIGURE_FORMATS)}')
+
+
+class PartialFile:
+    """A file that grows block by block, as NAME.partial.EXT, until `finish` renames it.
+
+    If a block cannot be written whole, the file is cut back to the blocks before it.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.size = 0
+        # A device or a pipe cannot be replaced, and holds no earlier output.
+        self.direct = Path(path).exists() and not Path(path).is_file()
+        self.target = self.path = Path(path) if self.direct else Path(path).resolve()
+        if self.direct:
+            self.file = open(self.path, 'wb', buffering=0)
+            return
+        for attempt in count(1):
+            mark = '.partial' if attempt == 1 else f'.partial-{attempt}'
+            self.path = self.target.with_name(self.target.stem + mark + self.target.suffix)
+            with suppress(FileExistsError):
+                self.file = open(self.path, 'xb', buffering=0)
+                break
+
+    def write(self, text: str | bytes) -> None:
+        block = text.encode() if isinstance(text, str) else text
+        try:
+            written = 0
+            while written < len(block):
+                written += self.file.write(block[written:])
+        except BaseException:
+            with suppress(OSError):
+                self.file.truncate(self.size)
+            raise
+        self.size += len(block)
+
+    def close(self) -> None:
+        self.file.close()
+
+    def finish(self) -> None:
+        if not self.direct:
+            os.fsync(self.file.fileno())
+        self.close()
+        if not self.direct:
+            with suppress(OSError):
+                shutil.copymode(self.target, self.path)
+            os.replace(self.path, self.target)
+
+    def discard(self) -> None:
+        self.close()
+        if not self.direct:
+            self.path.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[PartialFile]:
+    """A file that takes the place of `path` on success, and leaves no trace on failure."""
+    file = PartialFile(path)
+    try:
+        yield file
+        file.finish()
+    except BaseException:
+        file.discard()
+        raise
+
+
+def write_whole(path: Path, content: str | bytes) -> None:
+    with replacing(path) as file:
+        file.write(content)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=100)
+    write_whole(path, picture.getvalue())
+
+
+def text_cell(text: str) -> str:
+    """A CSV cell that a spreadsheet shows as text, and never runs as a formula."""
+    if text.lstrip()[:1] in tuple('=+-@') or text[:1] in ('\t', '\r'):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"\t\r\n') else text

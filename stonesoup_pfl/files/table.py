@@ -1,0 +1,166 @@
+"""Read named columns from a delimited file."""
+import csv
+import re
+import unicodedata
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+
+from . import InputError
+from .text import read_text
+
+DELIMITERS = ',;\t|'
+HEADER_LINES = 200
+EMPTY = frozenset(('', 'na', 'n/a', '#n/a', 'nan', '-nan', 'null', 'none', '-'))
+GROUPED = {mark: re.compile(rf'[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+') for mark in '.,'}
+SPACED = re.compile(r"[-+]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?")
+
+
+def column_name(cell: str) -> str:
+    cell = re.sub(r'\s*[(\[](s|m)[)\]]$', '', cell.strip().strip('"#').strip().lower())
+    return re.sub(r'[\s_-]+', '_', cell)
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match.group() for match in re.finditer(r'[^\n]*\n|[^\n]+', text))
+
+
+class Table:
+    """Columns of trimmed text, and the line that each row came from.
+
+    The header is the first line that has all columns of one of the `layouts`. Titles, blank rows,
+    comments, repeated headers and other columns are passed over.
+    """
+
+    def __init__(self, path: Path, layouts: Sequence[Sequence[str]], optional: Sequence[str] = (),
+                 encoding: str | None = None, decimal_mark: str | None = None) -> None:
+        self.path, self.decimal_mark = path, decimal_mark
+        text = read_text(path, encoding)
+        skipped, header, layout = self._find_header(text, layouts)
+        wanted = [*layout, *(name for name in optional if name in header)]
+        for name in wanted:
+            if header.count(name) > 1:
+                raise InputError(f'{path}: the column {name!r} appears twice')
+        self.columns: dict[str, list[str]] = {name: [] for name in wanted}
+        self.lines = array('q')
+        self._read_rows(text, skipped, header)
+
+    def _find_header(self, text: str,
+                     layouts: Sequence[Sequence[str]]) -> tuple[int, list[str], Sequence[str]]:
+        closest: tuple[int, list[str], Sequence[str]] = (0, [], layouts[0])
+        for number, line in enumerate(islice(_lines(text), HEADER_LINES), 1):
+            for self.delimiter in DELIMITERS:
+                cells = next(csv.reader([line[:100_000]], delimiter=self.delimiter), [])
+                header = [column_name(cell) for cell in cells]
+                header = [next((name for layout in layouts for name in layout
+                                if name.replace('_', '') == cell), cell) for cell in header]
+                for layout in layouts:
+                    found = sum(name in header for name in layout)
+                    if found == len(layout):
+                        return number, header, layout
+                    if found > closest[0]:
+                        closest = found, header, layout
+        _, header, layout = closest
+        if not header:
+            raise InputError(f'{self.path}: found no header with the columns '
+                             + ' or '.join(','.join(layout) for layout in layouts))
+        missing = ', '.join(repr(name) for name in layout if name not in header)
+        degrees = any(re.match(r'(lat|latitude|lon|long|longitude)\b', cell) for cell in header)
+        raise InputError(
+            f'{self.path}: missing column {missing} (found {", ".join(header)[:200]})'
+            + ('; positions must be in metres, not degrees: project them, to UTM for instance'
+               if degrees else ''))
+
+    def _read_rows(self, text: str, skipped: int, header: list[str]) -> None:
+        places = [(header.index(name), cells) for name, cells in self.columns.items()]
+        first_place, first_name = places[0][0], next(iter(self.columns))
+        rows = csv.reader(islice(_lines(text), skipped, None), delimiter=self.delimiter,
+                          skipinitialspace=True)
+        recent: dict[str, str] = {}  # names and times repeat, and one copy of each is enough
+        width, line = max(place for place, name in enumerate(header) if name) + 1, skipped
+        try:
+            for row in rows:
+                start, line = line + 1, skipped + rows.line_num
+                if not ''.join(row).strip() or (row[0].startswith('#') and len(row) < width):
+                    continue
+                if len(row) > width and ''.join(row[len(header):]).strip():
+                    raise InputError(
+                        f'{self.path}, line {start}: {len(row)} values under {len(header)} '
+                        'headings; with decimal commas, separate the columns by semicolons')
+                row += [''] * (width - len(row))
+                if line > start and (line - start > 20 or any(
+                        '\n' in row[place].strip() for place, _ in places)):
+                    raise InputError(f'{self.path}, line {start}: a quotation mark is not closed')
+                if row[first_place][:1].isalpha() and column_name(row[first_place]) == first_name:
+                    if all(column_name(row[header.index(name)]) == name for name in self.columns):
+                        continue
+                for place, cells in places:
+                    cell = row[place].strip()
+                    cells.append(recent.setdefault(cell, cell))
+                self.lines.append(start)
+                if len(recent) > 10_000:
+                    recent.clear()
+        except csv.Error as error:
+            raise InputError(f'{self.path}, line {line + 1}: {error}') from None
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def fail(self, row: int, column: str, problem: str) -> NoReturn:
+        raise InputError(f'{self.path}, line {self.lines[row]}: {column} '
+                         f'{self.columns[column][row][:60]!r} {problem}')
+
+    def plain_numbers(self, column: str, related: Iterable[str] = ()) -> list[str]:
+        """The column's cells as Python spells numbers. `related` columns share its marks."""
+        cells = self.columns[column]
+        related_cells = [self.columns[name] for name in {column, *related}]
+        if self.decimal_mark != ',' and not any(
+                ',' in cell or ' ' in cell or "'" in cell or not cell.isascii()
+                for own in related_cells for cell in own):
+            return cells
+        marks = ({self.decimal_mark} if self.decimal_mark else
+                 {_evident_mark(cell) for own in related_cells for cell in own} - {None})
+        if not marks and self.delimiter == ';':
+            marks = {','}
+        result = []
+        for row, cell in enumerate(cells):
+            cell = unicodedata.normalize('NFKC', cell).replace('\u2212', '-')
+            if SPACED.fullmatch(cell):
+                cell = re.sub(r"[ '\u2019]", '', cell)
+            mark = _evident_mark(cell)
+            if mark is None and (',' in cell or '.' in cell):
+                if len(marks) != 1:
+                    self.fail(row, column, 'may have a decimal mark or a thousands separator: '
+                                           "set decimal_mark to '.' or ','")
+                mark = next(iter(marks))
+            whole, point, fraction = cell.partition(mark or '.')
+            separator = '.' if mark == ',' else ','
+            if GROUPED[separator].fullmatch(whole):
+                whole = whole.replace(separator, '')
+            result.append(whole + ('.' if point else '') + fraction)
+        return result
+
+    def numbers(self, column: str, related: Sequence[str] = ()) -> np.ndarray:
+        """The column as floats, with NaN for an empty cell."""
+        values = np.full(len(self), np.nan)
+        for row, cell in enumerate(self.plain_numbers(column, related)):
+            try:
+                values[row] = float(cell.replace('_', '?'))
+            except ValueError:
+                if cell.lower() not in EMPTY:
+                    self.fail(row, column, 'is not a number')
+        return values
+
+
+def _evident_mark(cell: str) -> str | None:
+    """The decimal mark, if the cell has one that cannot be a thousands separator."""
+    last = max(cell.rfind('.'), cell.rfind(','))
+    if last < 0:
+        return None
+    if GROUPED[cell[last]].fullmatch(cell):
+        return None if cell.count(cell[last]) == 1 else ',' if cell[last] == '.' else '.'
+    return cell[last]

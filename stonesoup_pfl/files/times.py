@@ -1,0 +1,158 @@
+"""Read a column of times, exactly, as nanoseconds since 1970 in UTC."""
+import datetime
+import re
+from decimal import Decimal, InvalidOperation
+from functools import lru_cache
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from . import InputError
+from .table import EMPTY, Table
+
+EPOCH = datetime.datetime(1970, 1, 1)
+SECOND = 10**9
+MONTHS = 'january february march april may june july august september october november december'
+STAMP = re.compile(
+    r'(?P<date>\d{8}|\d{1,4}[-/. ]+(?:\d{1,2}|[a-z]{3,9})[-/., ]+\d{1,4}'
+    r'|[a-z]{3,9}\.? \d{1,2},? \d{4})'
+    r'(?:(?:t|,?\s+|_)(?P<hour>\d{1,2}):?(?P<minute>\d\d)(?::?(?P<second>\d\d)'
+    r'(?:[.,](?P<fraction>\d+))?)?\s*(?P<half>[ap]m)?'
+    r'\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?)?',
+    re.IGNORECASE)
+NUMBER = re.compile(r"[-+\u2212]?[\d ',\u00a0\u202f]*[.,]?\d*(e[-+]?\d+)?|[\d.]+,\d*", re.I)
+FORMS = 'write times as 2024-06-30T12:00:00.5, or as seconds'
+
+
+def to_datetime(nanoseconds: int) -> datetime.datetime:
+    return EPOCH + datetime.timedelta(microseconds=(nanoseconds + 500) // 1000)
+
+
+def read_times(table: Table, column: str, date_order: str | None = None,
+               time_zone: str | None = None,
+               start_time: datetime.datetime | None = None) -> list[int | None]:
+    """Each row's time, or None where its cell is empty."""
+    cells = table.columns[column]
+    first = next((cell for cell in cells if cell.lower() not in EMPTY), '')
+    if NUMBER.fullmatch(first):
+        return _from_seconds(table, column, start_time)
+    parser = _StampParser(table, column, date_order, time_zone)
+    times: list[int | None] = []
+    for row, cell in enumerate(cells):
+        times.append(times[-1] if row and cell == cells[row - 1] else
+                     None if cell.lower() in EMPTY else parser.parse(row))
+    return times
+
+
+def _from_seconds(table: Table, column: str,
+                  start_time: datetime.datetime | None) -> list[int | None]:
+    if start_time is not None and start_time.tzinfo is not None:
+        start_time = start_time.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+    origin = ((start_time or EPOCH) - EPOCH) // datetime.timedelta(microseconds=1) * 1000
+    times: list[int | None] = []
+    for row, cell in enumerate(table.plain_numbers(column, set(table.columns) & {'tdoa'})):
+        try:
+            seconds = None if cell.lower() in EMPTY else Decimal(cell)
+            if seconds is not None and not -10**10 < seconds < 10**11:
+                table.fail(row, column, f'is too large for seconds (milliseconds?): {FORMS}')
+        except InvalidOperation:
+            table.fail(row, column, f'is not a number of seconds, as the first time is: {FORMS}')
+        times.append(None if seconds is None else origin + round(seconds * SECOND))
+    known = [time / SECOND for time in times if time is not None]
+    if known and start_time is None and 0 < max(known) - min(known) < 31 and (
+            25_000 < known[0] < 75_000 or 719_000 < known[0] < 770_000):
+        table.fail(next(row for row, time in enumerate(times) if time is not None), column,
+                   f'looks like days, as a spreadsheet or MATLAB counts them: {FORMS}; '
+                   'if these are seconds, set start_time')
+    return times
+
+
+class _StampParser:
+    def __init__(self, table: Table, column: str, date_order: str | None,
+                 time_zone: str | None) -> None:
+        self.table, self.column, self.date_order = table, column, date_order
+        self.zoned: bool | None = None
+        self.midnight = lru_cache(maxsize=None)(self._midnight)
+        try:
+            self.zone = (None if time_zone is None else datetime.timezone.utc
+                         if time_zone.upper() == 'UTC' else ZoneInfo(time_zone))
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise InputError(f'time_zone {time_zone!r} is not known: use a name such as UTC or '
+                             'Europe/Oslo') from None
+
+    def parse(self, row: int) -> int:
+        match = STAMP.fullmatch(' '.join(self.table.columns[self.column][row].split()))
+        try:
+            if match is None:
+                raise ValueError(f'is not a time: {FORMS}')
+            if match['hour'] is None:
+                raise ValueError(f'has no time of day: {FORMS}')
+            seconds = self.midnight(match['date']) + _clock(match)
+            return (seconds - self._offset(match, seconds)) * SECOND + int(
+                (match['fraction'] or '')[:9].ljust(9, '0'))
+        except ValueError as error:
+            self.table.fail(row, self.column, str(error))
+
+    def _midnight(self, date: str) -> int:
+        parts = ([date[:4], date[4:6], date[6:]] if date.isdigit()
+                 else re.split(r'[-/., ]+', date.lower()))
+        if len(parts[0]) == 4 and parts[0].isdigit():
+            year, month, day = parts
+        elif parts[0].isalpha() or (parts[1].isdigit() and self._order(date) == 'month_first'):
+            month, day, year = parts
+        else:
+            day, month, year = parts
+        if len(year) != 4 and self.date_order is None:
+            raise ValueError('has no four-digit year: write one, or set date_order to day_first '
+                             'or month_first')
+        try:
+            number = int(month) if month.isdigit() else 1 + [
+                name.startswith(month) for name in MONTHS.split()].index(True)
+            full_year = int(year) if len(year) == 4 else datetime.datetime.strptime(
+                year, '%y').year
+            return (datetime.datetime(full_year, number, int(day)) - EPOCH).days * 86400
+        except ValueError:
+            raise ValueError('is not a date that exists') from None
+
+    def _order(self, date: str) -> str:
+        """Whether the day or the month comes first, as set or as any row shows."""
+        if self.date_order is not None:
+            return self.date_order
+        shown = set()
+        for start in {cell[:6] for cell in self.table.columns[self.column]}:
+            if match := re.match(r'(\d\d?)[-/. ](\d\d?)[-/. ]', start):
+                first, second = int(match[1]), int(match[2])
+                shown |= {'day_first'} if first > 12 else {'month_first'} if second > 12 else set()
+        first, second = map(int, re.split(r'[-/., ]+', date)[:2])
+        if len(shown) == 1:
+            return shown.pop()
+        if not shown and (first == second or '.' in date):  # nobody writes month.day.year
+            return 'day_first'
+        raise ValueError('may have the day or the month first: set date_order to day_first or '
+                         'month_first')
+
+    def _offset(self, match: re.Match, seconds: int) -> int:
+        """Seconds by which the stamp is ahead of UTC."""
+        zoned = match['zone'] is not None
+        if self.zoned is None:
+            self.zoned = zoned
+        if zoned != self.zoned and self.zone is None:
+            raise ValueError('is among times with and without a zone: set time_zone for those '
+                             'without')
+        if match['sign']:
+            return int(match['sign'] + '1') * (
+                int(match['hours']) * 3600 + int(match['minutes'] or 0) * 60)
+        if zoned or self.zone is None:
+            return 0
+        local = (EPOCH + datetime.timedelta(seconds=seconds)).replace(tzinfo=self.zone)
+        offset = local.utcoffset()
+        if offset is None or offset != local.replace(fold=1).utcoffset():
+            raise ValueError(f'falls in a clock change of {self.zone}: write its UTC offset')
+        return int(offset.total_seconds())
+
+
+def _clock(match: re.Match) -> int:
+    hour, minute, second = int(match['hour']), int(match['minute']), int(match['second'] or 0)
+    if hour > (12 if match['half'] else 23) or minute > 59 or second > 60:
+        raise ValueError('is not a time of day')
+    if match['half']:
+        hour = hour % 12 + 12 * (match['half'].lower() == 'pm')
+    return hour * 3600 + minute * 60 + second

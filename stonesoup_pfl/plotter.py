@@ -1,0 +1,92 @@
+"""Pictures of beliefs and of tracks. Matplotlib is imported only when one is drawn."""
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from stonesoup.types.array import StateVectors
+from stonesoup.types.state import State
+from stonesoup.types.track import Track
+
+from .core.jit import Array
+from .types import as_mixture
+from .writer import by_id
+
+MOST_PANELS = 12
+MOST_DOTS = 100_000  # of measured delays in one panel
+
+
+def plot_belief(state: Any, mapping: Sequence[int] = (0, 2), ax: Any = None,
+                num_samples: int = 4000, seed: int = 0, **kwargs: Any) -> Any:
+    """Scatter draws from a belief, on two or three axes of the state, and return the axes.
+
+    Stock plotters show only a mixture's mean. This shows its shape, such as the hyperboloid that
+    one delay leaves. `kwargs` go to Matplotlib's ``scatter``.
+    """
+    if len(mapping) not in (2, 3):
+        raise ValueError(f'mapping must name two or three axes, not {mapping!r}')
+    if ax is None:
+        from matplotlib import pyplot
+        ax = pyplot.figure().add_subplot(projection='3d' if len(mapping) == 3 else None)
+    points = np.asarray(as_mixture(state, 0.0).sample(num_samples, seed))[list(mapping)]
+    ax.scatter(*points, **{'s': 3, 'alpha': 0.4, 'linewidths': 0, **kwargs})
+    return ax
+
+
+def plot_recording(tracks: Iterable[Track], reader: Any) -> Any:
+    """A figure for checking tracks against the :class:`TDOAReader` that they came from.
+
+    It has the paths from above, each axis over time, and the measured delays with each track's
+    predicted delays over them. States that are not ``located`` are left out of the paths, are
+    only dotted in the plots over time, and appear in full among the delays.
+    """
+    from matplotlib.figure import Figure
+
+    start, measured = reader._measured_delays(MOST_PANELS)
+    axes, rows = reader.num_axes, max((len(measured) + 1) // 2, 1)
+    figure = Figure(figsize=(19, 11), layout='constrained')
+    left, right = figure.subfigures(1, 2, width_ratios=(1, 2))
+    plan, *over_time = left.subplots(1 + axes, height_ratios=(2.5, *[1] * axes))
+    panels = right.subplots(rows, 2, sharex=True, squeeze=False).T.ravel()
+    for panel in panels[len(measured):]:
+        panel.set_visible(False)
+    for panel, (name, _, seconds, delays) in zip(panels, measured):
+        step = len(seconds) // MOST_DOTS + 1
+        panel.plot(seconds[::step] / 60, delays[::step] * 1e3, '.', color='0.6', ms=2, mew=0,
+                   rasterized=True)
+        panel.set_ylabel(f'{name} (ms)', parse_math=False)
+    right.suptitle('Measured delays (grey), and those that the tracks predict')
+    right.supxlabel(f'minutes after {start:%Y-%m-%d %H:%M:%S}', fontsize='medium')
+
+    ordered = by_id(tracks)
+    for number, track in enumerate(ordered):
+        minutes, means, located = _series(track, start, reader.scan_interval)
+        colour, fixed = f'C{number % 10}', np.where(located, means, np.nan)
+        plan.plot(fixed[0], fixed[2], '.-', color=colour, ms=2,
+                  label=f'{track.id}' + ('' if located.any() else ' (direction only)'))
+        for axis, panel in enumerate(over_time):
+            panel.plot(minutes, means[2 * axis], ':', color=colour, lw=0.8)
+            panel.plot(minutes, fixed[2 * axis], color=colour)
+        for panel, (_, model, _, _) in zip(panels, measured):
+            predicted = np.asarray(model.function(State(StateVectors(means))))[0]
+            panel.plot(minutes, predicted * 1e3, color=colour, lw=1)
+    plan.plot(*np.array(list(reader.receivers.values())).T[:2], 'k^', label='receivers')
+    plan.set(xlabel='x (m)', ylabel='y (m)', title='Located paths, from above')
+    plan.set_aspect('equal', adjustable='datalim')
+    plan.ticklabel_format(useOffset=False, style='plain')
+    if len(ordered) <= 24:
+        plan.legend(fontsize='small', ncols=2)
+    for name, panel in zip('xyz', over_time):
+        panel.set_ylabel(f'{name} (m)')
+        panel.ticklabel_format(useOffset=False, style='plain')
+    over_time[-1].set_xlabel('minutes (dotted: range not known)')
+    return figure
+
+
+def _series(track: Track, start: Any, scan_interval: float) -> tuple[Array, Array, Array]:
+    """Minutes, means (n, T) and located flags, with NaN to break the line at each gap."""
+    seconds = np.array([(state.timestamp - start).total_seconds() for state in track])
+    means = np.hstack([np.asarray(state.mean, dtype=float) for state in track])
+    located = np.array([metadata.get('located', True) for metadata in track.metadatas])
+    gaps = np.flatnonzero(np.diff(seconds) > 1.5 * scan_interval) + 1
+    return (np.insert(seconds, gaps, np.nan) / 60, np.insert(means, gaps, np.nan, axis=1),
+            np.insert(located, gaps, False))

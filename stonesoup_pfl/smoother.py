@@ -1,0 +1,69 @@
+"""Backward smoothing of finished tracks."""
+from typing import Any
+
+import numpy as np
+from stonesoup.base import Property
+from stonesoup.models.base import GaussianModel
+from stonesoup.smoother.base import Smoother
+from stonesoup.types.state import GaussianState, State
+from stonesoup.types.track import Track
+from stonesoup.types.update import Update
+
+from . import _checks
+from .bounds import StateBounds
+from .core.jit import Array
+from .predictor import elapsed
+
+
+class MixtureSmoother(Smoother):
+    r"""The Rauch-Tung-Striebel smoother, on the mean and covariance of each state of a track.
+
+    .. math:: G = P_k F^T (F P_k F^T + Q)^{-1}, \qquad m^s_k = m_k + G (m^s_{k+1} - F m_k)
+
+    It needs no stored predictions, and takes uneven steps. A nonlinear model is linearised.
+    """
+
+    bounds: StateBounds = Property(default=None, doc='Smoothed means are kept within these.')
+    trim: bool = Property(
+        default=True, doc='Drop the states after the last detection, which are only coasting.')
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.kind('transition_model', self.transition_model, GaussianModel,
+                     'a transition model with Gaussian noise')
+
+    def smooth(self, track: Track, **kwargs: Any) -> Track:
+        """A new track with the same id, whose states each have one kernel."""
+        states = list(track.states)
+        if self.trim and any(isinstance(state, Update) for state in states):
+            while not isinstance(states[-1], Update):
+                states.pop()
+        smoothed: list[Any] = []
+        for state in reversed(states):
+            mean, covar = np.array(state.mean, dtype=float), np.array(state.covar, dtype=float)
+            if smoothed:
+                mean, covar = self._step_back(mean, covar, state, smoothed[-1], **kwargs)
+            if self.bounds is not None:
+                axes = list(self.bounds.mapping)
+                mean[axes, 0] = np.clip(mean[axes, 0], *self.bounds.limits.T)
+            smoothed.append(type(state).from_state(state, mean, covar))
+        result = Track(id=track.id, init_metadata=dict(track.init_metadata))
+        result.states = smoothed[::-1]
+        result.metadatas = [dict(metadata) for metadata in track.metadatas[:len(states)]]
+        return result
+
+    def _step_back(self, mean: Array, covar: Array, state: State, later: Any,
+                   **kwargs: Any) -> tuple[Array, Array]:
+        kwargs['time_interval'] = elapsed(state.timestamp, later.timestamp)
+        model, gaussian = self.transition_model, GaussianState(mean, covar)
+        slope = np.array(model.jacobian(gaussian, **kwargs), dtype=float)
+        noise = np.array(model.covar(**kwargs), dtype=float)
+        predicted = slope @ covar @ slope.T + noise
+        # Inverted as correlations, so that the rank does not depend on the units of the axes.
+        scale = np.sqrt(np.maximum(predicted.diagonal(), 1e-300))
+        scales = np.outer(scale, scale)
+        gain = covar @ slope.T @ (np.linalg.pinv(predicted / scales, hermitian=True) / scales)
+        surprise = np.array(later.mean - model.function(gaussian, **kwargs), dtype=float)
+        rest = np.eye(len(mean)) - gain @ slope
+        covar = rest @ covar @ rest.T + gain @ (noise + np.asarray(later.covar)) @ gain.T
+        return mean + gain @ surprise, (covar + covar.T) / 2
