@@ -1,7 +1,7 @@
 """Measurement evaluation: how well each object explains each detection."""
 import datetime
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -18,7 +18,7 @@ from . import _checks, _random
 from .beliefs import Beliefs
 from .core import association, expansion
 from .core.jit import Array
-from .evaluation import Evaluation, Expansion, Pairs, expand, gate
+from .evaluation import Evaluation, Expansion, Pairs, Posterior, expand, gate
 from .scan import Look, reports_by_model
 from .sensor import check_detection_figures
 from .splitting import split
@@ -32,6 +32,24 @@ SPLIT_PROBABILITY = 0.01  # kernels of objects that hardly exist are not worth s
 @lru_cache
 def gate_threshold(prob_gate: float, ndim_meas: int) -> float:
     return float(chdtri(ndim_meas, 1 - prob_gate))
+
+
+class Newborn(NamedTuple):
+    """The objects that are in their first scan, and the updater that is to serve them."""
+
+    first_label: int
+    updater: InvertibleFlowUpdater
+
+
+def _condition(beliefs: Beliefs, pairs: Pairs, updater: InvertibleFlowUpdater,
+               newborn: Newborn | None) -> Posterior:
+    if newborn is None:
+        return updater.evaluate(pairs)
+    first = pairs.kernels.searchsorted(
+        beliefs.offsets[beliefs.labels.searchsorted(newborn.first_label)])
+    parts = (updater.evaluate(pairs.take(slice(first))),
+             newborn.updater.evaluate(pairs.take(slice(first, None))))
+    return Posterior._make(np.concatenate(field, axis=-1) for field in zip(*parts))
 
 
 class MixtureHypothesiser(Hypothesiser):
@@ -85,8 +103,8 @@ class MixtureHypothesiser(Hypothesiser):
         The tracker passes all its beliefs and one sensor's look, and gets their evaluation.
         """
         if isinstance(track, Beliefs):
-            return self._evaluate(
-                track, detections, self.updater or kwargs['updater'], kwargs['log_births'])
+            return self._evaluate(track, detections, self.updater or kwargs['updater'],
+                                  kwargs['log_births'], kwargs.get('newborn'))
         if self.predictor is None or self.updater is None:
             raise ValueError('outside a MultisensorTracker, MixtureHypothesiser needs a '
                              'predictor and an updater')
@@ -119,7 +137,7 @@ class MixtureHypothesiser(Hypothesiser):
             prediction, MissedDetection(timestamp=timestamp), Probability(weight))
 
     def _evaluate(self, beliefs: Beliefs, look: Look, updater: InvertibleFlowUpdater,
-                  log_births: Array | None) -> Evaluation:
+                  log_births: Array | None, newborn: Newborn | None = None) -> Evaluation:
         """`log_births` is None for one object on its own, which is neither split nor screened."""
         pairs = posterior = None
         kernels = detections = np.empty(0, np.int64)
@@ -138,7 +156,7 @@ class MixtureHypothesiser(Hypothesiser):
             if not beliefs.are_particles:
                 pairs, log_priors = self._screen(
                     beliefs, missed, pairs, log_priors, log_evidence, log_births)
-                posterior = updater.evaluate(pairs)
+                posterior = _condition(beliefs, pairs, updater, newborn)
                 log_evidence = posterior.log_evidence
             kernels, detections = pairs.kernels, pairs.detections
             log_weights = log_priors + log_evidence

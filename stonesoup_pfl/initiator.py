@@ -1,5 +1,6 @@
 """New potential objects: one for each detection."""
 import datetime
+import math
 from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
@@ -42,6 +43,14 @@ class Births(NamedTuple):
     log_evidence: Array = np.empty(0)  # (P), from the gate's Gaussians
 
 
+def _expanded(tiles: Beliefs, model: BatchModel) -> tuple[Beliefs, Expansion, float]:
+    """With a bound on the log evidence of any detection: it puts every tile on the detection."""
+    expanded = expand(model, tiles.means, tiles.covars)
+    widths = np.sqrt(2 * np.pi) * np.einsum('zzk->zk', expanded.spread)
+    peak = np.sum(tiles.weights / widths.prod(axis=0))
+    return tiles, expanded, math.log(peak + 1e-300) + model.log_scale
+
+
 class PotentialObjectInitiator(Initiator):
     r"""Starts a potential object from each detection, even one that cannot locate it.
 
@@ -56,7 +65,9 @@ class PotentialObjectInitiator(Initiator):
         doc='A :class:`UniformBirthDensity`, or a Gaussian or mixture state.')
     birth_rate: float = Property(doc=r'Mean number :math:`\mu_b` of new objects in a scan.')
     updater: InvertibleFlowUpdater = Property(
-        default=None, doc="Conditions the birth density. By default, the tracker's updater.")
+        default=None,
+        doc="Its proposal and particles serve an object throughout its first scan. By default, "
+            "the tracker's updater does.")
     num_kernels: int = Property(default=150, doc='Most kernels, or particles, of a new object.')
     representation: str = Property(
         default='tiles',
@@ -114,16 +125,15 @@ class PotentialObjectInitiator(Initiator):
         memo[key] = value
         return value
 
-    def _tiles(self, model: BatchModel, timestamp: Any) -> tuple[Beliefs, Expansion]:
+    def _tiles(self, model: BatchModel, timestamp: Any) -> tuple[Beliefs, Expansion, float]:
         memo = self.__dict__['_memo']
         if self.representation != 'tiles':
             tiles = memo.get(timestamp) or self._remember(timestamp, self._draw(timestamp), 1)
-            return tiles, expand(model, tiles.means, tiles.covars)
+            return _expanded(tiles, model)
         if model in memo and model.repeatable:
             return memo[model]
         tiles = memo[model][0] if model in memo else tile(self._density(), model, self.num_tiles)
-        return self._remember(
-            model, (tiles, expand(model, tiles.means, tiles.covars)), REMEMBERED_MODELS)
+        return self._remember(model, _expanded(tiles, model), REMEMBERED_MODELS)
 
     def _draw(self, timestamp: Any) -> Beliefs:
         density, count = self._density(), self.num_tiles
@@ -143,7 +153,7 @@ class PotentialObjectInitiator(Initiator):
             if audibility.size:
                 audibility = np.broadcast_to(audibility, (len(quiet), audibility.shape[1])).copy()
                 audibility[:, look.group] = quiet
-            if np.isscalar(share) and share < NEGLIGIBLE:
+            if isinstance(share, float) and share < NEGLIGIBLE:
                 break
         return share, audibility
 
@@ -156,17 +166,17 @@ class PotentialObjectInitiator(Initiator):
         nothing = Births(np.full(look.count, -np.inf), audibility)
         if not look.count or not self.birth_rate:
             return nothing
-        tiles, expanded = self._tiles(look.model, timestamp)
+        tiles, expanded, peak = self._tiles(look.model, timestamp)
         share, audibilities = self._undetected(tiles.means, earlier, audibility)
-        rates = tiles.weights * (
-            self.birth_rate * share * look.chances(tiles.means, audibilities)[0])
-        if core.log_ratio_bound(rates, expanded.spread, look.log_clutter) + (
-                look.model.log_scale) < np.log(least + 1e-300):
+        rates = self.birth_rate * share * look.chances(tiles.means, audibilities)[0]
+        highest = rates if isinstance(rates, float) else rates.max()
+        if not highest or math.log(highest) + peak - min(look.log_clutter.tolist()) < math.log(
+                least + 1e-300):
             return nothing
         pairs, log_evidence = gate(look.model, expanded, look.values, gate_threshold(
             float(self.prob_gate), len(look.values)))
         log_priors, log_ratios = core.birth_ratios(
-            rates, look.log_clutter, pairs.kernels, pairs.detections, log_evidence)
+            tiles.weights * rates, look.log_clutter, pairs.kernels, pairs.detections, log_evidence)
         return Births(log_ratios, audibilities.mean(axis=0), tiles, pairs, log_priors,
                       log_evidence)
 
@@ -232,3 +242,19 @@ class PotentialObjectInitiator(Initiator):
                 break
             beliefs = beliefs.either(first, second)
         return beliefs
+
+    def refresh(self, beliefs: Beliefs, first_label: int, looks: Sequence[Look]) -> Beliefs:
+        """Draw anew, for plain particles born in this scan, the axes that no look has read.
+
+        Resampling leaves few distinct velocities, although nothing has yet been learnt of them.
+        """
+        density = self.birth_density
+        start = beliefs.offsets[beliefs.labels.searchsorted(first_label)]
+        if not (beliefs.are_particles and isinstance(density, UniformBirthDensity)
+                and start < len(beliefs.weights)):
+            return beliefs
+        unread = sorted(set(range(density.ndim)).difference(*(look.model.axes for look in looks)))
+        means = beliefs.means.copy()
+        means[start:, unread] = np.asarray(density.sample(
+            len(means) - start, _random.generator(self.seed, beliefs.log_odds)))[unread].T
+        return beliefs._replace(means=means)

@@ -59,12 +59,9 @@ class KernelReducer(_Reducer):
         # With room for one kernel, the moments are worth more than a sample.
         threshold = np.inf if self.max_kernels == 1 else float(self.merge_threshold)
         merged = (beliefs.existence >= self.merge_existence) | (self.max_kernels == 1)
-        weights, means, covars, audibility = (array.copy() for array in beliefs[1:5])
-        offsets, kept = reduction.merge(
-            beliefs.offsets, weights, means, covars, audibility, merged, threshold,
-            int(self.max_kernels), _random.uniform(self.seed, beliefs.log_odds))
-        return Beliefs(offsets, weights[kept], means.take(kept, 0), covars.take(kept, 0),
-                       audibility.take(kept, 0), *beliefs[5:])
+        return Beliefs._make([*reduction.merge(
+            *beliefs[:5], merged, threshold, int(self.max_kernels),
+            _random.uniform(self.seed, beliefs.log_odds)), *beliefs[5:]])
 
 
 class KernelResampler(_Reducer):

@@ -81,6 +81,8 @@ class TDOAMeasurementModel(_ReceiverModel):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        if len(self.mapping) not in (2, 3):
+            raise ValueError(f'mapping must have 2 or 3 axes, not {self.mapping}')
         if not self.max_delays.all():
             raise ValueError(f'receivers must be in different places: {self.receivers.tolist()}')
 

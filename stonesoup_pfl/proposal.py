@@ -172,7 +172,7 @@ class EDHProposal(KernelProposal):
             slopes, targets = _linearise(pairs.model, *pairs.take(active).gather(), means)
             *result, unsettled = flow.whole_step(slopes, targets, terms.take(active, 2), means,
                                                  covars, self.widen, float(self.tolerance))
-            flow.overwrite(active, tuple(result), tuple(plan))
+            flow.overwrite(active, tuple(result[:3]), tuple(result[3:]), plan[:3], plan[3:])
             active = active[unsettled]
         return plan
 

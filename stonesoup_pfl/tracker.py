@@ -22,7 +22,7 @@ from .deleter import ExistenceDeleter
 from .detectability import MarkovDetectability
 from .evaluation import Association
 from .ghosts import GhostResolver, Trials
-from .hypothesiser import MixtureHypothesiser
+from .hypothesiser import MixtureHypothesiser, Newborn
 from .initiator import PotentialObjectInitiator
 from .mixturereducer import KernelReducer, KernelResampler
 from .predictor import MixturePredictor, elapsed
@@ -98,7 +98,7 @@ class MultisensorTracker(Tracker):
         self._trials: Trials | None = None  # as the last scan left them
         self._next_trials: Trials | None = None
         self._register, self._declared = Register(), set[Track]()
-        self._next_label = self._turn = self._consumed = 0
+        self._next_label = self._first_newborn = self._turn = self._consumed = 0
         self._source: Iterator | None = None
 
     def _check(self) -> None:
@@ -184,6 +184,8 @@ class MultisensorTracker(Tracker):
             self._looks.append(look)
             (self._settled if look.exclusive else self._reported).add(index)
         beliefs = self._count_misses(self._held, groups)
+        if self.initiator is not None:
+            beliefs = self.initiator.refresh(beliefs, self._first_newborn, self._looks)
         if self.ghost_resolver is not None:
             beliefs, self._next_trials = self.ghost_resolver.resolve(
                 beliefs, self._hits, self._trials, self.predictor)
@@ -213,7 +215,7 @@ class MultisensorTracker(Tracker):
             beliefs = self.predictor.predict(beliefs, timestamp=time)
             if self.detectability is not None:
                 beliefs = self.detectability.predict(beliefs, step)
-        self._turn += bool(self._looks)
+        self._turn, self._first_newborn = self._turn + bool(self._looks), self._next_label
         self._held, self._looks, self._hits = beliefs, [], []
         self._settled, self._reported, self._trials = set(), set(), self._next_trials
 
@@ -234,13 +236,15 @@ class MultisensorTracker(Tracker):
     def _apply(self, beliefs: Beliefs, look: Look, groups: list[int]) -> Beliefs:
         """One sensor's update."""
         time, pruner = beliefs.timestamp, self._pruner
-        births, log_births = None, np.full(look.count, -np.inf)
+        births, newborn, log_births = None, None, np.full(look.count, -np.inf)
         if self.initiator is not None and look.count:
             births = self.initiator.evaluate(
                 look, time, self._looks, self._new_audibility(groups), pruner.threshold)
             log_births = births.log_ratios
+            if self.initiator.updater is not None:
+                newborn = Newborn(self._first_newborn, self.initiator.updater)
         association = self.data_associator.associate(
-            beliefs, look, time, updater=self.updater, log_births=log_births)
+            beliefs, look, time, updater=self.updater, log_births=log_births, newborn=newborn)
         beliefs = pruner.prune(self.updater.update(association))
         self._note_hits(look, association)
         if births is not None:

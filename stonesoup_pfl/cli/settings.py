@@ -116,6 +116,7 @@ OPTIONAL: dict[str, Check] = {
     'clutter_min_age': _seconds(_checks.non_negative),
     'clutter_memory': _seconds(_checks.positive),
     'bounds': _box(bounded=False),
+    'max_speed': _number(_checks.positive),
     'located_window': _seconds(_checks.positive),
     'smooth': _flag,
     'min_track_length': _whole(1),

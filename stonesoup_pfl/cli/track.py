@@ -86,8 +86,11 @@ def _tracker(reader: TDOAReader, source: Any, settings: dict) -> MultisensorTrac
     if 'audible_prob_on' in settings:
         options['detectability'] = MarkovDetectability(
             settings['audible_prob_on'], settings['audible_prob_off'])
-    if 'bounds' in settings:
-        options['bounds'] = StateBounds(settings['bounds'], tuple(range(0, 2 * reader.num_axes, 2)))
+    if 'bounds' in settings or 'max_speed' in settings:
+        limits = np.tile([-np.inf, np.inf], (2 * reader.num_axes, 1))
+        limits[::2] = settings.get('bounds', limits[::2])
+        limits[1::2] = np.multiply([-1, 1], settings.get('max_speed', np.inf))
+        options['bounds'] = StateBounds(limits, tuple(range(len(limits))))
     tracker = build_tracker(
         reader.sensors(settings['prob_detect'], settings['clutter_rate']), detector=source,
         deleter=ExistenceDeleter(**_pick(settings, threshold='prune_threshold')), max_history=1,

@@ -4,13 +4,13 @@ An edge joins an object to a detection that it may have caused. Edges are in ord
 """
 import numpy as np
 
-from .jit import Array, compiled
+from .jit import Array, compiled, inner
 from .reduction import thin
 
 LOG_LIMIT = 695.0  # ratios are held within e^695, so that sums of them cannot overflow
 
 
-@compiled
+@inner
 def log_add(a: float, b: float) -> float:
     high, low = max(a, b), min(a, b)
     return high if low == -np.inf or high == np.inf else high + np.log1p(np.exp(low - high))
@@ -72,7 +72,7 @@ def edge_ratios(log_odds: Array, offsets: Array, missed: Array, objects: Array,
     return ratios, log_missed
 
 
-@compiled
+@inner
 def _sums_of_others(terms: Array, owners: Array, running: Array, result: Array) -> None:
     """For each term, the sum of its owner's other terms. `running` ends as each owner's total.
 

@@ -7,20 +7,6 @@ from .reduction import thin
 
 
 @compiled
-def log_ratio_bound(rates: Array, spread: Array, log_clutter: Array) -> float:
-    """No birth ratio exceeds this, in whitened units: it puts every tile on the detection."""
-    total, least = 0.0, np.inf
-    for k in range(len(rates)):
-        peak = rates[k]
-        for i in range(len(spread)):
-            peak /= np.sqrt(2 * np.pi) * spread[i, i, min(k, spread.shape[2] - 1)]
-        total += peak
-    for value in log_clutter:
-        least = min(least, value)
-    return np.log(total) - least
-
-
-@compiled
 def birth_ratios(rates: Array, log_clutter: Array, kernels: Array, detections: Array,
                  log_evidence: Array) -> tuple[Array, Array]:
     """Each pair's log weight before its evidence, and each detection's log(xi - 1)."""

@@ -5,7 +5,7 @@ term along each axis. The cubic term matters: a delay seen broadside has no curv
 """
 import numpy as np
 
-from .jit import Array, compiled
+from .jit import Array, compiled, inner
 from .linalg import add_to, cholesky, gram, identities, multiply, traces
 
 REACH = np.sqrt(3.0)  # probes at this many standard deviations match a Gaussian's fourth moment
@@ -47,12 +47,12 @@ def probe_points(centres: Array, factors: Array) -> Array:
     return points.reshape((size, points.shape[1] * count))
 
 
-@compiled
+@inner
 def wrap(angle: float) -> float:
     return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
 
 
-@compiled
+@inner
 def whiten(stack: Array, whitener: Array) -> Array:
     """Apply one lower-triangular matrix (z, z) to every matrix of a stack."""
     result = np.zeros(stack.shape)
@@ -78,7 +78,7 @@ def differences(values: Array, origins: Array, whitener: Array, periodic: Array)
     return whiten(result, whitener)
 
 
-@compiled
+@inner
 def nonlinear_terms(rises: Array, slopes: Array) -> Array:
     """From the whitened rises (z, probes, K) over the mean, the terms (z, d * d + d, K).
 

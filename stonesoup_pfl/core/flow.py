@@ -14,7 +14,7 @@ its `means` (d, 1, P) and `maps` (d, d, P): a standard normal draw e ends at mea
 import numpy as np
 
 from .expansion import differences, linearisation_error, whiten
-from .jit import Array, compiled
+from .jit import Array, compiled, inner
 from .linalg import (
     add_to,
     cholesky,
@@ -30,7 +30,7 @@ from .linalg import (
 )
 
 
-@compiled
+@inner
 def _move_along(slopes: Array, row: int, gains: Array, stack: Array) -> None:
     """Multiply each matrix in place by I + gain h h', with h the given row of its slopes."""
     size, columns, count = stack.shape
@@ -148,12 +148,15 @@ def whole_step(slopes: Array, targets: Array, terms: Array, previous_means: Arra
 
 
 @compiled
-def overwrite(chosen: Array, new: tuple, old: tuple) -> None:
+def overwrite(chosen: Array, new_stacks: tuple, new_values: tuple, stacks: tuple,
+              values: tuple) -> None:
     """Put the results of a `whole_step` on the chosen pairs in place of their earlier ones."""
-    for field in range(3):
-        put(old[:3][field], chosen, new[:3][field])
+    for field in range(len(stacks)):
+        put(stacks[field], chosen, new_stacks[field])
+    for field in range(len(values)):
+        target, source = values[field], new_values[field]
         for k in range(len(chosen)):
-            old[3:][field][chosen[k]] = new[3:][field][k]
+            target[chosen[k]] = source[k]
 
 
 def row_projectors(slopes: Array) -> Array:

@@ -2,10 +2,10 @@
 import numpy as np
 
 from .expansion import wrap
-from .jit import Array, compiled
+from .jit import Array, compiled, inner
 
 
-@compiled
+@inner
 def _first_not_below(ordered: Array, value: float) -> int:
     low, high = 0, len(ordered)
     while low < high:

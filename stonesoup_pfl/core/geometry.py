@@ -4,7 +4,7 @@ These are what the measurement models are made of. The rest of the core never ca
 """
 import numpy as np
 
-from .jit import Array, compiled
+from .jit import Array, compiled, inlined
 
 ELEVATION, BEARING, RANGE, RANGE_RATE = range(4)
 TINY = 1e-150  # keeps a point that lies on a sensor from dividing by zero
@@ -22,34 +22,42 @@ def distances(points: Array, origin: Array) -> Array:
     return result
 
 
+@inlined
+def _ray(points: Array, k: int, receiver: tuple, depth: float) -> tuple:
+    """From a receiver to point k, and its length. `depth` is 0 in 2-D and 1 in 3-D."""
+    x, y = points[0, k] - receiver[0], points[1, k] - receiver[1]
+    z = depth * (points[len(points) - 1, k] - receiver[2])
+    return x, y, z, np.sqrt(x * x + y * y + z * z) + TINY
+
+
 @compiled
 def delays(points: Array, receivers: Array, speed: float) -> Array:
     """Arrival time at receiver 0 minus that at each other receiver, (z, K)."""
-    result = np.zeros((len(receivers) - 1, points.shape[1]))
-    first = distances(points, receivers[0])
+    result, depth = np.empty((len(receivers) - 1, points.shape[1])), len(points) - 2.0
+    first = receivers[0, 0], receivers[0, 1], receivers[0, -1]
     for row in range(len(result)):
-        other = distances(points, receivers[row + 1])
-        # a - b = (a^2 - b^2) / (a + b) keeps its digits when the source is far from a small array.
-        for i in range(receivers.shape[1]):
-            a, b = receivers[0, i], receivers[row + 1, i]
-            for k in range(points.shape[1]):
-                result[row, k] += (b - a) * ((points[i, k] - a) + (points[i, k] - b))
+        other = receivers[row + 1, 0], receivers[row + 1, 1], receivers[row + 1, -1]
         for k in range(points.shape[1]):
-            result[row, k] /= (first[k] + other[k]) * speed
+            a, b = _ray(points, k, first, depth), _ray(points, k, other, depth)
+            # a - b = (a^2 - b^2) / (a + b) keeps its digits far from a small array.
+            result[row, k] = ((other[0] - first[0]) * (a[0] + b[0])
+                              + (other[1] - first[1]) * (a[1] + b[1])
+                              + (other[2] - first[2]) * (a[2] + b[2])) / ((a[3] + b[3]) * speed)
     return result
 
 
 @compiled
 def delay_jacobians(points: Array, receivers: Array, speed: float) -> Array:
-    result = np.empty((len(receivers) - 1, points.shape[0], points.shape[1]))
-    first = distances(points, receivers[0])
+    result = np.empty((len(receivers) - 1, len(points), points.shape[1]))
+    first, depth = (receivers[0, 0], receivers[0, 1], receivers[0, -1]), len(points) - 2.0
     for row in range(len(result)):
-        other = distances(points, receivers[row + 1])
-        for i in range(receivers.shape[1]):
-            a, b = receivers[0, i], receivers[row + 1, i]
-            for k in range(points.shape[1]):
-                result[row, i, k] = (
-                    (points[i, k] - a) / first[k] - (points[i, k] - b) / other[k]) / speed
+        other = receivers[row + 1, 0], receivers[row + 1, 1], receivers[row + 1, -1]
+        for k in range(points.shape[1]):
+            a, b = _ray(points, k, first, depth), _ray(points, k, other, depth)
+            near, far = 1 / (a[3] * speed), 1 / (b[3] * speed)
+            result[row, len(points) - 1, k] = a[2] * near - b[2] * far  # in 2-D, y overwrites it
+            result[row, 0, k] = a[0] * near - b[0] * far
+            result[row, 1, k] = a[1] * near - b[1] * far
     return result
 
 

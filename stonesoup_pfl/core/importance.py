@@ -2,7 +2,7 @@
 import numpy as np
 
 from .expansion import wrap
-from .jit import Array, compiled, compiled_sums
+from .jit import Array, compiled, compiled_sums, inlined
 from .linalg import cholesky, gram, solve_lower
 
 
@@ -70,6 +70,20 @@ def log_weights(particles: Array, draws: Array, log_mapping: Array, values: Arra
     return result
 
 
+@inlined
+def _relative_weight(log_ratio: float) -> float:
+    """exp of a number up to 0: within a relative 1e-10 down to -40, and then 0.
+
+    The library's does not vectorise. This is the series at 1/64 of the number, squared six times.
+    """
+    x, result = max(log_ratio, -40.0) / 64, 1.0
+    for order in range(12, 0, -1):
+        result = 1 + result * x * (1 / order)
+    for _ in range(6):
+        result *= result
+    return result if log_ratio > -40 else 0.0
+
+
 @compiled_sums
 def weighted_moments(particles: Array, logs: Array) -> tuple[Array, Array, Array, Array]:
     """Means (d, 1, P), covariances (d, d, P), log mean weights and effective sample sizes."""
@@ -82,7 +96,7 @@ def weighted_moments(particles: Array, logs: Array) -> tuple[Array, Array, Array
         for n in range(number):
             peak = max(peak, logs[p, n])
         for n in range(number):
-            weights[n] = np.exp(logs[p, n] - peak) if logs[p, n] - peak > -40 else 0.0
+            weights[n] = _relative_weight(logs[p, n] - peak)
             total += weights[n]
             squares += weights[n]**2
         log_evidence[p], effective[p] = peak + np.log(total / number), total**2 / squares

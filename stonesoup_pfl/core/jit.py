@@ -13,7 +13,7 @@ def _compile(function: Function, **options: Any) -> Function:
     # NumPy's error model leaves out the checks for zero divisors, which stop vectorisation.
     options |= {'nogil': True, 'error_model': 'numpy', 'no_cfunc_wrapper': True}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(**{'cache': True} | options)(function))
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return cast(Function, numba.njit(**options)(function))
 
@@ -26,3 +26,13 @@ def compiled(function: Function) -> Function:
 def compiled_sums(function: Function) -> Function:
     """Like `compiled`, and let sums be reordered so that they vectorise."""
     return _compile(function, fastmath={'reassoc', 'contract'})
+
+
+def inner(function: Function) -> Function:
+    """For what only compiled code may call. Without an entry from Python, it compiles sooner."""
+    return _compile(function, no_cpython_wrapper=True, cache=False)
+
+
+def inlined(function: Function) -> Function:
+    """For a small function in an inner loop, where a call would cost more than its work."""
+    return _compile(function, inline='always', cache=False)

@@ -5,7 +5,7 @@ matrices are all here: a direction without variance gets a zero column, and is n
 """
 import numpy as np
 
-from .jit import Array, compiled
+from .jit import Array, compiled, inner
 
 PIVOT_FLOOR = 1e-15  # of the diagonal entry: less is rounding error
 
@@ -19,7 +19,7 @@ def identities(size: int, count: int) -> Array:
     return result
 
 
-@compiled
+@inner
 def take(stack: Array, indices: Array) -> Array:
     result = np.empty((stack.shape[0], stack.shape[1], len(indices)))
     for i in range(stack.shape[0]):
@@ -29,7 +29,7 @@ def take(stack: Array, indices: Array) -> Array:
     return result
 
 
-@compiled
+@inner
 def put(target: Array, indices: Array, stack: Array) -> None:
     for i in range(stack.shape[0]):
         for j in range(stack.shape[1]):
@@ -37,7 +37,7 @@ def put(target: Array, indices: Array, stack: Array) -> None:
                 target[i, j, np.uintp(indices[k])] = stack[i, j, k]
 
 
-@compiled
+@inner
 def add_to(target: Array, stack: Array, scale: float) -> None:
     flat_target, flat = target.ravel(), stack.ravel()
     for k in range(len(flat)):
@@ -67,7 +67,7 @@ def gram(stack: Array) -> Array:
     return result
 
 
-@compiled
+@inner
 def traces(stack: Array) -> Array:
     result = np.zeros(stack.shape[2])
     for i in range(stack.shape[0]):
@@ -110,7 +110,7 @@ def solve_lower(lower: Array, right: Array) -> Array:
     return result
 
 
-@compiled
+@inner
 def log_determinants(lower: Array) -> Array:
     result = np.zeros(lower.shape[2])
     for i in range(lower.shape[0]):
@@ -119,7 +119,7 @@ def log_determinants(lower: Array) -> Array:
     return result
 
 
-@compiled
+@inner
 def _rotate(stack: Array, first: int, second: int, k: int, cosine: float, sine: float) -> None:
     for j in range(stack.shape[1]):
         a, b = stack[first, j, k], stack[second, j, k]

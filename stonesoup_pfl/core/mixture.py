@@ -4,8 +4,20 @@ Object j owns kernels offsets[j] to offsets[j + 1], and their weights sum to one
 """
 import numpy as np
 
-from .jit import Array, compiled
+from .jit import Array, compiled, inlined, inner
 from .linalg import cholesky, multiply, solve_lower, take
+
+BLOCK = 120  # kernels at a time, whose working arrays fit the processor's nearest cache
+
+
+@inlined
+def copy_kernel(means: Array, covars: Array, source: int, out_means: Array, out_covars: Array,
+                target: int) -> None:
+    source_row, target_row = np.uintp(source), np.uintp(target)
+    for a in range(means.shape[1]):
+        out_means[target_row, a] = means[source_row, a]
+        for b in range(means.shape[1]):
+            out_covars[target_row, a, b] = covars[source_row, a, b]
 
 
 @compiled
@@ -19,7 +31,7 @@ def regressions(covars: Array, kernels: Array, axes: Array, factors: Array) -> A
     return solve_lower(factors, cross)
 
 
-@compiled
+@inner
 def condition(means: Array, covars: Array, axes: Array, factors: Array, kernels: Array,
               new_means: Array, new_covars: Array, slots: Array, out_means: Array,
               out_covars: Array) -> None:
@@ -33,28 +45,24 @@ def condition(means: Array, covars: Array, axes: Array, factors: Array, kernels:
     unread = np.ones(size)
     for i in range(len(axes)):
         unread[axes[i]] = 0.0
-    explained, kept = np.empty(count), np.empty(count)
+    shifts, changes = np.zeros((size, count)), np.zeros((size, size, count))
     for a in range(size):
-        for p in range(count):
-            kept[p] = means[kernels[p], a]
         for i in range(len(axes)):
             for p in range(count):
-                kept[p] += gains[i, a, p] * new_means[i, 0, p]
-        for p in range(count):
-            out_means[slots[p], a] = kept[p]
-        for b in range(a + 1):
-            for p in range(count):
-                explained[p] = kept[p] = 0.0
-            for i in range(len(axes)):
+                shifts[a, p] += gains[i, a, p] * new_means[i, 0, p]
+            for b in range(a + 1):
+                # On a read axis the new part is the whole. Taking the old part from the prior
+                # would leave rounding error there, which can exceed the posterior variance.
+                old = unread[a] * unread[b]
                 for p in range(count):
-                    explained[p] += gains[i, a, p] * gains[i, b, p]
-                    kept[p] += gains[i, a, p] * scaled[i, b, p]
-            # On a read axis nothing is left unexplained. Subtracting would leave rounding error,
-            # which can exceed the posterior variance.
-            for p in range(count if unread[a] * unread[b] else 0):
-                kept[p] += covars[kernels[p], a, b] - explained[p]
-            for p in range(count):
-                out_covars[slots[p], a, b] = out_covars[slots[p], b, a] = kept[p]
+                    changes[a, b, p] += gains[i, a, p] * (scaled[i, b, p] - old * gains[i, b, p])
+    for p in range(count):
+        slot, kernel = np.uintp(slots[p]), np.uintp(kernels[p])
+        for a in range(size):
+            out_means[slot, a] = means[kernel, a] + shifts[a, p]
+            for b in range(a + 1):
+                out_covars[slot, a, b] = out_covars[slot, b, a] = (
+                    changes[a, b, p] + unread[a] * unread[b] * covars[kernel, a, b])
 
 
 @compiled
@@ -110,16 +118,15 @@ def posterior_kernels(means: Array, covars: Array, axes: Array, factors: Array, 
             slots[found], kernels[found], chosen[found] = c, parents[c], pairs[c]
             found += 1
             continue
-        for a in range(size):
-            out_means[c, a] = means[parents[c], a]
-            for b in range(size):
-                out_covars[c, a, b] = covars[parents[c], a, b]
-    condition(means, covars, axes, factors, kernels[:found], take(new_means, chosen[:found]),
-              take(new_covars, chosen[:found]), slots[:found], out_means, out_covars)
+        copy_kernel(means, covars, parents[c], out_means, out_covars, c)
+    for start in range(0, found, BLOCK):
+        part = slice(start, min(start + BLOCK, found))
+        condition(means, covars, axes, factors, kernels[part], take(new_means, chosen[part]),
+                  take(new_covars, chosen[part]), slots[part], out_means, out_covars)
     return out_means, out_covars
 
 
-@compiled
+@inner
 def pool(weights: Array, means: Array, covars: Array, members: Array, mean: Array,
          covar: Array) -> float:
     """Write the moments of the member kernels, and return their weight.

@@ -1,9 +1,9 @@
 """Keep mixtures small: merge kernels that are alike, and resample those that are too many."""
 import numpy as np
 
-from .jit import Array, compiled
+from .jit import Array, compiled, inner
 from .linalg import PIVOT_FLOOR
-from .mixture import pool
+from .mixture import copy_kernel, pool
 
 
 @compiled
@@ -32,7 +32,7 @@ def thin(weights: Array, limit: int, uniform: float) -> None:
             position += weights[k]
 
 
-@compiled
+@inner
 def factorise(covars: Array, k: int, lower: Array) -> float:
     """Write one kernel's Cholesky factor, and return half its log determinant."""
     log_root, root = 0.0, 1.0
@@ -51,7 +51,7 @@ def factorise(covars: Array, k: int, lower: Array) -> float:
     return log_root + np.log(root)
 
 
-@compiled
+@inner
 def _invert(lower: Array, precision: Array) -> None:
     """Write the inverse of L L'. The factor is overwritten with its own inverse."""
     size = len(lower)
@@ -70,7 +70,7 @@ def _invert(lower: Array, precision: Array) -> None:
             precision[a, b] = precision[b, a] = total
 
 
-@compiled
+@inner
 def _absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: float,
             members: Array, lower: Array, precision: Array) -> tuple[int, int]:
     """Move to `members` the kernels of `rest` whose divergence from the leader is small.
@@ -107,7 +107,7 @@ def _absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: fl
     return found, left
 
 
-@compiled
+@inner
 def _merge_object(start: int, stop: int, weights: Array, means: Array, covars: Array,
                   extras: Array, threshold: float) -> None:
     """Merge in place: a leader takes its members' moments, and they are left without weight."""
@@ -140,28 +140,44 @@ def _merge_object(start: int, stop: int, weights: Array, means: Array, covars: A
                 covars[leader, a, b] = lower[a, b]
 
 
+@inner
+def _keep_weighted(start: int, stop: int, source: tuple, target: int, out: tuple) -> int:
+    """Copy the kernels that have weight to `target` onward, and return where they end."""
+    weights, means, covars, extras = source
+    out_weights, out_means, out_covars, out_extras = out
+    for k in range(start, stop):
+        if weights[k] > 0:
+            out_weights[target] = weights[k]
+            copy_kernel(means, covars, k, out_means, out_covars, target)
+            for g in range(extras.shape[1]):
+                out_extras[target, g] = extras[k, g]
+            target += 1
+    return target
+
+
 @compiled
 def merge(offsets: Array, weights: Array, means: Array, covars: Array, extras: Array,
-          merged: Array, threshold: float, limit: int, uniform: float) -> tuple[Array, Array]:
-    """Cut each object to `limit` kernels in place. Returns the offsets and indices of those left.
+          merged: Array, threshold: float, limit: int, uniform: float,
+          ) -> tuple[Array, Array, Array, Array, Array]:
+    """Cut each object to `limit` kernels, and return the first five arguments anew.
 
     In an object marked as `merged`, the heaviest kernel first absorbs those within a
     Kullback-Leibler divergence of `threshold`, then the heaviest of the rest does, and so on.
     `extras` (K, G) are averaged.
     """
-    new_offsets, kept = np.zeros(len(offsets), np.int64), np.empty(len(weights), np.int64)
-    found = 0
+    old = weights.copy(), means, covars, extras
+    new = np.empty(len(weights)), np.empty(means.shape), np.empty(covars.shape), extras.copy()
+    new_offsets = np.zeros(len(offsets), np.int64)
     for j in range(len(merged)):
-        start, stop = offsets[j], offsets[j + 1]
+        source, start, stop, target = old, offsets[j], offsets[j + 1], new_offsets[j]
         if merged[j] and stop - start > 1:
-            _merge_object(start, stop, weights, means, covars, extras, threshold)
+            source, start, stop = new, target, _keep_weighted(start, stop, old, target, new)
+            _merge_object(start, stop, new[0], new[1], new[2], new[3], threshold)
         if stop - start > limit:
-            thin(weights[start:stop], limit, uniform)
-        for k in range(start, stop):
-            kept[found] = k
-            found += weights[k] > 0
-        new_offsets[j + 1] = found
-    return new_offsets, kept[:found]
+            thin(source[0][start:stop], limit, uniform)
+        new_offsets[j + 1] = _keep_weighted(start, stop, source, target, new)
+    count = new_offsets[-1]
+    return new_offsets, new[0][:count], new[1][:count], new[2][:count], new[3][:count]
 
 
 @compiled

@@ -2,13 +2,13 @@
 import numpy as np
 
 from .expansion import differences, whiten
-from .jit import Array, compiled
+from .jit import Array, compiled, inner
 from .reduction import factorise, systematic
 
 SAMPLED_KERNELS = 8
 
 
-@compiled
+@inner
 def _is_near(means: Array, covars: Array, i: int, k: int, limit: float, summed: Array,
              lower: Array) -> bool:
     size = means.shape[1]

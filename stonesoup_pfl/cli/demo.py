@@ -1,0 +1,72 @@
+"""`stonesoup-pfl demo`: track the paper's scenario, and save a picture and its input files."""
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from .. import _checks
+from ..files.output import save_figure, write_whole
+from ..study.methods import CUTOFF, score_scan
+from ..study.reference import Oracle
+from ..study.scenario import BIRTH_AND_DEATH, SOUND_SPEED, Scenario, Simulation
+from ..writer import by_id
+
+
+def _write_inputs(scenario: Scenario, rows: list[str], folder: Path) -> None:
+    write_whole(folder / 'tdoa.csv', 'time,receiver_a,receiver_b,tdoa\n' + ''.join(rows))
+    write_whole(folder / 'receivers.csv', 'receiver,x,y,z,array\n' + ''.join(
+        f'{name},{x:.6f},{y:.6f},{z:.6f},{array}\n' for array, receivers in scenario.arrays.items()
+        for name, (x, y, z) in receivers.items()))
+    settings = {'scan_interval': 1.0, 'propagation_speed': SOUND_SPEED, **{
+        name: getattr(scenario, name)
+        for name in ('noise_std', 'prob_detect', 'clutter_rate', 'acceleration_std')},
+        **BIRTH_AND_DEATH, 'seed': 0}
+    write_whole(folder / 'settings.yaml',
+                ''.join(f'{key}: {value}\n' for key, value in settings.items()))
+
+
+def _picture(simulation: Simulation, tracks: Any, ospa: np.ndarray) -> Figure:
+    figure = Figure(figsize=(13, 5.5), layout='constrained')
+    space: Any = figure.add_subplot(1, 2, 1, projection='3d', title='Tracks over the truth (grey)')
+    for paths, style in ((simulation.truths, {'color': '0.75', 'lw': 5}), (by_id(tracks), {})):
+        for path in paths:
+            space.plot(*np.hstack([state.state_vector for state in path])[::2], **style)
+    space.set(xlabel='x (m)', ylabel='y (m)', zlabel='z (m)')
+    panel = figure.add_subplot(1, 2, 2, xlabel='scan', ylabel='OSPA (m)',
+                               title=f'OSPA, with a cutoff of {CUTOFF:g} m')
+    for values, name in zip(ospa.T, ('tracker', 'oracle, told every association')):
+        panel.plot(np.arange(1, len(values) + 1), values, label=f'{name}: {values.mean():.2f}')
+    panel.set_ylim(bottom=0)
+    panel.legend()
+    return figure
+
+
+def demo(output: Path, seed: int, scans: int) -> None:
+    scenario = Scenario(num_scans=_checks.whole('--scans', scans))
+    simulation = scenario.simulate(seed)
+    output.mkdir(parents=True, exist_ok=True)
+    tracker, oracle = scenario.tracker(), Oracle(simulation)
+    tracks, rows, scores, seconds = set(), [], [], []
+    print('The first run after an install compiles for about a minute.', file=sys.stderr)
+    for now, detections in tqdm(simulation, total=scans, unit='scan'):
+        started = time.perf_counter()
+        declared = tracker.update_tracker(now, detections)[1]
+        seconds.append(time.perf_counter() - started)
+        tracks |= declared
+        scores.append([score_scan(estimates, simulation.truth_at(now))[0]
+                       for estimates in (by_id(declared), oracle(now, detections))])
+        rows += sorted(f'{now.isoformat()},{detection.metadata["sensor"].replace("-", ",")},'
+                       f'{detection.state_vector.item()!r}\n' for detection in detections)
+    ospa = np.array(scores)
+    _write_inputs(scenario, rows, output)
+    save_figure(_picture(simulation, tracks, ospa), output / 'demo.png')
+    print(f'{len(tracks)} tracks for {len(simulation.truths)} objects; '
+          f'median {1e3 * np.median(seconds):.0f} ms a scan\n'
+          f'mean OSPA {ospa[:, 0].mean():.2f} m (oracle {ospa[:, 1].mean():.2f} m)\n'
+          f'picture: {output / "demo.png"}\nto track the same data from its files:\n'
+          f'  stonesoup-pfl track {output / "tdoa.csv"} --receivers {output / "receivers.csv"} '
+          f'--settings {output / "settings.yaml"} --output {output / "tracks.csv"}')

@@ -1,0 +1,144 @@
+"""A study's table and plots."""
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
+from scipy.stats import t as student
+
+from ..files.output import save_figure, write_whole
+from .methods import KERNEL_METHODS
+from .montecarlo import Run
+
+Groups = dict[str, dict[str, list[Run]]]
+
+
+def _grouped(runs: Iterable[Run]) -> Groups:
+    groups: Groups = {}
+    for run in runs:
+        groups.setdefault(run.setting, {}).setdefault(run.method, []).append(run)
+    return groups
+
+
+def _interval(values: Any) -> tuple[float, float]:
+    """The mean, and the half-width of its 95% confidence interval: 0 for a single value."""
+    count = len(values)
+    if count < 2:
+        return float(values[0]), 0.0
+    return float(np.mean(values)), float(
+        student.ppf(0.975, count - 1) * np.std(values, ddof=1) / np.sqrt(count))
+
+
+def _mospa(runs: list[Run]) -> tuple[float, float]:
+    return _interval([np.mean(run.ospa) for run in runs])
+
+
+def _milliseconds(runs: list[Run]) -> float:
+    return 1e3 * float(np.mean([run.seconds_per_scan for run in runs]))
+
+
+def summary_table(runs: Iterable[Run]) -> str:
+    """A Markdown table of means with 95% confidence intervals, for each setting and method."""
+    rows = [['setting', 'method', 'runs', 'MOSPA', 'over oracle', 'worst run', 'GOSPA', 'NEES',
+             'ms a scan']]
+    for setting, methods in _grouped(runs).items():
+        oracle = {run.seed: np.mean(run.ospa) for run in methods.get('oracle', ())}
+        for method, own in methods.items():
+            paired = np.array([(np.mean(run.ospa), oracle[run.seed])
+                               for run in own if run.seed in oracle]).reshape(-1, 2).T
+            ratios = (['-'] * 2 if len(paired.T) < len(own) else
+                      [f'{paired[0].sum() / paired[1].sum():.2f}',
+                       f'{(paired[0] / paired[1]).max():.2f}'])
+            means = [f'{mean:.2f}' + (f' ± {half:.2f}' if len(own) > 1 else '') for mean, half in (
+                _mospa(own), _interval([np.mean(run.gospa) for run in own]))]
+            nees = [run.nees for run in own if run.nees is not None]
+            rows.append([setting, method, str(len(own)), means[0], *ratios, means[1],
+                         f'{np.mean(nees):.3g}' if nees else '-', f'{_milliseconds(own):.1f}'])
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    rows.insert(1, ['-' * width for width in widths])
+    return ''.join('| ' + ' | '.join(map(str.ljust, row, widths)) + ' |\n' for row in rows)
+
+
+def _panels(names: Iterable[str]) -> tuple[Figure, list]:
+    names = list(names)
+    columns = min(len(names), 3)
+    rows = -(-len(names) // columns)
+    figure = Figure(figsize=(4 + 5 * columns, 1.5 + 3.5 * rows), layout='constrained')
+    panels = [figure.add_subplot(rows, columns, place, title=name, ylabel='OSPA (m)', yscale='log')
+              for place, name in enumerate(names, 1)]
+    for panel in panels:
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter('{x:g}')
+        panel.yaxis.set_minor_formatter(NullFormatter())
+        panel.grid(alpha=0.3)
+    return figure, panels
+
+
+def _styles(groups: Groups) -> dict[str, dict]:
+    names = dict.fromkeys(method for methods in groups.values() for method in methods)
+    return {name: {'color': f'C{index % 10}', 'label': name, 'linestyle': '-:'[index // 10 % 2]}
+            for index, name in enumerate(names)}
+
+
+def _add_legend(figure: Figure) -> Figure:
+    entries = {label: handle for panel in figure.axes
+               for handle, label in zip(*panel.get_legend_handles_labels())}
+    figure.legend(entries.values(), entries.keys(), loc='outside right upper')
+    return figure
+
+
+def _over_time(groups: Groups) -> Figure:
+    (figure, panels), styles = _panels(groups), _styles(groups)
+    for panel, methods in zip(panels, groups.values()):
+        for method, own in methods.items():
+            ospa = np.mean([run.ospa for run in own], axis=0)
+            panel.plot(np.arange(1, len(ospa) + 1), ospa, lw=1, **styles[method])
+        panel.set_xlabel('scan')
+    return _add_legend(figure)
+
+
+def _against_run_time(groups: Groups) -> Figure:
+    (figure, panels), styles = _panels(groups), _styles(groups)
+    for panel, methods in zip(panels, groups.values()):
+        for index, (method, own) in enumerate(methods.items()):
+            panel.errorbar(_milliseconds(own), *_mospa(own), marker='os'[index // 10 % 2],
+                           capsize=3, **styles[method] | {'linestyle': ''})
+        panel.set(xscale='log', xlabel='ms a scan', ylabel='mean OSPA (m)')
+    return _add_legend(figure)
+
+
+def _against_kernels(groups: Groups) -> Figure:
+    figure, panels = _panels(groups)
+    for panel, methods in zip(panels, groups.values()):
+        counts = [count for count, name in KERNEL_METHODS.items() if name in methods]
+        panel.errorbar(counts, *zip(*(_mospa(methods[KERNEL_METHODS[count]]) for count in counts)),
+                       marker='o', capsize=3, label='SPA-PF-H')
+        for index, name in enumerate(('SPA-PM', 'default', 'oracle'), 1):
+            if name in methods:
+                panel.axhline(_mospa(methods[name])[0], color=f'C{index}', ls='--', label=name)
+        panel.set(xscale='log', xlabel='kernels', ylabel='mean OSPA (m)', xticks=counts)
+        panel.xaxis.set_major_formatter(ScalarFormatter())
+    return _add_legend(figure)
+
+
+def write_report(runs: Iterable[Run], folder: Any) -> list[Path]:
+    """Write the table and the plots into a folder, and return their paths.
+
+    The plot against the number of kernels is made if two or more of its methods were run.
+    """
+    runs, folder = list(runs), Path(folder)
+    if not runs:
+        raise ValueError('there are no runs to report')
+    folder.mkdir(parents=True, exist_ok=True)
+    groups = _grouped(runs)
+    figures = {'ospa-over-time.png': _over_time(groups),
+               'ospa-against-run-time.png': _against_run_time(groups)}
+    if kernels := {setting: methods for setting, methods in groups.items()
+                   if len(methods.keys() & KERNEL_METHODS.values()) > 1}:
+        figures['ospa-against-kernels.png'] = _against_kernels(kernels)
+    write_whole(folder / 'table.md', summary_table(runs))
+    for name, figure in figures.items():
+        save_figure(figure, folder / name)
+    return [folder / name for name in ('table.md', *figures)]
