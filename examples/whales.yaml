@@ -13,13 +13,14 @@ prob_detect: 0.9            # on one pair, while the whale is audible on that ar
 clutter_rate: 0.1           # false clusters on one pair in a scan
 
 # A whale that turns away is lost to a whole array, often for minutes. Chances for one scan.
-audible_prob_on: 0.04
+audible_prob_on: 0.08
 audible_prob_off: 0.1
 
 # Instruments and pingers repeat their delays for hours. `past` is the causal choice.
 learn_clutter: whole_file
 
 acceleration_std: 0.04
+max_speed: 2.5              # on each axis; keeps a silent track from racing away
 prob_survival: 0.998
 birth_rate: 0.005
 birth_region: [[-2500, 2500], [-2500, 2500], [-1400, -200]]

@@ -4,13 +4,14 @@ A model gets a compiled function only if its `function` is the very one that the
 copies. Every other model, a subclass that overrides `function` included, is called.
 """
 import copy
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from stonesoup.base import Base
+from stonesoup.base import BaseMeta
 from stonesoup.models.base import GaussianModel, LinearModel
 from stonesoup.models.measurement import MeasurementModel, nonlinear
 from stonesoup.models.measurement.linear import LinearGaussian
@@ -33,6 +34,7 @@ SPHERICAL_ROWS = {
     nonlinear.CartesianToElevationBearingRangeRate: (ELEVATION, BEARING, RANGE, RANGE_RATE),
     nonlinear.CartesianToBearingRangeRate2D: (BEARING, RANGE, RANGE_RATE),
 }
+PLAIN, SEQUENCES = {int, float, str, type(None), BaseMeta}, (list, tuple)
 PLANAR = (nonlinear.Cartesian2DToBearing, nonlinear.CartesianToBearingRange,
           nonlinear.CartesianToBearingRangeRate2D)
 
@@ -200,19 +202,23 @@ class _Called(BatchModel):
         return rises / np.einsum('ddk->dk', above - below)
 
 
+@lru_cache(maxsize=256)
+def _property_reader(kind: Any, ignore: tuple[str, ...]) -> Callable[[Any], tuple]:
+    return attrgetter('__class__', *(name for name in kind.properties if name not in ignore),
+                      '__module__')
+
+
 def fingerprint(value: Any, ignore: tuple[str, ...] = ('seed',)) -> Hashable:
     """Something hashable that is equal for two models whose properties are equal."""
     if isinstance(value, np.ndarray):
         if value.dtype == object:
             return tuple(float(x) if isinstance(x, Angle) else x for x in value.flat)
         return tuple(value.ravel().tolist())
-    if isinstance(value, int | float | str | None):
-        return value
-    if isinstance(value, list | tuple):
-        return tuple([fingerprint(item, ignore) for item in value])
-    if isinstance(value, Base):
-        return (type(value), *[fingerprint(getattr(value, name), ignore)
-                               for name in type(value).properties if name not in ignore])
+    if isinstance(type(value), BaseMeta):
+        value = _property_reader(type(value), ignore)(value)
+    if isinstance(value, SEQUENCES):
+        return tuple([item if type(item) in PLAIN else fingerprint(item, ignore)
+                      for item in value])
     return value if isinstance(value, Hashable) else id(value)
 
 

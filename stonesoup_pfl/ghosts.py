@@ -13,6 +13,7 @@ from .declaration import Hits
 from .predictor import MixturePredictor
 
 CONFUSION = 16.0  # mean squared gap, in noise variances, within which detections may be swapped
+DOUBT = 4.0  # widens a trial's start: the tracks may already lean toward the wrong pairing
 CERTAIN = 5.0  # log odds of existence: only such objects are worth a trial
 
 
@@ -106,7 +107,8 @@ class GhostResolver(Base):
         means, covars = mixture.moments(*chosen[:4])
         four = keys[:, [0, 1, 0, 1]]
         keys[:, :2] = chosen.labels[keys[:, :2]]
-        new = Trials(keys, means[four], covars[four], np.zeros(len(keys)), beliefs.timestamp)
+        new = Trials(keys, means[four], DOUBT * covars[four], np.zeros(len(keys)),
+                     beliefs.timestamp)
         if trials is None:
             return new
         seen: dict[tuple, int] = {}

@@ -8,7 +8,7 @@ from .core.jit import Array
 from .evaluation import Expansion
 
 # Three kernels of this width have the first five moments of the one that they replace.
-WIDTH = 0.6
+WIDTH = 0.7
 SHARES = np.array([1, 4, 1]) / 6
 PLACES = np.array([-1, 0, 1]) * np.sqrt(3 * (1 - WIDTH**2))
 

@@ -22,7 +22,13 @@ from . import _checks
 from .core import mixture
 
 
-class MixtureState(State):
+class _Untimed(State):
+    """Drops `timestamp`, so that a subclass can declare it after its own optional properties."""
+
+    timestamp: Any = None
+
+
+class MixtureState(_Untimed):
     r"""A weighted sum of Gaussian kernels, :math:`\sum_k w_k \mathcal{N}(x; m_k, P_k)`.
 
     :attr:`state_vector` and :attr:`covar` are the moments of the whole, so plotters and metrics

@@ -4,16 +4,21 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 from stonesoup.base import Property
 from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import DetectionFeeder
 
 from .. import _checks
+from ..core import clustering
 from ..core.jit import Array
 from ..scan import Report, Scan, as_scan
 
 WHOLE_CLICKS = 0.8  # share of a group's rows that must form whole clicks, to be clustered as such
+# One delay in six may be wild: a cross-correlation can lock onto a side lobe.
+SAME_CLICK = 5 / 6
+# One wrong arrival spoils half of an array's delays, and may do so click after click. A cluster
+# that agrees this far with a larger one is dropped.
+SAME_SOURCE = 1 / 2
 
 
 class ClickClusterFeeder(DetectionFeeder):
@@ -68,25 +73,15 @@ class ClickClusterFeeder(DetectionFeeder):
 
     def _cluster_clicks(self, clicks: Array) -> Array:
         """Centres (clusters, pairs) of clicks (clicks, pairs), which are NaN on absent pairs."""
-        shared, close = np.zeros((2, len(clicks), len(clicks)), np.int16)
-        for column in clicks.T:
-            distances = np.abs(column[:, None] - column)
-            shared += np.isfinite(distances)
-            close += distances <= self.gap
-        # One delay in six may be wild: a cross-correlation can lock onto a side lobe.
-        count, labels = connected_components((close > 0) & (6 * close >= 5 * shared), False)
-        centres = []
-        for members in (clicks[labels == label] for label in range(count)):
-            present = np.isfinite(members)
-            if len(members) < self.min_size:
-                self.rows_dropped += int(present.sum())
-                continue
-            middle = np.sort(members, axis=0)[(present.sum(axis=0) - 1) // 2,
-                                              np.arange(members.shape[1])]
-            near = np.abs(members - middle) <= self.gap
-            with np.errstate(invalid='ignore'):
-                centres.append(np.sum(members, axis=0, where=near) / near.sum(axis=0))
-        return np.reshape(centres, (-1, clicks.shape[1]))
+        gap = float(self.gap)
+        labels = clustering.link(clicks, gap, SAME_CLICK)
+        sizes = np.bincount(labels)
+        kept = (-sizes).argsort(kind='stable')[:np.count_nonzero(sizes >= self.min_size)]
+        centres = clustering.centres(clicks, labels, kept, gap)
+        genuine = ~clustering.resemble_earlier(centres, gap, SAME_SOURCE)
+        sizes[kept[genuine]] = 0
+        self.rows_dropped += np.count_nonzero(np.isfinite(clicks[sizes[labels] > 0]))
+        return centres[genuine]
 
 
 def _whole_clicks(reports: Sequence[Report]) -> Array | None:

@@ -13,9 +13,11 @@ from .. import _checks
 from ..batch import batch_model, fingerprint
 from ..core.jit import Array
 from ..scan import Report, Scan, as_scan
+from .clicks import SAME_CLICK
 
 RADIUS = 2.0  # noise standard deviations within which two detections are the same
 PRIOR_SCANS = 10  # counted as seen and quiet, so that one early repeat proves little
+BURSTS = 4  # a whole click that is in one block of time out of this many counts as constant
 SAMPLE = 4096  # most stored detections that a new one is compared with, so that cost is linear
 
 
@@ -37,14 +39,20 @@ class _History:
         if start > self.size // 2:
             self.rows, self.size = self.rows[start:].copy(), self.size - start
 
-    def neighbours(self, points: Array, start: float, stop: float) -> Array:
-        """How many detections from `start` to `stop` lie near each point."""
+    def recurrences(self, points: Array, start: float, stop: float,
+                    block: float) -> tuple[Array, Array]:
+        """From `start` to `stop`: the detections near each point, and the blocks that hold one."""
         times = self.rows[:self.size, 0]
-        stored = self.rows[times.searchsorted(start):times.searchsorted(stop, 'right'), 1:]
+        stored = self.rows[times.searchsorted(start):times.searchsorted(stop, 'right')]
         scale = max(len(stored) / SAMPLE, 1.0)
         if scale > 1:  # golden-ratio steps cannot fall into step with a periodic source
             stored = stored[(np.arange(SAMPLE) * 0.6180339887498949 % 1 * len(stored)).astype(int)]
-        return scale * (np.abs(points[:, None] - stored) <= RADIUS).all(axis=2).sum(axis=1)
+        counts, blocks = np.zeros((2, len(points)))
+        agreeing = np.ceil(SAME_CLICK * points.shape[1] - 1e-9)
+        for index, point in enumerate(points):
+            near = stored[(np.abs(stored[:, 1:] - point) <= RADIUS).sum(axis=1) >= agreeing, 0]
+            counts[index], blocks[index] = scale * len(near), len(set((near // block).tolist()))
+        return counts, blocks
 
 
 class ClutterLearningFeeder(DetectionFeeder):
@@ -52,8 +60,9 @@ class ClutterLearningFeeder(DetectionFeeder):
 
     If a measurement recurs in a share :math:`\rho` of the scans, its density becomes
     :math:`\rho` times the peak density of the noise: what an object that stood there would give.
-    A whole click from :class:`ClickClusterFeeder` has to recur on all its :math:`n` pairs at
-    once, and each pair gets :math:`\rho^{1/n}`. The tracker uses the result, which is in
+    A whole click from :class:`ClickClusterFeeder` has to recur on its :math:`n` pairs at
+    once, and each pair gets :math:`\rho^{1/n}`; one that keeps returning in bursts, `min_age` or
+    more apart, counts as constant. The tracker uses the result, which is in
     ``metadata['learnt_clutter_density']``, where it exceeds the sensor's own density.
 
     It is for sensors that stand still. An animal that does not move is clutter to it.
@@ -61,7 +70,7 @@ class ClutterLearningFeeder(DetectionFeeder):
 
     scan_interval: datetime.timedelta = Property(doc='Time from one scan to the next.')
     min_age: datetime.timedelta = Property(
-        default=datetime.timedelta(minutes=10),
+        default=datetime.timedelta(minutes=20),
         doc='Detections nearer in time than this do not count, so that a slow animal is not '
             'taken for its own clutter.')
     memory: datetime.timedelta = Property(
@@ -81,15 +90,17 @@ class ClutterLearningFeeder(DetectionFeeder):
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, Scan]]:
         histories: dict[Any, _History] = {}
-        origin, end = None, 0.0
-        for time, detections in self.reader if self.look_ahead else ():
+        origin, end, source = None, 0.0, self.reader
+        if self.look_ahead and isinstance(source, Iterator):  # which can be read only once
+            source = list(source)
+        for time, detections in source if self.look_ahead else ():
             origin = origin or time
             end = (time - origin).total_seconds()
             for report in as_scan(detections, time).reports:
                 history, points = _find(histories, report)
                 history.add(end, points)
             self._skip_silence()
-        for time, detections in self.reader:
+        for time, detections in source:
             origin = origin or time
             now, reports = (time - origin).total_seconds(), []
             for report in as_scan(detections, time).reports:
@@ -111,14 +122,19 @@ class ClutterLearningFeeder(DetectionFeeder):
     def _annotate(self, report: Report, history: _History, points: Array, now: float,
                   end: float) -> Report:
         near, far = max(self.min_age.total_seconds(), 1e-7), self.memory.total_seconds()
-        counts, scans = np.zeros(len(points)), float(PRIOR_SCANS)
+        step = self.scan_interval.total_seconds()
+        block, found, seconds = max(near, step), np.zeros((2, len(points))), PRIOR_SCANS * step
         for start, stop in ((max(now - far, 0), now - near), (now + near, min(now + far, end))):
             if stop >= start:
-                counts += history.neighbours(points, start, stop)
-                scans += (stop - start) / self.scan_interval.total_seconds()
-        rows = len(report.values)
+                found += history.recurrences(points, start, stop, block)
+                seconds += stop - start
+        shares, rows = found[0] * step / seconds, len(report.values)
+        if report.signatures is not None and points.shape[1] > 2:
+            # A whole click hardly recurs by chance. One that returns in block after block is an
+            # instrument that works in bursts, and within a burst it is in every scan.
+            shares = np.maximum(shares, np.minimum(BURSTS * (found[1] - 1) * block / seconds, 1))
         peak = np.exp(batch_model(report.model).log_scale) / (2 * np.pi)**(rows / 2)
-        densities = peak * (counts / scans)**(rows / points.shape[1])
+        densities = peak * shares**(rows / points.shape[1])
         for detection, density in zip(report.detections or (), densities.tolist()):
             detection.metadata['learnt_clutter_density'] = density
         return replace(report, learnt_clutter=densities)

@@ -1,0 +1,144 @@
+"""Batch forms of measurement models, against the models' own functions."""
+import numpy as np
+import pytest
+from helpers import T0, at, hypothesis
+from stonesoup.models.measurement import nonlinear
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.types.angle import Bearing
+from stonesoup.types.array import StateVector, StateVectors
+from stonesoup.types.groundtruth import GroundTruthState
+from stonesoup.types.prediction import GaussianStatePrediction
+from stonesoup.types.state import State
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl.batch import batch_model
+from stonesoup_pfl.models import LaggedTDOAModel
+
+RECEIVERS = np.array([[0.0, 0, 0], [10, 1, 2], [-3, 8, 1]])
+SPACE = {'translation_offset': StateVector([5, -7, 2]),
+         'rotation_offset': StateVector([0.1, -0.2, 2.5])}
+PLANE = {'translation_offset': StateVector([5, -7]), 'rotation_offset': StateVector([0, 0, 2.5])}
+
+
+class OneAtATime(nonlinear.NonLinearGaussianMeasurement):
+    """Takes a single state, and reads an axis that is not in its mapping."""
+
+    ndim_meas = 2
+
+    def function(self, state, noise=False, **kwargs):
+        x, speed, y = (float(value) for value in np.ravel(state.state_vector)[:3])
+        return StateVector([Bearing(np.arctan2(y, x)), x * speed])
+
+
+class Doubled(pfl.TDOAMeasurementModel):
+    def function(self, state, noise=False, **kwargs):
+        return 2 * super().function(state, noise, **kwargs)
+
+
+class DoubledRange(nonlinear.CartesianToBearingRange):
+    def _function(self, state, noise=False, **kwargs):
+        return super()._function(state, noise, **kwargs) * [[1], [2]]
+
+
+COMPILED = [
+    LinearGaussian(6, (0, 3), np.eye(2)),
+    pfl.TDOAMeasurementModel(6, (0, 2, 4), np.eye(2) + 1, RECEIVERS, 3.0),
+    pfl.TDOAMeasurementModel(6, (2, 0), np.eye(2) + 1, RECEIVERS[:, :2], 3.0),
+    LaggedTDOAModel(6, (0, 2, 4), np.eye(2), RECEIVERS, 3.0, (1, 3, 5), 0.4),
+    pfl.RangeMeasurementModel(6, (0, 2, 4), np.eye(3), RECEIVERS, propagation_speed=2.0),
+    nonlinear.Cartesian2DToBearing(6, (0, 2), np.eye(1), **PLANE),
+    nonlinear.CartesianToBearingRange(6, (0, 2), np.eye(2), **SPACE),
+    nonlinear.CartesianToElevationBearing(6, (0, 2, 4), np.eye(2), **SPACE),
+    nonlinear.CartesianToElevationBearingRange(6, (0, 2, 4), np.eye(3), **SPACE),
+    nonlinear.CartesianToBearingRangeRate(6, (0, 2, 4), np.eye(3), **SPACE,
+                                          velocity=StateVector([1, 2, 3])),
+    nonlinear.CartesianToBearingRangeRate2D(6, (0, 2), np.eye(3), **PLANE),
+    nonlinear.CartesianToElevationBearingRangeRate(6, (0, 2, 4), np.eye(4), **SPACE),
+    nonlinear.CombinedReversibleGaussianMeasurementModel([
+        nonlinear.CartesianToBearingRange(6, (0, 2), np.eye(2), **PLANE),
+        LinearGaussian(6, (4,), np.eye(1))])]
+CALLED = [OneAtATime(6, (0, 2), np.eye(2)), Doubled(6, (0, 2, 4), np.eye(2), RECEIVERS, 3.0),
+          DoubledRange(6, (0, 2), np.eye(2)),
+          nonlinear.CartesianToAzimuthElevationRange(6, (0, 2, 4), np.eye(3))]
+
+
+@pytest.mark.parametrize('model', COMPILED + CALLED, ids=lambda model: type(model).__name__)
+def test_batch_values_and_jacobians_are_the_models_own(model):
+    def function(states):
+        return np.hstack([np.array(model.function(State(one)), float) for one in states.T])
+
+    states, batch = np.random.default_rng(0).normal(0, 20, (6, 5)), batch_model(model)
+    points = states[batch.axes]
+    assert batch.repeatable == (model in COMPILED)
+    assert batch.values(points) == pytest.approx(function(states))
+    expected = np.stack([(function(states + step[:, None]) - function(states - step[:, None]))
+                         / 2e-5 for step in 1e-5 * np.eye(6)], axis=1)
+    found = np.zeros(expected.shape)
+    found[:, batch.axes] = batch.jacobians(points, np.eye(len(points))[..., None].repeat(5, 2))
+    assert found == pytest.approx(expected, abs=1e-5)
+
+
+def test_delay_and_range_follow_their_definitions():
+    state, distances = State([3, 0, 4, 0, 12, 0]), np.linalg.norm(RECEIVERS - [3, 4, 12], axis=1)
+    assert np.ravel(COMPILED[1].function(state)) == pytest.approx(
+        (distances[0] - distances[1:]) / 3)
+    assert np.ravel(COMPILED[4].function(state)) == pytest.approx(distances / 2)
+    assert CALLED[1].jacobian(state) == pytest.approx(2 * COMPILED[1].jacobian(state), abs=1e-5)
+    assert np.isfinite(COMPILED[1].jacobian(State(np.zeros(6)))).all()
+
+
+def test_changing_a_model_changes_its_batch_form():
+    model = nonlinear.Cartesian2DToBearing(2, (0, 1), np.eye(1))
+    before = batch_model(model)
+    model.translation_offset[0, 0] = 2
+    point = np.array([[1.0], [1.0]])
+    assert batch_model(model).values(point).item() == pytest.approx(3 * np.pi / 4)
+    assert before.values(point).item() == pytest.approx(np.pi / 4)
+
+
+class OwnBearing(nonlinear.Cartesian2DToBearing):
+    def function(self, state, noise=False, **kwargs):
+        return super().function(state, noise, **kwargs)
+
+
+@pytest.mark.parametrize('kind', [nonlinear.Cartesian2DToBearing, OwnBearing])
+@pytest.mark.parametrize('origin', [(0, 0), (5e5, 9e6)])
+def test_update_is_the_same_across_the_wrap_and_at_utm_sizes(kind, origin):
+    def update(side, origin):
+        model = kind(2, (0, 1), [[1e-6]], translation_offset=StateVector(origin))
+        prior = GaussianStatePrediction(np.add(origin, side * np.array([100, 1])), np.eye(2), T0)
+        updater = pfl.InvertibleFlowUpdater(model, pfl.LEDHProposal(), 2000)
+        result = updater.update(hypothesis(prior, [Bearing(-0.01 + np.pi * (side < 0))]))
+        assert isinstance(updater.predict_measurement(prior).mean[0, 0], Bearing)
+        return side * (np.ravel(result.mean) - origin)
+
+    assert update(-1, origin) == pytest.approx(update(1, (0, 0)), abs=0.01)
+
+
+def test_sensor_detects_and_clutters_at_its_rates():
+    sensor = pfl.TDOASensor(2, (0, 1), [[1e-4]], [[0, 0], [6, 8]], 5.0, prob_detect=0.7,
+                            clutter_rate=2, seed=0)
+    truth = GroundTruthState([0, 0], T0)
+    detections = [one for _ in range(2000) for one in sensor.measure({truth})]
+    true, false = (np.array([one.state_vector.item() for one in detections
+                             if hasattr(one, 'groundtruth_path') == wanted])
+                   for wanted in (True, False))
+    assert (len(true) / 2000, len(false) / 2000) == pytest.approx((0.7, 2), rel=0.05)
+    assert (true.mean(), true.std()) == pytest.approx((-2, 0.01), abs=1e-3)
+    assert (false.min(), false.max()) == pytest.approx((-2, 2), abs=0.01)
+    assert sensor.clutter_spatial_density == pytest.approx(0.5)
+    assert {one.timestamp for _ in range(9) for one in sensor.measure([], timestamp=T0)} == {T0}
+
+
+def test_sensor_receivers_move_and_turn_with_it():
+    sensor = pfl.TDOASensor(2, (0, 1), [[1]], [[0, 0], [1, 0]], 1.0, position=StateVector([5, 5]),
+                            orientation=StateVector([0, 0, np.pi / 2]))
+    assert sensor.measurement_model.receivers == pytest.approx(np.array([[5, 5], [5, 6]]))
+
+
+def test_acceleration_is_constant_over_a_step():
+    model, step = pfl.DiscreteConstantVelocity(2.0, num_axes=2), at(3) - T0
+    moved = model.function(State(StateVectors([[0], [1], [5], [-1]])), time_interval=step)
+    assert np.ravel(moved).tolist() == [3, 1, 2, -1]
+    assert model.covar(time_interval=step).tolist() == np.kron(
+        np.eye(2), np.outer([9, 6], [9, 6])).tolist()
