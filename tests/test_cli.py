@@ -1,0 +1,204 @@
+"""The command line, as a user meets it."""
+import csv
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import CORNERS, PAIRS, T0, at, measure, square_sensors, straight_paths
+from stonesoup.types.state import GaussianState
+from stonesoup.types.track import Track
+from test_files import SETTINGS
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl.cli.main import main
+from stonesoup_pfl.cli.settings import OPTIONAL, REQUIRED, load_settings
+
+ROOT = Path(__file__).parent.parent
+COMMAND = ['track', 'd.csv', '--receivers', 'r.csv', '--settings', 's.yaml', '--output', 't.csv']
+POSIX = pytest.mark.skipif(os.name != 'posix', reason='needs POSIX signals and limits')
+
+
+def write_delays(paths):
+    Path('d.csv').write_text('time,receiver_a,receiver_b,tdoa\n' + ''.join(
+        '{},R{},R{},{!r}\n'.format(now.isoformat(), *PAIRS[int(one.metadata['sensor'][1])],
+                                   one.state_vector.item())
+        for now, scan in measure(square_sensors(), paths) for one in scan))
+
+
+@pytest.fixture(autouse=True)
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path('r.csv').write_text('receiver,x,y\n' + ''.join(
+        f'R{index},{x},{y}\n' for index, (x, y) in enumerate(CORNERS)))
+    Path('s.yaml').write_text(SETTINGS)
+    write_delays(straight_paths(range(12)))
+
+
+def rows(path='t.csv'):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+def positions(own):
+    return np.array([[float(row['x']), float(row['y'])] for row in own])
+
+
+def test_tracks_summary_and_plot(capsys):
+    assert main([*COMMAND, '--plot', 'p.png']) == 0
+    assert list(rows()[0]) == 'time track x y vx vy std_x std_y existence located'.split()
+    last = sorted(rows()[-2:], key=lambda row: float(row['x']))
+    assert positions(last) == pytest.approx(np.array([[41, 45.5], [64.5, 64]]), abs=0.3)
+    assert {(row['time'], row['located']) for row in last} == {(at(11).isoformat(), '1')}
+    assert f'{len(rows("d.csv"))} read' in capsys.readouterr().out
+    assert Path('p.png').read_bytes().startswith(b'\x89PNG') and not list(Path().glob('*partial*'))
+
+
+def test_no_row_depends_on_a_later_scan():
+    main(COMMAND)
+    whole = rows()
+    write_delays(straight_paths(range(7)))
+    main(COMMAND)
+    assert rows() == [row for row in whole if row['time'] < at(7).isoformat()] != []
+
+
+def test_smoothing_helps_and_short_tracks_go():
+    def error():
+        own = [row for row in rows() if float(row['x']) < 50]
+        return np.abs([float(row['vx']) - 1 for row in own]).mean()
+
+    main(COMMAND)
+    causal = error()
+    Path('s.yaml').write_text(SETTINGS + 'smooth: true\nmin_track_length: 10')
+    main(COMMAND)
+    assert error() < causal / 2
+    Path('s.yaml').write_text(SETTINGS + 'min_track_length: 13')
+    assert main(COMMAND) == 0 and rows() == []
+
+
+def test_a_long_silence_is_passed_over(monkeypatch):
+    write_delays(straight_paths([0, 1, 2, 5_000_000, 5_000_001], [[30, 0, 40, 0]]))
+    steps, step = [], pfl.MultisensorTracker.update_tracker
+    monkeypatch.setattr(pfl.MultisensorTracker, 'update_tracker',
+                        lambda *arguments: steps.append(0) or step(*arguments))
+    assert main(COMMAND) == 0 and len(steps) < 20
+    assert rows()[-1]['time'] == at(5_000_001).isoformat() and rows()[-1]['track'] == '2'
+
+
+def test_two_tags_from_uneven_pings_with_echoes():
+    generator = np.random.default_rng(0)
+    places = np.vstack([CORNERS, [[50, -20], [120, 50], [50, 120], [-20, 50]]])
+    Path('r.csv').write_text('receiver,x,y\n' + ''.join(
+        f'R{index},{x},{y}\n' for index, (x, y) in enumerate(places)))
+    lines = ['ping,receiver,time']
+    for tag, start in enumerate(([20, 1, 20, 0], [80, -1, 70, 0.3])):
+        for number, sent in enumerate(np.cumsum(generator.uniform(0.5, 3, 20))):
+            position = np.ravel(straight_paths([sent], [start])[0].state_vector)[::2]
+            arrivals = sent + np.linalg.norm(places - position, axis=1) / 1500
+            arrivals += generator.normal(0, 1e-4, 8)
+            arrivals[generator.integers(8)] += 0.01 * (number % 3 == 0)
+            lines += [f'{tag}.{number},R{index},{arrivals[index]:.7f}'
+                      for index in generator.permutation(8)[:generator.integers(6, 9)]]
+    Path('d.csv').write_text('\n'.join(lines))
+    Path('s.yaml').write_text(SETTINGS.replace('0.9\n', '0.4\n').replace(
+        'clutter_rate: 1', 'clutter_rate: 0.01') + f'start_time: {T0}\nsmooth: true')
+    assert main([*COMMAND, '--plot', 'p.svg']) == 0
+    assert {row['track'] for row in rows()} == {'1', '2'}
+    lower = [row for row in rows() if float(row['y']) < 45]
+    seconds = [float(row['time'][-9:]) for row in lower]
+    assert len(lower) > 25 and positions(lower) == pytest.approx(
+        np.array([[20 + second, 20] for second in seconds]), abs=0.5)
+
+
+@pytest.mark.parametrize('damage, words', [
+    (lambda: Path('d.csv').unlink(), 'd.csv: No such file'),
+    (lambda: Path('r.csv').write_text('receiver,x\n'), "missing column 'y'"),
+    (lambda: Path('r.csv').write_text('receiver,x,y\nR0,0,0\nR1,9,9'), 'is not a receiver'),
+    (lambda: Path('s.yaml').write_text(SETTINGS + 'colour: red'), "'colour'"),
+    (lambda: Path('s.yaml').write_text(SETTINGS.replace('0.99', '2')), 'prob_survival'),
+    (lambda: Path('s.yaml').write_text(SETTINGS.replace(']]', '], [0, 1]]')), 'has 3 axes'),
+    (lambda: Path('s.yaml').write_text(SETTINGS + 'bounds: [[-9, -1], [0, 9]]'), 'outside'),
+    (lambda: ['--plot', 'p.doc'], 'must end in'),
+    (lambda: ['--plot', 'nowhere/p.png'], 'folder does not exist'),
+    (lambda: ['--output', 'd.csv'], 'would overwrite')])
+def test_a_fault_gets_one_line_and_spares_the_old_output(damage, words, capsys):
+    Path('t.csv').write_text('earlier')
+    extra = damage()
+    assert main(COMMAND + (extra if isinstance(extra, list) else [])) == 1
+    message = capsys.readouterr().err
+    assert words in message and message.count('\n') == 1
+    assert Path('t.csv').read_text() == 'earlier' and not list(Path().glob('*partial*'))
+
+
+def assert_partial(message):
+    assert message.count('\n') == 1 and 't.partial-2.csv' in message, message
+    assert Path('t.csv').read_text() == Path('t.partial.csv').read_text() == 'earlier'
+    kept = rows('t.partial-2.csv')
+    assert kept[-1]['time'] == kept[-2]['time'] and kept[-1]['located'] == '1'
+
+
+@pytest.fixture
+def long_job():
+    main(COMMAND)  # so that the compiled code is on disk
+    write_delays(straight_paths(range(600), [[30, 0, 40, 0], [70, 0, 75, 0]]))
+    for name in ('t.csv', 't.partial.csv'):
+        Path(name).write_text('earlier')
+    return [sys.executable, '-m', 'stonesoup_pfl', *COMMAND]
+
+
+@POSIX
+def test_ctrl_c_keeps_the_finished_scans(long_job):
+    process = subprocess.Popen(long_job, stderr=subprocess.PIPE, text=True,
+                               preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    partial = Path('t.partial-2.csv')
+    while process.poll() is None and not (partial.exists() and partial.stat().st_size > 1000):
+        time.sleep(0.01)
+    process.send_signal(signal.SIGINT)
+    assert_partial(process.communicate()[1])
+    assert process.returncode == 130
+
+
+@POSIX
+def test_a_full_disk_keeps_the_finished_scans(long_job):
+    import resource
+    result = subprocess.run(
+        long_job, capture_output=True, text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000)))
+    assert result.returncode == 1
+    assert_partial(result.stderr)
+
+
+@pytest.mark.parametrize('name', ['=1+1', '@SUM(A1)', '-2,"x"', '+3'])
+def test_names_stay_text_in_a_spreadsheet(name):
+    track = Track([GaussianState(np.zeros(4), np.eye(4), T0)], id=name)
+    pfl.CSVTrackWriter([(T0, {track})], Path('t.csv'), (0, 2)).write()
+    assert rows()[0]['track'] == "'" + name
+
+
+def test_the_plot_draws_no_path_for_a_track_without_range():
+    reader = pfl.TDOAReader('d.csv', 'r.csv', 1, 1500, 1e-4)
+    track = Track([GaussianState([step, 0, 5, 0], np.eye(4), at(step)) for step in range(4)])
+    for metadata, located in zip(track.metadatas, (False, False, True, True)):
+        metadata['located'] = located
+    path = pfl.plot_recording([track], reader).axes[0].lines[0].get_xdata()
+    assert np.isnan(path[:2]).all() and path[2:].tolist() == [2, 3]
+
+
+def test_demo_writes_files_that_track_accepts(capsys):
+    assert main(['demo', '--scans', '12', '--output', 'out']) == 0
+    command = capsys.readouterr().out.splitlines()[-1].split()[1:]
+    assert Path('out/demo.png').stat().st_size > 10_000 and main(command) == 0
+    assert {row['track'] for row in rows('out/tracks.csv')} == {'1', '2'}
+
+
+@pytest.mark.parametrize('name', ['whales', 'fish'])
+def test_example_settings_load(name):
+    assert load_settings(ROOT / 'examples' / f'{name}.yaml').keys() > REQUIRED.keys()
+
+
+def test_every_setting_is_in_the_manual():
+    manual = (ROOT / 'docs' / 'settings.md').read_text(encoding='utf-8')
+    assert [key for key in REQUIRED | OPTIONAL if f'`{key}`' not in manual] == []

@@ -1,0 +1,109 @@
+"""The scenario, the reference trackers and the Monte Carlo runs."""
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from multiprocessing import active_children
+
+import numpy as np
+import pytest
+from stonesoup.types.state import State
+
+from stonesoup_pfl.cli.main import main
+from stonesoup_pfl.study import Run, Scenario, run_study, summary_table, write_report
+from stonesoup_pfl.study.methods import run_once, score_scan
+
+SHORT = {'short': Scenario(num_scans=12)}
+
+
+def scores(runs):
+    return [(run.setting, run.method, run.seed, run.ospa, run.gospa) for run in runs]
+
+
+def study(folder, **options):
+    return scores(run_study(folder, SHORT, seeds=range(3), progress=False, **options))
+
+
+@pytest.fixture(scope='module')
+def uninterrupted(tmp_path_factory):
+    return study(tmp_path_factory.mktemp('study'), workers=1)
+
+
+def test_scenario_is_the_papers():
+    scenario = Scenario()
+    truths, first = scenario.simulate(0).truths, scenario.times[0]
+    assert [((path[0].timestamp - first).seconds + 1, (path.timestamp - first).seconds + 1)
+            for path in truths] == list(zip([1, *range(10, 71, 10)], range(130, 201, 10)))
+    starts = np.array([np.ravel(path[0].state_vector) for path in truths])
+    steps = np.diff(np.vstack(([0, 0, -1000], starts[:, ::2])), axis=0)
+    assert np.linalg.norm(steps, axis=1) == pytest.approx(50)
+    assert starts[:, 1::2] == pytest.approx(-0.3 * steps / 50)
+    assert len(scenario.sensors()) == 12
+
+
+def test_scores_follow_their_definitions():
+    truths = [State([0, 0, 0, 0, 0, 0]), State([500, 0, 0, 0, 0, 0])]
+    assert score_scan([State([3, 9, 4, 9, 0, 9])], truths) == pytest.approx((27.5, 30))
+    assert score_scan([], []) == (0, 0)
+
+
+def test_tracker_is_near_the_oracle_and_both_are_honest():
+    ours, oracle = (run_once(Scenario(num_scans=80), method, 0) for method in ('default', 'oracle'))
+    assert np.mean(ours['ospa']) < 1.5 * np.mean(oracle['ospa']) < 1.5
+    assert 2 < ours['nees'] < 4.5 and 2 < oracle['nees'] < 4.5
+
+
+def test_stock_jpda_follows_the_objects_that_it_is_told_of():
+    assert max(run_once(SHORT['short'], 'stock-jpda', 0)['ospa']) < 3
+
+
+def test_stock_phd_reports_what_it_finds():
+    assert run_once(Scenario(num_scans=1, clutter_rate=0, prob_detect=0.99), 'stock-phd', 0)[
+        'ospa'][0] < 50
+
+
+def test_killed_study_resumes_to_the_same_scores(tmp_path, uninterrupted):
+    command = ['benchmark', '--output', str(tmp_path), '--runs', '3', '--scans', '12',
+               '--workers', '1']
+    process = subprocess.Popen([sys.executable, '-m', 'stonesoup_pfl', *command])
+    while process.poll() is None and len(list(tmp_path.glob('runs/*[0-9].json'))) < 2:
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    saved = {path: path.read_text() for path in tmp_path.glob('runs/*[0-9].json')}
+    assert 2 <= len(saved) < 6 and main(command) == 0
+    assert all(path.read_text() == text for path, text in saved.items())
+    resumed = run_study(tmp_path, {'default': SHORT['short']}, seeds=range(3), progress=False)
+    assert [one[1:] for one in scores(resumed)] == [one[1:] for one in uninterrupted]
+    assert (tmp_path / 'ospa-over-time.png').exists()
+    with pytest.raises(ValueError, match='another scenario'):
+        run_study(tmp_path, seeds=[0])
+
+
+def test_a_dead_worker_loses_no_run(tmp_path, uninterrupted):
+    def kill_one():
+        while not active_children():
+            time.sleep(0.01)
+        time.sleep(0.5)
+        os.kill(active_children()[0].pid, signal.SIGTERM)
+
+    threading.Thread(target=kill_one, daemon=True).start()
+    assert study(tmp_path, workers=2) == uninterrupted
+
+
+def test_a_dask_cluster_gives_the_same_scores(tmp_path, uninterrupted):
+    distributed = pytest.importorskip('distributed')
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host='127.0.0.1',
+                                  dashboard_address='127.0.0.1:0') as cluster:
+        assert study(tmp_path, scheduler=cluster.scheduler_address) == uninterrupted
+        assert cluster.scheduler.n_tasks >= len(uninterrupted)
+
+
+def test_report_has_confidence_intervals_and_the_kernel_plot(tmp_path):
+    runs = [Run('a', method, seed, [scale * (1 + seed)], [1.0], None, 0.002) for seed in range(3)
+            for method, scale in (('oracle', 1), ('SPA-PF-H-5', 3), ('SPA-PF-H', 2))]
+    cells = [cell.strip() for cell in summary_table(runs).splitlines()[-1].split('|')[2:7]]
+    assert cells == ['SPA-PF-H', '3', '4.00 ± 4.97', '2.00', '2.00']  # t = 4.303
+    assert [path.exists() for path in write_report(runs, tmp_path)] == [True] * 4
