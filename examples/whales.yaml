@@ -20,7 +20,7 @@ audible_prob_off: 0.1
 learn_clutter: whole_file
 
 acceleration_std: 0.04
-max_speed: 2.5              # on each axis; keeps a silent track from racing away
+max_speed: 3.0              # on each axis; keeps a silent track from racing away
 prob_survival: 0.998
 birth_rate: 0.005
 birth_region: [[-2500, 2500], [-2500, 2500], [-1400, -200]]

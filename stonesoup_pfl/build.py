@@ -57,7 +57,7 @@ def _published(preset: Preset, seed: int | None) -> tuple[dict, dict]:
     tracker = {
         'updater': updater(preset.legacy_proposal, preset.legacy_particles),
         'data_associator': SPADataAssociator(
-            MixtureHypothesiser(max_nonlinearity=None, max_pairs=max(kernels, 100))),
+            MixtureHypothesiser(max_nonlinearity=None, max_pairs=max(kernels, 100)), max_exact=0),
         'reducer': KernelResampler(kernels or preset.legacy_particles, seed=seed),
         'ghost_resolver': None}
     initiator = {

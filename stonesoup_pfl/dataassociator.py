@@ -12,7 +12,7 @@ from stonesoup.types.numeric import Probability
 
 from . import _checks
 from .beliefs import Beliefs
-from .core import association
+from .core import association, loops
 from .core.jit import Array
 from .evaluation import Association
 from .updater import log_probability
@@ -26,8 +26,9 @@ class SPADataAssociator(DataAssociator):
     .. math:: \mu_{jm} = \frac{b_{jm}}{1 + \sum_{m' \ne m} b_{jm'} \nu_{jm'}}, \qquad
               \nu_{jm} = \frac{1}{\xi_m + \sum_{j' \ne j} \mu_{j'm}}
 
-    where :math:`\xi_m - 1` weighs a new object against clutter. It is exact where the gates form
-    no loop. With the stock ``PDAHypothesiser`` it stands in for ``JPDA``.
+    where :math:`\xi_m - 1` weighs a new object against clutter. That is exact where the gates
+    form no loop. In a tight loop it is overconfident, so small loops are then solved exactly.
+    With the stock ``PDAHypothesiser`` it stands in for ``JPDA``.
     """
 
     hypothesiser: Hypothesiser = Property(
@@ -38,17 +39,26 @@ class SPADataAssociator(DataAssociator):
     tolerance: float = Property(
         default=1e-4, doc='The messages have settled when none changes by more than this share.')
     max_iterations: int = Property(default=200, doc='Most rounds of messages.')
+    max_exact: int = Property(
+        default=10, doc='A loop with up to this many detections (16 at most) is solved exactly. '
+                        '0 leaves plain belief propagation, as in the paper.')
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         _checks.non_negative('birth_ratio', self.birth_ratio)
         _checks.non_negative('tolerance', self.tolerance)
         _checks.whole('max_iterations', self.max_iterations)
+        _checks.whole('max_exact', self.max_exact, 0)
 
     def _messages(self, objects: Array, detections: Array, log_ratios: Array,
                   log_births: Array) -> tuple[Array, Array]:
-        return association.sum_product(objects, detections, log_ratios, log_births,
-                                       float(self.tolerance), int(self.max_iterations))
+        log_kappa, log_iota = association.sum_product(
+            objects, detections, log_ratios, log_births, float(self.tolerance),
+            int(self.max_iterations))
+        if len(objects) > 3:
+            loops.solve_loops(
+                objects, detections, log_ratios, log_births, log_kappa, int(self.max_exact))
+        return log_kappa, log_iota
 
     def associate(self, tracks: Any, detections: Any, timestamp: datetime.datetime,
                   **kwargs: Any) -> Any:

@@ -43,9 +43,9 @@ class GhostResolver(Base):
     """
 
     threshold: float = Property(
-        default=1.0, doc='Log likelihood ratio above which the swap is made.')
+        default=2.0, doc='Log likelihood ratio above which the swap is made.')
     rejection: float = Property(
-        default=12.0, doc='A trial ends when its log likelihood ratio is this far below zero.')
+        default=15.0, doc='A trial ends when its log likelihood ratio is this far below zero.')
     max_trials: int = Property(default=4, doc='Most trials kept for one pair and group.')
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

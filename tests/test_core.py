@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import stonesoup_pfl
-from stonesoup_pfl.core import association, flow, gating, importance, linalg, reduction
+from stonesoup_pfl.core import association, flow, gating, importance, linalg, loops, reduction
 
 
 @pytest.mark.parametrize('rank', [1, 2, 4])
@@ -82,12 +82,13 @@ def test_gate_finds_what_a_search_of_all_pairs_finds(periodic):
     assert expected and list(zip(*found[:2])) == expected
 
 
-def marginals(ratios, births):
+def marginals(ratios, births, most=0):
     objects, detections = (index.copy() for index in np.nonzero(ratios))
     logs = np.log(ratios[objects, detections])
     with np.errstate(divide='ignore'):
         log_kappa, log_iota = association.sum_product(
             objects, detections, logs, np.log(births), 1e-12, 1000)
+        loops.solve_loops(objects, detections, logs, np.log(births), log_kappa, most)
     result = np.zeros(ratios.shape)
     result[objects, detections] = association.object_totals(
         np.zeros(len(ratios)), objects, logs, log_kappa)[1]
@@ -124,6 +125,18 @@ def test_association_is_close_to_enumeration_on_loops(seed):
     assert marginals(ratios, births)[0] == pytest.approx(enumerated(ratios, births)[0], abs=0.05)
 
 
+@pytest.mark.parametrize('seed', range(10))
+def test_tight_loops_are_solved_exactly(seed):
+    generator = np.random.default_rng(seed)
+    ratios, births = generator.uniform(10, 900, (5, 6)), generator.uniform(0, 1, 6)
+    ratios[:3, 3:] = ratios[3:, :3] = ratios[0, 1] = 0  # two clusters
+    expected = enumerated(ratios, births)[0]
+    assert marginals(ratios, births, 3)[0] == pytest.approx(expected, abs=1e-9)
+    assert np.abs(marginals(ratios, births, 2)[0] - expected).max() > 0.01
+    ratios[0, 4] = 0.5  # a weak edge between them
+    assert marginals(ratios, births, 3)[0] == pytest.approx(enumerated(ratios, births)[0], abs=5e-3)
+
+
 @pytest.mark.parametrize('ratios, expected', [
     ([[1e300, 1e-300], [1e-300, 1e300]], [[1, 0], [0, 1]]),
     ([[1e300], [1e300]], [[0.5], [0.5]]),
@@ -131,7 +144,7 @@ def test_association_is_close_to_enumeration_on_loops(seed):
     ([[3e17], [1e17]], [[0.75], [0.25]]),
     ([[1e-300, 1e-300]], [[0, 0]])])
 def test_association_survives_extreme_ratios(ratios, expected):
-    found = marginals(np.array(ratios), np.zeros(len(ratios[0])))[0]
+    found = marginals(np.array(ratios), np.zeros(len(ratios[0])), 10)[0]
     assert found == pytest.approx(np.array(expected), abs=1e-3)
 
 

@@ -1,0 +1,32 @@
+# Needs only Python 3.10 or later. Everything is installed into .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs
+
+demo: .venv/.base .venv/.core
+	$(BIN)/stonesoup-pfl demo
+
+test: .venv/.dev .venv/.core
+	$(BIN)/pytest -q
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/sphinx-build -q -W -b html docs docs/_build
+
+.venv/.base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.dev: .venv/.base
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+# Numba notices a change to a function's own file, but not to a file that it calls into.
+.venv/.core: $(wildcard stonesoup_pfl/core/*.py) | .venv/.base
+	rm -f stonesoup_pfl/core/__pycache__/*.nb[ci]
+	touch $@

@@ -1,0 +1,41 @@
+"""Time and peak memory of `stonesoup-pfl track` on a long file of the paper's scenario."""
+import argparse
+import datetime
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from itertools import count, islice
+from pathlib import Path
+
+COMMAND = [sys.executable, '-m', 'stonesoup_pfl']
+
+
+def measure(folder: Path, size: int) -> None:
+    header, *rows = (folder / 'tdoa.csv').read_text().splitlines(keepends=True)
+    # The demo's 200 seconds, again and again.
+    repeated = ((datetime.datetime.fromisoformat(row[:19])
+                 + datetime.timedelta(seconds=200 * lap)).isoformat() + row[19:]
+                for lap in count() for row in rows)
+    with open(folder / 'long.csv', 'w') as file:
+        file.write(header)
+        file.writelines(islice(repeated, size))
+    started = time.perf_counter()
+    process = subprocess.Popen([*COMMAND, 'track', 'long.csv', '--receivers', 'receivers.csv',
+                                '--settings', 'settings.yaml', '--output', 'out.csv'], cwd=folder)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit('track failed')
+    megabytes = usage.ru_maxrss / (2**20 if sys.platform == 'darwin' else 2**10)
+    print(f'{size:,} rows: {time.perf_counter() - started:.0f} s, peak {megabytes:.0f} MB')
+
+
+if __name__ == '__main__':
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument('rows', nargs='*', type=int, default=[100_000, 1_000_000])
+    sizes = parser.parse_args().rows
+    with tempfile.TemporaryDirectory() as scratch:
+        subprocess.run([*COMMAND, 'demo', '--output', scratch], check=True, capture_output=True)
+        for rows in sizes:
+            measure(Path(scratch), rows)

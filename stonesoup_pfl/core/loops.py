@@ -1,0 +1,109 @@
+"""Exact association within small loops, where belief propagation is overconfident.
+
+When two objects can each explain both of two detections, propagation all but commits to the
+better assignment. Over many sensors and scans that locks in wrong ones.
+"""
+import numpy as np
+
+from .jit import Array, compiled, inner
+
+MOST_LOG_RATIO = 40.0  # a product of MOST_DETECTIONS larger ratios could overflow
+MOST_DETECTIONS = 16
+LEAST_SHARE = 1e-3  # of an object's best ratio: a weaker edge keeps its propagated message
+
+
+@inner
+def _root(parents: Array, node: int) -> int:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@inner
+def _chances_free(owners: Array, bits: Array, weights: Array, size: int) -> Array:
+    """For each edge of a cluster, the chance that the other objects leave its detection free.
+
+    Edges are in order of `owners`, and `bits` mark their detections. Sums run over the subsets
+    of the `size` detections that are taken: backward over the objects, and then forward.
+    """
+    later = np.ones((len(owners) + 1, 1 << size))  # row e: the objects from edge e's onward
+    after = len(owners)
+    for e in range(len(owners) - 1, -1, -1):
+        if e + 1 < len(owners) and owners[e + 1] != owners[e]:
+            after = e + 1
+        for taken in range(1 << size):
+            later[e, taken] = later[e + 1, taken] + (
+                0.0 if taken & bits[e] else weights[e] * later[after, taken | bits[e]])
+
+    chances, earlier, grown = np.empty(len(owners)), np.zeros(1 << size), np.zeros(1 << size)
+    grown[0], after = 1.0, 0
+    for e in range(len(owners)):
+        if e == after:
+            while after < len(owners) and owners[after] == owners[e]:
+                after += 1
+            for taken in range(1 << size):
+                earlier[taken] = grown[taken]
+        free = total = 0.0
+        for taken in range(1 << size):
+            total += earlier[taken] * later[after, taken]
+            if not taken & bits[e]:
+                free += earlier[taken] * later[after, taken | bits[e]]
+                grown[taken | bits[e]] += weights[e] * earlier[taken]
+        chances[e] = free / total
+    return chances
+
+
+@compiled
+def solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
+                log_kappa: Array, most: int) -> None:
+    """Make `log_kappa` exact, in place, in each loop of strong edges with `most` detections or less.
+
+    The weak edges around such a cluster enter through the messages that they already have.
+    """
+    count, size = len(objects), len(log_births)
+    num_objects = objects[-1] + 1 if count else 0
+    least, strong = np.zeros(num_objects), np.empty(count, np.bool_)
+    for e in range(count):
+        least[objects[e]] = max(least[objects[e]], log_ratios[e] + np.log(LEAST_SHARE))
+    parents, closing, loops = np.arange(size + num_objects), np.empty(count, np.int64), 0
+    for e in range(count):
+        strong[e] = log_ratios[e] > least[objects[e]]
+        if strong[e]:
+            first, second = _root(parents, detections[e]), _root(parents, size + objects[e])
+            parents[second], closing[loops] = first, detections[e]
+            loops += first == second
+    if not loops:
+        return
+
+    # What each object and detection has outside its cluster: a miss, clutter, and weak edges.
+    missed, totals, unclaimed = np.ones(num_objects), np.ones(num_objects), np.ones(size)
+    terms = np.empty(count)
+    for e in range(count):
+        terms[e] = np.exp(min(log_ratios[e] + log_kappa[e], 600.0))
+        totals[objects[e]] += terms[e]
+        missed[objects[e]] += 0.0 if strong[e] else terms[e]
+    for m in range(size):
+        unclaimed[m] += np.exp(min(log_births[m], 600.0))
+    for e in range(count):
+        if not strong[e]:
+            unclaimed[detections[e]] += (np.exp(min(log_ratios[e], 600.0))
+                                         / max(totals[objects[e]] - terms[e], 1.0))
+
+    done, marks = np.zeros(len(parents), np.bool_), np.zeros(size, np.int64)
+    edges, owners, bits = np.empty((3, count), np.int64)
+    for loop in range(loops):
+        root, found, members, highest = _root(parents, closing[loop]), 0, 0, 0.0
+        for e in range(0 if done[root] else count):
+            if strong[e] and _root(parents, detections[e]) == root:
+                if not marks[detections[e]]:
+                    marks[detections[e]], members = 1 << min(members, 62), members + 1
+                edges[found], owners[found], bits[found] = e, objects[e], marks[detections[e]]
+                highest = max(highest, log_ratios[e])
+                terms[found] = np.exp(log_ratios[e]) / missed[objects[e]] / unclaimed[detections[e]]
+                found += 1
+        done[root] = True
+        if 0 < members <= min(most, MOST_DETECTIONS) and highest < MOST_LOG_RATIO:
+            chances = _chances_free(owners[:found], bits, terms, members)
+            for i in range(found):
+                log_kappa[edges[i]] = np.log(chances[i] / unclaimed[detections[edges[i]]])
