@@ -17,10 +17,11 @@ def scan_time(bearings: bool) -> float:
     """Eight objects in a plane, twelve sensors of equal angular error, and five false alarms."""
     generator, models = np.random.default_rng(0), []
     for angle in np.arange(12) * np.pi / 6:
-        place, along = 1500 * np.array([np.cos(angle), np.sin(angle)]), [-np.sin(angle), np.cos(angle)]
+        place = 1500 * np.array([np.cos(angle), np.sin(angle)])
+        pair = [place, place + [-np.sin(angle), np.cos(angle)]]
         models.append(
             Cartesian2DToBearing(4, (0, 2), [[1e-6]], translation_offset=StateVector(place))
-            if bearings else pfl.TDOAMeasurementModel(4, (0, 2), [[1e-6]], [place, place + along], 1))
+            if bearings else pfl.TDOAMeasurementModel(4, (0, 2), [[1e-6]], pair, 1))
     scenario = Scenario(num_scans=100)
     simulation, scans = scenario.simulate(), []
     for now in scenario.times:
@@ -28,7 +29,8 @@ def scan_time(bearings: bool) -> float:
         scans.append((now, set()))
         for model in models:
             centre = float(model.function(type(truths[0])(np.zeros(4))).item())
-            values = [float(model.function(one).item()) + generator.normal(0, 1e-3) for one in truths]
+            values = [float(model.function(one).item()) + generator.normal(0, 1e-3)
+                      for one in truths]
             values += list(centre + generator.uniform(-0.7, 0.7, generator.poisson(5)))
             scans[-1][1].update(Detection([value], now, model) for value in values)
     for _ in range(2):  # the first pass loads the compiled code

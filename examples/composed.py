@@ -28,7 +28,8 @@ def main(scans=100, picture='composed.png'):
 
     manager = MultiManager([OSPAMetric(c=50, p=1, measure=Euclidean((0, 2, 4)))])
     manager.add_data({'tracks': tracks, 'groundtruth_paths': simulation.truths})
-    ospa = [one.value for one in manager.generate_metrics()['ospa_generator']['OSPA distances'].value]
+    metric = manager.generate_metrics()['ospa_generator']['OSPA distances']
+    ospa = [one.value for one in metric.value]
     print(f'{len(tracks)} tracks, mean OSPA {np.mean(ospa):.2f} m')
 
     # What one delay alone says of an object.

@@ -50,7 +50,8 @@ def main(runs=10, scans=10, num_particles=50, picture='single_object.png'):
         simulation = scenario.simulate(abs(seed))
         mean = np.random.default_rng(abs(seed)).normal([0, 0, 0, 0, -1000, 0], [300, 0] * 3)
         prior = pfl.MixtureState(mean, np.diag([300.0**2, 1] * 3), timestamp=scenario.times[0])
-        motion = pfl.DiscreteConstantVelocity(scenario.acceleration_std, num_axes=3, seed=abs(seed))
+        motion = pfl.DiscreteConstantVelocity(scenario.acceleration_std, num_axes=3,
+                                              seed=abs(seed))
         for name, parts in filters(motion, prior, num_particles).items():
             if seed >= 0 or not name.startswith('stock'):
                 started = time.process_time()

@@ -215,7 +215,7 @@ def fingerprint(value: Any, ignore: tuple[str, ...] = ('seed',)) -> Hashable:
             return tuple(float(x) if isinstance(x, Angle) else x for x in value.flat)
         return tuple(value.ravel().tolist())
     if isinstance(type(value), BaseMeta):
-        value = _property_reader(type(value), ignore)(value)
+        value = _property_reader(value.__class__, ignore)(value)
     if isinstance(value, SEQUENCES):
         return tuple([item if type(item) in PLAIN else fingerprint(item, ignore)
                       for item in value])
@@ -251,7 +251,7 @@ class _Key:
         self.model = model
         # A class from elsewhere may hold more than its properties.
         known = type(model).__module__.startswith(('stonesoup.', 'stonesoup_pfl.'))
-        self.shared = known and 'function' not in vars(model) and all(
+        self.shared: bool = known and 'function' not in vars(model) and all(
             _Key(part).shared for part in getattr(model, 'model_list', ()))
         self.value = fingerprint(model), None if self.shared else id(model)
 

@@ -21,7 +21,7 @@ class Beliefs(NamedTuple):
     audibility: Array  # (K, G): the chance that each group of sensors can detect the object
     log_odds: Array  # (J) of existence, which keep their digits near 1 as well as near 0
     labels: Array  # (J), rising
-    timestamp: datetime.datetime | None
+    timestamp: Any  # a datetime, or None before the first scan
 
     @classmethod
     def from_state(cls, state: Any, label: int = 0) -> 'Beliefs':

@@ -66,8 +66,8 @@ class UniformBirthDensity(Base):
         generator, points = np.random.default_rng(seed), np.empty((self.ndim, num_samples))
         for axis, (low, high) in zip(self.mapping, self.region):
             points[axis] = generator.uniform(low, high, num_samples)
-        for axis, std in zip(np.delete(np.arange(self.ndim), list(self.mapping)), self.other_std):
-            points[axis] = generator.normal(0, std, num_samples)
+        for other, std in zip(np.delete(np.arange(self.ndim), list(self.mapping)), self.other_std):
+            points[other] = generator.normal(0, std, num_samples)
         return points.view(StateVectors)
 
 

@@ -28,6 +28,7 @@ class ScanHypothesis(MultipleHypothesis):
     """The detections that a track took in a scan, over all sensors. It is built on first use."""
 
     single_hypotheses: Sequence = Property(default=None, doc='One for each detection.')
+    _property_single_hypotheses: Any
 
     @classmethod
     def of(cls, taken: list[tuple[Report, int, float]]) -> 'ScanHypothesis':
@@ -70,7 +71,7 @@ class Register:
         likely = beliefs.select(beliefs.existence > threshold)
         labels = likely.labels.tolist()
         for label, track in self.tracks.items():
-            # A scan that comes in parts is declared after each. An emptied track would be unusable.
+            # A scan that comes in parts is declared after each. An empty track would be unusable.
             if track.states[-1].timestamp == beliefs.timestamp and (
                     label in labels or len(track.states) > 1):
                 del track.states[-1], track.metadatas[-1]

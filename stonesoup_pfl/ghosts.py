@@ -173,6 +173,6 @@ def _swap(beliefs: Beliefs, trials: Trials) -> tuple[Beliefs, Trials]:
     for filters in (trials.means, trials.covars):
         filters[best] = filters[best, [2, 3, 0, 1]]
     trials.scores[best] *= -1
-    kept = ~np.isin(trials.keys[:, :2], pair).any(axis=1)
+    kept = np.isin(trials.keys[:, :2], pair).sum(axis=1) == 0
     kept[best] = True
     return beliefs, trials.take(kept)

@@ -73,8 +73,8 @@ class MixtureHypothesiser(Hypothesiser):
     prob_gate: float = Property(
         default=0.99999, doc="Share of a kernel's own detections that its gate lets through.")
     min_probability: float = Property(
-        default=1e-6, doc='In a tracker, a kernel flows to a detection only if a rough '
-                          'association finds the pair more probable than this.')
+        default=1e-5, doc='In a tracker, (kernel, detection) pairs that a rough association finds '
+                          'less probable than this are thinned before they flow.')
     max_pairs: int = Property(
         default=200, doc="In a tracker, an object's pairs are resampled down to this many before "
                          'they flow. ``None`` keeps all.')

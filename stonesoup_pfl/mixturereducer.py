@@ -9,7 +9,7 @@ from stonesoup.types.state import State
 
 from . import _checks, _random
 from .beliefs import Beliefs
-from .core import mixture, reduction
+from .core import mixture, reduction, resampling
 from .types import MixtureState, as_mixture
 
 
@@ -82,7 +82,7 @@ class KernelResampler(_Reducer):
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
         count = int(self.num_kernels)
         generator = _random.generator(self.seed, np.append(beliefs.log_odds, beliefs.means[0]))
-        chosen = reduction.systematic(
+        chosen = resampling.systematic(
             beliefs.offsets, beliefs.weights, count, generator.random(beliefs.count))
         drawn = beliefs.with_kernels(
             np.arange(beliefs.count + 1) * count, chosen, np.full(len(chosen), 1 / count))

@@ -44,7 +44,7 @@ def plot_recording(tracks: Iterable[Track], reader: Any) -> Any:
     start, measured = reader._measured_delays(MOST_PANELS)
     axes, rows = reader.num_axes, max((len(measured) + 1) // 2, 1)
     figure = Figure(figsize=(19, 11), layout='constrained')
-    left, right = figure.subfigures(1, 2, width_ratios=(1, 2))
+    left, right = np.ravel(figure.subfigures(1, 2, width_ratios=(1, 2)))  # type: ignore[arg-type]
     plan, *over_time = left.subplots(1 + axes, height_ratios=(2.5, *[1] * axes))
     panels = right.subplots(rows, 2, sharex=True, squeeze=False).T.ravel()
     for panel in panels[len(measured):]:

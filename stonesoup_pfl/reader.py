@@ -24,6 +24,7 @@ from .sensor import SensorProfile
 
 DELAYS, ARRIVALS = ('time', 'receiver_a', 'receiver_b', 'tdoa'), ('ping', 'receiver', 'time')
 NOISE_MARGIN = 6  # standard deviations by which a true delay may exceed what the geometry allows
+MAX_DETECTIONS = 500
 EMPTY, IMPOSSIBLE = 'empty value', 'beyond what the geometry allows'
 
 
@@ -47,7 +48,7 @@ class TDOAReader(DetectionReader):
     noise_std: float = Property(doc='Error of one delay, or of one arrival time, in seconds.')
     max_scans: int = Property(default=10_000_000, doc='A file that spans more is refused.')
     max_detections: int = Property(
-        default=500, doc='A file with more for one sensor in one scan is refused.')
+        default=MAX_DETECTIONS, doc='A file with more for one sensor in one scan is refused.')
     encoding: str = Property(
         default=None, doc='Code page of files that are not Unicode. Windows-1252 by default.')
     decimal_mark: str = Property(default=None, doc="``'.'`` or ``','``, if a file leaves it open.")
@@ -113,12 +114,12 @@ class TDOAReader(DetectionReader):
         return (times + self._step // 2) // self._step
 
     def _reject(self, usable: Array, faulty: Array, reason: str) -> Array:
-        if count := np.count_nonzero(usable & faulty):
+        if count := int(np.count_nonzero(usable & faulty)):
             self.rows_rejected[reason] += count
         return usable & ~faulty
 
     def _check_geometry(self, table: Table, column: str, tested: Array, beyond: Array) -> None:
-        share = np.count_nonzero(tested & beyond) / max(np.count_nonzero(tested), 1)
+        share = int((tested & beyond).sum()) / max(int(tested.sum()), 1)
         if share > 0.1 and self._receivers.look_like_degrees:
             raise InputError(f'{self.receivers_path}: x and y look like degrees, and {share:.0%} '
                              'of the delays do not fit them: give positions in metres')

@@ -36,10 +36,10 @@ class MixtureState(_Untimed):
     """
 
     means: StateVectors = Property(doc='Kernel means, one in each column: (ndim, kernels).')
-    covars: np.ndarray = Property(
+    covars: Any = Property(
         doc='Kernel covariances, (ndim, ndim, kernels). One (ndim, ndim) matrix serves all '
             'kernels, and ``None`` makes them plain particles.')
-    weights: np.ndarray = Property(
+    weights: Any = Property(
         default=None, doc='Kernel weights, which are normalised. Equal by default.')
     timestamp: datetime.datetime = Property(default=None, doc='Time of the state.')
 

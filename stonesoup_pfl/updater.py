@@ -27,7 +27,7 @@ from .proposal import BootstrapProposal, EDHProposal, KernelProposal, Plan, all_
 from .types import BernoulliMixtureState, MixtureState, as_mixture
 
 CHUNK = 2**14  # particles at a time: their arrays then stay in the processor's cache
-NEGLIGIBLE = 1e-6  # a posterior kernel that is less probable than this is not built
+UNLIKELY = 1e-5  # posterior kernels less probable than this are thinned before they are built
 
 
 class InvertibleFlowUpdater(Updater):
@@ -198,7 +198,7 @@ class InvertibleFlowUpdater(Updater):
             prior.offsets, evaluation.missed,
             evaluation.pair_edges if pairs is None else pairs.kernels, evaluation.pair_edges,
             evaluation.pair_log_weights, association.log_kappa, association.log_totals, log_odds,
-            0.0 if prior.are_particles else NEGLIGIBLE)
+            0.0 if prior.are_particles else UNLIKELY, _random.uniform(self.seed, log_odds))
         if pairs is None or posterior is None:
             means, covars = prior.means.take(parents, 0), prior.covars.take(parents, 0)
         else:

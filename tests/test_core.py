@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import stonesoup_pfl
-from stonesoup_pfl.core import association, flow, gating, importance, linalg, loops, reduction
+from stonesoup_pfl.core import association, flow, gating, importance, linalg, loops, resampling
 
 
 @pytest.mark.parametrize('rank', [1, 2, 4])
@@ -134,7 +134,8 @@ def test_tight_loops_are_solved_exactly(seed):
     assert marginals(ratios, births, 3)[0] == pytest.approx(expected, abs=1e-9)
     assert np.abs(marginals(ratios, births, 2)[0] - expected).max() > 0.01
     ratios[0, 4] = 0.5  # a weak edge between them
-    assert marginals(ratios, births, 3)[0] == pytest.approx(enumerated(ratios, births)[0], abs=5e-3)
+    assert marginals(ratios, births, 3)[0] == pytest.approx(enumerated(ratios, births)[0],
+                                                            abs=5e-3)
 
 
 @pytest.mark.parametrize('ratios, expected', [
@@ -148,14 +149,16 @@ def test_association_survives_extreme_ratios(ratios, expected):
     assert found == pytest.approx(np.array(expected), abs=1e-3)
 
 
-def test_thinning_is_unbiased_and_keeps_heavy_weights_whole():
-    weights = np.random.default_rng(0).lognormal(0, 2, 40)
+@pytest.mark.parametrize('limit, floor', [(100, 0.0), (400, 1.0)])
+def test_thinning_keeps_the_sum_and_the_heavy_weights_and_is_nearly_unbiased(limit, floor):
+    weights = np.random.default_rng(0).lognormal(0, 2, 400)
     results = np.tile(weights, (2000, 1))
     for result, uniform in zip(results, (np.arange(2000) + 0.5) / 2000):
-        reduction.thin(result, 10, uniform)
-    assert (np.count_nonzero(results, axis=1) == 10).all()
-    assert (results[:, weights.argmax()] == weights.max()).all()
-    assert results.mean(axis=0) == pytest.approx(weights, abs=0.02)
+        resampling.thin(result, limit, floor, uniform)
+    assert np.count_nonzero(results, axis=1).max() <= min(limit, 350)
+    assert results.sum(axis=1) == pytest.approx(weights.sum())
+    assert results[:, weights.argmax()].all()
+    assert results.mean(axis=0) == pytest.approx(weights, rel=0.01, abs=0.005)
 
 
 def test_core_imports_nothing_from_stone_soup_or_the_components():

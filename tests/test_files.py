@@ -26,7 +26,8 @@ def table(stamp=lambda time: time.isoformat(), rows=ROWS, header=HEADER, gap=','
 def read(tmp_path):
     def read(text, receivers=RECEIVERS, **options):
         for name, content in (('d.csv', text), ('r.csv', receivers)):
-            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+            data = content.encode() if isinstance(content, str) else content
+            (tmp_path / name).write_bytes(data)
         return TDOAReader(tmp_path / 'd.csv', tmp_path / 'r.csv', 1.0, 1500.0, 1e-4, **options)
     return read
 
@@ -39,7 +40,8 @@ def content(reader):
 
 def test_rows_go_to_the_nearest_scan_and_empty_scans_stay(read):
     scans = content(read(table()))
-    assert [(time, len(own)) for time, own in scans] == list(zip(map(at, range(5)), [2, 0, 2, 0, 1]))
+    assert [time for time, _ in scans] == list(map(at, range(5)))
+    assert [len(own) for _, own in scans] == [2, 0, 2, 0, 1]
     assert scans[0][1][0] == ('B-Åsa', [-0.0125], [[100.25, 0], [0.5, 0]])
 
 
@@ -128,7 +130,8 @@ def test_a_few_bad_values_are_skipped_and_counted(read):
     (table().replace('03-05T12:00:04', '02-30T12:00:04'), RECEIVERS, 'line 6.*not a date'),
     (table().replace('2024-03-05T12:00:04', '2042-03-05T12:00:04'), RECEIVERS,
      "line 6: time '2042.*max_scans"),
-    (table().replace('2024-03-05T12:00:04', '0224-03-05T12:00:04'), RECEIVERS, 'line 6.*max_scans'),
+    (table().replace('2024-03-05T12:00:04', '0224-03-05T12:00:04'), RECEIVERS,
+     'line 6.*max_scans'),
     (table(lambda time: str(1709640000000 + time.second)), RECEIVERS, 'milliseconds'),
     (table(lambda time: str(45356.5 + time.second / 86400)), RECEIVERS, 'looks like days'),
     (table(rows=[(t, a, b, z * 1e6) for t, a, b, z in ROWS]), RECEIVERS, 'check the units'),

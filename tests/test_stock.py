@@ -7,7 +7,16 @@ import sys
 import matplotlib
 import numpy as np
 import pytest
-from helpers import T0, assert_follows, at, record, run, square_scene, square_tracker, straight_paths
+from helpers import (
+    T0,
+    assert_follows,
+    at,
+    record,
+    run,
+    square_scene,
+    square_tracker,
+    straight_paths,
+)
 from stonesoup.base import Base
 from stonesoup.dataassociator.neighbour import GNNWith2DAssignment
 from stonesoup.dataassociator.probability import JPDA
@@ -58,7 +67,8 @@ def test_our_components_in_stock_trackers(kind):
                   if kind is simple.MultiTargetMixtureTracker else
                   GNNWith2DAssignment(DistanceHypothesiser(predictor, updater, Mahalanobis(), 5)))
     initiator = SimpleMeasurementInitiator(GaussianState(np.zeros(4), np.eye(4)), RADAR)
-    tracker = kind(initiator, UpdateTimeStepsDeleter(3), scans_of(RADAR, paths), associator, updater)
+    tracker = kind(initiator, UpdateTimeStepsDeleter(3), scans_of(RADAR, paths), associator,
+                   updater)
     assert_follows(list(tracker)[-1][1], paths, 0.5)
 
 
@@ -96,8 +106,8 @@ def test_stock_deleters_end_our_tracks(deleter):
 @pytest.mark.parametrize('recorded', [False, True])
 def test_stock_sensors_of_two_kinds_on_platforms(recorded):
     paths = straight_paths(range(12))
-    radar = RadarBearingRange(position_mapping=(0, 2), noise_covar=np.diag([1e-4, 1]), ndim_state=4,
-                              seed=1)
+    radar = RadarBearingRange(position_mapping=(0, 2), noise_covar=np.diag([1e-4, 1]),
+                              ndim_state=4, seed=1)
     passive = RadarBearing(position_mapping=(0, 2), noise_covar=np.diag([1e-6]), ndim_state=4,
                            seed=2)
     platforms = [
@@ -164,7 +174,7 @@ def test_stock_plotters_and_the_belief_plot(result):
     static, interactive = Plotter(), Plotterly()
     for plotter in (static, interactive):
         plotter.plot_tracks(tracks, [0, 2], uncertainty=True)
-    assert set(expected) <= {line.get_xdata()[-1] for line in static.ax.lines if len(line.get_xdata())}
+    assert set(expected) <= {x for line in static.ax.lines for x in line.get_xdata()[-1:]}
     assert set(expected) <= {trace.x[-1] for trace in interactive.fig.data if trace.x is not None}
     state = pfl.MixtureState(np.array([[-9, 9], [0, 0]]), np.eye(2))
     x = pfl.plot_belief(state, (0, 1)).collections[0].get_offsets()[:, 0]
@@ -183,7 +193,8 @@ def test_every_component_and_state_round_trips_through_yaml(tmp_path, result):
                              detectability=pfl.MarkovDetectability(0.1, 0.2, minute))
     kernels = (np.array([[0.0, 1]]), np.array([[[1.0, 2]]]))
     values = [
-        tracker, *(getattr(tracker, name) for name in type(tracker).properties), tracker.sensors[0],
+        tracker, *(getattr(tracker, name) for name in type(tracker).properties),
+        tracker.sensors[0],
         tracker.sensors[0].measurement_model, tracker.initiator.birth_density, MOTION,
         tracker.data_associator.hypothesiser, pfl.EDHProposal([0.1, 1]), pfl.LEDHProposal(),
         pfl.UnscentedProposal(), pfl.BootstrapProposal(), pfl.KernelResampler(5), reader,
@@ -193,7 +204,8 @@ def test_every_component_and_state_round_trips_through_yaml(tmp_path, result):
         pfl.MixtureSmoother(MOTION), pfl.CSVTrackWriter(tracker, tmp_path / 't.csv'),
         pfl.MixtureState(*kernels, [0.3, 0.7], T0), pfl.MixtureStatePrediction(kernels[0], None),
         pfl.MixtureStateUpdate(*kernels, None), pfl.BernoulliMixtureStatePrediction(*kernels),
-        pfl.BernoulliMixtureState(*kernels, existence_probability=0.2), min(result[0], key=len)[-1]]
+        pfl.BernoulliMixtureState(*kernels, existence_probability=0.2),
+        min(result[0], key=len)[-1]]
     values = [value for value in values if isinstance(value, Base)]
     public = {kind for kind in vars(pfl).values()
               if inspect.isclass(kind) and issubclass(kind, Base)}

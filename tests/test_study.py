@@ -50,7 +50,8 @@ def test_scores_follow_their_definitions():
 
 
 def test_tracker_is_near_the_oracle_and_both_are_honest():
-    ours, oracle = (run_once(Scenario(num_scans=80), method, 0) for method in ('default', 'oracle'))
+    scenario = Scenario(num_scans=80)
+    ours, oracle = (run_once(scenario, method, 0) for method in ('default', 'oracle'))
     assert np.mean(ours['ospa']) < 1.5 * np.mean(oracle['ospa']) < 1.5
     assert 2 < ours['nees'] < 4.5 and 2 < oracle['nees'] < 4.5
 

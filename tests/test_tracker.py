@@ -198,7 +198,8 @@ def test_turning_object_from_a_prior_track_with_uneven_steps():
     for sensor in sensors:
         sensor.ndim_state = 5
     prior = Track([GaussianState([48, 2, 32, 0, 0], np.diag([9, 1, 9, 1, 0.02]), T0)], id='boat')
-    tracks = run(pfl.MultisensorTracker(sensors, pfl.MixturePredictor(model), prior_tracks=[prior]),
+    tracks = run(pfl.MultisensorTracker(sensors, pfl.MixturePredictor(model),
+                                        prior_tracks=[prior]),
                  measure(sensors, [path]))
     assert_follows(tracks, [path], 0.3)
     assert tracks[0].id == 'boat' and len(prior) == 1

@@ -152,10 +152,11 @@ def test_particle_prediction_keeps_its_two_modes(name):
     prior = pfl.MixtureState(np.array([[2, 2], [4, -4]]), 0.3 * np.eye(2), [0.75, 0.25])
     cloud = prior.to_particle_state(5000, seed=0)
     prediction = ParticleStatePrediction(cloud.state_vector, T0, log_weight=cloud.log_weight)
-    update = pfl.InvertibleFlowUpdater(DELAY, PROPOSALS[name]).update(hypothesis(prediction, [1.7]))
+    updater = pfl.InvertibleFlowUpdater(DELAY, PROPOSALS[name])
+    update = updater.update(hypothesis(prediction, [1.7]))
     assert type(update) is ParticleStateUpdate and len(update) == 5000
-    assert np.exp(update.log_weight)[np.asarray(update.state_vector)[1] > 0].sum() == pytest.approx(
-        0.75, abs=0.04)
+    upper = np.asarray(update.state_vector)[1] > 0
+    assert np.exp(update.log_weight)[upper].sum() == pytest.approx(0.75, abs=0.04)
     delays = DELAY.function(State(StateVectors(update.state_vector)))
     assert np.average(np.asarray(delays)[0], weights=np.exp(update.log_weight)) == pytest.approx(
         1.7, abs=0.04)

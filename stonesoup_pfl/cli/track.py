@@ -30,9 +30,10 @@ from .. import (
 )
 from ..files import InputError
 from ..files.output import check_figure_path, check_output_path, save_figure
+from ..reader import MAX_DETECTIONS
 from .settings import load_settings
 
-PING_TILES = 200  # a ping locates its source alone, so coarse tiles do, and each ping needs its own
+PING_TILES = 200  # each ping needs its own tiles, and locates its source from coarse ones
 RAW_CLICKS = 10  # clustering shrinks a scan, so it may start this many times over the usual limit
 
 
@@ -43,7 +44,7 @@ def _pick(settings: dict, *same: str, **renamed: str) -> dict:
 
 
 def _open(measurements: Path, receivers: Path, path: Path, settings: dict) -> TDOAReader:
-    limit = TDOAReader.max_detections.default * (RAW_CLICKS if 'cluster_gap' in settings else 1)
+    limit = MAX_DETECTIONS * (RAW_CLICKS if 'cluster_gap' in settings else 1)
     reader = TDOAReader(measurements, receivers, **{'max_detections': limit} | _pick(
         settings, 'scan_interval', 'propagation_speed', 'noise_std', 'max_scans', 'max_detections',
         'encoding', 'decimal_mark', 'date_order', 'time_zone', 'start_time'))
@@ -144,7 +145,8 @@ class _Run:
         tracks = [track for track in self.tracks.values()
                   if sum(isinstance(state, Update) for state in track.states) >= least]
         if self.settings.get('smooth'):
-            smoother = MixtureSmoother(self.tracker.predictor.transition_model, self.tracker.bounds)
+            smoother = MixtureSmoother(
+                self.tracker.predictor.transition_model, self.tracker.bounds)
             tracks = [smoother.smooth(track) for track in tracks]
         self.tracks = {track.id: track for track in tracks}
         self.located = {track.id: any(metadata['located'] for metadata in track.metadatas)

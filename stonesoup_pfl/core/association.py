@@ -4,9 +4,10 @@ An edge joins an object to a detection that it may have caused. Edges are in ord
 """
 import numpy as np
 
-from .jit import Array, compiled, inner
-from .reduction import thin
+from .jit import Array, Index, compiled, inner
+from .resampling import thin
 
+HOPELESS = 1e-4  # of the floor: such a pair would seldom outlast the thinning
 LOG_LIMIT = 695.0  # ratios are held within e^695, so that sums of them cannot overflow
 
 
@@ -93,7 +94,7 @@ def _sums_of_others(terms: Array, owners: Array, running: Array, result: Array) 
 
 @compiled
 def sum_product(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
-                tolerance: float, max_iterations: int) -> tuple[Array, Array]:
+                tolerance: float, max_iterations: Index) -> tuple[Array, Array]:
     """Return log kappa for each edge, and log iota for each detection.
 
     `log_births` (M) is log(xi - 1): the weight of a new object, against that of clutter.
@@ -147,7 +148,7 @@ def plausible_pairs(log_odds: Array, offsets: Array, missed: Array, kernels: Arr
     """Choose the pairs to flow, after a rough association. Returns their indices and log priors.
 
     Most of a tentative object's pairs are with detections that an established one will take.
-    Those less probable than `floor` are dropped, and the rest are resampled down to `limit`.
+    Each object's are thinned to `limit`, and so are those less probable than `floor`.
     """
     log_weights = log_priors.copy()
     for p in range(len(kernels)):
@@ -159,7 +160,7 @@ def plausible_pairs(log_odds: Array, offsets: Array, missed: Array, kernels: Arr
     totals = object_totals(log_missed, objects, sums, log_kappa)[0]
 
     kept, chances = np.empty(len(kernels), np.int64), np.empty(len(kernels))
-    kept_priors, found, p, least = np.empty(len(kernels)), 0, 0, np.log(floor)
+    kept_priors, found, p, least = np.empty(len(kernels)), 0, 0, np.log(floor * HOPELESS)
     for j in range(len(totals)):
         start, scale = found, log_add(totals[j], -log_odds[j])
         while p < len(kernels) and kernels[p] < offsets[j + 1]:
@@ -167,14 +168,13 @@ def plausible_pairs(log_odds: Array, offsets: Array, missed: Array, kernels: Arr
             chances[found] = log_weights[p] + log_kappa[edges[p]] - scale
             found += chances[found] > least
             p += 1
-        if found - start > limit:
-            for i in range(start, found):
-                kept_priors[i] -= chances[i]
-                chances[i] = np.exp(chances[i])
-            thin(chances[start:found], limit, uniform)
-            stop, found = found, start
-            for i in range(start, stop):
-                if chances[i] > 0:
-                    kept[found], kept_priors[found] = kept[i], kept_priors[i] + np.log(chances[i])
-                    found += 1
+        for i in range(start, found):
+            kept_priors[i] -= chances[i]
+            chances[i] = np.exp(chances[i])
+        thin(chances[start:found], limit, floor, uniform)
+        stop, found = found, start
+        for i in range(start, stop):
+            if chances[i] > 0:
+                kept[found], kept_priors[found] = kept[i], kept_priors[i] + np.log(chances[i])
+                found += 1
     return kept[:found], kept_priors[:found]

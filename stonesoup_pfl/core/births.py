@@ -3,7 +3,7 @@ import numpy as np
 
 from .association import gather_edges, pair_priors
 from .jit import Array, compiled
-from .reduction import thin
+from .resampling import thin
 
 
 @compiled
@@ -45,7 +45,7 @@ def choose_tiles(born: Array, detections: Array, log_weights: Array, log_ratios:
         m = born[j]
         for i in range(starts[m], starts[m + 1]):
             weights[i] = np.exp(log_weights[order[i]] - log_ratios[m])
-        thin(weights[starts[m]:starts[m + 1]], limit, uniform)
+        thin(weights[starts[m]:starts[m + 1]], limit, 0.0, uniform)
         for i in range(starts[m], starts[m + 1]):
             if weights[i] > 0:
                 chosen[found], kept_weights[found] = order[i], np.log(weights[i]) + log_ratios[m]

@@ -57,11 +57,11 @@ def whiten(stack: Array, whitener: Array) -> Array:
     """Apply one lower-triangular matrix (z, z) to every matrix of a stack."""
     result = np.zeros(stack.shape)
     for row in range(len(whitener)):
-        for inner in range(row + 1):
-            scale = whitener[row, inner]
+        for middle in range(row + 1):
+            scale = whitener[row, middle]
             for j in range(stack.shape[1]):
                 for k in range(stack.shape[2]):
-                    result[row, j, k] += scale * stack[inner, j, k]
+                    result[row, j, k] += scale * stack[middle, j, k]
     return result
 
 
@@ -115,10 +115,10 @@ def linearisation_error(terms: Array, covars: Array) -> tuple[Array, Array]:
     for row in range(rows):
         for i in range(size):
             for j in range(size):
-                for inner in range(size):
+                for middle in range(size):
                     for k in range(count):
                         products[row, i * size + j, k] += (
-                            terms[row, i * size + inner, k] * covars[inner, j, k])
+                            terms[row, i * size + middle, k] * covars[middle, j, k])
             for k in range(count):
                 bias[row, 0, k] += products[row, i * size + i, k] / 2
     for row in range(rows):

@@ -24,10 +24,10 @@ def place(means: Array, maps: Array, draws: Array) -> Array:
     for p in range(count):
         own = p if draws.shape[1] == count else 0
         for i in range(size):
-            start = means[i, 0, p]
+            start, entry = means[i, 0, p], maps[i, 0, p]
             for n in range(draws.shape[2]):
-                particles[i, p, n] = start
-            for j in range(size):
+                particles[i, p, n] = start + entry * draws[0, own, n]
+            for j in range(1, size):
                 entry = maps[i, j, p]
                 for n in range(draws.shape[2]):
                     particles[i, p, n] += entry * draws[j, own, n]
@@ -74,14 +74,16 @@ def log_weights(particles: Array, draws: Array, log_mapping: Array, values: Arra
 def _relative_weight(log_ratio: float) -> float:
     """exp of a number up to 0: within a relative 1e-10 down to -40, and then 0.
 
-    The library's does not vectorise. This is the series at 1/64 of the number, squared six times.
+    The library's does not vectorise. This is a Pade approximant at 1/64 of the number, squared
+    six times.
     """
-    x, result = max(log_ratio, -40.0) / 64, 1.0
-    for order in range(12, 0, -1):
-        result = 1 + result * x * (1 / order)
-    for _ in range(6):
-        result *= result
-    return result if log_ratio > -40 else 0.0
+    x = max(log_ratio, -40.0) / 64
+    square = x * x
+    even = 30240 + square * (3360 + square * 30)
+    odd = x * (15120 + square * (420 + square))
+    result = (even + odd) / (even - odd)
+    result = (((result * result)**2)**2)**2
+    return (result * result)**2 if log_ratio > -40 else 0.0
 
 
 @compiled_sums
@@ -94,9 +96,10 @@ def weighted_moments(particles: Array, logs: Array) -> tuple[Array, Array, Array
     for p in range(count):
         peak, total, squares = -np.inf, 0.0, 0.0
         for n in range(number):
-            peak = max(peak, logs[p, n])
+            peak = logs[p, n] if logs[p, n] > peak else peak
         for n in range(number):
             weights[n] = _relative_weight(logs[p, n] - peak)
+        for n in range(number):
             total += weights[n]
             squares += weights[n]**2
         log_evidence[p], effective[p] = peak + np.log(total / number), total**2 / squares

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 
 Array = np.ndarray
+Index = Any  # an int, or np.int64(constant): numba compiles a callee anew for each plain constant
 Function = TypeVar('Function', bound=Callable[..., Any])
 
 
@@ -25,7 +26,7 @@ def compiled(function: Function) -> Function:
 
 def compiled_sums(function: Function) -> Function:
     """Like `compiled`, and let sums be reordered so that they vectorise."""
-    return _compile(function, fastmath={'reassoc', 'contract'})
+    return _compile(function, fastmath={'reassoc', 'contract', 'nsz'})
 
 
 def inner(function: Function) -> Function:

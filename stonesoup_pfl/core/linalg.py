@@ -49,9 +49,9 @@ def multiply(left: Array, right: Array) -> Array:
     result = np.zeros((left.shape[0], right.shape[1], left.shape[2]))
     for i in range(left.shape[0]):
         for j in range(right.shape[1]):
-            for inner in range(left.shape[1]):
+            for middle in range(left.shape[1]):
                 for k in range(left.shape[2]):
-                    result[i, j, k] += left[i, inner, k] * right[inner, j, k]
+                    result[i, j, k] += left[i, middle, k] * right[middle, j, k]
     return result
 
 
@@ -61,9 +61,9 @@ def gram(stack: Array) -> Array:
     result = np.zeros((stack.shape[0], stack.shape[0], stack.shape[2]))
     for i in range(stack.shape[0]):
         for j in range(stack.shape[0]):
-            for inner in range(stack.shape[1]):
+            for middle in range(stack.shape[1]):
                 for k in range(stack.shape[2]):
-                    result[i, j, k] += stack[i, inner, k] * stack[j, inner, k]
+                    result[i, j, k] += stack[i, middle, k] * stack[j, middle, k]
     return result
 
 
@@ -85,9 +85,9 @@ def cholesky(stack: Array) -> Array:
         for i in range(j, size):
             for k in range(count):
                 lower[i, j, k] = stack[i, j, k]
-            for inner in range(j):
+            for middle in range(j):
                 for k in range(count):
-                    lower[i, j, k] -= lower[i, inner, k] * lower[j, inner, k]
+                    lower[i, j, k] -= lower[i, middle, k] * lower[j, middle, k]
         for k in range(count):
             pivot = lower[j, j, k]
             lower[j, j, k] = np.sqrt(pivot) if pivot > PIVOT_FLOOR * abs(stack[j, j, k]) else 0.0
@@ -102,9 +102,9 @@ def solve_lower(lower: Array, right: Array) -> Array:
     result = right.copy()
     for j in range(right.shape[1]):
         for i in range(right.shape[0]):
-            for inner in range(i):
+            for middle in range(i):
                 for k in range(right.shape[2]):
-                    result[i, j, k] -= lower[i, inner, k] * result[inner, j, k]
+                    result[i, j, k] -= lower[i, middle, k] * result[middle, j, k]
             for k in range(right.shape[2]):
                 result[i, j, k] = result[i, j, k] / lower[i, i, k] if lower[i, i, k] > 0 else 0.0
     return result

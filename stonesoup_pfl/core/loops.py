@@ -57,7 +57,7 @@ def _chances_free(owners: Array, bits: Array, weights: Array, size: int) -> Arra
 @compiled
 def solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
                 log_kappa: Array, most: int) -> None:
-    """Make `log_kappa` exact, in place, in each loop of strong edges with `most` detections or less.
+    """Make `log_kappa` exact, in place, in each loop of strong edges on up to `most` detections.
 
     The weak edges around such a cluster enter through the messages that they already have.
     """
@@ -100,7 +100,8 @@ def solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births
                     marks[detections[e]], members = 1 << min(members, 62), members + 1
                 edges[found], owners[found], bits[found] = e, objects[e], marks[detections[e]]
                 highest = max(highest, log_ratios[e])
-                terms[found] = np.exp(log_ratios[e]) / missed[objects[e]] / unclaimed[detections[e]]
+                terms[found] = (np.exp(log_ratios[e]) / missed[objects[e]]
+                                / unclaimed[detections[e]])
                 found += 1
         done[root] = True
         if 0 < members <= min(most, MOST_DETECTIONS) and highest < MOST_LOG_RATIO:

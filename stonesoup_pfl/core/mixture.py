@@ -6,6 +6,7 @@ import numpy as np
 
 from .jit import Array, compiled, inlined, inner
 from .linalg import cholesky, multiply, solve_lower, take
+from .resampling import thin
 
 BLOCK = 120  # kernels at a time, whose working arrays fit the processor's nearest cache
 
@@ -67,12 +68,12 @@ def condition(means: Array, covars: Array, axes: Array, factors: Array, kernels:
 
 @compiled
 def branch(offsets: Array, missed: Array, kernels: Array, edges: Array, log_weights: Array,
-           log_kappa: Array, totals: Array, log_odds: Array,
-           floor: float) -> tuple[Array, Array, Array, Array]:
+           log_kappa: Array, totals: Array, log_odds: Array, floor: float,
+           uniform: float) -> tuple[Array, Array, Array, Array]:
     """List the posterior's kernels: one for each prior kernel and association.
 
-    Those with a probability under `floor`, existence included, are left out, but every object
-    keeps its heaviest. Returns the offsets, and each one's weight, parent and pair (-1: a miss).
+    Those with a probability under `floor`, existence included, are thinned. Returns the
+    offsets, and each one's weight, parent and pair (-1: a miss).
     """
     capacity = len(missed) + len(kernels)
     weights, parents = np.empty(capacity), np.empty(capacity, np.int64)
@@ -80,21 +81,22 @@ def branch(offsets: Array, missed: Array, kernels: Array, edges: Array, log_weig
     p = 0
     for j in range(len(totals)):
         start = stop = new_offsets[j]
-        scale, heaviest = np.exp(-totals[j]), 0.0
+        scale = np.exp(-totals[j])
         for k in range(offsets[j], offsets[j + 1]):
-            weights[stop], parents[stop], pairs[stop] = missed[k] * scale if missed[k] else 0, k, -1
+            weights[stop] = missed[k] * scale if missed[k] else 0.0
+            parents[stop], pairs[stop] = k, -1
             stop += 1
             while p < len(kernels) and kernels[p] == k:
                 weights[stop] = np.exp(log_weights[p] + log_kappa[edges[p]] - totals[j])
                 parents[stop], pairs[stop] = k, p
                 stop += 1
                 p += 1
-        for c in range(start, stop):
-            heaviest = max(heaviest, weights[c])
-        least = min(floor * (1 + np.exp(min(-log_odds[j], 700.0))), heaviest)
+        if floor:
+            thin(weights[start:stop], stop - start,
+                 floor * (1 + np.exp(min(-log_odds[j], 700.0))), uniform)
         kept, total = start, 0.0
         for c in range(start, stop):
-            if weights[c] >= least and weights[c] > 0:
+            if weights[c] > 0:
                 total += weights[c]
                 weights[kept], parents[kept], pairs[kept] = weights[c], parents[c], pairs[c]
                 kept += 1

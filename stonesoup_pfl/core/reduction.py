@@ -1,39 +1,14 @@
 """Keep mixtures small: merge kernels that are alike, and resample those that are too many."""
 import numpy as np
 
-from .jit import Array, compiled, inner
+from .jit import Array, Index, compiled, inner
 from .linalg import PIVOT_FLOOR
 from .mixture import copy_kernel, pool
-
-
-@compiled
-def thin(weights: Array, limit: int, uniform: float) -> None:
-    """Zero all but `limit` weights in place, without bias (Fearnhead and Clifford, 2003).
-
-    Weights above a level stay whole. The rest are resampled systematically, and raised to it.
-    """
-    level, heavy = np.inf, -1
-    while True:
-        light, found, alive = 0.0, 0, 0
-        for weight in weights:
-            alive += weight > 0
-            found += weight >= level
-            light += weight if weight < level else 0.0
-        if alive <= limit:
-            return
-        if found <= heavy or found >= limit:
-            break
-        level, heavy = light / (limit - found), found
-    position = uniform * level
-    for k in range(len(weights)):
-        if weights[k] < level:
-            position -= weights[k]
-            weights[k] = level if position < 0 else 0.0
-            position += weights[k]
+from .resampling import thin
 
 
 @inner
-def factorise(covars: Array, k: int, lower: Array) -> float:
+def factorise(covars: Array, k: Index, lower: Array) -> float:
     """Write one kernel's Cholesky factor, and return half its log determinant."""
     log_root, root = 0.0, 1.0
     for a in range(len(lower)):
@@ -174,22 +149,7 @@ def merge(offsets: Array, weights: Array, means: Array, covars: Array, extras: A
             source, start, stop = new, target, _keep_weighted(start, stop, old, target, new)
             _merge_object(start, stop, new[0], new[1], new[2], new[3], threshold)
         if stop - start > limit:
-            thin(source[0][start:stop], limit, uniform)
+            thin(source[0][start:stop], limit, 0.0, uniform)
         new_offsets[j + 1] = _keep_weighted(start, stop, source, target, new)
     count = new_offsets[-1]
     return new_offsets, new[0][:count], new[1][:count], new[2][:count], new[3][:count]
-
-
-@compiled
-def systematic(offsets: Array, weights: Array, count: int, uniforms: Array) -> Array:
-    """Indices of `count` kernels for each object, drawn in proportion to their weights."""
-    chosen = np.empty(len(uniforms) * count, np.int64)
-    for j in range(len(uniforms)):
-        k = offsets[j]
-        reached = weights[k]
-        for i in range(count):
-            while reached <= (i + uniforms[j]) / count and k + 1 < offsets[j + 1]:
-                k += 1
-                reached += weights[k]
-            chosen[j * count + i] = k
-    return chosen

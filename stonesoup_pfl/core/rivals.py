@@ -3,7 +3,8 @@ import numpy as np
 
 from .expansion import differences, whiten
 from .jit import Array, compiled, inner
-from .reduction import factorise, systematic
+from .reduction import factorise
+from .resampling import systematic
 
 SAMPLED_KERNELS = 8
 
@@ -39,10 +40,10 @@ def find_twins(offsets: Array, weights: Array, means: Array, covars: Array, cand
     count, size = len(candidates), means.shape[1]
     samples = np.empty((count, SAMPLED_KERNELS), np.int64)
     for c in range(count):
-        own = systematic(offsets[candidates[c]:], weights, np.int64(SAMPLED_KERNELS),
-                         np.full(1, 0.5))
+        drawn = systematic(offsets[candidates[c]:], weights, np.int64(SAMPLED_KERNELS),
+                           np.full(1, 0.5))
         for s in range(SAMPLED_KERNELS):
-            samples[c, s] = own[s]
+            samples[c, s] = drawn[s]
     summed, lower = np.empty((1, size, size)), np.empty((size, size))
     for first in range(count):
         for second in range(first + 1, count):

@@ -80,14 +80,15 @@ class ClickClusterFeeder(DetectionFeeder):
         centres = clustering.centres(clicks, labels, kept, gap)
         genuine = ~clustering.resemble_earlier(centres, gap, SAME_SOURCE)
         sizes[kept[genuine]] = 0
-        self.rows_dropped += np.count_nonzero(np.isfinite(clicks[sizes[labels] > 0]))
+        self.rows_dropped += int(np.isfinite(clicks[sizes[labels] > 0]).sum())
         return centres[genuine]
 
 
 def _whole_clicks(reports: Sequence[Report]) -> Array | None:
     """The delays (clicks, pairs), if the rows' times show which belong together."""
     times = [report.times for report in reports if report.times is not None]
-    if len(times) < max(len(reports), 2) or any(len(set(own.tolist())) < len(own) for own in times):
+    repeated = any(len(set(own.tolist())) < len(own) for own in times)
+    if repeated or len(times) < max(len(reports), 2):
         return None
     moments = np.unique(np.concatenate(times))
     clicks = np.full((len(moments), len(reports)), np.nan)

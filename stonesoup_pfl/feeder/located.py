@@ -24,7 +24,7 @@ class _Hearing:
 
 
 class LocatedTrackFeeder(TrackFeeder):
-    """Sets ``metadata['located']`` on the tracks of a tracker whose models have receivers.
+    """Sets ``metadata['located']`` on the tracks of a :class:`MultisensorTracker`.
 
     A small array gives a direction and no range. A filter that hears an object on one array still
     reports a position, and may grow too sure of it. So a state counts as located only if both its
@@ -43,6 +43,7 @@ class LocatedTrackFeeder(TrackFeeder):
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:
         hearings: dict[Track, _Hearing] = {}
+        self._sizes = Counter(sensor.group for sensor in getattr(self.reader, 'sensors', ()))
         for time, tracks in self.reader:
             hearings = {track: hearings.get(track) or _Hearing() for track in tracks}
             for track, hearing in hearings.items():
@@ -54,7 +55,7 @@ class LocatedTrackFeeder(TrackFeeder):
         counts = Counter([report.group for report in reports])
         for report in reports:
             # One pair of an array that agrees with a track of no range is most likely chance.
-            if counts[report.group] > 1 or report.group is None or len(counts) > 2:
+            if counts[report.group] >= min(self._sizes[report.group], 2):
                 hearing.last_heard[report.model] = time
         oldest = time - self.window
         hearing.last_heard = {model: heard for model, heard in hearing.last_heard.items()
@@ -72,12 +73,21 @@ class LocatedTrackFeeder(TrackFeeder):
                     <= self.max_relative_error * hearing.reach)
 
 
+def _receivers(model: Any) -> Array:
+    if hasattr(model, 'receivers'):
+        return model.receivers
+    if not hasattr(model, 'translation_offset'):
+        raise TypeError(f'LocatedTrackFeeder has to know where a sensor is, but its '
+                        f'{type(model).__name__} has no receivers or translation_offset')
+    return np.array(model.translation_offset, dtype=float).T[:, :len(model.mapping)]
+
+
 def _geometry(models: Any, state: Any, axes: list[int], position: Array) -> tuple[float, float]:
     """The mean distance to the receivers, and the worst error of one fix by these models."""
     information = np.zeros((len(axes), len(axes)))
     for model in models:
         slopes = model.jacobian(state)[:, axes]
         information += slopes.T @ np.linalg.solve(np.asarray(model.covar()), slopes)
-    receivers = np.concatenate([model.receivers for model in models])
+    receivers = np.concatenate([_receivers(model) for model in models])
     return (float(np.linalg.norm(receivers - position, axis=1).mean()),
             float(max(np.linalg.eigvalsh(information)[0], 1e-300)**-0.5))

@@ -105,6 +105,7 @@ def _restricted(report: Report, delays: Array, kept: Array) -> Report:
     arrivals = np.vstack((np.zeros(len(delays)), -np.eye(len(delays))))[kept]
     change, model = arrivals[0] - arrivals[1:], report.model
     properties = {name: getattr(model, name) for name in type(model).properties}
-    properties.update(receivers=model.receivers[kept], noise_covar=change @ model.covar() @ change.T)
+    properties.update(receivers=model.receivers[kept],
+                      noise_covar=change @ model.covar() @ change.T)
     return Report(report.sensor, type(model)(**properties), report.timestamp,
                   (change @ delays)[:, None], report.group)

@@ -55,8 +55,9 @@ def score_scan(estimates: Iterable[State], truths: list) -> tuple[float, float]:
     if not points and not truths:
         return 0.0, 0.0
     options = {'c': CUTOFF, 'p': 1, 'measure': Euclidean(POSITION)}
-    return (float(OSPAMetric(**options).compute_OSPA_distance(points, truths).value),
-            float(GOSPAMetric(**options).compute_gospa_metric(points, truths)[0].value['distance']))
+    ospa = OSPAMetric(**options).compute_OSPA_distance(points, truths)
+    gospa, _ = GOSPAMetric(**options).compute_gospa_metric(points, truths)
+    return float(ospa.value), float(gospa.value['distance'])
 
 
 def _position_nees(estimates: list, truths: list) -> list[float]:
