@@ -75,6 +75,7 @@ FORMS = {
     'unsorted': (table(rows=ROWS[::-1]), {}),
     'pair reversed': (table(rows=[(t, b, a, -z) for t, a, b, z in ROWS[:3]] + ROWS[3:]), {}),
     'name case': (table().replace(',B,', ',b,'), {}),
+    'decomposed accents': (table().replace('Å', 'A\u030a'), {}),
     'unicode minus': (table().replace(',-', ',\u2212'), {}),
     'zulu': (table(lambda time: time.isoformat() + 'Z'), {}),
     'offset': (table(zoned(-9.5)), {}),
@@ -111,7 +112,7 @@ def test_a_day_past_twelve_settles_the_order(read):
 
 
 def test_a_few_bad_values_are_skipped_and_counted(read):
-    reader = read(table() + f'{at(1)},B,C,\n{at(1)},B,C,NaN\n,B,C,0\n{at(1)},B,C,5\n{at(1)},B')
+    reader = read(table() + f'{at(1)},B,C,\n{at(1)},B,C,#DIV/0!\n,B,C,0\n{at(1)},B,C,5\n{at(1)},B')
     assert content(reader) == content(read(table())) and reader.rows_read == 10
     assert reader.rows_rejected == {'empty value': 4, 'beyond what the geometry allows': 1}
 

@@ -60,9 +60,9 @@ def test_stock_jpda_follows_the_objects_that_it_is_told_of():
     assert max(run_once(SHORT['short'], 'stock-jpda', 0)['ospa']) < 3
 
 
-def test_stock_phd_reports_what_it_finds():
-    assert run_once(Scenario(num_scans=1, clutter_rate=0, prob_detect=0.99), 'stock-phd', 0)[
-        'ospa'][0] < 50
+def test_stock_phd_finds_a_birth_without_clutter():
+    scenario = Scenario(num_scans=3, clutter_rate=0, prob_detect=0.95)
+    assert run_once(scenario, 'stock-phd', 0)['ospa'][-1] < 5
 
 
 def test_killed_study_resumes_to_the_same_scores(tmp_path, uninterrupted):

@@ -15,7 +15,8 @@ from .text import read_text
 
 DELIMITERS = ',;\t|'
 HEADER_LINES = 200
-EMPTY = frozenset(('', 'na', 'n/a', '#n/a', 'nan', '-nan', 'null', 'none', '-'))
+EMPTY = frozenset(('', 'na', 'n/a', '#n/a', 'nan', '-nan', 'null', 'none', '-',
+                   '#div/0!', '#value!', '#num!', '#ref!'))
 GROUPED = {mark: re.compile(rf'[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+') for mark in '.,'}
 SPACED = re.compile(r"[-+]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?")
 

@@ -1,5 +1,6 @@
 """Decode a text file, whichever way it was saved."""
 import codecs
+import unicodedata
 from pathlib import Path
 
 from . import InputError
@@ -30,7 +31,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             continue
         except LookupError:
             raise InputError(f'encoding {name!r} is not known') from None
-        text = text.replace('\ufeff', '').rstrip('\x1a\x00')
+        text = unicodedata.normalize('NFC', text.replace('\ufeff', '').rstrip('\x1a\x00'))
         if '\x00' not in text:
             return text.replace('\r\r\n', '\n').replace('\r\n', '\n').replace('\r', '\n')
     raise InputError(f'{path}: cannot be read as {marked or encoding or "text"}; '

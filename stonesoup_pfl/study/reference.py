@@ -18,7 +18,7 @@ from stonesoup.predictor.kalman import KalmanPredictor
 from stonesoup.types.detection import Detection
 from stonesoup.types.state import GaussianState, State, TaggedWeightedGaussianState
 from stonesoup.types.track import Track
-from stonesoup.updater.kalman import ExtendedKalmanUpdater
+from stonesoup.updater.kalman import UnscentedKalmanUpdater
 from stonesoup.updater.pointprocess import PHDUpdater
 from stonesoup.updater.probability import PDAUpdater
 
@@ -107,7 +107,7 @@ class StockJPDA:
 
 
 class StockPHD:
-    """A Gaussian-mixture PHD filter with extended Kalman updates, one sensor after another.
+    """A Gaussian-mixture PHD filter with unscented Kalman updates, one sensor after another.
 
     It is told what our tracker is, and must find its own births, from a grid of 32 Gaussians
     that is added once a scan. A miss at the last sensor cuts a PHD's weight tenfold, so a
@@ -117,7 +117,7 @@ class StockPHD:
     GRID, MAX_COMPONENTS = (4, 4, 2), 40
 
     def __init__(self, simulation: Simulation) -> None:
-        scenario, kalman = simulation.scenario, ExtendedKalmanUpdater(None)
+        scenario, kalman = simulation.scenario, UnscentedKalmanUpdater(None)
         self.predictor = KalmanPredictor(scenario.transition_model)
         self.hypothesiser = GaussianMixtureHypothesiser(DistanceHypothesiser(
             self.predictor, kalman, Mahalanobis(), missed_distance=4), order_by_detection=True)
