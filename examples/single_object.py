@@ -25,7 +25,7 @@ def filters(motion, prior, num_particles):
         'stock EKF': (kalman, ExtendedKalmanUpdater(None), gaussian),
         'stock UKF': (kalman, UnscentedKalmanUpdater(None), gaussian),
         'stock particle': (ParticlePredictor(motion), ParticleUpdater(None, ESSResampler()),
-                           prior.to_particle_state(200 * num_particles, 0)),
+                           prior.to_particle_state(500 * num_particles, 0)),
         'stock Gromov flow': (ParticlePredictor(motion), GromovFlowParticleUpdater(None),
                               prior.to_particle_state(num_particles, 0)),
         'plain flow': (kalman, pfl.InvertibleFlowUpdater(importance_weights=False), gaussian),
@@ -43,7 +43,7 @@ def errors(simulation, predictor, updater, state):
         yield np.linalg.norm((state.mean - simulation.truth_at(now)[0].state_vector)[::2])
 
 
-def main(runs=10, scans=10, num_particles=50, picture='single_object.png'):
+def main(runs=10, scans=5, num_particles=20, picture='single_object.png'):
     scenario = Scenario(clutter_rate=0, prob_detect=1, num_objects=1, num_scans=scans)
     results, seconds = {}, {}
     for seed in range(-1, runs):  # the first pass only loads the compiled code

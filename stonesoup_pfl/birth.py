@@ -121,3 +121,25 @@ def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> B
         cell, corner = np.nonzero((halved[:, None] | ~corners).all(axis=2))
         centres = centres[cell] + (corners[corner] - 0.5) * (halved * sizes / 2)[cell]
         sizes = (sizes / (1 + halved))[cell]
+
+
+class TileMemo:
+    """Tilings by model. A moving sensor's model never returns, so such tilings are soon let go."""
+
+    MOST, MOST_UNPROVEN = 256, 32
+
+    def __init__(self) -> None:
+        self.tilings: dict[BatchModel, Any] = {}
+        self.unproven: dict[BatchModel, Any] = {}  # when each was made, until it is used again
+        self.drawn: tuple[Any, Beliefs] | None = None  # the latest scan's samples or particles
+
+    def recall(self, model: BatchModel) -> Any:
+        self.unproven.pop(model, None)
+        return self.tilings.get(model)
+
+    def keep(self, model: BatchModel, tiling: Any, timestamp: Any) -> None:
+        old = [key for key, made in self.unproven.items() if made != timestamp]
+        for key in old[:-self.MOST_UNPROVEN] + list(self.tilings)[:-self.MOST]:
+            self.tilings.pop(key, None)
+            self.unproven.pop(key, None)
+        self.tilings[model], self.unproven[model] = tiling, timestamp

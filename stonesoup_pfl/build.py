@@ -8,10 +8,11 @@ import numpy as np
 from . import _checks
 from .birth import UniformBirthDensity
 from .dataassociator import SPADataAssociator
+from .deleter import ExistenceDeleter
 from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
 from .mixturereducer import KernelReducer, KernelResampler
-from .models import DiscreteConstantVelocity
+from .models import DiscreteConstantVelocity, TDOAMeasurementModel
 from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, KernelProposal, UnscentedProposal
 from .tracker import MultisensorTracker
@@ -69,11 +70,25 @@ def _published(preset: Preset, seed: int | None) -> tuple[dict, dict]:
     return tracker, initiator
 
 
+def _usual_threshold(sensors: Sequence[Any], birth_rate: float) -> float:
+    """The paper's 1e-4 suits new objects that start at its 0.05 births to 5 false alarms."""
+    rates = []
+    for sensor in sensors:
+        model = getattr(sensor, 'measurement_model', None)
+        density = getattr(sensor, 'clutter_spatial_density', None)
+        if isinstance(model, TDOAMeasurementModel) and isinstance(density, int | float):
+            rates.append(density * np.prod(2 * model.max_delays))
+    clutter = max(float(np.mean(rates)), 1e-9) if rates else 5.0
+    # Keeping more costs time in proportion to the clutter, so up to 50 that is left as it is.
+    scale = min(1, (birth_rate or 1) / 0.05 * max(1, 5 / clutter)) * min(1, 50 / clutter)
+    return 1e-4 * float(f'{scale:.2g}')
+
+
 def build_tracker(sensors: Sequence[Any], *, birth_region: Any, acceleration_std: float,
                   birth_velocity_std: float, birth_rate: float = 0.05,
                   prob_survival: float = 0.95, scan_interval: float | None = None,
                   preset: str | Preset | None = None, seed: int | None = 0,
-                  **properties: Any) -> MultisensorTracker:
+                  prune_threshold: float | None = None, **properties: Any) -> MultisensorTracker:
     """A tracker for objects of nearly constant velocity, with the state (x, vx, y, vy[, z, vz]).
 
     Parameters
@@ -96,10 +111,13 @@ def build_tracker(sensors: Sequence[Any], *, birth_region: Any, acceleration_std
         A name in :data:`PRESETS`, or a :class:`Preset`, in place of the default method.
     seed
         Seed of every component.
+    prune_threshold
+        Potential objects less likely than this are dropped. By default 1e-4, and less where a low
+        birth rate or heavy clutter would start every object close to that.
     properties
         Further properties of :class:`MultisensorTracker`, such as ``detector``.
     """
-    region = _checks.intervals('birth_region', birth_region)
+    sensors, region = list(sensors), _checks.intervals('birth_region', birth_region)
     axes = len(region)
     if isinstance(preset, str):
         if preset not in PRESETS:
@@ -107,7 +125,14 @@ def build_tracker(sensors: Sequence[Any], *, birth_region: Any, acceleration_std
         preset = PRESETS[preset]
     components, birth = _published(preset, seed) if preset else (
         {'updater': InvertibleFlowUpdater(num_particles=16, seed=seed),
+         'data_associator': SPADataAssociator(MixtureHypothesiser()),
          'reducer': KernelReducer(seed=seed)}, {})
+    threshold = (_usual_threshold(sensors, _checks.non_negative('birth_rate', birth_rate))
+                 if prune_threshold is None else
+                 _checks.probability('prune_threshold', prune_threshold))
+    components['deleter'] = ExistenceDeleter(threshold)
+    for thinner in (components['updater'], components['data_associator'].hypothesiser):
+        thinner.min_probability = threshold / 10
     interval = None if scan_interval is None else datetime.timedelta(
         seconds=_checks.positive('scan_interval', scan_interval))
     components['predictor'] = MixturePredictor(

@@ -8,16 +8,22 @@ from . import _checks
 from .beliefs import Beliefs
 
 
-class ExistenceDeleter(Deleter):
+class _Bare(Deleter):
+    """Drops `delete_last_pred`, so that a subclass can declare it after its own properties."""
+
+    delete_last_pred: Any = False
+
+
+class ExistenceDeleter(_Bare):
     """Deletes an object when its probability of existence falls below a threshold."""
 
     threshold: float = Property(default=1e-4, doc='The least probability that is kept.')
+    delete_last_pred: bool = Property(
+        default=False, doc='Remove the last state of a deleted track if it is a prediction.')
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         _checks.probability('threshold', self.threshold)
-        _checks.kind('delete_last_pred', self.delete_last_pred, bool,
-                     'True or False, and give the threshold by its keyword')
 
     def check_for_deletion(self, track: Any, **kwargs: Any) -> bool:
         """Whether the track's last state is too unlikely."""

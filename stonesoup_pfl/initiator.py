@@ -14,7 +14,7 @@ from stonesoup.types.track import Track
 from . import _checks, _random
 from .batch import BatchModel
 from .beliefs import Beliefs
-from .birth import UniformBirthDensity, as_beliefs, tile
+from .birth import TileMemo, UniformBirthDensity, as_beliefs, tile
 from .core import births as core
 from .core import mixture, rivals
 from .core.jit import Array
@@ -26,7 +26,6 @@ from .types import BernoulliMixtureStateUpdate, as_mixture
 from .updater import InvertibleFlowUpdater
 
 NEGLIGIBLE = 1e-12  # of the birth rate: what is left after this many misses is nothing
-REMEMBERED_MODELS = 256
 TWIN_LOG_ODDS = -4.0  # twins less likely than this are nearly always clutter
 TWIN_DISTANCE = 6.0  # squared, between two kernels under their summed covariance
 NO_GROUPS = np.empty(0)
@@ -109,31 +108,27 @@ class PotentialObjectInitiator(Initiator):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        self.__dict__['_memo'] = {}  # tiles follow from the properties
+        self.__dict__['_memo'] = TileMemo()  # tiles follow from the properties
 
     def __getstate__(self) -> dict:
-        return {**self.__dict__, '_memo': {}}
+        return {**self.__dict__, '_memo': TileMemo()}
 
     def _density(self) -> Any:
         density = self.birth_density
         return density if isinstance(density, UniformBirthDensity) else as_mixture(density)
 
-    def _remember(self, key: Any, value: Any, limit: int) -> Any:
-        memo = self.__dict__['_memo']
-        if len(memo) >= limit:
-            del memo[next(iter(memo))]
-        memo[key] = value
-        return value
-
     def _tiles(self, model: BatchModel, timestamp: Any) -> tuple[Beliefs, Expansion, float]:
-        memo = self.__dict__['_memo']
+        memo: TileMemo = self.__dict__['_memo']
         if self.representation != 'tiles':
-            tiles = memo.get(timestamp) or self._remember(timestamp, self._draw(timestamp), 1)
-            return _expanded(tiles, model)
-        if model in memo and model.repeatable:
-            return memo[model]
-        tiles = memo[model][0] if model in memo else tile(self._density(), model, self.num_tiles)
-        return self._remember(model, _expanded(tiles, model), REMEMBERED_MODELS)
+            if memo.drawn is None or memo.drawn[0] != timestamp:
+                memo.drawn = timestamp, self._draw(timestamp)
+            return _expanded(memo.drawn[1], model)
+        known = memo.recall(model)
+        if known is None:
+            known = _expanded(tile(self._density(), model, self.num_tiles), model)
+            memo.keep(model, known, timestamp)
+            return known
+        return known if model.repeatable else _expanded(known[0], model)
 
     def _draw(self, timestamp: Any) -> Beliefs:
         density, count = self._density(), self.num_tiles

@@ -8,7 +8,11 @@ from scipy.stats import multivariate_normal
 from stonesoup.base import Property, clearable_cached_property
 from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.mixture import GaussianMixture
-from stonesoup.types.prediction import Prediction
+from stonesoup.types.prediction import (
+    GaussianMeasurementPrediction,
+    MeasurementPrediction,
+    Prediction,
+)
 from stonesoup.types.state import (
     GaussianState,
     ParticleState,
@@ -236,6 +240,11 @@ class BernoulliMixtureStatePrediction(Prediction, BernoulliMixtureState):
 
 class BernoulliMixtureStateUpdate(Update, BernoulliMixtureState):
     """An updated :class:`BernoulliMixtureState`."""
+
+
+# A stock Kalman updater predicts a measurement from the moments, and needs a Gaussian to hold it.
+MeasurementPrediction.class_mapping[MeasurementPrediction][MixtureState] = (
+    GaussianMeasurementPrediction)
 
 
 def as_mixture(state: Any, bandwidth: float | None = None) -> MixtureState:

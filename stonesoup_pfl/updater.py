@@ -27,7 +27,6 @@ from .proposal import BootstrapProposal, EDHProposal, KernelProposal, Plan, all_
 from .types import BernoulliMixtureState, MixtureState, as_mixture
 
 CHUNK = 2**14  # particles at a time: their arrays then stay in the processor's cache
-UNLIKELY = 1e-5  # posterior kernels less probable than this are thinned before they are built
 
 
 class InvertibleFlowUpdater(Updater):
@@ -66,6 +65,9 @@ class InvertibleFlowUpdater(Updater):
         default=None,
         doc='Applied to the result of updating one mixture state. By default that result is '
             'reduced only if it has more kernels than 100, and than its prior.')
+    min_probability: float = Property(
+        default=1e-5, doc='In a tracker, posterior kernels that are less probable than this, '
+                          'existence included, are thinned before they are built.')
     num_threads: int = Property(
         default=1, doc='Threads for large numbers of particles. They do not change the result.')
     seed: int = Property(default=0, doc='Seed of the draws. ``None`` makes them unrepeatable.')
@@ -78,6 +80,7 @@ class InvertibleFlowUpdater(Updater):
                      'EDHProposal, LEDHProposal, UnscentedProposal or BootstrapProposal')
         _checks.whole('num_particles', self.num_particles)
         _checks.whole('num_threads', self.num_threads)
+        _checks.probability('min_probability', self.min_probability)
         _checks.non_negative('shrinkage', self.shrinkage)
         _checks.seed(self.seed)
         if isinstance(self.proposal, BootstrapProposal) and not self.importance_weights:
@@ -198,7 +201,8 @@ class InvertibleFlowUpdater(Updater):
             prior.offsets, evaluation.missed,
             evaluation.pair_edges if pairs is None else pairs.kernels, evaluation.pair_edges,
             evaluation.pair_log_weights, association.log_kappa, association.log_totals, log_odds,
-            0.0 if prior.are_particles else UNLIKELY, _random.uniform(self.seed, log_odds))
+            0.0 if prior.are_particles else float(self.min_probability),
+            _random.uniform(self.seed, log_odds))
         if pairs is None or posterior is None:
             means, covars = prior.means.take(parents, 0), prior.covars.take(parents, 0)
         else:

@@ -18,6 +18,8 @@ from stonesoup.updater.kalman import KalmanUpdater
 
 import stonesoup_pfl as pfl
 
+LINE = LinearGaussian(2, (0,), [[1]])
+
 
 def random_mixture(count=5, ndim=2, seed=0, **properties):
     generator = np.random.default_rng(seed)
@@ -64,6 +66,10 @@ def test_stock_kalman_components_keep_the_existence():
     assert type(prediction) is pfl.BernoulliMixtureStatePrediction
     assert prediction.existence_probability == 0.3
     assert_same_moments(prediction, pfl.MixturePredictor(model).predict(state, timestamp=at(2)))
+    update, expected = (KalmanUpdater(LINE).update(SingleHypothesis(prior, Detection([1], at(2))))
+                        for prior in (prediction, prediction.to_gaussian_state()))
+    assert type(update) is pfl.BernoulliMixtureStateUpdate
+    assert_same_moments(update, expected)
 
 
 @pytest.mark.parametrize('interval, seconds, factor', [
@@ -127,7 +133,7 @@ def test_newborn_matches_sampling_at_any_scale(kind, scale):
 
 def test_deleter_uses_its_threshold():
     weak, strong = (Track([random_mixture(existence_probability=p)]) for p in (0.009, 0.011))
-    assert pfl.ExistenceDeleter(threshold=0.01).delete_tracks({weak, strong}) == {weak}
+    assert pfl.ExistenceDeleter(0.01).delete_tracks({weak, strong}) == {weak}
 
 
 @pytest.mark.parametrize('low, high', [(-np.inf, 0), (2, 3), (-9, -4), (8, np.inf)])
@@ -158,9 +164,6 @@ def test_smoother_equals_the_stock_one_and_trims_the_coasting_tail():
         assert_same_moments(ours, stock)
 
 
-LINE = LinearGaussian(2, (0,), [[1]])
-
-
 @pytest.mark.parametrize('make, words', [
     (lambda: pfl.MixtureState([0, 0], [[1, 2], [2, 1]]), 'positive semi-definite'),
     (lambda: pfl.MixtureState([0, 0], [[1, 0.5], [0, 1]]), 'symmetric'),
@@ -184,7 +187,7 @@ LINE = LinearGaussian(2, (0,), [[1]])
     (lambda: pfl.MixturePredictor(ConstantVelocity(1)).predict(random_mixture(), at(-1)),
      'time runs backwards'),
     (lambda: pfl.MixtureHypothesiser(updater=KalmanUpdater(LINE)), 'InvertibleFlowUpdater'),
-    (lambda: pfl.ExistenceDeleter(0.01), 'keyword'),
+    (lambda: pfl.ExistenceDeleter(2), 'threshold'),
     (lambda: pfl.UniformBirthDensity([[0, 1], [0, 1]], (0, 2)), 'other_std'),
 ])
 def test_what_cannot_work_says_why(make, words):

@@ -150,7 +150,7 @@ def test_association_survives_extreme_ratios(ratios, expected):
 
 
 @pytest.mark.parametrize('limit, floor', [(100, 0.0), (400, 1.0)])
-def test_thinning_keeps_the_sum_and_the_heavy_weights_and_is_nearly_unbiased(limit, floor):
+def test_thinning_keeps_the_sum_and_the_heavy_weights_and_is_unbiased_beside_them(limit, floor):
     weights = np.random.default_rng(0).lognormal(0, 2, 400)
     results = np.tile(weights, (2000, 1))
     for result, uniform in zip(results, (np.arange(2000) + 0.5) / 2000):
@@ -158,7 +158,8 @@ def test_thinning_keeps_the_sum_and_the_heavy_weights_and_is_nearly_unbiased(lim
     assert np.count_nonzero(results, axis=1).max() <= min(limit, 350)
     assert results.sum(axis=1) == pytest.approx(weights.sum())
     assert results[:, weights.argmax()].all()
-    assert results.mean(axis=0) == pytest.approx(weights, rel=0.01, abs=0.005)
+    relative = results / results[:, [weights.argmax()]] * weights.max()
+    assert relative.mean(axis=0) == pytest.approx(weights, abs=0.003)
 
 
 def test_core_imports_nothing_from_stone_soup_or_the_components():

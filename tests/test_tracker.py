@@ -141,6 +141,11 @@ def test_duplicate_detections():
     assert_follows(run(square_tracker(), scans), paths, 0.3)
 
 
+def test_a_tiny_birth_rate_still_starts_tracks():
+    paths, scans = square_scene()
+    assert_follows(run(square_tracker(birth_rate=1e-6), scans), paths, 0.3)
+
+
 def test_perfect_sensors():
     paths, sensors = straight_paths(range(6)), square_sensors(prob_detect=1, clutter_rate=0)
     tracker = square_tracker(sensors, prob_survival=1)

@@ -18,7 +18,6 @@ from .. import (
     ClickClusterFeeder,
     ClutterLearningFeeder,
     CSVTrackWriter,
-    ExistenceDeleter,
     LocatedTrackFeeder,
     MarkovDetectability,
     MixtureSmoother,
@@ -83,7 +82,8 @@ def _feeders(reader: TDOAReader, settings: dict) -> tuple[Any, Any]:
 def _tracker(reader: TDOAReader, source: Any, settings: dict) -> MultisensorTracker:
     options = _pick(
         settings, 'birth_region', 'acceleration_std', 'birth_velocity_std', 'birth_rate',
-        'prob_survival', 'preset', 'seed', 'declaration_threshold', 'max_objects')
+        'prob_survival', 'preset', 'seed', 'declaration_threshold', 'prune_threshold',
+        'max_objects')
     if 'audible_prob_on' in settings:
         options['detectability'] = MarkovDetectability(
             settings['audible_prob_on'], settings['audible_prob_off'])
@@ -94,8 +94,7 @@ def _tracker(reader: TDOAReader, source: Any, settings: dict) -> MultisensorTrac
         options['bounds'] = StateBounds(limits, tuple(range(len(limits))))
     tracker = build_tracker(
         reader.sensors(settings['prob_detect'], settings['clutter_rate']), detector=source,
-        deleter=ExistenceDeleter(**_pick(settings, threshold='prune_threshold')), max_history=1,
-        **options)
+        max_history=1, **options)
     if reader.has_pings and 'preset' not in settings:
         tracker.initiator.num_tiles = PING_TILES
     return tracker
