@@ -7,8 +7,9 @@ from stonesoup.base import Base, Property
 from stonesoup.functions import build_rotation_matrix
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.sensor.sensor import Sensor
-from stonesoup.types.array import CovarianceMatrix
+from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.detection import Clutter, Detection, TrueDetection
+from stonesoup.types.state import State
 
 from . import _checks
 from .models import TDOAMeasurementModel
@@ -115,21 +116,25 @@ class TDOASensor(Sensor):
                 **kwargs: Any) -> set[Detection]:
         """Simulate a scan. `timestamp` stamps the false alarms if there are no truths."""
         model, generator = self.measurement_model, self._generator
-        factor = np.linalg.cholesky(model.covar()) if noise is True else None
+        factor = np.linalg.cholesky(np.asarray(model.covar())) if noise is True else None
         metadata = {} if self.name is None else {'sensor': self.name}
         detections: set[Detection] = set()
         # A set's order differs between processes, and each truth uses up random numbers.
-        for truth in sorted(ground_truths, key=lambda truth: truth.state_vector.ravel().tolist()):
-            timestamp = timestamp or truth.timestamp
+        truths = sorted(ground_truths, key=lambda truth: truth.state_vector.ravel().tolist())
+        if truths:
+            timestamp = timestamp or truths[0].timestamp
+            states = np.hstack([np.asarray(truth.state_vector) for truth in truths])
+            delays = np.asarray(model.function(State(states.view(StateVectors))))
+        for index, truth in enumerate(truths):
             if generator.random() < self.prob_detect:
-                error = noise if factor is None else factor @ generator.standard_normal(
-                    (model.ndim_meas, 1))
+                error = (factor @ generator.standard_normal((len(delays), 1)) if factor is not None
+                         else np.asarray(0 if noise is None else noise, dtype=float))
                 detections.add(TrueDetection(
-                    model.function(truth, noise=error), timestamp=truth.timestamp,
+                    (delays[:, index, None] + error).view(StateVector), timestamp=truth.timestamp,
                     groundtruth_path=truth, measurement_model=model, metadata=dict(metadata)))
-        limits = model.max_delays
-        for _ in range(generator.poisson(self.clutter_rate)):
+        limits, count = model.max_delays, generator.poisson(self.clutter_rate)
+        for value in generator.uniform(-limits, limits, (count, len(limits))):
             detections.add(Clutter(
-                generator.uniform(-limits, limits), timestamp=timestamp or self.timestamp,
+                value[:, None].view(StateVector), timestamp=timestamp or self.timestamp,
                 measurement_model=model, metadata=dict(metadata)))
         return detections

@@ -152,8 +152,8 @@ def test_association_survives_extreme_ratios(ratios, expected):
 @pytest.mark.parametrize('limit, floor', [(100, 0.0), (400, 1.0)])
 def test_thinning_keeps_the_sum_and_the_heavy_weights_and_is_unbiased_beside_them(limit, floor):
     weights = np.random.default_rng(0).lognormal(0, 2, 400)
-    results = np.tile(weights, (2000, 1))
-    for result, uniform in zip(results, (np.arange(2000) + 0.5) / 2000):
+    results = np.tile(weights, (20_000, 1))
+    for result, uniform in zip(results, (np.arange(20_000) + 0.5) / 20_000):
         resampling.thin(result, limit, floor, uniform)
     assert np.count_nonzero(results, axis=1).max() <= min(limit, 350)
     assert results.sum(axis=1) == pytest.approx(weights.sum())

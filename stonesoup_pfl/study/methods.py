@@ -63,11 +63,13 @@ def score_scan(estimates: Iterable[State], truths: list) -> tuple[float, float]:
 def _position_nees(estimates: list, truths: list) -> list[float]:
     """Of each estimate that has a covariance, against the nearest truth within the cutoff."""
     values = []
+    positions = np.array([np.asarray(truth.state_vector)[::2, 0] for truth in truths])
     for state in estimates if truths else ():
-        error = min((np.ravel(truth.state_vector - state.state_vector)[::2] for truth in truths),
-                    key=lambda gap: gap @ gap)
+        gaps = positions - np.asarray(state.state_vector, dtype=float)[::2, 0]
+        error = gaps[(gaps**2).sum(axis=1).argmin()]
         if hasattr(state, 'covar') and error @ error < CUTOFF**2:
-            values.append(float(error @ np.linalg.pinv(np.asarray(state.covar)[::2, ::2]) @ error))
+            covar = np.asarray(state.covar)[::2, ::2] + 1e-12 * np.eye(3)  # particles can collapse
+            values.append(float(error @ np.linalg.solve(covar, error)))
     return values
 
 

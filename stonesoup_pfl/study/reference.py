@@ -65,14 +65,15 @@ class Oracle:
             mean, covar = self.matrix @ mean, self.matrix @ covar @ self.matrix.T + self.noise
         else:
             mean, covar = _gaussian(REGION.mean(axis=1), np.ptp(REGION, axis=1)**2 / 12)
+        actual = np.asarray(truth.state_vector).ravel()
         for detection in detections:
             model = detection.measurement_model
             slope = model.jacobian(truth)[0]
-            expected = model.function(truth).item() + slope @ (mean - np.ravel(truth.state_vector))
+            expected = model.function(truth).item() + slope @ (mean - actual)
             variance = slope @ covar @ slope + model.covar().item()
             gain = covar @ slope / variance
             mean = mean + gain * (detection.state_vector.item() - expected)
-            covar = covar - variance * np.outer(gain, gain)
+            covar = covar - variance * gain[:, None] * gain
         return mean, covar
 
 
