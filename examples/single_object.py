@@ -1,4 +1,4 @@
-"""One object and no clutter, from a vague prior: our filters against the stock ones.
+"""One object and no clutter, from a sharp and a vague prior: our filters against the stock ones.
 
 Every filter gets the same Gaussian prior and the same twelve delays in each scan.
 """
@@ -35,41 +35,47 @@ def filters(motion, prior, num_particles):
                          pfl.InvertibleFlowUpdater(reducer=pfl.KernelReducer()), kernels)}
 
 
-def errors(simulation, predictor, updater, state):
-    for now, detections in simulation:
+def errors(simulation, scans, predictor, updater, state):
+    for now, detections in scans:
         state = predictor.predict(state, timestamp=now)
         for detection in sorted(detections, key=lambda one: one.metadata['sensor']):
             state = updater.update(SingleHypothesis(state, detection))
         yield np.linalg.norm((state.mean - simulation.truth_at(now)[0].state_vector)[::2])
 
 
-def main(runs=10, scans=5, num_particles=20, picture='single_object.png'):
+def compare(width, runs, scans, num_particles):
+    """For each filter, its errors (runs, scans) and its seconds a scan, from a prior so wide."""
     scenario = Scenario(clutter_rate=0, prob_detect=1, num_objects=1, num_scans=scans)
     results, seconds = {}, {}
-    for seed in range(-1, runs):  # the first pass only loads the compiled code
-        simulation = scenario.simulate(abs(seed))
-        mean = np.random.default_rng(abs(seed)).normal([0, 0, 0, 0, -1000, 0], [300, 0] * 3)
-        prior = pfl.MixtureState(mean, np.diag([300.0**2, 1] * 3), timestamp=scenario.times[0])
-        motion = pfl.DiscreteConstantVelocity(scenario.acceleration_std, num_axes=3,
-                                              seed=abs(seed))
+    for seed in range(runs):
+        simulation = scenario.simulate(seed)
+        start = np.ravel(simulation.truths[0][0].state_vector)
+        mean = np.random.default_rng(seed).normal(start * ([1, 0] * 3), [width, 0] * 3)
+        prior = pfl.MixtureState(mean, np.diag([width**2, 1] * 3), timestamp=scenario.times[0])
+        motion = pfl.DiscreteConstantVelocity(scenario.acceleration_std, num_axes=3, seed=seed)
         for name, parts in filters(motion, prior, num_particles).items():
-            if seed >= 0 or not name.startswith('stock'):
-                started = time.process_time()
-                results.setdefault(name, {})[seed] = list(errors(simulation, *parts))
-                seconds.setdefault(name, {})[seed] = time.process_time() - started
+            scans_of_run, started = list(simulation), time.process_time()
+            results.setdefault(name, []).append(list(errors(simulation, scans_of_run, *parts)))
+            seconds.setdefault(name, []).append((time.process_time() - started) / scans)
+    # The median leaves out the loading of compiled code.
+    return {name: (np.array(results[name]), np.median(seconds[name])) for name in results}
 
-    figure, panel = plt.subplots(figsize=(9, 4.5), layout='constrained')
+
+def main(widths=(3, 300), runs=5, scans=4, num_particles=20, picture='single_object.png'):
+    figure, panels = plt.subplots(1, len(widths), figsize=(12, 4.5), squeeze=False, sharey=True,
+                                  layout='constrained')
     means = {}
-    for name, own in results.items():
-        table = np.array([own[seed] for seed in range(runs)])
-        means[name] = table.mean()
-        cost = 1e3 * np.mean([seconds[name][seed] for seed in range(runs)]) / scans
-        print(f'{name:18} mean error {table.mean():7.2f} m, median {np.median(table):7.2f} m, '
-              f'{cost:5.0f} ms a scan')
-        panel.semilogy(range(1, scans + 1), table.mean(axis=0), label=name,
-                       linestyle='--' if name.startswith('stock') else '-')
-    panel.set(xlabel='scan', ylabel='mean position error (m)')
-    figure.legend(loc='outside right upper')
+    for panel, width in zip(panels[0], widths):
+        for name, (table, seconds) in compare(width, runs, scans, num_particles).items():
+            means[name] = table.mean()
+            print(f'prior {width:3} m  {name:18} mean error {table.mean():8.3g} m, '
+                  f'{1e3 * seconds:5.0f} ms a scan')
+            panel.semilogy(range(1, scans + 1), table.mean(axis=0), label=name,
+                           linestyle='--' if name.startswith('stock') else '-')
+        panel.set(xlabel='scan', xticks=range(1, scans + 1), ylim=(0.3, 1000),
+                  title=f'Prior {width} m wide')
+    panels[0, 0].set_ylabel('mean position error (m)')
+    panels[0, 0].legend(ncols=2)
     figure.savefig(picture, dpi=80)
     return means
 

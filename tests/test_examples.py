@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 @pytest.mark.parametrize('name, size, holds', [
     ('degeneracy', {'num_particles': 500, 'repeats': 2},
      lambda sizes: 5 * sizes['bootstrap'] < sizes['EDH flow'] < sizes['LEDH flow']),
-    ('single_object', {'runs': 1, 'scans': 2, 'num_particles': 10},
+    ('single_object', {'widths': [300], 'runs': 1, 'scans': 2, 'num_particles': 10},
      lambda errors: len(errors) == 8 and errors['mixture flow'] < 3 < errors['stock particle']),
     ('composed', {'scans': 8}, lambda ospa: ospa < 3),
     ('bearings_only', {'scans': 12}, lambda error: error < 15),
