@@ -1,11 +1,10 @@
-"""Time and peak memory of `stonesoup-pfl track` on a long file of the paper's scenario."""
+"""Processor time and peak memory of `stonesoup-pfl track` on a long file of the paper's scenario."""
 import argparse
 import datetime
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from itertools import count, islice
 from pathlib import Path
 
@@ -21,14 +20,13 @@ def measure(folder: Path, size: int) -> None:
     with open(folder / 'long.csv', 'w') as file:
         file.write(header)
         file.writelines(islice(repeated, size))
-    started = time.perf_counter()
     process = subprocess.Popen([*COMMAND, 'track', 'long.csv', '--receivers', 'receivers.csv',
                                 '--settings', 'settings.yaml', '--output', 'out.csv'], cwd=folder)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit('track failed')
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == 'darwin' else 2**10)
-    print(f'{size:,} rows: {time.perf_counter() - started:.0f} s, peak {megabytes:.0f} MB')
+    print(f'{size:,} rows: {usage.ru_utime + usage.ru_stime:.0f} s, peak {megabytes:.0f} MB')
 
 
 if __name__ == '__main__':
