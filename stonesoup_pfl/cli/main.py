@@ -1,5 +1,7 @@
 """The `stonesoup-pfl` command: its arguments, and one line for whatever goes wrong."""
 import argparse
+import atexit
+import gc
 import signal
 import sys
 import threading
@@ -82,6 +84,10 @@ def _say(message: Any, *_: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
     name = options.pop('command')
+    if arguments is None:
+        # The process is ours. Searching the libraries' objects for garbage slows start and exit.
+        gc.freeze()
+        atexit.register(gc.freeze)
     try:
         with _terminate_as_interrupt(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f'warning: {message}')
