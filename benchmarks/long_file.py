@@ -1,4 +1,4 @@
-"""Processor time and peak memory of `stonesoup-pfl track` on a long file of the paper's scenario."""
+"""Processor time and peak memory of `stonesoup-pfl track` on a long simulated file."""
 import argparse
 import datetime
 import os
