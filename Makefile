@@ -4,10 +4,10 @@ BIN := .venv/bin
 
 .PHONY: demo test lint docs
 
-demo: .venv/.base .venv/.core
+demo: .venv/.base
 	$(BIN)/stonesoup-pfl demo
 
-test: .venv/.dev .venv/.core
+test: .venv/.dev
 	$(BIN)/pytest -q
 
 lint: .venv/.dev
@@ -24,9 +24,4 @@ docs: .venv/.dev
 
 .venv/.dev: .venv/.base
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
-	touch $@
-
-# Numba notices a change to a function's own file, but not to a file that it calls into.
-.venv/.core: $(wildcard stonesoup_pfl/core/*.py) | .venv/.base
-	rm -f stonesoup_pfl/core/__pycache__/*.nb[ci]
 	touch $@
