@@ -13,6 +13,7 @@ from stonesoup.types.state import State
 
 from stonesoup_pfl.cli.main import main
 from stonesoup_pfl.study import Run, Scenario, run_study, summary_table, write_report
+from stonesoup_pfl.study.cores import usable_cores
 from stonesoup_pfl.study.methods import run_once, score_scan
 
 SHORT = {'short': Scenario(num_scans=12)}
@@ -100,6 +101,41 @@ def test_a_dask_cluster_gives_the_same_scores(tmp_path, uninterrupted):
                                   dashboard_address='127.0.0.1:0') as cluster:
         assert study(tmp_path, scheduler=cluster.scheduler_address) == uninterrupted
         assert cluster.scheduler.n_tasks >= len(uninterrupted)
+
+
+BARE_SCHEDULER = """
+import sys
+sys.modules['stonesoup_pfl'] = None  # as if it were not installed
+from distributed import LocalCluster
+with LocalCluster(n_workers=0, host='127.0.0.1', dashboard_address='127.0.0.1:0') as cluster:
+    print(cluster.scheduler_address, flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_a_scheduler_without_the_package_is_named_in_one_line(tmp_path, capsys):
+    pytest.importorskip('distributed')
+    with subprocess.Popen([sys.executable, '-c', BARE_SCHEDULER], stdin=subprocess.PIPE,
+                          stdout=subprocess.PIPE, text=True) as scheduler:
+        address = scheduler.stdout.readline().strip()
+        assert main(['benchmark', '--output', str(tmp_path), '--scheduler', address]) == 1
+    assert capsys.readouterr().err.splitlines()[-1] == (
+        f'stonesoup-pfl: error: {address}: the Dask scheduler cannot import stonesoup_pfl: '
+        'install it for the scheduler and for every worker')
+
+
+@pytest.mark.parametrize('files, cores', [
+    ({}, 6), ({'cpu.max': 'max 100000'}, 6), ({'cpu.max': '150000 100000'}, 2),
+    ({'job/cpu.max': '300000 100000', 'job/step/cpu.max': 'max 100000'}, 3),
+    ({'cpu/cpu.cfs_quota_us': '50000', 'cpu/cpu.cfs_period_us': '100000'}, 1),
+    ({'cpu/cpu.cfs_quota_us': '-1', 'cpu/cpu.cfs_period_us': '100000'}, 6)])
+def test_workers_follow_affinity_and_quota(tmp_path, monkeypatch, files, cores):
+    monkeypatch.setattr(os, 'cpu_count', lambda: 64)
+    monkeypatch.setattr(os, 'sched_getaffinity', lambda _: set(range(6)), raising=False)
+    for name, text in {'membership': '0::/job/step', **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + '\n')
+    assert usable_cores(tmp_path, tmp_path / 'membership') == cores
 
 
 def test_report_has_confidence_intervals_and_the_kernel_plot(tmp_path):

@@ -53,8 +53,9 @@ def _parser() -> argparse.ArgumentParser:
     add('--runs', type=int, default=5, help='for each setting and method (default: 5)')
     add('--first-seed', type=int, default=0, help='(default: 0)')
     add('--scans', type=int, default=200, help='of each run (default: 200)')
-    add('--workers', type=int, help='local processes (default: one for each core)')
-    add('--scheduler', metavar='ADDRESS', help='run on this Dask scheduler instead')
+    add('--workers', type=int, help='local processes (default: one for each usable core)')
+    add('--scheduler', metavar='ADDRESS',
+        help='run on this Dask scheduler instead; it and its workers need this package')
     return parser
 
 

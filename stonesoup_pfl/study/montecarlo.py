@@ -9,13 +9,14 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from tqdm import tqdm
 
 from .. import __version__, _checks
 from ..files import InputError
 from ..files.output import write_whole
+from .cores import usable_cores
 from .methods import METHOD_SETS, METHODS, run_once
 from .scenario import SETTINGS, Scenario
 
@@ -111,13 +112,24 @@ def _on_cluster(jobs: list[_Job], address: str) -> Iterator[tuple[_Job, dict]]:
         import distributed
     except ImportError:
         raise InputError("a scheduler needs Dask: install the package's dask extra") from None
+
+    def has_package() -> bool:  # local, so that it is sent whole and not by its name here
+        from importlib.util import find_spec
+        return find_spec('stonesoup_pfl') is not None
+
     with distributed.Client(address, set_as_default=False) as client:
+        found = {'scheduler': client.run_on_scheduler(has_package)}
+        found |= {f'worker {name}': has for name, has in client.run(has_package).items()}
+        if lacking := [name for name, has in found.items() if not has]:
+            raise InputError(f'{address}: the Dask {lacking[0]} cannot import stonesoup_pfl: '
+                             'install it for the scheduler and for every worker')
         futures = [client.submit(_work, job, pure=False) for job in jobs]
         for future in distributed.as_completed(futures, loop=client.loop):
             yield future.result()
 
 
-def run_study(folder: Any, settings: Iterable[str] | Mapping[str, Scenario] = ('default',),
+def run_study(folder: str | Path,
+              settings: Iterable[str] | Mapping[str, Scenario] = ('default',),
               methods: Iterable[str] = ('default', 'oracle'), seeds: Iterable[int] = range(5), *,
               workers: int | None = None, scheduler: str | None = None,
               progress: bool = True) -> list[Run]:
@@ -134,9 +146,11 @@ def run_study(folder: Any, settings: Iterable[str] | Mapping[str, Scenario] = ('
     seeds
         A seed gives every method the same data.
     workers
-        Local processes. By default, one for each core. With 1, it runs in this process.
+        Local processes. By default, one for each core that this process may use. With 1, it runs
+        in this process.
     scheduler
-        The address of a Dask scheduler, whose workers have this package, to run on instead.
+        The address of a Dask scheduler to run on instead. The scheduler needs this package
+        installed, and so does every worker.
     progress
         Whether to show a progress bar.
     """
@@ -152,7 +166,7 @@ def run_study(folder: Any, settings: Iterable[str] | Mapping[str, Scenario] = ('
     jobs = [_Job(setting, scenario, method, _checks.whole('a seed', seed, 0))
             for seed in dict.fromkeys(seeds) for setting, scenario in settings.items()
             for method in names]
-    workers = (os.cpu_count() or 1) if workers is None else _checks.whole('workers', workers)
+    workers = usable_cores() if workers is None else _checks.whole('workers', workers)
     folder = Path(folder)
     (folder / 'runs').mkdir(parents=True, exist_ok=True)
     runs = {job: run for job in jobs if (run := _load(job, folder))}
