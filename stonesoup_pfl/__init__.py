@@ -21,6 +21,8 @@ from .plotter import plot_belief, plot_recording
 from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, LEDHProposal, UnscentedProposal
 from .reader import TDOAReader
+from .recording.pipeline import RecordingResult, track_recording
+from .saved import version1 as _version1
 from .sensor import SensorProfile, TDOASensor
 from .smoother import MixtureSmoother
 from .tracker import MultisensorTracker
@@ -35,7 +37,9 @@ from .types import (
 from .updater import InvertibleFlowUpdater
 from .writer import CSVTrackWriter
 
-__version__ = '0.1.0'
+__version__ = '0.2.0'
+
+_version1.install()
 
 __all__ = [
     'ArrivalOutlierFeeder',
@@ -67,6 +71,7 @@ __all__ = [
     'PotentialObjectInitiator',
     'Preset',
     'RangeMeasurementModel',
+    'RecordingResult',
     'SPADataAssociator',
     'SensorProfile',
     'StateBounds',
@@ -78,4 +83,5 @@ __all__ = [
     'build_tracker',
     'plot_belief',
     'plot_recording',
+    'track_recording',
 ]

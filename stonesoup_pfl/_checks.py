@@ -2,14 +2,17 @@
 import datetime
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any
+from typing import SupportsFloat, TypeVar, cast
 
 import numpy as np
 
+Option = TypeVar('Option')
 
-def _number(name: str, value: Any, wanted: str, test: Callable[[float], bool]) -> float:
+
+def _number(name: str, value: object, wanted: str, test: Callable[[float], bool]) -> float:
     try:
-        number = np.nan if isinstance(value, bool | str) else float(value)
+        numeric = isinstance(value, SupportsFloat) and not isinstance(value, bool | str)
+        number = float(cast(SupportsFloat, value)) if numeric else np.nan
     except (TypeError, ValueError, OverflowError):
         number = np.nan
     if not (np.isfinite(number) and test(number)):
@@ -17,56 +20,57 @@ def _number(name: str, value: Any, wanted: str, test: Callable[[float], bool]) -
     return number
 
 
-def finite(name: str, value: Any) -> float:
+def finite(name: str, value: object) -> float:
     return _number(name, value, 'a finite number', lambda x: True)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     return _number(name, value, 'a number above 0', lambda x: x > 0)
 
 
-def non_negative(name: str, value: Any) -> float:
+def non_negative(name: str, value: object) -> float:
     return _number(name, value, 'a number, 0 or more', lambda x: x >= 0)
 
 
-def probability(name: str, value: Any) -> float:
+def probability(name: str, value: object) -> float:
     return _number(name, value, 'a number from 0 to 1', lambda x: 0 <= x <= 1)
 
 
-def positive_probability(name: str, value: Any) -> float:
+def positive_probability(name: str, value: object) -> float:
     return _number(name, value, 'a number above 0 and at most 1', lambda x: 0 < x <= 1)
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f'{name} must be a whole number, {least} or more, not {value!r}')
     return int(value)
 
 
-def seed(value: Any) -> None:
+def seed(value: object) -> None:
     if value is not None:
         whole('seed', value, 0)
 
 
-def interval(name: str, value: Any) -> None:
+def interval(name: str, value: object) -> None:
     if value is not None and not (
             isinstance(value, datetime.timedelta) and value > datetime.timedelta(0)):
         raise ValueError(f'{name} must be a timedelta above 0, not {value!r}')
 
 
-def choice(name: str, value: Any, options: tuple) -> Any:
+def choice(name: str, value: Option, options: tuple) -> Option:
     if value not in options:
         listed = ', '.join(repr(option) for option in options if option is not None)
         raise ValueError(f'{name} must be one of {listed}, not {value!r}')
     return value
 
 
-def kind(name: str, value: Any, wanted: Any, advice: str) -> None:
+def kind(name: str, value: object, wanted: type | tuple[type, ...], advice: str) -> None:
     if not isinstance(value, wanted):
         raise TypeError(f'{name} cannot be a {type(value).__name__}: use {advice}')
 
 
-def intervals(name: str, value: Any, count: int | None = None, bounded: bool = True) -> np.ndarray:
+def intervals(name: str, value: object, count: int | None = None,
+              bounded: bool = True) -> np.ndarray:
     """Rows of (low, high)."""
     try:
         rows = np.array(value, dtype=float)

@@ -1,15 +1,15 @@
 """Limits that the state cannot pass, such as the sea's surface and floor."""
 from collections.abc import Sequence
-from typing import Any
+from typing import overload
 
 import numpy as np
 from stonesoup.base import Base, Property
 from stonesoup.types.state import State
 
 from . import _checks
-from .beliefs import Beliefs
+from .batch.beliefs import Beliefs
 from .core.truncation import truncate
-from .types import as_mixture
+from .types import MixtureState
 
 
 class StateBounds(Base):
@@ -21,27 +21,36 @@ class StateBounds(Base):
     limits: np.ndarray = Property(doc='``[low, high]`` for each mapped axis. May be infinite.')
     mapping: Sequence[int] = Property(doc='The axes of the state that are limited.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         self.limits = _checks.intervals('limits', self.limits, len(self.mapping), bounded=False)
 
-    def constrain(self, state: Any) -> Any:
+    @overload
+    def constrain(self, state: Beliefs) -> Beliefs: ...
+
+    @overload
+    def constrain(self, state: State) -> MixtureState: ...
+
+    def constrain(self, state: Beliefs | State) -> Beliefs | MixtureState:
         """The state as a mixture within the limits. The tracker passes all its beliefs."""
-        if not isinstance(state, Beliefs):
-            cut = self.constrain(Beliefs.from_state(state)).state(0)
-            return State.from_state(as_mixture(state), cut.means, cut.covars, weights=cut.weights)
-        if not state.count:
-            return state
-        if max(self.mapping) >= state.means.shape[1]:
+        if isinstance(state, Beliefs):
+            return self._constrain_beliefs(state)
+        return self._constrain_beliefs(Beliefs.from_state(state)).like(state)
+
+    def _constrain_beliefs(self, beliefs: Beliefs) -> Beliefs:
+        if not beliefs.count:
+            return beliefs
+        if max(self.mapping) >= beliefs.means.shape[1]:
             raise ValueError(f'mapping {tuple(self.mapping)} of the bounds is outside a state of '
-                             f'{state.means.shape[1]} dimensions')
-        weights, means, covars = state.weights.copy(), state.means.copy(), state.covars.copy()
+                             f'{beliefs.means.shape[1]} dimensions')
+        weights, means = beliefs.weights.copy(), beliefs.means.copy()
+        covars = beliefs.covars.copy()
         axes, limits = np.array(self.mapping), np.ascontiguousarray(self.limits, dtype=float)
-        if state.are_particles:
+        if beliefs.are_particles:
             weights[(np.clip(means[:, axes], *limits.T) != means[:, axes]).any(axis=1)] *= 1e-12
         else:
             truncate(weights, means, covars, axes, limits)
         # Cutting one axis can push another's mean back out.
         means[:, axes] = np.clip(means[:, axes], *limits.T)
-        weights /= np.add.reduceat(weights, state.offsets[:-1]).repeat(state.sizes)
-        return state._replace(weights=weights, means=means, covars=covars)
+        weights /= np.add.reduceat(weights, beliefs.offsets[:-1]).repeat(beliefs.sizes)
+        return beliefs._replace(weights=weights, means=means, covars=covars)

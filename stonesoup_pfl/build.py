@@ -1,11 +1,19 @@
 """The usual tracker from a few physical figures, and the paper's six as presets."""
 import datetime
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from stonesoup.models.transition import TransitionModel
+from stonesoup.models.transition.linear import (
+    CombinedLinearGaussianTransitionModel,
+    ConstantVelocity,
+)
+from stonesoup.types.state import State
 
 from . import _checks
+from .batch.motion import check_transition_model
 from .birth import UniformBirthDensity
 from .dataassociator import SPADataAssociator
 from .deleter import ExistenceDeleter
@@ -15,7 +23,9 @@ from .mixturereducer import KernelReducer, KernelResampler
 from .models import DiscreteConstantVelocity, TDOAMeasurementModel
 from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, KernelProposal, UnscentedProposal
+from .sensor import SensorProfile, TDOASensor
 from .tracker import MultisensorTracker
+from .types import as_mixture
 from .updater import InvertibleFlowUpdater
 
 
@@ -70,7 +80,7 @@ def _published(preset: Preset, seed: int | None) -> tuple[dict, dict]:
     return tracker, initiator
 
 
-def _usual_threshold(sensors: Sequence[Any], birth_rate: float) -> float:
+def _usual_threshold(sensors: Sequence[SensorProfile | TDOASensor], birth_rate: float) -> float:
     """The paper's 1e-4 suits new objects that start at its 0.05 births to 5 false alarms."""
     rates = []
     for sensor in sensors:
@@ -84,12 +94,51 @@ def _usual_threshold(sensors: Sequence[Any], birth_rate: float) -> float:
     return 1e-4 * float(f'{scale:.2g}')
 
 
-def build_tracker(sensors: Sequence[Any], *, birth_region: Any, acceleration_std: float,
-                  birth_velocity_std: float, birth_rate: float = 0.05,
-                  prob_survival: float = 0.95, scan_interval: float | None = None,
-                  preset: str | Preset | None = None, seed: int | None = 0,
-                  prune_threshold: float | None = None, **properties: Any) -> MultisensorTracker:
-    """A tracker for objects of nearly constant velocity, with the state (x, vx, y, vy[, z, vz]).
+def _needed(name: str, value: float | None, instead: str) -> float:
+    if value is None:
+        raise TypeError(f'build_tracker needs {name}, or a {instead}')
+    return _checks.non_negative(name, value)
+
+
+def _box(region: ArrayLike | None, velocity_std: float | None,
+         motion: TransitionModel | None) -> UniformBirthDensity:
+    if region is None:
+        raise TypeError('build_tracker needs birth_region, or a birth_density')
+    rows = _checks.intervals('birth_region', region)
+    if motion is not None and motion.ndim_state != 2 * len(rows):
+        raise ValueError(f'birth_region is for a state of {2 * len(rows)} dimensions, but the '
+                         f'transition_model has {motion.ndim_state}: give a birth_density instead')
+    return UniformBirthDensity(
+        rows, tuple(range(0, 2 * len(rows), 2)),
+        (_needed('birth_velocity_std', velocity_std, 'birth_density'),) * len(rows))
+
+
+def _steady_motion(acceleration_std: float | None, ndim: int,
+                   report_interval: datetime.timedelta | None) -> TransitionModel:
+    std = _needed('acceleration_std', acceleration_std, 'transition_model')
+    if ndim % 2:
+        raise ValueError(f'the birth_density has {ndim} dimensions, which are not pairs of a '
+                         'position and a velocity: give a transition_model')
+    if report_interval is None:
+        return DiscreteConstantVelocity(std, num_axes=ndim // 2)
+    # More objects then mean shorter steps, and the noise must not depend on that.
+    return CombinedLinearGaussianTransitionModel(
+        [ConstantVelocity(std**2 * report_interval.total_seconds()) for _ in range(ndim // 2)])
+
+
+def build_tracker(sensors: Sequence[SensorProfile | TDOASensor], *,
+                  birth_region: ArrayLike | None = None, acceleration_std: float | None = None,
+                  birth_velocity_std: float | None = None,
+                  transition_model: TransitionModel | None = None,
+                  birth_density: UniformBirthDensity | State | None = None,
+                  birth_rate: float = 0.05, prob_survival: float = 0.95,
+                  scan_interval: float | None = None, preset: str | Preset | None = None,
+                  seed: int | None = 0, prune_threshold: float | None = None,
+                  **properties: object) -> MultisensorTracker:
+    """A tracker, from how its objects move and where they appear.
+
+    With the three figures, objects have a nearly constant velocity, and the state is
+    (x, vx, y, vy[, z, vz]). For anything else, give `transition_model` and `birth_density`.
 
     Parameters
     ----------
@@ -101,12 +150,18 @@ def build_tracker(sensors: Sequence[Any], *, birth_region: Any, acceleration_std
         Standard deviation of the acceleration, which is constant over a scan.
     birth_velocity_std
         Standard deviation of a new object's velocity on each axis.
+    transition_model
+        Any model with Gaussian noise, in place of `acceleration_std`.
+    birth_density
+        A :class:`UniformBirthDensity`, or a Gaussian, mixture or particle state, in place of
+        `birth_region` and `birth_velocity_std`.
     birth_rate
         Mean number of new objects in a scan.
     prob_survival
         Probability that an object lasts for a scan.
     scan_interval
-        The seconds that `prob_survival` is for, if scans are uneven.
+        The seconds that `prob_survival` is for, if scans are uneven. Where sensors have a
+        ``report_interval``, the longest is the default here, and `acceleration_std` is for it too.
     preset
         A name in :data:`PRESETS`, or a :class:`Preset`, in place of the default method.
     seed
@@ -117,8 +172,23 @@ def build_tracker(sensors: Sequence[Any], *, birth_region: Any, acceleration_std
     properties
         Further properties of :class:`MultisensorTracker`, such as ``detector``.
     """
-    sensors, region = list(sensors), _checks.intervals('birth_region', birth_region)
-    axes = len(region)
+    sensors = list(sensors)
+    intervals = [getattr(sensor, 'report_interval', None) for sensor in sensors]
+    report_interval = max(filter(None, intervals), default=None)
+    if transition_model is not None:
+        check_transition_model(transition_model)
+        if acceleration_std is not None:
+            raise TypeError('give acceleration_std or a transition_model, not both')
+    if birth_density is None:
+        birth_density = _box(birth_region, birth_velocity_std, transition_model)
+    elif birth_region is not None or birth_velocity_std is not None:
+        raise TypeError('give birth_region and birth_velocity_std, or a birth_density, not both')
+    ndim = (birth_density if isinstance(birth_density, UniformBirthDensity)
+            else as_mixture(birth_density)).ndim
+    motion = transition_model or _steady_motion(acceleration_std, ndim, report_interval)
+    if motion.ndim_state != ndim:
+        raise ValueError(f'the birth_density has {ndim} dimensions, but the transition_model has '
+                         f'{motion.ndim_state}')
     if isinstance(preset, str):
         if preset not in PRESETS:
             raise ValueError(f'preset must be one of {", ".join(PRESETS)}, not {preset!r}')
@@ -131,15 +201,13 @@ def build_tracker(sensors: Sequence[Any], *, birth_region: Any, acceleration_std
                  if prune_threshold is None else
                  _checks.probability('prune_threshold', prune_threshold))
     components['deleter'] = ExistenceDeleter(threshold)
+    components['pruner'] = ExistenceDeleter(threshold)  # in case `properties` has a deleter
     for thinner in (components['updater'], components['data_associator'].hypothesiser):
         thinner.min_probability = threshold / 10
-    interval = None if scan_interval is None else datetime.timedelta(
+    interval = report_interval if scan_interval is None else datetime.timedelta(
         seconds=_checks.positive('scan_interval', scan_interval))
     components['predictor'] = MixturePredictor(
-        DiscreteConstantVelocity(acceleration_std, num_axes=axes), prob_survival=prob_survival,
-        survival_interval=interval, seed=seed)
-    density = UniformBirthDensity(
-        region, tuple(range(0, 2 * axes, 2)),
-        (_checks.non_negative('birth_velocity_std', birth_velocity_std),) * axes)
-    components['initiator'] = PotentialObjectInitiator(density, birth_rate, seed=seed, **birth)
+        motion, prob_survival=prob_survival, survival_interval=interval, seed=seed)
+    components['initiator'] = PotentialObjectInitiator(
+        birth_density, birth_rate, seed=seed, **birth)
     return MultisensorTracker(sensors=sensors, **(components | properties))

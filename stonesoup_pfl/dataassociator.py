@@ -1,21 +1,28 @@
 """Data association by the sum-product algorithm."""
 import datetime
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, cast, overload
 
 import numpy as np
 from stonesoup.base import Property
 from stonesoup.dataassociator.base import DataAssociator
 from stonesoup.hypothesiser.base import Hypothesiser
-from stonesoup.types.hypothesis import SingleProbabilityHypothesis
+from stonesoup.types.detection import Detection
+from stonesoup.types.hypothesis import SingleHypothesis, SingleProbabilityHypothesis
 from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.numeric import Probability
+from stonesoup.types.state import State
+from stonesoup.types.track import Track
 
 from . import _checks
-from .beliefs import Beliefs
+from .batch.beliefs import Beliefs
+from .batch.evaluation import Association, Evaluation
+from .batch.motion import Mover
+from .batch.outcomes import log_probability
+from .batch.report import Report
 from .core import association, loops
 from .core.jit import Array
-from .evaluation import Association
-from .updater import log_probability
+from .updater import InvertibleFlowUpdater
 
 
 class SPADataAssociator(DataAssociator):
@@ -43,7 +50,7 @@ class SPADataAssociator(DataAssociator):
         default=10, doc='A loop with up to this many detections (16 at most) is solved exactly. '
                         '0 leaves plain belief propagation, as in the paper.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.non_negative('birth_ratio', self.birth_ratio)
         _checks.non_negative('tolerance', self.tolerance)
@@ -60,24 +67,46 @@ class SPADataAssociator(DataAssociator):
                 objects, detections, log_ratios, log_births, log_kappa, int(self.max_exact))
         return log_kappa, log_iota
 
-    def associate(self, tracks: Any, detections: Any, timestamp: datetime.datetime,
-                  **kwargs: Any) -> Any:
+    @overload
+    def associate(self, tracks: Beliefs, detections: Report, timestamp: datetime.datetime, *,
+                  updater: InvertibleFlowUpdater, mover: Mover, log_births: Array,
+                  newborn_updater: InvertibleFlowUpdater | None,
+                  first_newborn: int) -> Association: ...
+
+    @overload
+    def associate(self, tracks: Iterable[Track], detections: Iterable[Detection],
+                  timestamp: datetime.datetime,
+                  **kwargs: object) -> dict[Track, MultipleHypothesis]: ...
+
+    def associate(self, tracks: Beliefs | Iterable[Track],
+                  detections: Report | Iterable[Detection], timestamp: datetime.datetime,
+                  **kwargs: Any) -> Association | dict[Track, MultipleHypothesis]:
         """Map each track to its hypotheses, miss first, with their marginal probabilities.
 
-        The tracker passes all its beliefs and one sensor's look, and gets their association.
+        The tracker passes all its beliefs and one sensor's report, and gets their association.
         """
-        if isinstance(tracks, Beliefs):
-            found = self.hypothesiser.hypothesise(tracks, detections, timestamp, **kwargs)
-            log_kappa, log_iota = self._messages(
-                found.objects, found.detections, found.log_ratios, kwargs['log_births'])
-            return Association(found, log_kappa, log_iota, *association.object_totals(
-                found.log_missed, found.objects, found.log_weights, log_kappa))
+        if isinstance(detections, Report):
+            return self._associate_beliefs(cast(Beliefs, tracks), detections, timestamp, **kwargs)
+        return self._associate_tracks(tracks, detections, timestamp, kwargs)
 
+    def _associate_beliefs(self, beliefs: Beliefs, report: Report, timestamp: datetime.datetime, *,
+                           log_births: Array, **for_hypothesiser: object) -> Association:
+        found: Evaluation = self.hypothesiser.hypothesise(
+            beliefs, report, timestamp, log_births=log_births, **for_hypothesiser)
+        log_kappa, log_iota = self._messages(
+            found.objects, found.detections, found.log_ratios, log_births)
+        log_totals, probabilities = association.object_totals(
+            found.log_missed, found.objects, found.log_weights, log_kappa)
+        return Association(found, log_kappa, log_iota, log_totals, probabilities)
+
+    def _associate_tracks(self, tracks: Iterable[Track], detections: Iterable[Detection],
+                          timestamp: datetime.datetime,
+                          keywords: dict[str, object]) -> dict[Track, MultipleHypothesis]:
         # Sums are taken in an order set by content, so that they round alike in every process.
         ordered = sorted(tracks, key=_content)
-        hypotheses = self.generate_hypotheses(ordered, detections, timestamp, **kwargs)
+        hypotheses = self.generate_hypotheses(ordered, detections, timestamp, **keywords)
         rows = [_miss_first(hypotheses[track]) for track in ordered]
-        numbers: dict[Any, int] = {}
+        numbers: dict[Detection, int] = {}
         edges = [(j, numbers.setdefault(single.measurement, len(numbers)),
                   log_probability(single) - max(log_probability(row[0]), -association.LOG_LIMIT))
                  for j, row in enumerate(rows) for single in row[1:]]
@@ -95,11 +124,11 @@ class SPADataAssociator(DataAssociator):
             for single in row], normalise=True) for track, row in zip(ordered, rows)}
 
 
-def _content(state: Any) -> list[float]:
+def _content(state: State) -> list[float]:
     return np.array(state.state_vector, dtype=float).ravel().tolist()
 
 
-def _miss_first(hypotheses: Any) -> list[Any]:
+def _miss_first(hypotheses: Sequence[SingleHypothesis]) -> list[SingleHypothesis]:
     misses = [single for single in hypotheses if not single]
     if len(misses) != 1 or not all(hasattr(single, 'probability') for single in hypotheses):
         raise TypeError('SPADataAssociator needs hypotheses with probabilities, one of them a '

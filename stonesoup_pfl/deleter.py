@@ -1,17 +1,20 @@
 """Deletion of potential objects that are unlikely to exist."""
-from typing import Any
+from collections.abc import Iterator
 
 from stonesoup.base import Property
 from stonesoup.deleter.base import Deleter
+from stonesoup.deleter.multi import CompositeDeleter
+from stonesoup.types.state import State
+from stonesoup.types.track import Track
 
 from . import _checks
-from .beliefs import Beliefs
+from .batch.beliefs import Beliefs
 
 
 class _Bare(Deleter):
     """Drops `delete_last_pred`, so that a subclass can declare it after its own properties."""
 
-    delete_last_pred: Any = False
+    delete_last_pred: bool = False
 
 
 class ExistenceDeleter(_Bare):
@@ -21,11 +24,11 @@ class ExistenceDeleter(_Bare):
     delete_last_pred: bool = Property(
         default=False, doc='Remove the last state of a deleted track if it is a prediction.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.probability('threshold', self.threshold)
 
-    def check_for_deletion(self, track: Any, **kwargs: Any) -> bool:
+    def check_for_deletion(self, track: Track | State, **kwargs: object) -> bool:
         """Whether the track's last state is too unlikely."""
         state = getattr(track, 'state', track)
         if not hasattr(state, 'existence_probability'):
@@ -36,3 +39,26 @@ class ExistenceDeleter(_Bare):
     def prune(self, beliefs: Beliefs) -> Beliefs:
         """The same test, on all of a tracker's objects at once."""
         return beliefs.select(beliefs.existence >= self.threshold)
+
+
+def pruner_of(deleter: Deleter, default: ExistenceDeleter) -> ExistenceDeleter:
+    """What a tracker prunes with: an existence test that `deleter` lets act alone, if it has one.
+
+    Failing that it is `default`, or a more patient test whose consent `deleter` needs.
+    """
+    if isinstance(deleter, ExistenceDeleter):
+        return deleter
+    tests = list(_existence_tests(deleter, True))
+    return next((test for test, alone in tests if alone), None) or min(
+        [default, *(test for test, _ in tests)], key=lambda test: test.threshold)
+
+
+def _existence_tests(deleter: Deleter, alone: bool) -> Iterator[tuple[ExistenceDeleter, bool]]:
+    if isinstance(deleter, ExistenceDeleter):
+        yield deleter, alone
+    elif isinstance(deleter, CompositeDeleter):
+        alone = alone and not (deleter.intersect and len(deleter.deleters) > 1)
+        # It may hold a set, whose order differs between processes.
+        yield from sorted((test for part in deleter.deleters
+                           for test in _existence_tests(part, alone)),
+                          key=lambda test: -test[0].threshold)

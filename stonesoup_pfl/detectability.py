@@ -1,11 +1,10 @@
 """Objects that a group of sensors hears for a while, and then does not."""
 import datetime
-from typing import Any
 
 from stonesoup.base import Base, Property
 
 from . import _checks
-from .beliefs import Beliefs
+from .batch.beliefs import Beliefs
 
 
 class MarkovDetectability(Base):
@@ -18,10 +17,10 @@ class MarkovDetectability(Base):
 
     prob_on: float = Property(doc='Probability that a silent object becomes audible in a step.')
     prob_off: float = Property(doc='Probability that an audible object falls silent in a step.')
-    interval: datetime.timedelta = Property(
+    interval: datetime.timedelta | None = Property(
         default=None, doc='The step that they are for. By default, any step from scan to scan.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.positive_probability('prob_on', self.prob_on)
         _checks.probability('prob_off', self.prob_off)

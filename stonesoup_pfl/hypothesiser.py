@@ -1,55 +1,34 @@
 """Measurement evaluation: how well each object explains each detection."""
 import datetime
-from functools import lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, overload
 
 import numpy as np
-from scipy.special import chdtri
 from stonesoup.base import Property
 from stonesoup.hypothesiser.base import Hypothesiser
 from stonesoup.predictor.base import Predictor
-from stonesoup.types.detection import MissedDetection
+from stonesoup.types.detection import Detection, MissedDetection
 from stonesoup.types.hypothesis import SingleProbabilityHypothesis
 from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.numeric import Probability
 from stonesoup.types.state import State
+from stonesoup.types.track import Track
 
 from . import _checks, _random
-from .beliefs import Beliefs
-from .core import association, expansion
+from .batch.beliefs import Beliefs
+from .batch.calling import Context
+from .batch.candidates import Block, Candidates
+from .batch.evaluation import Evaluation
+from .batch.measurements import Measurements, collect
+from .batch.motion import Mover
+from .batch.pairs import Expansion, Posterior, expand
+from .batch.report import ClutterDensity, ProbDetect, Report
+from .batch.splitting import split_nonlinear
+from .core import association
 from .core.jit import Array
-from .evaluation import Evaluation, Expansion, Pairs, Posterior, expand, gate
-from .scan import Look, reports_by_model
 from .sensor import check_detection_figures
-from .splitting import split
 from .types import BernoulliMixtureState, MixtureState
 from .updater import InvertibleFlowUpdater
-
-SPLIT_ROUNDS = 4
-SPLIT_PROBABILITY = 0.01  # kernels of objects that hardly exist are not worth splitting
-
-
-@lru_cache
-def gate_threshold(prob_gate: float, ndim_meas: int) -> float:
-    return float(chdtri(ndim_meas, 1 - prob_gate))
-
-
-class Newborn(NamedTuple):
-    """The objects that are in their first scan, and the updater that is to serve them."""
-
-    first_label: int
-    updater: InvertibleFlowUpdater
-
-
-def _condition(beliefs: Beliefs, pairs: Pairs, updater: InvertibleFlowUpdater,
-               newborn: Newborn | None) -> Posterior:
-    if newborn is None:
-        return updater.evaluate(pairs)
-    first = pairs.kernels.searchsorted(
-        beliefs.offsets[beliefs.labels.searchsorted(newborn.first_label)])
-    parts = (updater.evaluate(pairs.take(slice(first))),
-             newborn.updater.evaluate(pairs.take(slice(first, None))))
-    return Posterior._make(np.concatenate(field, axis=-1) for field in zip(*parts))
 
 
 class MixtureHypothesiser(Hypothesiser):
@@ -66,25 +45,27 @@ class MixtureHypothesiser(Hypothesiser):
     A :class:`MultisensorTracker` supplies the first four properties, from itself and its sensors.
     """
 
-    predictor: Predictor = Property(default=None, doc='Predicts a track to the time of a scan.')
-    updater: InvertibleFlowUpdater = Property(default=None, doc='Evaluates the integral.')
-    clutter_spatial_density: Any = Property(default=None, doc='As in :class:`SensorProfile`.')
-    prob_detect: Any = Property(default=0.9, doc='As in :class:`SensorProfile`.')
+    predictor: Predictor | None = Property(
+        default=None, doc='Predicts a track to the time of a scan.')
+    updater: InvertibleFlowUpdater | None = Property(default=None, doc='Evaluates the integral.')
+    clutter_spatial_density: ClutterDensity = Property(
+        default=None, doc='As in :class:`SensorProfile`.')
+    prob_detect: ProbDetect = Property(default=0.9, doc='As in :class:`SensorProfile`.')
     prob_gate: float = Property(
         default=0.99999, doc="Share of a kernel's own detections that its gate lets through.")
     min_probability: float = Property(
         default=1e-5, doc='In a tracker, (kernel, detection) pairs that a rough association finds '
                           'less probable than this are thinned before they flow.')
-    max_pairs: int = Property(
+    max_pairs: int | None = Property(
         default=200, doc="In a tracker, an object's pairs are resampled down to this many before "
                          'they flow. ``None`` keeps all.')
-    max_nonlinearity: float = Property(
+    max_nonlinearity: float | None = Property(
         default=0.1,
         doc='In a tracker, a kernel is split if the nonlinear part of its predicted measurement '
             'exceeds the noise and this share of the whole spread. ``None`` splits none.')
     normalise: bool = Property(default=True, doc='Scale the weights so that they sum to one.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
                      'an InvertibleFlowUpdater, or PDAHypothesiser with this updater')
@@ -96,95 +77,127 @@ class MixtureHypothesiser(Hypothesiser):
         if self.max_nonlinearity is not None:
             _checks.positive('max_nonlinearity', self.max_nonlinearity)
 
-    def hypothesise(self, track: Any, detections: Any, timestamp: datetime.datetime,
-                    **kwargs: Any) -> Any:
+    @overload
+    def hypothesise(self, track: Beliefs, detections: Report, timestamp: datetime.datetime, *,
+                    updater: InvertibleFlowUpdater, mover: Mover, log_births: Array,
+                    newborn_updater: InvertibleFlowUpdater | None,
+                    first_newborn: int) -> Evaluation: ...
+
+    @overload
+    def hypothesise(self, track: Track | State, detections: Iterable[Detection],
+                    timestamp: datetime.datetime, **kwargs: object) -> MultipleHypothesis: ...
+
+    def hypothesise(self, track: Beliefs | Track | State, detections: Report | Iterable[Detection],
+                    timestamp: datetime.datetime,
+                    **kwargs: Any) -> Evaluation | MultipleHypothesis:
         """A ``MultipleHypothesis``: the miss, and then each detection that is in a gate.
 
-        The tracker passes all its beliefs and one sensor's look, and gets their evaluation.
+        Each detection's prediction is for its own time. Further keywords go to the models. The
+        tracker passes all its beliefs and one sensor's report, and gets their evaluation.
         """
-        if isinstance(track, Beliefs):
-            return self._evaluate(track, detections, self.updater or kwargs['updater'],
-                                  kwargs['log_births'], kwargs.get('newborn'))
+        if isinstance(detections, Report):
+            return self._hypothesise_beliefs(track, detections, timestamp, **kwargs)
+        return self._hypothesise_track(track, detections, timestamp, kwargs)
+
+    def _hypothesise_beliefs(
+            self, beliefs: Beliefs, report: Report, timestamp: datetime.datetime, *,
+            updater: InvertibleFlowUpdater, mover: Mover, log_births: Array,
+            newborn_updater: InvertibleFlowUpdater | None, first_newborn: int) -> Evaluation:
+        """The objects from the label `first_newborn` onward are served by `newborn_updater`."""
+        beliefs, candidates = self._gate(beliefs, report, timestamp, mover)
+        chances = report.chances(
+            report.prob_detect(beliefs.means, beliefs.covars), beliefs.audibility)
+        if not candidates.blocks or beliefs.are_particles:
+            return Evaluation.of(beliefs, report, chances, candidates)
+        candidates = candidates.take(*association.plausible_pairs(
+            beliefs.log_odds, beliefs.offsets, beliefs.weights * chances.miss, candidates.kernels,
+            candidates.detections, candidates.log_priors, candidates.log_evidence, log_births,
+            float(self.min_probability), int(self.max_pairs or len(candidates.kernels)),
+            _random.uniform(0, report.parts[0].values)))
+        legacy_updater = self.updater or updater
+
+        def condition(block: Block) -> Posterior:
+            if newborn_updater is None:
+                return legacy_updater.evaluate(block.pairs)
+            first = block.kernels.searchsorted(beliefs.first_kernel(first_newborn))
+            parts = (legacy_updater.evaluate(block.pairs.take(slice(first))),
+                     newborn_updater.evaluate(block.pairs.take(slice(first, None))))
+            return Posterior._make(np.concatenate(field, axis=-1) for field in zip(*parts))
+
+        return Evaluation.of(beliefs, report, chances, candidates.with_posteriors(condition))
+
+    def _gate(self, beliefs: Beliefs, report: Report, timestamp: datetime.datetime,
+              mover: Mover) -> tuple[Beliefs, Candidates]:
+        """The beliefs at `timestamp`, split for the report's models, and their gated pairs."""
+        if not report.count or not beliefs.count:
+            return mover.to(beliefs, timestamp), Candidates()
+        first = min(timestamp, *(part.timestamp for part in report.parts))
+        beliefs = mover.to(beliefs, max(first, beliefs.timestamp or first))
+        known: dict[int, Expansion] = {}
+        for number in sorted(set(report.sharpest)) if self.max_nonlinearity is not None else ():
+            beliefs, expanded = split_nonlinear(
+                beliefs, report.models[number], self.max_nonlinearity or 0.0)
+            known = {number: expanded}
+        moved, blocks, size = mover.to(beliefs, timestamp), [], beliefs.means.shape[1]
+        for number, (part, model) in enumerate(zip(report.parts, report.models)):
+            if part.timestamp != timestamp:
+                means, covars = mover.joint(beliefs, moved, part.timestamp)
+                expanded = expand(model, means[:, size:].copy(), covars[:, size:, size:].copy())
+            else:
+                means, covars = moved.means, moved.covars
+                expanded = (known[number] if moved is beliefs and number in known
+                            else expand(model, means, covars))
+            block = Block.gated(report, number, means, covars, expanded, moved.weights,
+                                moved.audibility, float(self.prob_gate))
+            blocks.append(block if len(report.parts) == 1 else block.compact())
+        return moved, Candidates(blocks)
+
+    def _hypothesise_track(self, track: Track | State, detections: Iterable[Detection],
+                           timestamp: datetime.datetime,
+                           keywords: dict[str, object]) -> MultipleHypothesis:
         if self.predictor is None or self.updater is None:
             raise ValueError('outside a MultisensorTracker, MixtureHypothesiser needs a '
                              'predictor and an updater')
-        prediction = self.predictor.predict(
-            getattr(track, 'state', track), timestamp=timestamp, **kwargs)
-        prior = Beliefs.from_state(prediction)
-        hypotheses = [self._miss(prediction, prior, timestamp)]
-        baseline = hypotheses[0].probability
-        for report in reports_by_model(detections, timestamp, self.updater.measurement_model):
-            look = Look(report, self.prob_detect, self.clutter_spatial_density)
-            evaluation = self._evaluate(prior, look, self.updater, None)
-            hypotheses += [
-                SingleProbabilityHypothesis(prediction, report.members()[index],
-                                            baseline * Probability(ratio, log_value=True))
-                for index, ratio in sorted(zip(evaluation.detections, evaluation.log_ratios))]
+        parts = collect(detections, timestamp, self.updater.measurement_model)
+        state = getattr(track, 'state', track)
+        predictions = {
+            time: self.predictor.predict(state, timestamp=time, **keywords)
+            for time in dict.fromkeys([timestamp, *(part.timestamp for part in parts)])}
+        hypotheses = [self._miss(predictions[timestamp], timestamp)]
+        for part in parts:
+            hypotheses += self._hits(predictions[part.timestamp], part, self.updater, keywords)
         return MultipleHypothesis(hypotheses, normalise=self.normalise)
 
-    def _miss(self, prediction: Any, prior: Beliefs, timestamp: datetime.datetime) -> Any:
-        missed = prior.weights * Look(None, self.prob_detect).chances(
-            prior.means, prior.audibility)[1]
+    def _hits(self, prediction: State, part: Measurements, updater: InvertibleFlowUpdater,
+              keywords: dict[str, object]) -> list[SingleProbabilityHypothesis]:
+        """One object on its own is neither split nor screened."""
+        prior = Beliefs.from_state(prediction)
+        report = Report(self, [part], Context(part.timestamp, prior.angles, keywords))
+        expanded = expand(report.models[0], prior.means, prior.covars)
+        candidates = Candidates([Block.gated(report, 0, prior.means, prior.covars, expanded,
+                                             prior.weights, prior.audibility, self.prob_gate)])
+        if not len(candidates.kernels):
+            return []
+        if not prior.are_particles:
+            candidates = candidates.with_posteriors(lambda block: updater.evaluate(block.pairs))
+        found = Evaluation.of(prior, report, report.chances(0.0, prior.audibility), candidates)
+        expected = updater.predict_measurement(prediction, part.model, True, **keywords)
+        return [SingleProbabilityHypothesis(
+            prediction, part.members()[index],
+            prior.existence[0] * Probability(weight, log_value=True), expected)
+            for index, weight in sorted(zip(found.detections, found.log_weights))]
+
+    def _miss(self, prediction: State,
+              timestamp: datetime.datetime) -> SingleProbabilityHypothesis:
+        prior = Beliefs.from_state(prediction)
+        report = Report(self, (), Context(timestamp, prior.angles))
+        missed = prior.weights * report.chances(
+            report.prob_detect(prior.means, prior.covars), prior.audibility).miss
         existence = prior.existence[0]
         weight = 1 - existence + existence * missed.sum()
         if isinstance(prediction, MixtureState):
-            state = prior._replace(weights=missed / missed.sum()).state(0)
-            changes = {'weights': state.weights}
+            prediction = prior._replace(weights=missed / missed.sum()).like(prediction)
             if isinstance(prediction, BernoulliMixtureState):
-                changes['existence_probability'] = existence * missed.sum() / weight
-            prediction = State.from_state(prediction, state.means, state.covars, **changes)
+                prediction.existence_probability = min(existence * missed.sum() / weight, 1.0)
         return SingleProbabilityHypothesis(
             prediction, MissedDetection(timestamp=timestamp), Probability(weight))
-
-    def _evaluate(self, beliefs: Beliefs, look: Look, updater: InvertibleFlowUpdater,
-                  log_births: Array | None, newborn: Newborn | None = None) -> Evaluation:
-        """`log_births` is None for one object on its own, which is neither split nor screened."""
-        pairs = posterior = None
-        kernels = detections = np.empty(0, np.int64)
-        log_weights = np.empty(0)
-        if look.count and beliefs.count:
-            expanded = expand(look.model, beliefs.means, beliefs.covars)
-            if log_births is not None and self.max_nonlinearity is not None:
-                beliefs, expanded = self._split(beliefs, look, expanded)
-            pairs, log_evidence = gate(look.model, expanded, look.values, gate_threshold(
-                float(self.prob_gate), len(look.values)))
-        detect, miss, quiet = look.chances(beliefs.means, beliefs.audibility)
-        missed = beliefs.weights * miss
-        if pairs is not None:
-            log_priors = association.pair_priors(
-                beliefs.weights * detect, look.log_clutter, pairs.kernels, pairs.detections)
-            if not beliefs.are_particles:
-                pairs, log_priors = self._screen(
-                    beliefs, missed, pairs, log_priors, log_evidence, log_births)
-                posterior = _condition(beliefs, pairs, updater, newborn)
-                log_evidence = posterior.log_evidence
-            kernels, detections = pairs.kernels, pairs.detections
-            log_weights = log_priors + log_evidence
-        objects, targets, sums, edges = association.gather_edges(
-            beliefs.offsets, kernels, detections, log_weights, look.count)
-        return Evaluation(
-            beliefs, look, missed, quiet, pairs, posterior, log_weights, edges, objects, targets,
-            sums, *association.edge_ratios(beliefs.log_odds, beliefs.offsets, missed, objects,
-                                           sums))
-
-    def _screen(self, beliefs: Beliefs, missed: Array, pairs: Pairs, log_priors: Array,
-                log_evidence: Array, log_births: Array | None) -> tuple[Pairs, Array]:
-        if log_births is None:
-            return pairs, log_priors
-        kept, log_priors = association.plausible_pairs(
-            beliefs.log_odds, beliefs.offsets, missed, pairs.kernels, pairs.detections, log_priors,
-            log_evidence, log_births, float(self.min_probability),
-            int(self.max_pairs or len(log_priors)), _random.uniform(0, pairs.values))
-        return pairs.take(kept), log_priors
-
-    def _split(self, beliefs: Beliefs, look: Look,
-               expanded: Expansion) -> tuple[Beliefs, Expansion]:
-        for _ in range(SPLIT_ROUNDS):
-            chosen = expansion.too_nonlinear(
-                beliefs.log_odds, beliefs.offsets, beliefs.weights, expanded.nonlinear_variances,
-                expanded.nonlinear_shares, self.max_nonlinearity**2, SPLIT_PROBABILITY)
-            if not len(chosen):
-                break
-            beliefs = split(beliefs, look.model, expanded, chosen)
-            expanded = expand(look.model, beliefs.means, beliefs.covars)
-        return beliefs, expanded

@@ -1,6 +1,6 @@
 """Reducers, which keep each object's mixture to a fixed budget of kernels."""
 from abc import abstractmethod
-from typing import Any
+from typing import overload
 
 import numpy as np
 from stonesoup.base import Property
@@ -8,19 +8,23 @@ from stonesoup.mixturereducer.base import MixtureReducer
 from stonesoup.types.state import State
 
 from . import _checks, _random
-from .beliefs import Beliefs
+from .batch.beliefs import Beliefs
 from .core import mixture, reduction, resampling
-from .types import MixtureState, as_mixture
+from .types import MixtureState
 
 
 class _Reducer(MixtureReducer):
-    def reduce(self, state: Any) -> Any:
+    @overload
+    def reduce(self, state: Beliefs) -> Beliefs: ...
+
+    @overload
+    def reduce(self, state: State) -> MixtureState: ...
+
+    def reduce(self, state: Beliefs | State) -> Beliefs | MixtureState:
         """A state of the same kind with fewer kernels. The tracker passes all its beliefs."""
         if isinstance(state, Beliefs):
             return self._reduce(state) if state.count else state
-        reduced = self._reduce(Beliefs.from_state(state)).state(0, MixtureState)
-        state = as_mixture(state)
-        return State.from_state(state, reduced.means, reduced.covars, weights=reduced.weights)
+        return self._reduce(Beliefs.from_state(state)).like(state)
 
     @abstractmethod
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
@@ -42,9 +46,9 @@ class KernelReducer(_Reducer):
     merge_existence: float = Property(
         default=0.1, doc='The kernels of an object that is less likely than this are only '
                          'resampled. Nearly all such objects are clutter, and soon gone.')
-    seed: int = Property(default=0, doc='Seed of the resampling.')
+    seed: int | None = Property(default=0, doc='Seed of the resampling.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.whole('max_kernels', self.max_kernels)
         _checks.non_negative('merge_threshold', self.merge_threshold)
@@ -59,9 +63,11 @@ class KernelReducer(_Reducer):
         # With room for one kernel, the moments are worth more than a sample.
         threshold = np.inf if self.max_kernels == 1 else float(self.merge_threshold)
         merged = (beliefs.existence >= self.merge_existence) | (self.max_kernels == 1)
-        return Beliefs._make([*reduction.merge(
-            *beliefs[:5], merged, threshold, int(self.max_kernels),
-            _random.uniform(self.seed, beliefs.log_odds)), *beliefs[5:]])
+        offsets, weights, means, covars, audibility = reduction.merge(
+            beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars, beliefs.audibility,
+            merged, threshold, int(self.max_kernels), _random.uniform(self.seed, beliefs.log_odds))
+        return beliefs._replace(
+            offsets=offsets, weights=weights, means=means, covars=covars, audibility=audibility)
 
 
 class KernelResampler(_Reducer):
@@ -72,9 +78,9 @@ class KernelResampler(_Reducer):
     """
 
     num_kernels: int = Property(default=100, doc='Kernels, or plain particles, for each object.')
-    seed: int = Property(default=0, doc='Seed of the resampling.')
+    seed: int | None = Property(default=0, doc='Seed of the resampling.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.whole('num_kernels', self.num_kernels)
         _checks.seed(self.seed)

@@ -1,13 +1,14 @@
 """Measurement models for delays and ranges, and the paper's motion model."""
 import datetime
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from stonesoup.base import Property
 from stonesoup.models.base import TimeVariantModel
 from stonesoup.models.measurement.nonlinear import NonLinearGaussianMeasurement
 from stonesoup.models.transition.linear import LinearGaussianTransitionModel
 from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
+from stonesoup.types.state import State
 
 from . import _checks
 from .core import geometry
@@ -18,7 +19,7 @@ class _ReceiverModel(NonLinearGaussianMeasurement):
 
     receivers: np.ndarray = Property(doc='One row of coordinates for each receiver.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         self.receivers = np.array(self.receivers, dtype=float, order='C')
         if (self.receivers.ndim != 2 or self.receivers.shape[1] != len(self.mapping)
@@ -47,10 +48,11 @@ class _ReceiverModel(NonLinearGaussianMeasurement):
     def _jacobians(self, points: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def _points(self, state: Any) -> np.ndarray:
+    def _points(self, state: State) -> np.ndarray:
         return np.ascontiguousarray(np.asarray(state.state_vector)[self._axes], dtype=float)
 
-    def function(self, state: Any, noise: Any = False, **kwargs: Any) -> Any:
+    def function(self, state: State, noise: bool | ArrayLike | None = False,
+                 **kwargs: object) -> StateVector | StateVectors:
         """The measurement of each column of the state, with `noise` drawn (True) or given."""
         values = self._values(self._points(state))
         if noise is True:
@@ -59,7 +61,7 @@ class _ReceiverModel(NonLinearGaussianMeasurement):
             values = values + np.asarray(noise, dtype=float)
         return values.view(StateVector if values.shape[1] == 1 else StateVectors)
 
-    def jacobian(self, state: Any, **kwargs: Any) -> np.ndarray:
+    def jacobian(self, state: State, **kwargs: object) -> np.ndarray:
         """The exact Jacobian at the state."""
         if type(self).function is not _ReceiverModel.function:
             return super().jacobian(state, **kwargs)
@@ -79,7 +81,7 @@ class TDOAMeasurementModel(_ReceiverModel):
 
     propagation_speed: float = Property(doc='Speed of the signal, :math:`c`.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         if len(self.mapping) not in (2, 3):
             raise ValueError(f'mapping must have 2 or 3 axes, not {self.mapping}')
@@ -167,7 +169,7 @@ class DiscreteConstantVelocity(LinearGaussianTransitionModel, TimeVariantModel):
     acceleration_std: float = Property(doc=r'Standard deviation :math:`\sigma` on each axis.')
     num_axes: int = Property(default=1, doc='Number of spatial axes.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.non_negative('acceleration_std', self.acceleration_std)
         _checks.whole('num_axes', self.num_axes)
@@ -183,11 +185,11 @@ class DiscreteConstantVelocity(LinearGaussianTransitionModel, TimeVariantModel):
             result[start:start + 2, start:start + 2] = block
         return result
 
-    def matrix(self, time_interval: datetime.timedelta, **kwargs: Any) -> np.ndarray:
+    def matrix(self, time_interval: datetime.timedelta, **kwargs: object) -> np.ndarray:
         """The transition matrix :math:`F`."""
         return self._on_each_axis([[1, time_interval.total_seconds()], [0, 1]])
 
-    def covar(self, time_interval: datetime.timedelta, **kwargs: Any) -> CovarianceMatrix:
+    def covar(self, time_interval: datetime.timedelta, **kwargs: object) -> CovarianceMatrix:
         """The process noise :math:`Q`."""
         step = time_interval.total_seconds()
         unit = self._on_each_axis([[step**4 / 4, step**3 / 2], [step**3 / 2, step**2]])

@@ -1,6 +1,7 @@
 """Pictures of beliefs and of tracks. Matplotlib is imported only when one is drawn."""
+import datetime
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from stonesoup.types.array import StateVectors
@@ -8,15 +9,20 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from .core.jit import Array
+from .reader import TDOAReader
 from .types import as_mixture
 from .writer import by_id
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MOST_PANELS = 12
 MOST_DOTS = 100_000  # of measured delays in one panel
 
 
-def plot_belief(state: Any, mapping: Sequence[int] = (0, 2), ax: Any = None,
-                num_samples: int = 4000, seed: int = 0, **kwargs: Any) -> Any:
+def plot_belief(state: State, mapping: Sequence[int] = (0, 2), ax: 'Axes | None' = None,
+                num_samples: int = 4000, seed: int = 0, **kwargs: Any) -> 'Axes':
     """Scatter draws from a belief, on two or three axes of the state, and return the axes.
 
     Stock plotters show only a mixture's mean. This shows its shape, such as the hyperboloid that
@@ -27,12 +33,12 @@ def plot_belief(state: Any, mapping: Sequence[int] = (0, 2), ax: Any = None,
     if ax is None:
         from matplotlib import pyplot
         ax = pyplot.figure().add_subplot(projection='3d' if len(mapping) == 3 else None)
-    points = np.asarray(as_mixture(state, 0.0).sample(num_samples, seed))[list(mapping)]
+    points = np.asarray(as_mixture(state, 0.0).sample(num_samples, seed), float)[list(mapping)]
     ax.scatter(*points, **{'s': 3, 'alpha': 0.4, 'linewidths': 0, **kwargs})
     return ax
 
 
-def plot_recording(tracks: Iterable[Track], reader: Any) -> Any:
+def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
     """A figure for checking tracks against the :class:`TDOAReader` that they came from.
 
     It has the paths from above, each axis over time, and the measured delays with each track's
@@ -41,7 +47,7 @@ def plot_recording(tracks: Iterable[Track], reader: Any) -> Any:
     """
     from matplotlib.figure import Figure
 
-    start, measured = reader._measured_delays(MOST_PANELS)
+    start, measured = reader._rows.stamp(0), reader._rows.series(MOST_PANELS, reader)
     axes, rows = reader.num_axes, max((len(measured) + 1) // 2, 1)
     figure = Figure(figsize=(19, 11), layout='constrained')
     left, right = np.ravel(figure.subfigures(1, 2, width_ratios=(1, 2)))  # type: ignore[arg-type]
@@ -82,7 +88,8 @@ def plot_recording(tracks: Iterable[Track], reader: Any) -> Any:
     return figure
 
 
-def _series(track: Track, start: Any, scan_interval: float) -> tuple[Array, Array, Array]:
+def _series(track: Track, start: datetime.datetime,
+            scan_interval: float) -> tuple[Array, Array, Array]:
     """Minutes, means (n, T) and located flags, with NaN to break the line at each gap."""
     seconds = np.array([(state.timestamp - start).total_seconds() for state in track])
     means = np.hstack([np.asarray(state.mean, dtype=float) for state in track])

@@ -5,22 +5,24 @@ particles. `plan` finds a Gaussian that is near the posterior, and `transport` m
 """
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 from stonesoup.base import Property
 from stonesoup.proposal.base import Proposal
 from stonesoup.types.array import StateVectors
-from stonesoup.types.state import ParticleState
+from stonesoup.types.detection import Detection
+from stonesoup.types.state import ParticleState, State
 
-from . import _checks
-from .batch import BatchModel
-from .beliefs import Beliefs
+from . import _angles, _checks
+from .batch.beliefs import Beliefs
+from .batch.calling import Context
+from .batch.models import BatchModel
+from .batch.pairs import Pairs, all_pairs
 from .core import expansion, flow, importance, linalg, mixture
 from .core.jit import Array
-from .evaluation import Pairs, expand
-from .scan import Look, reports_by_model
+from .types import Seed
 
 LINEAR = 1.0  # N particles are worth drawing when the nonlinear variance exceeds this over N
 FEWEST_EFFECTIVE = 12
@@ -39,6 +41,11 @@ class Plan(NamedTuple):
     def take(self, chosen: Array) -> 'Plan':
         return Plan._make(array.take(chosen, -1) for array in self)
 
+    def by_shape(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """The stacks of matrices, and the arrays with one number for each pair."""
+        return ((self.means, self.maps, self.covars),
+                (self.log_mapping, self.log_evidence, self.error))
+
 
 class KernelProposal(Proposal):
     """Base of the proposals that condition Gaussian kernels on a detection."""
@@ -51,7 +58,7 @@ class KernelProposal(Proposal):
         """Which pairs' Gaussians this many particles can improve. With enough, all of them."""
         return (plan.error > LINEAR / num_particles) & self._reaches(plan, num_particles)
 
-    def _reaches(self, plan: Plan, num_particles: int) -> Any:
+    def _reaches(self, plan: Plan, num_particles: int) -> Array | bool:
         # About one in sqrt(error) of an affine map's particles lands on a curved likelihood.
         return plan.error < (num_particles / FEWEST_EFFECTIVE)**2
 
@@ -69,14 +76,14 @@ class KernelProposal(Proposal):
         return particles, importance.log_weights(
             particles, draws, log_mapping, values, measured, model.whitener, model.periodic)
 
-    def rvs(self, prediction: Any, measurement: Any, num_samples: int = 1000,
-            seed: Any = None, **kwargs: Any) -> ParticleState:
+    def rvs(self, prediction: State, measurement: Detection, num_samples: int = 1000,
+            seed: Seed = None, **kwargs: object) -> ParticleState:
         """Weighted particles of the posterior, about `num_samples` of them for each kernel.
 
         `prediction` is a Gaussian or a mixture, and `measurement` a detection with its model.
         """
         prior, generator = Beliefs.from_state(prediction), np.random.default_rng(seed)
-        pairs = all_pairs(prior, measurement, None)
+        pairs = all_pairs(prior, measurement, None, Context(keywords=kwargs))
         axes = pairs.model.axes
         draws = importance.standard_draws(generator, len(axes), num_samples)[:, None].copy()
         particles, log_weights = self.weigh(pairs, self.plan(pairs), draws)
@@ -88,22 +95,8 @@ class KernelProposal(Proposal):
                             generator.standard_normal(states.shape))
         log_weights = (log_weights + np.log(prior.weights)[:, None]).ravel()
         return ParticleState(
-            StateVectors(states.reshape(len(states), -1)), timestamp=measurement.timestamp,
-            log_weight=log_weights - logsumexp(log_weights))
-
-
-def all_pairs(prior: Beliefs, detection: Any, default_model: Any) -> Pairs:
-    """Every kernel with one detection, ungated."""
-    look = Look(reports_by_model([detection], detection.timestamp, default_model)[0], 1.0)
-    kernels = np.arange(len(prior.weights))
-    return Pairs(look.model, expand(look.model, prior.means, prior.covars), look.values, kernels,
-                 np.zeros_like(kernels))
-
-
-def _first_linearisation(pairs: Pairs) -> tuple[Array, Array]:
-    return flow.first_linearisation(
-        pairs.kernels, pairs.detections, pairs.values, pairs.expansion.predicted,
-        pairs.expansion.slopes, pairs.model.whitener, pairs.model.periodic)
+            StateVectors(_angles.typed(states.reshape(len(states), -1), prior.angles)),
+            timestamp=measurement.timestamp, log_weight=log_weights - logsumexp(log_weights))
 
 
 def _linearise(model: BatchModel, centres: Array, factors: Array, measured: Array,
@@ -130,7 +123,7 @@ class EDHProposal(KernelProposal):
     factor is the product of all :math:`r`.
     """
 
-    pseudo_times: Sequence[float] = Property(
+    pseudo_times: Sequence[float] | None = Property(
         default=None,
         doc='Rising pseudo times that end at 1, with a new linearisation after each. By default '
             'each kernel takes one exact step, which is taken again from a linearisation at its '
@@ -143,7 +136,7 @@ class EDHProposal(KernelProposal):
         default=True, doc='Add the error of the linearisation to the noise of the flow. The '
                           'paper does not.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.whole('max_steps', self.max_steps)
         _checks.non_negative('tolerance', self.tolerance)
@@ -154,7 +147,7 @@ class EDHProposal(KernelProposal):
                 raise ValueError(f'pseudo_times must rise from 0 or more to 1, not {times}')
 
     def plan(self, pairs: Pairs) -> Plan:
-        slopes, targets = _first_linearisation(pairs)
+        slopes, targets = pairs.first_linearisation()
         terms = pairs.expansion.terms.take(pairs.kernels, 2)
         if self.pseudo_times is None:
             return self._adaptive(pairs, slopes, targets, terms)
@@ -172,24 +165,25 @@ class EDHProposal(KernelProposal):
             slopes, targets = _linearise(pairs.model, *pairs.take(active).gather(), means)
             *result, unsettled = flow.whole_step(slopes, targets, terms.take(active, 2), means,
                                                  covars, self.widen, float(self.tolerance))
-            flow.overwrite(active, tuple(result[:3]), tuple(result[3:]), plan[:3], plan[3:])
+            flow.overwrite(active, *Plan(*result).by_shape(), *plan.by_shape())
             active = active[unsettled]
         return plan
 
     def _stepped(self, pairs: Pairs, slopes: Array, targets: Array, terms: Array) -> Plan:
         means, maps = _standard_normals(*slopes.shape[1:])
-        rough = flow.whole_step(slopes, targets, terms, means, maps, self.widen, 0.0)
-        bias, error = expansion.linearisation_error(terms * self.widen, rough[2])
+        *result, _ = flow.whole_step(slopes, targets, terms, means, maps, self.widen, 0.0)
+        rough = Plan(*result)
+        bias, error = expansion.linearisation_error(terms * self.widen, rough.covars)
         log_mapping, log_evidence = self._integrate(
             pairs.model, pairs.gather(), slopes, targets, bias, error, means, maps)
-        return Plan(means, maps, linalg.gram(maps), log_mapping, log_evidence, rough[5])
+        return Plan(means, maps, linalg.gram(maps), log_mapping, log_evidence, rough.error)
 
     def _integrate(self, model: BatchModel, gathered: Sequence[Array], slopes: Array,
                    targets: Array, bias: Array, error: Array, means: Array,
                    maps: Array) -> tuple[Array, Array]:
         """Carry means and maps in place through the pseudo times."""
         start, log_mapping = 0.0, np.zeros(means.shape[2])
-        for stop in (float(time) for time in self.pseudo_times if time > 0):
+        for stop in (float(time) for time in np.array(self.pseudo_times) if time > 0):
             if start:
                 slopes, targets = _linearise(model, gathered[0], gathered[1], gathered[2], means)
             step, log_evidence = flow.advance(
@@ -207,7 +201,7 @@ class LEDHProposal(EDHProposal):
     follow a curved likelihood, at the cost of a flow for each one.
     """
 
-    def _reaches(self, plan: Plan, num_particles: int) -> Any:
+    def _reaches(self, plan: Plan, num_particles: int) -> Array | bool:
         return True
 
     def transport(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
@@ -246,7 +240,7 @@ class UnscentedProposal(KernelProposal):
     """Each kernel's unscented Kalman update, with sigma points at root 3 standard deviations."""
 
     def plan(self, pairs: Pairs) -> Plan:
-        slopes, targets = _first_linearisation(pairs)
+        slopes, targets = pairs.first_linearisation()
         size, terms = slopes.shape[1], pairs.expansion.terms.take(pairs.kernels, 2)
         # The expansion was probed at these sigma points, so it holds their first and second
         # differences. The weight of the centre is the one that keeps the covariance positive.
@@ -264,7 +258,7 @@ class UnscentedProposal(KernelProposal):
 class BootstrapProposal(KernelProposal):
     """The prior itself: particles do not move, and the likelihood weighs them."""
 
-    def _reaches(self, plan: Plan, num_particles: int) -> Any:
+    def _reaches(self, plan: Plan, num_particles: int) -> Array | bool:
         return True
 
     def plan(self, pairs: Pairs) -> Plan:

@@ -1,17 +1,22 @@
 """Sensors: one that simulates delays, and the description of any sensor for the tracker."""
+import datetime
 from collections.abc import Iterable
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
+from numpy.typing import ArrayLike
 from stonesoup.base import Base, Property
 from stonesoup.functions import build_rotation_matrix
 from stonesoup.models.measurement import MeasurementModel
-from stonesoup.sensor.sensor import Sensor
+from stonesoup.sensor.sensor import Sensor, SensorSuite
 from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.detection import Clutter, Detection, TrueDetection
 from stonesoup.types.state import State
 
 from . import _checks
+from .batch.fingerprint import fingerprint
+from .batch.models import check_model
+from .batch.report import ClutterDensity, ProbDetect
 from .models import TDOAMeasurementModel
 
 
@@ -19,40 +24,61 @@ class SensorProfile(Base):
     """What a tracker has to know about one sensor, even when that sensor reports nothing.
 
     A detection belongs to the sensor that its ``metadata['sensor']`` names. Without that, it
-    belongs to the one sensor whose model is, or equals, the detection's; and failing that, to the
-    one whose model differs only in position, orientation and velocity.
+    belongs to the one sensor whose model is, or equals, the detection's; failing that, to the one
+    whose model differs only in pose, or in noise, or in both; and last, to one that has no model.
     """
 
-    source: Any = Property(
-        doc='A measurement model, or a Stone Soup sensor, whose model is read at each scan. '
-            '``None`` if every detection brings its own model and names its sensor.')
-    prob_detect: Any = Property(
-        doc='Probability of detecting an object: a number, or a function of a ``State``. A '
-            'function that takes many columns and gives a value for each is much faster.')
-    clutter_spatial_density: Any = Property(
+    source: MeasurementModel | Sensor | None = Property(
+        doc='A measurement model, or a Stone Soup sensor, whose model, range, field of view and '
+            'dwell are read at each scan. ``None`` if every detection brings its own model.')
+    prob_detect: ProbDetect = Property(
+        doc='Probability of detecting an object that is in view: a number, or a function of a '
+            '``State``. A function that gives a value for each of many columns is much faster.')
+    clutter_spatial_density: ClutterDensity = Property(
         doc='False alarms in a scan for each unit of measurement space: a number, or a function '
             'of a ``Detection``.')
-    name: str = Property(default=None, doc="What detections give as ``metadata['sensor']``.")
-    group: str = Property(
+    name: str | None = Property(
+        default=None, doc="What detections give as ``metadata['sensor']``.")
+    group: str | None = Property(
         default=None, doc='The array that it belongs to. A group gains and loses sight of an '
                           'object as one, and its sensors are processed together.')
     reports_every_scan: bool = Property(
         default=True, doc='Whether a scan without its detections is a miss. Set it to ``False`` '
                           'for a sensor that reports at times of its own.')
+    report_interval: datetime.timedelta | None = Property(
+        default=None,
+        doc="For a sensor that reports objects one at a time, as AIS does: the mean time between "
+            "one object's reports. `prob_detect` is then the share of them that arrives, and the "
+            'clutter density is for this interval. A silence counts by its length.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    _property_report_interval = None  # for pickles of version 1
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.kind('source', self.source, (MeasurementModel, Sensor, type(None)),
                      'a measurement model or a sensor')
+        if isinstance(self.source, SensorSuite):
+            raise TypeError('source cannot be a SensorSuite: give each of its sensors a profile')
+        model = None
+        with suppress(AttributeError, TypeError):  # a sensor that is not yet mounted has no model
+            model = self.measurement_model
+        if model is not None:
+            try:
+                check_model(model)
+            except TypeError as error:
+                raise TypeError(f'source cannot be a {type(self.source).__name__}, '
+                                f'since {error}') from None
         check_detection_figures(self.prob_detect, self.clutter_spatial_density)
+        _checks.interval('report_interval', self.report_interval)
 
     @property
-    def measurement_model(self) -> Any:
+    def measurement_model(self) -> MeasurementModel | None:
         """The sensor's model as it is now."""
         return self.source.measurement_model if isinstance(self.source, Sensor) else self.source
 
 
-def check_detection_figures(prob_detect: Any, clutter_spatial_density: Any) -> None:
+def check_detection_figures(prob_detect: ProbDetect,
+                            clutter_spatial_density: ClutterDensity) -> None:
     if not callable(prob_detect):
         _checks.probability('prob_detect', prob_detect)
     if clutter_spatial_density is not None and not callable(clutter_spatial_density):
@@ -73,13 +99,16 @@ class TDOASensor(Sensor):
     propagation_speed: float = Property(doc='Speed of the signal.')
     prob_detect: float = Property(default=1.0, doc='Probability of detecting an object.')
     clutter_rate: float = Property(default=0.0, doc='Mean number of false alarms in a scan.')
-    name: str = Property(default=None, doc="Given to detections as ``metadata['sensor']``.")
-    group: str = Property(default=None, doc='The array that it belongs to.')
-    seed: int = Property(default=None, doc='Seed for noise, misses and false alarms.')
+    name: str | None = Property(
+        default=None, doc="Given to detections as ``metadata['sensor']``.")
+    group: str | None = Property(default=None, doc='The array that it belongs to.')
+    seed: int | None = Property(default=None, doc='Seed for noise, misses and false alarms.')
 
     reports_every_scan = True
+    report_interval: datetime.timedelta | None = None
+    _model_key: object = None
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.probability('prob_detect', self.prob_detect)
         _checks.non_negative('clutter_rate', self.clutter_rate)
@@ -87,20 +116,18 @@ class TDOASensor(Sensor):
         self._generator = np.random.default_rng(self.seed)
         self._model = self._model_at(self.receivers)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name in TDOAMeasurementModel.properties:
-            self._model = None
-
-    def _model_at(self, receivers: Any) -> Any:
-        return TDOAMeasurementModel(self.ndim_state, self.mapping, self.noise_covar, receivers,
-                                    self.propagation_speed)
+    def _model_at(self, receivers: ArrayLike) -> TDOAMeasurementModel:
+        return TDOAMeasurementModel(self.ndim_state, self.mapping, np.array(self.noise_covar),
+                                    receivers, self.propagation_speed)
 
     @property
     def measurement_model(self) -> TDOAMeasurementModel:
         """The model for the receivers where they are now."""
         if self.movement_controller is None:
-            self._model = self._model or self._model_at(self.receivers)
+            key = fingerprint([self.ndim_state, self.mapping, self.noise_covar, self.receivers,
+                               self.propagation_speed])
+            if key != self._model_key:
+                self._model, self._model_key = self._model_at(self.receivers), key
             return self._model
         size = len(self.mapping)
         to_local = np.array(build_rotation_matrix(self.orientation), dtype=float)[:size, :size]
@@ -112,8 +139,8 @@ class TDOASensor(Sensor):
         """`clutter_rate` spread evenly over the possible delays."""
         return self.clutter_rate / np.prod(2 * self.measurement_model.max_delays)
 
-    def measure(self, ground_truths: Iterable[Any], noise: Any = True, timestamp: Any = None,
-                **kwargs: Any) -> set[Detection]:
+    def measure(self, ground_truths: Iterable[State], noise: bool | ArrayLike | None = True,
+                timestamp: datetime.datetime | None = None, **kwargs: object) -> set[Detection]:
         """Simulate a scan. `timestamp` stamps the false alarms if there are no truths."""
         model, generator = self.measurement_model, self._generator
         factor = np.linalg.cholesky(np.asarray(model.covar())) if noise is True else None
@@ -138,3 +165,13 @@ class TDOASensor(Sensor):
                 value[:, None].view(StateVector), timestamp=timestamp or self.timestamp,
                 measurement_model=model, metadata=dict(metadata)))
         return detections
+
+
+class UniformDelayClutter(Base):
+    """The density of false pings, whose delays are independent and uniform."""
+
+    rate: float = Property(doc='Mean number in a scan.')
+
+    def __call__(self, detection: Detection) -> float:
+        log_volume = np.log(2 * detection.measurement_model.max_delays).sum()
+        return self.rate * float(np.exp(np.clip(-log_volume, -600, 600)))

@@ -1,18 +1,16 @@
 """Backward smoothing of finished tracks."""
-from typing import Any
-
 import numpy as np
 from stonesoup.base import Property
-from stonesoup.models.base import GaussianModel
 from stonesoup.smoother.base import Smoother
+from stonesoup.types.array import StateVector
 from stonesoup.types.state import GaussianState, State
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
-from . import _checks
+from . import _angles
+from .batch.motion import check_transition_model, elapsed
 from .bounds import StateBounds
 from .core.jit import Array
-from .predictor import elapsed
 
 
 class MixtureSmoother(Smoother):
@@ -23,22 +21,22 @@ class MixtureSmoother(Smoother):
     It needs no stored predictions, and takes uneven steps. A nonlinear model is linearised.
     """
 
-    bounds: StateBounds = Property(default=None, doc='Smoothed means are kept within these.')
+    bounds: StateBounds | None = Property(
+        default=None, doc='Smoothed means are kept within these.')
     trim: bool = Property(
         default=True, doc='Drop the states after the last detection, which are only coasting.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.kind('transition_model', self.transition_model, GaussianModel,
-                     'a transition model with Gaussian noise')
+        check_transition_model(self.transition_model)
 
-    def smooth(self, track: Track, **kwargs: Any) -> Track:
+    def smooth(self, track: Track, **kwargs: object) -> Track:
         """A new track with the same id, whose states each have one kernel."""
         states = list(track.states)
         if self.trim and any(isinstance(state, Update) for state in states):
             while not isinstance(states[-1], Update):
                 states.pop()
-        smoothed: list[Any] = []
+        smoothed: list[State] = []
         for state in reversed(states):
             mean, covar = np.array(state.mean, dtype=float), np.array(state.covar, dtype=float)
             if smoothed:
@@ -46,16 +44,18 @@ class MixtureSmoother(Smoother):
             if self.bounds is not None:
                 axes = list(self.bounds.mapping)
                 mean[axes, 0] = np.clip(mean[axes, 0], *self.bounds.limits.T)
+            mean = StateVector(_angles.typed(mean, _angles.angles_of(state.mean)))
             smoothed.append(type(state).from_state(state, mean, covar))
         result = Track(id=track.id, init_metadata=dict(track.init_metadata))
         result.states = smoothed[::-1]
         result.metadatas = [dict(metadata) for metadata in track.metadatas[:len(states)]]
         return result
 
-    def _step_back(self, mean: Array, covar: Array, state: State, later: Any,
-                   **kwargs: Any) -> tuple[Array, Array]:
+    def _step_back(self, mean: Array, covar: Array, state: State, later: State,
+                   **kwargs: object) -> tuple[Array, Array]:
         kwargs['time_interval'] = elapsed(state.timestamp, later.timestamp)
-        model, gaussian = self.transition_model, GaussianState(mean, covar)
+        model = self.transition_model
+        gaussian = GaussianState(state.mean.copy(), covar, state.timestamp)
         slope = np.array(model.jacobian(gaussian, **kwargs), dtype=float)
         noise = np.array(model.covar(**kwargs), dtype=float)
         predicted = slope @ covar @ slope.T + noise
@@ -64,6 +64,8 @@ class MixtureSmoother(Smoother):
         scales = np.outer(scale, scale)
         gain = covar @ slope.T @ (np.linalg.pinv(predicted / scales, hermitian=True) / scales)
         surprise = np.array(later.mean - model.function(gaussian, **kwargs), dtype=float)
+        turning = _angles.wrapping(_angles.angles_of(state.mean))
+        surprise[turning] = _angles.wrap(surprise[turning])
         rest = np.eye(len(mean)) - gain @ slope
         covar = rest @ covar @ rest.T + gain @ (noise + np.asarray(later.covar)) @ gain.T
         return mean + gain @ surprise, (covar + covar.T) / 2

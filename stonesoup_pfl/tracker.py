@@ -1,9 +1,7 @@
 """The multisensor tracker."""
 import datetime
-import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from stonesoup.base import Property
@@ -14,20 +12,23 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.track import Track
 
 from . import _checks
-from .beliefs import Beliefs
+from .batch.beliefs import Beliefs
+from .batch.declaration import Register
+from .batch.motion import Mover, elapsed
+from .batch.progress import ScanInProgress
+from .batch.report import Report
+from .batch.routing import route
 from .bounds import StateBounds
+from .core.jit import Array
 from .dataassociator import SPADataAssociator
-from .declaration import Hits, Register
-from .deleter import ExistenceDeleter
+from .deleter import ExistenceDeleter, pruner_of
 from .detectability import MarkovDetectability
-from .evaluation import Association
-from .ghosts import GhostResolver, Trials
-from .hypothesiser import MixtureHypothesiser, Newborn
+from .ghosts import GhostResolver
+from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
 from .mixturereducer import KernelReducer, KernelResampler
-from .predictor import MixturePredictor, elapsed
-from .routing import group_numbers, processing_order, route
-from .scan import Look, Report
+from .predictor import MixturePredictor
+from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
 from .types import as_mixture
 from .updater import InvertibleFlowUpdater
@@ -46,18 +47,18 @@ class MultisensorTracker(Tracker):
 
     Each scan predicts all potential objects. Then, sensor by sensor, it evaluates and associates
     the detections, updates the objects, starts new ones and prunes the unlikely. Objects that
-    probably exist are declared. A track gets one state for each scan in which it is declared: an
-    ``Update`` if a sensor detected it, and otherwise a ``Prediction``.
+    probably exist are declared. A track has one state for each scan from the first in which it was
+    declared to the last: an ``Update`` if a sensor detected it, and otherwise a ``Prediction``.
 
     Detections that come with the time of the last scan are a further part of that scan.
     """
 
-    sensors: Sequence[Any] = Property(
+    sensors: Sequence[SensorProfile | TDOASensor] = Property(
         doc='A :class:`SensorProfile` or :class:`TDOASensor` for every sensor.')
     predictor: MixturePredictor = Property(doc='Moves the objects, and applies their survival.')
-    initiator: PotentialObjectInitiator = Property(
+    initiator: PotentialObjectInitiator | None = Property(
         default=None, doc='Starts objects. Without one, only the prior tracks are followed.')
-    detector: DetectionReader = Property(
+    detector: DetectionReader | None = Property(
         default=None, doc='Any iterable of (time, detections), for iterating over the tracker.')
     updater: InvertibleFlowUpdater = Property(
         default_factory=_default_updater,
@@ -65,41 +66,169 @@ class MultisensorTracker(Tracker):
     data_associator: SPADataAssociator = Property(
         default_factory=_default_associator,
         doc='Associates detections, through its :class:`MixtureHypothesiser`.')
-    reducer: KernelReducer = Property(
+    reducer: KernelReducer | KernelResampler = Property(
         default_factory=KernelReducer, doc='Limits the kernels of each object.')
     deleter: Deleter = Property(
         default_factory=ExistenceDeleter,
         doc='An :class:`ExistenceDeleter` prunes after each sensor. Any other deleter judges the '
-            'declared tracks after each scan, and a default one does the pruning.')
+            'tracks after each scan, as in a stock tracker.')
     declaration_threshold: float = Property(
         default=0.5, doc='An object is declared while its existence is above this.')
-    prior_tracks: Collection[Track] = Property(
+    prior_tracks: Collection[Track] | None = Property(
         default=None, doc='Objects known from the start. Copies of them are continued.')
-    detectability: MarkovDetectability = Property(
+    detectability: MarkovDetectability | None = Property(
         default=None, doc='Lets an object fall silent on a whole group of sensors.')
-    bounds: StateBounds = Property(default=None, doc='Limits on the state.')
-    ghost_resolver: GhostResolver = Property(
+    bounds: StateBounds | None = Property(default=None, doc='Limits on the state.')
+    ghost_resolver: GhostResolver | None = Property(
         default_factory=GhostResolver, allow_none_with_factory=True,
         doc='Undoes swaps between two tracks on one group of sensors. ``None`` turns it off.')
     max_objects: int = Property(
         default=2000, doc='Most potential objects. Past it the least likely go, with a warning.')
-    max_history: int = Property(
+    max_history: int | None = Property(
         default=None, doc='Most states that a track keeps. All of them by default.')
+    pruner: ExistenceDeleter = Property(
+        default_factory=ExistenceDeleter,
+        doc='Prunes after each sensor, if `deleter` has no :class:`ExistenceDeleter` that may '
+            'delete on its own.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         self._check()
-        self._held = Beliefs.empty()  # after the sensors that have reported in this scan
-        self._beliefs = self._held  # and after the misses of the others too
-        self._looks: list[Look] = []
-        self._hits: list[Hits] = []
-        self._settled: set[int] = set()  # sensors whose miss or detection is counted in `_held`
-        self._reported: set[int] = set()
-        self._trials: Trials | None = None  # as the last scan left them
-        self._next_trials: Trials | None = None
-        self._register, self._declared = Register(), set[Track]()
-        self._next_label = self._first_newborn = self._turn = self._consumed = 0
-        self._source: Iterator | None = None
+        self._scan: ScanInProgress | None = None
+        self._register = Register()
+        self._source: Iterator[tuple[datetime.datetime, Iterable[Detection]]] | None = None
+        self._consumed = 0
+
+    def update_tracker(self, time: datetime.datetime, detections: Iterable[Detection],
+                       ) -> tuple[datetime.datetime, set[Track]]:
+        """Process one scan, and return its time and the declared tracks."""
+        _checks.kind('time', time, datetime.datetime, 'a datetime')
+        scan = self._scan.copy() if self._scan and self._scan.time == time else self._predict(time)
+        reports, mover = scan.receive(
+            self.sensors, route(self.sensors, detections, time), self.predictor)
+        for report in reports:
+            scan.updated = self._update(scan.updated, report, scan, mover)
+        # Silent sensors come last, since they may yet report in a further part of this scan.
+        beliefs = mover.to(scan.updated, time)
+        for silence in scan.silences(self.sensors) if beliefs.count else ():
+            beliefs = self._update(beliefs, silence, scan, mover)
+        if self.initiator is not None:
+            beliefs = self.initiator.refresh(beliefs, scan.first_label, scan.reports)
+        if self.ghost_resolver is not None:
+            beliefs, scan.next_trials = self.ghost_resolver.resolve(
+                beliefs, scan.hits, scan.trials, self.predictor)
+        if self.bounds is not None:
+            beliefs = self.bounds.constrain(beliefs)
+        self._declare(beliefs, scan)
+        return time, self.tracks
+
+    def _update(self, beliefs: Beliefs, report: Report, scan: ScanInProgress,
+                mover: Mover) -> Beliefs:
+        """One sensor's update: evaluate, associate, update, prune, start objects, reduce."""
+        time, pruner = report.timestamp or scan.time, pruner_of(self.deleter, self.pruner)
+        initiator = self.initiator if report.count else None
+        births = initiator and initiator.evaluate(
+            report, time, tuple(scan.reports), self._new_audibility(), pruner.threshold)
+        association = self.data_associator.associate(
+            beliefs, report, time, updater=self.updater, mover=mover,
+            log_births=births.log_ratios if births else np.full(report.count, -np.inf),
+            newborn_updater=initiator.updater if initiator else None,
+            first_newborn=scan.first_label)
+        beliefs = pruner.prune(self.updater.update(association))
+        if not report.count:
+            return beliefs
+        scan.reports.append(report)
+        scan.hits.append(association.hits())
+        if initiator and births:
+            born = initiator.initiate(report, time, births=births, log_iota=association.log_iota,
+                                      updater=self.updater, mover=mover, least=pruner.threshold)
+            beliefs = initiator.join_twins(scan.admit(beliefs, born, report, self.max_objects),
+                                           scan.with_tracks(self._register.histories))
+        return self.reducer.reduce(beliefs)
+
+    def _predict(self, time: datetime.datetime) -> ScanInProgress:
+        """Open a scan, with every object predicted to its time."""
+        if self._scan is None:
+            priors = self._adopt_prior_tracks()
+            return ScanInProgress.first(time, priors, Beliefs.join(
+                [self.predictor.predict(prior, timestamp=time) for prior in priors]))
+        step = elapsed(self._scan.time, time)
+        predicted = self.predictor.predict(self._scan.posterior, timestamp=time)
+        if self.detectability is not None:
+            predicted = self.detectability.predict(predicted, step)
+        return self._scan.following(time, predicted)
+
+    def _declare(self, beliefs: Beliefs, scan: ScanInProgress) -> None:
+        """Extend the tracks and apply the deleter. Only here does the tracker itself change."""
+        register, last = self._register, self._scan
+        judges_tracks = type(self.deleter) is not ExistenceDeleter  # whose work pruning has done
+        if last is not None and last.time == scan.time:
+            register.relabel(scan.new_labels(last))
+        elif last is not None:
+            register.keep(last.posterior.labels, self.max_history, judges_tracks)
+        register.declare(beliefs, scan.predicted, scan.hits, self.declaration_threshold,
+                         self.max_history, self.predictor.transition_model)
+        scan.posterior, self._scan = beliefs, scan
+        if judges_tracks:
+            scan.posterior = register.delete(
+                self.deleter, beliefs, all_objects=isinstance(self.deleter, ExistenceDeleter))
+
+    def _new_audibility(self) -> Array:
+        if self.detectability is None:
+            return np.empty(0)
+        groups = {sensor.group for sensor in self.sensors}
+        return np.full(len(groups), self.detectability.prob_audible)
+
+    def _adopt_prior_tracks(self) -> list[Beliefs]:
+        """The beliefs that the first scan starts from. The first has only the state's angles."""
+        self._register = Register()
+        priors = [Beliefs.empty(angles=self.initiator._tiler().angles if self.initiator else ())]
+        plain = self.initiator is not None and self.initiator.representation == 'particles'
+        for label, track in enumerate(sorted(self.prior_tracks or (), key=lambda track: (
+                np.array(as_mixture(track).mean, dtype=float).ravel().tolist(), str(track.id)))):
+            prior = Beliefs.from_state(as_mixture(track, 0.0 if plain else None), label)
+            priors.append(prior._replace(
+                audibility=np.tile(self._new_audibility(), (len(prior.weights), 1))))
+            self._register.adopt(label, track)
+        return priors
+
+    @property
+    def tracks(self) -> set[Track]:
+        """The tracks that were declared in the last scan."""
+        return self._register.declared
+
+    @property
+    def potential_objects(self) -> list[Track]:
+        """Every potential object, declared or not, as a track of its present state alone."""
+        return list(self._register.snapshots(self._scan.posterior).values()) if self._scan else []
+
+    @property
+    def num_potential_objects(self) -> int:
+        """How many there are, without building them."""
+        return self._scan.posterior.count if self._scan else 0
+
+    def __next__(self) -> tuple[datetime.datetime, set[Track]]:
+        if self.detector is None:
+            raise ValueError('there is no detector to iterate over: set one, or call '
+                             'update_tracker with each scan')
+        if self._source is None:
+            self._source = islice(self.detector, self._consumed, None)
+        time, detections = next(self._source)
+        while time is None and not detections:  # what a stock reader yields for an empty file
+            time, detections = next(self._source)
+        self._consumed += 1
+        return self.update_tracker(time, detections)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        super().__setattr__(name, value)
+        if name == 'detector':
+            self._source, self._consumed = None, 0
+
+    def __getstate__(self) -> dict[str, object]:
+        return saved.save(self.__dict__)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update({'_property_pruner': ExistenceDeleter()} | saved.load(state))
 
     def _check(self) -> None:
         self.sensors = list(self.sensors)
@@ -120,6 +249,7 @@ class MultisensorTracker(Tracker):
                  (MixtureHypothesiser,)),
                 ('reducer', self.reducer, (KernelReducer, KernelResampler)),
                 ('deleter', self.deleter, (Deleter,)),
+                ('pruner', self.pruner, (ExistenceDeleter,)),
                 ('detectability', self.detectability, (MarkovDetectability, type(None))),
                 ('ghost_resolver', self.ghost_resolver, (GhostResolver, type(None))),
                 ('bounds', self.bounds, (StateBounds, type(None)))):
@@ -128,180 +258,3 @@ class MultisensorTracker(Tracker):
         _checks.whole('max_objects', self.max_objects)
         if self.max_history is not None:
             _checks.whole('max_history', self.max_history)
-
-    @property
-    def tracks(self) -> set[Track]:
-        """The tracks that were declared in the last scan."""
-        return self._declared
-
-    @property
-    def potential_objects(self) -> list[Track]:
-        """Every potential object, declared or not, as a track of its present state alone."""
-        known = self._register.tracks
-        return [Track([self._beliefs.state(index)],
-                      id=known[label].id if label in known else f'potential-{label}')
-                for index, label in enumerate(self._beliefs.labels.tolist())]
-
-    @property
-    def num_potential_objects(self) -> int:
-        """How many there are, without building them."""
-        return self._beliefs.count
-
-    def __next__(self) -> tuple[datetime.datetime, set[Track]]:
-        if self.detector is None:
-            raise ValueError('there is no detector to iterate over: set one, or call '
-                             'update_tracker with each scan')
-        if self._source is None:
-            self._source = islice(self.detector, self._consumed, None)
-        time, detections = next(self._source)
-        while time is None and not detections:  # what a stock reader yields for an empty file
-            time, detections = next(self._source)
-        self._consumed += 1
-        return self.update_tracker(time, detections)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name == 'detector':
-            self._source, self._consumed = None, 0
-
-    def __getstate__(self) -> dict:
-        # An iterator cannot be saved. The copy reads its detector again, up to where this one is.
-        return {**self.__dict__, '_source': None}
-
-    def update_tracker(self, time: datetime.datetime, detections: Iterable[Detection],
-                       ) -> tuple[datetime.datetime, set[Track]]:
-        """Process one scan, and return its time and the declared tracks."""
-        _checks.kind('time', time, datetime.datetime, 'a datetime')
-        groups = group_numbers(self.sensors)
-        reports = route(self.sensors, detections, time)
-        looks = [(index, self._look(index, groups, report, len(reports[index]) == 1))
-                 for index in processing_order(groups, self._turn) if index in reports
-                 for report in reports[index]]
-        if time != self._held.timestamp:
-            self._begin_scan(time, groups)
-        for index, look in looks:
-            self._held = self._apply(self._held, look, groups)
-            self._looks.append(look)
-            (self._settled if look.exclusive else self._reported).add(index)
-        beliefs = self._count_misses(self._held, groups)
-        if self.initiator is not None:
-            beliefs = self.initiator.refresh(beliefs, self._first_newborn, self._looks)
-        if self.ghost_resolver is not None:
-            beliefs, self._next_trials = self.ghost_resolver.resolve(
-                beliefs, self._hits, self._trials, self.predictor)
-        if self.bounds is not None:
-            beliefs = self.bounds.constrain(beliefs)
-        self._declare(beliefs)
-        return time, self.tracks
-
-    def _look(self, index: int, groups: list[int], report: Report | None,
-              exclusive: bool = True) -> Look:
-        sensor = self.sensors[index]
-        density = None if report is None else sensor.clutter_spatial_density
-        return Look(report, sensor.prob_detect, density, groups[index], exclusive)
-
-    def _new_audibility(self, groups: list[int]) -> np.ndarray:
-        if self.detectability is None:
-            return np.empty(0)
-        return np.full(max(groups) + 1, self.detectability.prob_audible)
-
-    def _begin_scan(self, time: datetime.datetime, groups: list[int]) -> None:
-        beliefs = self._beliefs
-        if beliefs.timestamp is None:
-            beliefs = self._adopt_prior_tracks(time, groups)
-        else:
-            step = elapsed(beliefs.timestamp, time)
-            self._register.tidy(beliefs.labels, None)
-            beliefs = self.predictor.predict(beliefs, timestamp=time)
-            if self.detectability is not None:
-                beliefs = self.detectability.predict(beliefs, step)
-        self._turn, self._first_newborn = self._turn + bool(self._looks), self._next_label
-        self._held, self._looks, self._hits = beliefs, [], []
-        self._settled, self._reported, self._trials = set(), set(), self._next_trials
-
-    def _adopt_prior_tracks(self, time: datetime.datetime, groups: list[int]) -> Beliefs:
-        parts = [Beliefs.empty(time)]
-        for track in sorted(self.prior_tracks or (),
-                            key=lambda track: as_mixture(track).mean.ravel().tolist()):
-            prior = Beliefs.from_state(as_mixture(track, 0.0 if (
-                self.initiator and self.initiator.representation == 'particles') else None),
-                self._next_label)
-            prior = prior._replace(
-                audibility=np.tile(self._new_audibility(groups), (len(prior.weights), 1)))
-            parts.append(self.predictor.predict(prior, timestamp=time))
-            self._register.adopt(self._next_label, track)
-            self._next_label += 1
-        return Beliefs.join(parts)
-
-    def _apply(self, beliefs: Beliefs, look: Look, groups: list[int]) -> Beliefs:
-        """One sensor's update."""
-        time, pruner = beliefs.timestamp, self._pruner
-        births, newborn, log_births = None, None, np.full(look.count, -np.inf)
-        if self.initiator is not None and look.count:
-            births = self.initiator.evaluate(
-                look, time, self._looks, self._new_audibility(groups), pruner.threshold)
-            log_births = births.log_ratios
-            if self.initiator.updater is not None:
-                newborn = Newborn(self._first_newborn, self.initiator.updater)
-        association = self.data_associator.associate(
-            beliefs, look, time, updater=self.updater, log_births=log_births, newborn=newborn)
-        beliefs = pruner.prune(self.updater.update(association))
-        self._note_hits(look, association)
-        if births is not None:
-            born = self.initiator.initiate(
-                look, time, births=births, log_iota=association.log_iota, updater=self.updater,
-                least=pruner.threshold)
-            beliefs = self.initiator.join_twins(
-                self._admit(beliefs, born, look), self._register.tracks)
-        return self.reducer.reduce(beliefs) if look.count else beliefs
-
-    @property
-    def _pruner(self) -> ExistenceDeleter:
-        deleters = getattr(self.deleter, 'deleters', [self.deleter])
-        return next((one for one in deleters if isinstance(one, ExistenceDeleter)), _PRUNER)
-
-    def _note_hits(self, look: Look, association: Association) -> None:
-        if look.report is not None:
-            found, likely = association.evaluation, association.probabilities > 0.5
-            self._hits.append(Hits(look, found.beliefs.labels[found.objects[likely]],
-                                   found.detections[likely], association.probabilities[likely]))
-
-    def _admit(self, beliefs: Beliefs, born: Beliefs, look: Look) -> Beliefs:
-        if not born.count or look.report is None:
-            return beliefs
-        labels = np.arange(self._next_label, self._next_label + born.count)
-        self._next_label += born.count
-        self._hits.append(Hits(look, labels, born.labels, np.ones(born.count)))
-        beliefs = Beliefs.join([beliefs, born._replace(labels=labels)])
-        if beliefs.count <= self.max_objects:
-            return beliefs
-        warnings.warn(f'there are more than max_objects ({self.max_objects}) potential objects, '
-                      "so the least likely were dropped: raise it, or the deleter's threshold",
-                      stacklevel=4)
-        ranks = np.argsort(-beliefs.log_odds, kind='stable').argsort()
-        return beliefs.select(ranks < self.max_objects)
-
-    def _count_misses(self, beliefs: Beliefs, groups: list[int]) -> Beliefs:
-        """Apply the silent sensors. They come last, since they may yet report in this scan."""
-        for index, sensor in enumerate(self.sensors):
-            if beliefs.count and index not in self._settled and (
-                    sensor.reports_every_scan or index in self._reported):
-                beliefs = self._apply(beliefs, self._look(index, groups, None), groups)
-        return beliefs
-
-    def _declare(self, beliefs: Beliefs) -> None:
-        declared = self._register.declare(beliefs, self._hits, self.declaration_threshold)
-        self._beliefs = beliefs
-        if type(self.deleter) is not ExistenceDeleter:  # whose pruning has left it nothing to do
-            judged = dict(declared)
-            if isinstance(self.deleter, ExistenceDeleter):
-                judged = dict(zip(beliefs.labels.tolist(), self.potential_objects)) | declared
-            deleted = self.deleter.delete_tracks(set(judged.values()), timestamp=beliefs.timestamp)
-            gone = [label for label, track in judged.items() if track in deleted]
-            declared = {label: track for label, track in declared.items() if label not in gone}
-            self._beliefs = beliefs.select(~np.isin(beliefs.labels, gone))
-        self._register.tidy(self._held.labels, self.max_history)
-        self._declared = set(declared.values())
-
-
-_PRUNER = ExistenceDeleter()

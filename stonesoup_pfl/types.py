@@ -1,8 +1,9 @@
 """Gaussian-mixture states, backed by arrays."""
 import datetime
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 from stonesoup.base import Property, clearable_cached_property
@@ -22,32 +23,37 @@ from stonesoup.types.state import (
 )
 from stonesoup.types.update import Update
 
-from . import _checks
+from . import _angles, _checks
 from .core import mixture
+from .core.jit import Array
+
+Seed = int | np.random.Generator | None
+Mixture = TypeVar('Mixture', bound='MixtureState')
 
 
 class _Untimed(State):
     """Drops `timestamp`, so that a subclass can declare it after its own optional properties."""
 
-    timestamp: Any = None
+    timestamp: datetime.datetime | None = None
 
 
 class MixtureState(_Untimed):
     r"""A weighted sum of Gaussian kernels, :math:`\sum_k w_k \mathcal{N}(x; m_k, P_k)`.
 
-    :attr:`state_vector` and :attr:`covar` are the moments of the whole, so plotters and metrics
-    treat it as a Gaussian. A stock Kalman component does too, and returns a single kernel.
+    It counts as a ``GaussianState``, whose :attr:`state_vector` and :attr:`covar` are the moments
+    of the whole. A stock Kalman component works on those, and returns a single kernel. Rows of
+    ``Bearing`` values keep their type, and are averaged round the circle.
     """
 
     means: StateVectors = Property(doc='Kernel means, one in each column: (ndim, kernels).')
-    covars: Any = Property(
+    covars: np.ndarray | None = Property(
         doc='Kernel covariances, (ndim, ndim, kernels). One (ndim, ndim) matrix serves all '
             'kernels, and ``None`` makes them plain particles.')
-    weights: Any = Property(
+    weights: np.ndarray = Property(
         default=None, doc='Kernel weights, which are normalised. Equal by default.')
-    timestamp: datetime.datetime = Property(default=None, doc='Time of the state.')
+    timestamp: datetime.datetime | None = Property(default=None, doc='Time of the state.')
 
-    def __init__(self, *args: Any, check: bool = True, **kwargs: Any) -> None:
+    def __init__(self, *args: object, check: bool = True, **kwargs: object) -> None:
         super(State, self).__init__(*args, **kwargs)  # State would take the means for its vector
         if check:
             self._standardise()
@@ -58,7 +64,8 @@ class MixtureState(_Untimed):
         if means.ndim != 2 or not means.size or not np.isfinite(means).all():
             raise ValueError('means must be finite, with one column for each kernel')
         ndim, count = means.shape
-        self.means = means.view(StateVectors)
+        angles = _angles.angles_of(np.asarray(self.means))
+        self.means = _angles.typed(means, angles).view(StateVectors)
         if self.covars is not None:
             covars = np.array(self.covars, dtype=float)
             if covars.shape == (ndim, ndim):
@@ -73,35 +80,50 @@ class MixtureState(_Untimed):
             raise ValueError(f'weights must be {count} numbers, none negative and not all zero')
         self.weights = weights if abs(weights.sum() - 1) < 1e-12 else weights / weights.sum()
 
-    def _kernels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _kernels(self) -> tuple[Array, Array, Array]:
         """Weights (K), means (K, n) and covariances (K, n, n), or (K, 0, 0) for particles."""
-        means = np.ascontiguousarray(np.asarray(self.means, dtype=float).T)
+        weights = np.ascontiguousarray(self.weights, dtype=float)
+        means = _angles.gathered(np.array([0, len(weights)]), weights,
+                                 np.ascontiguousarray(np.asarray(self.means, dtype=float).T),
+                                 _angles.wrapping(_angles.angles_of(self.means)))
         covars = np.empty((0, 0, len(means))) if self.covars is None else self.covars
-        return (np.ascontiguousarray(self.weights, dtype=float), means,
-                np.ascontiguousarray(np.transpose(covars, (2, 0, 1)), dtype=float))
+        return weights, means, np.ascontiguousarray(np.transpose(covars, (2, 0, 1)), dtype=float)
 
-    @clearable_cached_property('means', 'covars', 'weights')
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def _pooled(self) -> tuple[Array, Array]:
         means, covars = mixture.moments(np.array([0, len(self.weights)]), *self._kernels())
         return means[0], covars[0]
+
+    @clearable_cached_property('means', 'covars', 'weights')
+    def _moments(self) -> tuple[Array, Array]:
+        """The mean as floats (n), or what was set in its place (rows, columns); the covariance."""
+        return self._pooled()
 
     @property
     def ndim(self) -> int:
         """Number of state dimensions."""
-        return self.means.shape[0]
+        return len(self.__dict__.get('_moments', [self.means])[0])
 
     @property
     def state_vector(self) -> StateVector:
         """The mean. Setting it moves all kernels alike."""
-        return self._moments[0][:, None].view(StateVector)
+        mean = self._moments[0]
+        if mean.ndim == 2:
+            return mean
+        return _angles.typed(mean[:, None], _angles.angles_of(self.means)).view(StateVector)
 
     @state_vector.setter
-    def state_vector(self, value: Any) -> None:
-        column = np.asarray(value, dtype=float).reshape(-1, 1)
-        if len(column) == self.ndim:
-            self.means = (np.asarray(self.means) - self.mean + column).view(StateVectors)
-        else:  # stock combined models put one block of the vector into a copy of the state
-            self.means, self.covars, self.weights = column.view(StateVectors), None, np.ones(1)
+    def state_vector(self, value: ArrayLike) -> None:
+        columns = np.asarray(value)
+        if columns.ndim == 2 and min(columns.shape) > 1 or columns.size != len(self.means):
+            # Stock code puts sigma points, or one block of the vector, into a copy of a state.
+            columns = columns.reshape(len(columns), -1)
+            self._moments = (columns.view(StateVectors if columns.shape[1] > 1 else StateVector),
+                             self._moments[1])
+            return
+        columns = columns.reshape(-1, 1)
+        angles = _angles.union(_angles.angles_of(columns), _angles.angles_of(self.means))
+        moved = self._kernels()[1].T - self._pooled()[0][:, None] + columns.astype(float)
+        self.means = _angles.typed(moved, angles).view(StateVectors)
 
     @property
     def mean(self) -> StateVector:
@@ -114,26 +136,29 @@ class MixtureState(_Untimed):
         return self._moments[1].view(CovarianceMatrix)
 
     @covar.setter
-    def covar(self, value: Any) -> None:
-        self.means, self.covars, self.weights = self.mean, value, None
+    def covar(self, value: ArrayLike) -> None:
+        self.means, self.covars, self.weights = self.mean, np.asarray(value), np.ones(1)
         self._standardise()
 
-    def logpdf(self, points: Any) -> Any:
+    def logpdf(self, points: State | ArrayLike) -> float | Array:
         """Log density at a state or vector (a float), or at each column of an array."""
         if self.covars is None:
             raise ValueError('plain particles have no density: give covars')
         columns = np.asarray(getattr(points, 'state_vector', points), dtype=float)
         columns = columns.reshape(self.ndim, -1)
-        terms = [np.atleast_1d(multivariate_normal.logpdf(columns.T, mean, covar))
-                 for mean, covar in zip(*self._kernels()[1:])]
+        _, means, covars = self._kernels()
+        gaps, axes = columns.T - means[:, None], _angles.wrapping(_angles.angles_of(self.means))
+        gaps[..., axes] = _angles.wrap(gaps[..., axes])
+        terms = [np.atleast_1d(multivariate_normal.logpdf(own, cov=covar))
+                 for own, covar in zip(gaps, covars)]
         result = logsumexp(terms, b=self.weights[:, None], axis=0)
         return float(result[0]) if len(result) == 1 else result
 
-    def pdf(self, points: Any) -> Any:
+    def pdf(self, points: State | ArrayLike) -> float | Array:
         """Density at a state or vector (a float), or at each column of an array."""
         return np.exp(self.logpdf(points))
 
-    def sample(self, num_samples: int = 1, seed: Any = None) -> StateVectors:
+    def sample(self, num_samples: int = 1, seed: Seed = None) -> StateVectors:
         """Independent draws, one in each column. `seed` is an integer or a generator."""
         generator = np.random.default_rng(seed)
         weights, means, covars = self._kernels()
@@ -142,7 +167,7 @@ class MixtureState(_Untimed):
         if covars.size:
             points += np.einsum('kab,kb->ka', mixture.square_roots(covars)[chosen],
                                 generator.standard_normal(points.shape))
-        return StateVectors(points.T)
+        return StateVectors(_angles.typed(points.T, _angles.angles_of(self.means)))
 
     def to_gaussian_state(self) -> GaussianState:
         """The Gaussian with the same mean and covariance."""
@@ -151,31 +176,33 @@ class MixtureState(_Untimed):
     def to_gaussian_mixture(self) -> GaussianMixture:
         """The same mixture, as a list of Stone Soup components."""
         weights, means, covars = self._kernels()
+        means = _angles.typed(means.T, _angles.angles_of(self.means)).T
         if not covars.size:
             covars = np.zeros((len(means), self.ndim, self.ndim))
         return GaussianMixture([
             WeightedGaussianState(mean.copy(), covar.copy(), self.timestamp, weight)
             for weight, mean, covar in zip(weights, means, covars)])
 
-    def to_particle_state(self, num_particles: int, seed: Any = None) -> ParticleState:
+    def to_particle_state(self, num_particles: int, seed: Seed = None) -> ParticleState:
         """Equally weighted draws."""
         return ParticleState(self.sample(num_particles, seed), timestamp=self.timestamp,
                              log_weight=np.full(num_particles, -np.log(num_particles)))
 
     @classmethod
-    def from_gaussian_state(cls, state: GaussianState, **kwargs: Any) -> Any:
+    def from_gaussian_state(cls: type[Mixture], state: GaussianState, **kwargs: object) -> Mixture:
         """A mixture of one kernel. Keywords set further properties."""
         return cls(state.mean, state.covar, **{'timestamp': state.timestamp, **kwargs})
 
     @classmethod
-    def from_gaussian_mixture(cls, state: GaussianMixture, **kwargs: Any) -> Any:
+    def from_gaussian_mixture(cls: type[Mixture], state: GaussianMixture,
+                              **kwargs: object) -> Mixture:
         """The same mixture, with its weights normalised."""
         return cls(state.means, state.covars, state.weights,
                    **{'timestamp': state.timestamp, **kwargs})
 
     @classmethod
-    def from_particle_state(cls, state: ParticleState, bandwidth: float | None = None,
-                            **kwargs: Any) -> Any:
+    def from_particle_state(cls: type[Mixture], state: ParticleState,
+                            bandwidth: float | None = None, **kwargs: object) -> Mixture:
         """A kernel on each particle, keeping the cloud's mean and covariance.
 
         `bandwidth` is the kernels' width over the cloud's, from 0 (plain particles) to 1. The
@@ -188,27 +215,28 @@ class MixtureState(_Untimed):
             bandwidth = min(
                 (4 * np.sum(cloud.weights**2) / (cloud.ndim + 2))**(1 / (cloud.ndim + 4)), 1.0)
         bandwidth = _checks.probability('bandwidth', bandwidth)
-        points, centre = np.asarray(cloud.means), np.asarray(cloud.mean)
-        return cls(points + (np.sqrt(1 - bandwidth**2) - 1) * (points - centre),
+        points, centre = cloud._kernels()[1].T, cloud._pooled()[0][:, None]
+        points = points + (np.sqrt(1 - bandwidth**2) - 1) * (points - centre)
+        return cls(_angles.typed(points, _angles.angles_of(cloud.means)),
                    bandwidth**2 * cloud.covar if bandwidth else None, cloud.weights,
                    **{'timestamp': state.timestamp, **kwargs})
 
     @staticmethod
-    def from_state(state: Any, *args: Any, target_type: Any = None, **kwargs: Any) -> Any:
+    def from_state(state: State, *args: ArrayLike | None, target_type: type[State] | None = None,
+                   **kwargs: object) -> State:
         """As :meth:`stonesoup.types.state.State.from_state`.
 
         A mean and covariance, which is what Gaussian components pass, give a single kernel.
         """
         if isinstance(state, StateMutableSequence):
             state = state.state
-        gaussian = len(args) > 1 and np.ndim(args[1]) == 2 and np.shape(args[0])[1:] in ((), (1,))
-        if gaussian and len(args) == 2:
-            kwargs.setdefault('weights', None)
+        moments = {}
         if issubclass(target_type or type(state), MixtureState):
+            shapes = [np.asarray(one).shape for one in args]
+            if len(shapes) == 2 and len(shapes[1]) == 2 and shapes[0][1:] in ((), (1,)):
+                kwargs.setdefault('weights', None)
             moments = {name: kwargs.pop(name) for name in ('covar', 'state_vector')
                        if name in kwargs}
-        else:
-            moments = {}
         result = State.from_state(state, *args, target_type=target_type, **kwargs)
         for name, value in moments.items():
             setattr(result, name, value)
@@ -242,12 +270,13 @@ class BernoulliMixtureStateUpdate(Update, BernoulliMixtureState):
     """An updated :class:`BernoulliMixtureState`."""
 
 
+GaussianState.register(MixtureState)
 # A stock Kalman updater predicts a measurement from the moments, and needs a Gaussian to hold it.
 MeasurementPrediction.class_mapping[MeasurementPrediction][MixtureState] = (
     GaussianMeasurementPrediction)
 
 
-def as_mixture(state: Any, bandwidth: float | None = None) -> MixtureState:
+def as_mixture(state: State, bandwidth: float | None = None) -> MixtureState:
     """View a track, or a Gaussian, particle or mixture state, as a mixture."""
     if isinstance(state, StateMutableSequence):
         state = state.state

@@ -1,30 +1,36 @@
 """The measurement update: importance sampling with invertible particle flow."""
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import overload
 
 import numpy as np
 from scipy.special import logsumexp
 from stonesoup.base import Property
 from stonesoup.mixturereducer.base import MixtureReducer
+from stonesoup.mixturereducer.gaussianmixture import GaussianMixtureReducer
 from stonesoup.models.measurement import MeasurementModel
-from stonesoup.types.array import CovarianceMatrix, StateVector
+from stonesoup.models.transition import TransitionModel
+from stonesoup.types.detection import Detection
+from stonesoup.types.hypothesis import Hypothesis, SingleHypothesis
 from stonesoup.types.mixture import GaussianMixture
 from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.prediction import GaussianMeasurementPrediction
-from stonesoup.types.state import ParticleState, State
-from stonesoup.types.update import GaussianMixtureUpdate, GaussianStateUpdate, Update
+from stonesoup.types.state import State
+from stonesoup.types.update import Update
 from stonesoup.updater.base import Updater
 
 from . import _checks, _random
-from .batch import batch_model
-from .beliefs import Beliefs
-from .core import expansion, importance, mixture
+from .batch import outcomes
+from .batch.beliefs import Beliefs
+from .batch.calling import Context
+from .batch.evaluation import Association
+from .batch.models import batch_model, check_noise
+from .batch.pairs import Pairs, Posterior, all_pairs, gate, predict_measurement
+from .core import importance
 from .core.jit import Array
-from .evaluation import Association, Pairs, Posterior, expand, gate
 from .mixturereducer import KernelReducer
-from .proposal import BootstrapProposal, EDHProposal, KernelProposal, Plan, all_pairs
-from .types import BernoulliMixtureState, MixtureState, as_mixture
+from .predictor import MixturePredictor
+from .proposal import BootstrapProposal, EDHProposal, KernelProposal, Plan
+from .types import MixtureState, as_mixture
 
 CHUNK = 2**14  # particles at a time: their arrays then stay in the processor's cache
 
@@ -44,7 +50,7 @@ class InvertibleFlowUpdater(Updater):
     It takes Gaussian, particle and mixture predictions, and returns the same family of state.
     """
 
-    measurement_model: MeasurementModel = Property(
+    measurement_model: MeasurementModel | None = Property(
         default=None, doc='Any Gaussian model. A detection that has its own uses that instead.')
     proposal: KernelProposal = Property(
         default_factory=EDHProposal, doc='How particles are drawn. The EDH flow by default.')
@@ -61,21 +67,26 @@ class InvertibleFlowUpdater(Updater):
         default=True,
         doc="Draw particles only where that many can improve on the proposal's Gaussian: not if "
             'the kernel is nearly linear, nor if they would all miss a sharp, curved likelihood.')
-    reducer: MixtureReducer = Property(
+    reducer: MixtureReducer | None = Property(
         default=None,
-        doc='Applied to the result of updating one mixture state. By default that result is '
-            'reduced only if it has more kernels than 100, and than its prior.')
+        doc="Ours, or Stone Soup's ``GaussianMixtureReducer``, for the result of updating one "
+            'mixture state. By default that result is reduced only if it has more kernels than '
+            '100, and than its prior.')
     min_probability: float = Property(
         default=1e-5, doc='In a tracker, posterior kernels that are less probable than this, '
                           'existence included, are thinned before they are built.')
     num_threads: int = Property(
         default=1, doc='Threads for large numbers of particles. They do not change the result.')
-    seed: int = Property(default=0, doc='Seed of the draws. ``None`` makes them unrepeatable.')
+    seed: int | None = Property(
+        default=0, doc='Seed of the draws. ``None`` makes them unrepeatable.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         if self.measurement_model is not None:
-            batch_model(self.measurement_model)
+            check_noise(self.measurement_model)
+        if self.reducer is not None and not hasattr(self.reducer, 'reduce'):
+            raise TypeError(f'reducer cannot be a {type(self.reducer).__name__}: use a '
+                            'KernelReducer, KernelResampler or GaussianMixtureReducer')
         _checks.kind('proposal', self.proposal, KernelProposal,
                      'EDHProposal, LEDHProposal, UnscentedProposal or BootstrapProposal')
         _checks.whole('num_particles', self.num_particles)
@@ -118,164 +129,92 @@ class InvertibleFlowUpdater(Updater):
             for part in parts:
                 correct(part)
 
-    def update(self, hypothesis: Any, **kwargs: Any) -> Any:
+    @overload
+    def update(self, hypothesis: Association) -> Beliefs: ...
+
+    @overload
+    def update(self, hypothesis: Hypothesis | MultipleHypothesis, **kwargs: object) -> Update: ...
+
+    def update(self, hypothesis: Association | Hypothesis | MultipleHypothesis,
+               **kwargs: object) -> Beliefs | Update:
         """The posterior, given one hypothesis or a ``MultipleHypothesis`` with probabilities.
 
-        The tracker passes the association of all its objects, and gets all their beliefs.
+        Keywords go to the measurement model. The tracker passes the association of all its
+        objects, and gets all their beliefs.
         """
         if isinstance(hypothesis, Association):
             return self._update_beliefs(hypothesis)
+        return self._update_state(hypothesis, kwargs)
+
+    def _update_beliefs(self, association: Association) -> Beliefs:
+        return association.posterior(
+            float(self.min_probability), _random.uniform(self.seed, association.log_odds))
+
+    def _update_state(self, hypothesis: Hypothesis | MultipleHypothesis,
+                      keywords: dict[str, object]) -> Update:
         singles = list(hypothesis) if isinstance(hypothesis, MultipleHypothesis) else [hypothesis]
-        chances = _chances(singles)
-        priors = [self._prior(single.prediction) for single in singles]
-        posterior = _mix([self._condition(prior, single.measurement)[0] if single else prior
-                          for prior, single in zip(priors, singles)], chances)
+        chances = outcomes.chances(singles)
+        results = [self._condition(single.prediction, single.measurement, keywords)[0] if single
+                   else self._prior(single.prediction) for single in singles]
         prediction = singles[0].prediction
-        timestamp = next((single.measurement.timestamp for single in singles if single),
-                         prediction.timestamp)
-        return self._like(prediction, posterior._replace(timestamp=timestamp), hypothesis)
+        times = {one.timestamp for one in results if one.timestamp}
+        timestamp = next((single.measurement.timestamp for single in singles if single), None)
+        if len(times) > 1:  # each detection has been used at its own time
+            motion, timestamp = getattr(prediction, 'transition_model', None), max(times)
+            _checks.kind('the transition_model of predictions for several times', motion,
+                         TransitionModel, 'a predictor that records its model')
+            results = [MixturePredictor(motion, seed=self.seed).predict(one, timestamp)
+                       for one in results]
+        posterior = outcomes.mix(results, chances)._replace(
+            timestamp=timestamp or prediction.timestamp)
+        if isinstance(prediction, MixtureState | GaussianMixture):
+            posterior = self._reduce(posterior, max(100, len(prediction.weights)))
+        return outcomes.as_update(posterior, prediction, hypothesis, self.seed)
 
-    def log_evidence(self, hypothesis: Any) -> float:
+    def log_evidence(self, hypothesis: SingleHypothesis, **kwargs: object) -> float:
         r"""The log of :math:`\int f(z \mid x) f(x) dx`, for one hypothesis with a detection."""
-        return self._condition(self._prior(hypothesis.prediction), hypothesis.measurement)[1]
+        return self._condition(hypothesis.prediction, hypothesis.measurement, kwargs)[1]
 
-    def _prior(self, prediction: Any) -> Beliefs:
+    def _prior(self, prediction: State) -> Beliefs:
         # A flow needs a density to start from, so particles get kernels, as wide as the whole
         # cloud if no weights will tell them apart.
         bandwidth = (0.0 if isinstance(self.proposal, BootstrapProposal) else
                      None if self.importance_weights else 1.0)
         return Beliefs.from_state(as_mixture(prediction, bandwidth))
 
-    def _condition(self, prior: Beliefs, detection: Any) -> tuple[Beliefs, float]:
-        pairs = all_pairs(prior, detection, self.measurement_model)
+    def _condition(self, prediction: State, detection: Detection,
+                   keywords: dict[str, object]) -> tuple[Beliefs, float]:
+        """The posterior given that the object made the detection, and the log evidence."""
+        result = prior = self._prior(prediction)
+        pairs = all_pairs(prior, detection, self.measurement_model, Context(keywords=keywords))
         if prior.are_particles:
-            result, log_evidence = prior, gate(*pairs[:3], np.inf)[1]
+            log_evidence = gate(pairs.model, pairs.expansion, pairs.values, np.inf)[1]
         else:
-            means, covars, log_evidence = self.evaluate(pairs)
-            means, covars = mixture.posterior_kernels(
-                prior.means, prior.covars, pairs.model.axes, pairs.expansion.factors,
-                pairs.kernels, pairs.kernels, means, covars)
+            posterior = self.evaluate(pairs)
+            means, covars = pairs.conditioned(
+                prior.means, prior.covars, posterior, pairs.kernels, pairs.kernels)
             result = prior._replace(means=means, covars=covars)
+            log_evidence = posterior.log_evidence
         log_weights = np.log(prior.weights) + log_evidence
         total = float(logsumexp(log_weights))
         return result._replace(weights=np.exp(log_weights - total),
                                log_odds=np.array([np.inf])), total
 
-    def _like(self, prediction: Any, posterior: Beliefs, hypothesis: Any) -> Any:
-        """The posterior, as an update of the prediction's family."""
-        common = {'hypothesis': hypothesis, 'timestamp': posterior.timestamp}
-        if isinstance(prediction, ParticleState):
-            if posterior.are_particles and len(posterior.weights) == len(prediction):
-                with np.errstate(divide='ignore'):
-                    points, log_weight = posterior.means.T, np.log(posterior.weights)
-            else:
-                cloud = posterior.state(0).to_particle_state(
-                    len(prediction), _random.generator(self.seed, posterior.means))
-                points, log_weight = cloud.state_vector, cloud.log_weight
-            return Update.from_state(prediction, type(prediction.state_vector)(points),
-                                     log_weight=log_weight, parent=None, **common)
-        if not isinstance(prediction, MixtureState | GaussianMixture):
-            state = posterior.state(0)
-            if 'covar' not in type(prediction).properties:
-                return GaussianStateUpdate(state.mean, state.covar, **common)
-            return Update.from_state(prediction, state.mean, state.covar, **common)
-        limit = max(100, len(prediction.weights))
+    def _reduce(self, posterior: Beliefs, limit: int) -> Beliefs:
+        if isinstance(self.reducer, GaussianMixtureReducer):
+            return outcomes.reduced_by_stock(posterior, self.reducer)
         if self.reducer is not None:
-            posterior = self.reducer.reduce(posterior)
-        elif len(posterior.weights) > limit:
-            posterior = KernelReducer(limit, seed=self.seed).reduce(posterior)
-        state = posterior.state(0)
-        if isinstance(prediction, GaussianMixture):
-            return GaussianMixtureUpdate(
-                components=state.to_gaussian_mixture().components, hypothesis=hypothesis)
-        if isinstance(prediction, BernoulliMixtureState):
-            common['existence_probability'] = state.existence_probability
-        return Update.from_state(prediction, state.means, state.covars, weights=state.weights,
-                                 **common)
+            return self.reducer.reduce(posterior)
+        if len(posterior.weights) > limit:
+            return KernelReducer(limit, seed=self.seed).reduce(posterior)
+        return posterior
 
-    def _update_beliefs(self, association: Association) -> Beliefs:
-        evaluation = association.evaluation
-        prior, pairs, posterior = evaluation.beliefs, evaluation.pairs, evaluation.posterior
-        log_odds = prior.log_odds + association.log_totals
-        offsets, weights, parents, origins = mixture.branch(
-            prior.offsets, evaluation.missed,
-            evaluation.pair_edges if pairs is None else pairs.kernels, evaluation.pair_edges,
-            evaluation.pair_log_weights, association.log_kappa, association.log_totals, log_odds,
-            0.0 if prior.are_particles else float(self.min_probability),
-            _random.uniform(self.seed, log_odds))
-        if pairs is None or posterior is None:
-            means, covars = prior.means.take(parents, 0), prior.covars.take(parents, 0)
-        else:
-            means, covars = mixture.posterior_kernels(
-                prior.means, prior.covars, pairs.model.axes, pairs.expansion.factors, parents,
-                origins, posterior.means, posterior.covars)
-        audibility = prior.audibility.take(parents, 0)
-        if audibility.size and evaluation.look is not None:
-            audibility[:, evaluation.look.group] = np.where(
-                origins < 0, np.take(evaluation.quiet, parents), 1.0)
-        return Beliefs(offsets, weights, means, covars, audibility, log_odds, prior.labels,
-                       prior.timestamp)
-
-    def predict_measurement(self, predicted_state: Any, measurement_model: Any = None,
-                            measurement_noise: bool = True, **kwargs: Any) -> Any:
+    def predict_measurement(self, predicted_state: State,
+                            measurement_model: MeasurementModel | None = None,
+                            measurement_noise: bool = True,
+                            **kwargs: object) -> GaussianMeasurementPrediction:
         """The measurement's mean and covariance, to second order in each kernel."""
-        source = self._check_measurement_model(measurement_model)
-        model, prior = batch_model(source), Beliefs.from_state(as_mixture(predicted_state, 0.0))
-        expanded, weights = expand(model, prior.means, prior.covars), prior.weights
-        # Offsets from one kernel's prediction, so that angles average across the wrap.
-        origin = expanded.predicted[..., [weights.argmax()] * len(weights)].copy()
-        offsets = (expansion.differences(expanded.predicted, origin, model.whitener,
-                                         model.periodic) + expanded.bias)[:, 0]
-        shift = offsets @ weights
-        offsets -= shift[:, None]
-        covar = np.einsum('k,ak,bk->ab', weights, offsets, offsets) + np.einsum(
-            'k,aik,bik->ab', weights, expanded.spread, expanded.spread)
-        cross = np.einsum('k,ka,zk->az', weights, prior.means - weights @ prior.means, offsets)
-        if not prior.are_particles:
-            gains = mixture.regressions(
-                prior.covars, np.arange(len(weights)), model.axes, expanded.factors)
-            cross += np.einsum('k,dak,zdk->az', weights, gains, expanded.slopes)
-        scale = model.noise_factor
-        covar = scale @ (covar - (not measurement_noise) * np.eye(len(covar))) @ scale.T
-        mean = origin[:, 0, 0] + scale @ shift
-        if model.periodic.any():  # stock gating needs Bearing values, to wrap its residuals
-            typed = np.ravel(source.function(State(prior.means[0])))
-            mean = [type(example)(value) for example, value in zip(typed, mean)]
-        return GaussianMeasurementPrediction(
-            StateVector(mean), CovarianceMatrix(covar), timestamp=predicted_state.timestamp,
-            cross_covar=CovarianceMatrix(cross @ scale.T))
-
-
-def _chances(singles: Sequence[Any]) -> Array:
-    if len(singles) == 1:
-        return np.ones(1)
-    if not singles or not all(hasattr(single, 'probability') for single in singles):
-        raise TypeError('several hypotheses need a probability each: make them with '
-                        'MixtureHypothesiser or PDAHypothesiser')
-    logs = np.array([log_probability(single) for single in singles])
-    if not np.isfinite(logs.max()):
-        raise ValueError('the probabilities of the hypotheses must be finite and not all zero')
-    return np.exp(logs - logsumexp(logs))
-
-
-def log_probability(hypothesis: Any) -> float:
-    """Without leaving the log domain, if the probability is a Stone Soup `Probability`."""
-    value = hypothesis.probability
-    if hasattr(value, 'log_value'):
-        return float(value.log_value)
-    return float(np.log(value)) if value > 0 else -np.inf
-
-
-def _mix(outcomes: Sequence[Beliefs], chances: Array) -> Beliefs:
-    """One object's belief, from its beliefs under hypotheses of the given probabilities."""
-    joined = Beliefs.join(outcomes)
-    if len(outcomes) == 1:
-        return joined
-    present = chances * joined.existence
-    absent = chances @ joined._replace(log_odds=-joined.log_odds).existence
-    weights = joined.weights * (present if present.any() else chances).repeat(joined.sizes)
-    kept = weights.nonzero()[0]
-    with np.errstate(divide='ignore'):
-        log_odds = np.log([present.sum()]) - np.log(absent)
-    return joined.with_kernels(np.array([0, len(kept)]), kept, weights[kept] / weights.sum(),
-                               )._replace(log_odds=log_odds, labels=joined.labels[:1])
+        prior = Beliefs.from_state(as_mixture(predicted_state, 0.0))
+        model = batch_model(self._check_measurement_model(measurement_model),
+                            Context(prior.timestamp, prior.angles, kwargs))
+        return predict_measurement(prior, model, prior.timestamp, measurement_noise)

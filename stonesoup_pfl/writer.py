@@ -1,15 +1,15 @@
 """Write tracks as CSV."""
 import datetime
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from stonesoup.base import Property
+from stonesoup.types.state import State
 from stonesoup.types.track import Track
 from stonesoup.writer.base import TrackWriter
 
-from .files.output import PartialFile, replacing, text_cell
+from .recording.output import PartialFile, replacing, text_cell
 
 
 def by_id(tracks: Iterable[Track]) -> list[Track]:
@@ -25,10 +25,11 @@ class CSVTrackWriter(TrackWriter):
     scans, and leaves an earlier output as it was.
     """
 
-    tracker: Any = Property(doc='A tracker, or any iterable of (time, tracks).')
+    tracker: Iterable[tuple[datetime.datetime, Iterable[Track]]] = Property(
+        doc='A tracker, or any iterable of (time, tracks).')
     path: Path = Property(doc='The file to write.')
     mapping: Sequence[int] = Property(default=(0, 2, 4), doc='Where the state holds the position.')
-    velocity_mapping: Sequence[int] = Property(
+    velocity_mapping: Sequence[int] | None = Property(
         default=None, doc='Where it holds the velocity. By default, after each position.')
 
     #: Where the finished scans are, while writing and after a failure.
@@ -39,7 +40,8 @@ class CSVTrackWriter(TrackWriter):
         return ','.join(['time', 'track', *axes, *(f'v{axis}' for axis in axes),
                          *(f'std_{axis}' for axis in axes), 'existence', 'located']) + '\n'
 
-    def _row(self, time: datetime.datetime, track_id: Any, state: Any, metadata: Any) -> str:
+    def _row(self, time: datetime.datetime, track_id: object, state: State,
+             metadata: Mapping[str, object]) -> str:
         mean = np.asarray(state.mean, dtype=float).ravel().tolist()
         variances = np.asarray(state.covar, dtype=float).diagonal().tolist()
         rates = self.velocity_mapping or [axis + 1 for axis in self.mapping]
@@ -51,9 +53,9 @@ class CSVTrackWriter(TrackWriter):
             *[f'{mean[axis]:.6g}' for axis in rates],
             *[f'{max(variances[axis], 0)**0.5:.4g}' for axis in self.mapping],
             f'{getattr(state, "existence_probability", 1):.6g}',
-            str(int(metadata['located'])) if 'located' in metadata else '']) + '\n'
+            str(int(bool(metadata['located']))) if 'located' in metadata else '']) + '\n'
 
-    def write(self, revise: Any = None) -> None:
+    def write(self, revise: Callable[[], Iterable[Track]] | None = None) -> None:
         """Run the tracker, and write each scan as it comes.
 
         `revise`, if given, is then called without arguments. The whole tracks that it returns,

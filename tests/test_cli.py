@@ -16,7 +16,7 @@ from test_files import SETTINGS
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl.cli.main import main
-from stonesoup_pfl.cli.settings import OPTIONAL, REQUIRED, load_settings
+from stonesoup_pfl.recording.settings import CHECKS, REQUIRED, load_settings
 
 ROOT = Path(__file__).parent.parent
 COMMAND = ['track', 'd.csv', '--receivers', 'r.csv', '--settings', 's.yaml', '--output', 't.csv']
@@ -196,9 +196,9 @@ def test_demo_writes_files_that_track_accepts(capsys):
 
 @pytest.mark.parametrize('name', ['whales', 'fish'])
 def test_example_settings_load(name):
-    assert load_settings(ROOT / 'examples' / f'{name}.yaml').keys() > REQUIRED.keys()
+    assert load_settings(ROOT / 'examples' / f'{name}.yaml').keys() > set(REQUIRED)
 
 
 def test_every_setting_is_in_the_manual():
     manual = (ROOT / 'docs' / 'settings.md').read_text(encoding='utf-8')
-    assert [key for key in REQUIRED | OPTIONAL if f'`{key}`' not in manual] == []
+    assert [key for key in CHECKS if f'`{key}`' not in manual] == []

@@ -6,7 +6,8 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.scan import Report, Scan
+from stonesoup_pfl.batch.measurements import Measurements
+from stonesoup_pfl.batch.scan import Scan
 from stonesoup_pfl.study import Scenario
 
 MODELS = [sensor.measurement_model for sensor in square_sensors()]
@@ -14,7 +15,8 @@ MODELS = [sensor.measurement_model for sensor in square_sensors()]
 
 def scan_of(clicks):
     orders = np.argsort(clicks, axis=0, kind='stable').T
-    return Scan([Report(f'S{index}', MODELS[index], T0, clicks[order, index][None], 'array', order)
+    return Scan([Measurements(f'S{index}', MODELS[index], T0, clicks[order, index][None], 'array',
+                              order)
                  for index, order in enumerate(orders)])
 
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import T0, at
 
 from stonesoup_pfl import TDOAReader
-from stonesoup_pfl.cli.settings import load_settings
+from stonesoup_pfl.recording.settings import load_settings
 
 HEADER = ['time', 'receiver_a', 'receiver_b', 'tdoa']
 ROWS = [(0.0, 'Åsa', 'B', 0.0125), (0.25, 'Åsa', 'C', -0.03), (1.5, 'B', 'C', 0.001),

@@ -11,7 +11,7 @@ from stonesoup.types.prediction import GaussianStatePrediction
 from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.batch import batch_model
+from stonesoup_pfl.batch.models import batch_model
 from stonesoup_pfl.models import LaggedTDOAModel
 
 RECEIVERS = np.array([[0.0, 0, 0], [10, 1, 2], [-3, 8, 1]])
@@ -69,7 +69,7 @@ def test_batch_values_and_jacobians_are_the_models_own(model):
 
     states, batch = np.random.default_rng(0).normal(0, 20, (6, 5)), batch_model(model)
     points = states[batch.axes]
-    assert batch.repeatable == (model in COMPILED)
+    assert (batch.key is not None) == (model in COMPILED)
     assert batch.values(points) == pytest.approx(function(states))
     expected = np.stack([(function(states + step[:, None]) - function(states - step[:, None]))
                          / 2e-5 for step in 1e-5 * np.eye(6)], axis=1)

@@ -15,8 +15,8 @@ from stonesoup.types.update import GaussianMixtureUpdate, GaussianStateUpdate, P
 from stonesoup.updater.kalman import KalmanUpdater
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.beliefs import Beliefs
-from stonesoup_pfl.proposal import all_pairs
+from stonesoup_pfl.batch.beliefs import Beliefs
+from stonesoup_pfl.batch.pairs import all_pairs
 
 STEPS = np.geomspace(1e-3, 1, 8)
 FLOWS = {'edh': pfl.EDHProposal(), 'edh-steps': pfl.EDHProposal(STEPS),

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from .. import _checks
-from ..files.output import save_figure, write_whole
+from ..recording.output import save_figure, write_whole
 from ..study.methods import CUTOFF, score_scan
 from ..study.reference import Oracle
 from ..study.scenario import BIRTH_AND_DEATH, SOUND_SPEED, Scenario, Simulation

@@ -1,25 +1,20 @@
 """Weights of new objects, from the pairs of birth tiles and detections."""
 import numpy as np
 
-from .association import gather_edges, pair_priors
+from .association import gather_edges
 from .jit import Array, compiled
 from .resampling import thin
 
 
 @compiled
-def birth_ratios(rates: Array, log_clutter: Array, kernels: Array, detections: Array,
-                 log_evidence: Array) -> tuple[Array, Array]:
-    """Each pair's log weight before its evidence, and each detection's log(xi - 1)."""
-    log_priors = pair_priors(rates, log_clutter, kernels, detections)
-    log_weights = log_priors.copy()
-    for p in range(len(kernels)):
-        log_weights[p] += log_evidence[p]
-    _, targets, sums, _ = gather_edges(
-        np.array([0, len(rates)]), kernels, detections, log_weights, len(log_clutter))
-    log_ratios = np.full(len(log_clutter), -np.inf)
+def birth_ratios(detections: Array, log_weights: Array, num_detections: int) -> Array:
+    """Each detection's log(xi - 1): the sum over its pairs."""
+    _, targets, sums, _ = gather_edges(np.array([0, 1]), np.zeros(len(detections), np.int64),
+                                       detections, log_weights, num_detections)
+    log_ratios = np.full(num_detections, -np.inf)
     for e in range(len(targets)):
         log_ratios[targets[e]] = sums[e]
-    return log_priors, log_ratios
+    return log_ratios
 
 
 @compiled

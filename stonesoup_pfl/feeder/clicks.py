@@ -1,7 +1,6 @@
 """Turn the many clicks of one animal in a scan into one detection on each sensor."""
 import datetime
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from stonesoup.base import Property
@@ -9,9 +8,10 @@ from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import DetectionFeeder
 
 from .. import _checks
+from ..batch.measurements import Measurements
+from ..batch.scan import Scan, parts_of
 from ..core import clustering
 from ..core.jit import Array
-from ..scan import Report, Scan, as_scan
 
 WHOLE_CLICKS = 0.8  # share of a group's rows that must form whole clicks, to be clustered as such
 # One delay in six may be wild: a cross-correlation can lock onto a side lobe.
@@ -33,7 +33,7 @@ class ClickClusterFeeder(DetectionFeeder):
     gap: float = Property(doc='Delays further apart than this are not neighbours.')
     min_size: int = Property(default=2, doc='Smaller clusters are dropped.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.positive('gap', self.gap)
         _checks.whole('min_size', self.min_size)
@@ -44,25 +44,25 @@ class ClickClusterFeeder(DetectionFeeder):
     def data_gen(self) -> Iterator[tuple[datetime.datetime, Scan]]:
         self.rows_dropped = 0
         for time, detections in self.reader:
-            groups: dict[Any, list[Report]] = {}
-            for report in as_scan(detections, time).reports:
-                if len(report.values) != 1:
+            groups: dict[str | None, list[Measurements]] = {}
+            for part in parts_of(detections, time, own_times=False):
+                if len(part.values) != 1:
                     raise ValueError('only detections of one value can be clustered, and '
-                                     f'{report.sensor} has {len(report.values)}')
-                groups.setdefault(report.group, []).append(report)
+                                     f'{part.sensor} has {len(part.values)}')
+                groups.setdefault(part.group, []).append(part)
             yield time, Scan([cluster for own in groups.values()
                               for cluster in self._cluster(own) if cluster.values.size])
 
-    def _cluster(self, reports: Sequence[Report]) -> list[Report]:
-        clicks = _whole_clicks(reports)
+    def _cluster(self, parts: Sequence[Measurements]) -> list[Measurements]:
+        clicks = _whole_clicks(parts)
         if clicks is None:
-            return [_replaced(report, self._cluster_delays(report.values[0]))
-                    for report in reports]
+            return [_replaced(part, self._cluster_delays(part.values[0]))
+                    for part in parts]
         centres = self._cluster_clicks(clicks)
         result = []
-        for column, report in zip(centres.T, reports):
+        for column, part in zip(centres.T, parts):
             order = np.argsort(column, kind='stable')[:np.isfinite(column).sum()]
-            result.append(_replaced(report, column[order], centres[order]))
+            result.append(_replaced(part, column[order], centres[order]))
         return result
 
     def _cluster_delays(self, delays: Array) -> Array:
@@ -84,20 +84,21 @@ class ClickClusterFeeder(DetectionFeeder):
         return centres[genuine]
 
 
-def _whole_clicks(reports: Sequence[Report]) -> Array | None:
+def _whole_clicks(parts: Sequence[Measurements]) -> Array | None:
     """The delays (clicks, pairs), if the rows' times show which belong together."""
-    times = [report.times for report in reports if report.times is not None]
+    times = [part.clicks for part in parts if part.clicks is not None]
     repeated = any(len(set(own.tolist())) < len(own) for own in times)
-    if repeated or len(times) < max(len(reports), 2):
+    if repeated or len(times) < max(len(parts), 2):
         return None
     moments = np.unique(np.concatenate(times))
-    clicks = np.full((len(moments), len(reports)), np.nan)
-    for column, own, report in zip(clicks.T, times, reports):
-        column[moments.searchsorted(own)] = report.values[0]
+    clicks = np.full((len(moments), len(parts)), np.nan)
+    for column, own, part in zip(clicks.T, times, parts):
+        column[moments.searchsorted(own)] = part.values[0]
     present = np.isfinite(clicks)
     return clicks if present[present.all(axis=1)].size >= WHOLE_CLICKS * present.sum() else None
 
 
-def _replaced(report: Report, delays: Array, signatures: Array | None = None) -> Report:
-    return Report(report.sensor, report.model, report.timestamp, delays[None], report.group,
-                  signatures=signatures)
+def _replaced(part: Measurements, delays: Array,
+              signatures: Array | None = None) -> Measurements:
+    return Measurements(part.sensor, part.model, part.timestamp, delays[None], part.group,
+                        signatures=signatures)

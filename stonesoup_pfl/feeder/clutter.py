@@ -1,8 +1,7 @@
 """Learn where clutter is dense, from the detections themselves."""
 import datetime
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from stonesoup.base import Property
@@ -10,9 +9,12 @@ from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import DetectionFeeder
 
 from .. import _checks
-from ..batch import batch_model, fingerprint
+from ..batch.calling import Context
+from ..batch.fingerprint import NOISE, fingerprint
+from ..batch.measurements import LEARNT, Measurements
+from ..batch.models import batch_model
+from ..batch.scan import Scan, parts_of
 from ..core.jit import Array
-from ..scan import Report, Scan, as_scan
 from .clicks import SAME_CLICK
 
 RADIUS = 2.0  # noise standard deviations within which two detections are the same
@@ -22,9 +24,10 @@ SAMPLE = 4096  # most stored detections that a new one is compared with, so that
 
 
 class _History:
-    """The whitened detections of one sensor, in order of time."""
+    """The detections of one sensor in order of time, all whitened by the noise of its first."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, whitener: Array) -> None:
+        self.whitener = whitener
         self.rows, self.size = np.empty((64, 1 + width)), 0
 
     def add(self, seconds: float, points: Array) -> None:
@@ -79,7 +82,7 @@ class ClutterLearningFeeder(DetectionFeeder):
         default=False, doc='Learn from later scans too. This is not causal, and reads the whole '
                            'source once before it yields anything.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.interval('scan_interval', self.scan_interval)
         _checks.interval('memory', self.memory)
@@ -89,27 +92,27 @@ class ClutterLearningFeeder(DetectionFeeder):
 
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, Scan]]:
-        histories: dict[Any, _History] = {}
+        histories: dict[Hashable, _History] = {}
         origin, end, source = None, 0.0, self.reader
         if self.look_ahead and isinstance(source, Iterator):  # which can be read only once
             source = list(source)
         for time, detections in source if self.look_ahead else ():
             origin = origin or time
             end = (time - origin).total_seconds()
-            for report in as_scan(detections, time).reports:
-                history, points = _find(histories, report)
+            for part in parts_of(detections, time):
+                history, points = _find(histories, part)
                 history.add(end, points)
             self._skip_silence()
         for time, detections in source:
             origin = origin or time
-            now, reports = (time - origin).total_seconds(), []
-            for report in as_scan(detections, time).reports:
-                history, points = _find(histories, report)
-                reports.append(self._annotate(report, history, points, now, end))
+            now, parts = (time - origin).total_seconds(), []
+            for part in parts_of(detections, time):
+                history, points = _find(histories, part)
+                parts.append(self._annotate(part, history, points, now, end))
                 if not self.look_ahead:
                     history.forget(now - self.memory.total_seconds())
                     history.add(now, points)
-            yield time, Scan(reports)
+            yield time, Scan(parts)
 
     def _skip_silence(self) -> None:
         """Nothing is learnt from an empty scan, so a `TDOAReader` need not yield it."""
@@ -119,8 +122,8 @@ class ClutterLearningFeeder(DetectionFeeder):
         if hasattr(source, 'skip_silence'):
             source.skip_silence()
 
-    def _annotate(self, report: Report, history: _History, points: Array, now: float,
-                  end: float) -> Report:
+    def _annotate(self, part: Measurements, history: _History, points: Array, now: float,
+                  end: float) -> Measurements:
         near, far = max(self.min_age.total_seconds(), 1e-7), self.memory.total_seconds()
         step = self.scan_interval.total_seconds()
         block, found, seconds = max(near, step), np.zeros((2, len(points))), PRIOR_SCANS * step
@@ -128,24 +131,24 @@ class ClutterLearningFeeder(DetectionFeeder):
             if stop >= start:
                 found += history.recurrences(points, start, stop, block)
                 seconds += stop - start
-        shares, rows = found[0] * step / seconds, len(report.values)
-        if report.signatures is not None and points.shape[1] > 2:
+        shares, rows = found[0] * step / seconds, len(part.values)
+        if part.signatures is not None and points.shape[1] > 2:
             # A whole click hardly recurs by chance. One that returns in block after block is an
             # instrument that works in bursts, and within a burst it is in every scan.
             shares = np.maximum(shares, np.minimum(BURSTS * (found[1] - 1) * block / seconds, 1))
-        peak = np.exp(batch_model(report.model).log_scale) / (2 * np.pi)**(rows / 2)
+        peak = history.whitener.diagonal().prod() / (2 * np.pi)**(rows / 2)
         densities = peak * shares**(rows / points.shape[1])
-        for detection, density in zip(report.detections or (), densities.tolist()):
-            detection.metadata['learnt_clutter_density'] = density
-        return replace(report, learnt_clutter=densities)
+        for detection, density in zip(part.detections or (), densities.tolist()):
+            detection.metadata[LEARNT] = density
+        return replace(part, learnt_clutter=densities)
 
 
-def _find(histories: dict[Any, _History], report: Report) -> tuple[_History, Array]:
-    """The report's history, and its detections in units of the noise."""
-    whitener = batch_model(report.model).whitener
-    points = (np.einsum('ab,bm->ma', whitener, report.values) if report.signatures is None
-              else report.signatures * whitener[0, 0])
-    key = report.sensor or fingerprint(report.model), points.shape[1]
+def _find(histories: dict[Hashable, _History], part: Measurements) -> tuple[_History, Array]:
+    """The part's history, and its detections in units of the noise."""
+    width = len(part.values) if part.signatures is None else part.signatures.shape[1]
+    key = part.sensor or fingerprint(part.model, NOISE), len(part.values), width
     if key not in histories:
-        histories[key] = _History(points.shape[1])
-    return histories[key], points
+        histories[key] = _History(width, batch_model(part.model, Context(part.timestamp)).whitener)
+    whitener = histories[key].whitener
+    return histories[key], (np.einsum('ab,bm->ma', whitener, part.values)
+                            if part.signatures is None else part.signatures * whitener[0, 0])

@@ -1,16 +1,20 @@
 """Tell a track that has a position from one that has only a direction."""
 import datetime
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from stonesoup.base import Property
 from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import TrackFeeder
+from stonesoup.models.measurement import MeasurementModel
+from stonesoup.types.multihypothesis import MultipleHypothesis
+from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from .. import _checks
+from ..batch.hypotheses import ScanHypothesis
 from ..core.jit import Array
 
 
@@ -18,7 +22,7 @@ class _Hearing:
     """The models that have lately detected one track, and the verdict on them."""
 
     def __init__(self) -> None:
-        self.last_heard: dict[Any, datetime.datetime] = {}
+        self.last_heard: dict[MeasurementModel, datetime.datetime] = {}
         self.judged: tuple[set, Array] | None = None
         self.reach = self.error = 0.0
 
@@ -35,7 +39,7 @@ class LocatedTrackFeeder(TrackFeeder):
     max_relative_error: float = Property(
         default=0.15, doc='Largest standard deviation, over the mean distance to the receivers.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.interval('window', self.window)
         _checks.positive('max_relative_error', self.max_relative_error)
@@ -43,27 +47,36 @@ class LocatedTrackFeeder(TrackFeeder):
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:
         hearings: dict[Track, _Hearing] = {}
-        self._sizes = Counter(sensor.group for sensor in getattr(self.reader, 'sensors', ()))
+        sensors = getattr(self.reader, 'sensors', ())
+        self._sizes = Counter(sensor.group for sensor in sensors)
+        self._groups = {sensor.name: sensor.group for sensor in sensors if sensor.name is not None}
+        last_seen: WeakKeyDictionary[Track, datetime.datetime] = WeakKeyDictionary()
         for time, tracks in self.reader:
             hearings = {track: hearings.get(track) or _Hearing() for track in tracks}
             for track, hearing in hearings.items():
+                # The states of the scans in which it was not declared have only now joined it.
+                for state, metadata in zip(reversed(track.states), reversed(track.metadatas)):
+                    if state.timestamp <= last_seen.get(track, time):
+                        break
+                    metadata['located'] = False
                 track.metadata['located'] = self._judge(track.state, hearing, time)
+                last_seen[track] = time
             yield time, tracks
 
-    def _judge(self, state: Any, hearing: _Hearing, time: datetime.datetime) -> bool:
-        reports = [entry[0] for entry in getattr(getattr(state, 'hypothesis', 0), 'taken', ())]
-        counts = Counter([report.group for report in reports])
-        for report in reports:
+    def _judge(self, state: State, hearing: _Hearing, time: datetime.datetime) -> bool:
+        heard = [(self._groups.get(sensor), model) for sensor, model in _sources(state)]
+        counts = Counter([group for group, _ in heard])
+        for group, model in heard:
             # One pair of an array that agrees with a track of no range is most likely chance.
-            if counts[report.group] >= min(self._sizes[report.group], 2):
-                hearing.last_heard[report.model] = time
+            if counts[group] >= min(self._sizes[group], 2):
+                hearing.last_heard[model] = time
         oldest = time - self.window
         hearing.last_heard = {model: heard for model, heard in hearing.last_heard.items()
                               if heard >= oldest}
         if not hearing.last_heard:
             return False
         axes = list(next(iter(hearing.last_heard)).mapping)
-        position = np.asarray(state.mean)[axes, 0]
+        position = np.asarray(state.mean, dtype=float)[axes, 0]
         if (hearing.judged is None or hearing.judged[0] != hearing.last_heard.keys()
                 or abs(position - hearing.judged[1]).max() > 0.05 * hearing.reach):
             hearing.judged = set(hearing.last_heard), position
@@ -73,7 +86,18 @@ class LocatedTrackFeeder(TrackFeeder):
                     <= self.max_relative_error * hearing.reach)
 
 
-def _receivers(model: Any) -> Array:
+def _sources(state: State) -> list[tuple[str | None, MeasurementModel]]:
+    """The sensor and the model of each detection that the state took."""
+    hypothesis = getattr(state, 'hypothesis', None)
+    if isinstance(hypothesis, ScanHypothesis):  # whose detections need not be built
+        return [(taken.part.sensor, taken.part.model) for taken in hypothesis.taken]
+    singles = hypothesis if isinstance(hypothesis, MultipleHypothesis) else [hypothesis]
+    return [(one.measurement.metadata.get('sensor'), one.measurement.measurement_model)
+            for one in singles
+            if one and one.measurement.measurement_model and getattr(one, 'probability', 1) > 0.5]
+
+
+def _receivers(model: MeasurementModel) -> Array:
     if hasattr(model, 'receivers'):
         return model.receivers
     if not hasattr(model, 'translation_offset'):
@@ -82,7 +106,8 @@ def _receivers(model: Any) -> Array:
     return np.array(model.translation_offset, dtype=float).T[:, :len(model.mapping)]
 
 
-def _geometry(models: Any, state: Any, axes: list[int], position: Array) -> tuple[float, float]:
+def _geometry(models: Iterable[MeasurementModel], state: State, axes: list[int],
+              position: Array) -> tuple[float, float]:
     """The mean distance to the receivers, and the worst error of one fix by these models."""
     information = np.zeros((len(axes), len(axes)))
     for model in models:

@@ -1,7 +1,6 @@
 """Drop the arrivals of a ping that disagree with the rest."""
 import datetime
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from stonesoup.base import Property
@@ -9,9 +8,10 @@ from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import DetectionFeeder
 
 from .. import _checks
+from ..batch.measurements import LEARNT, Measurements
+from ..batch.scan import Scan, parts_of
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
-from ..scan import Report, Scan, as_scan
 
 
 class ArrivalOutlierFeeder(DetectionFeeder):
@@ -25,7 +25,7 @@ class ArrivalOutlierFeeder(DetectionFeeder):
     threshold: float = Property(
         default=4.0, doc='Largest residual that is kept, in standard deviations of an arrival.')
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.positive('threshold', self.threshold)
         #: How many arrivals were dropped, in the latest pass.
@@ -35,18 +35,18 @@ class ArrivalOutlierFeeder(DetectionFeeder):
     def data_gen(self) -> Iterator[tuple[datetime.datetime, Scan]]:
         self.rows_dropped = 0
         for time, detections in self.reader:
-            yield time, Scan([cleaned for report in as_scan(detections, time).reports
-                              for cleaned in self._clean(report)])
+            yield time, Scan([cleaned for part in parts_of(detections, time)
+                              for cleaned in self._clean(part)])
 
-    def _clean(self, report: Report) -> list[Report]:
-        model = report.model
+    def _clean(self, part: Measurements) -> list[Measurements]:
+        model = part.model
         if not isinstance(model, TDOAMeasurementModel):
-            return [report]
-        kept = [self._consistent(model, delays) for delays in report.values.T]
+            return [part]
+        kept = [self._consistent(model, delays) for delays in part.values.T]
         if all(len(own) == len(model.receivers) for own in kept):
-            return [report]
+            return [part]
         self.rows_dropped += sum(len(model.receivers) - len(own) for own in kept)
-        return [_restricted(report, delays, own) for delays, own in zip(report.values.T, kept)]
+        return [_restricted(part, number, own) for number, own in enumerate(kept)]
 
     def _consistent(self, model: TDOAMeasurementModel, delays: Array) -> Array:
         """Indices of the receivers to keep."""
@@ -100,12 +100,17 @@ def _solve(designs: Array, weights: Array, targets: Array) -> Array:
     return np.linalg.solve(normal, (weighted * targets[..., None]).sum(axis=1)[..., None])[..., 0]
 
 
-def _restricted(report: Report, delays: Array, kept: Array) -> Report:
+def _restricted(part: Measurements, number: int, kept: Array) -> Measurements:
     """One detection, as the kept receivers alone would have made it."""
+    delays = part.values[:, number]
     arrivals = np.vstack((np.zeros(len(delays)), -np.eye(len(delays))))[kept]
-    change, model = arrivals[0] - arrivals[1:], report.model
+    change, model = arrivals[0] - arrivals[1:], part.model
     properties = {name: getattr(model, name) for name in type(model).properties}
     properties.update(receivers=model.receivers[kept],
                       noise_covar=change @ model.covar() @ change.T)
-    return Report(report.sensor, type(model)(**properties), report.timestamp,
-                  (change @ delays)[:, None], report.group)
+    restricted = Measurements(part.sensor, type(model)(**properties), part.timestamp,
+                              (change @ delays)[:, None], part.group)
+    if part.detections is not None:  # its learnt clutter density was for other delays
+        restricted.members()[0].metadata.update(
+            (key, value) for key, value in part.metadata(number).items() if key != LEARNT)
+    return restricted

@@ -14,8 +14,8 @@ from typing import NamedTuple
 from tqdm import tqdm
 
 from .. import __version__, _checks
-from ..files import InputError
-from ..files.output import write_whole
+from ..recording import InputError
+from ..recording.output import write_whole
 from .cores import usable_cores
 from .methods import METHOD_SETS, METHODS, run_once
 from .scenario import SETTINGS, Scenario

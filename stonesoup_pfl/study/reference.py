@@ -142,7 +142,7 @@ class StockPHD:
             component.weight *= BIRTH_AND_DEATH['prob_survival']
         components, groups = self.components + self._births(time), _by_sensor(detections)
         for name, updater in self.updaters.items():
-            own: Any = groups[name]
+            own: Any = groups[str(name)]
             if components:
                 components = self.reducer.reduce(updater.update(
                     self.hypothesiser.hypothesise(components, own, time)).components)

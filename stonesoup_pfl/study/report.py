@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 from scipy.stats import t as student
 
-from ..files.output import save_figure, write_whole
+from ..recording.output import save_figure, write_whole
 from .methods import KERNEL_METHODS
 from .montecarlo import Run
 

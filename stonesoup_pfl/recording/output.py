@@ -6,9 +6,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from . import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FIGURE_FORMATS = ('png', 'pdf', 'svg', 'jpg', 'jpeg', 'eps', 'tif', 'tiff', 'webp')
 
@@ -101,7 +104,7 @@ def write_whole(path: Path, content: str | bytes) -> None:
         file.write(content)
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: 'Figure', path: Path) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower(), dpi=100)
     write_whole(path, picture.getvalue())

@@ -41,6 +41,9 @@ class Receivers:
         arrays = table.columns.get('array', [''])
         self.arrays = [_loose(arrays[row]) for row in order] if all(arrays) else None
 
+    def by_name(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, self.positions))
+
     def numbers(self, table: Table, column: str) -> np.ndarray:
         """The index of the receiver that each row names, or -1 where its cell is empty."""
         known = {name: index for index, name in enumerate(self.names)}

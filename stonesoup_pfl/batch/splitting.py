@@ -1,16 +1,33 @@
 """Split kernels across which a measurement model is too far from linear."""
 import numpy as np
 
-from .batch import BatchModel
+from ..core import expansion, mixture
+from ..core.jit import Array
 from .beliefs import Beliefs
-from .core import mixture
-from .core.jit import Array
-from .evaluation import Expansion
+from .models import BatchModel
+from .pairs import Expansion, expand
 
 # Three kernels of this width have the first five moments of the one that they replace.
 WIDTH = 0.7
 SHARES = np.array([1, 4, 1]) / 6
 PLACES = np.array([-1, 0, 1]) * np.sqrt(3 * (1 - WIDTH**2))
+ROUNDS = 4
+LEAST_PROBABILITY = 0.01  # kernels of objects that hardly exist are not worth splitting
+
+
+def split_nonlinear(beliefs: Beliefs, model: BatchModel,
+                    max_nonlinearity: float) -> tuple[Beliefs, Expansion]:
+    """Split the probable kernels until the model is nearly linear on each, and expand it there."""
+    expanded = expand(model, beliefs.means, beliefs.covars)
+    for _ in range(ROUNDS):
+        chosen = expansion.too_nonlinear(
+            beliefs.log_odds, beliefs.offsets, beliefs.weights, expanded.nonlinear_variances,
+            expanded.nonlinear_shares, max_nonlinearity**2, LEAST_PROBABILITY)
+        if not len(chosen):
+            break
+        beliefs = split(beliefs, model, expanded, chosen)
+        expanded = expand(model, beliefs.means, beliefs.covars)
+    return beliefs, expanded
 
 
 def split(beliefs: Beliefs, model: BatchModel, expanded: Expansion, chosen: Array) -> Beliefs:

@@ -1,4 +1,4 @@
-"""Files as people save them, and outputs that are never left damaged."""
+"""From files to tracks: tables and times as people save them, loaders, settings, the pipeline."""
 
 
 class InputError(ValueError):

@@ -1,0 +1,132 @@
+"""The beliefs about many objects, in a few flat arrays: what the batch methods pass around."""
+import datetime
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+from stonesoup.types.array import StateVectors
+from stonesoup.types.state import State
+
+from .. import _angles
+from .._angles import Angles
+from ..core import mixture
+from ..core.jit import Array
+from ..types import BernoulliMixtureState, Mixture, MixtureState, as_mixture
+
+
+class Beliefs(NamedTuple):
+    """J potential objects with K kernels in all. The arrays are never changed in place."""
+
+    offsets: Array  # (J + 1): object j owns kernels offsets[j] to offsets[j + 1]
+    weights: Array  # (K), summing to one for each object
+    means: Array  # (K, n)
+    covars: Array  # (K, n, n), or (K, 0, 0) for plain particles
+    audibility: Array  # (K, G): the chance that each group of sensors can detect the object
+    log_odds: Array  # (J) of existence, which keep their digits near 1 as well as near 0
+    labels: Array  # (J), rising
+    timestamp: datetime.datetime | None  # None for a state that has no time
+    angles: Angles = ()  # on these axes, one object's kernels lie within half a turn of its mean
+
+    @classmethod
+    def of_one(cls, weights: Array, means: Array, covars: Array, angles: Angles = ()) -> 'Beliefs':
+        """One object that is certain to exist."""
+        return cls(np.array([0, len(weights)]), weights, means, covars,
+                   np.empty((len(weights), 0)), np.array([np.inf]), np.array([0]), None, angles)
+
+    @classmethod
+    def from_state(cls, state: State, label: int = 0) -> 'Beliefs':
+        state = as_mixture(state)
+        weights, means, covars = state._kernels()
+        if not weights.all():
+            weights, means, covars = (array[weights > 0] for array in (weights, means, covars))
+        existence = float(getattr(state, 'existence_probability', 1.0))
+        return cls.of_one(weights, means, covars, _angles.angles_of(state.means))._replace(
+            log_odds=np.array([logit(existence)]), labels=np.array([label]),
+            timestamp=state.timestamp)
+
+    @classmethod
+    def empty(cls, timestamp: datetime.datetime | None = None, angles: Angles = ()) -> 'Beliefs':
+        return cls(np.zeros(1, np.int64), np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)),
+                   np.empty((0, 0)), np.empty(0), np.empty(0, np.int64), timestamp, angles)
+
+    @classmethod
+    def join(cls, parts: Sequence['Beliefs']) -> 'Beliefs':
+        angles = reduce(_angles.union, [part.angles for part in parts])
+        filled = [part for part in parts if part.count] or parts[:1]
+        if len(filled) == 1:
+            return filled[0]._replace(angles=angles)
+        if len({(part.means.shape[1], part.are_particles) for part in filled}) > 1:
+            raise ValueError('all objects must have the same dimensions, and be all kernels or '
+                             'all plain particles: check the prior tracks and the birth density')
+        offsets = [filled[0].offsets]
+        for part in filled[1:]:
+            offsets.append(part.offsets[1:] + offsets[-1][-1])
+        arrays = {name: np.concatenate([getattr(part, name) for part in filled])
+                  for name in ('weights', 'means', 'covars', 'audibility', 'log_odds', 'labels')}
+        return cls(np.concatenate(offsets), timestamp=filled[0].timestamp, angles=angles, **arrays)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.labels)
+
+    @property
+    def sizes(self) -> Array:
+        return self.offsets[1:] - self.offsets[:-1]
+
+    @property
+    def existence(self) -> Array:
+        return expit(self.log_odds)
+
+    @property
+    def are_particles(self) -> bool:
+        return self.covars.shape[1] == 0
+
+    def moments(self) -> tuple[Array, Array]:
+        """Each object's mean (J, n) and covariance (J, n, n)."""
+        return mixture.moments(self.offsets, self.weights, self.means, self.covars)
+
+    def first_kernel(self, label: int) -> int:
+        """Where the kernels of the objects from this label onward begin."""
+        return int(self.offsets[self.labels.searchsorted(label)])
+
+    def gathered(self, axes: Sequence[int] = ()) -> 'Beliefs':
+        """With each object's kernels on one side of the wrap, on its angles and on `axes`."""
+        if not self.angles and not axes:
+            return self
+        axes = sorted({*_angles.wrapping(self.angles), *axes})
+        return self._replace(means=_angles.gathered(self.offsets, self.weights, self.means, axes))
+
+    def with_kernels(self, offsets: Array, parents: Array, weights: Array) -> 'Beliefs':
+        """The same objects, made of copies of the `parents` kernels."""
+        return Beliefs(offsets, weights, self.means.take(parents, 0), self.covars.take(parents, 0),
+                       self.audibility.take(parents, 0), self.log_odds, self.labels,
+                       self.timestamp, self.angles)
+
+    def select(self, kept: Array) -> 'Beliefs':
+        """The objects for which `kept` (J) is true."""
+        if np.count_nonzero(kept) == len(kept):
+            return self
+        sizes = self.sizes
+        kernels = kept.repeat(sizes).nonzero()[0]
+        offsets = np.zeros(np.count_nonzero(kept) + 1, np.int64)
+        sizes[kept].cumsum(out=offsets[1:])
+        return self.with_kernels(offsets, kernels, self.weights[kernels])._replace(
+            log_odds=self.log_odds[kept], labels=self.labels[kept])
+
+    def state(self, index: int, kind: type[Mixture], **properties: object) -> Mixture:
+        """One object as a Stone Soup state, which owns its arrays."""
+        own = slice(self.offsets[index], self.offsets[index + 1])
+        if issubclass(kind, BernoulliMixtureState):
+            properties.setdefault('existence_probability', float(expit(self.log_odds[index])))
+        properties.setdefault('timestamp', self.timestamp)
+        return kind(
+            means=_angles.typed(self.means[own].copy().T, self.angles).view(StateVectors),
+            covars=None if self.are_particles else self.covars[own].copy().transpose(1, 2, 0),
+            weights=self.weights[own].copy(), check=False, **properties)
+
+    def like(self, state: State) -> MixtureState:
+        """The state as a mixture, with the kernels of the one object here in place of its own."""
+        own = self.state(0, MixtureState)
+        return State.from_state(as_mixture(state), own.means, own.covars, weights=own.weights)

@@ -1,0 +1,117 @@
+"""New potential objects: the birth density, conditioned on each detection of a report."""
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from .. import _random
+from ..birth import UniformBirthDensity
+from ..core import births as core
+from ..core.jit import Array
+from .beliefs import Beliefs
+from .candidates import Block
+from .pairs import Pairs, Posterior
+from .report import Report
+from .tiles import Tiling
+
+NEGLIGIBLE = 1e-12  # of the birth rate: what is left after this many misses is nothing
+
+
+class Births(NamedTuple):
+    """The evidence that each detection of a report comes from a new object."""
+
+    log_ratios: Array  # (M): log(xi - 1)
+    #: By part: its pairs with the tiles, and the audibility (G) of an object that is not yet seen.
+    parts: dict[int, tuple[Block, Array]]
+
+
+def _undetected(tiles: Beliefs, earlier: Sequence[Report],
+                audibility: Array) -> tuple[Array | float, Array]:
+    """The share of new objects that the earlier reports missed, and their audibility (., G)."""
+    share: Array | float = 1.0
+    audibility = audibility[None]
+    for report in earlier:
+        _, miss, quiet = report.chances(
+            report.prob_detect(tiles.means, tiles.covars), audibility, new=True)
+        share = share * miss
+        if audibility.size:
+            audibility = np.broadcast_to(audibility, (np.size(quiet), audibility.shape[1])).copy()
+            audibility[:, report.group] = quiet
+        if isinstance(share, float) and share < NEGLIGIBLE:
+            break
+    return share, audibility
+
+
+def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, prob_gate: float,
+          earlier: Sequence[Report], audibility: Array, least: float) -> Births:
+    """`tiling` gives that of each part. A part whose ratios cannot reach `least` is left out."""
+    births = Births(np.full(report.count, -np.inf), {})
+    undetected: dict[int, tuple[Array | float, Array]] = {}
+    for part in range(len(report.parts) if birth_rate else 0):
+        tiles, expanded, log_peak = tiling(part)
+        if report.sharpest[part] not in undetected:  # the parts of one sharpest share its tiles
+            undetected[report.sharpest[part]] = _undetected(tiles, earlier, audibility)
+        share, audibilities = undetected[report.sharpest[part]]
+        own = slice(report.starts[part], report.starts[part + 1])
+        detect = report.prob_detect(tiles.means, tiles.covars) if report.is_uniform else 1.0
+        rates = birth_rate * share * report.chances(detect, audibilities, new=True).detect
+        highest = rates if isinstance(rates, float) else rates.max()
+        if not highest or (math.log(highest) + log_peak - min(report.log_clutter[own].tolist())
+                           < math.log(least + 1e-300)):
+            continue
+        block = Block.gated(
+            report, part, tiles.means, tiles.covars, expanded,
+            tiles.weights * (birth_rate * share), audibilities, prob_gate, new=True)
+        births.log_ratios[own] = core.birth_ratios(
+            block.pairs.detections, block.log_priors + block.log_evidence, own.stop - own.start)
+        births.parts[part] = (block if len(report.parts) == 1 else block.compact(),
+                              audibilities.mean(axis=0))
+    return births
+
+
+def build(report: Report, births: Births, log_iota: Array, evaluate: Callable[[Pairs], Posterior],
+          num_kernels: int, least: float, seed: int | None) -> list[Beliefs]:
+    """The objects whose existence reaches `least`: by part, at its time, labelled by detection."""
+    born = []
+    for part, (block, unseen) in births.parts.items():
+        own = slice(report.starts[part], report.starts[part + 1])
+        log_ratios = births.log_ratios[own]
+        detections = (expit(log_ratios + log_iota[own]) > least).nonzero()[0]
+        if not len(detections):
+            continue
+        offsets, chosen, log_weights = core.choose_tiles(
+            detections, block.pairs.detections, block.log_priors + block.log_evidence, log_ratios,
+            num_kernels, _random.uniform(seed, block.pairs.values))
+        block = block.take(chosen)
+        if block.covars.size:
+            posterior = evaluate(block.pairs)
+            log_weights += posterior.log_evidence - block.log_evidence
+            block = block.with_posterior(posterior)
+        means, covars = block.conditioned(np.arange(len(chosen)))
+        weights, log_ratios = core.normalise(offsets, log_weights)
+        audibility = np.empty((len(chosen), len(unseen)))
+        if audibility.size:
+            audibility[:], audibility[:, report.group] = unseen, 1.0
+        labels = own.start + detections
+        born.append(Beliefs(
+            offsets, weights, means, covars, audibility, log_ratios + log_iota[labels], labels,
+            report.parts[part].timestamp, report.context.angles,
+        ).gathered(block.pairs.model.circular_axes()))
+    return born
+
+
+def redraw_unread(beliefs: Beliefs, first_label: int, reports: Sequence[Report],
+                  density: UniformBirthDensity, seed: int | None) -> Beliefs:
+    """Draw anew, for the plain particles from a label onward, the axes that no report has read."""
+    start = beliefs.first_kernel(first_label)
+    if start == len(beliefs.weights) or any(
+            part.timestamp != beliefs.timestamp for report in reports for part in report.parts):
+        return beliefs  # motion within the scan has tied the unread axes to the others
+    unread = sorted(set(range(density.ndim)).difference(
+        *(model.axes for report in reports for model in report.models)))
+    means = beliefs.means.copy()
+    means[start:, unread] = np.asarray(density.sample(
+        len(means) - start, _random.generator(seed, beliefs.log_odds)))[unread].T
+    return beliefs._replace(means=means)

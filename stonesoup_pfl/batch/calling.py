@@ -1,0 +1,81 @@
+"""Call a user's function of a state as Stone Soup would, but on many states at once."""
+import datetime
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from stonesoup.types.array import StateVector, StateVectors
+from stonesoup.types.state import State
+
+from .. import _angles
+from .._angles import Angles
+from ..core.jit import Array
+
+WRONG_SHAPE = (ValueError, TypeError, IndexError, AttributeError)
+
+
+class Context(NamedTuple):
+    """What stock code gives a model, besides the values of a state."""
+
+    timestamp: datetime.datetime | None = None
+    angles: Angles = ()
+    keywords: Mapping[str, object] = MappingProxyType({})
+
+
+NO_CONTEXT = Context()
+
+
+def inherits(instance: object, parent: type, *methods: str) -> bool:
+    """Whether each of these methods is the parent's own, and so may be replaced by a copy."""
+    return isinstance(instance, parent) and all(
+        getattr(getattr(instance, name), '__func__', None) is getattr(parent, name)
+        for name in methods)
+
+
+class StateFunction:
+    """Maps states (n, K) to floats (rows, K): in one call, or one by one if the function needs."""
+
+    def __init__(self, function: Callable[..., ArrayLike], context: Context,
+                 kind: type[State] = State) -> None:
+        self.function, self.context, self.kind = function, context, kind
+        self.takes_batches: bool | None = None
+        #: The rows of its results that have been seen to be angles.
+        self.angles: Angles = ()
+
+    def __call__(self, states: Array) -> Array:
+        if self.takes_batches is None and states.shape[1] > 1:
+            values = self._try_together(states)
+            self.takes_batches = values is not None
+            if values is not None:
+                return values
+        if self.takes_batches:
+            return self._call(states, StateVectors)
+        return np.hstack([self._alone(column[:, None]) for column in states.T])
+
+    def _call(self, states: Array, vector: type[np.ndarray]) -> Array:
+        timestamp, angles, keywords = self.context
+        state = self.kind(_angles.typed(states.copy(), angles).view(vector), timestamp=timestamp)
+        values = np.asarray(self.function(state, **keywords)).reshape(-1, states.shape[1])
+        self.angles = _angles.union(self.angles, _angles.angles_of(values))
+        return np.array(values, dtype=float, order='C')
+
+    def _alone(self, state: Array) -> Array:
+        try:
+            return self._call(state, StateVector)
+        except WRONG_SHAPE:  # it may have been written for many columns only
+            return self._call(state, StateVectors)
+
+    def _try_together(self, states: Array) -> Array | None:
+        """The values from one call, unless the function turns out to be for one state."""
+        try:
+            together = self._call(states, StateVectors)
+        except WRONG_SHAPE:
+            return None
+        for column in (0, states.shape[1] - 1):
+            alone, shared = self._alone(states[:, column, None]), together[:, column, None]
+            if alone.shape != shared.shape or not (
+                    (alone == shared).all() or np.allclose(shared, alone, 1e-9, 0, True)):
+                return None
+        return together

@@ -1,0 +1,135 @@
+"""The gated (kernel, detection) pairs of a whole report, over all its models and times."""
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..core import association
+from ..core.jit import Array
+from .beliefs import Beliefs
+from .pairs import Expansion, Pairs, Posterior, gate
+from .report import Report
+
+
+@lru_cache
+def gate_threshold(prob_gate: float, ndim_meas: int) -> float:
+    return float(chdtri(ndim_meas, 1 - prob_gate))
+
+
+class Block(NamedTuple):
+    """The pairs of one part of a report."""
+
+    pairs: Pairs
+    means: Array  # of the kernels that `pairs` count in
+    covars: Array
+    kernels: Array  # (P): each pair's kernel in the beliefs
+    first_detection: int  # of the part, in the report
+    log_priors: Array  # (P): the weight before the evidence
+    log_evidence: Array  # (P): from the gate's Gaussians, until there is a posterior
+    posterior: Posterior | None = None
+
+    @classmethod
+    def gated(cls, report: Report, part: int, means: Array, covars: Array, expanded: Expansion,
+              weights: Array, audibility: Array, prob_gate: float, new: bool = False) -> 'Block':
+        """Gate one part against kernels of these weights and this audibility (K or 1, G)."""
+        values, first = report.parts[part].values, report.starts[part]
+        pairs, log_evidence = gate(
+            report.models[part], expanded, values, gate_threshold(prob_gate, len(values)))
+        block = cls(pairs, means, covars, pairs.kernels, first, log_evidence, log_evidence)
+        log_clutter = report.log_clutter[first:report.starts[part + 1]]
+        if report.is_uniform:
+            detect = report.chances(report.prob_detect(means, covars), audibility, new).detect
+            return block._replace(log_priors=association.pair_priors(
+                weights * detect, log_clutter, pairs.kernels, pairs.detections))
+        if not len(pairs.kernels):
+            return block
+        # What counts is where the object is if it made the detection. A kernel that is mostly
+        # outside a field of view may yet explain a detection within it.
+        places = block._conditioned_all(pairs.rough_posterior() if covars.size else None)
+        own = audibility[pairs.kernels] if len(audibility) > 1 else audibility
+        detected = weights[pairs.kernels] * report.chances(
+            report.prob_detect(*places, part), own, new).detect
+        with np.errstate(divide='ignore'):
+            block = block._replace(log_priors=np.log(detected) - log_clutter[pairs.detections])
+        return block.take(detected.nonzero()[0])
+
+    def _conditioned_all(self, posterior: Posterior | None) -> tuple[Array, Array]:
+        return self._replace(posterior=posterior).conditioned(np.arange(len(self.kernels)))
+
+    def take(self, chosen: Array, log_priors: Array | None = None) -> 'Block':
+        return Block(self.pairs.take(chosen), self.means, self.covars, self.kernels[chosen],
+                     self.first_detection,
+                     self.log_priors[chosen] if log_priors is None else log_priors,
+                     self.log_evidence[chosen])
+
+    def compact(self) -> 'Block':
+        """Without the kernels that are in no pair, which many parts could not all hold."""
+        if not self.covars.size:
+            return self
+        used, kernels = np.unique(self.pairs.kernels, return_inverse=True)
+        expanded = Expansion._make(field.take(used, -1) for field in self.pairs.expansion)
+        return self._replace(pairs=self.pairs._replace(expansion=expanded, kernels=kernels),
+                             means=self.means[used], covars=self.covars[used])
+
+    def with_posterior(self, posterior: Posterior) -> 'Block':
+        return self._replace(posterior=posterior, log_evidence=posterior.log_evidence)
+
+    def conditioned(self, chosen: Array) -> tuple[Array, Array]:
+        """The posterior kernel of each chosen pair. Plain particles stay as they are."""
+        parents = self.pairs.kernels[chosen]
+        if self.posterior is None:
+            return self.means[parents, :self.pairs.model.ndim_state], self.covars[parents]
+        return self.pairs.conditioned(self.means, self.covars, self.posterior, parents, chosen)
+
+
+class Candidates:
+    """The pairs of several blocks as one list, in order of kernel."""
+
+    def __init__(self, blocks: Sequence[Block] = ()) -> None:
+        self.blocks = blocks
+        kernels = [block.kernels for block in blocks]
+        self._order = None if len(blocks) < 2 else np.concatenate(kernels).argsort(kind='stable')
+        self.kernels = self._merged(kernels, np.int64)
+        self.detections = self._merged(
+            [block.pairs.detections + block.first_detection for block in blocks], np.int64)
+        self.log_priors = self._merged([block.log_priors for block in blocks], float)
+        self.log_evidence = self._merged([block.log_evidence for block in blocks], float)
+
+    def _merged(self, arrays: list[Array], kind: type) -> Array:
+        if self._order is None:
+            return arrays[0] if arrays else np.empty(0, kind)
+        return np.concatenate(arrays)[self._order]
+
+    def _by_block(self, chosen: Array) -> Iterator[tuple[Block, Array | slice, Array]]:
+        """Each block, which of the chosen pairs are its own, and their indices in it."""
+        if self._order is None:
+            yield from ((block, slice(None), chosen) for block in self.blocks)
+            return
+        places, start = self._order[chosen], 0
+        for block in self.blocks:
+            own = np.flatnonzero((places >= start) & (places < start + len(block.kernels)))
+            if len(own):
+                yield block, own, places[own] - start
+            start += len(block.kernels)
+
+    def take(self, chosen: Array, log_priors: Array) -> 'Candidates':
+        return Candidates([block.take(local, log_priors[own])
+                           for block, own, local in self._by_block(chosen)])
+
+    def with_posteriors(self, condition: Callable[[Block], Posterior]) -> 'Candidates':
+        return Candidates([block.with_posterior(condition(block)) for block in self.blocks])
+
+    def posterior_kernels(self, prior: Beliefs, parents: Array,
+                          origins: Array) -> tuple[Array, Array]:
+        """Copies of the `parents` kernels, each updated by its pair in `origins`, or not if -1."""
+        for block in self.blocks:
+            if block.means is prior.means and block.posterior and len(self.blocks) == 1:
+                return block.pairs.conditioned(  # the usual case, in one compiled call
+                    prior.means, prior.covars, block.posterior, parents, origins)
+        means, covars = prior.means.take(parents, 0), prior.covars.take(parents, 0)
+        slots = np.flatnonzero(origins >= 0)
+        for block, own, local in self._by_block(origins[slots]):
+            means[slots[own]], covars[slots[own]] = block.conditioned(local)
+        return means, covars

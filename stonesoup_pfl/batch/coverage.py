@@ -1,0 +1,140 @@
+"""Where a Stone Soup sensor looks: the share of each kernel that it is able to detect."""
+import copy
+import datetime
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+import numpy as np
+from scipy.special import ndtr
+from stonesoup.models.measurement import MeasurementModel
+from stonesoup.movable import FixedMovable
+from stonesoup.sensor.sensor import Sensor, SimpleSensor, VisibilityInformed2DSensor
+from stonesoup.types.array import StateVectors
+from stonesoup.types.groundtruth import GroundTruthState
+from stonesoup.types.state import ParticleState
+
+from ..core.geometry import BEARING, ELEVATION, RANGE
+from ..core.jit import Array
+from .calling import Context, StateFunction, inherits
+from .fingerprint import NOISE, fingerprint
+from .models import Spherical, batch_model
+
+#: From means (K, n) and covariances (K, n, n), or (K, 0, 0), to shares (K).
+View = Callable[[Array, Array], Array]
+#: Each limited coordinate's property, and the share of it that lies on either side of zero.
+LIMITS = {RANGE: ('max_range', 1.0), BEARING: ('fov_angle', 0.5),
+          ELEVATION: ('vertical_extent', 0.5)}
+WIDEST = 2.0  # radians: a kernel that is wider in bearing is as good as uniform
+
+
+@cache
+def _stock_tests() -> dict[object, tuple[tuple[int, ...], bool]]:
+    """For each stock `is_detectable`: the coordinates that it limits, and if obstacles count."""
+    from stonesoup.sensor import passive  # only those who use these wait for their import
+    from stonesoup.sensor.radar import radar
+    return {kind.is_detectable: test for kind, test in {
+        passive.PassiveElevationBearing: ((), False),
+        radar.RadarBearing: ((RANGE,), True),
+        radar.RadarBearingRange: ((RANGE,), True),
+        radar.RadarRotatingBearing: ((RANGE, BEARING), True),
+        radar.RadarRotatingBearingRange: ((RANGE, BEARING), True),
+        radar.RadarBearingRangeRate: ((RANGE,), False),
+        radar.RadarBearingRangeRate2D: ((RANGE,), False),
+        radar.RadarElevationBearingRange: ((RANGE,), False),
+        radar.RadarElevationBearingRangeRate: ((RANGE,), False),
+        radar.RadarRotatingElevationBearingRange: ((RANGE, BEARING, ELEVATION), False)}.items()}
+
+
+def _stock_test(sensor: Sensor) -> tuple[dict[int, float], bool] | None:
+    """The limits that bind, and whether obstacles do. None if the sensor has a test of its own."""
+    test = _stock_tests().get(getattr(getattr(sensor, 'is_detectable', None), '__func__', None))
+    if test is None or test[1] and not inherits(sensor, VisibilityInformed2DSensor, 'is_visible'):
+        return None
+    limits = {row: float(getattr(sensor, LIMITS[row][0])) * LIMITS[row][1] for row in test[0]}
+    return ({row: limit for row, limit in limits.items()
+             if limit < (math.inf if row == RANGE else math.pi)},
+            test[1] and bool(sensor.obstacles))
+
+
+def is_limited(source: object) -> bool:
+    """Whether this is a sensor that cannot detect everywhere."""
+    if hasattr(source, 'is_detectable'):
+        return _stock_test(source) != ({}, False)
+    return hasattr(source, 'gen_probability') and getattr(source, 'rcs', None) is not None
+
+
+def has_moved_on(sensor: Sensor, time: datetime.datetime) -> bool:
+    """Whether the sensor's own clock shows that its pose is from after this scan."""
+    mover = sensor.movement_controller
+    clocks = [sensor.timestamp if hasattr(sensor, 'dwell_centre') else None,
+              None if mover is None or isinstance(mover, FixedMovable) else mover.state.timestamp]
+    return any(clock is not None and clock > time for clock in clocks)
+
+
+def is_posed_otherwise(sensor: Sensor, models: Sequence[MeasurementModel]) -> bool:
+    """Whether detections with these models were made from other poses than the sensor's own."""
+    present = sensor.measurement_model
+    poses = {fingerprint(model, NOISE) for model in models if type(model) is type(present)}
+    return bool(poses) and fingerprint(present, NOISE) not in poses
+
+
+def views(sensor: Sensor, models: Sequence[MeasurementModel], context: Context) -> list[View]:
+    """The sensor's view from the pose of each model, or from its present pose if there is none."""
+    present, made = sensor.measurement_model, {}
+    poses = [model if type(model) is type(present) else present for model in models] or [present]
+    keys = [fingerprint(model, NOISE) for model in poses]
+    for key, model in zip(keys, poses):
+        if key not in made:
+            made[key] = _view(sensor, model, context)
+    return [made[key] for key in keys]
+
+
+def _view(sensor: Sensor, model: MeasurementModel, context: Context) -> View:
+    test, batch = _stock_test(sensor), batch_model(model, context)
+    if test is None or not isinstance(batch, Spherical):
+        return partial(_at_means, sensor, StateFunction(
+            _point_test(sensor, model), context._replace(keywords={}), GroundTruthState))
+    limits, obstacles = test
+
+    def view(means: Array, covars: Array) -> Array:
+        shares = _within(batch, limits, means, covars) if limits else np.ones(len(means))
+        if obstacles:
+            shares *= np.ravel(sensor.is_visible(ParticleState(means.T.view(StateVectors))))
+        return shares
+    return view
+
+
+def _point_test(sensor: Sensor, model: MeasurementModel) -> Callable[[GroundTruthState], float]:
+    if isinstance(sensor, SimpleSensor):
+        return lambda state: sensor.is_detectable(state, model)
+    if hasattr(sensor, 'is_detectable'):
+        return sensor.is_detectable
+    steady = copy.copy(sensor)  # an AESARadar, whose fluctuations would use global random numbers
+    steady.swerling_on = False
+    return lambda state: steady.gen_probability(state)[0]
+
+
+def _at_means(sensor: Sensor, test: StateFunction, means: Array, covars: Array) -> Array:
+    try:
+        return test(means.T)[0]
+    except (KeyError, AttributeError) as error:
+        warnings.warn(f'the field of view of a {type(sensor).__name__} needs more than a state '
+                      f'({error!r}), so it is not applied: put it into prob_detect', stacklevel=1)
+        return np.ones(len(means))
+
+
+def _within(model: Spherical, limits: dict[int, float], means: Array, covars: Array) -> Array:
+    """The mass within the limits, with each coordinate taken as Gaussian and independent."""
+    values, slopes = model.coordinates(list(limits), np.ascontiguousarray(means.T[model.axes]))
+    stds = np.full(values.shape, 1e-100)
+    if covars.size:
+        blocks = covars[:, model.axes[:, None], model.axes]
+        stds += np.sqrt(np.maximum(np.einsum('rak,kab,rbk->rk', slopes, blocks, slopes), 0))
+    shares = np.ones(len(means))
+    for (row, limit), value, std in zip(limits.items(), values, stds):
+        turns = np.array([[-math.tau], [0], [math.tau]] if row == BEARING else [[0.0]])
+        centres, std = np.abs(value + turns), std if row == RANGE else np.minimum(std, WIDEST)
+        shares *= (ndtr((limit - centres) / std) - ndtr((-limit - centres) / std)).sum(axis=0)
+    return np.minimum(shares, 1)

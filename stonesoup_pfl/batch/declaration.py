@@ -1,0 +1,217 @@
+"""Turn the beliefs about likely objects into Stone Soup tracks."""
+import copy
+import datetime
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from operator import attrgetter
+
+import numpy as np
+from stonesoup.deleter.base import Deleter
+from stonesoup.models.transition import TransitionModel
+from stonesoup.types.state import State
+from stonesoup.types.track import Track
+from stonesoup.types.update import Update
+
+from ..core.jit import Array
+from ..types import (
+    BernoulliMixtureState,
+    BernoulliMixtureStatePrediction,
+    BernoulliMixtureStateUpdate,
+)
+from .beliefs import Beliefs
+from .hypotheses import ScanHypothesis, Taken
+from .report import Hits
+
+Row = tuple[State, dict]  # a state of a track, and its metadata
+
+
+@dataclass
+class History:
+    """One object's states: `trimmed`, then those of its `track`, then `waiting`."""
+
+    track: Track
+    #: Cut by `max_history`, but still needed: by a deleter, or to take back part of a scan.
+    trimmed: list[Row] = field(default_factory=list)
+    #: Since it was last declared. They join the track if it is declared again, and leave no gap.
+    waiting: list[Row] = field(default_factory=list)
+    #: How many waiting states joined the track with its last one.
+    rejoined: int = 0
+
+    def _cut(self, part: slice) -> list[Row]:
+        rows = list(zip(self.track.states[part], self.track.metadatas[part]))
+        del self.track.states[part], self.track.metadatas[part]
+        return rows
+
+    def _insert(self, index: int, rows: list[Row]) -> None:
+        # `Track.append` would build every detection, to read its metadata.
+        self.track.states[index:index] = [state for state, _ in rows]
+        self.track.metadatas[index:index] = [metadata for _, metadata in rows]
+
+    def add(self, state: State, taken: Sequence[Taken], declared: bool) -> None:
+        metadata = dict(self.waiting[-1][1] if self.waiting else self.track.metadata)
+        for part, number, _ in sorted(taken, key=attrgetter('probability')):
+            metadata.update(part.metadata(number))  # the likeliest has the last word, as in stock
+        self.waiting.append((state, metadata))
+        if declared or not self.track.states:  # which a user may hold, and cannot use if empty
+            self._insert(len(self.track.states), self.waiting)
+            self.waiting, self.rejoined = [], len(self.waiting) - 1
+
+    def take_back(self, time: datetime.datetime | None, replaced: bool) -> None:
+        """Remove the state that an earlier part of this scan gave it, unless that empties it."""
+        if self.waiting:
+            del self.waiting[len(self.waiting) - (self.waiting[-1][0].timestamp == time):]
+        elif self.track.states and self.track.states[-1].timestamp == time:
+            self._insert(0, self.trimmed)
+            self.trimmed, kept = [], len(self.track.states) - 1 - self.rejoined
+            if replaced or kept > 0:
+                self.waiting, self.rejoined = self._cut(slice(max(kept, 0), None))[:-1], 0
+
+    def trim(self, max_history: int) -> None:
+        self.trimmed += self._cut(slice(-max_history))
+
+    def forget(self, max_history: int, looks_back: bool) -> None:
+        """Let go of what no later scan needs. A deleter may look back to the last update."""
+        kept = 0
+        if looks_back and not any(isinstance(state, Update) for state in self.track.states):
+            kept = next((count for count, (state, _) in enumerate(reversed(self.trimmed), 1)
+                         if isinstance(state, Update)), len(self.trimmed))
+        del self.trimmed[:len(self.trimmed) - kept]
+        if not looks_back:
+            del self.waiting[:-max_history]
+
+    def whole(self) -> Track:
+        """The track as a stock tracker would hold it, up to the present scan."""
+        if not self.trimmed and not self.waiting:
+            return self.track
+        whole = History(copy.copy(self.track))
+        whole._insert(len(self.track.states), self.waiting)
+        whole._insert(0, self.trimmed)
+        return whole.track
+
+
+@dataclass
+class Register:
+    """The history of each object that has ever been declared and is still held, by its label."""
+
+    histories: dict[int, History] = field(default_factory=dict)
+    declared: set[Track] = field(default_factory=set)
+    reserved_ids: set[str] = field(default_factory=set)
+    last_id: int = 0
+
+    def _free(self, name: str) -> str:
+        while name in self.reserved_ids:
+            name += "'"
+        return name
+
+    def adopt(self, label: int, track: Track) -> None:
+        """Continue a copy of a prior track."""
+        own = Track(id=track.id, init_metadata=dict(track.init_metadata))
+        own.states, own.metadatas = list(track.states), [dict(one) for one in track.metadatas]
+        if str(track.id) in self.reserved_ids:
+            own.id = self._free(str(track.id))
+            warnings.warn(f'two prior tracks have the id {track.id!r}, so one is now {own.id!r}',
+                          stacklevel=1)
+        self.histories[label] = History(own)
+        self.reserved_ids.add(str(own.id))
+
+    def _new_history(self) -> History:
+        self.last_id += 1
+        while str(self.last_id) in self.reserved_ids:
+            self.last_id += 1
+        return History(Track(id=str(self.last_id)))
+
+    def snapshots(self, beliefs: Beliefs) -> dict[int, Track]:
+        """Every object as a track of its present state alone."""
+        return {label: Track([beliefs.state(index, BernoulliMixtureState)],
+                             id=self.histories[label].track.id if label in self.histories
+                             else self._free(f'potential-{label}'))
+                for index, label in enumerate(beliefs.labels.tolist())}
+
+    def keep(self, labels: Array, max_history: int | None, looks_back: bool) -> None:
+        """Between scans, let go of other objects than `labels`, and of old states."""
+        alive = set(labels.tolist())
+        self.histories = {label: own for label, own in self.histories.items() if label in alive}
+        for history in self.histories.values() if max_history else ():
+            history.forget(max_history or 0, looks_back)
+
+    def relabel(self, labels: Mapping[int, int]) -> None:
+        self.histories = {labels.get(label, label): own for label, own in self.histories.items()}
+
+    def declare(self, beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshold: float,
+                max_history: int | None, motion: TransitionModel) -> None:
+        """Give each object that is likely, or once was, its state for this scan."""
+        labels, likely = beliefs.labels.tolist(), beliefs.existence > threshold
+        present = set(labels)
+        for label, history in self.histories.items():
+            history.take_back(beliefs.timestamp, label in present)
+        wanted = likely | np.array([label in self.histories for label in labels], bool)
+        self.declared = set()
+        for label, state, taken in _states(
+                beliefs.select(wanted), predicted, hits, threshold, motion):
+            declared = state.existence_probability > threshold
+            if label not in self.histories:
+                self.histories[label] = self._new_history()
+            self.histories[label].add(state, taken, declared)
+            if declared:
+                self.declared.add(self.histories[label].track)
+        for history in self.histories.values() if max_history else ():
+            history.trim(max_history or 0)
+
+    def delete(self, deleter: Deleter, beliefs: Beliefs, all_objects: bool) -> Beliefs:
+        """Let a deleter judge each object that has a track, or all, and return those it spares."""
+        judged = self.snapshots(beliefs) if all_objects else {}
+        judged |= {label: self.histories[label].whole() for label in beliefs.labels.tolist()
+                   if label in self.histories}
+        lengths = {label: len(track) for label, track in judged.items()}
+        deleted = deleter.delete_tracks(set(judged.values()), timestamp=beliefs.timestamp)
+        gone = [label for label, track in judged.items() if track in deleted]
+        for label in self.histories.keys() & gone:
+            history = self.histories[label]
+            self.declared.discard(history.track)
+            if judged[label] is not history.track and len(judged[label]) < lengths[label]:
+                history.take_back(beliefs.timestamp, False)  # as `delete_last_pred` did
+        return beliefs.select(~np.isin(beliefs.labels, gone))
+
+
+def _states(beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshold: float,
+            motion: TransitionModel) -> Iterator[tuple[int, BernoulliMixtureState, list[Taken]]]:
+    """Each object's label, its state, and the detections that it took."""
+    if not beliefs.count:
+        return
+    taken = _taken(hits, beliefs.labels.tolist())
+    # Hypotheses keep these alive, so they must not hold every potential object's kernels.
+    predicted = predicted.select(
+        np.array([bool(taken.get(label)) for label in predicted.labels.tolist()], bool))
+    means, covars = beliefs.moments()
+    # A silent object can linger undeclared for hours, so its states get a single kernel.
+    pooled = beliefs._replace(offsets=np.arange(beliefs.count + 1), weights=np.ones(beliefs.count),
+                              means=means, covars=covars)
+    for index, (label, likely) in enumerate(zip(taken, (beliefs.existence > threshold).tolist())):
+        source = beliefs if likely else pooled
+        state: BernoulliMixtureState
+        if taken[label]:
+            state = source.state(index, BernoulliMixtureStateUpdate, hypothesis=ScanHypothesis.of(
+                taken[label], partial(_prediction, predicted, label, motion)))
+        else:
+            state = source.state(index, BernoulliMixtureStatePrediction, transition_model=motion)
+        state._moments = means[index], covars[index]
+        yield label, state, taken[label]
+
+
+def _taken(hits: Iterable[Hits], labels: list[int]) -> dict[int, list[Taken]]:
+    taken: dict[int, list[Taken]] = {label: [] for label in labels}
+    for report, *columns in hits:
+        for label, detection, chance in zip(*(column.tolist() for column in columns)):
+            if label in taken:
+                taken[label].append(Taken(*report.locate(detection), chance))
+    return taken
+
+
+def _prediction(predicted: Beliefs, label: int,
+                motion: TransitionModel) -> BernoulliMixtureStatePrediction | None:
+    """None for an object that is in its first scan."""
+    for index in np.flatnonzero(predicted.labels == label).tolist():
+        return predicted.state(index, BernoulliMixtureStatePrediction, transition_model=motion)
+    return None

@@ -1,0 +1,75 @@
+"""The messages of one sensor's update, and the beliefs that follow from them."""
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import association, mixture
+from ..core.jit import Array
+from .beliefs import Beliefs
+from .candidates import Candidates
+from .report import Chances, Hits, Report
+
+
+class Evaluation(NamedTuple):
+    """What a hypothesiser makes of one report: the beta messages, and what an update needs."""
+
+    beliefs: Beliefs
+    report: Report
+    missed: Array  # (K): each kernel's weight, times its chance of a miss
+    quiet: Array | float  # (K): its audibility after a miss
+    candidates: Candidates
+    pair_log_weights: Array  # (P)
+    pair_edges: Array  # (P)
+    objects: Array  # (E)
+    detections: Array  # (E)
+    log_weights: Array  # (E), given existence
+    log_ratios: Array  # (E): log(beta(m) / beta(0))
+    log_missed: Array  # (J), given existence
+
+    @classmethod
+    def of(cls, beliefs: Beliefs, report: Report, chances: Chances,
+           candidates: Candidates) -> 'Evaluation':
+        """Sum the pairs of each object and detection."""
+        missed = beliefs.weights * chances.miss
+        pair_log_weights = candidates.log_priors + candidates.log_evidence
+        objects, detections, log_weights, edges = association.gather_edges(
+            beliefs.offsets, candidates.kernels, candidates.detections, pair_log_weights,
+            report.count)
+        log_ratios, log_missed = association.edge_ratios(
+            beliefs.log_odds, beliefs.offsets, missed, objects, log_weights)
+        return cls(beliefs, report, missed, chances.quiet, candidates, pair_log_weights, edges,
+                   objects, detections, log_weights, log_ratios, log_missed)
+
+
+class Association(NamedTuple):
+    """An evaluation, and what the other objects have to say about it."""
+
+    evaluation: Evaluation
+    log_kappa: Array  # (E)
+    log_iota: Array  # (M): the chance that no existing object caused the detection
+    log_totals: Array  # (J): the evidence for existence
+    probabilities: Array  # (E), given existence
+
+    @property
+    def log_odds(self) -> Array:
+        return self.evaluation.beliefs.log_odds + self.log_totals
+
+    def hits(self) -> Hits:
+        found, likely = self.evaluation, self.probabilities > 0.5
+        return Hits(found.report, found.beliefs.labels[found.objects[likely]],
+                    found.detections[likely], self.probabilities[likely])
+
+    def posterior(self, min_probability: float, uniform: float) -> Beliefs:
+        """A kernel for each prior kernel and association. The least probable are thinned."""
+        found, prior, log_odds = self.evaluation, self.evaluation.beliefs, self.log_odds
+        offsets, weights, parents, origins = mixture.branch(
+            prior.offsets, found.missed, found.candidates.kernels, found.pair_edges,
+            found.pair_log_weights, self.log_kappa, self.log_totals, log_odds,
+            0.0 if prior.are_particles else min_probability, uniform)
+        means, covars = found.candidates.posterior_kernels(prior, parents, origins)
+        audibility = prior.audibility.take(parents, 0)
+        if audibility.size:
+            audibility[:, found.report.group] = np.where(
+                origins < 0, np.take(found.quiet, parents), 1.0)
+        return prior._replace(offsets=offsets, weights=weights, means=means, covars=covars,
+                              audibility=audibility, log_odds=log_odds).gathered()

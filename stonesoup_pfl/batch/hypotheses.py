@@ -1,0 +1,88 @@
+"""The hypothesis in a track's state. Most are never looked at, so each is built on first use.
+
+These classes are never stored: a pickle or YAML holds the stock ones that they stand for.
+"""
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from stonesoup.types.hypothesis import SingleProbabilityHypothesis
+from stonesoup.types.multihypothesis import MultipleHypothesis
+from stonesoup.types.numeric import Probability
+from stonesoup.types.prediction import MeasurementPrediction, Prediction
+
+from .beliefs import Beliefs
+from .calling import Context
+from .measurements import Measurements
+from .models import batch_model
+from .pairs import predict_measurement
+
+
+class Taken(NamedTuple):
+    """A detection that an object more likely than not caused."""
+
+    part: Measurements
+    number: int  # in the part
+    probability: float
+
+
+class DetectionHypothesis(SingleProbabilityHypothesis):
+    """Has a measurement prediction if the object was predicted to the detection's own time."""
+
+    def __init__(self, *args: object, part: Measurements | None = None, **kwargs: object) -> None:
+        super().__init__(*args, **kwargs)
+        self._part = part
+        if self.measurement_prediction is None:
+            del self._property_measurement_prediction
+
+    @cached_property
+    def _property_measurement_prediction(self) -> MeasurementPrediction | None:
+        """Where the stock property keeps its value."""
+        part = self._part
+        if part is None or self.prediction is None or self.prediction.timestamp != part.timestamp:
+            return None
+        prior = Beliefs.from_state(self.prediction)
+        model = batch_model(part.model, Context(part.timestamp, prior.angles))
+        return predict_measurement(prior, model.with_angles(part.angles), part.timestamp)
+
+    def _arguments(self) -> tuple:
+        return (self.prediction, self.measurement, self.probability,
+                self.__dict__.get('_property_measurement_prediction'))
+
+    def as_stock(self) -> SingleProbabilityHypothesis:
+        return SingleProbabilityHypothesis(*self._arguments())
+
+    def __reduce_ex__(self, protocol: object) -> tuple:
+        return SingleProbabilityHypothesis, self._arguments()
+
+
+class ScanHypothesis(MultipleHypothesis):
+    """The detections that a track took in a scan, over all sensors, and their one prediction."""
+
+    taken: Sequence[Taken]
+    _predict: Callable[[], Prediction | None]
+
+    @classmethod
+    def of(cls, taken: Sequence[Taken],
+           predict: Callable[[], Prediction | None]) -> 'ScanHypothesis':
+        hypothesis = cls.__new__(cls)  # the initialiser would read the hypotheses
+        hypothesis.normalise, hypothesis.total_weight = False, 1
+        hypothesis.taken, hypothesis._predict = taken, predict
+        return hypothesis
+
+    @cached_property
+    def _property_single_hypotheses(self) -> list[DetectionHypothesis]:
+        """Where the stock property keeps its value."""
+        prediction = self._predict()
+        return [DetectionHypothesis(prediction, part.members()[number], Probability(chance),
+                                    part=part) for part, number, chance in self.taken]
+
+    def __len__(self) -> int:
+        built = self.__dict__.get('_property_single_hypotheses')
+        return len(self.taken if built is None else built)
+
+    def as_stock(self) -> MultipleHypothesis:
+        return MultipleHypothesis(list(self))
+
+    def __reduce_ex__(self, protocol: object) -> tuple:
+        return MultipleHypothesis, (list(self),)

@@ -1,0 +1,314 @@
+"""Evaluate any Gaussian measurement model, and its Jacobian, on many points at once.
+
+A model gets a compiled function only if its `function` is the very one that the compiled one
+copies. Every other model, a subclass that overrides `function` included, is called.
+
+A batch model is a snapshot. It is kept only for classes whose properties say all about them, and
+under those properties' values. Any other model is read afresh each time that it is used.
+"""
+import copy
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from stonesoup.models.base import GaussianModel, LinearModel
+from stonesoup.models.measurement import MeasurementModel, nonlinear
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.types.angle import Bearing, Elevation
+
+from .. import _angles, _checks
+from .._angles import Angles
+from ..core import geometry
+from ..core.geometry import BEARING, ELEVATION, RANGE, RANGE_RATE
+from ..core.jit import Array
+from ..models import LaggedTDOAModel, RangeMeasurementModel, TDOAMeasurementModel, _ReceiverModel
+from .calling import NO_CONTEXT, Context, StateFunction, inherits
+from .fingerprint import fingerprint
+
+Combination = nonlinear.CombinedReversibleGaussianMeasurementModel
+SPHERICAL_ROWS = {
+    nonlinear.Cartesian2DToBearing: (BEARING,),
+    nonlinear.CartesianToBearingRange: (BEARING, RANGE),
+    nonlinear.CartesianToElevationBearing: (ELEVATION, BEARING),
+    nonlinear.CartesianToElevationBearingRange: (ELEVATION, BEARING, RANGE),
+    nonlinear.CartesianToBearingRangeRate: (BEARING, RANGE, RANGE_RATE),
+    nonlinear.CartesianToElevationBearingRangeRate: (ELEVATION, BEARING, RANGE, RANGE_RATE),
+    nonlinear.CartesianToBearingRangeRate2D: (BEARING, RANGE, RANGE_RATE),
+}
+PLANAR = (nonlinear.Cartesian2DToBearing, nonlinear.CartesianToBearingRange,
+          nonlinear.CartesianToBearingRangeRate2D)
+ROW_TYPES = {BEARING: Bearing, ELEVATION: Elevation}
+SETTLED_BY_PROPERTIES = {*SPHERICAL_ROWS, Combination, LinearGaussian, TDOAMeasurementModel,
+                         LaggedTDOAModel, RangeMeasurementModel}
+METHODS = frozenset(('function', '_function', 'covar', 'matrix'))
+
+
+def check_model(model: object) -> None:
+    """Refuse, by name, a model whose noise is not an added Gaussian."""
+    advice = 'subclass NonLinearGaussianMeasurement, or MeasurementModel and GaussianModel'
+    if not isinstance(model, MeasurementModel) or not isinstance(model, GaussianModel):
+        raise TypeError(f'a {type(model).__name__} is not a Gaussian measurement model: {advice}')
+    try:
+        with suppress(TypeError, KeyError):  # it needs keywords, which come with each call
+            model.covar()
+    except NotImplementedError:
+        raise TypeError(f'a {type(model).__name__} has no noise covariance: {advice}') from None
+
+
+def check_noise(model: MeasurementModel) -> None:
+    check_model(model)
+    with suppress(TypeError, KeyError):
+        noise_of(model, NO_CONTEXT)
+
+
+def noise_of(model: MeasurementModel, context: Context) -> Array:
+    noise, shape = np.array(model.covar(**context.keywords), dtype=float), (model.ndim_meas,) * 2
+    name = f'the noise covariance of {type(model).__name__}'
+    if noise.shape != shape:
+        raise ValueError(f'{name} must be shaped {shape}, not {noise.shape}')
+    _checks.covariances(name, noise[None], definite=True)
+    return noise
+
+
+class BatchModel:
+    """A measurement model on points (d, K) that hold only the state's `axes` that it reads."""
+
+    #: Equal for batch models that are sure to give equal results. None if that is not known.
+    key: Hashable | None = None
+
+    def __init__(self, model: MeasurementModel, context: Context, axes: Sequence[int] | Array,
+                 angles: Angles = ()) -> None:
+        self.name, self.ndim_state, rows = type(model).__name__, model.ndim_state, model.ndim_meas
+        self.axes = np.array(axes, dtype=np.int64) % self.ndim_state
+        self.noise_factor = np.linalg.cholesky(noise_of(model, context))
+        self.whitener = np.ascontiguousarray(
+            solve_triangular(self.noise_factor, np.eye(rows), lower=True))
+        #: Turns a log density in whitened units into one in the measurement's own.
+        self.log_scale = float(np.log(self.whitener.diagonal()).sum())
+        self.angles: Angles = ()
+        self.periodic = np.zeros(rows, bool)
+        self._add_angles(angles)
+
+    def _add_angles(self, angles: Angles) -> None:
+        if (joined := _angles.union(self.angles, angles)) != self.angles:
+            self.angles, self.periodic = joined, self.periodic.copy()
+            self.periodic[_angles.wrapping(joined)] = True
+
+    def with_angles(self, angles: Angles) -> 'BatchModel':
+        """The model for detections whose own types mark these rows as angles."""
+        if _angles.union(self.angles, angles) == self.angles:
+            return self
+        other = copy.copy(self)
+        other._add_angles(angles)
+        other.key = self.key and (self.key, other.angles)
+        return other
+
+    def values(self, points: Array) -> Array:
+        """The function, (z, K)."""
+        raise NotImplementedError
+
+    def jacobians(self, points: Array, factors: Array) -> Array:
+        """Its Jacobian, (z, d, K). `factors` (d, d, K) give the scale on which it matters."""
+        raise NotImplementedError
+
+    def circular_axes(self) -> list[int]:
+        """The axes of the state that it measures as they are, but only to a whole turn."""
+        return []
+
+
+class Receivers(BatchModel):
+    def __init__(self, model: _ReceiverModel, context: Context) -> None:
+        super().__init__(model, context, model._axes)
+        self.model = model
+
+    def values(self, points: Array) -> Array:
+        return self.model._values(points)
+
+    def jacobians(self, points: Array, factors: Array) -> Array:
+        return self.model._jacobians(points)
+
+
+class Linear(BatchModel):
+    def __init__(self, model: LinearModel, context: Context) -> None:
+        matrix = np.array(model.matrix(**context.keywords), dtype=float)
+        angles = {int(row): kind for axis, kind in context.angles if axis < matrix.shape[1]
+                  for row in np.flatnonzero(np.abs(matrix[:, axis]) == 1)}
+        super().__init__(model, context, np.flatnonzero(matrix.any(axis=0)),
+                         tuple(sorted(angles.items())))
+        self.matrix = np.ascontiguousarray(matrix[:, self.axes])
+
+    def values(self, points: Array) -> Array:
+        return geometry.affine(self.matrix, np.zeros(len(points)), points)
+
+    def jacobians(self, points: Array, factors: Array) -> Array:
+        return np.repeat(self.matrix[..., None], points.shape[1], axis=2)
+
+    def circular_axes(self) -> list[int]:
+        return self.axes[(np.abs(self.matrix[self.periodic]) == 1).any(axis=0)].tolist()
+
+
+class Spherical(BatchModel):
+    def __init__(self, model: MeasurementModel, context: Context, parent: type) -> None:
+        rows, size = SPHERICAL_ROWS[parent], 2 if parent in PLANAR else 3
+        rotation = np.array(model.rotation_matrix, dtype=float)[:, :size]
+        if size == 2:
+            rotation[2] = 0
+        axes, origin = list(model.mapping)[:size], list(model.translation_offset[:size, 0])
+        if RANGE_RATE in rows:
+            axes += list(model.velocity_mapping)[:size]
+            origin += list(model.velocity[:size, 0])
+            rotation = np.kron(np.eye(2), rotation)
+        super().__init__(model, context, axes, tuple(
+            (index, ROW_TYPES[row]) for index, row in enumerate(rows) if row in ROW_TYPES))
+        self.rows, self.origin = np.array(rows), np.array(origin, dtype=float)
+        self.rotation = np.ascontiguousarray(rotation)
+
+    def values(self, points: Array) -> Array:
+        return geometry.spherical(geometry.affine(self.rotation, self.origin, points), self.rows)
+
+    def jacobians(self, points: Array, factors: Array) -> Array:
+        local = geometry.affine(self.rotation, self.origin, points)
+        return np.einsum('zak,ad->zdk', geometry.spherical_jacobians(local, self.rows),
+                         self.rotation, order='C')
+
+    def coordinates(self, rows: Sequence[int], points: Array) -> tuple[Array, Array]:
+        """Values and Jacobians of any of the sensor's spherical coordinates, measured or not."""
+        other = copy.copy(self)
+        other.rows = np.array(rows)
+        return other.values(points), other.jacobians(points, np.empty(0))
+
+
+class Combined(BatchModel):
+    def __init__(self, model: MeasurementModel, context: Context) -> None:
+        self.parts = [batch_model(part, context) for part in model.model_list]
+        super().__init__(model, context, np.unique(np.concatenate([p.axes for p in self.parts])),
+                         self._angles_of_parts())
+        self.places = [np.searchsorted(self.axes, part.axes) for part in self.parts]
+
+    def _angles_of_parts(self) -> Angles:
+        starts = np.cumsum([0, *(len(part.periodic) for part in self.parts)]).tolist()
+        return tuple((start + row, kind) for start, part in zip(starts, self.parts)
+                     for row, kind in part.angles)
+
+    def values(self, points: Array) -> Array:
+        values = [part.values(points[own]) for part, own in zip(self.parts, self.places)]
+        self._add_angles(self._angles_of_parts())  # a called part may only now have shown its own
+        return np.concatenate(values)
+
+    def jacobians(self, points: Array, factors: Array) -> Array:
+        blocks = [np.zeros((len(part.periodic), *points.shape)) for part in self.parts]
+        for block, part, own in zip(blocks, self.parts, self.places):
+            block[:, own] = part.jacobians(points[own], factors[own])
+        return np.concatenate(blocks)
+
+
+class Called(BatchModel):
+    """Any model, through its own `function`. A trial finds the axes that it reads."""
+
+    def __init__(self, model: MeasurementModel, context: Context) -> None:
+        size, self.function = model.ndim_state, StateFunction(model.function, context)
+        try:
+            with np.errstate(all='ignore'):
+                values = self.function(_trial_states(size)).reshape(-1, size + 1, 3)
+            read = np.flatnonzero((values[:, 1:] != values[:, :1]).any(axis=(0, 2))).tolist()
+        except (ArithmeticError, ValueError, LookupError):  # the trial is outside its domain
+            read = list(range(size))
+        mapped = [axis % size for axis in model.mapping if axis is not None]
+        super().__init__(model, context, sorted({*mapped, *read}), tuple(
+            angle for angle in self.function.angles if angle[0] < model.ndim_meas))
+
+    def values(self, points: Array) -> Array:
+        if not points.shape[1]:
+            return np.empty((len(self.periodic), 0))
+        states = np.zeros((self.ndim_state, points.shape[1]))
+        states[self.axes] = points
+        values = self.function(states)
+        if len(values) != len(self.periodic):
+            raise ValueError(f'{self.name}.function gave {len(values)} rows, but ndim_meas is '
+                             f'{len(self.periodic)}')
+        if not np.isfinite(values).all():
+            where = states[:, np.isfinite(values).all(axis=0).argmin()]
+            raise ValueError(
+                f'{self.name}.function must be finite for every state, but is not at {where}')
+        self._add_angles(self.function.angles)
+        return values
+
+    def jacobians(self, points: Array, factors: Array) -> Array:
+        # Central differences on the kernel's own scale stay accurate at any distance from 0.
+        size, count = points.shape
+        steps = 1e-3 * np.sqrt((factors**2).sum(axis=1)) + 1e-12 * (np.abs(points) + 1e-3)
+        shifts = np.eye(size)[..., None] * steps
+        above, below = points[:, None] + shifts, points[:, None] - shifts
+        values = self.values(np.concatenate((above, below), axis=1).reshape(size, -1))
+        values = values.reshape(len(values), 2, size, count)
+        rises = values[:, 0] - values[:, 1]
+        rises[self.periodic] = _angles.wrap(rises[self.periodic])
+        return rises / np.einsum('ddk->dk', above - below)
+
+
+@lru_cache
+def _trial_states(size: int) -> Array:
+    """Three states of different scales, and then the same with each axis moved in turn."""
+    states = np.random.default_rng(0).uniform(1, 2, (size, 1, 3)) * [1, -30, 1000]
+    return (states + 0.5 * np.eye(size, size + 1, 1)[..., None]).reshape(size, -1)
+
+
+def _is_spherical(model: MeasurementModel, parent: type) -> bool:
+    if not inherits(model, parent, 'function', '_function'):
+        return False
+    if parent is nonlinear.CartesianToBearingRangeRate2D:
+        # With a tilt or a third axis, it takes the range in one frame and its rate in another.
+        return len(model.mapping) == 2 and not np.array(model.rotation_offset[:2], float).any()
+    return True
+
+
+def _adapt(model: MeasurementModel, context: Context) -> BatchModel:
+    check_model(model)
+    if inherits(model, _ReceiverModel, 'function'):
+        return Receivers(model, context)
+    if inherits(model, LinearGaussian, 'function') or inherits(model, LinearModel, 'function'):
+        return Linear(model, context)
+    if inherits(model, Combination, 'function'):
+        return Combined(model, context)
+    for parent in SPHERICAL_ROWS:
+        if _is_spherical(model, parent):
+            return Spherical(model, context, parent)
+    return Called(model, context)
+
+
+def _is_settled(model: MeasurementModel) -> bool:
+    return (type(model) in SETTLED_BY_PROPERTIES and METHODS.isdisjoint(vars(model))
+            and all(map(_is_settled, getattr(model, 'model_list', ()))))
+
+
+class _Key:
+    """Equal for equal models, so that the new model of each stock `measure()` finds its twin."""
+
+    def __init__(self, model: MeasurementModel, angles: Angles) -> None:
+        self.model, self.angles, self.value = model, angles, (fingerprint(model), angles)
+
+    def __hash__(self) -> int:
+        return hash(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self.value == other.value
+
+
+@lru_cache(maxsize=1024)
+def _kept(key: _Key) -> BatchModel:
+    private = copy.copy(key.model)  # so that a later change to the original cannot reach it
+    for name in type(private).properties:
+        if isinstance(getattr(private, name), np.ndarray | list):
+            setattr(private, name, getattr(private, name).copy())
+    adapted = _adapt(private, Context(angles=key.angles))
+    adapted.key = key.value
+    return adapted
+
+
+def batch_model(model: MeasurementModel, context: Context = NO_CONTEXT) -> BatchModel:
+    """The batch form of a measurement model, as that model is now."""
+    if _is_settled(model):  # none of these reads a time or a keyword
+        return _kept(_Key(model, context.angles))
+    return _adapt(model, context)

@@ -1,0 +1,166 @@
+"""Move kernels in time: over a whole step, or between the times of one scan's detections."""
+import datetime
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from stonesoup.models.base import GaussianModel, LinearModel
+from stonesoup.models.transition import TransitionModel
+
+from .. import _angles, _checks, _random
+from ..core import importance, mixture
+from ..core.jit import Array
+from .beliefs import Beliefs
+from .calling import Context, StateFunction, inherits
+
+NO_TIME = datetime.timedelta(0)
+
+
+class Predicting(Protocol):
+    """What is needed of a `MixturePredictor`."""
+
+    transition_model: TransitionModel
+    num_samples: int
+    seed: int | None
+
+    def predict(self, prior: Beliefs, timestamp: datetime.datetime, *,
+                within: datetime.timedelta | None = None) -> Beliefs: ...
+
+
+def check_transition_model(model: object) -> None:
+    _checks.kind('transition_model', model, GaussianModel,
+                 'a transition model with Gaussian noise')
+
+
+def elapsed(start: datetime.datetime, end: datetime.datetime) -> datetime.timedelta:
+    if end < start:
+        raise ValueError(f'time runs backwards, from {start} to {end}: sort the detections by '
+                         "time, for instance with Stone Soup's TimeBufferedFeeder")
+    return end - start
+
+
+class Step:
+    """A transition model over one interval: exact if it is linear, and otherwise by sampling."""
+
+    def __init__(self, predictor: Predicting, interval: datetime.timedelta,
+                 keywords: Mapping[str, object]) -> None:
+        self.model, self.interval = predictor.transition_model, interval
+        self.num_samples, self.seed = predictor.num_samples, predictor.seed
+        self.keywords = {**keywords, 'time_interval': interval}
+        self.is_linear = inherits(self.model, LinearModel, 'function')
+
+    def matrix(self) -> Array:
+        return np.array(self.model.matrix(**self.keywords), dtype=float, order='C')
+
+    def noise(self, size: int) -> Array:
+        noise = np.array(self.model.covar(**self.keywords | {'time_interval': abs(self.interval)}),
+                         dtype=float)
+        name = type(self.model).__name__
+        if noise.shape != (size, size):
+            raise ValueError(f'the state has {size} dimensions, but its {name} has {len(noise)}')
+        _checks.covariances(f'the noise covariance of {name}', noise[None])
+        return noise
+
+    def apply(self, beliefs: Beliefs, noise_scale: float = 1.0) -> Beliefs:
+        """The kernels after the step. Going backward, the noise comes before the function."""
+        noise, covars = noise_scale * self.noise(beliefs.means.shape[1]), beliefs.covars
+        if beliefs.are_particles:
+            draws = _random.generator(self.seed, beliefs.means[:16]).standard_normal(
+                beliefs.means.shape)
+            pushes = np.einsum('ab,kb->ka', mixture.square_roots(noise[None])[0], draws)
+            means = (self._function(beliefs, beliefs.means + pushes) if self.interval < NO_TIME
+                     else self._function(beliefs, beliefs.means) + pushes)
+            return beliefs._replace(means=np.ascontiguousarray(means)).gathered()
+        if self.interval < NO_TIME:
+            covars, noise = covars + noise, np.zeros_like(noise)
+        if self.is_linear:
+            means, covars = mixture.transform(self.matrix(), noise, beliefs.means, covars)
+        else:
+            means, _, spread = self._sample(beliefs._replace(covars=covars))
+            covars = np.einsum('kna,knb->kab', spread, spread) / spread.shape[1] + noise
+        return beliefs._replace(means=np.ascontiguousarray(means),
+                                covars=np.ascontiguousarray(covars)).gathered()
+
+    def cross_covariances(self, beliefs: Beliefs) -> Array:
+        """Of each kernel after the step with itself before it, (K, n, n)."""
+        if self.is_linear:
+            return np.einsum('ab,kbc->kac', self.matrix(), beliefs.covars)
+        _, before, after = self._sample(beliefs)
+        return np.einsum('kna,knb->kab', after, before) / after.shape[1]
+
+    def _function(self, beliefs: Beliefs, points: Array) -> Array:
+        """The noiseless model, on points (K, n)."""
+        moved = StateFunction(self.model.function, Context(
+            beliefs.timestamp, beliefs.angles, self.keywords))(points.T).T
+        if moved.shape != points.shape or not np.isfinite(moved).all():
+            raise ValueError(f'{type(self.model).__name__}.function must give a finite column '
+                             'for each column of the state')
+        return moved
+
+    def _sample(self, beliefs: Beliefs) -> tuple[Array, Array, Array]:
+        """The moved means, and the draws (K, N, n) about the means before and after."""
+        size = beliefs.means.shape[1]
+        draws = importance.standard_draws(
+            _random.generator(self.seed, beliefs.means), size, self.num_samples)
+        before = np.einsum('kab,bn->kna', mixture.square_roots(beliefs.covars), draws)
+        points = beliefs.means[:, None] + before
+        moved = self._function(beliefs, points.reshape(-1, size)).reshape(points.shape)
+        if axes := _angles.wrapping(beliefs.angles):
+            turns = (moved - points)[..., axes]
+            turns = turns[:, :1] + _angles.wrap(turns - turns[:, :1])
+            moved[..., axes] = points[..., axes] + turns
+        means = moved.mean(axis=1)
+        return means, before, moved - means[:, None]
+
+
+def is_continuous(predictor: Predicting) -> bool:
+    """False for a model that takes a whole step in no time, and so has no state between scans."""
+    step = Step(predictor, NO_TIME, {})
+    with np.errstate(all='ignore'):
+        return not step.is_linear or not (
+            np.abs(step.matrix() - np.eye(step.model.ndim_state)).max() > 1e-9
+            or np.abs(np.array(step.model.covar(time_interval=NO_TIME), float)).max() > 1e-12)
+
+
+class Mover(NamedTuple):
+    """Moves objects between the times of one scan, which has already applied their survival."""
+
+    predictor: Predicting
+    within: datetime.timedelta = NO_TIME  # for how long the model holds one random push
+
+    @classmethod
+    def for_scan(cls, predictor: Predicting, duration: datetime.timedelta) -> 'Mover':
+        """A model that holds its push over a step gives two half steps half the variance."""
+        whole, half = Step(predictor, duration, {}), Step(predictor, duration / 2, {})
+        if not whole.is_linear or not duration:
+            return cls(predictor)
+        matrix = half.matrix()
+        noise = half.noise(len(matrix))
+        halves = np.einsum('ab,bc,ac->a', matrix, noise, matrix) + noise.diagonal()
+        held = (whole.noise(len(matrix)).diagonal() > 1.5 * halves).any()
+        return cls(predictor, duration if held else NO_TIME)
+
+    def to(self, beliefs: Beliefs, time: datetime.datetime | None) -> Beliefs:
+        if time is None or beliefs.timestamp == time:
+            return beliefs
+        return self.predictor.predict(beliefs, timestamp=time, within=self.within)
+
+    def joint(self, beliefs: Beliefs, moved: Beliefs,
+              seen_at: datetime.datetime) -> tuple[Array, Array]:
+        """Kernels of twice the size: the state at the time of `moved`, then that at `seen_at`.
+
+        `moved` is `beliefs` at a later time. The result is exact for a time between the two. For
+        any other, it takes the motion to or from `seen_at` to be independent of the kernel.
+        """
+        start, end = beliefs.timestamp or seen_at, moved.timestamp or seen_at
+        if moved.are_particles:
+            return np.hstack((moved.means, self.to(moved, seen_at).means)), moved.covars
+        if start <= seen_at < end:
+            seen = self.to(beliefs, seen_at)
+            kept = self.to(seen, end)
+            cross = Step(self.predictor, end - seen_at, {}).cross_covariances(seen)
+        else:
+            kept, seen = moved, self.to(moved, seen_at)
+            cross = Step(self.predictor, seen_at - end, {}).cross_covariances(kept).swapaxes(1, 2)
+        return np.hstack((kept.means, seen.means)), np.ascontiguousarray(np.block(
+            [[kept.covars, cross], [cross.swapaxes(1, 2), seen.covars]]))

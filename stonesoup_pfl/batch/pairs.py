@@ -1,0 +1,152 @@
+"""Kernels paired with detections: what a proposal and an updater work on."""
+import datetime
+from typing import NamedTuple
+
+import numpy as np
+from stonesoup.models.measurement import MeasurementModel
+from stonesoup.types.array import CovarianceMatrix, StateVector
+from stonesoup.types.detection import Detection
+from stonesoup.types.prediction import GaussianMeasurementPrediction
+
+from .. import _angles
+from ..core import expansion, flow, gating, mixture
+from ..core.jit import Array
+from .beliefs import Beliefs
+from .calling import NO_CONTEXT, Context
+from .measurements import collect
+from .models import BatchModel, batch_model
+
+
+class Expansion(NamedTuple):
+    """A measurement model across each kernel. See `core.expansion.predict_measurements`."""
+
+    centres: Array
+    factors: Array
+    predicted: Array
+    slopes: Array
+    terms: Array
+    bias: Array
+    spread: Array
+    nonlinear_variances: Array
+    nonlinear_shares: Array
+
+
+def expand(model: BatchModel, means: Array, covars: Array) -> Expansion:
+    if means.shape[1] != model.ndim_state:
+        raise ValueError(f'the state has {means.shape[1]} dimensions, but the ndim_state of its '
+                         f'{model.name} is {model.ndim_state}')
+    if covars.shape[1] == 0:  # plain particles
+        rows, unused = len(model.periodic), np.empty((0, 0, 0))
+        predicted = model.values(np.ascontiguousarray(means.T[model.axes]))
+        return Expansion(unused, unused, predicted.reshape(rows, 1, -1), unused, unused,
+                         np.zeros((rows, 1, 1)), np.eye(rows).reshape(rows, rows, 1),
+                         np.zeros(len(means)), np.zeros(len(means)))
+    centres, factors = expansion.marginals(means, covars, model.axes)
+    values = model.values(expansion.probe_points(centres, factors))
+    jacobians = model.jacobians(centres.reshape(len(centres), -1), factors)
+    return Expansion(centres, factors, *expansion.predict_measurements(
+        values, jacobians, factors, model.whitener, model.periodic))
+
+
+class Posterior(NamedTuple):
+    """Each pair's conditional moments in whitened coordinates, and its log evidence."""
+
+    means: Array  # (d, 1, P)
+    covars: Array  # (d, d, P)
+    log_evidence: Array  # (P)
+
+
+class Pairs(NamedTuple):
+    """Kernels, each with a detection that it is to be conditioned on."""
+
+    model: BatchModel
+    expansion: Expansion
+    values: Array  # (z, M)
+    kernels: Array  # (P), in order
+    detections: Array  # (P)
+
+    def take(self, chosen: Array | slice) -> 'Pairs':
+        return Pairs(self.model, self.expansion, self.values, self.kernels[chosen],
+                     self.detections[chosen])
+
+    def gather(self) -> tuple[Array, Array, Array]:
+        """Each pair's centre (d, 1, P), factor (d, d, P) and measurement (z, 1, P)."""
+        return (self.expansion.centres.take(self.kernels, 2),
+                self.expansion.factors.take(self.kernels, 2),
+                self.values.take(self.detections, 1)[:, None].copy())
+
+    def first_linearisation(self) -> tuple[Array, Array]:
+        """Whitened slopes and targets, at each pair's prior mean."""
+        return flow.first_linearisation(
+            self.kernels, self.detections, self.values, self.expansion.predicted,
+            self.expansion.slopes, self.model.whitener, self.model.periodic)
+
+    def rough_posterior(self) -> Posterior:
+        """From one linearisation, with its error added to the noise."""
+        slopes, targets = self.first_linearisation()
+        _, size, count = slopes.shape
+        means, _, covars, _, log_evidence, _, _ = flow.whole_step(
+            slopes, targets, self.expansion.terms.take(self.kernels, 2),
+            np.zeros((size, 1, count)), np.eye(size)[..., None].repeat(count, 2), True, 0.0)
+        return Posterior(means, covars, log_evidence + self.model.log_scale)
+
+    def conditioned(self, means: Array, covars: Array, posterior: Posterior, parents: Array,
+                    origins: Array) -> tuple[Array, Array]:
+        """Copies of the `parents` kernels, each updated by its pair in `origins`, or not if -1.
+
+        Kernels that are twice the model's size are joint ones: see `Mover.joint`.
+        """
+        size = self.model.ndim_state
+        means, covars = mixture.posterior_kernels(
+            means, covars, self.model.axes + (means.shape[1] - size), self.expansion.factors,
+            parents, origins, posterior.means, posterior.covars)
+        if means.shape[1] == size:
+            return means, covars
+        return means[:, :size].copy(), covars[:, :size, :size].copy()
+
+
+def gate(model: BatchModel, expanded: Expansion, values: Array,
+         threshold: float) -> tuple[Pairs, Array]:
+    """The pairs within a squared Mahalanobis distance, and their Gaussian log evidence."""
+    kernels, detections, log_densities = gating.gate(
+        values, expanded.predicted, expanded.bias, expanded.spread, model.whitener,
+        model.periodic, threshold)
+    return Pairs(model, expanded, values, kernels, detections), log_densities + model.log_scale
+
+
+def all_pairs(prior: Beliefs, detection: Detection, default_model: MeasurementModel | None,
+              context: Context = NO_CONTEXT) -> Pairs:
+    """Every kernel with one detection, ungated."""
+    parts = collect([detection], detection.timestamp, default_model)
+    if not parts:
+        raise ValueError('a MissedDetection has no measurement to condition on')
+    model = batch_model(parts[0].model, context._replace(
+        timestamp=prior.timestamp or detection.timestamp, angles=prior.angles))
+    model, kernels = model.with_angles(parts[0].angles), np.arange(len(prior.weights))
+    return Pairs(model, expand(model, prior.means, prior.covars), parts[0].values, kernels,
+                 np.zeros_like(kernels))
+
+
+def predict_measurement(prior: Beliefs, model: BatchModel, timestamp: datetime.datetime | None,
+                        with_noise: bool = True) -> GaussianMeasurementPrediction:
+    """One object's measurement: its mean and covariance, to second order in each kernel."""
+    expanded, weights = expand(model, prior.means, prior.covars), prior.weights
+    # Offsets from one kernel's prediction, so that angles average across the wrap.
+    origin = expanded.predicted[..., [weights.argmax()] * len(weights)].copy()
+    offsets = (expansion.differences(expanded.predicted, origin, model.whitener, model.periodic)
+               + expanded.bias)[:, 0]
+    shift = offsets @ weights
+    offsets -= shift[:, None]
+    covar = np.einsum('k,ak,bk->ab', weights, offsets, offsets) + np.einsum(
+        'k,aik,bik->ab', weights, expanded.spread, expanded.spread)
+    cross = np.einsum('k,ka,zk->az', weights, prior.means - weights @ prior.means, offsets)
+    if not prior.are_particles:
+        gains = mixture.regressions(
+            prior.covars, np.arange(len(weights)), model.axes, expanded.factors)
+        cross += np.einsum('k,dak,zdk->az', weights, gains, expanded.slopes)
+    scale = model.noise_factor
+    covar = scale @ (covar - (not with_noise) * np.eye(len(covar))) @ scale.T
+    mean = origin[:, :, 0] + (scale @ shift)[:, None]
+    return GaussianMeasurementPrediction(  # typed, since stock gating wraps its residuals by type
+        _angles.typed(mean, model.angles).view(StateVector), CovarianceMatrix(covar),
+        timestamp=timestamp, cross_covar=CovarianceMatrix(cross @ scale.T))

@@ -1,0 +1,204 @@
+"""The scan in progress: which reports are still to be applied, and what the others have done."""
+import copy
+import datetime
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from operator import attrgetter
+
+import numpy as np
+
+from . import coverage
+from .beliefs import Beliefs
+from .calling import Context
+from .measurements import Measurements
+from .motion import NO_TIME, Mover, Predicting, is_continuous
+from .report import Hits, Report
+from .routing import Profile, Received, group_numbers, processing_order
+from .swaps import Trials
+
+
+@dataclass
+class ScanInProgress:
+    """A scan may come in parts, and nothing says which is the last.
+
+    So it stays open until a later time arrives. After each part, `posterior` is what the scan
+    comes to if the sensors that have not reported are silent.
+    """
+
+    time: datetime.datetime
+    duration: datetime.timedelta  # since the last scan
+    #: The last posterior, or each prior track. None if it is not known, as in a version 1 pickle.
+    previous: list[Beliefs] | None
+    predicted: Beliefs
+    updated: Beliefs  # by the `reports`
+    posterior: Beliefs
+    first_label: int  # objects from this label onward are new in this scan
+    next_label: int
+    turn: int = 0  # which decides the order of the sensors
+    next_turn: int = 0
+    trials: Trials | None = None  # as the last scan left them
+    next_trials: Trials | None = None
+    #: Sensors whose last detections came from another pose than their own: they are a recording.
+    replayed: frozenset[int] = frozenset()
+    received: Received = field(default_factory=dict)
+    reports: list[Report] = field(default_factory=list)
+    hits: list[Hits] = field(default_factory=list)
+    restarted: bool = False  # by the latest part, which had to be applied with the earlier ones
+
+    @classmethod
+    def first(cls, time: datetime.datetime, priors: list[Beliefs],
+              predicted: Beliefs) -> 'ScanInProgress':
+        start = max((prior.timestamp for prior in priors if prior.timestamp), default=time)
+        count = sum(prior.count for prior in priors)
+        return cls(time, time - start, priors, predicted, predicted, predicted, count, count)
+
+    def following(self, time: datetime.datetime, predicted: Beliefs) -> 'ScanInProgress':
+        return ScanInProgress(
+            time, time - self.time, [self.posterior], predicted, predicted, predicted,
+            self.next_label, self.next_label, self.next_turn, self.next_turn + bool(self.reports),
+            self.next_trials, self.next_trials, self.replayed)
+
+    def copy(self) -> 'ScanInProgress':
+        """To work on, so that a part of a scan that raises an error changes nothing."""
+        other = copy.copy(self)
+        other.reports, other.hits, other.restarted = list(self.reports), list(self.hits), False
+        return other
+
+    def receive(self, sensors: Sequence[Profile], received: Received,
+                predictor: Predicting) -> tuple[list[Report], Mover]:
+        """Take in a part of the scan. Returns the reports to apply to `updated`, in order."""
+        if self._has_own_times(received) and (
+                self.previous is None or not is_continuous(predictor)):
+            received = {index: [replace(part, timestamp=self.time) for part in parts]
+                        for index, parts in received.items()}
+        again = any(parts and self.received.get(index) for index, parts in received.items())
+        self.received = {index: self.received.get(index, []) + received.get(index, [])
+                         for index in self.received | received}
+        self._note_poses(sensors, received)
+        mover = Mover(predictor)
+        if self.previous is not None and self._has_own_times(self.received):
+            mover = Mover.for_scan(predictor, self.duration)
+            self._restart(self._before_motion(self.previous, mover))
+            received = self.received
+        elif self.previous is not None and again:
+            self._restart(self.predicted)
+            received = self.received
+        return self._schedule(sensors, received), mover
+
+    def _has_own_times(self, received: Received) -> bool:
+        return any(part.timestamp != self.time for parts in received.values() for part in parts)
+
+    def _note_poses(self, sensors: Sequence[Profile], received: Received) -> None:
+        for index, parts in received.items():
+            source = getattr(sensors[index], 'source', sensors[index])
+            if parts and coverage.is_limited(source):
+                self.replayed -= {index}
+                if coverage.is_posed_otherwise(source, [part.model for part in parts]):
+                    self.replayed |= {index}
+
+    def _before_motion(self, previous: list[Beliefs], mover: Mover) -> Beliefs:
+        """The objects where the last scan left them, with this scan's survival applied."""
+        start = max((one.timestamp for one in previous if one.timestamp), default=None)
+        return Beliefs.join([mover.to(one, start) for one in previous])._replace(
+            log_odds=self.predicted.log_odds, audibility=self.predicted.audibility,
+            timestamp=start)
+
+    def _restart(self, beliefs: Beliefs) -> None:
+        self.updated, self.next_label, self.reports, self.hits = beliefs, self.first_label, [], []
+        self.restarted = True
+
+    def _schedule(self, sensors: Sequence[Profile], received: Received) -> list[Report]:
+        """Reports go in order of their first detection, and each leaves the objects at its last.
+
+        Where the next report begins sooner than that, it leaves them there instead.
+        """
+        groups = group_numbers(sensors)
+        queue = [(index, parts, exposure) for index in processing_order(groups, self.turn)
+                 for parts, exposure in self._split(sensors[index], received.get(index, []))]
+        firsts = [min(part.timestamp for part in parts) for _, parts, _ in queue]
+        order = sorted(range(len(queue)), key=firsts.__getitem__)
+        reports, now = [], self.updated.timestamp
+        for place, following in zip(order, [*(firsts[place] for place in order[1:]), self.time]):
+            index, parts, exposure = queue[place]
+            end = min(max(part.timestamp for part in parts), following, self.time)
+            now = max(now or end, end)
+            reports.append(Report(sensors[index], parts, Context(now, self.predicted.angles),
+                                  index, groups[index], exposure))
+        return reports
+
+    def _split(self, sensor: Profile,
+               parts: list[Measurements]) -> Iterator[tuple[list[Measurements], float | None]]:
+        """A sensor's reports, each with its exposure. Usually there is just the one.
+
+        Separate emissions are separate reports, since one object may make several in a scan.
+        """
+        if sensor.report_interval is None:
+            lag_of = attrgetter('lag')
+            for number, (_, own) in enumerate(groupby(sorted(parts, key=lag_of), lag_of)):
+                yield list(own), 0.0 if number else None  # the first has counted the miss
+            return
+        time_of, counted = attrgetter('timestamp'), NO_TIME
+        for time, own in groupby(sorted(parts, key=time_of), time_of):
+            passed = self._passed(time)
+            yield list(own), (passed - counted) / sensor.report_interval
+            counted = passed
+
+    def _passed(self, time: datetime.datetime) -> datetime.timedelta:
+        """How much of the time since the last scan had gone by."""
+        return min(max(self.duration - (self.time - time), NO_TIME), self.duration)
+
+    def silences(self, sensors: Sequence[Profile]) -> Iterator[Report]:
+        """An empty report for each sensor that has looked, and has not said what it saw."""
+        groups, context = group_numbers(sensors), Context(self.time, self.predicted.angles)
+        for index, sensor in enumerate(sensors):
+            parts, exposure = self.received.get(index), None
+            if sensor.report_interval is not None:
+                passed = max([NO_TIME, *(self._passed(part.timestamp) for part in parts or ())])
+                exposure = (self.duration - passed) / sensor.report_interval
+                looked = exposure > 0
+            else:
+                looked = parts == [] or parts is None and sensor.reports_every_scan
+            if looked:
+                report = Report(sensor, (), context, index, groups[index], exposure)
+                if index not in self.replayed and not (coverage.is_limited(report.source) and (
+                        coverage.has_moved_on(report.source, self.time))):
+                    yield report
+
+    def admit(self, beliefs: Beliefs, born: Beliefs, report: Report, max_objects: int) -> Beliefs:
+        """Add the objects that a report has started, which come labelled by their detection."""
+        if not born.count:
+            return beliefs
+        labels = np.arange(self.next_label, self.next_label + born.count)
+        self.next_label += born.count
+        self.hits.append(Hits(report, labels, born.labels, np.ones(born.count)))
+        beliefs = Beliefs.join([beliefs, born._replace(labels=labels)])
+        if beliefs.count <= max_objects:
+            return beliefs
+        warnings.warn(f'there are more than max_objects ({max_objects}) potential objects, '
+                      "so the least likely were dropped: raise it, or the deleter's threshold",
+                      stacklevel=4)
+        ranks = np.argsort(-beliefs.log_odds, kind='stable').argsort()
+        return beliefs.select(ranks < max_objects)
+
+    def with_tracks(self, labels: Collection[int]) -> Collection[int]:
+        """Of the labels that have tracks, those that a restart cannot have given to others."""
+        return {one for one in labels if one < self.first_label} if self.restarted else labels
+
+    def _founders(self) -> dict[int, tuple[Measurements, int]]:
+        """The detection that started each of this scan's new objects."""
+        return {label: own.report.locate(detection) for own in reversed(self.hits)
+                for label, detection in zip(own.labels.tolist(), own.detections.tolist())
+                if label >= self.first_label}
+
+    def new_labels(self, before: 'ScanInProgress') -> dict[int, int]:
+        """What the new objects of an earlier part are now called, if the scan had to restart.
+
+        One that has not been started again gets a label that no object has.
+        """
+        if not self.restarted:
+            return {}
+        labels = {founder: label for label, founder in self._founders().items()}
+        return {label: labels.get(founder, -1 - label)
+                for label, founder in before._founders().items()}

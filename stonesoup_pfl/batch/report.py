@@ -1,0 +1,175 @@
+"""One sensor's part in a scan: its detections, and what it means that there are no others."""
+import datetime
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from stonesoup.types.detection import Detection
+from stonesoup.types.state import State
+
+from ..core.jit import Array
+from . import coverage
+from .calling import NO_CONTEXT, Context, StateFunction
+from .fingerprint import NOISE, fingerprint
+from .measurements import Measurements
+from .models import BatchModel, batch_model
+
+MISS_FLOOR = 1e-30  # a certain detection that fails to come must not divide zero by zero
+CLUTTER_FLOOR = 1e-12  # of the noise's peak density: stands in for no clutter at all
+
+ProbDetect = float | Callable[[State], ArrayLike]
+ClutterDensity = float | Callable[[Detection], float] | None
+
+
+class Sensing(Protocol):
+    """A sensor's profile, or a component that stands in for one outside a tracker."""
+
+    @property
+    def prob_detect(self) -> ProbDetect: ...
+
+    @property
+    def clutter_spatial_density(self) -> ClutterDensity: ...
+
+
+class Chances(NamedTuple):
+    """For each kernel (K), or as one number where it is the same for all."""
+
+    detect: Array | float  # the weight of a detection
+    miss: Array | float
+    quiet: Array | float  # the audibility after a miss
+
+
+@dataclass(eq=False)
+class Report:
+    """An object causes at most one of its detections, whatever their models and times.
+
+    Detections are numbered through the parts, in order. A silent sensor's report has no parts.
+    """
+
+    sensor: Sensing
+    parts: Sequence[Measurements] = ()
+    context: Context = NO_CONTEXT  # its time is the one that the update leaves the objects at
+    index: int = 0  # of the sensor
+    group: int = 0
+    #: For a sensor that reports objects one at a time: how many of its intervals have passed.
+    exposure: float | None = None
+
+    def __post_init__(self) -> None:
+        self.starts = [0]
+        for part in self.parts:
+            self.starts.append(self.starts[-1] + part.count)
+        self.count = self.starts[-1]
+
+    @property
+    def source(self) -> object:
+        return getattr(self.sensor, 'source', self.sensor)
+
+    @property
+    def timestamp(self) -> datetime.datetime | None:
+        return self.context.timestamp
+
+    def locate(self, detection: int) -> tuple[Measurements, int]:
+        """A detection's part, and its number there."""
+        part = bisect_right(self.starts, detection) - 1
+        return self.parts[part], detection - self.starts[part]
+
+    @cached_property
+    def models(self) -> list[BatchModel]:
+        return [batch_model(part.model, self.context._replace(timestamp=part.timestamp),
+                            ).with_angles(part.angles) for part in self.parts]
+
+    @cached_property
+    def sharpest(self) -> list[int]:
+        """For each part, the part with the least noise among those that measure as it does."""
+        if len(self.parts) < 2:
+            return [0] * len(self.parts)
+        keys, best = [fingerprint(part.model, NOISE) for part in self.parts], {}
+        for number in np.argsort([model.log_scale for model in self.models], kind='stable'):
+            best[keys[number]] = int(number)
+        return [best[key] for key in keys]
+
+    @cached_property
+    def log_clutter(self) -> Array:
+        """The log density of false alarms at each detection, (M)."""
+        logs = [self._log_clutter(*both) for both in zip(self.parts, self.models)]
+        return logs[0] if len(logs) == 1 else np.concatenate([np.empty(0), *logs])
+
+    def _log_clutter(self, part: Measurements, model: BatchModel) -> Array:
+        density = self.sensor.clutter_spatial_density
+        if density is None:
+            raise ValueError('clutter_spatial_density is not set: give the false alarms in a '
+                             'scan for each unit of measurement space')
+        if callable(density):
+            total = np.array([float(density(detection)) for detection in part.members()])
+            if not (np.isfinite(total) & (total >= 0)).all():
+                raise ValueError(f'clutter_spatial_density must give numbers, 0 or more, '
+                                 f'not {total.tolist()}')
+        else:
+            total = np.full(part.count, density, dtype=float)
+        if part.learnt_clutter is not None:
+            total = np.maximum(total, part.learnt_clutter)
+        if np.count_nonzero(total) == part.count:
+            return np.log(total)
+        floor = np.log(CLUTTER_FLOOR) * len(part.values) + model.log_scale
+        return np.log(total, out=np.full(part.count, floor), where=total > 0)
+
+    @cached_property
+    def _prob_detect(self) -> float | StateFunction:
+        value = self.sensor.prob_detect
+        if callable(value):
+            return StateFunction(value, self.context._replace(keywords={}))
+        return float(value)
+
+    @cached_property
+    def _views(self) -> list[coverage.View]:
+        if not coverage.is_limited(self.source):
+            return []
+        return coverage.views(self.source, [part.model for part in self.parts], self.context)
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether the chance of a detection is the same everywhere."""
+        return isinstance(self._prob_detect, float) and not self._views
+
+    def prob_detect(self, means: Array, covars: Array, part: int | None = None) -> Array | float:
+        """For kernels of an audible object: from the pose of one part, or from any."""
+        if not len(means):
+            return 0.0
+        chance = self._prob_detect
+        detect = chance if isinstance(chance, float) else _checked(chance(means.T))
+        if self._views:
+            views = dict.fromkeys(self._views) if part is None else [self._views[part]]
+            return detect * np.max([view(means, covars) for view in views], axis=0)
+        return detect
+
+    def chances(self, detect: Array | float, audibility: Array, new: bool = False) -> Chances:
+        """From `prob_detect`, and `audibility` (K, G) or (1, G). A `new` object has no past."""
+        audible = audibility[:, self.group] if audibility.shape[1] else 1.0
+        if self.exposure is None:
+            lost = 1 - detect + MISS_FLOOR
+        else:  # reports are a Poisson process, so silence counts by its length
+            lost = 1.0 if new else np.exp(-detect * self.exposure) + MISS_FLOOR
+            detect = detect * lost
+        miss = 1 - audible + audible * lost
+        return Chances(audible * detect, miss, audible * lost / miss)
+
+
+def _checked(chances: Array) -> Array:
+    if len(chances) != 1:
+        raise ValueError(f'prob_detect must give one number for a state, not {len(chances)}')
+    if not (valid := (chances >= 0) & (chances <= 1)).all():
+        raise ValueError(f'prob_detect must give numbers from 0 to 1, not {chances[~valid][0]}')
+    return chances[0]
+
+
+class Hits(NamedTuple):
+    """The detections of one report that an object more likely than not caused, if it exists."""
+
+    report: Report
+    labels: Array
+    detections: Array
+    probabilities: Array

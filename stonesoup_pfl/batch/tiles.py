@@ -1,0 +1,138 @@
+"""A birth density as kernels that are small enough for a sensor's nonlinearity."""
+import datetime
+import math
+from collections.abc import Hashable
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _angles, _random
+from ..birth import UniformBirthDensity
+from ..core.jit import Array
+from ..types import MixtureState
+from .beliefs import Beliefs
+from .models import BatchModel
+from .pairs import Expansion, expand
+from .splitting import split
+
+OVERLAP = 0.55  # a tile's standard deviation over its cell: less, and the sum of tiles ripples
+FIRST_CELLS = 32
+
+Density = UniformBirthDensity | MixtureState
+
+
+class Tiling(NamedTuple):
+    """Tiles, and one model across them."""
+
+    tiles: Beliefs
+    expansion: Expansion
+    log_peak: float  # bounds the evidence of any detection: it puts every tile on that detection
+
+    @classmethod
+    def of(cls, tiles: Beliefs, model: BatchModel) -> 'Tiling':
+        expanded = expand(model, tiles.means, tiles.covars)
+        widths = np.sqrt(2 * np.pi) * np.einsum('zzk->zk', expanded.spread)
+        peak = np.sum(tiles.weights / widths.prod(axis=0))
+        return cls(tiles, expanded, math.log(peak + 1e-300) + model.log_scale)
+
+
+def tile(density: Density, model: BatchModel, budget: int) -> Beliefs:
+    """At most `budget` kernels that add up to the density, smallest where the model bends most.
+
+    Nothing here has a unit of length, so it serves a room as it does an ocean.
+    """
+    if isinstance(density, UniformBirthDensity):
+        return _tile_box(density, model, budget)
+    tiles = Beliefs.from_state(density)
+    while not tiles.are_particles:
+        expanded = expand(model, tiles.means, tiles.covars)
+        chosen = _neediest(tiles.weights, expanded, (budget - len(tiles.weights)) // 2)
+        if not len(chosen):
+            break
+        tiles = split(tiles, model, expanded, chosen)
+    return tiles
+
+
+def _neediest(weights: Array, expanded: Expansion, room: int) -> Array:
+    """Indices of the tiles to divide next: at most `room`, and none that is linear enough."""
+    need = expanded.nonlinear_shares * np.cbrt(weights) * (expanded.nonlinear_variances > 0.1)
+    order = np.argsort(-need, kind='stable')[:max(min(room, len(weights) // 4 + 1), 0)]
+    return np.sort(order[need[order] > 0])
+
+
+def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> Beliefs:
+    low, lengths = density.region[:, 0], np.ptp(density.region, axis=1)
+    counts = np.ones(len(low), int)
+    while counts.prod() < min(FIRST_CELLS, budget // 2):
+        counts[(lengths / counts).argmax()] += 1
+    sizes = np.tile(lengths / counts, (counts.prod(), 1))
+    centres = low + (np.array(list(np.ndindex(*counts))) + 0.5) * sizes
+    # A cell is halved on its long sides only, so that a thin region gets no needless layers.
+    while True:
+        weights = sizes.prod(axis=1) / lengths.prod()
+        tiles = Beliefs.of_one(weights, *density._kernels(centres, OVERLAP * sizes))
+        chosen = _neediest(weights, expand(model, tiles.means, tiles.covars),
+                           (budget - len(weights)) // (2**len(low) - 1))
+        if not len(chosen):
+            return tiles
+        halved = np.zeros(sizes.shape, bool)
+        halved[chosen] = sizes[chosen] > 0.5 * sizes[chosen].max(axis=1, keepdims=True)
+        corners = np.array(list(product((False, True), repeat=len(low))))
+        cell, corner = np.nonzero((halved[:, None] | ~corners).all(axis=2))
+        centres = centres[cell] + (corners[corner] - 0.5) * (halved * sizes / 2)[cell]
+        sizes = (sizes / (1 + halved))[cell]
+
+
+class Tiler:
+    """The tilings of one density, by model. Those that are not used again are soon let go."""
+
+    MOST, MOST_UNPROVEN = 256, 32
+
+    def __init__(self, density: Density, representation: str, count: int,
+                 seed: int | None) -> None:
+        self.density, self.representation, self.count, self.seed = (
+            density, representation, count, seed)
+        self.angles = _angles.angles_of(density.mean)
+        self._landmarks = np.asarray(density.sample(8, 0), dtype=float)
+        self._tilings: dict[Hashable, Tiling] = {}
+        self._unproven: dict[Hashable, object] = {}  # when each was made, until it is used again
+        self._drawn: tuple[object, Beliefs] | None = None  # the latest scan's samples or particles
+
+    def tiling(self, model: BatchModel, sharpest: BatchModel,
+               timestamp: datetime.datetime) -> Tiling:
+        """For a model, on tiles that were made for `sharpest`, which differs only in its noise."""
+        if self.representation != 'tiles':
+            if self._drawn is None or self._drawn[0] != timestamp:
+                self._drawn = timestamp, self._draw(timestamp)
+            return Tiling.of(self._drawn[1], model)
+        key = sharpest.key or self._behaviour(sharpest)
+        self._unproven.pop(key, None)
+        known = self._tilings.get(key)
+        if known is None:
+            known = Tiling.of(tile(self.density, sharpest, self.count), sharpest)
+            self._keep(key, known, timestamp)
+        elif sharpest.key is None:
+            return Tiling.of(known.tiles, model)
+        return known if model is sharpest else Tiling.of(known.tiles, model)
+
+    def _behaviour(self, model: BatchModel) -> Hashable:
+        """Tells apart models that may hold anything, well enough to choose their tiles."""
+        if model.ndim_state != len(self._landmarks):
+            return None  # the tiling will say what is wrong
+        return model.values(self._landmarks[model.axes]).tobytes(), model.whitener.tobytes()
+
+    def _keep(self, key: Hashable, tiling: Tiling, timestamp: datetime.datetime) -> None:
+        old = [other for other, made in self._unproven.items() if made != timestamp]
+        for other in old[:-self.MOST_UNPROVEN] + list(self._tilings)[:-self.MOST]:
+            self._tilings.pop(other, None)
+            self._unproven.pop(other, None)
+        self._tilings[key], self._unproven[key] = tiling, timestamp
+
+    def _draw(self, timestamp: datetime.datetime) -> Beliefs:
+        density, count = self.density, self.count
+        generator = _random.generator(self.seed, np.array(str(timestamp)))
+        means = np.ascontiguousarray(np.asarray(density.sample(count, generator), dtype=float).T)
+        covars = (np.empty((count, 0, 0)) if self.representation == 'particles' else
+                  np.tile(np.asarray(density.covar, dtype=float), (count, 1, 1)))
+        return Beliefs.of_one(np.full(count, 1 / count), means, covars, self.angles)

@@ -1,0 +1,211 @@
+"""The settings of a recording, from a file or a mapping."""
+import datetime
+import difflib
+import re
+import reprlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Annotated, TypedDict, cast
+
+import numpy as np
+from ruamel.yaml import YAML, YAMLError
+
+from .. import _checks
+from ..build import PRESETS
+from . import InputError
+from .text import read_text
+
+Check = Callable[[str, object], object]
+LARGEST_FILE = 100_000  # characters
+
+
+def _number(check: Check) -> Check:
+    def checked(name: str, value: object) -> object:
+        return check(name, _as_number(name, value))
+    return checked
+
+
+def _as_number(name: str, value: object) -> object:
+    if isinstance(value, str):
+        if re.fullmatch(r'[-+]?[\d.]*\d,\d[\d.,]*(e[-+]?\d+)?', value.strip(), re.IGNORECASE):
+            raise ValueError(f'{name} is {value!r}: write it with a decimal point and no comma')
+        try:
+            value = float(value.replace('\u2212', '-'))
+        except ValueError:
+            return value
+    if isinstance(value, int | float) and value and not 1e-30 < abs(value) < 1e30 and (
+            abs(value) != np.inf):
+        raise ValueError(f'{name} is out of range: {reprlib.repr(value)}')
+    return value
+
+
+def _whole(least: int) -> Check:
+    def checked(name: str, value: object) -> int:
+        value = _as_number(name, value)
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
+        return _checks.whole(name, value, least)
+    return checked
+
+
+def _seconds(check: Callable[[str, object], float]) -> Check:
+    def checked(name: str, value: object) -> datetime.timedelta:
+        return datetime.timedelta(seconds=min(check(name, _as_number(name, value)), 1e10))
+    return checked
+
+
+def _one_of(*options: str) -> Check:
+    def checked(name: str, value: object) -> object:
+        spelt = {option.lower(): option for option in options}
+        return _checks.choice(name, spelt.get(str(value).lower(), value), options)
+    return checked
+
+
+def _flag(name: str, value: object) -> bool:
+    words = {'true': True, 'yes': True, 'on': True, 'false': False, 'no': False, 'off': False}
+    if str(value).lower() not in words:
+        raise ValueError(f'{name} must be true or false, not {value!r}')
+    return words[str(value).lower()]
+
+
+def _text(name: str, value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f'{name} must be a name, not {value!r}')
+    return value
+
+
+def _time(name: str, value: object) -> datetime.datetime:
+    try:
+        return datetime.datetime.fromisoformat(re.sub('Z$', '+00:00', str(value)))
+    except ValueError:
+        raise ValueError(f'{name} must be a time such as 2024-06-30T12:00:00, '
+                         f'not {value!r}') from None
+
+
+def _box(bounded: bool) -> Check:
+    def checked(name: str, value: object) -> np.ndarray:
+        if isinstance(value, list) and all(isinstance(row, list) for row in value):
+            value = [[(-np.inf, np.inf)[bool(place)] if end is None else _as_number(name, end)
+                      for place, end in enumerate(row)] for row in value]
+        return _checks.intervals(name, value, bounded=bounded)
+    return checked
+
+
+class _Required(TypedDict):
+    scan_interval: Annotated[float, _number(_checks.positive)]
+    propagation_speed: Annotated[float, _number(_checks.positive)]
+    noise_std: Annotated[float, _number(_checks.positive)]
+    prob_detect: Annotated[float, _number(_checks.positive_probability)]
+    clutter_rate: Annotated[float, _number(_checks.non_negative)]
+    acceleration_std: Annotated[float, _number(_checks.non_negative)]
+    prob_survival: Annotated[float, _number(_checks.positive_probability)]
+    birth_rate: Annotated[float, _number(_checks.positive)]
+    birth_region: Annotated[np.ndarray, _box(bounded=True)]
+    birth_velocity_std: Annotated[float, _number(_checks.non_negative)]
+
+
+class Settings(_Required, total=False):
+    """Each key, its type, and the check that makes one from what was written."""
+
+    seed: Annotated[int, _whole(0)]
+    preset: Annotated[str, _one_of(*PRESETS)]
+    declaration_threshold: Annotated[float, _number(_checks.probability)]
+    prune_threshold: Annotated[float, _number(_checks.positive_probability)]
+    cluster_gap: Annotated[float, _number(_checks.positive)]
+    cluster_min_size: Annotated[int, _whole(1)]
+    outlier_threshold: Annotated[float, _number(_checks.positive)]
+    audible_prob_on: Annotated[float, _number(_checks.positive_probability)]
+    audible_prob_off: Annotated[float, _number(_checks.probability)]
+    learn_clutter: Annotated[str, _one_of('past', 'whole_file')]
+    clutter_min_age: Annotated[datetime.timedelta, _seconds(_checks.non_negative)]
+    clutter_memory: Annotated[datetime.timedelta, _seconds(_checks.positive)]
+    bounds: Annotated[np.ndarray, _box(bounded=False)]
+    max_speed: Annotated[float, _number(_checks.positive)]
+    located_window: Annotated[datetime.timedelta, _seconds(_checks.positive)]
+    smooth: Annotated[bool, _flag]
+    min_track_length: Annotated[int, _whole(1)]
+    max_objects: Annotated[int, _whole(1)]
+    max_scans: Annotated[int, _whole(1)]
+    max_detections: Annotated[int, _whole(1)]
+    encoding: Annotated[str, _text]
+    decimal_mark: Annotated[str, _one_of('.', ',')]
+    date_order: Annotated[str, _one_of('day_first', 'month_first')]
+    time_zone: Annotated[str, _text]
+    start_time: Annotated[datetime.datetime, _time]
+
+
+CHECKS: dict[str, Check] = {
+    key: hint.__metadata__[0] for key, hint in Settings.__annotations__.items()}
+REQUIRED = list(_Required.__annotations__)
+NEEDS = {'cluster_min_size': 'cluster_gap', 'audible_prob_on': 'audible_prob_off',
+         'audible_prob_off': 'audible_prob_on', 'clutter_min_age': 'learn_clutter',
+         'clutter_memory': 'learn_clutter'}
+
+
+def _parse(path: Path) -> dict:
+    text = read_text(path)
+    if len(text) > LARGEST_FILE:
+        raise InputError(f'{path}: too large for a settings file')
+    # YAML forbids tabs as indentation, and does not know the spaces and quotes of word processors.
+    text = text.expandtabs(4).translate(str.maketrans('\u00a0\u201c\u201d\u2018\u2019', ' ""\'\''))
+    try:
+        document = YAML(typ='safe', pure=True).load(text)
+    except (YAMLError, ValueError, TypeError, RecursionError) as error:
+        mark = getattr(error, 'problem_mark', None)
+        problem = str(getattr(error, 'problem', None) or error).splitlines()[0][:200]
+        raise InputError(f'{path}{f", line {mark.line + 1}" if mark else ""}: {problem}') from None
+    if not isinstance(document, dict):
+        raise InputError(f'{path}: settings must be lines of "key: value"')
+    return document
+
+
+def _is_plain(value: object, depth: int = 2) -> bool:
+    """YAML's aliases let a short file stand for a huge or endless value."""
+    if isinstance(value, list):
+        return depth > 0 and len(value) <= 20 and all(_is_plain(one, depth - 1) for one in value)
+    return not isinstance(value, dict | set | tuple)
+
+
+def _as_written(value: object) -> object:
+    """A Python value, in the form that a settings file would give it."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    return [_as_written(one) for one in value] if isinstance(value, list | tuple) else value
+
+
+def load_settings(source: str | Path | Mapping[str, object]) -> Settings:
+    """The checked settings of a file or a mapping. An optional key that is empty is left out."""
+    if isinstance(source, Mapping):
+        return _checked({key: _as_written(value) for key, value in source.items()}, 'settings')
+    return _checked(_parse(Path(source)), source)
+
+
+def _checked(document: Mapping[str, object], path: str | Path) -> Settings:
+    settings, seen = {}, set()
+    for written, value in document.items():
+        key = re.sub(r'[\s-]+', '_', str(written).strip().lower())
+        if key not in CHECKS:
+            close = difflib.get_close_matches(key, CHECKS, 1)
+            raise InputError(f'{path}: unknown setting {written!r}'
+                             + (f' (did you mean {close[0]}?)' if close else ''))
+        if key in seen:
+            raise InputError(f'{path}: {key} is set twice')
+        seen.add(key)
+        if not _is_plain(value):
+            raise InputError(f'{path}: {key} must be one value, or a short list of pairs')
+        try:
+            if value is not None:
+                settings[key] = CHECKS[key](key, value)
+        except ValueError as error:
+            raise InputError(f'{path}: {error}') from None
+    if missing := [key for key in REQUIRED if key not in settings]:
+        raise InputError(f'{path}: missing setting {", ".join(missing)}')
+    for key, needed in NEEDS.items():
+        if key in settings and needed not in settings:
+            raise InputError(f'{path}: {key} needs {needed} too')
+    checked = cast(Settings, settings)
+    if checked.get('audible_prob_on', 0) + checked.get('audible_prob_off', 0) > 1:
+        raise InputError(f'{path}: audible_prob_on and audible_prob_off add up to more than 1')
+    return checked

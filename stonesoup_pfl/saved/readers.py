@@ -1,0 +1,22 @@
+"""The stored form of a `TDOAReader`, which holds its rows and does not need its files again."""
+from ..recording.arrivals import Arrivals
+from ..recording.delays import Delays
+from . import KEY, VERSION, Plain, check_version, version1
+
+SHARED = ('receivers', 'origin', 'step', 'starts', 'scans', 'times')
+FORMATS = {'delays': (Delays, (*SHARED, 'pairs', 'values', 'models', 'groups')),
+           'arrivals': (Arrivals, (*SHARED, 'heard_by'))}
+
+
+def save(attributes: Plain) -> Plain:
+    state = dict(attributes)
+    rows = state.pop('_rows')
+    name = next(name for name, (kind, _) in FORMATS.items() if isinstance(rows, kind))
+    return state | {KEY: {'version': VERSION, 'format': name,
+                          'rows': {field: getattr(rows, field) for field in FORMATS[name][1]}}}
+
+
+def load(state: Plain) -> Plain:
+    attributes = dict(state) if KEY in state else version1.reader(state)
+    form = check_version(attributes.pop(KEY))
+    return attributes | {'_rows': FORMATS[form['format']][0](**form['rows'])}
