@@ -109,7 +109,7 @@ class MixtureHypothesiser(Hypothesiser):
             report.prob_detect(beliefs.means, beliefs.covars), beliefs.audibility)
         if not candidates.blocks or beliefs.are_particles:
             return Evaluation.of(beliefs, report, chances, candidates)
-        candidates = candidates.take(*association.plausible_pairs(
+        blocks = candidates.take(*association.plausible_pairs(
             beliefs.log_odds, beliefs.offsets, beliefs.weights * chances.miss, candidates.kernels,
             candidates.detections, candidates.log_priors, candidates.log_evidence, log_births,
             float(self.min_probability), int(self.max_pairs or len(candidates.kernels)),
@@ -124,7 +124,8 @@ class MixtureHypothesiser(Hypothesiser):
                      newborn_updater.evaluate(block.pairs.take(slice(first, None))))
             return Posterior._make(np.concatenate(field, axis=-1) for field in zip(*parts))
 
-        return Evaluation.of(beliefs, report, chances, candidates.with_posteriors(condition))
+        return Evaluation.of(beliefs, report, chances, Candidates(
+            [block.with_posterior(condition(block)) for block in blocks]))
 
     def _gate(self, beliefs: Beliefs, report: Report, timestamp: datetime.datetime,
               mover: Mover) -> tuple[Beliefs, Candidates]:
@@ -134,10 +135,10 @@ class MixtureHypothesiser(Hypothesiser):
         first = min(timestamp, *(part.timestamp for part in report.parts))
         beliefs = mover.to(beliefs, max(first, beliefs.timestamp or first))
         known: dict[int, Expansion] = {}
-        for number in sorted(set(report.sharpest)) if self.max_nonlinearity is not None else ():
-            beliefs, expanded = split_nonlinear(
-                beliefs, report.models[number], self.max_nonlinearity or 0.0)
-            known = {number: expanded}
+        if (limit := self.max_nonlinearity) is not None:
+            for number in sorted(set(report.sharpest)):
+                beliefs, expanded = split_nonlinear(beliefs, report.models[number], limit)
+                known = {number: expanded}  # a later split outdates it
         moved, blocks, size = mover.to(beliefs, timestamp), [], beliefs.means.shape[1]
         for number, (part, model) in enumerate(zip(report.parts, report.models)):
             if part.timestamp != timestamp:
@@ -174,13 +175,14 @@ class MixtureHypothesiser(Hypothesiser):
         prior = Beliefs.from_state(prediction)
         report = Report(self, [part], Context(part.timestamp, prior.angles, keywords))
         expanded = expand(report.models[0], prior.means, prior.covars)
-        candidates = Candidates([Block.gated(report, 0, prior.means, prior.covars, expanded,
-                                             prior.weights, prior.audibility, self.prob_gate)])
-        if not len(candidates.kernels):
+        block = Block.gated(report, 0, prior.means, prior.covars, expanded, prior.weights,
+                            prior.audibility, float(self.prob_gate))
+        if not len(block.kernels):
             return []
         if not prior.are_particles:
-            candidates = candidates.with_posteriors(lambda block: updater.evaluate(block.pairs))
-        found = Evaluation.of(prior, report, report.chances(0.0, prior.audibility), candidates)
+            block = block.with_posterior(updater.evaluate(block.pairs))
+        found = Evaluation.of(
+            prior, report, report.chances(0.0, prior.audibility), Candidates([block]))
         expected = updater.predict_measurement(prediction, part.model, True, **keywords)
         return [SingleProbabilityHypothesis(
             prediction, part.members()[index],

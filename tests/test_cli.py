@@ -202,3 +202,23 @@ def test_example_settings_load(name):
 def test_every_setting_is_in_the_manual():
     manual = (ROOT / 'docs' / 'settings.md').read_text(encoding='utf-8')
     assert [key for key in CHECKS if f'`{key}`' not in manual] == []
+
+
+@pytest.mark.parametrize('extra', ['', 'smooth: true\nmin_track_length: 3'])
+def test_one_call_gives_the_commands_file_and_tracks_without_gaps(extra):
+    Path('s.yaml').write_text(SETTINGS.replace('0.9\n', '0.7\n') + extra)
+    Path('d.csv').write_text(''.join(line for line in Path('d.csv').read_text().splitlines(True)
+                                     if not line.startswith(at(5).isoformat())))
+    assert main(COMMAND) == 0
+    settings, seen = load_settings('s.yaml'), []
+    result = pfl.track_recording('d.csv', 'r.csv', settings, output='own.csv',
+                                 progress=lambda *counts: seen.append(counts))
+    assert rows('own.csv') == rows() and at(5).isoformat() not in {row['time'] for row in rows()}
+    assert (result.num_tracks, result.num_located, seen[-1]) == (2, 2, (12, 12))
+    alone = pfl.track_recording('d.csv', 'r.csv', 's.yaml').tracks
+    for track, other, row in zip(result.tracks, alone, rows()[-2:], strict=True):
+        assert [state.timestamp for state in track] == [at(k) for k in range(12)][-len(track):]
+        assert len(track) > 10 and len(track.state.hypothesis) > 3
+        assert track.mean[0, 0] == other.mean[0, 0] == pytest.approx(float(row['x']))
+    with pytest.raises(ValueError, match='settings: noise_std must be a number above 0'):
+        pfl.track_recording('d.csv', 'r.csv', settings | {'noise_std': -1})

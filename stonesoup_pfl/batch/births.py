@@ -61,9 +61,8 @@ def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, pr
         if not highest or (math.log(highest) + log_peak - min(report.log_clutter[own].tolist())
                            < math.log(least + 1e-300)):
             continue
-        block = Block.gated(
-            report, part, tiles.means, tiles.covars, expanded,
-            tiles.weights * (birth_rate * share), audibilities, prob_gate, new=True)
+        block = Block.gated(report, part, tiles.means, tiles.covars, expanded, tiles.weights,
+                            audibilities, prob_gate, birth_rate * share)
         births.log_ratios[own] = core.birth_ratios(
             block.pairs.detections, block.log_priors + block.log_evidence, own.stop - own.start)
         births.parts[part] = (block if len(report.parts) == 1 else block.compact(),

@@ -1,5 +1,5 @@
 """The gated (kernel, detection) pairs of a whole report, over all its models and times."""
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,6 +11,9 @@ from ..core.jit import Array
 from .beliefs import Beliefs
 from .pairs import Expansion, Pairs, Posterior, gate
 from .report import Report
+
+NO_PAIRS: tuple[Array, ...] = (
+    np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
 
 
 @lru_cache
@@ -32,35 +35,46 @@ class Block(NamedTuple):
 
     @classmethod
     def gated(cls, report: Report, part: int, means: Array, covars: Array, expanded: Expansion,
-              weights: Array, audibility: Array, prob_gate: float, new: bool = False) -> 'Block':
-        """Gate one part against kernels of these weights and this audibility (K or 1, G)."""
+              weights: Array, audibility: Array, prob_gate: float,
+              birth_rates: Array | float | None = None) -> 'Block':
+        """Gate one part against kernels of these weights and this audibility (K or 1, G).
+
+        With `birth_rates`, the kernels are tiles of the birth density.
+        """
+        new, rates = birth_rates is not None, 1.0 if birth_rates is None else birth_rates
         values, first = report.parts[part].values, report.starts[part]
         pairs, log_evidence = gate(
             report.models[part], expanded, values, gate_threshold(prob_gate, len(values)))
-        block = cls(pairs, means, covars, pairs.kernels, first, log_evidence, log_evidence)
         log_clutter = report.log_clutter[first:report.starts[part + 1]]
         if report.is_uniform:
             detect = report.chances(report.prob_detect(means, covars), audibility, new).detect
-            return block._replace(log_priors=association.pair_priors(
-                weights * detect, log_clutter, pairs.kernels, pairs.detections))
+            log_priors = association.pair_priors(
+                weights * (rates * detect), log_clutter, pairs.kernels, pairs.detections)
+            return cls(pairs, means, covars, pairs.kernels, first, log_priors, log_evidence)
+        block = cls(pairs, means, covars, pairs.kernels, first, np.empty(0), log_evidence)
         if not len(pairs.kernels):
             return block
         # What counts is where the object is if it made the detection. A kernel that is mostly
         # outside a field of view may yet explain a detection within it.
-        places = block._conditioned_all(pairs.rough_posterior() if covars.size else None)
+        rough = block.with_posterior(pairs.rough_posterior()) if covars.size else block
+        places = rough.conditioned(np.arange(len(pairs.kernels)))
         own = audibility[pairs.kernels] if len(audibility) > 1 else audibility
-        detected = weights[pairs.kernels] * report.chances(
+        detected = (weights * rates)[pairs.kernels] * report.chances(
             report.prob_detect(*places, part), own, new).detect
         with np.errstate(divide='ignore'):
             block = block._replace(log_priors=np.log(detected) - log_clutter[pairs.detections])
         return block.take(detected.nonzero()[0])
 
-    def _conditioned_all(self, posterior: Posterior | None) -> tuple[Array, Array]:
-        return self._replace(posterior=posterior).conditioned(np.arange(len(self.kernels)))
+    @property
+    def detections(self) -> Array:
+        """Each pair's detection in the report."""
+        first = self.first_detection
+        return self.pairs.detections + first if first else self.pairs.detections
 
     def take(self, chosen: Array, log_priors: Array | None = None) -> 'Block':
-        return Block(self.pairs.take(chosen), self.means, self.covars, self.kernels[chosen],
-                     self.first_detection,
+        pairs = self.pairs.take(chosen)
+        kernels = pairs.kernels if self.kernels is self.pairs.kernels else self.kernels[chosen]
+        return Block(pairs, self.means, self.covars, kernels, self.first_detection,
                      self.log_priors[chosen] if log_priors is None else log_priors,
                      self.log_evidence[chosen])
 
@@ -89,23 +103,20 @@ class Candidates:
 
     def __init__(self, blocks: Sequence[Block] = ()) -> None:
         self.blocks = blocks
-        kernels = [block.kernels for block in blocks]
-        self._order = None if len(blocks) < 2 else np.concatenate(kernels).argsort(kind='stable')
-        self.kernels = self._merged(kernels, np.int64)
-        self.detections = self._merged(
-            [block.pairs.detections + block.first_detection for block in blocks], np.int64)
-        self.log_priors = self._merged([block.log_priors for block in blocks], float)
-        self.log_evidence = self._merged([block.log_evidence for block in blocks], float)
-
-    def _merged(self, arrays: list[Array], kind: type) -> Array:
-        if self._order is None:
-            return arrays[0] if arrays else np.empty(0, kind)
-        return np.concatenate(arrays)[self._order]
+        self._order: Array | None = None  # of the blocks' pairs, end to end, if there are several
+        columns = [(block.kernels, block.detections, block.log_priors, block.log_evidence)
+                   for block in blocks] or [NO_PAIRS]
+        if len(columns) > 1:
+            joined = [np.concatenate(column) for column in zip(*columns)]
+            self._order = joined[0].argsort(kind='stable')
+            columns = [tuple(column[self._order] for column in joined)]
+        self.kernels, self.detections, self.log_priors, self.log_evidence = columns[0]
 
     def _by_block(self, chosen: Array) -> Iterator[tuple[Block, Array | slice, Array]]:
         """Each block, which of the chosen pairs are its own, and their indices in it."""
         if self._order is None:
-            yield from ((block, slice(None), chosen) for block in self.blocks)
+            for block in self.blocks:
+                yield block, slice(None), chosen
             return
         places, start = self._order[chosen], 0
         for block in self.blocks:
@@ -114,12 +125,8 @@ class Candidates:
                 yield block, own, places[own] - start
             start += len(block.kernels)
 
-    def take(self, chosen: Array, log_priors: Array) -> 'Candidates':
-        return Candidates([block.take(local, log_priors[own])
-                           for block, own, local in self._by_block(chosen)])
-
-    def with_posteriors(self, condition: Callable[[Block], Posterior]) -> 'Candidates':
-        return Candidates([block.with_posterior(condition(block)) for block in self.blocks])
+    def take(self, chosen: Array, log_priors: Array) -> list[Block]:
+        return [block.take(local, log_priors[own]) for block, own, local in self._by_block(chosen)]
 
     def posterior_kernels(self, prior: Beliefs, parents: Array,
                           origins: Array) -> tuple[Array, Array]:

@@ -60,6 +60,8 @@ def _stock_test(sensor: Sensor) -> tuple[dict[int, float], bool] | None:
 
 def is_limited(source: object) -> bool:
     """Whether this is a sensor that cannot detect everywhere."""
+    if isinstance(source, MeasurementModel):
+        return False
     if hasattr(source, 'is_detectable'):
         return _stock_test(source) != ({}, False)
     return hasattr(source, 'gen_probability') and getattr(source, 'rcs', None) is not None

@@ -171,7 +171,9 @@ class Register:
             history = self.histories[label]
             self.declared.discard(history.track)
             if judged[label] is not history.track and len(judged[label]) < lengths[label]:
-                history.take_back(beliefs.timestamp, False)  # as `delete_last_pred` did
+                length = len(history.track)  # `delete_last_pred` has shortened only the copy
+                history.take_back(beliefs.timestamp, False)
+                history.trim(length)
         return beliefs.select(~np.isin(beliefs.labels, gone))
 
 

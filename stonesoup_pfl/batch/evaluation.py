@@ -71,5 +71,5 @@ class Association(NamedTuple):
         if audibility.size:
             audibility[:, found.report.group] = np.where(
                 origins < 0, np.take(found.quiet, parents), 1.0)
-        return prior._replace(offsets=offsets, weights=weights, means=means, covars=covars,
-                              audibility=audibility, log_odds=log_odds).gathered()
+        return Beliefs(offsets, weights, means, covars, audibility, log_odds, prior.labels,
+                       prior.timestamp, prior.angles).gathered()

@@ -2,7 +2,6 @@
 from collections.abc import Callable, Hashable
 from functools import lru_cache
 from operator import attrgetter
-from typing import cast
 
 import numpy as np
 from stonesoup.base import BaseMeta
@@ -16,18 +15,20 @@ NOISE = ('noise_covar',)
 
 @lru_cache(maxsize=256)
 def _property_reader(kind: BaseMeta, ignore: tuple[str, ...]) -> Callable[[object], tuple]:
-    names = [name for name in kind.properties if name not in (*ignore, 'seed')]
+    # Reading a property's own attribute is several times as fast, where that is all it does.
+    names = [name if field._getter else field._property_name
+             for name, field in kind.properties.items() if name not in (*ignore, 'seed')]
     return attrgetter('__class__', *names, '__module__')  # two at least, so that it gives a tuple
 
 
 def fingerprint(value: object, ignore: tuple[str, ...] = ()) -> Hashable:
     """Something hashable that is equal for two objects whose properties are equal."""
     if isinstance(value, np.ndarray):
-        if value.dtype == object:
+        if value.dtype.kind == 'O':
             return tuple(float(x) if isinstance(x, Angle) else x for x in value.flat)
         return tuple(value.ravel().tolist()) if value.size < 100 else value.astype(float).tobytes()
     if isinstance(type(value), BaseMeta):
-        value = _property_reader(cast(BaseMeta, type(value)), ignore)(value)
+        value = _property_reader(type(value), ignore)(value)  # type: ignore[arg-type]
     if isinstance(value, SEQUENCES):
         return tuple([item if type(item) in PLAIN else fingerprint(item, ignore)
                       for item in value])

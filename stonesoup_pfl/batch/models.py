@@ -98,7 +98,7 @@ class BatchModel:
 
     def with_angles(self, angles: Angles) -> 'BatchModel':
         """The model for detections whose own types mark these rows as angles."""
-        if _angles.union(self.angles, angles) == self.angles:
+        if not angles or _angles.union(self.angles, angles) == self.angles:
             return self
         other = copy.copy(self)
         other._add_angles(angles)
@@ -116,6 +116,19 @@ class BatchModel:
     def circular_axes(self) -> list[int]:
         """The axes of the state that it measures as they are, but only to a whole turn."""
         return []
+
+
+class Delays(BatchModel):
+    def __init__(self, model: TDOAMeasurementModel, context: Context) -> None:
+        super().__init__(model, context, model._axes)
+        self.receivers = np.array(model.receivers, dtype=float, order='C')
+        self.speed = float(model.propagation_speed)
+
+    def values(self, points: Array) -> Array:
+        return geometry.delays(points, self.receivers, self.speed)
+
+    def jacobians(self, points: Array, factors: Array) -> Array:
+        return geometry.delay_jacobians(points, self.receivers, self.speed)
 
 
 class Receivers(BatchModel):
@@ -266,6 +279,8 @@ def _is_spherical(model: MeasurementModel, parent: type) -> bool:
 
 def _adapt(model: MeasurementModel, context: Context) -> BatchModel:
     check_model(model)
+    if inherits(model, TDOAMeasurementModel, 'function', '_values', '_jacobians'):
+        return Delays(model, context)
     if inherits(model, _ReceiverModel, 'function'):
         return Receivers(model, context)
     if inherits(model, LinearGaussian, 'function') or inherits(model, LinearModel, 'function'):
@@ -280,7 +295,7 @@ def _adapt(model: MeasurementModel, context: Context) -> BatchModel:
 
 def _is_settled(model: MeasurementModel) -> bool:
     return (type(model) in SETTLED_BY_PROPERTIES and METHODS.isdisjoint(vars(model))
-            and all(map(_is_settled, getattr(model, 'model_list', ()))))
+            and (type(model) is not Combination or all(map(_is_settled, model.model_list))))
 
 
 class _Key:

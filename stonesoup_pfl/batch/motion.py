@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from stonesoup.models.base import GaussianModel, LinearModel
+from stonesoup.models.measurement import MeasurementModel
 from stonesoup.models.transition import TransitionModel
 
 from .. import _angles, _checks, _random
@@ -28,8 +29,9 @@ class Predicting(Protocol):
 
 
 def check_transition_model(model: object) -> None:
-    _checks.kind('transition_model', model, GaussianModel,
-                 'a transition model with Gaussian noise')
+    if not isinstance(model, GaussianModel) or isinstance(model, MeasurementModel):
+        raise TypeError(f'transition_model cannot be a {type(model).__name__}: use a transition '
+                        'model with Gaussian noise')
 
 
 def elapsed(start: datetime.datetime, end: datetime.datetime) -> datetime.timedelta:

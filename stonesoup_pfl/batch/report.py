@@ -79,8 +79,9 @@ class Report:
 
     @cached_property
     def models(self) -> list[BatchModel]:
-        return [batch_model(part.model, self.context._replace(timestamp=part.timestamp),
-                            ).with_angles(part.angles) for part in self.parts]
+        _, angles, keywords = self.context
+        return [batch_model(part.model, Context(part.timestamp, angles, keywords))
+                .with_angles(part.angles) for part in self.parts]
 
     @cached_property
     def sharpest(self) -> list[int]:

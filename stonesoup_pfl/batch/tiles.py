@@ -17,7 +17,7 @@ from .pairs import Expansion, expand
 from .splitting import split
 
 OVERLAP = 0.55  # a tile's standard deviation over its cell: less, and the sum of tiles ripples
-FIRST_CELLS = 32
+FIRST_CELLS = LANDMARKS = 32
 
 Density = UniformBirthDensity | MixtureState
 
@@ -35,6 +35,11 @@ class Tiling(NamedTuple):
         widths = np.sqrt(2 * np.pi) * np.einsum('zzk->zk', expanded.spread)
         peak = np.sum(tiles.weights / widths.prod(axis=0))
         return cls(tiles, expanded, math.log(peak + 1e-300) + model.log_scale)
+
+    def agrees_with(self, model: BatchModel) -> bool:
+        """Whether the model still has the values that it had, at the centre of every tile."""
+        centres = np.ascontiguousarray(self.tiles.means.T[model.axes])
+        return np.array_equal(model.values(centres), self.expansion.predicted[:, 0])
 
 
 def tile(density: Density, model: BatchModel, budget: int) -> Beliefs:
@@ -94,7 +99,7 @@ class Tiler:
         self.density, self.representation, self.count, self.seed = (
             density, representation, count, seed)
         self.angles = _angles.angles_of(density.mean)
-        self._landmarks = np.asarray(density.sample(8, 0), dtype=float)
+        self._landmarks = np.asarray(density.sample(LANDMARKS, 0), dtype=float)
         self._tilings: dict[Hashable, Tiling] = {}
         self._unproven: dict[Hashable, object] = {}  # when each was made, until it is used again
         self._drawn: tuple[object, Beliefs] | None = None  # the latest scan's samples or particles
@@ -109,18 +114,17 @@ class Tiler:
         key = sharpest.key or self._behaviour(sharpest)
         self._unproven.pop(key, None)
         known = self._tilings.get(key)
-        if known is None:
+        if known is None or sharpest.key is None and not known.agrees_with(sharpest):
             known = Tiling.of(tile(self.density, sharpest, self.count), sharpest)
             self._keep(key, known, timestamp)
-        elif sharpest.key is None:
-            return Tiling.of(known.tiles, model)
         return known if model is sharpest else Tiling.of(known.tiles, model)
 
     def _behaviour(self, model: BatchModel) -> Hashable:
-        """Tells apart models that may hold anything, well enough to choose their tiles."""
+        """A model that may hold anything is known by what it does at fixed, scattered states."""
         if model.ndim_state != len(self._landmarks):
             return None  # the tiling will say what is wrong
-        return model.values(self._landmarks[model.axes]).tobytes(), model.whitener.tobytes()
+        values = model.values(self._landmarks[model.axes])
+        return values.tobytes(), model.whitener.tobytes(), model.axes.tobytes(), model.angles
 
     def _keep(self, key: Hashable, tiling: Tiling, timestamp: datetime.datetime) -> None:
         old = [other for other, made in self._unproven.items() if made != timestamp]

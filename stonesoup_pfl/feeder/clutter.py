@@ -12,7 +12,7 @@ from .. import _checks
 from ..batch.calling import Context
 from ..batch.fingerprint import NOISE, fingerprint
 from ..batch.measurements import LEARNT, Measurements
-from ..batch.models import batch_model
+from ..batch.models import BatchModel, batch_model
 from ..batch.scan import Scan, parts_of
 from ..core.jit import Array
 from .clicks import SAME_CLICK
@@ -26,8 +26,8 @@ SAMPLE = 4096  # most stored detections that a new one is compared with, so that
 class _History:
     """The detections of one sensor in order of time, all whitened by the noise of its first."""
 
-    def __init__(self, width: int, whitener: Array) -> None:
-        self.whitener = whitener
+    def __init__(self, width: int, model: BatchModel) -> None:
+        self.model = model
         self.rows, self.size = np.empty((64, 1 + width)), 0
 
     def add(self, seconds: float, points: Array) -> None:
@@ -136,7 +136,7 @@ class ClutterLearningFeeder(DetectionFeeder):
             # A whole click hardly recurs by chance. One that returns in block after block is an
             # instrument that works in bursts, and within a burst it is in every scan.
             shares = np.maximum(shares, np.minimum(BURSTS * (found[1] - 1) * block / seconds, 1))
-        peak = history.whitener.diagonal().prod() / (2 * np.pi)**(rows / 2)
+        peak = np.exp(history.model.log_scale) / (2 * np.pi)**(rows / 2)
         densities = peak * shares**(rows / points.shape[1])
         for detection, density in zip(part.detections or (), densities.tolist()):
             detection.metadata[LEARNT] = density
@@ -148,7 +148,7 @@ def _find(histories: dict[Hashable, _History], part: Measurements) -> tuple[_His
     width = len(part.values) if part.signatures is None else part.signatures.shape[1]
     key = part.sensor or fingerprint(part.model, NOISE), len(part.values), width
     if key not in histories:
-        histories[key] = _History(width, batch_model(part.model, Context(part.timestamp)).whitener)
-    whitener = histories[key].whitener
+        histories[key] = _History(width, batch_model(part.model, Context(part.timestamp)))
+    whitener = histories[key].model.whitener
     return histories[key], (np.einsum('ab,bm->ma', whitener, part.values)
                             if part.signatures is None else part.signatures * whitener[0, 0])

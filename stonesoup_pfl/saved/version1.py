@@ -40,10 +40,10 @@ class _Report:
         self.part = Measurements(**self.form)
 
 
-class _Scan:
+class _Scan(Scan):
     def __setstate__(self, state: Plain) -> None:
-        vars(self).update(vars(Scan([report.part for report in state['reports']])))
-        self.__class__ = Scan  # type: ignore[assignment]
+        super().__init__([report.part for report in state['reports']])
+        vars(object)['__class__'].__set__(self, Scan)  # whose own `__class__` is not settable
 
 
 class _ScanHypothesis(MultipleHypothesis):

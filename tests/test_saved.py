@@ -1,0 +1,105 @@
+"""What each version stored still opens, and goes on as it would have. See `stored/make.py`."""
+import gzip
+import io
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+from stonesoup.serialise import YAML
+from stored import make
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl import saved, study
+
+STORED = Path(__file__).parent / 'stored'
+
+
+@pytest.fixture(params=range(1, saved.VERSION + 1), autouse=True)
+def version(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / str(request.param), tmp_path / 'stored'))
+
+
+def load(name):
+    content = gzip.decompress(Path(f'{name}.gz').read_bytes())
+    return pickle.loads(content) if name.endswith('pickle') else YAML().load(content.decode())
+
+
+def assert_as_stored(tracks, name):
+    found, expected = make.summary(tracks), json.loads(Path('expected.json').read_text())[name]
+    assert found.keys() == expected.keys() == {'1', '2'}
+    for key, own in expected.items():
+        assert found[key] == own | {'mean': pytest.approx(own['mean'], abs=0.01)}
+
+
+def classes_in(value):
+    """Those of this package that a pickle of the value names."""
+    names = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.update([name] * module.startswith('stonesoup_pfl'))
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(pickle.dumps(value))).load()
+    return names
+
+
+@pytest.mark.parametrize('name', ['delays', 'pings'])
+def test_a_pickled_tracker_resumes_without_its_files(name):
+    for path in Path().glob('*.csv'):
+        path.unlink()
+    tracker = load(f'{name}.pickle')
+    assert_as_stored(tracker.tracks, f'{name} at the cut')
+    for own in (pickle.loads(pickle.dumps(tracker)), tracker):
+        scans = list(own)
+        assert len(scans) == make.SCANS - make.CUT
+        assert_as_stored(scans[-1][1], name)
+    assert classes_in(tracker) - set(pfl.__all__) <= {
+        'load', 'LaggedTDOAModel', 'UniformDelayClutter'}
+    assert type(YAML().load(YAML().dumps(tracker.sensors[0]))) is pfl.SensorProfile
+
+
+def test_a_tracker_that_was_pickled_within_a_scan_takes_the_rest_of_it():
+    tracker, time, rest = load('within-a-scan.pickle')
+    assert_as_stored(tracker.update_tracker(time, rest)[1], 'within a scan')
+
+
+def test_trackers_from_yaml_start_afresh():
+    for name, tracker in load('trackers.yaml').items():
+        assert_as_stored(list(tracker)[-1][1], name)
+
+
+@pytest.mark.parametrize('name', ['tracks.pickle', 'tracks.yaml'])
+def test_tracks(name):
+    tracks = load(name)
+    assert_as_stored(tracks, 'pings')
+    assert {track.state.hypothesis[0].measurement.metadata['sensor'] for track in tracks} == {'ping'}
+
+
+def test_scans_keep_their_clicks():
+    tracker = make.trackers()['delays']
+    tracker.detector.reader.reader = load('scans.pickle')
+    assert all(part.clicks is not None for _, scan in tracker.detector.reader.reader
+               for part in scan.parts)
+    assert_as_stored(list(tracker)[-1][1], 'delays')
+
+
+def test_settings():
+    tracks = pfl.track_recording('delays.csv', 'receivers.csv', 'settings.yaml').tracks
+    assert sorted(track.mean[2, 0] for track in tracks) == pytest.approx([37, 73], abs=0.2)
+
+
+def test_a_study_folder_is_resumed():
+    (path,) = Path('study/runs').iterdir()
+    content = path.read_text()
+    first, _ = study.run_study('study', *make.STUDY, [0, 1], workers=1, progress=False)
+    assert vars(first) == json.loads(content)['run'] and path.read_text() == content
+
+
+def test_a_later_version_is_refused(monkeypatch):
+    content = pickle.dumps(load('delays.pickle'))
+    monkeypatch.setattr(saved, 'VERSION', saved.VERSION - 1)
+    with pytest.raises(ValueError, match='upgrade stonesoup-pfl'):
+        pickle.loads(content)
