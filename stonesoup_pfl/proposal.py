@@ -41,11 +41,6 @@ class Plan(NamedTuple):
     def take(self, chosen: Array) -> 'Plan':
         return Plan._make(array.take(chosen, -1) for array in self)
 
-    def by_shape(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        """The stacks of matrices, and the arrays with one number for each pair."""
-        return ((self.means, self.maps, self.covars),
-                (self.log_mapping, self.log_evidence, self.error))
-
 
 class KernelProposal(Proposal):
     """Base of the proposals that condition Gaussian kernels on a detection."""
@@ -155,18 +150,19 @@ class EDHProposal(KernelProposal):
 
     def _adaptive(self, pairs: Pairs, slopes: Array, targets: Array, terms: Array) -> Plan:
         means, covars = _standard_normals(*slopes.shape[1:])
-        *result, unsettled = flow.whole_step(
-            slopes, targets, terms, means, covars, self.widen, float(self.tolerance))
-        plan, active = Plan(*result), unsettled
+        widen, tolerance = bool(self.widen), float(self.tolerance)
+        *result, active = flow.whole_step(slopes, targets, terms, means, covars, widen, tolerance)
+        plan, model = Plan(*result), pairs.model
+        if not len(active):
+            return plan
+        centres, all_factors, measured = pairs.gather()
         for _ in range(self.max_steps - 1):
+            points, factors = flow.linearisation_points(active, centres, all_factors, plan.means)
+            active = flow.repeat_step(
+                active, model.values(points), model.jacobians(points, factors), factors, measured,
+                terms, model.whitener, model.periodic, widen, tolerance, *plan)
             if not len(active):
                 break
-            means, covars = plan.means.take(active, 2), plan.covars.take(active, 2)
-            slopes, targets = _linearise(pairs.model, *pairs.take(active).gather(), means)
-            *result, unsettled = flow.whole_step(slopes, targets, terms.take(active, 2), means,
-                                                 covars, self.widen, float(self.tolerance))
-            flow.overwrite(active, *Plan(*result).by_shape(), *plan.by_shape())
-            active = active[unsettled]
         return plan
 
     def _stepped(self, pairs: Pairs, slopes: Array, targets: Array, terms: Array) -> Plan:

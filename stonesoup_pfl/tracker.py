@@ -167,7 +167,8 @@ class MultisensorTracker(Tracker):
         elif last is not None:
             register.keep(last.posterior.labels, self.max_history, judges_tracks)
         register.declare(beliefs, scan.predicted, scan.hits, self.declaration_threshold,
-                         self.max_history, self.predictor.transition_model)
+                         self.max_history, self.predictor.transition_model,
+                         again=last is None or last.time == scan.time)
         scan.posterior, self._scan = beliefs, scan
         if judges_tracks:
             scan.posterior = register.delete(

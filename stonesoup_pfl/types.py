@@ -58,6 +58,14 @@ class MixtureState(_Untimed):
         if check:
             self._standardise()
 
+    @classmethod
+    def _from_valid(cls: type[Mixture], properties: dict[str, object]) -> Mixture:
+        """Without the initialiser, which would be a tenth of a scan's time with many tracks."""
+        state = cls.__new__(cls)
+        state.__dict__ = {field._property_name: properties.get(name, field.default)
+                          for name, field in cls._properties.items()}
+        return state
+
     def _standardise(self) -> None:
         means = np.array(self.means, dtype=float)
         means = means[:, None] if means.ndim == 1 else means

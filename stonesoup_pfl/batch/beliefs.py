@@ -13,7 +13,7 @@ from .. import _angles
 from .._angles import Angles
 from ..core import mixture
 from ..core.jit import Array
-from ..types import BernoulliMixtureState, Mixture, MixtureState, as_mixture
+from ..types import Mixture, MixtureState, as_mixture
 
 
 class Beliefs(NamedTuple):
@@ -53,6 +53,8 @@ class Beliefs(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence['Beliefs']) -> 'Beliefs':
+        if len(parts) == 1:
+            return parts[0]
         angles = reduce(_angles.union, [part.angles for part in parts])
         filled = [part for part in parts if part.count] or parts[:1]
         if len(filled) == 1:
@@ -118,13 +120,11 @@ class Beliefs(NamedTuple):
     def state(self, index: int, kind: type[Mixture], **properties: object) -> Mixture:
         """One object as a Stone Soup state, which owns its arrays."""
         own = slice(self.offsets[index], self.offsets[index + 1])
-        if issubclass(kind, BernoulliMixtureState):
-            properties.setdefault('existence_probability', float(expit(self.log_odds[index])))
-        properties.setdefault('timestamp', self.timestamp)
-        return kind(
-            means=_angles.typed(self.means[own].copy().T, self.angles).view(StateVectors),
-            covars=None if self.are_particles else self.covars[own].copy().transpose(1, 2, 0),
-            weights=self.weights[own].copy(), check=False, **properties)
+        return kind._from_valid({
+            'means': _angles.typed(self.means[own].copy().T, self.angles).view(StateVectors),
+            'covars': None if self.are_particles else self.covars[own].copy().transpose(1, 2, 0),
+            'weights': self.weights[own].copy(), 'timestamp': self.timestamp,
+            'existence_probability': float(expit(self.log_odds[index])), **properties})
 
     def like(self, state: State) -> MixtureState:
         """The state as a mixture, with the kernels of the one object here in place of its own."""

@@ -33,12 +33,15 @@ def _undetected(tiles: Beliefs, earlier: Sequence[Report],
     share: Array | float = 1.0
     audibility = audibility[None]
     for report in earlier:
-        _, miss, quiet = report.chances(
-            report.prob_detect(tiles.means, tiles.covars), audibility, new=True)
-        share = share * miss
-        if audibility.size:
+        if not audibility.size and (miss := report.newborn_miss) is not None:
+            share = share * miss
+        else:
+            _, miss, quiet = report.chances(
+                report.prob_detect(tiles.means, tiles.covars), audibility, new=True)
+            share = share * miss
             audibility = np.broadcast_to(audibility, (np.size(quiet), audibility.shape[1])).copy()
-            audibility[:, report.group] = quiet
+            if audibility.size:
+                audibility[:, report.group] = quiet
         if isinstance(share, float) and share < NEGLIGIBLE:
             break
     return share, audibility

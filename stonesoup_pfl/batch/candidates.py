@@ -88,7 +88,8 @@ class Block(NamedTuple):
                              means=self.means[used], covars=self.covars[used])
 
     def with_posterior(self, posterior: Posterior) -> 'Block':
-        return self._replace(posterior=posterior, log_evidence=posterior.log_evidence)
+        return Block(self.pairs, self.means, self.covars, self.kernels, self.first_detection,
+                     self.log_priors, posterior.log_evidence, posterior)
 
     def conditioned(self, chosen: Array) -> tuple[Array, Array]:
         """The posterior kernel of each chosen pair. Plain particles stay as they are."""

@@ -46,16 +46,20 @@ class History:
 
     def _insert(self, index: int, rows: list[Row]) -> None:
         # `Track.append` would build every detection, to read its metadata.
-        self.track.states[index:index] = [state for state, _ in rows]
-        self.track.metadatas[index:index] = [metadata for _, metadata in rows]
+        if rows:
+            self.track.states[index:index], self.track.metadatas[index:index] = zip(*rows)
 
     def add(self, state: State, taken: Sequence[Taken], declared: bool) -> None:
-        metadata = dict(self.waiting[-1][1] if self.waiting else self.track.metadata)
+        states, metadatas = self.track.states, self.track.metadatas
+        metadata = dict(self.waiting[-1][1] if self.waiting else
+                        metadatas[-1] if metadatas else self.track.init_metadata)
         for part, number, _ in sorted(taken, key=attrgetter('probability')):
             metadata.update(part.metadata(number))  # the likeliest has the last word, as in stock
         self.waiting.append((state, metadata))
-        if declared or not self.track.states:  # which a user may hold, and cannot use if empty
-            self._insert(len(self.track.states), self.waiting)
+        if declared or not states:  # a user may hold the track, and cannot use an empty one
+            for state, metadata in self.waiting:
+                states.append(state)
+                metadatas.append(metadata)
             self.waiting, self.rejoined = [], len(self.waiting) - 1
 
     def take_back(self, time: datetime.datetime | None, replaced: bool) -> None:
@@ -140,11 +144,14 @@ class Register:
         self.histories = {labels.get(label, label): own for label, own in self.histories.items()}
 
     def declare(self, beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshold: float,
-                max_history: int | None, motion: TransitionModel) -> None:
-        """Give each object that is likely, or once was, its state for this scan."""
+                max_history: int | None, motion: TransitionModel, again: bool) -> None:
+        """Give each object that is likely, or once was, its state for this scan.
+
+        `again` says that its track may have one already, which is then replaced.
+        """
         labels, likely = beliefs.labels.tolist(), beliefs.existence > threshold
         present = set(labels)
-        for label, history in self.histories.items():
+        for label, history in self.histories.items() if again else ():
             history.take_back(beliefs.timestamp, label in present)
         wanted = likely | np.array([label in self.histories for label in labels], bool)
         self.declared = set()
@@ -204,10 +211,12 @@ def _states(beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshol
 
 def _taken(hits: Iterable[Hits], labels: list[int]) -> dict[int, list[Taken]]:
     taken: dict[int, list[Taken]] = {label: [] for label in labels}
-    for report, *columns in hits:
-        for label, detection, chance in zip(*(column.tolist() for column in columns)):
+    for own in hits:
+        for label, detection, chance in zip(
+                own.labels.tolist(), own.detections.tolist(), own.probabilities.tolist()):
             if label in taken:
-                taken[label].append(Taken(*report.locate(detection), chance))
+                part, number = own.report.locate(detection)
+                taken[label].append(Taken(part, number, chance))
     return taken
 
 

@@ -71,9 +71,8 @@ class Pairs(NamedTuple):
 
     def gather(self) -> tuple[Array, Array, Array]:
         """Each pair's centre (d, 1, P), factor (d, d, P) and measurement (z, 1, P)."""
-        return (self.expansion.centres.take(self.kernels, 2),
-                self.expansion.factors.take(self.kernels, 2),
-                self.values.take(self.detections, 1)[:, None].copy())
+        return flow.gather(self.kernels, self.detections, self.expansion.centres,
+                           self.expansion.factors, self.values)
 
     def first_linearisation(self) -> tuple[Array, Array]:
         """Whitened slopes and targets, at each pair's prior mean."""

@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,6 +63,8 @@ class Report:
         for part in self.parts:
             self.starts.append(self.starts[-1] + part.count)
         self.count = self.starts[-1]
+        if len(self.parts) < 2:
+            self.sharpest = [0] * len(self.parts)
 
     @property
     def source(self) -> object:
@@ -86,8 +88,6 @@ class Report:
     @cached_property
     def sharpest(self) -> list[int]:
         """For each part, the part with the least noise among those that measure as it does."""
-        if len(self.parts) < 2:
-            return [0] * len(self.parts)
         keys, best = [fingerprint(part.model, NOISE) for part in self.parts], {}
         for number in np.argsort([model.log_scale for model in self.models], kind='stable'):
             best[keys[number]] = int(number)
@@ -119,32 +119,37 @@ class Report:
         return np.log(total, out=np.full(part.count, floor), where=total > 0)
 
     @cached_property
-    def _prob_detect(self) -> float | StateFunction:
-        value = self.sensor.prob_detect
-        if callable(value):
-            return StateFunction(value, self.context._replace(keywords={}))
-        return float(value)
+    def _sight(self) -> tuple[float | StateFunction, list[coverage.View]]:
+        """The sensor's own `prob_detect`, and its view from each part's pose if that is limited."""
+        chance, source = self.sensor.prob_detect, self.source
+        views = (coverage.views(source, [part.model for part in self.parts], self.context)
+                 if coverage.is_limited(source) else [])
+        if callable(chance):
+            return StateFunction(chance, self.context._replace(keywords={})), views
+        return float(chance), views
 
-    @cached_property
-    def _views(self) -> list[coverage.View]:
-        if not coverage.is_limited(self.source):
-            return []
-        return coverage.views(self.source, [part.model for part in self.parts], self.context)
-
-    @cached_property
+    @property
     def is_uniform(self) -> bool:
         """Whether the chance of a detection is the same everywhere."""
-        return isinstance(self._prob_detect, float) and not self._views
+        chance, views = self._sight
+        return not views and isinstance(chance, float)
+
+    @cached_property
+    def newborn_miss(self) -> Array | float | None:
+        """The chance of missing a new object that is audible, if that is uniform."""
+        if not self.is_uniform:
+            return None
+        return self.chances(cast(float, self._sight[0]), np.empty((1, 0)), new=True).miss
 
     def prob_detect(self, means: Array, covars: Array, part: int | None = None) -> Array | float:
         """For kernels of an audible object: from the pose of one part, or from any."""
         if not len(means):
             return 0.0
-        chance = self._prob_detect
+        chance, views = self._sight
         detect = chance if isinstance(chance, float) else _checked(chance(means.T))
-        if self._views:
-            views = dict.fromkeys(self._views) if part is None else [self._views[part]]
-            return detect * np.max([view(means, covars) for view in views], axis=0)
+        if views:
+            chosen = dict.fromkeys(views) if part is None else [views[part]]
+            return detect * np.max([view(means, covars) for view in chosen], axis=0)
         return detect
 
     def chances(self, detect: Array | float, audibility: Array, new: bool = False) -> Chances:

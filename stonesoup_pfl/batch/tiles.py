@@ -112,7 +112,8 @@ class Tiler:
                 self._drawn = timestamp, self._draw(timestamp)
             return Tiling.of(self._drawn[1], model)
         key = sharpest.key or self._behaviour(sharpest)
-        self._unproven.pop(key, None)
+        if self._unproven:
+            self._unproven.pop(key, None)
         known = self._tilings.get(key)
         if known is None or sharpest.key is None and not known.agrees_with(sharpest):
             known = Tiling.of(tile(self.density, sharpest, self.count), sharpest)

@@ -99,6 +99,14 @@ def first_linearisation(kernels: Array, detections: Array, values: Array, predic
 
 
 @compiled
+def gather(kernels: Array, detections: Array, centres: Array, factors: Array,
+           values: Array) -> tuple[Array, Array, Array]:
+    """Each pair's centre (d, 1, P), factor (d, d, P) and measurement (z, 1, P)."""
+    return (take(centres, kernels), take(factors, kernels),
+            take(values.reshape((len(values), 1, values.shape[1])), detections))
+
+
+@compiled
 def positions(centres: Array, factors: Array, means: Array) -> Array:
     """The points (d, P) that whitened means stand for."""
     points = multiply(factors, means)
@@ -148,15 +156,36 @@ def whole_step(slopes: Array, targets: Array, terms: Array, previous_means: Arra
 
 
 @compiled
-def overwrite(chosen: Array, new_stacks: tuple, new_values: tuple, stacks: tuple,
-              values: tuple) -> None:
-    """Put the results of a `whole_step` on the chosen pairs in place of their earlier ones."""
-    for field in range(len(stacks)):
-        put(stacks[field], chosen, new_stacks[field])
-    for field in range(len(values)):
-        target, source = values[field], new_values[field]
-        for k in range(len(chosen)):
-            target[chosen[k]] = source[k]
+def linearisation_points(chosen: Array, centres: Array, factors: Array,
+                         means: Array) -> tuple[Array, Array]:
+    """Where the chosen pairs' means now are (d, P), and those pairs' factors."""
+    factors = take(factors, chosen)
+    return positions(take(centres, chosen), factors, take(means, chosen)), factors
+
+
+@compiled
+def repeat_step(chosen: Array, values: Array, jacobians: Array, factors: Array, measured: Array,
+                terms: Array, whitener: Array, periodic: Array, widen: bool, tolerance: float,
+                means: Array, maps: Array, covars: Array, log_mapping: Array, log_evidence: Array,
+                error: Array) -> Array:
+    """Take the chosen pairs' `whole_step` again, in place. Returns those that are still unsettled.
+
+    `values`, `jacobians` and `factors` are for their `linearisation_points` alone.
+    """
+    previous = take(means, chosen)
+    slopes, targets = linearisation(
+        take(measured, chosen), values, jacobians, factors, previous, whitener, periodic)
+    new_means, new_maps, new_covars, new_mapping, new_evidence, new_error, unsettled = whole_step(
+        slopes, targets, take(terms, chosen), previous, take(covars, chosen), widen, tolerance)
+    put(means, chosen, new_means)
+    put(maps, chosen, new_maps)
+    put(covars, chosen, new_covars)
+    for k in range(len(chosen)):
+        p = chosen[k]
+        log_mapping[p], log_evidence[p], error[p] = new_mapping[k], new_evidence[k], new_error[k]
+    for k in range(len(unsettled)):
+        unsettled[k] = chosen[unsettled[k]]
+    return unsettled
 
 
 def row_projectors(slopes: Array) -> Array:
