@@ -45,24 +45,24 @@ class MixturePredictor(Predictor):
 
     @overload
     def predict(self, prior: Beliefs, timestamp: datetime.datetime, *,
-                within: datetime.timedelta | None = None) -> Beliefs: ...
+                scan_noise_scale: float | None = None) -> Beliefs: ...
 
     @overload
     def predict(self, prior: State, timestamp: datetime.datetime | None = None, *,
-                within: None = None, **kwargs: object) -> MixtureStatePrediction: ...
+                scan_noise_scale: None = None, **kwargs: object) -> MixtureStatePrediction: ...
 
     def predict(self, prior: Beliefs | State, timestamp: datetime.datetime | None = None, *,
-                within: datetime.timedelta | None = None,
+                scan_noise_scale: float | None = None,
                 **kwargs: object) -> Beliefs | MixtureStatePrediction:
         """The prior, predicted to `timestamp`. Further keywords go to the transition model.
 
-        The tracker passes all its beliefs, and sets `within` for a move inside a scan.
+        The tracker passes all its beliefs, and sets `scan_noise_scale` for a move inside a scan.
         """
         if not isinstance(prior, Beliefs):
             return self._predict_state(prior, timestamp, kwargs)
-        if within is None:
+        if scan_noise_scale is None:
             return self._predict_beliefs(prior, timestamp, kwargs)
-        return self._move_within_scan(prior, timestamp, within, kwargs)
+        return self._move_within_scan(prior, timestamp, scan_noise_scale, kwargs)
 
     def _predict_state(self, prior: State, timestamp: datetime.datetime | None,
                        keywords: dict[str, object]) -> MixtureStatePrediction:
@@ -90,14 +90,11 @@ class MixturePredictor(Predictor):
             timestamp=timestamp, log_odds=self._survive(beliefs.log_odds, step))
 
     def _move_within_scan(self, beliefs: Beliefs, timestamp: datetime.datetime | None,
-                          held_for: datetime.timedelta, keywords: dict[str, object]) -> Beliefs:
-        """Forward or backward, without survival.
-
-        Noise that the model holds for a whole scan is raised, so that the parts add up to it.
-        """
+                          noise_scale: float, keywords: dict[str, object]) -> Beliefs:
+        """Forward or backward, without survival."""
         if beliefs.count and timestamp and beliefs.timestamp and timestamp != beliefs.timestamp:
             step = timestamp - beliefs.timestamp
-            beliefs = Step(self, step, keywords).apply(beliefs, max(held_for / abs(step), 1.0))
+            beliefs = Step(self, step, keywords).apply(beliefs, noise_scale)
         return beliefs._replace(timestamp=timestamp)
 
     def _survive(self, log_odds: Array, step: datetime.timedelta) -> Array:

@@ -95,7 +95,8 @@ def test_in_a_tracker_the_model_and_prob_detect_get_the_time():
         times.add(state.timestamp)
         return 0.9
 
-    tracker = pfl.build_tracker([pfl.SensorProfile(model, prob_detect, 1e-6)], birth_region=[[0, 9]],
+    tracker = pfl.build_tracker([pfl.SensorProfile(model, prob_detect, 1e-6)],
+                                birth_region=[[0, 9]],
                                 birth_velocity_std=0.1, acceleration_std=0.01)
     (track,) = run(tracker, [(at(t), {Detection([5 - 2 * t], at(t))}) for t in range(6)])
     assert np.ravel(track.mean) == pytest.approx([5, 0], abs=0.01)
@@ -168,7 +169,8 @@ def test_stock_nonlinear_filters_take_our_states():
 
 
 @pytest.mark.parametrize('state_type, value_type', [
-    (Bearing, Bearing), (Bearing, float), (float, Bearing), (Azimuth, Azimuth), (Longitude, float)])
+    (Bearing, Bearing), (Bearing, float), (float, Bearing), (Azimuth, Azimuth),
+    (Longitude, float)])
 def test_a_linear_update_wraps_by_either_type(state_type, value_type):
     prior = GaussianStatePrediction([state_type(3.13), 0], np.eye(2) * 1e-3, T0)
     updater = pfl.InvertibleFlowUpdater(LinearGaussian(2, (0,), np.eye(1) * 1e-4))

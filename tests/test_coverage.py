@@ -51,7 +51,8 @@ def test_a_narrow_beam_starts_and_keeps_tracks_between_its_visits(recorded):
     paths = straight_paths(np.arange(241) / 10, [[400, 1, 5, 2], [-300, 0, 200, -3]])
     detector = PlatformDetectionSimulator(
         [(states[0].timestamp, set(states)) for states in zip(*paths)], [platform], False)
-    tracker = tracker_of([radar], scan_interval=4, detector=list(detector) if recorded else detector)
+    tracker = tracker_of([radar], scan_interval=4,
+                         detector=list(detector) if recorded else detector)
     assert_follows(set().union(*(tracks for _, tracks in tracker)), paths, 4)
 
 
@@ -82,8 +83,8 @@ def test_a_detection_in_view_finds_a_track_whose_mean_is_outside():
     radar = RadarBearingRange(**RADAR, max_range=300, position=StateVector([0, 0]))
     prior = Track([pfl.BernoulliMixtureState([320, 0, 0, 0], 400 * np.eye(4), None, T0, 0.4)], 'x')
     seen = radar.measure({GroundTruthState([290, 0, 0, 0], T0)})
-    assert [track.id for track in run(tracker_of([radar], prior_tracks=[prior]), [(T0, seen)])] == [
-        'x']
+    (track,) = run(tracker_of([radar], prior_tracks=[prior]), [(T0, seen)])
+    assert track.id == 'x' and track.mean[0, 0] == pytest.approx(290, abs=4)
 
 
 def test_a_bearing_starts_an_object_only_within_range():

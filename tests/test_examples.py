@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 
 matplotlib.use('Agg')
@@ -30,3 +31,12 @@ def test_first_script_of_the_readme():
     names = {}
     exec(script, names)
     assert len(names['tracks']) == 3
+
+
+def test_the_guide_opens_with_a_radar_in_ten_lines_and_its_scripts_run():
+    guide = (ROOT / 'docs' / 'composing.md').read_text()
+    blocks, names = re.findall(r'```python\n(.*?)```', guide, re.DOTALL), {}
+    exec(''.join(blocks), names)
+    (track,) = names['tracks']
+    assert len(blocks[0].splitlines()) == 10
+    assert np.ravel(track.mean) == pytest.approx([157, 3, 200, 0], abs=3)

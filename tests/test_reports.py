@@ -187,7 +187,8 @@ def test_overlapping_sweeps_state_honest_errors():
     for scan in range(25):
         ticks, detections = generator.integers(1, 11, (3, 8)), set()
         for tick in range(1, 11):
-            truths = motion.matrix(time_interval=step) @ truths + root @ generator.normal(size=(2, 8))
+            pushes = root @ generator.normal(size=(2, 8))
+            truths = motion.matrix(time_interval=step) @ truths + pushes
             detections |= {Detection([truths[0, j] + generator.normal(0, 0.1**0.5)],
                                      at(scan + tick / 10), None, {'sensor': 'abc'[sensor]})
                            for sensor, j in np.argwhere(ticks == tick)}
@@ -211,6 +212,23 @@ def test_times_within_a_scan_leave_its_survival_and_held_acceleration_as_they_ar
     assert after_a_scan([1, 1, 1, 1]) == pytest.approx((0.9, 4))
 
 
+class FixedNoise(ConstantVelocity):
+    def covar(self, **kwargs):
+        return np.diag([0.0, 4])
+
+
+class WholeTurns(ConstantTurn):
+    def function(self, state, noise=False, **kwargs):
+        return super().function(state, noise, time_interval=SECOND)
+
+
+def test_noise_that_ignores_the_interval_is_added_once_a_scan():
+    tracker = known([pfl.SensorProfile(line(1e12, 2), 1e-9, 1)], FixedNoise(0),
+                    [GaussianState([0, 10], 1e-9 * np.eye(2), T0)])
+    (track,) = run(tracker, [(at(1), {Detection([0], at(0.3))})])
+    assert (track.mean[0, 0], track.covar[1, 1]) == pytest.approx((10, 4))
+
+
 def test_a_model_with_whole_steps_takes_one_step_a_scan():
     motion = LinearGaussianTimeInvariantTransitionModel(np.array([[1.0, 1], [0, 1]]), np.eye(2))
     state = GaussianState([0, 10], np.eye(2), T0)
@@ -218,6 +236,9 @@ def test_a_model_with_whole_steps_takes_one_step_a_scan():
     (track,) = run(tracker, [(at(1), {Detection([11], at(0.5))})])
     assert_moments(track, KalmanUpdater(line(1, 2)).update(SingleHypothesis(
         ExtendedKalmanPredictor(motion).predict(state, at(1)), Detection([11], at(1)))))
+    tracker = known([pfl.SensorProfile(line(1, 5), 0.9, 1e-12)], WholeTurns([0, 0], 0),
+                    [GaussianState([0, 10, 0, 0, 0], 1e-9 * np.eye(5), T0)])
+    assert run(tracker, [(at(1), {Detection([10], at(0.5))})])[0].mean[0, 0] == pytest.approx(10)
 
 
 @pytest.mark.parametrize('preset', [None, pfl.Preset('bootstrap', 100_000, 'bootstrap', 5000, 0)])

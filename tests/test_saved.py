@@ -75,7 +75,8 @@ def test_trackers_from_yaml_start_afresh():
 def test_tracks(name):
     tracks = load(name)
     assert_as_stored(tracks, 'pings')
-    assert {track.state.hypothesis[0].measurement.metadata['sensor'] for track in tracks} == {'ping'}
+    assert {track.state.hypothesis[0].measurement.metadata['sensor']
+            for track in tracks} == {'ping'}
 
 
 def test_scans_keep_their_clicks():

@@ -66,7 +66,8 @@ def test_scans_in_parts_give_the_tracks_of_whole_scans(seed, max_history):
         for part in (set(), *({one} for one in detections), set()):
             parts = pickle.loads(pickle.dumps(parts)) if generator.random() < 0.1 else parts
             parts.update_tracker(at(k), part)
-        held = [[(track.id, marks(track), [state.timestamp for state in track], len(track.metadatas))
+        held = [[(track.id, marks(track), [state.timestamp for state in track],
+                  len(track.metadatas))
                  for track in tracker.tracks] for tracker in (whole, parts)]
         assert held[0] == held[1]
 
@@ -101,7 +102,8 @@ def test_a_readers_scan_is_a_set_whose_changes_count():
     def places(change):
         scan = array_scan(T0, 30)
         change(scan, min(scan, key=lambda one: one.state_vector[0, 0]))
-        return sorted(round(track.mean[0, 0]) for track in run(tracker_of(names='a'), [(T0, scan)]))
+        return sorted(round(track.mean[0, 0])
+                      for track in run(tracker_of(names='a'), [(T0, scan)]))
 
     assert places(lambda scan, first: None) == [30, 90]
     assert places(lambda scan, first: scan.remove(first)) == [90]
@@ -133,7 +135,8 @@ def test_a_composite_deleter_means_what_it_does_in_stock():
 @pytest.mark.parametrize('drop, length', [(False, 7), (True, 6)])
 def test_delete_last_pred(max_history, drop, length):
     deleter = UpdateTimeStepsDeleter(3, delete_last_pred=drop)
-    (track,) = run(tracker_of(0.1, deleter=deleter, max_history=max_history), scans_of('xxxx.....'))
+    (track,) = run(tracker_of(0.1, deleter=deleter, max_history=max_history),
+                   scans_of('xxxx.....'))
     assert track.timestamp == at(length - 1) and len(track) == len(track.metadatas)
     assert len(track) <= (max_history or length)
 

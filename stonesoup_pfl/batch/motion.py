@@ -25,7 +25,7 @@ class Predicting(Protocol):
     seed: int | None
 
     def predict(self, prior: Beliefs, timestamp: datetime.datetime, *,
-                within: datetime.timedelta | None = None) -> Beliefs: ...
+                scan_noise_scale: float | None = None) -> Beliefs: ...
 
 
 def check_transition_model(model: object) -> None:
@@ -70,8 +70,8 @@ class Step:
             draws = _random.generator(self.seed, beliefs.means[:16]).standard_normal(
                 beliefs.means.shape)
             pushes = np.einsum('ab,kb->ka', mixture.square_roots(noise[None])[0], draws)
-            means = (self._function(beliefs, beliefs.means + pushes) if self.interval < NO_TIME
-                     else self._function(beliefs, beliefs.means) + pushes)
+            means = (self.function(beliefs, beliefs.means + pushes) if self.interval < NO_TIME
+                     else self.function(beliefs, beliefs.means) + pushes)
             return beliefs._replace(means=np.ascontiguousarray(means)).gathered()
         if self.interval < NO_TIME:
             covars, noise = covars + noise, np.zeros_like(noise)
@@ -90,7 +90,7 @@ class Step:
         _, before, after = self._sample(beliefs)
         return np.einsum('kna,knb->kab', after, before) / after.shape[1]
 
-    def _function(self, beliefs: Beliefs, points: Array) -> Array:
+    def function(self, beliefs: Beliefs, points: Array) -> Array:
         """The noiseless model, on points (K, n)."""
         moved = StateFunction(self.model.function, Context(
             beliefs.timestamp, beliefs.angles, self.keywords))(points.T).T
@@ -106,7 +106,7 @@ class Step:
             _random.generator(self.seed, beliefs.means), size, self.num_samples)
         before = np.einsum('kab,bn->kna', mixture.square_roots(beliefs.covars), draws)
         points = beliefs.means[:, None] + before
-        moved = self._function(beliefs, points.reshape(-1, size)).reshape(points.shape)
+        moved = self.function(beliefs, points.reshape(-1, size)).reshape(points.shape)
         if axes := _angles.wrapping(beliefs.angles):
             turns = (moved - points)[..., axes]
             turns = turns[:, :1] + _angles.wrap(turns - turns[:, :1])
@@ -115,37 +115,47 @@ class Step:
         return means, before, moved - means[:, None]
 
 
-def is_continuous(predictor: Predicting) -> bool:
+def is_continuous(predictor: Predicting, time: datetime.datetime) -> bool:
     """False for a model that takes a whole step in no time, and so has no state between scans."""
-    step = Step(predictor, NO_TIME, {})
-    with np.errstate(all='ignore'):
-        return not step.is_linear or not (
-            np.abs(step.matrix() - np.eye(step.model.ndim_state)).max() > 1e-9
-            or np.abs(np.array(step.model.covar(time_interval=NO_TIME), float)).max() > 1e-12)
+    step, size = Step(predictor, NO_TIME, {}), predictor.transition_model.ndim
+    trial = np.linspace(0.5, 1, size)[None]
+    try:
+        with np.errstate(all='ignore'):
+            return np.allclose(step.function(Beliefs.empty(time), trial), trial)
+    except (ArithmeticError, ValueError, LookupError):  # as if it divides by the interval
+        return True
 
 
 class Mover(NamedTuple):
-    """Moves objects between the times of one scan, which has already applied their survival."""
+    """Moves objects between the times of one scan, which has already applied their survival.
+
+    The noise of the moves has to add up to that of the scan. So it is scaled by the number of
+    such moves that would fill the scan, to the power `exponent`.
+    """
 
     predictor: Predicting
-    within: datetime.timedelta = NO_TIME  # for how long the model holds one random push
+    duration: datetime.timedelta = NO_TIME
+    exponent: int = 0  # for white noise; 1 for a push that is held over a step; -1 for a fixed one
 
     @classmethod
     def for_scan(cls, predictor: Predicting, duration: datetime.timedelta) -> 'Mover':
-        """A model that holds its push over a step gives two half steps half the variance."""
-        whole, half = Step(predictor, duration, {}), Step(predictor, duration / 2, {})
-        if not whole.is_linear or not duration:
+        if not duration:
             return cls(predictor)
-        matrix = half.matrix()
-        noise = half.noise(len(matrix))
-        halves = np.einsum('ab,bc,ac->a', matrix, noise, matrix) + noise.diagonal()
-        held = (whole.noise(len(matrix)).diagonal() > 1.5 * halves).any()
-        return cls(predictor, duration if held else NO_TIME)
+        half, size = Step(predictor, duration / 2, {}), predictor.transition_model.ndim
+        whole, noise = Step(predictor, duration, {}).noise(size), half.noise(size)
+        if np.array_equal(whole, noise):
+            return cls(predictor, duration, -1)
+        # Under white noise, the variance of some axis grows no faster than the time.
+        noisy = whole.diagonal() > 0
+        held = (whole.diagonal()[noisy] > 3 * noise.diagonal()[noisy]).all()
+        return cls(predictor, duration, int(held))
 
     def to(self, beliefs: Beliefs, time: datetime.datetime | None) -> Beliefs:
         if time is None or beliefs.timestamp == time:
             return beliefs
-        return self.predictor.predict(beliefs, timestamp=time, within=self.within)
+        moves = 1.0 if beliefs.timestamp is None else self.duration / abs(time - beliefs.timestamp)
+        return self.predictor.predict(
+            beliefs, timestamp=time, scan_noise_scale=max(moves, 1.0)**self.exponent)
 
     def joint(self, beliefs: Beliefs, moved: Beliefs,
               seen_at: datetime.datetime) -> tuple[Array, Array]:

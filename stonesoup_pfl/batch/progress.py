@@ -70,7 +70,7 @@ class ScanInProgress:
                 predictor: Predicting) -> tuple[list[Report], Mover]:
         """Take in a part of the scan. Returns the reports to apply to `updated`, in order."""
         if self._has_own_times(received) and (
-                self.previous is None or not is_continuous(predictor)):
+                self.previous is None or not is_continuous(predictor, self.time)):
             received = {index: [replace(part, timestamp=self.time) for part in parts]
                         for index, parts in received.items()}
         again = any(parts and self.received.get(index) for index, parts in received.items())

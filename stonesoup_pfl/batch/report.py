@@ -120,7 +120,7 @@ class Report:
 
     @cached_property
     def _sight(self) -> tuple[float | StateFunction, list[coverage.View]]:
-        """The sensor's own `prob_detect`, and its view from each part's pose if that is limited."""
+        """The sensor's own `prob_detect`, and its view from each part's pose, if limited."""
         chance, source = self.sensor.prob_detect, self.source
         views = (coverage.views(source, [part.model for part in self.parts], self.context)
                  if coverage.is_limited(source) else [])

@@ -103,8 +103,10 @@ class _Router:
             return 0
         matches: list[int] = []
         for likeness in LIKENESSES if model is not None else ():
-            if matches := self._alike(likeness, model):
-                break
+            alike = self._alike(likeness, model)
+            if len(alike) == 1:
+                return alike[0]
+            matches = matches or alike
         if model is not None and not matches:
             matches = self._alike(id, None)  # the sensors that have no model of their own
         if len(matches) == 1:

@@ -2,10 +2,10 @@
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from stonesoup.types.track import Track
 from tqdm import tqdm
 
 from .. import _checks
@@ -29,9 +29,9 @@ def _write_inputs(scenario: Scenario, rows: list[str], folder: Path) -> None:
                 ''.join(f'{key}: {value}\n' for key, value in settings.items()))
 
 
-def _picture(simulation: Simulation, tracks: Any, ospa: np.ndarray) -> Figure:
+def _picture(simulation: Simulation, tracks: set[Track], ospa: np.ndarray) -> Figure:
     figure = Figure(figsize=(13, 5.5), layout='constrained')
-    space: Any = figure.add_subplot(1, 2, 1, projection='3d', title='Tracks over the truth (grey)')
+    space = figure.add_subplot(1, 2, 1, projection='3d', title='Tracks over the truth (grey)')
     for paths, style in ((simulation.truths, {'color': '0.75', 'lw': 5}), (by_id(tracks), {})):
         for path in paths:
             space.plot(*np.hstack([state.state_vector for state in path])[::2], **style)

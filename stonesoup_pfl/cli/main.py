@@ -6,11 +6,10 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from .. import __version__
 
@@ -22,7 +21,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument('--version', action='version', version=__version__)
     commands = parser.add_subparsers(dest='command', required=True)
 
-    def command(name: str, purpose: str) -> Any:
+    def command(name: str, purpose: str) -> Callable[..., argparse.Action]:
         return commands.add_parser(
             name, help=purpose, description=purpose, allow_abbrev=False).add_argument
 
@@ -78,7 +77,7 @@ def _interrupted(error: BaseException | None) -> bool:
     return error is not None
 
 
-def _say(message: Any, *_: Any) -> None:
+def _say(message: object) -> None:
     print('stonesoup-pfl:', ' '.join(str(message).splitlines()), file=sys.stderr)
 
 
@@ -100,7 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 130
         if isinstance(error, SystemError):
             raise
-        cause: Any = 'out of memory' if isinstance(error, MemoryError) else error
+        cause = 'out of memory' if isinstance(error, MemoryError) else str(error)
         if isinstance(error, OSError) and error.strerror:
             cause = f'{error.filename or options["output"]}: {error.strerror}'
         _say(f'error: {cause}{kept}')

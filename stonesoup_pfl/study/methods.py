@@ -16,6 +16,8 @@ from ..build import PRESETS, Preset
 from .reference import Oracle, StockJPDA, StockPHD
 from .scenario import POSITION, Scenario, Simulation
 
+Method = Callable[[datetime.datetime, set[Detection]], list[State]]
+
 CUTOFF = 50.0
 #: The paper's study of the number of kernels: its particles for newborn and legacy kernels.
 KERNEL_STUDY = {1: (100_000, 15_000), 5: (20_000, 1000), 10: (8000, 400), 50: (1300, 70)}
@@ -35,7 +37,7 @@ class _Ours:
 
 
 #: For each name, what makes that method for a simulation.
-METHODS: dict[str, Callable[[Simulation], Any]] = {
+METHODS: dict[str, Callable[[Simulation], Method]] = {
     'default': partial(_Ours, None),
     'oracle': Oracle,
     **{name: partial(_Ours, preset) for name, preset in PRESETS.items()},

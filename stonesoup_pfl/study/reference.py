@@ -5,9 +5,9 @@ Each is called with a scan's time and detections, and returns its estimated stat
 import datetime
 from collections import defaultdict
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from stonesoup.dataassociator.probability import JPDAwithLBP
 from stonesoup.hypothesiser.distance import DistanceHypothesiser
 from stonesoup.hypothesiser.gaussianmixture import GaussianMixtureHypothesiser
@@ -28,7 +28,7 @@ REGION = np.array(BIRTH_AND_DEATH['birth_region'])
 VELOCITY_VARIANCE = BIRTH_AND_DEATH['birth_velocity_std']**2
 
 
-def _gaussian(position: Any, variances: Any) -> tuple[np.ndarray, np.ndarray]:
+def _gaussian(position: ArrayLike, variances: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of a new object, whose velocity is not known."""
     mean, diagonal = np.zeros(6), np.full(6, VELOCITY_VARIANCE)
     mean[::2], diagonal[::2] = position, variances
@@ -59,7 +59,8 @@ class Oracle:
                         for truth in self.simulation.truth_at(time)}
         return [GaussianState(mean, covar, time) for mean, covar in self.filters.values()]
 
-    def _filter(self, truth: Any, detections: list[Detection]) -> tuple[np.ndarray, np.ndarray]:
+    def _filter(self, truth: State,
+                detections: list[Detection]) -> tuple[np.ndarray, np.ndarray]:
         if truth.metadata['object'] in self.filters:
             mean, covar = self.filters[truth.metadata['object']]
             mean, covar = self.matrix @ mean, self.matrix @ covar @ self.matrix.T + self.noise
@@ -98,7 +99,7 @@ class StockJPDA:
             truth.metadata['object']: self.tracks.get(truth.metadata['object']) or Track(
                 [GaussianState(truth.state_vector, _gaussian(0, 4)[1], time)])
             for truth in self.simulation.truth_at(time)}
-        tracks: Any = list(self.tracks.values())
+        tracks = list(self.tracks.values())
         for name, own in sorted(_by_sensor(detections).items()):
             for track, hypotheses in self.associators[name].associate(tracks, own, time).items():
                 state = (self.updater.update(hypotheses, gm_method=True) if len(hypotheses) > 1
@@ -128,7 +129,7 @@ class StockPHD:
         self.reducer = GaussianMixtureReducer(
             prune_threshold=1e-6, merge_threshold=1, max_number_components=self.MAX_COMPONENTS)
         self.threshold = 0.5 * (1 - scenario.prob_detect)
-        self.components: list[Any] = []
+        self.components: list[TaggedWeightedGaussianState] = []
 
     def _births(self, time: datetime.datetime) -> list[TaggedWeightedGaussianState]:
         cell = np.ptp(REGION, axis=1) / self.GRID
@@ -142,7 +143,7 @@ class StockPHD:
             component.weight *= BIRTH_AND_DEATH['prob_survival']
         components, groups = self.components + self._births(time), _by_sensor(detections)
         for name, updater in self.updaters.items():
-            own: Any = groups[str(name)]
+            own = groups[str(name)]
             if components:
                 components = self.reducer.reduce(updater.update(
                     self.hypothesiser.hypothesise(components, own, time)).components)

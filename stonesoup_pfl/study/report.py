@@ -1,7 +1,6 @@
 """A study's table and plots."""
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -22,7 +21,7 @@ def _grouped(runs: Iterable[Run]) -> Groups:
     return groups
 
 
-def _interval(values: Any) -> tuple[float, float]:
+def _interval(values: Sequence[float] | Sequence[np.floating]) -> tuple[float, float]:
     """The mean, and the half-width of its 95% confidence interval: 0 for a single value."""
     count = len(values)
     if count < 2:
@@ -123,7 +122,7 @@ def _against_kernels(groups: Groups) -> Figure:
     return _add_legend(figure)
 
 
-def write_report(runs: Iterable[Run], folder: Any) -> list[Path]:
+def write_report(runs: Iterable[Run], folder: str | Path) -> list[Path]:
     """Write the table and the plots into a folder, and return their paths.
 
     The plot against the number of kernels is made if two or more of its methods were run.

@@ -51,7 +51,8 @@ def passes_on_every_detection(kind, _):
     elif 'readers' in kind.properties:  # threads decide the order
         feeder = TimeBufferedFeeder(kind([our_scans('a'), our_scans('b')]))
     else:
-        feeder = kind(*{'TimeBufferedFeeder': (our_scans()[::-1],), 'TimeSyncFeeder': (our_scans(),),
+        feeder = kind(*{'TimeBufferedFeeder': (our_scans()[::-1],),
+                        'TimeSyncFeeder': (our_scans(),),
                         'MetadataReducer': (our_scans(), 'callsign')}[kind.__name__])
     assert_same_tracks(run(scene.tracker(), feeder), scene.kalman_tracks())
 
@@ -107,7 +108,8 @@ def gates_our_hypotheses_as_it_does_pdas(kind, _):
                  for x, name in ((31.5, 'a'), (35.5, 'b')))
     weights = []
     for inner in (
-            pfl.MixtureHypothesiser(pfl.MixturePredictor(MOTION), pfl.InvertibleFlowUpdater(), 0.01),
+            pfl.MixtureHypothesiser(pfl.MixturePredictor(MOTION), pfl.InvertibleFlowUpdater(),
+                                    0.01),
             PDAHypothesiser(KalmanPredictor(MOTION), KalmanUpdater(), 0.01, 0.9, 1 - 1e-12)):
         assert len(inner.hypothesise(track, {near, far}, at(1))) == 3
         gater = kind(inner, *GATERS[kind.__name__])
@@ -130,7 +132,7 @@ def deletes_in_the_scan_that_it_would_in_stock(kind, _):
     scans = scene.scans() + [(at(seconds), set()) for seconds in range(10, 20)]
     expected = next(time for time, tracks in scene.kalman_scans(scans)
                     if deleter.delete_tracks(set(tracks), timestamp=time))
-    # With a high chance of detection the tracks are undeclared by then, and are judged all the same.
+    # At the higher chance the tracks are undeclared by then, and are judged all the same.
     for prob_detect, max_history in ((0.1, None), (0.1, 1), (0.7, None), (0.7, 2)):
         tracker = scene.tracker([pfl.SensorProfile(POSITION, prob_detect, 1e-14)], deleter=deleter,
                                 max_history=max_history)

@@ -127,7 +127,8 @@ def tabulates_alike(kind, _):
 
 
 def reward(kind, predictor, updater):
-    parts = [UncertaintyRewardFunction(predictor, updater), ExpectedKLDivergence(predictor, updater)]
+    parts = [UncertaintyRewardFunction(predictor, updater),
+             ExpectedKLDivergence(predictor, updater)]
     if 'reward_function_list' in kind.properties:
         return kind(parts)
     if 'areas' in kind.properties:

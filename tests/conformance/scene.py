@@ -49,7 +49,8 @@ def scans():
 def tracker(sensors=None, **properties):
     return pfl.MultisensorTracker(
         sensors or [pfl.SensorProfile(POSITION, 0.9, 1e-14)],
-        pfl.MixturePredictor(MOTION, prob_survival=0.95), **{'prior_tracks': priors()} | properties)
+        pfl.MixturePredictor(MOTION, prob_survival=0.95),
+        **{'prior_tracks': priors()} | properties)
 
 
 def our_tracks():

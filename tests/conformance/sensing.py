@@ -47,8 +47,8 @@ def differenced(model):
     """A stock model whose Jacobian does not rely on its function taking many columns."""
     def jacobian(self, state, **kwargs):
         return np.hstack([floats(
-            self.function(State(state.mean + step)) - self.function(State(state.mean - step))) / 2e-3
-            for step in 1e-3 * np.eye(6)[..., None]])
+            self.function(State(state.mean + step)) - self.function(State(state.mean - step)))
+            for step in 1e-3 * np.eye(6)[..., None]]) / 2e-3
     kind = type('Differenced', (type(model),), {'jacobian': jacobian})
     return kind(**{name: getattr(model, name) for name in kind.properties})
 
@@ -59,8 +59,8 @@ def updates_as_the_extended_kalman_filter_does(kind, _):
         arguments, variances = MEASUREMENTS[kind.__name__]
         model = kind(ndim_state=6, noise_covar=np.diag(variances), **arguments)
     else:
-        model = kind([nonlinear.CartesianToBearingRange(
-            6, noise_covar=np.diag([ANGLE, LENGTH]), **PLANE), LinearGaussian(6, (4,), [[LENGTH]])])
+        model = kind([nonlinear.CartesianToBearingRange(6, (0, 2), np.diag([ANGLE, LENGTH])),
+                      LinearGaussian(6, (4,), [[LENGTH]])])
     prior = GaussianStatePrediction([800, 3, -500, 2, 300, 1], 0.02 * np.eye(6), T0)
     value = model.function(State(prior.mean + 0.1))
     expected = ExtendedKalmanUpdater(differenced(model)).update(
@@ -151,7 +151,8 @@ def tracker_of(sensor, truths):
 
 
 def assert_misses_count_by(sensor, truths, chances):
-    found = [track.existence_probability for track in run(tracker_of(sensor, truths), [(T0, set())])]
+    found = [track.existence_probability
+             for track in run(tracker_of(sensor, truths), [(T0, set())])]
     missed = 1 - 0.9 * floats(chances)
     np.testing.assert_allclose(found, missed / (1 + missed), atol=1e-3)
 
