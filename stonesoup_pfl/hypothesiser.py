@@ -26,6 +26,7 @@ from .batch.report import ClutterDensity, ProbDetect, Report
 from .batch.splitting import split_nonlinear
 from .core import association
 from .core.jit import Array
+from .predictor import MixturePredictor
 from .sensor import check_detection_figures
 from .types import BernoulliMixtureState, MixtureState
 from .updater import InvertibleFlowUpdater
@@ -161,9 +162,14 @@ class MixtureHypothesiser(Hypothesiser):
                              'predictor and an updater')
         parts = collect(detections, timestamp, self.updater.measurement_model)
         state = getattr(track, 'state', track)
-        predictions = {
-            time: self.predictor.predict(state, timestamp=time, **keywords)
-            for time in dict.fromkeys([timestamp, *(part.timestamp for part in parts)])}
+        predictions = {timestamp: self.predictor.predict(state, timestamp=timestamp, **keywords)}
+        for time in sorted({part.timestamp for part in parts} - {timestamp}):
+            if isinstance(self.predictor, MixturePredictor) and time < (state.timestamp or time):
+                earlier = Mover(self.predictor).to(Beliefs.from_state(state), time)
+                predictions[time] = earlier.like(predictions[timestamp])
+                predictions[time].timestamp = time
+            else:
+                predictions[time] = self.predictor.predict(state, timestamp=time, **keywords)
         hypotheses = [self._miss(predictions[timestamp], timestamp)]
         for part in parts:
             hypotheses += self._hits(predictions[part.timestamp], part, self.updater, keywords)

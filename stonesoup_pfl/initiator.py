@@ -158,8 +158,8 @@ class PotentialObjectInitiator(Initiator):
                                   updater.evaluate, int(self.num_kernels), 0.0, self.seed):
             for index, label in enumerate(born.labels.tolist()):
                 part, number = report.locate(label)
-                state = born.state(index, BernoulliMixtureStateUpdate,
-                                   hypothesis=SingleHypothesis(None, part.members()[number]))
+                hypothesis = SingleHypothesis(None, report.parts[part].members()[number])
+                state = born.state(index, BernoulliMixtureStateUpdate, hypothesis=hypothesis)
                 # The count is unique here, and the digest tells one initiator's from another's.
                 self._num_started += 1
                 digest = zlib.crc32(state._kernels()[1].tobytes())

@@ -44,25 +44,23 @@ class MixturePredictor(Predictor):
         _checks.seed(self.seed)
 
     @overload
-    def predict(self, prior: Beliefs, timestamp: datetime.datetime, *,
-                scan_noise_scale: float | None = None) -> Beliefs: ...
+    def predict(self, prior: Beliefs, timestamp: datetime.datetime) -> Beliefs: ...
 
     @overload
-    def predict(self, prior: State, timestamp: datetime.datetime | None = None, *,
-                scan_noise_scale: None = None, **kwargs: object) -> MixtureStatePrediction: ...
+    def predict(self, prior: State, timestamp: datetime.datetime | None = None,
+                **kwargs: object) -> MixtureStatePrediction: ...
 
-    def predict(self, prior: Beliefs | State, timestamp: datetime.datetime | None = None, *,
-                scan_noise_scale: float | None = None,
+    def predict(self, prior: Beliefs | State, timestamp: datetime.datetime | None = None,
                 **kwargs: object) -> Beliefs | MixtureStatePrediction:
-        """The prior, predicted to `timestamp`. Further keywords go to the transition model.
+        """The prior, predicted to `timestamp`. The tracker passes all its beliefs.
 
-        The tracker passes all its beliefs, and sets `scan_noise_scale` for a move inside a scan.
+        Further keywords go to the transition model.
         """
         if not isinstance(prior, Beliefs):
             return self._predict_state(prior, timestamp, kwargs)
-        if scan_noise_scale is None:
+        if prior.scan_noise_scale is None:
             return self._predict_beliefs(prior, timestamp, kwargs)
-        return self._move_within_scan(prior, timestamp, scan_noise_scale, kwargs)
+        return self._move_within_scan(prior, timestamp, prior.scan_noise_scale, kwargs)
 
     def _predict_state(self, prior: State, timestamp: datetime.datetime | None,
                        keywords: dict[str, object]) -> MixtureStatePrediction:

@@ -25,7 +25,7 @@ class SensorProfile(Base):
 
     A detection belongs to the sensor that its ``metadata['sensor']`` names. Without that, it
     belongs to the one sensor whose model is, or equals, the detection's; failing that, to the one
-    whose model differs only in pose, or in noise, or in both; and last, to one that has no model.
+    whose model differs only in pose, in orientation, or in noise too; and last, to one without.
     """
 
     source: MeasurementModel | Sensor | None = Property(

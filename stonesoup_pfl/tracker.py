@@ -165,7 +165,7 @@ class MultisensorTracker(Tracker):
         if last is not None and last.time == scan.time:
             register.relabel(scan.new_labels(last))
         elif last is not None:
-            register.keep(last.posterior.labels, self.max_history, judges_tracks)
+            register.close_scan(last.posterior.labels, last.hits, self.max_history, judges_tracks)
         register.declare(beliefs, scan.predicted, scan.hits, self.declaration_threshold,
                          self.max_history, self.predictor.transition_model,
                          again=last is None or last.time == scan.time)

@@ -1,5 +1,6 @@
 """Gaussian-mixture states, backed by arrays."""
 import datetime
+import warnings
 from typing import TypeVar
 
 import numpy as np
@@ -243,12 +244,29 @@ class MixtureState(_Untimed):
             shapes = [np.asarray(one).shape for one in args]
             if len(shapes) == 2 and len(shapes[1]) == 2 and shapes[0][1:] in ((), (1,)):
                 kwargs.setdefault('weights', None)
+                args = args[0], _repaired(np.array(args[1], dtype=float))
             moments = {name: kwargs.pop(name) for name in ('covar', 'state_vector')
                        if name in kwargs}
         result = State.from_state(state, *args, target_type=target_type, **kwargs)
         for name, value in moments.items():
             setattr(result, name, value)
         return result
+
+
+def _repaired(covar: Array) -> Array:
+    """A stock smoother that linearises a wide belief can return a matrix that is no covariance."""
+    try:
+        _checks.covariances('covar', covar[None])
+    except ValueError as error:
+        if not np.isfinite(covar).all() or covar.shape[0] != covar.shape[1]:
+            raise
+        warnings.warn(f'{error}, so it was made one. If a stock smoother gave it, '
+                      'use MixtureSmoother', stacklevel=3)
+        scale = np.sqrt(np.where(covar.diagonal(), np.abs(covar.diagonal()), 1.0))
+        values, vectors = np.linalg.eigh((covar + covar.T) / 2 / np.outer(scale, scale))
+        # A direction that came out negative is not thereby certain, so it keeps its size.
+        return (vectors * np.abs(values)) @ vectors.T * np.outer(scale, scale)
+    return covar
 
 
 class BernoulliMixtureState(MixtureState):

@@ -101,9 +101,27 @@ class Eastward(RadarBearingRange):
         return state.state_vector[0, 0] > (state.timestamp - T0).total_seconds()
 
 
-class Choosy(RadarBearingRange):
-    def is_detectable(self, state, measurement_model=None):
-        return state.metadata['size'] > 1
+@pytest.mark.parametrize('test', [
+    lambda truth: truth.metadata['size'] > 1, lambda truth: truth.metadata.get('size', 0) > 1,
+    lambda truth: 'size' in truth.metadata, lambda truth: len(truth) > 2,
+    lambda truth, draws=np.random.default_rng(0): draws.random() < 0.8])  # noqa: B008
+def test_a_test_that_needs_more_than_the_state_is_left_out_with_a_warning(test):
+    kind = type('Choosy', (RadarBearingRange,), {'is_detectable': lambda _, one, __: test(one)})
+    with pytest.warns(UserWarning, match='field of view of a Choosy'):
+        assert chance_of_detection(kind(**RADAR, position=StateVector([0, 0])),
+                                   [1, 0, 0, 0]) == pytest.approx(1)
+
+
+def test_recorded_detections_tell_two_turning_radars_apart():
+    radars = [RadarRotatingBearingRange(**RADAR, dwell_centre=StateVector([0.0]), rpm=0,
+                                        fov_angle=6.0, position=StateVector([x, 0]))
+              for x in (-100, 100)]
+    paths, scans = straight_paths(range(6), [[300, 1, 200, 0]]), []
+    for step, state in enumerate(paths[0]):
+        for radar in radars:
+            radar.dwell_centre = StateVector([0.1 * step])
+            scans.append((state.timestamp, radar.measure({state})))
+    assert_follows(run(tracker_of(radars), scans), paths, 3)
 
 
 def test_obstacles_and_a_sensors_own_test_apply():
@@ -114,9 +132,6 @@ def test_obstacles_and_a_sensors_own_test_apply():
                            (Eastward(**RADAR, position=StateVector([0, 0])), [-9, 0, 0, 0])):
         assert chance_of_detection(sensor, hidden) == pytest.approx(0, abs=1e-9)
         assert chance_of_detection(sensor, [200, 0, 200, 0]) == pytest.approx(1)
-    with pytest.warns(UserWarning, match='field of view of a Choosy'):
-        sensor = Choosy(**RADAR, position=StateVector([0, 0]))
-        assert chance_of_detection(sensor, [1, 0, 0, 0]) == pytest.approx(1)
 
 
 def test_a_change_of_range_applies_at_once():

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from helpers import T0, assert_follows, at, record, run, square_tracker, straight_paths
 from scipy.stats import norm
+from stonesoup.feeder.multi import MultiDataFeeder
+from stonesoup.feeder.track import Tracks2GaussianDetectionFeeder
 from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.models.measurement.nonlinear import CartesianToBearingRange
 from stonesoup.models.transition.linear import (
@@ -251,6 +253,51 @@ def test_fast_objects_are_born_and_followed_at_their_detections_own_times(preset
         for start, t in zip(starts, step - np.roll([0, 0.75, 0.25, 0.5], step))})
         for step in range(10)])
     assert_follows(tracks, straight_paths([9], starts), 2.5 if preset else 0.5)
+
+
+def test_an_override_of_predict_needs_no_keywords_for_own_times():
+    class Plain(pfl.MixturePredictor):
+        def predict(self, prior, timestamp=None):
+            return super().predict(prior, timestamp)
+
+    motion, state = ConstantVelocity(1.0), GaussianState([0, 10], np.eye(2), T0)
+    tracker = known([pfl.SensorProfile(line(0.1, 2), 0.9, 1e-12)], motion, [state])
+    tracker.predictor, detection = Plain(motion), Detection([4.5], at(0.4), line(0.1, 2))
+    assert_moments(run(tracker, [(at(1), {detection})])[0],
+                   kalman(motion, state, [detection], at(1)))
+
+
+def test_outside_a_tracker_a_detection_may_be_older_than_the_track():
+    motion, state = ConstantVelocity(0), GaussianState([0, 10], np.eye(2), at(1))
+    detection, updater = Detection([-4.5], at(0.5), line(0.1, 2)), pfl.InvertibleFlowUpdater()
+    hypotheses = pfl.MixtureHypothesiser(pfl.MixturePredictor(motion), updater, 1e-12).hypothesise(
+        Track([state]), {detection}, at(2))
+    assert_moments(updater.update(hypotheses), kalman(motion, state, [detection], at(2)))
+
+
+def test_a_model_may_be_edited_between_the_parts_of_a_scan():
+    model = CartesianToBearingRange(4, (0, 2), np.diag([1e-5, 0.04]))
+    tracker = square_tracker([pfl.SensorProfile(model, 0.9, 1e-6)])
+    paths = straight_paths(range(5))
+    for states in zip(*paths):
+        for x, state in zip((-50.0, 0.0), states):
+            model.translation_offset = StateVector([x, 0])
+            tracker.update_tracker(
+                state.timestamp, {Detection(model.function(state), state.timestamp, model)})
+    assert_follows(tracker.tracks, paths, 0.2)
+
+
+def test_two_trackers_are_fused_through_stock_feeders():
+    paths = straight_paths(range(8))
+    scans = [(states[0].timestamp, {Detection(one.state_vector[::2], one.timestamp, None,
+                                              {'sensor': 'radar'}) for one in states})
+             for states in zip(*paths)]
+    feeders = [Tracks2GaussianDetectionFeeder(square_tracker(
+        [pfl.SensorProfile(POSITION, 0.9, 1e-7, 'radar')], detector=scans)) for _ in range(2)]
+    tracks = run(square_tracker([pfl.SensorProfile(None, 0.9, 1e-10, 'tracks')]),
+                 MultiDataFeeder(feeders))
+    assert_follows(tracks, paths, 0.2)
+    assert [len(track.state.hypothesis) for track in tracks] == [2, 2]
 
 
 def test_outside_a_tracker_each_detection_has_its_own_time_too():

@@ -78,12 +78,30 @@ def test_metadata_and_hypotheses_are_what_stock_would_make():
         for one in detections:
             one.metadata |= {one.metadata['sensor']: one.state_vector.item()}
     for track in run(square_tracker(), scans):
-        assert track.metadatas == Track(list(track.states)).metadatas and len(track.metadata) == 7
+        assert track.metadatas == Track(list(track.states), None, track.init_metadata).metadatas
+        assert len(track.metadata) == 7
     (track,) = run(tracker_of(), scans_of('xxxx'))
     (hypothesis,) = track.state.hypothesis
     expected = KalmanUpdater().predict_measurement(hypothesis.prediction, POSITION)
     assert hypothesis.prediction.timestamp == at(3) and track[0].hypothesis[0].prediction is None
     np.testing.assert_allclose(hypothesis.measurement_prediction.covar, expected.covar)
+
+
+def test_a_track_has_the_metadata_from_before_it_was_declared():
+    scans = scans_of('xxx')
+    next(iter(scans[0][1])).metadata['name'] = 'first'
+    tracker = tracker_of(birth_rate=1e-3)
+    assert not run(tracker, scans[:1])
+    (track,) = run(pickle.loads(pickle.dumps(tracker)), scans[1:])
+    assert track.metadata == {'name': 'first', 'scan': 2}
+
+
+def test_a_matrix_from_a_stock_smoother_that_is_no_covariance_is_mended_with_a_warning():
+    (track,) = run(tracker_of(), scans_of('xx'))
+    covar = np.diag([1.0, 4, 1, -0.01])
+    with pytest.warns(UserWarning, match='MixtureSmoother'):
+        state = type(track.state).from_state(track.state, track.mean, covar)
+    np.testing.assert_allclose(state.covar, np.abs(covar), atol=1e-12)
 
 
 def array_scan(time, x):

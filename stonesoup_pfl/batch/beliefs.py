@@ -28,6 +28,7 @@ class Beliefs(NamedTuple):
     labels: Array  # (J), rising
     timestamp: datetime.datetime | None  # None for a state that has no time
     angles: Angles = ()  # on these axes, one object's kernels lie within half a turn of its mean
+    scan_noise_scale: float | None = None  # asks a predictor for a move inside a scan: see `Mover`
 
     @classmethod
     def of_one(cls, weights: Array, means: Array, covars: Array, angles: Angles = ()) -> 'Beliefs':
@@ -67,7 +68,8 @@ class Beliefs(NamedTuple):
             offsets.append(part.offsets[1:] + offsets[-1][-1])
         arrays = {name: np.concatenate([getattr(part, name) for part in filled])
                   for name in ('weights', 'means', 'covars', 'audibility', 'log_odds', 'labels')}
-        return cls(np.concatenate(offsets), timestamp=filled[0].timestamp, angles=angles, **arrays)
+        return cls(np.concatenate(offsets), timestamp=filled[0].timestamp, angles=angles,
+                   scan_noise_scale=None, **arrays)
 
     @property
     def count(self) -> int:  # type: ignore[override]

@@ -11,8 +11,8 @@ from ..birth import UniformBirthDensity
 from ..core import births as core
 from ..core.jit import Array
 from .beliefs import Beliefs
-from .candidates import Block
-from .pairs import Pairs, Posterior
+from .candidates import Block, gate_threshold
+from .pairs import Pairs, Posterior, gate
 from .report import Report
 from .tiles import Tiling
 
@@ -27,7 +27,7 @@ class Births(NamedTuple):
     parts: dict[int, tuple[Block, Array]]
 
 
-def _undetected(tiles: Beliefs, earlier: Sequence[Report],
+def _undetected(means: Array, covars: Array, earlier: Sequence[Report],
                 audibility: Array) -> tuple[Array | float, Array]:
     """The share of new objects that the earlier reports missed, and their audibility (., G)."""
     share: Array | float = 1.0
@@ -37,7 +37,7 @@ def _undetected(tiles: Beliefs, earlier: Sequence[Report],
             share = share * miss
         else:
             _, miss, quiet = report.chances(
-                report.prob_detect(tiles.means, tiles.covars), audibility, new=True)
+                report.prob_detect(means, covars), audibility, new=True)
             share = share * miss
             audibility = np.broadcast_to(audibility, (np.size(quiet), audibility.shape[1])).copy()
             if audibility.size:
@@ -51,12 +51,21 @@ def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, pr
           earlier: Sequence[Report], audibility: Array, least: float) -> Births:
     """`tiling` gives that of each part. A part whose ratios cannot reach `least` is left out."""
     births = Births(np.full(report.count, -np.inf), {})
-    undetected: dict[int, tuple[Array | float, Array]] = {}
+    uniform = all(other.newborn_miss is not None for other in earlier)
     for part in range(len(report.parts) if birth_rate else 0):
         tiles, expanded, log_peak = tiling(part)
-        if report.sharpest[part] not in undetected:  # the parts of one sharpest share its tiles
-            undetected[report.sharpest[part]] = _undetected(tiles, earlier, audibility)
-        share, audibilities = undetected[report.sharpest[part]]
+        if uniform:
+            share, audibilities = _undetected(tiles.means, tiles.covars, earlier, audibility)
+        else:  # a field of view can be slow, so it is asked only about tiles near a detection
+            values = report.parts[part].values
+            near = np.unique(gate(report.models[part], expanded, values,
+                                  gate_threshold(prob_gate, len(values)))[0].kernels)
+            if not len(near):
+                continue
+            missed, quiet = _undetected(tiles.means[near], tiles.covars[near], earlier, audibility)
+            share = np.zeros(len(tiles.weights))
+            audibilities = np.tile(quiet.mean(axis=0), (len(share), 1))
+            share[near], audibilities[near] = missed, quiet
         own = slice(report.starts[part], report.starts[part + 1])
         detect = report.prob_detect(tiles.means, tiles.covars) if report.is_uniform else 1.0
         rates = birth_rate * share * report.chances(detect, audibilities, new=True).detect

@@ -3,8 +3,9 @@ import copy
 import datetime
 import math
 import warnings
+from collections import UserDict
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtr
@@ -26,6 +27,7 @@ View = Callable[[Array, Array], Array]
 #: Each limited coordinate's property, and the share of it that lies on either side of zero.
 LIMITS = {RANGE: ('max_range', 1.0), BEARING: ('fov_angle', 0.5),
           ELEVATION: ('vertical_extent', 0.5)}
+REPEATS = 40  # calls at one state, which show a test that drops a tenth of them at random
 WIDEST = 2.0  # radians: a kernel that is wider in bearing is as good as uniform
 
 
@@ -96,8 +98,7 @@ def views(sensor: Sensor, models: Sequence[MeasurementModel], context: Context) 
 def _view(sensor: Sensor, model: MeasurementModel, context: Context) -> View:
     test, batch = _stock_test(sensor), batch_model(model, context)
     if test is None or not isinstance(batch, Spherical):
-        return partial(_at_means, sensor, StateFunction(
-            _point_test(sensor, model), context._replace(keywords={}), GroundTruthState))
+        return _PointView(sensor, model, context)
     limits, obstacles = test
 
     def view(means: Array, covars: Array) -> Array:
@@ -118,13 +119,46 @@ def _point_test(sensor: Sensor, model: MeasurementModel) -> Callable[[GroundTrut
     return lambda state: steady.gen_probability(state)[0]
 
 
-def _at_means(sensor: Sensor, test: StateFunction, means: Array, covars: Array) -> Array:
-    try:
-        return test(means.T)[0]
-    except (KeyError, AttributeError) as error:
-        warnings.warn(f'the field of view of a {type(sensor).__name__} needs more than a state '
-                      f'({error!r}), so it is not applied: put it into prob_detect', stacklevel=1)
+class _NoMetadata(UserDict):
+    def __getattribute__(self, name: str) -> object:
+        raise LookupError("it reads the object's metadata")
+
+
+class _Probe(GroundTruthState):
+    """Stands in for a truth, of which a tracker knows only the state."""
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        super().__init__(*args, **kwargs)
+        self.metadata = _NoMetadata.__new__(_NoMetadata)
+
+
+class _PointView:
+    """A sensor's own test, at each kernel's mean. One that is no function of that is left out."""
+
+    def __init__(self, sensor: Sensor, model: MeasurementModel, context: Context) -> None:
+        self.name, self.usable, self.is_steady = type(sensor).__name__, True, False
+        self.test = StateFunction(
+            _point_test(sensor, model), context._replace(keywords={}), _Probe)
+
+    def __call__(self, means: Array, covars: Array) -> Array:
+        try:
+            if self.usable:
+                return self._shares(means)
+        except (LookupError, AttributeError, TypeError) as error:
+            self.usable = False
+            warnings.warn(f'the field of view of a {self.name} is not a function of the state '
+                          f'alone ({error}), so it is not applied: put it into prob_detect',
+                          stacklevel=1)
         return np.ones(len(means))
+
+    def _shares(self, means: Array) -> Array:
+        shares = self.test(means.T)[0]
+        if not self.is_steady:
+            best = shares.argmax()
+            if not np.allclose(self.test(means[[best] * REPEATS].T), shares[best]):
+                raise TypeError('it is random')
+            self.is_steady = bool(shares[best])
+        return shares
 
 
 def _within(model: Spherical, limits: dict[int, float], means: Array, covars: Array) -> Array:

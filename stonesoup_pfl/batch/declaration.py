@@ -51,11 +51,9 @@ class History:
 
     def add(self, state: State, taken: Sequence[Taken], declared: bool) -> None:
         states, metadatas = self.track.states, self.track.metadatas
-        metadata = dict(self.waiting[-1][1] if self.waiting else
-                        metadatas[-1] if metadatas else self.track.init_metadata)
-        for part, number, _ in sorted(taken, key=attrgetter('probability')):
-            metadata.update(part.metadata(number))  # the likeliest has the last word, as in stock
-        self.waiting.append((state, metadata))
+        before = (self.waiting[-1][1] if self.waiting else
+                  metadatas[-1] if metadatas else self.track.init_metadata)
+        self.waiting.append((state, _merged(before, taken)))
         if declared or not states:  # a user may hold the track, and cannot use an empty one
             for state, metadata in self.waiting:
                 states.append(state)
@@ -103,6 +101,8 @@ class Register:
     declared: set[Track] = field(default_factory=set)
     reserved_ids: set[str] = field(default_factory=set)
     last_id: int = 0
+    #: By label: the metadata of what an object took in the scans before it had a track.
+    early_metadata: dict[int, dict] = field(default_factory=dict)
 
     def _free(self, name: str) -> str:
         while name in self.reserved_ids:
@@ -120,11 +120,11 @@ class Register:
         self.histories[label] = History(own)
         self.reserved_ids.add(str(own.id))
 
-    def _new_history(self) -> History:
+    def _new_history(self, label: int) -> History:
         self.last_id += 1
         while str(self.last_id) in self.reserved_ids:
             self.last_id += 1
-        return History(Track(id=str(self.last_id)))
+        return History(Track(id=str(self.last_id), init_metadata=self.early_metadata.get(label)))
 
     def snapshots(self, beliefs: Beliefs) -> dict[int, Track]:
         """Every object as a track of its present state alone."""
@@ -133,9 +133,13 @@ class Register:
                              else self._free(f'potential-{label}'))
                 for index, label in enumerate(beliefs.labels.tolist())}
 
-    def keep(self, labels: Array, max_history: int | None, looks_back: bool) -> None:
+    def close_scan(self, labels: Array, hits: Iterable[Hits], max_history: int | None,
+                   looks_back: bool) -> None:
         """Between scans, let go of other objects than `labels`, and of old states."""
         alive = set(labels.tolist())
+        early = _taken(hits, [label for label in alive if label not in self.histories])
+        self.early_metadata = {label: _merged(self.early_metadata.get(label, {}), taken)
+                               for label, taken in early.items()}
         self.histories = {label: own for label, own in self.histories.items() if label in alive}
         for history in self.histories.values() if max_history else ():
             history.forget(max_history or 0, looks_back)
@@ -159,7 +163,7 @@ class Register:
                 beliefs.select(wanted), predicted, hits, threshold, motion):
             declared = state.existence_probability > threshold
             if label not in self.histories:
-                self.histories[label] = self._new_history()
+                self.histories[label] = self._new_history(label)
             self.histories[label].add(state, taken, declared)
             if declared:
                 self.declared.add(self.histories[label].track)
@@ -209,6 +213,14 @@ def _states(beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshol
         yield label, state, taken[label]
 
 
+def _merged(before: Mapping[str, object], taken: Sequence[Taken]) -> dict:
+    """The likeliest detection has the last word, as in stock."""
+    metadata = dict(before)
+    for one in sorted(taken, key=attrgetter('probability')):
+        metadata.update(one.part.metadata(one.number))
+    return metadata
+
+
 def _taken(hits: Iterable[Hits], labels: list[int]) -> dict[int, list[Taken]]:
     taken: dict[int, list[Taken]] = {label: [] for label in labels}
     for own in hits:
@@ -216,7 +228,8 @@ def _taken(hits: Iterable[Hits], labels: list[int]) -> dict[int, list[Taken]]:
                 own.labels.tolist(), own.detections.tolist(), own.probabilities.tolist()):
             if label in taken:
                 part, number = own.report.locate(detection)
-                taken[label].append(Taken(part, number, chance))
+                taken[label].append(
+                    Taken(own.report.parts[part], number, chance, own.report.models[part]))
     return taken
 
 

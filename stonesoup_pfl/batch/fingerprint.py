@@ -10,7 +10,7 @@ from stonesoup.types.angle import Angle
 PLAIN, SEQUENCES = {int, float, str, type(None), BaseMeta}, (list, tuple)
 #: Properties of a measurement model that say where its sensor is, and how good.
 POSE = ('translation_offset', 'rotation_offset', 'velocity', 'receivers')
-NOISE = ('noise_covar',)
+TURN, NOISE = ('rotation_offset',), ('noise_covar',)
 
 
 @lru_cache(maxsize=256)

@@ -12,9 +12,8 @@ from stonesoup.types.numeric import Probability
 from stonesoup.types.prediction import MeasurementPrediction, Prediction
 
 from .beliefs import Beliefs
-from .calling import Context
 from .measurements import Measurements
-from .models import batch_model
+from .models import BatchModel
 from .pairs import predict_measurement
 
 
@@ -24,26 +23,26 @@ class Taken(NamedTuple):
     part: Measurements
     number: int  # in the part
     probability: float
+    model: BatchModel  # as it was then
 
 
 class DetectionHypothesis(SingleProbabilityHypothesis):
     """Has a measurement prediction if the object was predicted to the detection's own time."""
 
-    def __init__(self, *args: object, part: Measurements | None = None, **kwargs: object) -> None:
+    def __init__(self, *args: object, taken: Taken | None = None, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        self._part = part
+        self._taken = taken
         if self.measurement_prediction is None:
             del self._property_measurement_prediction
 
     @cached_property
     def _property_measurement_prediction(self) -> MeasurementPrediction | None:
         """Where the stock property keeps its value."""
-        part = self._part
-        if part is None or self.prediction is None or self.prediction.timestamp != part.timestamp:
+        taken, prediction = self._taken, self.prediction
+        if taken is None or prediction is None or prediction.timestamp != taken.part.timestamp:
             return None
-        prior = Beliefs.from_state(self.prediction)
-        model = batch_model(part.model, Context(part.timestamp, prior.angles))
-        return predict_measurement(prior, model.with_angles(part.angles), part.timestamp)
+        return predict_measurement(
+            Beliefs.from_state(prediction), taken.model, prediction.timestamp)
 
     def _arguments(self) -> tuple:
         return (self.prediction, self.measurement, self.probability,
@@ -74,8 +73,8 @@ class ScanHypothesis(MultipleHypothesis):
     def _property_single_hypotheses(self) -> list[DetectionHypothesis]:
         """Where the stock property keeps its value."""
         prediction = self._predict()
-        return [DetectionHypothesis(prediction, part.members()[number], Probability(chance),
-                                    part=part) for part, number, chance in self.taken]
+        return [DetectionHypothesis(prediction, one.part.members()[one.number],
+                                    Probability(one.probability), taken=one) for one in self.taken]
 
     def __len__(self) -> int:
         built = self.__dict__.get('_property_single_hypotheses')

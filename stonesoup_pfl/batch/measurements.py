@@ -40,6 +40,7 @@ class Measurements:
     learnt_clutter: Array | None = None  # (M), used where it exceeds the sensor's own density
     detections: list[Detection] | None = None  # None until they are needed
     angles: Angles = ()
+    source: int = 0  # tells apart upstream trackers that feed one sensor
 
     @classmethod
     def of(cls, detections: list[Detection], model: MeasurementModel,
@@ -66,6 +67,10 @@ class Measurements:
     @property
     def count(self) -> int:
         return self.values.shape[1]
+
+    @property
+    def are_tracks(self) -> bool:
+        return self.detections is not None and is_track(self.detections[0])
 
     @property
     def lag(self) -> float:
@@ -108,6 +113,11 @@ def _angles_in(stacked: Array) -> Angles:
 
 def _describe(metadata: Mapping[str, object]) -> str:
     return repr([item for item in metadata.items() if isinstance(item[1], str | int | float)])
+
+
+def is_track(detection: Detection) -> bool:
+    """Whether it is as a `Tracks2GaussianDetectionFeeder` makes it."""
+    return isinstance(detection, GaussianDetection) and 'track_id' in detection.metadata
 
 
 def check_detection(detection: object) -> None:

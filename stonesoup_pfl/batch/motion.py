@@ -24,8 +24,7 @@ class Predicting(Protocol):
     num_samples: int
     seed: int | None
 
-    def predict(self, prior: Beliefs, timestamp: datetime.datetime, *,
-                scan_noise_scale: float | None = None) -> Beliefs: ...
+    def predict(self, prior: Beliefs, timestamp: datetime.datetime) -> Beliefs: ...
 
 
 def check_transition_model(model: object) -> None:
@@ -154,8 +153,9 @@ class Mover(NamedTuple):
         if time is None or beliefs.timestamp == time:
             return beliefs
         moves = 1.0 if beliefs.timestamp is None else self.duration / abs(time - beliefs.timestamp)
-        return self.predictor.predict(
-            beliefs, timestamp=time, scan_noise_scale=max(moves, 1.0)**self.exponent)
+        # Not as a keyword, which an override of `predict` might refuse or drop.
+        asked = beliefs._replace(scan_noise_scale=max(moves, 1.0)**self.exponent)
+        return self.predictor.predict(asked, timestamp=time)._replace(scan_noise_scale=None)
 
     def joint(self, beliefs: Beliefs, moved: Beliefs,
               seen_at: datetime.datetime) -> tuple[Array, Array]:

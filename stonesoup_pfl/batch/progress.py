@@ -73,11 +73,15 @@ class ScanInProgress:
                 self.previous is None or not is_continuous(predictor, self.time)):
             received = {index: [replace(part, timestamp=self.time) for part in parts]
                         for index, parts in received.items()}
+        # An upstream tracker gives all its tracks at once, so a further part is another source's.
+        received = {index: [replace(part, source=len(self.received[index]))
+                            if index in self.received and part.are_tracks else part
+                            for part in parts] for index, parts in received.items()}
         again = any(parts and self.received.get(index) for index, parts in received.items())
         self.received = {index: self.received.get(index, []) + received.get(index, [])
                          for index in self.received | received}
         self._note_poses(sensors, received)
-        mover = Mover(predictor)
+        mover, earlier = Mover(predictor), self.reports
         if self.previous is not None and self._has_own_times(self.received):
             mover = Mover.for_scan(predictor, self.duration)
             self._restart(self._before_motion(self.previous, mover))
@@ -85,7 +89,12 @@ class ScanInProgress:
         elif self.previous is not None and again:
             self._restart(self.predicted)
             received = self.received
-        return self._schedule(sensors, received), mover
+        reports = self._schedule(sensors, received)
+        if self.restarted and earlier:  # whose models may have been edited since
+            models = {part: model for old in earlier for part, model in zip(old.parts, old.models)}
+            for report in reports:
+                report.models = list(map(models.get, report.parts, report.models))
+        return reports, mover
 
     def _has_own_times(self, received: Received) -> bool:
         return any(part.timestamp != self.time for parts in received.values() for part in parts)
@@ -132,11 +141,11 @@ class ScanInProgress:
                parts: list[Measurements]) -> Iterator[tuple[list[Measurements], float | None]]:
         """A sensor's reports, each with its exposure. Usually there is just the one.
 
-        Separate emissions are separate reports, since one object may make several in a scan.
+        Separate pings and upstream trackers are separate reports: an object may be in each.
         """
         if sensor.report_interval is None:
-            lag_of = attrgetter('lag')
-            for number, (_, own) in enumerate(groupby(sorted(parts, key=lag_of), lag_of)):
+            origin = attrgetter('source', 'lag')
+            for number, (_, own) in enumerate(groupby(sorted(parts, key=origin), origin)):
                 yield list(own), 0.0 if number else None  # the first has counted the miss
             return
         time_of, counted = attrgetter('timestamp'), NO_TIME
@@ -188,9 +197,12 @@ class ScanInProgress:
 
     def _founders(self) -> dict[int, tuple[Measurements, int]]:
         """The detection that started each of this scan's new objects."""
-        return {label: own.report.locate(detection) for own in reversed(self.hits)
-                for label, detection in zip(own.labels.tolist(), own.detections.tolist())
-                if label >= self.first_label}
+        founders = {}
+        for own in reversed(self.hits):
+            for label, detection in zip(own.labels.tolist(), own.detections.tolist()):
+                part, number = own.report.locate(detection)
+                founders[label] = own.report.parts[part], number
+        return {label: one for label, one in founders.items() if label >= self.first_label}
 
     def new_labels(self, before: 'ScanInProgress') -> dict[int, int]:
         """What the new objects of an earlier part are now called, if the scan had to restart.

@@ -74,10 +74,10 @@ class Report:
     def timestamp(self) -> datetime.datetime | None:
         return self.context.timestamp
 
-    def locate(self, detection: int) -> tuple[Measurements, int]:
+    def locate(self, detection: int) -> tuple[int, int]:
         """A detection's part, and its number there."""
         part = bisect_right(self.starts, detection) - 1
-        return self.parts[part], detection - self.starts[part]
+        return part, detection - self.starts[part]
 
     @cached_property
     def models(self) -> list[BatchModel]:

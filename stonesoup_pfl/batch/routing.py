@@ -5,17 +5,17 @@ from functools import partial
 from typing import Protocol
 
 from stonesoup.models.measurement import MeasurementModel
-from stonesoup.types.detection import Detection, GaussianDetection, MissedDetection
+from stonesoup.types.detection import Detection, MissedDetection
 
-from .fingerprint import NOISE, POSE, fingerprint
-from .measurements import Measurements, check_detection, collect
+from .fingerprint import NOISE, POSE, TURN, fingerprint
+from .measurements import Measurements, check_detection, collect, is_track
 from .report import Sensing
 from .scan import Scan
 
 #: Ways in which a detection's model may resemble its sensor's, the closest first.
 LIKENESSES: list[Callable[[object], Hashable]] = [
-    id, fingerprint,
-    *(partial(fingerprint, ignore=ignored) for ignored in (POSE, NOISE, POSE + NOISE))]
+    id, fingerprint, *(partial(fingerprint, ignore=ignored) for ignored in (
+        POSE, TURN, NOISE, TURN + NOISE, POSE + NOISE))]
 
 
 class Profile(Sensing, Protocol):
@@ -42,8 +42,8 @@ def route(sensors: Sequence[Profile], detections: Iterable[Detection],
     if parts is not None:
         received: Received = {}
         for part in parts:
-            upstream = part.detections is not None and _is_track(part.detections[0])
-            received.setdefault(router.find(part.sensor, part.model, upstream), []).append(part)
+            index = router.find(part.sensor, part.model, part.are_tracks)
+            received.setdefault(index, []).append(part)
         return received
     members: dict[int, list[Detection]] = {}
     for one in detections:
@@ -52,13 +52,9 @@ def route(sensors: Sequence[Profile], detections: Iterable[Detection],
         if name in router.by_name:
             members.setdefault(router.by_name[name], []).append(one)
         elif name is not None or model is not None or not isinstance(one, MissedDetection):
-            members.setdefault(router.find(name, model, _is_track(one)), []).append(one)
+            members.setdefault(router.find(name, model, is_track(one)), []).append(one)
     return {index: collect(own, timestamp, router.default_for(index, own), sensors[index].name)
             for index, own in members.items()}
-
-
-def _is_track(detection: Detection) -> bool:
-    return isinstance(detection, GaussianDetection) and 'track_id' in detection.metadata
 
 
 class _Router:

@@ -33,7 +33,7 @@ def save(attributes: Plain) -> Plain:
         'version': VERSION, 'scan': scan and _save_scan(scan),
         'histories': {label: _fields(own, HISTORY) for label, own in register.histories.items()},
         'declared': list(register.declared), 'reserved_ids': list(register.reserved_ids),
-        'last_id': register.last_id}}
+        'last_id': register.last_id, 'early_metadata': register.early_metadata}}
 
 
 def load(state: Plain) -> Plain:
@@ -42,7 +42,8 @@ def load(state: Plain) -> Plain:
     return attributes | {
         '_scan': form['scan'] and _load_scan(form['scan']),
         '_register': Register({label: History(**own) for label, own in form['histories'].items()},
-                              set(form['declared']), set(form['reserved_ids']), form['last_id'])}
+                              set(form['declared']), set(form['reserved_ids']), form['last_id'],
+                              form['early_metadata'])}
 
 
 def _save_scan(scan: ScanInProgress) -> Plain:

@@ -98,7 +98,7 @@ def tracker(state: Plain) -> Plain:
         'histories': {label: {'track': track, 'trimmed': [], 'waiting': [], 'rejoined': 0}
                       for label, track in register.tracks.items()},
         'declared': list(old['declared']), 'reserved_ids': list(register.reserved_ids),
-        'last_id': register.last_id}}
+        'last_id': register.last_id, 'early_metadata': {}}}
 
 
 def _scan(old: Plain, sensors: list) -> Plain | None:
