@@ -47,6 +47,19 @@ def _undetected(means: Array, covars: Array, earlier: Sequence[Report],
     return share, audibility
 
 
+def _undetected_near(pairs: Pairs, tiles: Beliefs, earlier: Sequence[Report],
+                     audibility: Array) -> tuple[Array | float, Array]:
+    """The same, with a share only for the tiles in a pair, since a field of view can be slow."""
+    near = np.unique(pairs.kernels)
+    if not len(near):
+        return 0.0, audibility[None]
+    missed, quiet = _undetected(tiles.means[near], tiles.covars[near], earlier, audibility)
+    share = np.zeros(len(tiles.weights))
+    audibilities = np.tile(quiet.mean(axis=0), (len(share), 1))
+    share[near], audibilities[near] = missed, quiet
+    return share, audibilities
+
+
 def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, prob_gate: float,
           earlier: Sequence[Report], audibility: Array, least: float) -> Births:
     """`tiling` gives that of each part. A part whose ratios cannot reach `least` is left out."""
@@ -56,16 +69,11 @@ def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, pr
         tiles, expanded, log_peak = tiling(part)
         if uniform:
             share, audibilities = _undetected(tiles.means, tiles.covars, earlier, audibility)
-        else:  # a field of view can be slow, so it is asked only about tiles near a detection
+        else:
             values = report.parts[part].values
-            near = np.unique(gate(report.models[part], expanded, values,
-                                  gate_threshold(prob_gate, len(values)))[0].kernels)
-            if not len(near):
-                continue
-            missed, quiet = _undetected(tiles.means[near], tiles.covars[near], earlier, audibility)
-            share = np.zeros(len(tiles.weights))
-            audibilities = np.tile(quiet.mean(axis=0), (len(share), 1))
-            share[near], audibilities[near] = missed, quiet
+            pairs, _ = gate(
+                report.models[part], expanded, values, gate_threshold(prob_gate, len(values)))
+            share, audibilities = _undetected_near(pairs, tiles, earlier, audibility)
         own = slice(report.starts[part], report.starts[part + 1])
         detect = report.prob_detect(tiles.means, tiles.covars) if report.is_uniform else 1.0
         rates = birth_rate * share * report.chances(detect, audibilities, new=True).detect

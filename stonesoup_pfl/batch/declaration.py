@@ -61,9 +61,13 @@ class History:
             self.waiting, self.rejoined = [], len(self.waiting) - 1
 
     def take_back(self, time: datetime.datetime | None, replaced: bool) -> None:
-        """Remove the state that an earlier part of this scan gave it, unless that empties it."""
+        """Remove the state that an earlier part of this scan gave it.
+
+        Its only state stays, unless it is to be `replaced`.
+        """
         if self.waiting:
-            del self.waiting[len(self.waiting) - (self.waiting[-1][0].timestamp == time):]
+            if self.waiting[-1][0].timestamp == time:
+                self.waiting.pop()
         elif self.track.states and self.track.states[-1].timestamp == time:
             self._insert(0, self.trimmed)
             self.trimmed, kept = [], len(self.track.states) - 1 - self.rejoined
@@ -141,8 +145,9 @@ class Register:
         self.early_metadata = {label: _merged(self.early_metadata.get(label, {}), taken)
                                for label, taken in early.items()}
         self.histories = {label: own for label, own in self.histories.items() if label in alive}
-        for history in self.histories.values() if max_history else ():
-            history.forget(max_history or 0, looks_back)
+        if max_history is not None:
+            for history in self.histories.values():
+                history.forget(max_history, looks_back)
 
     def relabel(self, labels: Mapping[int, int]) -> None:
         self.histories = {labels.get(label, label): own for label, own in self.histories.items()}
@@ -167,8 +172,9 @@ class Register:
             self.histories[label].add(state, taken, declared)
             if declared:
                 self.declared.add(self.histories[label].track)
-        for history in self.histories.values() if max_history else ():
-            history.trim(max_history or 0)
+        if max_history is not None:
+            for history in self.histories.values():
+                history.trim(max_history)
 
     def delete(self, deleter: Deleter, beliefs: Beliefs, all_objects: bool) -> Beliefs:
         """Let a deleter judge each object that has a track, or all, and return those it spares."""

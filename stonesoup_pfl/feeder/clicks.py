@@ -56,8 +56,7 @@ class ClickClusterFeeder(DetectionFeeder):
     def _cluster(self, parts: Sequence[Measurements]) -> list[Measurements]:
         clicks = _whole_clicks(parts)
         if clicks is None:
-            return [_replaced(part, self._cluster_delays(part.values[0]))
-                    for part in parts]
+            return [_replaced(part, self._cluster_delays(part.values[0])) for part in parts]
         centres = self._cluster_clicks(clicks)
         result = []
         for column, part in zip(centres.T, parts):
@@ -98,7 +97,6 @@ def _whole_clicks(parts: Sequence[Measurements]) -> Array | None:
     return clicks if present[present.all(axis=1)].size >= WHOLE_CLICKS * present.sum() else None
 
 
-def _replaced(part: Measurements, delays: Array,
-              signatures: Array | None = None) -> Measurements:
+def _replaced(part: Measurements, delays: Array, signatures: Array | None = None) -> Measurements:
     return Measurements(part.sensor, part.model, part.timestamp, delays[None], part.group,
                         signatures=signatures)

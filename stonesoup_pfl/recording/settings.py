@@ -5,7 +5,7 @@ import re
 import reprlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, TypedDict, cast
+from typing import Annotated, TypedDict, cast, get_type_hints
 
 import numpy as np
 from ruamel.yaml import YAML, YAMLError
@@ -135,8 +135,9 @@ class Settings(_Required, total=False):
 
 
 CHECKS: dict[str, Check] = {
-    key: hint.__metadata__[0] for key, hint in Settings.__annotations__.items()}
-REQUIRED = list(_Required.__annotations__)
+    key: hint.__metadata__[0]
+    for key, hint in get_type_hints(Settings, include_extras=True).items()}
+REQUIRED = list(get_type_hints(_Required))
 NEEDS = {'cluster_min_size': 'cluster_gap', 'audible_prob_on': 'audible_prob_off',
          'audible_prob_off': 'audible_prob_on', 'clutter_min_age': 'learn_clutter',
          'clutter_memory': 'learn_clutter'}
