@@ -56,7 +56,10 @@ class UniformBirthDensity(Base):
         """Independent draws, one in each column. `seed` is an integer or a generator."""
         generator, points = np.random.default_rng(seed), np.empty((self.ndim, num_samples))
         for axis, (low, high) in zip(self.mapping, self.region):
-            points[axis] = generator.uniform(low, high, num_samples)
+            generator.random(out=points[axis])  # in place, since there may be millions
+            points[axis] *= high - low
+            points[axis] += low
         for other, std in zip(np.delete(np.arange(self.ndim), list(self.mapping)), self.other_std):
-            points[other] = generator.normal(0, std, num_samples)
+            generator.standard_normal(out=points[other])
+            points[other] *= std
         return points.view(StateVectors)

@@ -30,6 +30,13 @@ class _Reducer(MixtureReducer):
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
         pass
 
+    def _unpack(self, beliefs: Beliefs) -> Beliefs:
+        """Write out the copies of plain particles, which `_reduce` may leave as one heavier one.
+
+        Copies stay equal until noise is drawn for them, and most sensors of a scan see few others.
+        """
+        return beliefs
+
 
 class KernelReducer(_Reducer):
     """Merge kernels that are alike, then resample the light ones if too many are left.

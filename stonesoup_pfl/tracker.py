@@ -112,6 +112,7 @@ class MultisensorTracker(Tracker):
         beliefs = mover.to(scan.updated, time)
         for silence in scan.silences(self.sensors) if beliefs.count else ():
             beliefs = self._update(beliefs, silence, scan, mover)
+        beliefs = self.reducer._unpack(beliefs)
         if self.initiator is not None:
             beliefs = self.initiator.refresh(beliefs, scan.first_label, scan.reports)
         if self.ghost_resolver is not None:
@@ -144,7 +145,8 @@ class MultisensorTracker(Tracker):
                                       updater=self.updater, mover=mover, least=pruner.threshold)
             beliefs = initiator.join_twins(scan.admit(beliefs, born, report, self.max_objects),
                                            scan.with_tracks(self._register.histories))
-        return self.reducer.reduce(beliefs)
+        beliefs = self.reducer.reduce(beliefs)
+        return self.reducer._unpack(beliefs) if mover.duration else beliefs  # it may yet move them
 
     def _predict(self, time: datetime.datetime) -> ScanInProgress:
         """Open a scan, with every object predicted to its time."""

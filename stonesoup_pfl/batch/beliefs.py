@@ -16,6 +16,12 @@ from ..core.jit import Array
 from ..types import Mixture, MixtureState, as_mixture
 
 
+def take_rows(array: Array, rows: Array) -> Array:
+    # NumPy visits even empty rows, and its check of each index costs as much as a short row.
+    return array.take(rows, 0, mode='clip') if array.size else np.empty(
+        (len(rows), *array.shape[1:]))
+
+
 class Beliefs(NamedTuple):
     """J potential objects with K kernels in all. The arrays are never changed in place."""
 
@@ -29,6 +35,8 @@ class Beliefs(NamedTuple):
     timestamp: datetime.datetime | None  # None for a state that has no time
     angles: Angles = ()  # on these axes, one object's kernels lie within half a turn of its mean
     scan_noise_scale: float | None = None  # asks a predictor for a move inside a scan: see `Mover`
+    #: (K): each kernel's prior kernel, or -1. Only from an update that is to pool, until reduction.
+    parents: Array | None = None
 
     @classmethod
     def of_one(cls, weights: Array, means: Array, covars: Array, angles: Angles = ()) -> 'Beliefs':
@@ -68,6 +76,10 @@ class Beliefs(NamedTuple):
             offsets.append(part.offsets[1:] + offsets[-1][-1])
         arrays = {name: np.concatenate([getattr(part, name) for part in filled])
                   for name in ('weights', 'means', 'covars', 'audibility', 'log_odds', 'labels')}
+        if any(part.parents is not None for part in filled):
+            arrays['parents'] = np.concatenate([
+                np.full(len(part.weights), -1) if part.parents is None else part.parents
+                for part in filled])
         return cls(np.concatenate(offsets), timestamp=filled[0].timestamp, angles=angles,
                    scan_noise_scale=None, **arrays)
 
@@ -104,9 +116,10 @@ class Beliefs(NamedTuple):
 
     def with_kernels(self, offsets: Array, parents: Array, weights: Array) -> 'Beliefs':
         """The same objects, made of copies of the `parents` kernels."""
-        return Beliefs(offsets, weights, self.means.take(parents, 0), self.covars.take(parents, 0),
-                       self.audibility.take(parents, 0), self.log_odds, self.labels,
-                       self.timestamp, self.angles)
+        return Beliefs(offsets, weights, take_rows(self.means, parents),
+                       take_rows(self.covars, parents), take_rows(self.audibility, parents),
+                       self.log_odds, self.labels, self.timestamp, self.angles,
+                       parents=None if self.parents is None else self.parents[parents])
 
     def select(self, kept: Array) -> 'Beliefs':
         """The objects for which `kept` (J) is true."""

@@ -8,7 +8,7 @@ from scipy.special import chdtri
 
 from ..core import association
 from ..core.jit import Array
-from .beliefs import Beliefs
+from .beliefs import Beliefs, take_rows
 from .pairs import Expansion, Pairs, Posterior, gate
 from .report import Report
 
@@ -137,7 +137,7 @@ class Candidates:
             if block.means is prior.means and block.posterior and len(self.blocks) == 1:
                 return block.pairs.conditioned(  # the usual case, in one compiled call
                     prior.means, prior.covars, block.posterior, parents, origins)
-        means, covars = prior.means.take(parents, 0), prior.covars.take(parents, 0)
+        means, covars = take_rows(prior.means, parents), take_rows(prior.covars, parents)
         slots = np.flatnonzero(origins >= 0)
         for block, own, local in self._by_block(origins[slots]):
             means[slots[own]], covars[slots[own]] = block.conditioned(local)

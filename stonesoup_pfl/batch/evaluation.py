@@ -5,7 +5,7 @@ import numpy as np
 
 from ..core import association, mixture
 from ..core.jit import Array
-from .beliefs import Beliefs
+from .beliefs import Beliefs, take_rows
 from .candidates import Candidates
 from .report import Chances, Hits, Report
 
@@ -59,7 +59,8 @@ class Association(NamedTuple):
         return Hits(found.report, found.beliefs.labels[found.objects[likely]],
                     found.detections[likely], self.probabilities[likely])
 
-    def posterior(self, min_probability: float, uniform: float) -> Beliefs:
+    def posterior(self, min_probability: float, uniform: float,
+                  with_parents: bool = False) -> Beliefs:
         """A kernel for each prior kernel and association. The least probable are thinned."""
         found, prior, log_odds = self.evaluation, self.evaluation.beliefs, self.log_odds
         offsets, weights, parents, origins = mixture.branch(
@@ -67,9 +68,10 @@ class Association(NamedTuple):
             found.pair_log_weights, self.log_kappa, self.log_totals, log_odds,
             0.0 if prior.are_particles else min_probability, uniform)
         means, covars = found.candidates.posterior_kernels(prior, parents, origins)
-        audibility = prior.audibility.take(parents, 0)
+        audibility = take_rows(prior.audibility, parents)
         if audibility.size:
             audibility[:, found.report.group] = np.where(
                 origins < 0, np.take(found.quiet, parents), 1.0)
         return Beliefs(offsets, weights, means, covars, audibility, log_odds, prior.labels,
-                       prior.timestamp, prior.angles).gathered()
+                       prior.timestamp, prior.angles,
+                       parents=parents if with_parents and found.report.count else None).gathered()

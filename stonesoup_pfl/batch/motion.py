@@ -9,7 +9,7 @@ from stonesoup.models.measurement import MeasurementModel
 from stonesoup.models.transition import TransitionModel
 
 from .. import _angles, _checks, _random
-from ..core import importance, mixture
+from ..core import importance, mixture, particles
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .calling import Context, StateFunction, inherits
@@ -66,12 +66,7 @@ class Step:
         """The kernels after the step. Going backward, the noise comes before the function."""
         noise, covars = noise_scale * self.noise(beliefs.means.shape[1]), beliefs.covars
         if beliefs.are_particles:
-            draws = _random.generator(self.seed, beliefs.means[:16]).standard_normal(
-                beliefs.means.shape)
-            pushes = np.einsum('ab,kb->ka', mixture.square_roots(noise[None])[0], draws)
-            means = (self.function(beliefs, beliefs.means + pushes) if self.interval < NO_TIME
-                     else self.function(beliefs, beliefs.means) + pushes)
-            return beliefs._replace(means=np.ascontiguousarray(means)).gathered()
+            return beliefs._replace(means=self._move_particles(beliefs, noise)).gathered()
         if self.interval < NO_TIME:
             covars, noise = covars + noise, np.zeros_like(noise)
         if self.is_linear:
@@ -81,6 +76,19 @@ class Step:
             covars = np.einsum('kna,knb->kab', spread, spread) / spread.shape[1] + noise
         return beliefs._replace(means=np.ascontiguousarray(means),
                                 covars=np.ascontiguousarray(covars)).gathered()
+
+    def _move_particles(self, beliefs: Beliefs, noise: Array) -> Array:
+        points, root = beliefs.means, mixture.square_roots(noise[None])[0]
+        root = np.ascontiguousarray(root[:, root.any(axis=0)])
+        draws = _random.generator(self.seed, points[:16]).standard_normal(
+            (len(points), root.shape[1]))
+        if self.interval < NO_TIME:
+            pushed = particles.move(np.eye(len(root)), root, points, draws)
+            return np.ascontiguousarray(self.function(beliefs, pushed))
+        if self.is_linear:
+            return particles.move(self.matrix(), root, points, draws)
+        moved = np.ascontiguousarray(self.function(beliefs, points))
+        return particles.move(np.eye(len(root)), root, moved, draws)
 
     def cross_covariances(self, beliefs: Beliefs) -> Array:
         """Of each kernel after the step with itself before it, (K, n, n)."""

@@ -102,14 +102,16 @@ class Tiler:
         self._landmarks = np.asarray(density.sample(LANDMARKS, 0), dtype=float)
         self._tilings: dict[Hashable, Tiling] = {}
         self._unproven: dict[Hashable, object] = {}  # when each was made, until it is used again
-        self._drawn: tuple[object, Beliefs] | None = None  # the latest scan's samples or particles
+        self._drawn: tuple[object, Beliefs] | None = None  # the latest samples or particles
 
     def tiling(self, model: BatchModel, sharpest: BatchModel,
                timestamp: datetime.datetime) -> Tiling:
         """For a model, on tiles that were made for `sharpest`, which differs only in its noise."""
         if self.representation != 'tiles':
-            if self._drawn is None or self._drawn[0] != timestamp:
-                self._drawn = timestamp, self._draw(timestamp)
+            # Each sensor gets draws of its own: shared ones would all miss the same object.
+            occasion = str(timestamp).encode() + self._signature(sharpest)
+            if self._drawn is None or self._drawn[0] != occasion:
+                self._drawn = occasion, self._draw(occasion)
             return Tiling.of(self._drawn[1], model)
         key = sharpest.key or self._behaviour(sharpest)
         if self._unproven:
@@ -134,10 +136,16 @@ class Tiler:
             self._unproven.pop(other, None)
         self._tilings[key], self._unproven[key] = tiling, timestamp
 
-    def _draw(self, timestamp: datetime.datetime) -> Beliefs:
+    def _signature(self, model: BatchModel) -> bytes:
+        fits = model.ndim_state == len(self._landmarks)
+        return model.values(self._landmarks[model.axes]).tobytes() if fits else b''
+
+    def _draw(self, occasion: bytes) -> Beliefs:
         density, count = self.density, self.count
-        generator = _random.generator(self.seed, np.array(str(timestamp)))
-        means = np.ascontiguousarray(np.asarray(density.sample(count, generator), dtype=float).T)
-        covars = (np.empty((count, 0, 0)) if self.representation == 'particles' else
-                  np.tile(np.asarray(density.covar, dtype=float), (count, 1, 1)))
+        generator = _random.generator(self.seed, np.frombuffer(occasion, np.uint8))
+        means = np.asarray(density.sample(count, generator), dtype=float).T
+        covars = np.empty((count, 0, 0))
+        if self.representation == 'samples':  # particles are read axis by axis, as they now lie
+            means = np.ascontiguousarray(means)
+            covars = np.tile(np.asarray(density.covar, dtype=float), (count, 1, 1))
         return Beliefs.of_one(np.full(count, 1 / count), means, covars, self.angles)

@@ -41,3 +41,9 @@ def inner(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """For a small function in an inner loop, where a call would cost more than its work."""
     return _compile(function, keep=False, inline='always')
+
+
+def scalar(function: Function) -> Function:
+    """For a piece of `compiled_sums`. LLVM inlines it, which compiles sooner than `inlined`."""
+    return _compile(function, keep=False, no_cpython_wrapper=True, forceinline=True, _nrt=False,
+                    fastmath={'reassoc', 'contract', 'nsz'})
