@@ -55,11 +55,15 @@ class UniformBirthDensity(Base):
     def sample(self, num_samples: int = 1, seed: Seed = None) -> StateVectors:
         """Independent draws, one in each column. `seed` is an integer or a generator."""
         generator, points = np.random.default_rng(seed), np.empty((self.ndim, num_samples))
-        for axis, (low, high) in zip(self.mapping, self.region):
-            generator.random(out=points[axis])  # in place, since there may be millions
-            points[axis] *= high - low
-            points[axis] += low
+        self._scatter(points, generator)
         for other, std in zip(np.delete(np.arange(self.ndim), list(self.mapping)), self.other_std):
             generator.standard_normal(out=points[other])
             points[other] *= std
         return points.view(StateVectors)
+
+    def _scatter(self, points: Array, generator: np.random.Generator) -> None:
+        """Draw the box's axes of points (n, N) anew, in place, since there may be millions."""
+        for axis, (low, high) in zip(self.mapping, self.region):
+            generator.random(out=points[axis])
+            points[axis] *= high - low
+            points[axis] += low

@@ -35,7 +35,7 @@ class Beliefs(NamedTuple):
     timestamp: datetime.datetime | None  # None for a state that has no time
     angles: Angles = ()  # on these axes, one object's kernels lie within half a turn of its mean
     scan_noise_scale: float | None = None  # asks a predictor for a move inside a scan: see `Mover`
-    #: (K): each kernel's prior kernel, or -1. Only from an update that is to pool, until reduction.
+    #: (K): each kernel's prior kernel, or -1. From an update that is to pool, until reduction.
     parents: Array | None = None
 
     @classmethod

@@ -2,6 +2,7 @@
 import datetime
 import math
 from collections.abc import Hashable
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -140,12 +141,19 @@ class Tiler:
         fits = model.ndim_state == len(self._landmarks)
         return model.values(self._landmarks[model.axes]).tobytes() if fits else b''
 
+    @cached_property
+    def _cloud(self) -> Array:
+        return np.asarray(self.density.sample(self.count, self.seed), dtype=float)
+
     def _draw(self, occasion: bytes) -> Beliefs:
         density, count = self.density, self.count
         generator = _random.generator(self.seed, np.frombuffer(occasion, np.uint8))
-        means = np.asarray(density.sample(count, generator), dtype=float).T
-        covars = np.empty((count, 0, 0))
-        if self.representation == 'samples':  # particles are read axis by axis, as they now lie
-            means = np.ascontiguousarray(means)
-            covars = np.tile(np.asarray(density.covar, dtype=float), (count, 1, 1))
+        if self.representation == 'particles' and isinstance(density, UniformBirthDensity):
+            points = self._cloud.copy()  # whose other axes are independent of the box, and dearer
+            density._scatter(points, generator)
+            means = points.T
+        else:
+            means = np.asarray(density.sample(count, generator), dtype=float).T.copy()
+        covars = (np.empty((count, 0, 0)) if self.representation == 'particles' else
+                  np.tile(np.asarray(density.covar, dtype=float), (count, 1, 1)))
         return Beliefs.of_one(np.full(count, 1 / count), means, covars, self.angles)
