@@ -243,7 +243,8 @@ def test_a_model_with_whole_steps_takes_one_step_a_scan():
     assert run(tracker, [(at(1), {Detection([10], at(0.5))})])[0].mean[0, 0] == pytest.approx(10)
 
 
-@pytest.mark.parametrize('preset', [None, pfl.Preset('bootstrap', 100_000, 'bootstrap', 5000, 0)])
+@pytest.mark.parametrize('preset', [
+    None, pfl.Preset('bootstrap', 600_000, 'bootstrap', 20_000, 0)])
 def test_fast_objects_are_born_and_followed_at_their_detections_own_times(preset):
     tracker = square_tracker([pfl.SensorProfile(LinearGaussian(4, (0, 2), np.eye(2)), 0.9, 1e-6)],
                              birth_velocity_std=10, acceleration_std=0.5, preset=preset)
