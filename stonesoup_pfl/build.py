@@ -51,8 +51,8 @@ PRESETS = {
 
 
 def _proposal(name: str) -> KernelProposal:
-    if name == 'flow':  # the paper's 20 steps, growing geometrically
-        return EDHProposal(pseudo_times=np.geomspace(1e-7, 1, 20))
+    if name == 'flow':  # the paper's 20 steps, which we make grow geometrically
+        return EDHProposal(pseudo_times=np.geomspace(1e-7, 1, 20), widen=False)
     if name not in ('unscented', 'bootstrap'):
         raise ValueError(f"a proposal must be 'flow', 'unscented' or 'bootstrap', not {name!r}")
     return UnscentedProposal() if name == 'unscented' else BootstrapProposal()
@@ -62,13 +62,14 @@ def _published(preset: Preset, seed: int | None) -> tuple[dict, dict]:
     """The arguments of the tracker, and of its initiator."""
     def updater(name: str, count: int) -> InvertibleFlowUpdater:
         return InvertibleFlowUpdater(
-            proposal=_proposal(name), num_particles=count, adaptive=False, seed=seed)
+            proposal=_proposal(name), num_particles=count, shrinkage=0.0, adaptive=False,
+            seed=seed, pool_associations=bool(preset.num_kernels))
 
     kernels = preset.num_kernels
     tracker = {
         'updater': updater(preset.legacy_proposal, preset.legacy_particles),
         'data_associator': SPADataAssociator(
-            MixtureHypothesiser(max_nonlinearity=None, max_pairs=max(kernels, 100)), max_exact=0),
+            MixtureHypothesiser(max_nonlinearity=None, max_pairs=None), max_exact=0),
         'reducer': KernelResampler(kernels or preset.legacy_particles, seed=seed),
         'ghost_resolver': None}
     initiator = {

@@ -9,7 +9,7 @@ from stonesoup.types.state import State
 
 from . import _checks, _random
 from .batch.beliefs import Beliefs
-from .core import mixture, reduction, resampling
+from .core import redrawing, reduction, resampling
 from .types import MixtureState
 
 
@@ -24,7 +24,7 @@ class _Reducer(MixtureReducer):
         """A state of the same kind with fewer kernels. The tracker passes all its beliefs."""
         if isinstance(state, Beliefs):
             return self._reduce(state) if state.count else state
-        return self._reduce(Beliefs.from_state(state)).like(state)
+        return self._unpack(self._reduce(Beliefs.from_state(state))).like(state)
 
     @abstractmethod
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
@@ -66,7 +66,8 @@ class KernelReducer(_Reducer):
         if len(beliefs.weights) == beliefs.count:
             return beliefs
         if beliefs.are_particles:
-            return KernelResampler(self.max_kernels, seed=self.seed).reduce(beliefs)
+            resampler = KernelResampler(self.max_kernels, seed=self.seed)
+            return resampler._unpack(resampler.reduce(beliefs))
         # With room for one kernel, the moments are worth more than a sample.
         threshold = np.inf if self.max_kernels == 1 else float(self.merge_threshold)
         merged = (beliefs.existence >= self.merge_existence) | (self.max_kernels == 1)
@@ -74,14 +75,15 @@ class KernelReducer(_Reducer):
             beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars, beliefs.audibility,
             merged, threshold, int(self.max_kernels), _random.uniform(self.seed, beliefs.log_odds))
         return beliefs._replace(
-            offsets=offsets, weights=weights, means=means, covars=covars, audibility=audibility)
+            offsets=offsets, weights=weights, means=means, covars=covars, audibility=audibility,
+            parents=None)
 
 
 class KernelResampler(_Reducer):
     """The paper's resampling: equal weights, means drawn from the mixture, covariances inherited.
 
     Each kernel's covariance then counts twice, in itself and in the scatter of the means. Plain
-    particles are resampled systematically.
+    particles are resampled systematically. See also the updater's ``pool_associations``.
     """
 
     num_kernels: int = Property(default=100, doc='Kernels, or plain particles, for each object.')
@@ -95,12 +97,26 @@ class KernelResampler(_Reducer):
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
         count = int(self.num_kernels)
         generator = _random.generator(self.seed, np.append(beliefs.log_odds, beliefs.means[0]))
-        chosen = resampling.systematic(
+        copies = redrawing.count_copies(
             beliefs.offsets, beliefs.weights, count, generator.random(beliefs.count))
-        drawn = beliefs.with_kernels(
-            np.arange(beliefs.count + 1) * count, chosen, np.full(len(chosen), 1 / count))
         if beliefs.are_particles:
-            return drawn
-        return drawn._replace(means=drawn.means + np.einsum(
-            'kab,kb->ka', mixture.square_roots(drawn.covars),
-            generator.standard_normal(drawn.means.shape)))
+            drawn = copies.nonzero()[0]
+            return beliefs.with_kernels(
+                drawn.searchsorted(beliefs.offsets), drawn, copies[drawn] / count)
+        total = beliefs.count * count
+        means, covars = redrawing.redraw(
+            beliefs.weights, beliefs.means, beliefs.covars,
+            np.full(len(copies), -1) if beliefs.parents is None else beliefs.parents, copies,
+            generator.standard_normal((total, beliefs.means.shape[1])))
+        return beliefs._replace(
+            offsets=np.arange(0, total + 1, count), weights=np.full(total, 1 / count), means=means,
+            covars=covars, audibility=beliefs.audibility.repeat(copies, 0), parents=None)
+
+    def _unpack(self, beliefs: Beliefs) -> Beliefs:
+        count = int(self.num_kernels)
+        if not beliefs.are_particles or len(beliefs.weights) == beliefs.count * count:
+            return beliefs
+        chosen = resampling.systematic(
+            beliefs.offsets, beliefs.weights, count, np.full(beliefs.count, 0.5))
+        return beliefs.with_kernels(
+            np.arange(beliefs.count + 1) * count, chosen, np.full(len(chosen), 1 / count))

@@ -166,26 +166,29 @@ class EDHProposal(KernelProposal):
         return plan
 
     def _stepped(self, pairs: Pairs, slopes: Array, targets: Array, terms: Array) -> Plan:
-        means, maps = _standard_normals(*slopes.shape[1:])
-        *result, _ = flow.whole_step(slopes, targets, terms, means, maps, self.widen, 0.0)
+        *result, _ = flow.whole_step(
+            slopes, targets, terms, *_standard_normals(*slopes.shape[1:]), bool(self.widen), 0.0)
         rough = Plan(*result)
-        bias, error = expansion.linearisation_error(terms * self.widen, rough.covars)
-        log_mapping, log_evidence = self._integrate(
-            pairs.model, pairs.gather(), slopes, targets, bias, error, means, maps)
+        means, maps, log_mapping, log_evidence = self._integrate(
+            pairs.model, *pairs.gather(),
+            *expansion.linearisation_error(terms * self.widen, rough.covars))
         return Plan(means, maps, linalg.gram(maps), log_mapping, log_evidence, rough.error)
 
-    def _integrate(self, model: BatchModel, gathered: Sequence[Array], slopes: Array,
-                   targets: Array, bias: Array, error: Array, means: Array,
-                   maps: Array) -> tuple[Array, Array]:
-        """Carry means and maps in place through the pseudo times."""
+    def _integrate(self, model: BatchModel, centres: Array, factors: Array, measured: Array,
+                   bias: Array, error: Array) -> tuple[Array, Array, Array, Array]:
+        """Means, maps, log mapping factors and log evidence, after all the pseudo times."""
+        times = np.array(self.pseudo_times, dtype=float).ravel()
+        times = times[times > 0]
+        if stages := model.stages():
+            return stages.integrate(centres, factors, measured, bias, error, times)
+        means, maps = _standard_normals(*factors.shape[1:])
         start, log_mapping = 0.0, np.zeros(means.shape[2])
-        for stop in (float(time) for time in np.array(self.pseudo_times) if time > 0):
-            if start:
-                slopes, targets = _linearise(model, gathered[0], gathered[1], gathered[2], means)
+        for stop in times.tolist():
+            slopes, targets = _linearise(model, centres, factors, measured, means)
             step, log_evidence = flow.advance(
                 slopes, targets, bias, error, start, stop, means, maps)
             start, log_mapping = stop, log_mapping + step
-        return log_mapping, log_evidence
+        return means, maps, log_mapping, log_evidence
 
 
 class LEDHProposal(EDHProposal):
@@ -221,10 +224,7 @@ class LEDHProposal(EDHProposal):
         size, rows, count = len(guesses), len(fibres[2]), guesses.shape[2]
         exact = np.zeros((rows, 1, count)), np.zeros((rows, rows, count))
         if self.pseudo_times is not None:
-            means, maps = _standard_normals(size, count)
-            log_mapping, _ = self._integrate(
-                model, fibres, *_linearise(model, *fibres, means), *exact, means, maps)
-            return means, maps, log_mapping
+            return self._integrate(model, *fibres, *exact)[:3]
         for _ in range(self.max_steps):
             slopes, targets = _linearise(model, *fibres, guesses)
             guesses, maps = _standard_normals(size, count)

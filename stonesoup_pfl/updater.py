@@ -1,4 +1,5 @@
 """The measurement update: importance sampling with invertible particle flow."""
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import overload
 
@@ -21,9 +22,9 @@ from stonesoup.updater.base import Updater
 from . import _checks, _random
 from .batch import outcomes
 from .batch.beliefs import Beliefs
-from .batch.calling import Context
+from .batch.calling import Context, inherits
 from .batch.evaluation import Association
-from .batch.models import batch_model, check_noise
+from .batch.models import BatchModel, batch_model, check_noise
 from .batch.pairs import Pairs, Posterior, all_pairs, gate, predict_measurement
 from .core import importance
 from .core.jit import Array
@@ -33,6 +34,10 @@ from .proposal import BootstrapProposal, EDHProposal, KernelProposal, Plan
 from .types import MixtureState, as_mixture
 
 CHUNK = 2**14  # particles at a time: their arrays then stay in the processor's cache
+FUSED_CHUNK = 2**18  # a fused stage keeps no particles, so this only shares them among threads
+FEWEST_FUSED = 24  # particles of a pair: with fewer, a fused stage does not repay its compiling
+
+Moments = tuple[Array, Array, Array, Array]  # as from `importance.weighted_moments`
 
 
 class InvertibleFlowUpdater(Updater):
@@ -79,6 +84,13 @@ class InvertibleFlowUpdater(Updater):
         default=1, doc='Threads for large numbers of particles. They do not change the result.')
     seed: int | None = Property(
         default=0, doc='Seed of the draws. ``None`` makes them unrepeatable.')
+    pool_associations: bool = Property(
+        default=False,
+        doc='In a tracker with a :class:`KernelResampler`, a resampled kernel inherits the '
+            'covariance of its prior kernel over all associations together, as in the paper. '
+            'Otherwise it inherits that of its own association, which is narrower.')
+
+    _property_pool_associations = False  # for a pickle from before it was added
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -111,16 +123,13 @@ class InvertibleFlowUpdater(Updater):
         """Improve the chosen pairs' Gaussians in place, by importance sampling."""
         draws = _random.standard_draws(
             self.seed, pairs.values, len(plan.means), self.num_particles)
-        draws = draws.reshape(len(draws), 1, -1)
+        moments, chunk = self._sampler(pairs.model, draws)
 
         def correct(part: Array) -> None:
-            particles, log_weights = self.proposal.weigh(pairs.take(part), plan.take(part), draws)
-            if not self.importance_weights:
-                log_weights = plan.log_evidence[part, None].repeat(draws.shape[2], 1)
-            importance.blend(part, *importance.weighted_moments(particles, log_weights),
+            importance.blend(part, *moments(pairs.take(part), plan.take(part)),
                              float(self.shrinkage), plan.means, plan.covars, plan.log_evidence)
 
-        size = max(CHUNK // draws.shape[2], 1)
+        size = max(chunk // draws.shape[1], 1)
         parts = [chosen[start:start + size] for start in range(0, len(chosen), size)]
         if self.num_threads > 1 and len(parts) > 4:
             with ThreadPoolExecutor(self.num_threads) as pool:
@@ -128,6 +137,25 @@ class InvertibleFlowUpdater(Updater):
         else:
             for part in parts:
                 correct(part)
+
+    def _sampler(self, model: BatchModel,
+                 draws: Array) -> tuple[Callable[[Pairs, Plan], Moments], int]:
+        """What gives the particles' weighted moments, and how many particles it should get."""
+        if (draws.shape[1] >= FEWEST_FUSED and self.importance_weights
+                and inherits(self.proposal, KernelProposal, 'weigh', 'transport')
+                and (stages := model.stages())):
+            padded = np.vstack((draws, np.zeros((3 - len(draws), draws.shape[1]))))
+            return (lambda pairs, plan: stages.sample(
+                *pairs.gather(), plan.means, plan.maps, plan.log_mapping, padded)), FUSED_CHUNK
+
+        def moments(pairs: Pairs, plan: Plan) -> Moments:
+            particles, log_weights = self.proposal.weigh(
+                pairs, plan, draws.reshape(len(draws), 1, -1))
+            if not self.importance_weights:
+                log_weights = plan.log_evidence[:, None].repeat(draws.shape[1], 1)
+            return importance.weighted_moments(particles, log_weights)
+
+        return moments, CHUNK
 
     @overload
     def update(self, hypothesis: Association) -> Beliefs: ...
@@ -148,7 +176,8 @@ class InvertibleFlowUpdater(Updater):
 
     def _update_beliefs(self, association: Association) -> Beliefs:
         return association.posterior(
-            float(self.min_probability), _random.uniform(self.seed, association.log_odds))
+            float(self.min_probability), _random.uniform(self.seed, association.log_odds),
+            with_parents=bool(self.pool_associations))
 
     def _update_state(self, hypothesis: Hypothesis | MultipleHypothesis,
                       keywords: dict[str, object]) -> Update:

@@ -7,9 +7,10 @@ A batch model is a snapshot. It is kept only for classes whose properties say al
 under those properties' values. Any other model is read afresh each time that it is used.
 """
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -72,6 +73,13 @@ def noise_of(model: MeasurementModel, context: Context) -> Array:
     return noise
 
 
+class Stages(NamedTuple):
+    """The stages of `core.fused`, with one model's function and parameters."""
+
+    integrate: Callable[..., tuple[Array, Array, Array, Array]]
+    sample: Callable[..., tuple[Array, Array, Array, Array]]
+
+
 class BatchModel:
     """A measurement model on points (d, K) that hold only the state's `axes` that it reads."""
 
@@ -113,6 +121,10 @@ class BatchModel:
         """Its Jacobian, (z, d, K). `factors` (d, d, K) give the scale on which it matters."""
         raise NotImplementedError
 
+    def stages(self) -> Stages | None:
+        """Whole stages that have this model compiled into them, if there are any."""
+        return None
+
     def circular_axes(self) -> list[int]:
         """The axes of the state that it measures as they are, but only to a whole turn."""
         return []
@@ -129,6 +141,13 @@ class Delays(BatchModel):
 
     def jacobians(self, points: Array, factors: Array) -> Array:
         return geometry.delay_jacobians(points, self.receivers, self.speed)
+
+    def stages(self) -> Stages | None:
+        if len(self.receivers) > 2 or self.periodic[0]:
+            return None
+        own = self.receivers, self.speed, float(self.whitener[0, 0])
+        return Stages(partial(geometry.integrate_delay, *own),
+                      partial(geometry.sample_delay, *own))
 
 
 class Receivers(BatchModel):

@@ -9,7 +9,7 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.prediction import GaussianMeasurementPrediction
 
 from .. import _angles
-from ..core import expansion, flow, gating, mixture
+from ..core import expansion, flow, gating, mixture, particles
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .calling import NO_CONTEXT, Context
@@ -107,9 +107,15 @@ class Pairs(NamedTuple):
 def gate(model: BatchModel, expanded: Expansion, values: Array,
          threshold: float) -> tuple[Pairs, Array]:
     """The pairs within a squared Mahalanobis distance, and their Gaussian log evidence."""
+    predicted, near = expanded.predicted, None
+    if not expanded.centres.size and not model.periodic[0]:  # few plain particles are near any
+        width = np.sqrt(threshold) * model.noise_factor[0, 0]
+        near = particles.near(predicted[0, 0], values[0], width)
+        predicted = predicted.take(near, 2)
     kernels, detections, log_densities = gating.gate(
-        values, expanded.predicted, expanded.bias, expanded.spread, model.whitener,
-        model.periodic, threshold)
+        values, predicted, expanded.bias, expanded.spread, model.whitener, model.periodic,
+        threshold)
+    kernels = kernels if near is None else near[kernels]
     return Pairs(model, expanded, values, kernels, detections), log_densities + model.log_scale
 
 

@@ -4,10 +4,15 @@ These are what the measurement models are made of. The rest of the core never ca
 """
 import numpy as np
 
-from .jit import Array, compiled, inlined
+from . import fused
+from .fused import ZERO, Vector, dot, padded, plus
+from .jit import Array, compiled, compiled_sums, inlined, scalar
 
 ELEVATION, BEARING, RANGE, RANGE_RATE = range(4)
 TINY = 1e-150  # keeps a point that lies on a sensor from dividing by zero
+
+#: Both receivers, the second minus the first over the speed, and one over the speed.
+ReceiverPair = tuple[Vector, Vector, Vector, float]
 
 
 @compiled
@@ -59,6 +64,43 @@ def delay_jacobians(points: Array, receivers: Array, speed: float) -> Array:
             result[row, 0, k] = a[0] * near - b[0] * far
             result[row, 1, k] = a[1] * near - b[1] * far
     return result
+
+
+@scalar
+def _receiver_pair(receivers: Array, speed: float) -> ReceiverPair:
+    first, other = padded(receivers[0]), padded(receivers[1])
+    return first, other, plus(ZERO, 1 / speed, plus(other, -1.0, first)), 1 / speed
+
+
+@scalar
+def _delay(point: Vector, pair: ReceiverPair) -> float:
+    first, other, baseline, _ = pair
+    a, b = plus(point, -1.0, first), plus(point, -1.0, other)
+    return dot(baseline, plus(a, 1.0, b)) / (np.sqrt(dot(a, a)) + np.sqrt(dot(b, b)))
+
+
+@scalar
+def _linearised_delay(point: Vector, pair: ReceiverPair) -> tuple[float, Vector]:
+    first, other, _, slowness = pair
+    a, b = plus(point, -1.0, first), plus(point, -1.0, other)
+    near, far = slowness / (np.sqrt(dot(a, a)) + TINY), slowness / (np.sqrt(dot(b, b)) + TINY)
+    return _delay(point, pair), plus(plus(ZERO, near, a), -far, b)
+
+
+@compiled_sums
+def integrate_delay(receivers: Array, speed: float, whitener: float, centres: Array,
+                    factors: Array, measured: Array, bias: Array, error: Array,
+                    times: Array) -> tuple[Array, Array, Array, Array]:
+    return fused.integrate(_linearised_delay, _receiver_pair(receivers, speed), whitener, centres,
+                           factors, measured, bias, error, times)
+
+
+@compiled_sums
+def sample_delay(receivers: Array, speed: float, whitener: float, centres: Array, factors: Array,
+                 measured: Array, means: Array, maps: Array, log_mapping: Array,
+                 draws: Array) -> tuple[Array, Array, Array, Array]:
+    return fused.sample(_delay, _receiver_pair(receivers, speed), whitener, centres, factors,
+                        measured, means, maps, log_mapping, draws)
 
 
 @compiled

@@ -71,7 +71,7 @@ def log_weights(particles: Array, draws: Array, log_mapping: Array, values: Arra
 
 
 @inlined
-def _relative_weight(log_ratio: float) -> float:
+def relative_weight(log_ratio: float) -> float:
     """exp of a number up to 0: within a relative 1e-10 down to -40, and then 0.
 
     The library's does not vectorise. This is a Pade approximant at 1/64 of the number, squared
@@ -98,7 +98,7 @@ def weighted_moments(particles: Array, logs: Array) -> tuple[Array, Array, Array
         for n in range(number):
             peak = logs[p, n] if logs[p, n] > peak else peak
         for n in range(number):
-            weights[n] = _relative_weight(logs[p, n] - peak)
+            weights[n] = relative_weight(logs[p, n] - peak)
         for n in range(number):
             total += weights[n]
             squares += weights[n]**2

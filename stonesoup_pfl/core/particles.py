@@ -32,11 +32,15 @@ def _add_products(matrix: Array, rows: Array, result: Array) -> None:
 
 
 @compiled
-def move(matrix: Array, root: Array, points: Array, draws: Array) -> Array:
-    """F x + B e, for points x (K, n) and draws e (K, r)."""
-    result = np.zeros(points.shape)
+def _add_moved(matrix: Array, root: Array, points: Array, draws: Array, result: Array) -> None:
     for first in range(0, len(points), BLOCK):
         part = slice(first, first + BLOCK)
         _add_products(matrix, points[part], result[part])
         _add_products(root, draws[part], result[part])
+
+
+def move(matrix: Array, root: Array, points: Array, draws: Array) -> Array:
+    """F x + B e, for points x (K, n) and draws e (K, r)."""
+    result = np.zeros(points.shape)  # NumPy asks for large pages, which numba does not
+    _add_moved(matrix, root, points, draws, result)
     return result
