@@ -24,6 +24,7 @@ from .batch import outcomes
 from .batch.beliefs import Beliefs
 from .batch.calling import Context, inherits
 from .batch.evaluation import Association
+from .batch.lattice import in_pieces
 from .batch.models import BatchModel, batch_model, check_noise
 from .batch.pairs import Pairs, Posterior, all_pairs, gate, predict_measurement
 from .core import importance
@@ -52,7 +53,9 @@ class InvertibleFlowUpdater(Updater):
     coordinates that the model reads are sampled; the others follow by Gaussian conditioning. With
     a linear model, the result is the Kalman filter's.
 
-    It takes Gaussian, particle and mixture predictions, and returns the same family of state.
+    It takes Gaussian, particle and mixture predictions, and returns the same family of state. A
+    single Gaussian may be so wide that its particles would miss a curved likelihood. It is then
+    cut into about 1,000 pieces, each is updated, and the result has the moments of them all.
     """
 
     measurement_model: MeasurementModel | None = Property(
@@ -71,7 +74,8 @@ class InvertibleFlowUpdater(Updater):
     adaptive: bool = Property(
         default=True,
         doc="Draw particles only where that many can improve on the proposal's Gaussian: not if "
-            'the kernel is nearly linear, nor if they would all miss a sharp, curved likelihood.')
+            'the kernel is nearly linear, nor if they would all miss a sharp, curved likelihood. '
+            'In that case a single Gaussian is updated in pieces.')
     reducer: MixtureReducer | None = Property(
         default=None,
         doc="Ours, or Stone Soup's ``GaussianMixtureReducer``, for the result of updating one "
@@ -214,20 +218,38 @@ class InvertibleFlowUpdater(Updater):
     def _condition(self, prediction: State, detection: Detection,
                    keywords: dict[str, object]) -> tuple[Beliefs, float]:
         """The posterior given that the object made the detection, and the log evidence."""
-        result = prior = self._prior(prediction)
+        prior = self._prior(prediction)
         pairs = all_pairs(prior, detection, self.measurement_model, Context(keywords=keywords))
         if prior.are_particles:
-            log_evidence = gate(pairs.model, pairs.expansion, pairs.values, np.inf)[1]
-        else:
-            posterior = self.evaluate(pairs)
-            means, covars = pairs.conditioned(
-                prior.means, prior.covars, posterior, pairs.kernels, pairs.kernels)
-            result = prior._replace(means=means, covars=covars)
-            log_evidence = posterior.log_evidence
-        log_weights = np.log(prior.weights) + log_evidence
+            return self._reweighted(
+                prior, gate(pairs.model, pairs.expansion, pairs.values, np.inf)[1])
+        cut = len(prior.weights) == 1 and self._is_out_of_reach(pairs) and in_pieces(prior, pairs)
+        if not cut:
+            return self._condition_kernels(prior, pairs)
+        pieces, log_evidence = self._condition_kernels(*cut)
+        means, covars = pieces.moments()
+        return prior._replace(means=means, covars=covars, log_odds=pieces.log_odds), log_evidence
+
+    def _is_out_of_reach(self, pairs: Pairs) -> bool:
+        """Whether nearly all of one kernel's particles would miss a sharp, curved likelihood."""
+        return bool(self.adaptive and self.importance_weights
+                    and pairs.expansion.nonlinear_variances[0] > 1
+                    and not self.proposal._reaches(self.proposal.plan(pairs), self.num_particles))
+
+    def _condition_kernels(self, prior: Beliefs, pairs: Pairs) -> tuple[Beliefs, float]:
+        """The same for the kernels that are in `pairs`. The others are dropped."""
+        posterior, kernels = self.evaluate(pairs), pairs.kernels
+        means, covars = pairs.conditioned(
+            prior.means, prior.covars, posterior, kernels, np.arange(len(kernels)))
+        kept = prior.with_kernels(np.array([0, len(kernels)]), kernels, prior.weights[kernels])
+        return self._reweighted(kept._replace(means=means, covars=covars), posterior.log_evidence)
+
+    @staticmethod
+    def _reweighted(beliefs: Beliefs, log_evidence: Array) -> tuple[Beliefs, float]:
+        log_weights = np.log(beliefs.weights) + log_evidence
         total = float(logsumexp(log_weights))
-        return result._replace(weights=np.exp(log_weights - total),
-                               log_odds=np.array([np.inf])), total
+        return beliefs._replace(weights=np.exp(log_weights - total),
+                                log_odds=np.array([np.inf])), total
 
     def _reduce(self, posterior: Beliefs, limit: int) -> Beliefs:
         if isinstance(self.reducer, GaussianMixtureReducer):

@@ -6,6 +6,12 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
+from helpers import T0, hypothesis
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.updater.kalman import KalmanUpdater
+from stonesoup.updater.particle import GromovFlowParticleUpdater
+
+import stonesoup_pfl as pfl
 
 matplotlib.use('Agg')
 ROOT = Path(__file__).parent.parent
@@ -14,8 +20,9 @@ ROOT = Path(__file__).parent.parent
 @pytest.mark.parametrize('name, size, holds', [
     ('degeneracy', {'num_particles': 500, 'repeats': 2},
      lambda sizes: 5 * sizes['bootstrap'] < sizes['EDH flow'] < sizes['LEDH flow']),
-    ('single_object', {'widths': [300], 'runs': 1, 'scans': 2, 'num_particles': 10},
-     lambda errors: len(errors) == 8 and errors['mixture flow'] < 3 < errors['stock particle']),
+    ('single_object', {'widths': [300], 'runs': 3, 'scans': 2, 'slow_runs': 0},
+     lambda errors: max(errors['invertible EDH'], errors['mixture flow']) < 3 < min(
+         errors['stock EKF'], errors['stock UKF'], errors['stock particle'])),
     ('composed', {'scans': 8}, lambda ospa: ospa < 3),
     ('bearings_only', {'scans': 12}, lambda error: error < 15),
     ('own_model', {'scans': 10}, lambda error: error < 0.6)])
@@ -24,6 +31,21 @@ def test_example(name, size, holds, tmp_path):
         **size, picture=tmp_path / 'picture.png')
     assert holds(result), result
     assert (tmp_path / 'picture.png').stat().st_size > 5000
+
+
+def test_repaired_gromov_flow_is_the_kalman_filter_where_the_stock_one_is_not(monkeypatch):
+    repaired = runpy.run_path(str(ROOT / 'examples' / 'single_object.py'))['RepairedGromovFlow']
+    monkeypatch.setattr(np.random, 'normal', np.random.default_rng(0).normal)  # the stock's noise
+    prior = pfl.MixtureState([0, 0], [[1, 2], [2, 5]], timestamp=T0)
+    model = LinearGaussian(2, (0,), [[0.1]])
+    kalman = KalmanUpdater(model).update(hypothesis(prior.to_gaussian_state(), [1]))
+    ours, stock = (
+        updater.update(hypothesis(prior.to_particle_state(count, 0), [1], model))
+        for updater, count in ((repaired(model, np.random.default_rng(0)), 5000),
+                               (GromovFlowParticleUpdater(model), 60)))
+    assert np.ravel(ours.mean) == pytest.approx(np.ravel(kalman.mean), abs=0.05)
+    np.testing.assert_allclose(ours.covar, kalman.covar, rtol=0.1)
+    assert np.linalg.det(stock.covar) > 1.5 * np.linalg.det(kalman.covar)
 
 
 def test_first_script_of_the_readme():

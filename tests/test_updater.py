@@ -5,6 +5,7 @@ from helpers import T0, at, hypothesis
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal, norm
 from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.models.measurement.nonlinear import CombinedReversibleGaussianMeasurementModel
 from stonesoup.models.transition.linear import RandomWalk
 from stonesoup.types.array import StateVectors
 from stonesoup.types.detection import Detection
@@ -185,3 +186,40 @@ def test_result_depends_on_the_seed_and_not_on_threads():
             hypothesis(prior, [2.0])).means.tolist()
         for options in ({}, {'num_threads': 3}, {'seed': 1}))
     assert first == threaded != other
+
+
+@pytest.mark.parametrize('z', [0.3, 2.2, -3.3])
+@pytest.mark.parametrize('proposal', ['edh', 'unscented'])
+def test_gaussian_too_wide_for_its_particles_still_gets_the_moments_of_quadrature(proposal, z):
+    prior = GaussianStatePrediction([1, 2], [[4, 1], [1, 3]], T0)
+    sharp = pfl.TDOAMeasurementModel(2, (0, 1), [[0.02**2]], DELAY.receivers, 1.0)
+    delays = np.hypot(GRID[0] + 2, GRID[1]) - np.hypot(GRID[0] - 2, GRID[1])
+    mean, covar, log_evidence = quadrature(gaussian(prior) * norm.pdf(z, delays, 0.02))
+    updater, single = pfl.InvertibleFlowUpdater(sharp, FLOWS[proposal]), hypothesis(prior, [z])
+    update = updater.update(single)
+    whiten = np.linalg.inv(np.linalg.cholesky(covar))
+    assert type(update) is GaussianStateUpdate
+    assert np.linalg.norm(whiten @ (np.ravel(update.mean) - mean)) < 0.08
+    assert np.linalg.eigvalsh(whiten @ update.covar @ whiten.T) == pytest.approx(1, abs=0.08)
+    assert updater.log_evidence(single) == pytest.approx(log_evidence, abs=0.05)
+
+
+def test_detection_beyond_all_the_pieces_is_still_followed():
+    model = pfl.RangeMeasurementModel(2, (0, 1), [[1e-6]], [[-4, 0]])
+    update = pfl.InvertibleFlowUpdater(model).update(
+        hypothesis(GaussianStatePrediction([0, 0], np.diag([1, 0.25]), T0), [12]))
+    assert np.ravel(update.mean) == pytest.approx([8, 0], abs=0.15)
+
+
+def test_pieces_of_a_wide_state_leave_its_other_axes_as_quadrature_does():
+    """A delay and two linear rows read four axes, of which at most three are cut."""
+    delay = pfl.TDOAMeasurementModel(4, (0, 1), [[0.02**2]], DELAY.receivers, 1.0)
+    model = CombinedReversibleGaussianMeasurementModel(
+        [delay, LinearGaussian(4, (2, 3), np.eye(2))])
+    prior = GaussianStatePrediction([1, 2, 0, 0], np.diag([4, 3, 1, 3]), T0)
+    delays = np.hypot(GRID[0] + 2, GRID[1]) - np.hypot(GRID[0] - 2, GRID[1])
+    mean, covar, _ = quadrature(
+        multivariate_normal.pdf(GRID.T, [1, 2], np.diag([4, 3])) * norm.pdf(1, delays, 0.02))
+    update = pfl.InvertibleFlowUpdater(model).update(hypothesis(prior, [1, 2, -2]))
+    assert np.ravel(update.mean) == pytest.approx([*mean, 1, -1.5], abs=0.1)
+    assert update.covar.diagonal() == pytest.approx([*covar.diagonal(), 0.5, 0.75], rel=0.15)
