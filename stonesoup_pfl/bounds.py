@@ -1,5 +1,5 @@
 """Limits that the state cannot pass, such as the sea's surface and floor."""
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import overload
 
 import numpy as np
@@ -8,7 +8,8 @@ from stonesoup.types.state import State
 
 from . import _checks
 from .batch.beliefs import Beliefs
-from .core.truncation import truncate
+from .core.jit import Array
+from .core.truncation import draw_back, truncate
 from .types import MixtureState
 
 
@@ -16,6 +17,10 @@ class StateBounds(Base):
     """Cuts each kernel at the limits, and replaces it by the Gaussian with the moments left.
 
     A kernel loses the weight that lay outside. The object's existence does not change.
+
+    A Gaussian that has been cut still has tails outside, so a second cut would narrow it for no
+    reason. A tracker therefore reports the cut belief, and goes on from the uncut one. In that,
+    only kernels that lie far outside are weighed down and drawn back.
     """
 
     limits: np.ndarray = Property(doc='``[low, high]`` for each mapped axis. May be infinite.')
@@ -40,6 +45,19 @@ class StateBounds(Base):
     def _constrain_beliefs(self, beliefs: Beliefs) -> Beliefs:
         if not beliefs.count:
             return beliefs
+        beliefs, axes = self._apply(beliefs, truncate), list(self.mapping)
+        # Cutting one axis can push another's mean back out.
+        beliefs.means[:, axes] = np.clip(beliefs.means[:, axes], *np.transpose(self.limits))
+        return beliefs
+
+    def _draw_back(self, beliefs: Beliefs) -> Beliefs:
+        """What a tracker goes on from."""
+        if beliefs.are_particles:  # which have no tails
+            return self._constrain_beliefs(beliefs)
+        return self._apply(beliefs, draw_back) if beliefs.count else beliefs
+
+    def _apply(self, beliefs: Beliefs,
+               change: Callable[[Array, Array, Array, Array, Array], None]) -> Beliefs:
         if max(self.mapping) >= beliefs.means.shape[1]:
             raise ValueError(f'mapping {tuple(self.mapping)} of the bounds is outside a state of '
                              f'{beliefs.means.shape[1]} dimensions')
@@ -49,8 +67,6 @@ class StateBounds(Base):
         if beliefs.are_particles:
             weights[(np.clip(means[:, axes], *limits.T) != means[:, axes]).any(axis=1)] *= 1e-12
         else:
-            truncate(weights, means, covars, axes, limits)
-        # Cutting one axis can push another's mean back out.
-        means[:, axes] = np.clip(means[:, axes], *limits.T)
+            change(weights, means, covars, axes, limits)
         weights /= np.add.reduceat(weights, beliefs.offsets[:-1]).repeat(beliefs.sizes)
         return beliefs._replace(weights=weights, means=means, covars=covars)

@@ -63,8 +63,8 @@ class SPADataAssociator(DataAssociator):
             objects, detections, log_ratios, log_births, float(self.tolerance),
             int(self.max_iterations))
         if len(objects) > 3:
-            loops.solve_loops(
-                objects, detections, log_ratios, log_births, log_kappa, int(self.max_exact))
+            loops.solve_loops(objects, detections, log_ratios, log_births, log_kappa, log_iota,
+                              int(self.max_exact))
         return log_kappa, log_iota
 
     @overload

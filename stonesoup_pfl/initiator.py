@@ -1,7 +1,8 @@
 """New potential objects: one for each detection."""
 import datetime
 import zlib
-from collections.abc import Container, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
@@ -14,15 +15,17 @@ from stonesoup.types.track import Track
 
 from . import _checks
 from .batch import births as newborn
-from .batch import twins
+from .batch import review, twins
 from .batch.beliefs import Beliefs
 from .batch.births import Births
 from .batch.calling import Context
 from .batch.fingerprint import fingerprint
+from .batch.hits import Hits
 from .batch.measurements import collect
 from .batch.motion import Mover
 from .batch.report import ClutterDensity, ProbDetect, Report
-from .batch.tiles import Tiler
+from .batch.tiles import Tiler, Tiling
+from .batch.undetected import Undetected
 from .birth import UniformBirthDensity
 from .core.jit import Array
 from .sensor import check_detection_figures
@@ -60,8 +63,9 @@ class PotentialObjectInitiator(Initiator):
         default=1500, doc='Most tiles, or the number of samples or particles.')
     discount_misses: bool = Property(
         default=True,
-        doc='Lower the birth rate at each sensor by the chance that the sensors before it missed '
-            'the object. The paper uses the same rate at every sensor.')
+        doc='Start objects from those that nothing has detected yet: the births of this scan '
+            'and of earlier ones, less what the sensors so far would have seen. The paper uses '
+            'the same rate at every sensor.')
     merge_twins: bool = Property(
         default=True,
         doc='Join two undeclared objects whose densities coincide. They are rival accounts of one '
@@ -73,7 +77,13 @@ class PotentialObjectInitiator(Initiator):
     clutter_spatial_density: ClutterDensity = Property(
         default=None, doc='As in :class:`SensorProfile`. Used only outside a tracker.')
     seed: int | None = Property(default=0, doc='Seed of the draws.')
+    review_kernels: int = Property(
+        default=200,
+        doc='At the end of its first scan, a new object that looked real at some point is sought '
+            'again among the tiles, with this many kernels for each detection that may be its '
+            'first. 0 turns that off, as in the paper.')
 
+    _property_review_kernels = 200  # for an initiator that was stored without one
     _kept: tuple[Hashable, Tiler] | None = None
     _num_started = 0
 
@@ -84,6 +94,7 @@ class PotentialObjectInitiator(Initiator):
                      'an InvertibleFlowUpdater')
         _checks.whole('num_kernels', self.num_kernels)
         _checks.whole('num_tiles', self.num_tiles)
+        _checks.whole('review_kernels', self.review_kernels, 0)
         _checks.positive_probability('prob_gate', self.prob_gate)
         _checks.seed(self.seed)
         check_detection_figures(self.prob_detect, self.clutter_spatial_density)
@@ -112,12 +123,33 @@ class PotentialObjectInitiator(Initiator):
 
         `earlier` are the reports before it in this scan. If no ratio can reach `least`, all are 0.
         """
-        tiler = self._tiler()
         return newborn.weigh(
-            look, lambda part: tiler.tiling(
-                look.models[part], look.models[look.sharpest[part]], timestamp),
-            self.birth_rate, float(self.prob_gate), earlier if self.discount_misses else (),
-            audibility, least)
+            look, partial(self._tiling(timestamp), look), self.birth_rate * look.backlog,
+            float(self.prob_gate), earlier if self.discount_misses else (), audibility, least)
+
+    def _tiling(self, timestamp: datetime.datetime) -> Callable[[Report, int], Tiling]:
+        tiler = self._tiler()
+        return lambda report, part: tiler.tiling(
+            report.models[part], report.models[report.sharpest[part]], timestamp)
+
+    def _undetected(self, missed: Array, audibility: Array) -> Undetected | None:
+        """From the backlog that earlier scans have left."""
+        return (Undetected(self._tiler().places, 1 + missed, audibility)
+                if self.discount_misses else None)
+
+    def _review(self, beliefs: Beliefs, hits: list[Hits], labels: range, audibility: Array,
+                mover: Mover, least: float) -> tuple[Beliefs, list[Hits]]:
+        def intensity(report: Report, part: int) -> Beliefs:
+            tiles = self._tiling(report.parts[part].timestamp)(report, part).tiles
+            return tiles._replace(
+                log_odds=np.log([self.birth_rate * report.backlog]), angles=beliefs.angles,
+                audibility=np.tile(audibility, (len(tiles.weights), 1)))
+
+        if self.representation != 'tiles' or not self.review_kernels or beliefs.are_particles and (
+                beliefs.count):
+            return beliefs, hits
+        return review.review(
+            beliefs, hits, labels, intensity, mover, int(self.review_kernels), least)
 
     @overload
     def initiate(self, detections: Report, timestamp: datetime.datetime, *, births: Births,

@@ -1,5 +1,6 @@
 """Prediction of mixtures, and of the existence of their objects."""
 import datetime
+import math
 from typing import overload
 
 import numpy as np
@@ -95,10 +96,12 @@ class MixturePredictor(Predictor):
             beliefs = Step(self, step, keywords).apply(beliefs, noise_scale)
         return beliefs._replace(timestamp=timestamp)
 
+    def _log_survival(self, step: datetime.timedelta) -> float:
+        steps = 1.0 if self.survival_interval is None else step / self.survival_interval
+        return steps * math.log(self.prob_survival)
+
     def _survive(self, log_odds: Array, step: datetime.timedelta) -> Array:
-        log_survival = np.log(float(self.prob_survival))
+        log_survival = self._log_survival(step)
         if not log_survival:
             return log_odds
-        if self.survival_interval is not None:
-            log_survival *= step / self.survival_interval
         return log_survival - np.logaddexp(-log_odds, np.log(-np.expm1(log_survival)))

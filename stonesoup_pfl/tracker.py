@@ -15,7 +15,7 @@ from . import _checks
 from .batch.beliefs import Beliefs
 from .batch.declaration import Register
 from .batch.motion import Mover, elapsed
-from .batch.progress import ScanInProgress
+from .batch.progress import Outcome, ScanInProgress
 from .batch.report import Report
 from .batch.routing import route
 from .bounds import StateBounds
@@ -81,7 +81,7 @@ class MultisensorTracker(Tracker):
     bounds: StateBounds | None = Property(default=None, doc='Limits on the state.')
     ghost_resolver: GhostResolver | None = Property(
         default_factory=GhostResolver, allow_none_with_factory=True,
-        doc='Undoes swaps between two tracks on one group of sensors. ``None`` turns it off.')
+        doc='Puts right tracks that follow no one object. ``None`` turns it off.')
     max_objects: int = Property(
         default=2000, doc='Most potential objects. Past it the least likely go, with a warning.')
     max_history: int | None = Property(
@@ -106,21 +106,21 @@ class MultisensorTracker(Tracker):
         scan = self._scan.copy() if self._scan and self._scan.time == time else self._predict(time)
         reports, mover = scan.receive(
             self.sensors, route(self.sensors, detections, time), self.predictor)
+        undetected = self.initiator and self.initiator._undetected(
+            scan.missed, self._new_audibility())
         for report in reports:
+            report.backlog = undetected.facing(report) if undetected else 1.0
             scan.updated = self._update(scan.updated, report, scan, mover)
-        # Silent sensors come last, since they may yet report in a further part of this scan.
-        beliefs = mover.to(scan.updated, time)
-        for silence in scan.silences(self.sensors) if beliefs.count else ():
-            beliefs = self._update(beliefs, silence, scan, mover)
-        beliefs = self.reducer._unpack(beliefs)
-        if self.initiator is not None:
-            beliefs = self.initiator.refresh(beliefs, scan.first_label, scan.reports)
-        if self.ghost_resolver is not None:
-            beliefs, scan.next_trials = self.ghost_resolver.resolve(
-                beliefs, scan.hits, scan.trials, self.predictor)
-        if self.bounds is not None:
-            beliefs = self.bounds.constrain(beliefs)
-        self._declare(beliefs, scan)
+        # Silent sensors come last, and on a copy, since they may yet report in a further part.
+        beliefs, ending = mover.to(scan.updated, time), scan.copy()
+        silences = list(scan.silences(self.sensors))
+        for silence in silences if beliefs.count or scan.hits else ():
+            beliefs = self._update(beliefs, silence, ending, mover)
+        scan.outcome = self._correct(self.reducer._unpack(beliefs), ending, mover)
+        if undetected:
+            missed = undetected.left_by(scan.reports + silences)
+            scan.outcome = scan.outcome._replace(missed=missed)
+        self._declare(scan)
         return time, self.tracks
 
     def _update(self, beliefs: Beliefs, report: Report, scan: ScanInProgress,
@@ -136,10 +136,10 @@ class MultisensorTracker(Tracker):
             newborn_updater=initiator.updater if initiator else None,
             first_newborn=scan.first_label)
         beliefs = pruner.prune(self.updater.update(association))
+        scan.hits.append(association.hits())
         if not report.count:
             return beliefs
         scan.reports.append(report)
-        scan.hits.append(association.hits())
         if initiator and births:
             born = initiator.initiate(report, time, births=births, log_iota=association.log_iota,
                                       updater=self.updater, mover=mover, least=pruner.threshold)
@@ -148,6 +148,23 @@ class MultisensorTracker(Tracker):
         beliefs = self.reducer.reduce(beliefs)
         return self.reducer._unpack(beliefs) if mover.duration else beliefs  # it may yet move them
 
+    def _correct(self, beliefs: Beliefs, scan: ScanInProgress, mover: Mover) -> Outcome:
+        """What needs the whole scan: a second look at births, ghosts, and then the bounds."""
+        hits, watch, updated = scan.hits, None, beliefs
+        if self.initiator is not None:
+            beliefs, hits = self.initiator._review(
+                beliefs, hits, range(scan.first_label, scan.next_label), self._new_audibility(),
+                mover, pruner_of(self.deleter, self.pruner).threshold)
+            beliefs = beliefs if beliefs is updated else self.reducer.reduce(beliefs)
+            beliefs = self.initiator.refresh(beliefs, scan.first_label, scan.reports)
+        next_label = int(beliefs.labels.max(initial=scan.next_label - 1)) + 1
+        if self.ghost_resolver is not None:
+            beliefs, watch = self.ghost_resolver.resolve(beliefs, hits, scan.watch, self.predictor)
+        if self.bounds is None:
+            return Outcome(beliefs, beliefs, hits, next_label, watch)
+        return Outcome(self.bounds.constrain(beliefs), self.bounds._draw_back(beliefs), hits,
+                       next_label, watch)
+
     def _predict(self, time: datetime.datetime) -> ScanInProgress:
         """Open a scan, with every object predicted to its time."""
         if self._scan is None:
@@ -155,26 +172,30 @@ class MultisensorTracker(Tracker):
             return ScanInProgress.first(time, priors, Beliefs.join(
                 [self.predictor.predict(prior, timestamp=time) for prior in priors]))
         step = elapsed(self._scan.time, time)
-        predicted = self.predictor.predict(self._scan.posterior, timestamp=time)
+        predicted = self.predictor.predict(self._scan.outcome.carried, timestamp=time)
         if self.detectability is not None:
             predicted = self.detectability.predict(predicted, step)
-        return self._scan.following(time, predicted)
+        return self._scan.following(time, predicted, np.exp(self.predictor._log_survival(step)))
 
-    def _declare(self, beliefs: Beliefs, scan: ScanInProgress) -> None:
+    def _declare(self, scan: ScanInProgress) -> None:
         """Extend the tracks and apply the deleter. Only here does the tracker itself change."""
-        register, last = self._register, self._scan
+        register, last, outcome = self._register, self._scan, scan.outcome
         judges_tracks = type(self.deleter) is not ExistenceDeleter  # whose work pruning has done
         if last is not None and last.time == scan.time:
             register.relabel(scan.new_labels(last))
         elif last is not None:
-            register.close_scan(last.posterior.labels, last.hits, self.max_history, judges_tracks)
-        register.declare(beliefs, scan.predicted, scan.hits, self.declaration_threshold,
-                         self.max_history, self.predictor.transition_model,
+            register.close_scan(last.outcome.posterior.labels, last.outcome.hits, self.max_history,
+                                judges_tracks)
+        register.declare(outcome.posterior, scan.predicted, outcome.hits,
+                         self.declaration_threshold, self.max_history,
+                         self.predictor.transition_model,
                          again=last is None or last.time == scan.time)
-        scan.posterior, self._scan = beliefs, scan
+        self._scan = scan
         if judges_tracks:
-            scan.posterior = register.delete(
-                self.deleter, beliefs, all_objects=isinstance(self.deleter, ExistenceDeleter))
+            spared = register.delete(self.deleter, outcome.posterior,
+                                     all_objects=isinstance(self.deleter, ExistenceDeleter))
+            scan.outcome = outcome._replace(posterior=outcome.posterior.select(spared),
+                                            carried=outcome.carried.select(spared))
 
     def _new_audibility(self) -> Array:
         if self.detectability is None:
@@ -203,12 +224,14 @@ class MultisensorTracker(Tracker):
     @property
     def potential_objects(self) -> list[Track]:
         """Every potential object, declared or not, as a track of its present state alone."""
-        return list(self._register.snapshots(self._scan.posterior).values()) if self._scan else []
+        if self._scan is None:
+            return []
+        return list(self._register.snapshots(self._scan.outcome.posterior).values())
 
     @property
     def num_potential_objects(self) -> int:
         """How many there are, without building them."""
-        return self._scan.posterior.count if self._scan else 0
+        return self._scan.outcome.posterior.count if self._scan else 0
 
     def __next__(self) -> tuple[datetime.datetime, set[Track]]:
         if self.detector is None:

@@ -88,7 +88,7 @@ def marginals(ratios, births, most=0):
     with np.errstate(divide='ignore'):
         log_kappa, log_iota = association.sum_product(
             objects, detections, logs, np.log(births), 1e-12, 1000)
-        loops.solve_loops(objects, detections, logs, np.log(births), log_kappa, most)
+        loops.solve_loops(objects, detections, logs, np.log(births), log_kappa, log_iota, most)
     result = np.zeros(ratios.shape)
     result[objects, detections] = association.object_totals(
         np.zeros(len(ratios)), objects, logs, log_kappa)[1]

@@ -103,6 +103,13 @@ class Beliefs(NamedTuple):
         """Each object's mean (J, n) and covariance (J, n, n)."""
         return mixture.moments(self.offsets, self.weights, self.means, self.covars)
 
+    def pooled(self) -> 'Beliefs':
+        """With one kernel for each object, which has its moments."""
+        means, covars = self.moments()
+        audibility = np.add.reduceat(self.weights[:, None] * self.audibility, self.offsets[:-1])
+        return self._replace(offsets=np.arange(self.count + 1), weights=np.ones(self.count),
+                             means=means, covars=covars, audibility=np.minimum(audibility, 1))
+
     def first_kernel(self, label: int) -> int:
         """Where the kernels of the objects from this label onward begin."""
         return int(self.offsets[self.labels.searchsorted(label)])
@@ -131,6 +138,20 @@ class Beliefs(NamedTuple):
         sizes[kept].cumsum(out=offsets[1:])
         return self.with_kernels(offsets, kernels, self.weights[kernels])._replace(
             log_odds=self.log_odds[kept], labels=self.labels[kept])
+
+    def having(self, labels: Array) -> 'Beliefs':
+        return self.select(np.isin(self.labels, labels))
+
+    def without(self, labels: Array) -> 'Beliefs':
+        return self.select(~np.isin(self.labels, labels))
+
+    def in_order(self) -> 'Beliefs':
+        """With the objects sorted by their labels."""
+        order = self.labels.argsort()
+        kernels = self.labels.repeat(self.sizes).argsort(kind='stable')
+        return self.with_kernels(np.append(0, self.sizes[order].cumsum()), kernels,
+                                 self.weights[kernels])._replace(
+            log_odds=self.log_odds[order], labels=self.labels[order])
 
     def state(self, index: int, kind: type[Mixture], **properties: object) -> Mixture:
         """One object as a Stone Soup state, which owns its arrays."""

@@ -21,8 +21,8 @@ from ..types import (
     BernoulliMixtureStateUpdate,
 )
 from .beliefs import Beliefs
+from .hits import Hits
 from .hypotheses import ScanHypothesis, Taken
-from .report import Hits
 
 Row = tuple[State, dict]  # a state of a track, and its metadata
 
@@ -176,8 +176,8 @@ class Register:
             for history in self.histories.values():
                 history.trim(max_history)
 
-    def delete(self, deleter: Deleter, beliefs: Beliefs, all_objects: bool) -> Beliefs:
-        """Let a deleter judge each object that has a track, or all, and return those it spares."""
+    def delete(self, deleter: Deleter, beliefs: Beliefs, all_objects: bool) -> Array:
+        """Let a deleter judge each object that has a track, or all, and say which it spares."""
         judged = self.snapshots(beliefs) if all_objects else {}
         judged |= {label: self.histories[label].whole() for label in beliefs.labels.tolist()
                    if label in self.histories}
@@ -191,7 +191,7 @@ class Register:
                 length = len(history.track)  # `delete_last_pred` has shortened only the copy
                 history.take_back(beliefs.timestamp, False)
                 history.trim(length)
-        return beliefs.select(~np.isin(beliefs.labels, gone))
+        return ~np.isin(beliefs.labels, gone)
 
 
 def _states(beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshold: float,
@@ -203,10 +203,8 @@ def _states(beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshol
     # Hypotheses keep these alive, so they must not hold every potential object's kernels.
     predicted = predicted.select(
         np.array([bool(taken.get(label)) for label in predicted.labels.tolist()], bool))
-    means, covars = beliefs.moments()
     # A silent object can linger undeclared for hours, so its states get a single kernel.
-    pooled = beliefs._replace(offsets=np.arange(beliefs.count + 1), weights=np.ones(beliefs.count),
-                              means=means, covars=covars)
+    pooled = beliefs.pooled()
     for index, (label, likely) in enumerate(zip(taken, (beliefs.existence > threshold).tolist())):
         source = beliefs if likely else pooled
         state: BernoulliMixtureState
@@ -215,7 +213,7 @@ def _states(beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshol
                 taken[label], partial(_prediction, predicted, label, motion)))
         else:
             state = source.state(index, BernoulliMixtureStatePrediction, transition_model=motion)
-        state._moments = means[index], covars[index]
+        state._moments = pooled.means[index], pooled.covars[index]
         yield label, state, taken[label]
 
 

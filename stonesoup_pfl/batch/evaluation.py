@@ -7,7 +7,8 @@ from ..core import association, mixture
 from ..core.jit import Array
 from .beliefs import Beliefs, take_rows
 from .candidates import Candidates
-from .report import Chances, Hits, Report
+from .hits import Claims, Hits
+from .report import Chances, Report
 
 
 class Evaluation(NamedTuple):
@@ -56,8 +57,11 @@ class Association(NamedTuple):
 
     def hits(self) -> Hits:
         found, likely = self.evaluation, self.probabilities > 0.5
-        return Hits(found.report, found.beliefs.labels[found.objects[likely]],
-                    found.detections[likely], self.probabilities[likely])
+        labels = found.beliefs.labels
+        return Hits(found.report, labels[found.objects[likely]], found.detections[likely],
+                    self.probabilities[likely], Claims(
+                        labels, self.log_odds, found.log_missed, self.log_totals, found.objects,
+                        found.detections, self.probabilities, self.log_kappa))
 
     def posterior(self, min_probability: float, uniform: float,
                   with_parents: bool = False) -> Beliefs:

@@ -6,24 +6,38 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
+from ..core.jit import Array
 from . import coverage
 from .beliefs import Beliefs
 from .calling import Context
+from .hits import Hits
 from .measurements import Measurements
 from .motion import NO_TIME, Mover, Predicting, is_continuous
-from .report import Hits, Report
+from .report import Report
 from .routing import Profile, Received, group_numbers, processing_order
-from .swaps import Trials
+from .watch import Watch
+
+
+class Outcome(NamedTuple):
+    """What a scan comes to."""
+
+    posterior: Beliefs  # as it is reported
+    carried: Beliefs  # what the next scan goes on from: the same, but not cut at any bounds
+    hits: list[Hits]
+    next_label: int
+    watch: Watch | None = None  # the ghost resolver's
+    missed: Array = np.zeros(1)  # the backlog of undetected objects
 
 
 @dataclass
 class ScanInProgress:
     """A scan may come in parts, and nothing says which is the last.
 
-    So it stays open until a later time arrives. After each part, `posterior` is what the scan
+    So it stays open until a later time arrives. After each part, `outcome` is what the scan
     comes to if the sensors that have not reported are silent.
     """
 
@@ -33,13 +47,13 @@ class ScanInProgress:
     previous: list[Beliefs] | None
     predicted: Beliefs
     updated: Beliefs  # by the `reports`
-    posterior: Beliefs
+    outcome: Outcome
     first_label: int  # objects from this label onward are new in this scan
     next_label: int
     turn: int = 0  # which decides the order of the sensors
     next_turn: int = 0
-    trials: Trials | None = None  # as the last scan left them
-    next_trials: Trials | None = None
+    watch: Watch | None = None  # as the last scan left it
+    missed: Array = field(default_factory=lambda: np.zeros(1))  # the survivors of its backlog
     #: Sensors whose last detections came from another pose than their own: they are a recording.
     replayed: frozenset[int] = frozenset()
     received: Received = field(default_factory=dict)
@@ -52,13 +66,16 @@ class ScanInProgress:
               predicted: Beliefs) -> 'ScanInProgress':
         start = max((prior.timestamp for prior in priors if prior.timestamp), default=time)
         count = sum(prior.count for prior in priors)
-        return cls(time, time - start, priors, predicted, predicted, predicted, count, count)
+        return cls(time, time - start, priors, predicted, predicted,
+                   Outcome(predicted, predicted, [], count), count, count)
 
-    def following(self, time: datetime.datetime, predicted: Beliefs) -> 'ScanInProgress':
+    def following(self, time: datetime.datetime, predicted: Beliefs,
+                  prob_survival: float) -> 'ScanInProgress':
+        last = self.outcome
         return ScanInProgress(
-            time, time - self.time, [self.posterior], predicted, predicted, predicted,
-            self.next_label, self.next_label, self.next_turn, self.next_turn + bool(self.reports),
-            self.next_trials, self.next_trials, self.replayed)
+            time, time - self.time, [last.carried], predicted, predicted, last, last.next_label,
+            last.next_label, self.next_turn, self.next_turn + bool(self.reports), last.watch,
+            prob_survival * last.missed, self.replayed)
 
     def copy(self) -> 'ScanInProgress':
         """To work on, so that a part of a scan that raises an error changes nothing."""

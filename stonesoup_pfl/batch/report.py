@@ -57,6 +57,8 @@ class Report:
     group: int = 0
     #: For a sensor that reports objects one at a time: how many of its intervals have passed.
     exposure: float | None = None
+    #: The objects that no earlier scan detected, this one's births included, over those births.
+    backlog: float = 1.0
 
     def __post_init__(self) -> None:
         self.starts = [0]
@@ -170,12 +172,3 @@ def _checked(chances: Array) -> Array:
     if not (valid := (chances >= 0) & (chances <= 1)).all():
         raise ValueError(f'prob_detect must give numbers from 0 to 1, not {chances[~valid][0]}')
     return chances[0]
-
-
-class Hits(NamedTuple):
-    """The detections of one report that an object more likely than not caused, if it exists."""
-
-    report: Report
-    labels: Array
-    detections: Array
-    probabilities: Array

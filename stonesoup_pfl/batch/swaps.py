@@ -8,12 +8,16 @@ import numpy as np
 from ..core import expansion, rivals
 from ..core.jit import Array
 from .beliefs import Beliefs
+from .challenges import Rival
+from .hits import Hits
 from .models import BatchModel
 from .motion import Predicting, Step
-from .report import Hits, Report
+from .report import Report
 
 CONFUSION = 16.0  # mean squared gap, in noise variances, within which detections may be swapped
 DOUBT = 4.0  # widens a trial's start: the tracks may already lean toward the wrong pairing
+PARTED = 16.0  # squared distance of the swapped objects from the others
+LIKELY = -6.0  # the least score of a swap that is worth a proper contest
 
 
 class Trials(NamedTuple):
@@ -28,6 +32,9 @@ class Trials(NamedTuple):
     def take(self, chosen: Array | list[int]) -> 'Trials':
         return Trials(self.keys[chosen], self.means[chosen], self.covars[chosen],
                       self.scores[chosen], self.timestamp)
+
+    def without(self, labels: Sequence[int]) -> 'Trials':
+        return self.take(np.flatnonzero(~np.isin(self.keys[:, :2], labels).any(axis=1)))
 
 
 class Choice(NamedTuple):
@@ -150,25 +157,21 @@ def start(trials: Trials | None, beliefs: Beliefs, certain: Array, taken: list[C
                   new.timestamp)
 
 
-def swap(beliefs: Beliefs, trials: Trials) -> tuple[Beliefs, Trials]:
-    """Make the best swap. Its trial goes on reversed, and others of the two objects end."""
-    best = trials.scores.argmax()
-    pair = trials.keys[best, :2]
-    owners = beliefs.labels.searchsorted(pair)
-    sizes = beliefs.sizes
-    audibility = [beliefs.weights[own] @ beliefs.audibility[own]
-                  for own in (slice(*beliefs.offsets[j:j + 2]) for j in owners)]
-    sizes[owners] = 1
-    offsets = np.append(0, sizes.cumsum())
-    parents = np.arange(offsets[-1]) + (beliefs.offsets - offsets)[:-1].repeat(sizes)
-    beliefs = beliefs.with_kernels(offsets, parents, beliefs.weights[parents])
-    slots = offsets[owners]
-    beliefs.weights[slots], beliefs.audibility[slots] = 1.0, np.minimum(audibility, 1)
-    beliefs.means[slots], beliefs.covars[slots] = trials.means[best, 2:], trials.covars[best, 2:]
+def promote(trials: Trials, beliefs: Beliefs) -> tuple[list[Rival], Trials]:
+    """Make a rival of each pair's best swap that has parted from its tracks, and is still likely.
 
-    for filters in (trials.means, trials.covars):
-        filters[best] = filters[best, [2, 3, 0, 1]]
-    trials.scores[best] *= -1
-    kept = np.isin(trials.keys[:, :2], pair).sum(axis=1) == 0
-    kept[best] = True
-    return beliefs, trials.take(kept)
+    A trial sees only the detections that the tracks chose, which flatters them. Also returns the
+    trials of the other pairs.
+    """
+    gaps = trials.means[:, 2:, None] - trials.means[:, None, :2]
+    distances = (gaps @ np.linalg.pinv(trials.covars[:, 2:]) * gaps).sum(axis=3)
+    ready = (distances.min(axis=(1, 2)) > PARTED) & (trials.scores > LIKELY)
+    found, kept = [], np.ones(len(ready), bool)
+    for best in np.argsort(-trials.scores, kind='stable').tolist():
+        if ready[best] and kept[best]:
+            pair = trials.keys[best, :2]
+            kept &= (trials.keys[:, :2] != pair).any(axis=1)
+            found.append(Rival(pair, beliefs.having(pair).pooled()._replace(
+                means=trials.means[best, 2:].copy(), covars=trials.covars[best, 2:].copy()),
+                float(trials.scores[best])))
+    return found, trials.take(kept)

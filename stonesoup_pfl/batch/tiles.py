@@ -19,6 +19,7 @@ from .splitting import split
 
 OVERLAP = 0.55  # a tile's standard deviation over its cell: less, and the sum of tiles ripples
 FIRST_CELLS = LANDMARKS = 32
+PLACES = 128
 
 Density = UniformBirthDensity | MixtureState
 
@@ -101,6 +102,8 @@ class Tiler:
             density, representation, count, seed)
         self.angles = _angles.angles_of(density.mean)
         self._landmarks = np.asarray(density.sample(LANDMARKS, 0), dtype=float)
+        #: Draws (PLACES, n) that stand for the whole density.
+        self.places = np.array(density.sample(PLACES, 0), dtype=float).T.copy()
         self._tilings: dict[Hashable, Tiling] = {}
         self._unproven: dict[Hashable, object] = {}  # when each was made, until it is used again
         self._drawn: tuple[object, Beliefs] | None = None  # the latest samples or particles

@@ -21,8 +21,11 @@ def _root(parents: Array, node: int) -> int:
 
 
 @inner
-def _chances_free(owners: Array, bits: Array, weights: Array, size: int) -> Array:
+def _chances_free(owners: Array, bits: Array, weights: Array,
+                  size: int) -> tuple[Array, Array]:
     """For each edge of a cluster, the chance that the other objects leave its detection free.
+
+    Also, for each edge, the odds that some object of the cluster takes its detection.
 
     Edges are in order of `owners`, and `bits` mark their detections. Sums run over the subsets
     of the `size` detections that are taken: backward over the objects, and then forward.
@@ -51,13 +54,20 @@ def _chances_free(owners: Array, bits: Array, weights: Array, size: int) -> Arra
                 free += earlier[taken] * later[after, taken | bits[e]]
                 grown[taken | bits[e]] += weights[e] * earlier[taken]
         chances[e] = free / total
-    return chances
+    odds = np.empty(len(owners))
+    for e in range(len(owners)):
+        held = free = 0.0
+        for taken in range(1 << size):
+            held += grown[taken] if taken & bits[e] else 0.0
+            free += 0.0 if taken & bits[e] else grown[taken]
+        odds[e] = held / free
+    return chances, odds
 
 
 @compiled
 def solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
-                log_kappa: Array, most: int) -> None:
-    """Make `log_kappa` exact, in place, in each loop of strong edges on up to `most` detections.
+                log_kappa: Array, log_iota: Array, most: int) -> None:
+    """Make the messages exact, in place, in each loop of strong edges on up to `most` detections.
 
     The weak edges around such a cluster enter through the messages that they already have.
     """
@@ -77,19 +87,20 @@ def solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births
         return
 
     # What each object and detection has outside its cluster: a miss, clutter, and weak edges.
-    missed, totals, unclaimed = np.ones(num_objects), np.ones(num_objects), np.ones(size)
-    terms = np.empty(count)
+    missed, totals, unclaimed = np.ones(num_objects), np.ones(num_objects), np.empty(size)
+    terms, claims, weak = np.empty(count), np.zeros(count), np.zeros(size)
     for e in range(count):
         terms[e] = np.exp(min(log_ratios[e] + log_kappa[e], 600.0))
         totals[objects[e]] += terms[e]
         missed[objects[e]] += 0.0 if strong[e] else terms[e]
-    for m in range(size):
-        unclaimed[m] += np.exp(min(log_births[m], 600.0))
     for e in range(count):
         if not strong[e]:
-            unclaimed[detections[e]] += (np.exp(min(log_ratios[e], 600.0))
-                                         / max(totals[objects[e]] - terms[e], 1.0))
+            claims[e] = np.exp(min(log_ratios[e], 600.0)) / max(totals[objects[e]] - terms[e], 1.0)
+            weak[detections[e]] += claims[e]
+    for m in range(size):
+        unclaimed[m] = 1 + np.exp(min(log_births[m], 600.0)) + weak[m]
 
+    solved = np.full(size, -1.0)  # the sum of the cluster's claims on each of its detections
     done, marks = np.zeros(len(parents), np.bool_), np.zeros(size, np.int64)
     edges, owners, bits = np.empty((3, count), np.int64)
     for loop in range(loops):
@@ -105,6 +116,13 @@ def solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births
                 found += 1
         done[root] = True
         if 0 < members <= min(most, MOST_DETECTIONS) and highest < MOST_LOG_RATIO:
-            chances = _chances_free(owners[:found], bits, terms, members)
+            chances, odds = _chances_free(owners[:found], bits, terms, members)
             for i in range(found):
-                log_kappa[edges[i]] = np.log(chances[i] / unclaimed[detections[edges[i]]])
+                m = detections[edges[i]]
+                log_kappa[edges[i]] = np.log(chances[i] / unclaimed[m])
+                solved[m] = unclaimed[m] * odds[i]
+                log_iota[m] = -np.log1p(weak[m] + solved[m])
+    for e in range(count):
+        if not strong[e] and solved[detections[e]] >= 0:
+            log_kappa[e] = -np.log(
+                max(unclaimed[detections[e]] - claims[e], 1.0) + solved[detections[e]])

@@ -46,8 +46,8 @@ def _invert(lower: Array, precision: Array) -> None:
 
 
 @inner
-def _absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: float,
-            members: Array, lower: Array, precision: Array) -> tuple[int, int]:
+def absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: float,
+           members: Array, lower: Array, precision: Array) -> tuple[int, int]:
     """Move to `members` the kernels of `rest` whose divergence from the leader is small.
 
     Returns the number of members, the leader included, and the number left in `rest`.
@@ -96,7 +96,7 @@ def _merge_object(start: int, stop: int, weights: Array, means: Array, covars: A
             if weights[rest[i]] > weights[rest[best]]:
                 best = i
         leader, rest[best] = rest[best], rest[left - 1]
-        found, left = _absorb(
+        found, left = absorb(
             leader, rest[:left - 1], means, covars, threshold, members, lower, precision)
         if found == 1:
             continue

@@ -19,3 +19,7 @@ def check_version(form: Plain) -> Plain:
         raise ValueError(f'this was saved in version {form["version"]} of the format, and only '
                          f'those up to {VERSION} are known: upgrade stonesoup-pfl')
     return form
+
+
+def fields(value: object, names: tuple[str, ...]) -> Plain:
+    return {name: getattr(value, name) for name in names}

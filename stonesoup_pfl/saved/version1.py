@@ -8,6 +8,7 @@ import sys
 from collections.abc import Mapping
 from types import ModuleType, SimpleNamespace
 
+import numpy as np
 from stonesoup.types.hypothesis import SingleProbabilityHypothesis
 from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.numeric import Probability
@@ -116,19 +117,28 @@ def _scan(old: Plain, sensors: list) -> Plain | None:
         if look.exclusive:  # and otherwise, the sensor's miss was still to be counted
             received[index] = [number]
         reports.append({'sensor': sensors[index], 'index': index, 'group': look.group,
-                        'exposure': None, 'timestamp': updated['timestamp'], 'parts': [number]})
+                        'exposure': None, 'backlog': 1.0, 'timestamp': updated['timestamp'],
+                        'parts': [number]})
     received |= {index: [0] for index in old['settled'] - received.keys()}
     numbers = {id(look): number for number, look in enumerate(looks)}
     nobody = {name: updated[name][:int(name == 'offsets')] for name in BELIEFS[:-1]}
+    hits = [{'report': numbers[id(look)], 'labels': labels, 'detections': detections,
+             'probabilities': probabilities, 'claims': None}
+            for look, labels, detections, probabilities in old['hits']]
     return {
         'time': updated['timestamp'], 'duration': datetime.timedelta(0), 'previous': None,
-        'predicted': updated | nobody, 'updated': updated, 'posterior': posterior,
+        'predicted': updated | nobody, 'updated': updated, 'watch': _watch(old['trials']),
         'first_label': old['first_newborn'], 'next_label': old['next_label'],
         'turn': old['turn'], 'next_turn': old['turn'], 'replayed': frozenset(),
-        **{name: old[name] and dict(zip(TRIALS, old[name])) for name in ('trials', 'next_trials')},
         'parts': {'version': 2, 'parts': [
             look.report.form | {'detections': look.report.part.detections} for look in looks]},
-        'received': received, 'reports': reports,
-        'hits': [{'report': numbers[id(look)], 'labels': labels, 'detections': detections,
-                  'probabilities': probabilities}
-                 for look, labels, detections, probabilities in old['hits']]}
+        'received': received, 'reports': reports, 'num_applied': len(reports), 'hits': hits,
+        'missed': np.zeros(1),
+        'outcome': {'posterior': posterior, 'carried': posterior, 'hits': hits,
+                    'next_label': old['next_label'], 'watch': _watch(old['next_trials']),
+                    'missed': np.zeros(1)}}
+
+
+def _watch(trials: tuple | None) -> Plain:
+    return {'swaps': trials and dict(zip(TRIALS, trials)), 'misfits': None, 'challenges': [],
+            'recent': []}

@@ -1,0 +1,107 @@
+"""Contests between some tracks and rival explanations, on scans that none was fitted to."""
+import datetime
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy.special import expit
+
+from ..core import association
+from ..core.jit import Array
+from .beliefs import Beliefs
+from .candidates import Candidates
+from .evaluation import Association, Evaluation
+from .explanation import Explanation
+from .hits import Hits, log_free, reports_of
+from .motion import Mover
+from .report import Report
+
+LOG_ODDS = 4.0  # of every object on every side, at the start of a scan
+MET = 4.0  # squared distance within which a rival's object has come to be a track's
+
+#: A hypothesiser's gate: the beliefs at a report's time, and their pairs with its detections.
+Gate = Callable[[Beliefs, Report, datetime.datetime, Mover], tuple[Beliefs, Candidates]]
+
+
+class Rival(NamedTuple):
+    """Objects that would replace some tracks."""
+
+    ousted: Array  # labels
+    objects: Beliefs
+    score: float = 0.0  # log likelihood ratio, over the scans since it was proposed
+    age: int = 0
+
+    def against(self, winner: 'Rival', before: Beliefs) -> 'Rival':
+        """The same objects, as a rival to the tracks that `winner` has made of those `before`."""
+        lost = before.having(np.setdiff1d(winner.ousted, self.ousted)).pooled()
+        return Rival(np.union1d(self.ousted, winner.ousted), Beliefs.join([self.objects, lost]),
+                     self.score - winner.score, self.age)
+
+    def differs_from(self, beliefs: Beliefs) -> bool:
+        tracks = beliefs.having(self.ousted)
+        if not tracks.count or not self.objects.count:
+            return False
+        means, covars = tracks.moments()
+        gaps = self.objects.means - means[:, None]
+        return bool(((gaps @ np.linalg.pinv(covars) * gaps).sum(axis=2) > MET).all(axis=0).any())
+
+
+class Challenge(NamedTuple):
+    tracks: Beliefs  # that any rival ousts or competes with, as the last scan left them
+    rivals: Sequence[Rival]
+
+    def advance(self, others: Array, hits: Sequence[Hits], time: datetime.datetime, gate: Gate,
+                mover: Mover) -> tuple[list[Rival], list[Explanation]]:
+        """Filter every side through a scan, in which the `others` keep their claims.
+
+        Returns the rivals, and what their objects took.
+        """
+        parts = [self.tracks]
+        for rival in self.rivals:
+            parts += [self.tracks.without(rival.ousted), rival.objects]
+        objects, reports = Beliefs.join(parts).pooled(), reports_of(hits)
+        objects = objects._replace(
+            labels=np.arange(objects.count), log_odds=np.full(objects.count, LOG_ODDS),
+            audibility=np.full(objects.audibility.shape, 0.5))
+        origins = np.arange(len(parts)).repeat([part.count for part in parts])
+        taken, scores = np.full((objects.count, len(reports)), -1), np.zeros(len(self.rivals) + 1)
+        chances = np.ones(taken.shape)
+        for number, (report, log_left) in enumerate(zip(reports, log_free(hits, others))):
+            result, log_evidence = _associate(
+                objects, (origins + 1) // 2, report, log_left, gate, mover)
+            objects, own = result.posterior(0.0, 0.5).pooled(), result.hits()
+            taken[own.labels, number] = own.detections
+            chances[own.labels, number] = own.probabilities
+            scores += log_evidence
+        whole = Explanation(mover.to(objects, time), taken, chances)
+        found = [whole.select((origins == 2 * side) & (objects.log_odds > 0))
+                 for side in range(1, len(scores))]
+        gains = (scores[1:] - scores[0]).tolist()
+        return [Rival(rival.ousted, own.objects, rival.score + gain, rival.age + 1)
+                for rival, own, gain in zip(self.rivals, found, gains)], found
+
+
+def _associate(objects: Beliefs, sides: Array, report: Report, log_left: Array, gate: Gate,
+               mover: Mover) -> tuple[Association, Array]:
+    """Associate each side's objects with a report, apart from the other sides'.
+
+    Also returns each side's log evidence, in the Bethe approximation.
+    """
+    objects, gated = gate(objects, report, cast(datetime.datetime, report.timestamp), mover)
+    found = Evaluation.of(
+        objects, report,
+        report.chances(report.prob_detect(objects.means, objects.covars), objects.audibility),
+        Candidates([block._replace(log_priors=block.log_priors + log_left[block.detections])
+                    .with_posterior(block.pairs.rough_posterior()) for block in gated.blocks]))
+    count = sides[-1] + 1
+    log_kappa, log_iota = association.sum_product(
+        found.objects, found.detections + report.count * sides[found.objects], found.log_ratios,
+        np.full(count * report.count, -np.inf), 1e-3, 100)
+    result = Association(found, log_kappa, log_iota, *association.object_totals(
+        found.log_missed, found.objects, found.log_weights, log_kappa))
+    # An edge is counted both by its object and by its detection, so once it is taken off.
+    unused = 1 - result.probabilities * expit(result.log_odds[found.objects])
+    by_object = np.logaddexp(0, result.log_odds) - np.logaddexp(0, objects.log_odds)
+    return result, (np.bincount(sides, by_object, count)
+                    - log_iota.reshape(count, report.count).sum(axis=1)
+                    + np.bincount(sides[found.objects], np.log(np.maximum(unused, 1e-15)), count))

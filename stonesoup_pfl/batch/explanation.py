@@ -1,0 +1,113 @@
+"""The objects that best explain some reports together, from the accounts that a search finds."""
+import datetime
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ..core import accounts as core
+from ..core import births
+from ..core.jit import Array
+from .beliefs import Beliefs
+from .hits import Hits, reports_of
+from .report import Report
+from .search import Search, Seeds
+
+
+class Explanation(NamedTuple):
+    """Each object's belief holds given that the others made their likeliest detections."""
+
+    objects: Beliefs  # labelled by their index in the priors
+    taken: Array  # (J, R): the detection of each one's best account in each report, or -1
+    probabilities: Array  # (J, R) of those, given existence
+
+    def select(self, kept: Array) -> 'Explanation':
+        return Explanation(self.objects.select(kept), self.taken[kept], self.probabilities[kept])
+
+    def hits(self, reports: Sequence[Report], labels: Array) -> list[Hits]:
+        likely = (self.taken >= 0) & (self.probabilities > 0.5)
+        return [Hits(report, labels[own], self.taken[own, number], self.probabilities[own, number])
+                for number, (report, own) in enumerate(zip(reports, likely.T)) if own.any()]
+
+
+def explain(search: Search, priors: Beliefs, seeds: Seeds, many: Array, time: datetime.datetime,
+            least: float) -> Explanation:
+    """From the accounts whose log score exceeds `least`.
+
+    A prior that is marked as `many` is an intensity: it stands for any number of objects, and its
+    `log_odds` is the log of their mean number.
+    """
+    accounts = search.run(priors, seeds, time)
+    order = np.argsort(-accounts.scores, kind='stable')[:np.count_nonzero(accounts.scores > least)]
+    accounts = accounts.take(order[_distinct(
+        np.column_stack((accounts.kernels, accounts.taken))[order])[0]])
+    owners = priors.offsets.searchsorted(accounts.kernels, 'right') - 1
+    starts = np.cumsum([0, *(report.count for report in search.reports)])
+    # A prior that is a single object can have only one true account.
+    items = np.column_stack((np.where(accounts.taken >= 0, accounts.taken + starts[:-1], -1),
+                             np.where(many[owners], -1, starts[-1] + owners)))
+    leaders = _leaders(accounts.scores, items, starts[-1] + len(many))
+    members = np.flatnonzero(leaders >= 0)
+    members = members[leaders[members].argsort(kind='stable')]
+    chosen, starts = np.unique(leaders[members], return_index=True)
+    offsets, own = np.append(starts, len(members)), accounts.take(members)
+    weights, log_odds = births.normalise(offsets, own.scores)
+    agrees = own.taken == accounts.taken[leaders[members]]
+    return Explanation(
+        Beliefs(offsets, weights, own.means, own.covars, own.audibility, log_odds,
+                owners[chosen], time, priors.angles).gathered(),
+        accounts.taken[chosen],
+        np.minimum(np.add.reduceat(weights[:, None] * agrees, starts), 1.0))
+
+
+def _distinct(rows: Array) -> tuple[Array, Array]:
+    """The first of each kind of row, and each row's kind."""
+    whole = np.ascontiguousarray(rows).view(np.dtype((np.void, rows.itemsize * rows.shape[1])))
+    return np.unique(whole.ravel(), return_index=True, return_inverse=True)[1:]
+
+
+def _leaders(own_scores: Array, items: Array, num_items: int) -> Array:
+    """For each account, the one that stands for its object, or -1."""
+    firsts, kinds = _distinct(items)  # overlapping kernels share the score of one choice
+    scores = np.full(len(firsts), -np.inf)
+    np.logaddexp.at(scores, kinds, own_scores)
+    order = np.argsort(-scores, kind='stable')
+    found = core.leaders(scores[order], items[firsts[order]], num_items)
+    return np.where(found >= 0, firsts[order][found], -1)[order.argsort()][kinds]
+
+
+def taken_by(labels: Array, reports: Sequence[Report], hits: Sequence[Hits]) -> Array:
+    """(J, R): the detection that each object took in each report, or -1."""
+    taken = np.full((len(labels), len(reports)), -1)
+    numbers = {report: number for number, report in enumerate(reports)}
+    for own in hits:
+        rows, columns = np.nonzero(labels[:, None] == own.labels)
+        taken[rows, numbers[own.report]] = own.detections[columns]
+    return taken
+
+
+def pairs_of(taken: Array, stride: int) -> Array:
+    """Rows like those of `taken` (J, R) that each keep two successive detections of one row."""
+    pairs = [(row, own[first:first + 2]) for row, own in enumerate(map(np.flatnonzero, taken >= 0))
+             for first in sorted({*range(0, len(own) - 1, stride), len(own) - 2}) if first >= 0]
+    result = np.full((len(pairs), taken.shape[1]), -1)
+    for place, (row, numbers) in enumerate(pairs):
+        result[place, numbers] = taken[row, numbers]
+    return result
+
+
+def succeed(beliefs: Beliefs, hits: Sequence[Hits], old: Array, new: Explanation,
+            next_label: int = 0) -> tuple[Beliefs, list[Hits]]:
+    """Put new objects and their hits in place of the `old` labels.
+
+    Each takes the label whose detections it shares most. If those run short, `next_label` follows.
+    """
+    reports, labels = reports_of(hits), np.full(new.objects.count, -1)
+    taken = taken_by(old, reports, hits)
+    rows, columns = linear_sum_assignment(
+        ((new.taken[:, None] == taken) & (taken >= 0)).sum(axis=2), maximize=True)
+    labels[rows] = old[columns]
+    labels[labels < 0] = next_label + np.arange(len(labels) - len(rows))
+    return (Beliefs.join([beliefs.without(old), new.objects._replace(labels=labels)]).in_order(),
+            [own.without(old) for own in hits] + new.hits(reports, labels))

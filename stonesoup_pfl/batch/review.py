@@ -1,0 +1,78 @@
+"""A second look at new objects that may be real.
+
+Nearly all new objects are clutter, so each gets few kernels, and those are wide at first. That
+understates a real one's odds, and can lose the very place where it is. So once the scan has shown
+where to look, the birth density there is searched again, with the reports fitted together.
+"""
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..core.jit import Array
+from .beliefs import Beliefs
+from .candidates import gate_threshold
+from .explanation import explain, pairs_of, succeed, taken_by
+from .hits import Hits, log_free, reports_of
+from .motion import Mover
+from .pairs import expand, gate
+from .report import Report
+from .search import PROB_GATE, Search, Seeds
+
+PROMISING = -2.0  # log odds of existence, at any point of the scan
+FEWEST_HITS = 3  # with fewer, no detection has checked another
+TILE_WINDOW = 6.0  # of log weight, under the likeliest tile for a pair of detections
+MARGIN = 5.0  # of log score: an object's odds are spread over its accounts
+
+
+def _promising(hits: Sequence[Hits], first_label: int) -> Array:
+    counts: Counter[int] = Counter()
+    raised: set[int] = set()
+    for own in hits:
+        new = int(own.labels.searchsorted(first_label))
+        labels = own.labels[new:].tolist()
+        counts.update(labels)
+        raised.update(label for label, log_odds in zip(labels, own.log_odds(new))
+                      if log_odds > PROMISING and counts[label] >= FEWEST_HITS)
+    return np.array(sorted(raised), np.int64)
+
+
+def _seeds(tiles: Beliefs, reports: Sequence[Report], pairs: Array) -> Seeds:
+    """Each pair of detections, on the tiles that it is likeliest to have come from."""
+    scores = np.tile(np.log(tiles.weights), (len(pairs), 1))
+    for row, number in zip(*np.nonzero(pairs >= 0)):
+        report, near = reports[number], np.flatnonzero(scores[row] > -np.inf)
+        part, own = report.locate(pairs[row, number])
+        model, values = report.models[part], report.parts[part].values[:, [own]].copy()
+        gated, log_densities = gate(model, expand(model, tiles.means[near], tiles.covars[near]),
+                                    values, gate_threshold(PROB_GATE, len(values)))
+        kept, before = near[gated.kernels], scores[row].copy()
+        scores[row] = -np.inf
+        scores[row, kept] = before[kept] + log_densities
+    groups, kernels = np.nonzero(scores > scores.max(axis=1, keepdims=True) - TILE_WINDOW)
+    return Seeds(kernels, pairs[groups], groups)
+
+
+def review(beliefs: Beliefs, hits: list[Hits], labels: range,
+           births: Callable[[Report, int], Beliefs], mover: Mover, width: int,
+           threshold: float) -> tuple[Beliefs, list[Hits]]:
+    """The beliefs and hits of a scan, with its promising new objects found anew.
+
+    `births` gives the intensity of new objects, as the tiles of one part of a report.
+    """
+    promising, time = _promising(hits, labels.start), beliefs.timestamp
+    reports = reports_of(hits) if len(promising) else []
+    if not reports or time is None or any(report.exposure is not None or any(
+            part.timestamp != time for part in report.parts) for report in reports):
+        return beliefs, hits  # objects that move between detections have no one birth density
+    tiles = births(next(report for report in reports if report.count), 0)
+    seeds = _seeds(tiles, reports, pairs_of(taken_by(promising, reports, hits), 2))
+    legacy = beliefs.labels[:beliefs.labels.searchsorted(labels.start)]
+    search = Search(reports, log_free(hits, legacy), mover, width)
+    least = np.log(max(threshold, 1e-9))
+    found = explain(search, tiles._replace(timestamp=time), seeds, np.array([True]), time,
+                    least - MARGIN)
+    found = found.select(found.objects.log_odds > least)
+    if not found.objects.count:  # which may be the search's fault
+        return beliefs, hits
+    return succeed(beliefs, hits, promising, found, labels.stop)

@@ -1,0 +1,41 @@
+"""Objects that were born in earlier scans, and that every sensor has missed (Williams, 2015).
+
+Their intensity is kept as a multiple of one scan's births, at fixed draws from the birth density.
+It is one number for as long as every sensor sees all places alike. The draws do not move.
+"""
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.jit import Array
+from .report import Report
+
+
+class Undetected(NamedTuple):
+    places: Array  # (L, n)
+    backlog: Array  # (L) or (1), before any report of this scan, and with its births
+    audibility: Array  # (G): taken to be the long-run one at the start of every scan
+
+    def _prob_detect(self, report: Report) -> Array | float:
+        return report.prob_detect(self.places, np.empty((len(self.places), 0, 0)))
+
+    def facing(self, report: Report) -> float:
+        """The mean backlog where a report's sensor looks."""
+        if report.exposure is not None:  # each object reports itself, so none is overlooked
+            return 1.0
+        if len(self.backlog) == 1:
+            return float(self.backlog[0])
+        detect = np.broadcast_to(self._prob_detect(report), self.backlog.shape)
+        return float(self.backlog @ detect / detect.sum()) if detect.any() else 1.0
+
+    def left_by(self, reports: list[Report]) -> Array:
+        """The backlog that a scan's reports have missed."""
+        lost: dict[int, Array | float] = {}
+        for report in reports:
+            lost[report.group] = lost.get(report.group, 1.0) * report.chances(
+                self._prob_detect(report), np.empty((1, 0))).miss
+        backlog = self.backlog
+        for group, share in lost.items():
+            audible = self.audibility[group] if len(self.audibility) else 1.0
+            backlog = backlog * (1 - audible + audible * share)
+        return backlog
