@@ -1,4 +1,5 @@
 """The scenario, the reference trackers and the Monte Carlo runs."""
+import json
 import os
 import signal
 import subprocess
@@ -6,15 +7,25 @@ import sys
 import threading
 import time
 from multiprocessing import active_children
+from pathlib import Path
 
 import numpy as np
 import pytest
-from stonesoup.types.state import State
+from scipy.stats import norm
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.models.transition.linear import ConstantVelocity
+from stonesoup.predictor.kalman import KalmanPredictor
+from stonesoup.types.detection import Detection
+from stonesoup.types.state import GaussianState, State
+from stonesoup.updater.kalman import KalmanUpdater
+from stonesoup.updater.pointprocess import PHDUpdater
+from test_comparisons import NOTEBOOK, scripted
 
 from stonesoup_pfl.cli.main import main
 from stonesoup_pfl.study import Run, Scenario, run_study, summary_table, write_report
 from stonesoup_pfl.study.cores import usable_cores
 from stonesoup_pfl.study.methods import run_once, score_scan
+from stonesoup_pfl.study.phd import PHDTracker
 
 SHORT = {'short': Scenario(num_scans=12)}
 
@@ -62,8 +73,34 @@ def test_stock_jpda_follows_the_objects_that_it_is_told_of():
 
 
 def test_stock_phd_finds_a_birth_without_clutter():
-    scenario = Scenario(num_scans=3, clutter_rate=0, prob_detect=0.95)
+    scenario = Scenario(num_scans=2, clutter_rate=0, prob_detect=0.95)
     assert run_once(scenario, 'stock-phd', 0)['ospa'][-1] < 5
+
+
+def test_oracle_gives_the_released_scores():
+    saved = json.loads((Path(__file__).parent / 'stored/1/study/runs/short_oracle_0.json')
+                       .read_text())
+    found = run_once(Scenario(**saved['scenario']), 'oracle', 0)
+    for name in ('ospa', 'gospa', 'nees'):
+        assert found[name] == pytest.approx(saved['run'][name], rel=1e-6)
+
+
+def test_phd_has_one_birth_and_survival_a_scan_and_outlasts_a_miss_without_leftovers():
+    times, model = Scenario(num_scans=3).times, LinearGaussian(2, (0,), np.eye(1))
+    tracker = PHDTracker(KalmanPredictor(ConstantVelocity(0)),
+                         PHDUpdater(KalmanUpdater(model), 1e-3, prob_detection=0.9),
+                         [GaussianState([0, 0], np.diag([99, 1e-6]))], 0.5, 0.8, merge=0)
+
+    def weights(scan, *places):
+        return [float(track.weight) for track in tracker.update_tracker(times[scan], {
+            Detection([place], times[scan], model) for place in places})[1]]
+
+    assert weights(0) == []
+    born = 0.5 * 0.1 * 0.9 * norm.pdf(3, scale=10)  # the first sensor missed it
+    assert weights(0, 3) == pytest.approx([born / (born + 1e-3)])
+    (weight,) = weights(1, 3)  # the hypothesis of a miss is there too, and weighs 0.05
+    assert weights(2) == pytest.approx([weight * 0.8 * 0.1])
+    assert weights(2) == pytest.approx([weight * 0.8 * 0.01])
 
 
 def test_killed_study_resumes_to_the_same_scores(tmp_path, uninterrupted):
@@ -101,6 +138,9 @@ def test_a_dask_cluster_gives_the_same_scores(tmp_path, uninterrupted):
                                   dashboard_address='127.0.0.1:0') as cluster:
         assert study(tmp_path, scheduler=cluster.scheduler_address) == uninterrupted
         assert cluster.scheduler.n_tasks >= len(uninterrupted)
+        own = scripted(NOTEBOOK)
+        assert own(tmp_path / 'cluster', [0, 1], scheduler=cluster.scheduler_address) == own(
+            tmp_path / 'here', [0, 1], workers=1)
 
 
 BARE_SCHEDULER = """

@@ -10,9 +10,9 @@ from tqdm import tqdm
 
 from .. import _checks
 from ..recording.output import save_figure, write_whole
-from ..study.methods import CUTOFF, score_scan
 from ..study.reference import Oracle
-from ..study.scenario import BIRTH_AND_DEATH, SOUND_SPEED, Scenario, Simulation
+from ..study.scenario import BIRTH_AND_DEATH, CUTOFF, SOUND_SPEED, Scenario, Simulation
+from ..study.scoring import score_scan
 from ..writer import by_id
 
 
@@ -49,7 +49,7 @@ def demo(output: Path, seed: int, scans: int) -> None:
     scenario = Scenario(num_scans=_checks.whole('--scans', scans))
     simulation = scenario.simulate(seed)
     output.mkdir(parents=True, exist_ok=True)
-    tracker, oracle = scenario.tracker(), Oracle(simulation)
+    tracker, oracle = scenario.tracker(), Oracle.of(simulation)
     tracks, rows, scores, seconds = set(), [], [], []
     print('The first run after an install compiles for about a minute.', file=sys.stderr)
     for now, detections in tqdm(simulation, total=scans, unit='scan'):

@@ -45,13 +45,15 @@ def _parser() -> argparse.ArgumentParser:
     add('--output', type=Path, default=Path('pfl-benchmark'), metavar='FOLDER',
         help='for the runs, the table and the plots (default: %(default)s)')
     add('--settings', nargs='+', default=['default'], metavar='NAME',
-        help="of the scenario, or 'all' for the paper's nine (default: default)")
+        help="of the paper's scenario, or 'all' for its nine; or the ordinary scenarios linear "
+             'and radars (default: default)')
     add('--methods', nargs='+', default=['default', 'oracle'], metavar='NAME',
-        help="default, oracle, a preset, stock-jpda or stock-phd; or 'paper', 'stock', 'kernels' "
-             "or 'all' for several (default: default oracle)")
+        help="default, oracle, stock-jpda, stock-phd, stock-gnn (ordinary scenarios) or a preset "
+             "(the paper's); or 'paper', 'stock', 'kernels' or 'all' for several "
+             '(default: default oracle)')
     add('--runs', type=int, default=5, help='for each setting and method (default: 5)')
     add('--first-seed', type=int, default=0, help='(default: 0)')
-    add('--scans', type=int, default=200, help='of each run (default: 200)')
+    add('--scans', type=int, help='of each run (default: 200, and 40 in an ordinary scenario)')
     add('--workers', type=int, help='local processes (default: one for each usable core)')
     add('--scheduler', metavar='ADDRESS',
         help='run on this Dask scheduler instead; it and its workers need this package')

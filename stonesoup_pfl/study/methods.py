@@ -1,24 +1,29 @@
-"""The methods that a study can run, and the scoring of one run."""
+"""The methods that a study knows by name, and one run of any method."""
 import datetime
-import time
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import cast
 
-import numpy as np
-from stonesoup.measures import Euclidean
-from stonesoup.metricgenerator.ospametric import GOSPAMetric, OSPAMetric
 from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 
+from .. import _checks
 from ..build import PRESETS, Preset
+from . import factory
+from .data import Data, record
+from .factory import Factory, Output
+from .isolation import TRACKING, seeded
+from .ordinary import Ordinary
+from .problem import AnyScenario
 from .reference import Oracle, StockJPDA, StockPHD
-from .scenario import POSITION, Scenario, Simulation
+from .scenario import CUTOFF, Scenario, Simulation
+from .scoring import Scores, score, score_scan
+from .stock import FACTORIES, TUNED
 
-Method = Callable[[datetime.datetime, set[Detection]], list[State]]
+__all__ = ['CUTOFF', 'METHODS', 'run_once', 'score_scan']
 
-CUTOFF = 50.0
+Method = Callable[[datetime.datetime, Iterable[Detection]], list[State]]
+
 #: The paper's study of the number of kernels: its particles for newborn and legacy kernels.
 KERNEL_STUDY = {1: (100_000, 15_000), 5: (20_000, 1000), 10: (8000, 400), 50: (1300, 70)}
 
@@ -31,15 +36,15 @@ class _Ours:
                                      legacy_particles=2 * preset.legacy_particles)
         self.tracker = scenario.tracker(preset=preset, max_history=1)
 
-    def __call__(self, now: datetime.datetime, detections: set[Detection]) -> list[State]:
+    def __call__(self, now: datetime.datetime, detections: Iterable[Detection]) -> list[State]:
         tracks = self.tracker.update_tracker(now, detections)[1]
         return [track.state for track in sorted(tracks, key=lambda track: track.id)]
 
 
-#: For each name, what makes that method for a simulation.
+#: For each name, what makes that method for a simulation of the paper's scenario.
 METHODS: dict[str, Callable[[Simulation], Method]] = {
     'default': partial(_Ours, None),
-    'oracle': Oracle,
+    'oracle': Oracle.of,
     **{name: partial(_Ours, preset) for name, preset in PRESETS.items()},
     **{f'SPA-PF-H-{kernels}': partial(_Ours, Preset('flow', newborn, 'bootstrap', legacy, kernels))
        for kernels, (newborn, legacy) in KERNEL_STUDY.items()},
@@ -47,52 +52,53 @@ METHODS: dict[str, Callable[[Simulation], Method]] = {
     'stock-phd': StockPHD,
 }
 KERNEL_METHODS = {**{kernels: f'SPA-PF-H-{kernels}' for kernels in KERNEL_STUDY}, 100: 'SPA-PF-H'}
-METHOD_SETS = {'paper': list(PRESETS), 'kernels': list(KERNEL_METHODS.values()),
-               'stock': ['stock-jpda', 'stock-phd'], 'all': list(METHODS)}
+_ORDINARY = {setting: {'default': Factory(lambda scenario: scenario.tracker())} | {
+    name: Factory(partial(make, **tuned[name])) for name, make in FACTORIES.items()}
+    for setting, tuned in TUNED.items()}
+#: The version in which a method's scores last changed.
+CORRECTED = dict.fromkeys(['default', *PRESETS, *KERNEL_METHODS.values(), 'stock-phd'], '0.2.0')
 
 
-def score_scan(estimates: Iterable[State], truths: list) -> tuple[float, float]:
-    """Stone Soup's OSPA and GOSPA on position, of order 1, with the paper's cutoff."""
-    points = [State(state.state_vector, state.timestamp) for state in estimates]
-    if not points and not truths:
-        return 0.0, 0.0
-    options = {'c': CUTOFF, 'p': 1, 'measure': Euclidean(POSITION)}
-    ospa = OSPAMetric(**options).compute_OSPA_distance(points, truths)
-    gospa, _ = GOSPAMetric(**options).compute_gospa_metric(points, truths)
-    return float(ospa.value), float(gospa.value['distance'])
+def named(scenario: AnyScenario) -> dict[str, list[str]]:
+    """The methods that each name stands for in a scenario."""
+    if isinstance(scenario, Scenario):
+        names, sets = list(METHODS), {'paper': list(PRESETS),
+                                      'kernels': list(KERNEL_METHODS.values())}
+    elif isinstance(scenario, Ordinary):
+        names, sets = ['default', 'oracle', *FACTORIES], {}
+    else:
+        return {}
+    return {**{name: [name] for name in names}, **sets, 'all': names,
+            'stock': [name for name in names if name in FACTORIES]}
 
 
-def _position_nees(estimates: list, truths: list) -> list[float]:
-    """Of each estimate that has a covariance, against the nearest truth within the cutoff."""
-    values = []
-    positions = np.array([np.asarray(truth.state_vector)[::2, 0] for truth in truths])
-    for state in estimates if truths else ():
-        gaps = positions - np.asarray(state.state_vector, dtype=float)[::2, 0]
-        error = gaps[(gaps**2).sum(axis=1).argmin()]
-        if hasattr(state, 'covar') and error @ error < CUTOFF**2:
-            covar = np.asarray(state.covar)[::2, ::2] + 1e-12 * np.eye(3)  # particles can collapse
-            values.append(float(error @ np.linalg.solve(covar, error)))
-    return values
+def resolve(scenario: AnyScenario, name: str) -> str | Factory:
+    """The factory behind a name, if it has one."""
+    if not isinstance(scenario, Ordinary) or name == 'oracle':
+        return name
+    return _ORDINARY[scenario.name][name]
 
 
-def run_once(scenario: Scenario, method: str, seed: int) -> dict[str, Any]:
+def _start(name: str, scenario: AnyScenario, data: Data) -> Iterator[Output]:
+    step = (Oracle(scenario.motion(), scenario.birth, data.paths) if isinstance(scenario, Ordinary)
+            else METHODS[name](cast(Simulation, data.source)))
+    parts = data.parts if isinstance(step, _Ours | StockJPDA | StockPHD) else [
+        (now, set(detections)) for now, detections in data.labelled]
+    return ((now, step(now, detections)) for now, detections in parts)
+
+
+def run_on(data: Data, scenario: AnyScenario, method: str | Factory, seed: int) -> Scores:
+    """The method may edit the data, so they serve for this run only."""
+    with seeded(seed, TRACKING):
+        if isinstance(method, str):
+            return score(_start(method, scenario, data), data, scenario)
+        return score(factory.start(method, scenario, data), data, scenario, method.position)
+
+
+def run_once(scenario: AnyScenario, method: str, seed: int) -> Scores:
     """Each scan's OSPA and GOSPA, the mean NEES, and the processor time for a scan.
 
     The time leaves out the simulation, the scoring, and the loading of compiled code.
     """
-    if method == 'default':
-        warm_up = replace(scenario, num_scans=min(scenario.num_scans, 3)).simulate(seed)
-        step = METHODS[method](warm_up)
-        for scan in warm_up:
-            step(*scan)
-    simulation = scenario.simulate(seed)
-    step, seconds, scores, nees = METHODS[method](simulation), 0.0, [], []
-    for now, detections in simulation:
-        started = time.process_time()
-        estimates = step(now, detections)
-        seconds += time.process_time() - started
-        scores.append(score_scan(estimates, simulation.truth_at(now)))
-        nees += _position_nees(estimates, simulation.truth_at(now))
-    ospa, gospa = map(list, zip(*scores))
-    return {'ospa': ospa, 'gospa': gospa, 'nees': float(np.mean(nees)) if nees else None,
-            'seconds_per_scan': seconds / len(scores)}
+    seed = _checks.whole('seed', seed, 0)
+    return run_on(record(scenario, seed), scenario, resolve(scenario, method), seed)

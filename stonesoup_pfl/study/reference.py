@@ -4,24 +4,24 @@ Each is called with a scan's time and detections, and returns its estimated stat
 """
 import datetime
 from collections import defaultdict
+from collections.abc import Iterable
 from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
 from stonesoup.dataassociator.probability import JPDAwithLBP
-from stonesoup.hypothesiser.distance import DistanceHypothesiser
-from stonesoup.hypothesiser.gaussianmixture import GaussianMixtureHypothesiser
 from stonesoup.hypothesiser.probability import PDAHypothesiser
-from stonesoup.measures import Mahalanobis
-from stonesoup.mixturereducer.gaussianmixture import GaussianMixtureReducer
+from stonesoup.models.transition.linear import LinearGaussianTransitionModel
 from stonesoup.predictor.kalman import KalmanPredictor
 from stonesoup.types.detection import Detection
-from stonesoup.types.state import GaussianState, State, TaggedWeightedGaussianState
+from stonesoup.types.groundtruth import GroundTruthPath
+from stonesoup.types.state import GaussianState, State
 from stonesoup.types.track import Track
 from stonesoup.updater.kalman import UnscentedKalmanUpdater
 from stonesoup.updater.pointprocess import PHDUpdater
 from stonesoup.updater.probability import PDAUpdater
 
+from .phd import PHDTracker
 from .scenario import BIRTH_AND_DEATH, STEP, Simulation
 
 REGION = np.array(BIRTH_AND_DEATH['birth_region'])
@@ -35,7 +35,7 @@ def _gaussian(position: ArrayLike, variances: ArrayLike) -> tuple[np.ndarray, np
     return mean, np.diag(diagonal)
 
 
-def _by_sensor(detections: set[Detection]) -> dict[str, list[Detection]]:
+def _by_sensor(detections: Iterable[Detection]) -> dict[str, list[Detection]]:
     groups = defaultdict(list)
     for detection in sorted(detections, key=lambda one: float(one.state_vector[0, 0])):
         groups[detection.metadata['sensor']].append(detection)
@@ -45,37 +45,51 @@ def _by_sensor(detections: set[Detection]) -> dict[str, list[Detection]]:
 class Oracle:
     """A Kalman filter told every birth, death and association, and linearised at the truth."""
 
-    def __init__(self, simulation: Simulation) -> None:
-        self.simulation, model = simulation, simulation.scenario.transition_model
-        self.matrix = model.matrix(time_interval=STEP)
-        self.noise = np.asarray(model.covar(time_interval=STEP))
-        self.filters: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    def __init__(self, motion: LinearGaussianTransitionModel, birth: GaussianState,
+                 truths: Iterable[GroundTruthPath]) -> None:
+        self.matrix = np.asarray(motion.matrix(time_interval=STEP))
+        self.noise = np.asarray(motion.covar(time_interval=STEP))
+        self.birth = np.ravel(birth.state_vector), np.asarray(birth.covar)
+        self.present: dict[datetime.datetime, dict[GroundTruthPath, State]] = defaultdict(dict)
+        for path in truths:
+            for state in path:
+                self.present[state.timestamp][path] = state
+        self.filters: dict[GroundTruthPath, tuple[np.ndarray, np.ndarray]] = {}
+        self.time: datetime.datetime | None = None
 
-    def __call__(self, time: datetime.datetime, detections: set[Detection]) -> list[State]:
+    @classmethod
+    def of(cls, simulation: Simulation) -> 'Oracle':
+        return cls(simulation.scenario.transition_model, GaussianState(
+            *_gaussian(REGION.mean(axis=1), np.ptp(REGION, axis=1)**2 / 12)), simulation.truths)
+
+    def __call__(self, time: datetime.datetime, detections: Iterable[Detection]) -> list[State]:
+        if time != self.time:
+            self.time = time
+            self.filters = {path: self._predict(path) for path in self.present[time]}
         own = defaultdict(list)
-        for detection in sorted(detections, key=lambda one: one.metadata['sensor']):
+        for detection in sorted(detections, key=lambda one: one.metadata.get('sensor', '')):
             own[getattr(detection, 'groundtruth_path', None)].append(detection)
-        self.filters = {truth.metadata['object']: self._filter(truth, own[truth])
-                        for truth in self.simulation.truth_at(time)}
+        for path, truth in self.present[time].items():
+            for detection in own[path] + own[truth]:  # a sensor names whichever it was given
+                self.filters[path] = self._update(*self.filters[path], truth, detection)
         return [GaussianState(mean, covar, time) for mean, covar in self.filters.values()]
 
-    def _filter(self, truth: State,
-                detections: list[Detection]) -> tuple[np.ndarray, np.ndarray]:
-        if truth.metadata['object'] in self.filters:
-            mean, covar = self.filters[truth.metadata['object']]
-            mean, covar = self.matrix @ mean, self.matrix @ covar @ self.matrix.T + self.noise
-        else:
-            mean, covar = _gaussian(REGION.mean(axis=1), np.ptp(REGION, axis=1)**2 / 12)
-        actual = np.asarray(truth.state_vector).ravel()
-        for detection in detections:
-            model = detection.measurement_model
-            slope = model.jacobian(truth)[0]
-            expected = model.function(truth).item() + slope @ (mean - actual)
-            variance = slope @ covar @ slope + model.covar().item()
-            gain = covar @ slope / variance
-            mean = mean + gain * (detection.state_vector.item() - expected)
-            covar = covar - variance * gain[:, None] * gain
-        return mean, covar
+    def _predict(self, path: GroundTruthPath) -> tuple[np.ndarray, np.ndarray]:
+        if path not in self.filters:
+            return self.birth
+        mean, covar = self.filters[path]
+        return self.matrix @ mean, self.matrix @ covar @ self.matrix.T + self.noise
+
+    @staticmethod
+    def _update(mean: np.ndarray, covar: np.ndarray, truth: State,
+                detection: Detection) -> tuple[np.ndarray, np.ndarray]:
+        model = detection.measurement_model
+        slope = np.asarray(model.jacobian(truth), dtype=float)
+        error = np.asarray(detection.state_vector - model.function(truth), dtype=float).ravel()
+        variance = slope @ covar @ slope.T + np.asarray(model.covar())
+        gain = np.linalg.solve(variance, slope @ covar).T
+        return (mean + gain @ (error - slope @ (mean - np.ravel(truth.state_vector))),
+                covar - gain @ variance @ gain.T)
 
 
 class StockJPDA:
@@ -94,7 +108,7 @@ class StockJPDA:
             for sensor in simulation.scenario.sensors()}
         self.tracks: dict[str, Track] = {}
 
-    def __call__(self, time: datetime.datetime, detections: set[Detection]) -> list[State]:
+    def __call__(self, time: datetime.datetime, detections: Iterable[Detection]) -> list[State]:
         self.tracks = {
             truth.metadata['object']: self.tracks.get(truth.metadata['object']) or Track(
                 [GaussianState(truth.state_vector, _gaussian(0, 4)[1], time)])
@@ -111,42 +125,28 @@ class StockJPDA:
 class StockPHD:
     """A Gaussian-mixture PHD filter with unscented Kalman updates, one sensor after another.
 
-    It is told what our tracker is, and must find its own births, from a grid of 32 Gaussians
-    that is added once a scan. A miss at the last sensor cuts a PHD's weight tenfold, so a
-    component is reported if its weight passed a half at either of the last two sensors.
+    It is told what our tracker is, and must find its own births. One delay leaves a new object
+    anywhere on a surface, so they come from a grid of Gaussians.
     """
 
-    GRID, MAX_COMPONENTS = (4, 4, 2), 40
+    GRID = (6, 6, 3)
 
     def __init__(self, simulation: Simulation) -> None:
-        scenario, kalman = simulation.scenario, UnscentedKalmanUpdater(None)
-        self.predictor = KalmanPredictor(scenario.transition_model)
-        self.hypothesiser = GaussianMixtureHypothesiser(DistanceHypothesiser(
-            self.predictor, kalman, Mahalanobis(), missed_distance=4), order_by_detection=True)
-        self.updaters = {sensor.name: PHDUpdater(kalman, sensor.clutter_spatial_density,
-                                                 prob_detection=sensor.prob_detect)
+        scenario, kalman = simulation.scenario, UnscentedKalmanUpdater(None, alpha=1)
+        self.updaters = {str(sensor.name): PHDUpdater(kalman, sensor.clutter_spatial_density,
+                                                      prob_detection=sensor.prob_detect)
                          for sensor in scenario.sensors()}
-        self.reducer = GaussianMixtureReducer(
-            prune_threshold=1e-6, merge_threshold=1, max_number_components=self.MAX_COMPONENTS)
-        self.threshold = 0.5 * (1 - scenario.prob_detect)
-        self.components: list[TaggedWeightedGaussianState] = []
-
-    def _births(self, time: datetime.datetime) -> list[TaggedWeightedGaussianState]:
         cell = np.ptp(REGION, axis=1) / self.GRID
-        return [TaggedWeightedGaussianState(
-            *_gaussian(REGION[:, 0] + (np.array(index) + 0.5) * cell, (cell / 2)**2), time,
-            weight=BIRTH_AND_DEATH['birth_rate'] / np.prod(self.GRID))
-            for index in product(*map(range, self.GRID))]
+        births = [GaussianState(*_gaussian(REGION[:, 0] + (np.array(index) + 0.5) * cell,
+                                           (cell / 2)**2))
+                  for index in product(*map(range, self.GRID))]
+        self.tracker = PHDTracker(
+            KalmanPredictor(scenario.transition_model), None, births,
+            BIRTH_AND_DEATH['birth_rate'], BIRTH_AND_DEATH['prob_survival'])
 
-    def __call__(self, time: datetime.datetime, detections: set[Detection]) -> list[State]:
-        for component in self.components:
-            component.weight *= BIRTH_AND_DEATH['prob_survival']
-        components, groups = self.components + self._births(time), _by_sensor(detections)
+    def __call__(self, time: datetime.datetime, detections: Iterable[Detection]) -> list[State]:
+        groups = _by_sensor(detections)
         for name, updater in self.updaters.items():
-            own = groups[str(name)]
-            if components:
-                components = self.reducer.reduce(updater.update(
-                    self.hypothesiser.hypothesise(components, own, time)).components)
-        self.components = list(components)
-        return [State(component.state_vector, time) for component in components
-                if component.weight > self.threshold]
+            self.tracker.updater = updater
+            self.tracker.update_tracker(time, groups[name])
+        return [track.state for track in self.tracker.tracks]

@@ -1,5 +1,7 @@
 """A study's table and plots."""
+import re
 from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +10,8 @@ from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 from scipy.stats import t as student
 
 from ..recording.output import save_figure, write_whole
+from .job import Run
 from .methods import KERNEL_METHODS
-from .montecarlo import Run
 
 Groups = dict[str, dict[str, list[Run]]]
 
@@ -38,6 +40,22 @@ def _milliseconds(runs: list[Run]) -> float:
     return 1e3 * float(np.mean([run.seconds_per_scan for run in runs]))
 
 
+def _cell(name: str) -> str:
+    """A name as Markdown shows it, and never as markup."""
+    return re.sub(r'[][\\|*<`~&$]|(?<![^\W_])_|_(?![^\W_])', r'\\\g<0>', name)
+
+
+def _label(name: str) -> str:
+    """Matplotlib reads $ as mathematics, and hides a label that starts with _."""
+    return re.sub('^_', ' _', name.replace('$', r'\$'))
+
+
+def _estimate(mean: float, half: float, count: int) -> str:
+    """Two decimals, or more where the unit is large."""
+    places = max(2, 1 - int(np.floor(np.log10(mean or 1))))
+    return f'{mean:.{places}f}' + (f' ± {half:.{places}f}' if count > 1 else '')
+
+
 def summary_table(runs: Iterable[Run]) -> str:
     """A Markdown table of means with 95% confidence intervals, for each setting and method."""
     rows = [['setting', 'method', 'runs', 'MOSPA', 'over oracle', 'worst run', 'GOSPA', 'NEES',
@@ -47,13 +65,13 @@ def summary_table(runs: Iterable[Run]) -> str:
         for method, own in methods.items():
             paired = np.array([(np.mean(run.ospa), oracle[run.seed])
                                for run in own if run.seed in oracle]).reshape(-1, 2).T
-            ratios = (['-'] * 2 if len(paired.T) < len(own) else
+            ratios = (['-'] * 2 if len(paired.T) < len(own) or not paired[1].all() else
                       [f'{paired[0].sum() / paired[1].sum():.2f}',
                        f'{(paired[0] / paired[1]).max():.2f}'])
-            means = [f'{mean:.2f}' + (f' ± {half:.2f}' if len(own) > 1 else '') for mean, half in (
+            means = [_estimate(mean, half, len(own)) for mean, half in (
                 _mospa(own), _interval([np.mean(run.gospa) for run in own]))]
             nees = [run.nees for run in own if run.nees is not None]
-            rows.append([setting, method, str(len(own)), means[0], *ratios, means[1],
+            rows.append([_cell(setting), _cell(method), str(len(own)), means[0], *ratios, means[1],
                          f'{np.mean(nees):.3g}' if nees else '-', f'{_milliseconds(own):.1f}'])
     widths = [max(map(len, column)) for column in zip(*rows)]
     rows.insert(1, ['-' * width for width in widths])
@@ -65,7 +83,7 @@ def _panels(names: Iterable[str]) -> tuple[Figure, list]:
     columns = min(len(names), 3)
     rows = -(-len(names) // columns)
     figure = Figure(figsize=(4 + 5 * columns, 1.5 + 3.5 * rows), layout='constrained')
-    panels = [figure.add_subplot(rows, columns, place, title=name, ylabel='OSPA (m)', yscale='log')
+    panels = [figure.add_subplot(rows, columns, place, title=name, ylabel='OSPA', yscale='log')
               for place, name in enumerate(names, 1)]
     for panel in panels:
         panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -77,8 +95,8 @@ def _panels(names: Iterable[str]) -> tuple[Figure, list]:
 
 def _styles(groups: Groups) -> dict[str, dict]:
     names = dict.fromkeys(method for methods in groups.values() for method in methods)
-    return {name: {'color': f'C{index % 10}', 'label': name, 'linestyle': '-:'[index // 10 % 2]}
-            for index, name in enumerate(names)}
+    return {name: {'color': f'C{index % 10}', 'label': _label(name),
+                   'linestyle': '-:'[index // 10 % 2]} for index, name in enumerate(names)}
 
 
 def _add_legend(figure: Figure) -> Figure:
@@ -92,7 +110,8 @@ def _over_time(groups: Groups) -> Figure:
     (figure, panels), styles = _panels(groups), _styles(groups)
     for panel, methods in zip(panels, groups.values()):
         for method, own in methods.items():
-            ospa = np.mean([run.ospa for run in own], axis=0)
+            scans = zip_longest(*(run.ospa for run in own), fillvalue=np.nan)  # lengths may differ
+            ospa = np.nanmean(list(scans), axis=1)
             panel.plot(np.arange(1, len(ospa) + 1), ospa, lw=1, **styles[method])
         panel.set_xlabel('scan')
     return _add_legend(figure)
@@ -104,7 +123,7 @@ def _against_run_time(groups: Groups) -> Figure:
         for index, (method, own) in enumerate(methods.items()):
             panel.errorbar(_milliseconds(own), *_mospa(own), marker='os'[index // 10 % 2],
                            capsize=3, **styles[method] | {'linestyle': ''})
-        panel.set(xscale='log', xlabel='ms a scan', ylabel='mean OSPA (m)')
+        panel.set(xscale='log', xlabel='ms a scan', ylabel='mean OSPA')
     return _add_legend(figure)
 
 

@@ -3,7 +3,7 @@ import datetime
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from stonesoup.types.detection import Detection
@@ -17,7 +17,7 @@ from ..tracker import MultisensorTracker
 
 START = datetime.datetime(2020, 1, 1)
 STEP = datetime.timedelta(seconds=1)
-POSITION = (0, 2, 4)
+POSITION, CUTOFF = (0, 2, 4), 50.0
 SOUND_SPEED = 1500.0
 # The paper gives the arrays' places, but not their shapes. These are the surveyed shapes of the
 # east and west arrays of the deployment SOCAL_E_63, in metres.
@@ -49,6 +49,9 @@ class Scenario:
     num_objects: int = 8
     num_arrays: int = 2
     num_scans: int = 200
+
+    position: ClassVar = POSITION  #: as in a :class:`Problem`
+    cutoff: ClassVar = CUTOFF  #: as in a :class:`Problem`
 
     def __post_init__(self) -> None:
         _checks.non_negative('acceleration_std', self.acceleration_std)
