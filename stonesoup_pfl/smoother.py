@@ -22,7 +22,7 @@ class MixtureSmoother(Smoother):
     """
 
     bounds: StateBounds | None = Property(
-        default=None, doc='Smoothed means are kept within these.')
+        default=None, doc='Smoothed states are kept within these.')
     trim: bool = Property(
         default=True, doc='Drop the states after the last detection, which are only coasting.')
 
@@ -41,11 +41,9 @@ class MixtureSmoother(Smoother):
             mean, covar = np.array(state.mean, dtype=float), np.array(state.covar, dtype=float)
             if smoothed:
                 mean, covar = self._step_back(mean, covar, state, smoothed[-1], **kwargs)
-            if self.bounds is not None:
-                axes = list(self.bounds.mapping)
-                mean[axes, 0] = np.clip(mean[axes, 0], *self.bounds.limits.T)
-            mean = StateVector(_angles.typed(mean, _angles.angles_of(state.mean)))
-            smoothed.append(type(state).from_state(state, mean, covar))
+            smoothed.append(_with_moments(state, mean, covar))
+        if self.bounds is not None:
+            smoothed = [_within(self.bounds, state) for state in smoothed]
         result = Track(id=track.id, init_metadata=dict(track.init_metadata))
         result.states = smoothed[::-1]
         result.metadatas = [dict(metadata) for metadata in track.metadatas[:len(states)]]
@@ -69,3 +67,25 @@ class MixtureSmoother(Smoother):
         rest = np.eye(len(mean)) - gain @ slope
         covar = rest @ covar @ rest.T + gain @ (noise + np.asarray(later.covar)) @ gain.T
         return mean + gain @ surprise, (covar + covar.T) / 2
+
+
+def _with_moments(state: State, mean: Array, covar: Array) -> State:
+    return type(state).from_state(
+        state, StateVector(_angles.typed(mean, _angles.angles_of(state.mean))), covar)
+
+
+def _within(bounds: StateBounds, state: State) -> State:
+    """Cut a state whose mean is outside, and ease off until it is one standard deviation inside.
+
+    That is as near as the mean of a cut Gaussian comes, so the tracker's cuts are not repeated.
+    """
+    mean, covar = np.array(state.mean, dtype=float), np.array(state.covar, dtype=float)
+    axes = list(bounds.mapping)
+    inside = np.abs(mean[axes] - bounds.limits).min(axis=1) * (
+        np.clip(mean[axes, 0], *bounds.limits.T) == mean[axes, 0])
+    share = 1 - (inside / np.sqrt(np.maximum(covar.diagonal()[axes], 1e-300))).min()
+    if share <= 0:
+        return state
+    cut = bounds.constrain(GaussianState(mean, covar))
+    return _with_moments(state, mean + share * (np.array(cut.mean, dtype=float) - mean),
+                         covar + share * (np.array(cut.covar, dtype=float) - covar))
