@@ -132,10 +132,18 @@ def test_tight_loops_are_solved_exactly(seed):
     ratios[:3, 3:] = ratios[3:, :3] = ratios[0, 1] = 0  # two clusters
     expected = enumerated(ratios, births)[0]
     assert marginals(ratios, births, 3)[0] == pytest.approx(expected, abs=1e-9)
+    assert marginals(ratios, births, 3)[1] == pytest.approx(enumerated(ratios, births)[1])
     assert np.abs(marginals(ratios, births, 2)[0] - expected).max() > 0.01
     ratios[0, 4] = 0.5  # a weak edge between them
     assert marginals(ratios, births, 3)[0] == pytest.approx(enumerated(ratios, births)[0],
                                                             abs=5e-3)
+
+
+def test_a_loop_corrects_its_messages_to_new_objects_and_to_weak_edges():
+    ratios, births = np.array([[500, 500, 0], [500, 500, 0], [1e-4, 0, 1.0]]), np.full(3, 0.01)
+    for found, expected in zip(marginals(ratios, births, 10), enumerated(ratios, births)):
+        assert found == pytest.approx(expected, rel=0.01)
+    assert marginals(ratios, births)[1][0] > 5 * enumerated(ratios, births)[1][0]
 
 
 @pytest.mark.parametrize('ratios, expected', [

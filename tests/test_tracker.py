@@ -34,7 +34,6 @@ from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.study import Scenario
 
 LINE = LinearGaussian(1, (0,), [[0.25]])
 
@@ -261,26 +260,6 @@ def test_two_close_detections_of_a_new_object_make_one_track():
     tracker = square_tracker(sensors)
     assert_follows(run(tracker, [(time, detections)]), paths, 0.5)
     assert tracker.tracks.pop().existence_probability > 0.99
-
-
-@pytest.mark.parametrize('resolver, ghosts', [(pfl.GhostResolver(), False), (None, True)])
-def test_ghost_pair_is_swapped_back(resolver, ghosts):
-    """Two objects part almost within the plane of both arrays. The priors favour the ghosts."""
-    scenario, centre = Scenario(0.1, clutter_rate=0.5, prob_detect=0.99), np.array([0, 0, -1000])
-    rays = [centre - receivers[f'{name}H1'] for name, receivers in scenario.arrays.items()]
-    east, west = rays / np.linalg.norm(rays, axis=1, keepdims=True)
-
-    def parting(velocity):
-        return [np.column_stack((centre, sign * velocity)).ravel() for sign in (0.5, -0.5)]
-
-    paths = straight_paths(range(1, 31), parting(east + west + 0.12 * np.cross(east, west)))
-    priors = [Track([GaussianState(state, np.diag([0.5, 0.03] * 3), T0)])
-              for state in parting(east - west)]
-    tracker = scenario.tracker(prior_tracks=priors, ghost_resolver=resolver)
-    run(tracker, measure(scenario.sensors(), paths))
-    errors = [min(np.linalg.norm(track.state_vector - path.state_vector)
-                  for track in tracker.tracks) for path in paths]
-    assert min(errors) > 10 if ghosts else max(errors) < 2.5
 
 
 @pytest.mark.parametrize('name', pfl.PRESETS)

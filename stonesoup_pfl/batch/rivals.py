@@ -30,7 +30,7 @@ MOST_TRACKS, MOST_RIVALS = 12, 50
 PLACES = 10  # that are kept for each seed
 DOUBTED = 3.0  # the detections of a track that is trusted less than this seed the search
 BENEFIT = 6.0  # of the doubt: one scan says little, so a set this far behind is still proposed
-FIRST_SCORE = -2.0  # since it was the best of many
+FIRST_SCORE = -2.0  # of a rival to tracks that have earned no trust
 MOST_NODES = 50  # of the programme's search, which bounds its time
 
 
@@ -131,7 +131,7 @@ def best_set(scores: Array, edges: Edges, are_new: Array) -> Array:
         [-1.0 * are_new[None], np.full((1, 1), 2), None]])
     limits = np.concatenate((np.zeros(len(slots)), np.ones(len(used)), [np.sum(~are_new), 0]))
     result = milp(-np.concatenate((scores, [BENEFIT], edges.gains)), bounds=Bounds(0, 1),
-                  integrality=np.arange(size + 1 + count) < size,
+                  integrality=np.arange(size + 1 + count) <= size,
                   constraints=LinearConstraint(matrix, ub=limits),
                   options={'node_limit': MOST_NODES, 'presolve': False})
     return ~are_new if result.x is None else result.x[:size] > 0.5
@@ -162,5 +162,6 @@ def propose(tracks: Beliefs, label: int, trust: Array, others: Array, hits: Sequ
     chosen = best_set(*_edges(objects, search), are_new)
     if not (chosen & are_new).any():
         return None
-    return Rival(np.delete(tracks.labels, found.groups[chosen & ~are_new]),
-                 objects.select(chosen & are_new), FIRST_SCORE)
+    ousted = np.delete(np.arange(tracks.count), found.groups[chosen & ~are_new])
+    return Rival(tracks.labels[ousted], objects.select(chosen & are_new),
+                 FIRST_SCORE - float(trust[ousted].max()))

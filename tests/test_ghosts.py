@@ -1,0 +1,129 @@
+"""Ghosts are put right, whatever the sensors, and true tracks are left alone."""
+import itertools
+import pickle
+
+import numpy as np
+import pytest
+from helpers import T0, at, measure, record, run, straight_paths
+from stonesoup.models.measurement.nonlinear import Cartesian2DToBearing
+from stonesoup.types.array import StateVector
+from stonesoup.types.detection import Detection
+from stonesoup.types.state import GaussianState
+from stonesoup.types.track import Track
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl.batch.rivals import BENEFIT, Edges, best_set
+from stonesoup_pfl.core import accounts
+from stonesoup_pfl.study import Scenario
+
+# From each cluster of sensors, the ghosts lie nearly behind the true objects.
+PLACES = [[-1000, 0], [-1100, 0], [-1200, 0], [0, -1000], [0, -1100], [0, -1200], [800, 700]]
+TRUE, GHOSTS = ([[0.0, 0, 0, 0], [8, 0, 8, 0]], [[0.0, 0, 8, 0], [8, 0, 0, 0]])
+MODELS = [Cartesian2DToBearing(ndim_state=4, mapping=(0, 2), noise_covar=np.array([[1e-6]]),
+                               translation_offset=StateVector(place)) for place in PLACES + [
+                                   [-700, 800], [900, -600]]]
+
+
+def bearing_scans(count, timing='together'):
+    """Ungrouped sensors. They scan at once, at their own times of a scan, or three to a scan."""
+    generator, scans = np.random.default_rng(0), []
+    for scan in range(count):
+        detections = set()
+        for number, model in enumerate(MODELS):
+            if timing != 'in turn' or number % 3 == scan % 3:
+                time = at(scan + 1 - 0.1 * number * (timing == 'own times'))
+                detections |= {Detection(
+                    model.function(GaussianState(state, np.eye(4))) + generator.normal(0, 1e-3),
+                    time, model, {'sensor': str(number)}) for state in TRUE}
+        scans.append((at(scan + 1), detections))
+    return scans
+
+
+def bearing_tracker(starts, **options):
+    return pfl.MultisensorTracker(
+        [pfl.SensorProfile(model, 0.9, 0.3, str(number), reports_every_scan=False)
+         for number, model in enumerate(MODELS)],
+        pfl.MixturePredictor(pfl.DiscreteConstantVelocity(0.02, num_axes=2), prob_survival=0.99),
+        prior_tracks=[Track([GaussianState(state, np.diag([0.3, 1e-3] * 2), T0)], id=f'P{number}')
+                      for number, state in enumerate(starts)], **options)
+
+
+def errors(tracker, states):
+    return [min(np.linalg.norm(np.ravel(track.mean)[::2] - np.ravel(state)[::2])
+                for track in tracker.tracks) for state in states]
+
+
+@pytest.mark.parametrize('timing, count', [('together', 3), ('own times', 3), ('in turn', 9)])
+def test_ghosts_of_ungrouped_sensors_are_put_right_within_a_few_scans(timing, count):
+    tracker, left = bearing_tracker(GHOSTS), bearing_tracker(GHOSTS, ghost_resolver=None)
+    scans = bearing_scans(count, timing)
+    assert [track.id for track in run(tracker, scans)] == ['P0', 'P1']
+    run(left, scans)
+    assert max(errors(tracker, TRUE)) < 2 and min(errors(left, TRUE)) > 5
+
+
+def test_a_corrected_state_lists_the_detections_that_it_now_has():
+    for track in run(bearing_tracker(GHOSTS), bearing_scans(3)):
+        moved = next(state for state in track if min(
+            np.linalg.norm((np.ravel(state.mean) - true)[::2]) for true in TRUE) < 2)
+        assert len(moved.hypothesis) == len(MODELS)
+        for one in moved.hypothesis:
+            expected = one.measurement.measurement_model.function(moved)
+            assert abs(float((one.measurement.state_vector - expected)[0, 0])) < 4e-3
+
+
+def test_true_tracks_are_left_exactly_as_they_are():
+    scans = bearing_scans(12)
+    assert record(run(bearing_tracker(TRUE), scans)) == record(
+        run(bearing_tracker(TRUE, ghost_resolver=None), scans))
+
+
+@pytest.mark.parametrize('cut', [2, 4])
+def test_a_contest_goes_on_after_a_pickle(cut):
+    scans, tracker = bearing_scans(9, 'in turn'), bearing_tracker(GHOSTS)
+    run(tracker, scans[:cut])
+    loaded = pickle.loads(pickle.dumps(tracker))
+    assert record(run(loaded, scans[cut:])) == record(run(tracker, scans[cut:]))
+
+
+@pytest.mark.parametrize('resolver, ghosts', [(pfl.GhostResolver(), False), (None, True)])
+def test_ghost_pair_is_swapped_back(resolver, ghosts):
+    """Two objects part almost within the plane of both arrays. The priors favour the ghosts."""
+    scenario, centre = Scenario(0.1, clutter_rate=0.5, prob_detect=0.99), np.array([0, 0, -1000])
+    rays = [centre - receivers[f'{name}H1'] for name, receivers in scenario.arrays.items()]
+    east, west = rays / np.linalg.norm(rays, axis=1, keepdims=True)
+
+    def parting(velocity):
+        return [np.column_stack((centre, sign * velocity)).ravel() for sign in (0.5, -0.5)]
+
+    paths = straight_paths(range(1, 31), parting(east + west + 0.12 * np.cross(east, west)))
+    priors = [Track([GaussianState(state, np.diag([0.5, 0.03] * 3), T0)])
+              for state in parting(east - west)]
+    tracker = scenario.tracker(prior_tracks=priors, ghost_resolver=resolver)
+    run(tracker, measure(scenario.sensors(), paths))
+    gaps = [min(np.linalg.norm(track.state_vector - path.state_vector)
+                for track in tracker.tracks) for path in paths]
+    assert min(gaps) > 10 if ghosts else max(gaps) < 2.5
+
+
+@pytest.mark.parametrize('seed', range(8))
+def test_the_best_set_equals_enumeration(seed):
+    generator, are_new = np.random.default_rng(seed), np.arange(5) > 1
+    gains = generator.uniform(0, 6, (5, 2, 3)) * (generator.random((5, 2, 3)) < 0.6)
+    scores = generator.uniform(-8, 0, 5)
+
+    def value(chosen):
+        return scores[chosen].sum() + BENEFIT * (are_new[chosen].sum() > 1) + sum(max(
+            gains[chosen, report, order].sum()
+            for order in itertools.permutations(range(3), len(chosen))) for report in range(2))
+
+    found = best_set(scores, Edges(*np.nonzero(gains), gains[gains > 0]), are_new)
+    assert value(np.flatnonzero(found).tolist()) == pytest.approx(max(
+        value(list(chosen)) for size in range(3)
+        for chosen in itertools.combinations(range(5), size)))
+
+
+def test_two_accounts_are_preferred_to_a_better_one_that_clashes_with_both():
+    items = np.array([[0, 3], [0, 2], [1, 3], [1, -1], [4, -1], [4, 5]])
+    assert accounts.leaders(np.array([9.0, 7, 6, 2, -1, -2]), items, 6).tolist() == [
+        -1, 1, 2, 2, 4, 4]
