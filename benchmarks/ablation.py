@@ -1,0 +1,95 @@
+"""Turn off each of the default tracker's departures from the paper, one at a time.
+
+Prints the change in MOSPA from the default's on the same runs, with its 95% interval, and the
+processor time over the default's. `python benchmarks/ablation.py [RUNS [NAME ...]]`
+"""
+import sys
+import time
+from operator import attrgetter
+
+import numpy as np
+from scipy.stats import t as student
+from stonesoup.measures import Euclidean
+from stonesoup.metricgenerator.ospametric import OSPAMetric
+from stonesoup.types.groundtruth import GroundTruthState
+from stonesoup.types.state import State
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl.study import Scenario
+
+SCANS = 35
+OSPA = OSPAMetric(c=50, p=1, measure=Euclidean((0, 2, 4)))
+HYPOTHESISER = 'data_associator.hypothesiser'
+WITHOUT = {
+    'merging': {'reducer': pfl.KernelResampler(200)},
+    'tiles': {'initiator.representation': 'samples', 'initiator.num_tiles': 100},
+    'discount': {'initiator.discount_misses': False},
+    'review': {'initiator.review_kernels': 0},
+    'one-step': {'updater.proposal.pseudo_times': np.geomspace(1e-7, 1, 20)},
+    'adaptive': {'updater.adaptive': False},
+    'splitting': {f'{HYPOTHESISER}.max_nonlinearity': None},
+    'loops': {'data_associator.max_exact': 0},
+    'twins': {'initiator.merge_twins': False},
+    'ghosts': {'ghost_resolver': None},
+}
+
+
+def hard(seed):
+    """The paper's objects, with its worst noise, clutter and detection all at once."""
+    scenario = Scenario(noise_std=2e-6, clutter_rate=10, prob_detect=0.85, num_scans=SCANS)
+    simulation = scenario.simulate(seed)
+    return scenario, [(now, found, simulation.truth_at(now)) for now, found in simulation]
+
+
+def pod(seed):
+    """Eight objects that appear within 120 m and 15 scans, at about the depth of the arrays."""
+    scenario, generator = Scenario(num_scans=SCANS), np.random.default_rng(seed)
+    centre = generator.uniform([-600, -900, -1350], [600, -400, -1250])
+    places = centre + generator.uniform(-1, 1, (8, 3)) * [60, 60, 1]
+    speeds, births = generator.normal(0, 0.3, (8, 3)), generator.integers(15, size=8)
+    sensors, scans = scenario.sensors(seed), []
+    for scan, now in enumerate(scenario.times):
+        truths = [GroundTruthState(np.column_stack(own).ravel(), now)
+                  for *own, birth in zip(places, speeds, births) if birth <= scan]
+        scans.append((now, {one for sensor in sensors
+                            for one in sensor.measure(truths, timestamp=now)}, truths))
+        pushes = generator.normal(0, scenario.acceleration_std, (8, 3)) * (births <= scan)[:, None]
+        places, speeds = places + speeds + pushes / 2, speeds + pushes
+    return scenario, scans
+
+
+def score(scenario, scans, changes):
+    """MOSPA, and processor seconds."""
+    tracker, errors, seconds = scenario.tracker(max_history=1), [], 0.0
+    for path, value in changes.items():
+        owner, _, name = path.rpartition('.')
+        setattr(attrgetter(owner)(tracker) if owner else tracker, name, value)
+    for now, detections, truths in scans:
+        started = time.process_time()
+        tracks = tracker.update_tracker(now, detections)[1]
+        seconds += time.process_time() - started
+        points = [State(track.state_vector, now) for track in tracks]
+        errors.append(OSPA.compute_OSPA_distance(points, truths).value if points or truths else 0)
+    return np.mean(errors), seconds
+
+
+def main(runs=12, *names):
+    scenes = {make.__name__: [make(seed) for seed in range(int(runs))] for make in (hard, pod)}
+    score(*scenes['pod'][0], {})  # loads the compiled code
+    usual = {key: np.array([score(*one, {}) for one in own]) for key, own in scenes.items()}
+    print('default  ', '  '.join(f'{key} {own[:, 0].mean():.2f} m, '
+                                 f'{1e3 * own[:, 1].mean() / SCANS:.0f} ms a scan'
+                                 for key, own in usual.items()), flush=True)
+    for name in names or WITHOUT:
+        cells = []
+        for key, own in scenes.items():
+            found = np.array([score(*one, WITHOUT[name]) for one in own])
+            changes = found[:, 0] - usual[key][:, 0]
+            half = student.ppf(0.975, len(own) - 1) * changes.std(ddof=1) / len(own)**0.5
+            cells.append(f'{key} {changes.mean():+.2f} ± {half:.2f} m, '
+                         f'{np.median(found[:, 1] / usual[key][:, 1]):.2f} x time')
+        print(f'{name:9}', '  '.join(cells), flush=True)
+
+
+if __name__ == '__main__':
+    main(*sys.argv[1:])
