@@ -145,8 +145,7 @@ class PotentialObjectInitiator(Initiator):
                 log_odds=np.log([self.birth_rate * report.backlog]), angles=beliefs.angles,
                 audibility=np.tile(audibility, (len(tiles.weights), 1)))
 
-        if self.representation != 'tiles' or not self.review_kernels or beliefs.are_particles and (
-                beliefs.count):
+        if self.representation != 'tiles' or not self.review_kernels:
             return beliefs, hits
         return review.review(
             beliefs, hits, labels, intensity, mover, int(self.review_kernels), least)

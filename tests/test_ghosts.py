@@ -78,6 +78,21 @@ def test_true_tracks_are_left_exactly_as_they_are():
         run(bearing_tracker(TRUE, ghost_resolver=None), scans))
 
 
+def test_the_search_may_leave_the_domain_of_a_model():
+    class Near(Cartesian2DToBearing):
+        def function(self, state, noise=False, **kwargs):
+            if np.abs(np.array(state.state_vector, dtype=float)).max() > 30:
+                raise ValueError('off the chart')
+            return super().function(state, noise, **kwargs)
+
+    tracker, scans = bearing_tracker(TRUE), bearing_scans(3)
+    for detection in set().union(*(own for _, own in scans)):
+        detection.measurement_model = Near(**{
+            name: getattr(detection.measurement_model, name) for name in Near.properties})
+    run(tracker, scans)
+    assert max(errors(tracker, TRUE)) < 1
+
+
 @pytest.mark.parametrize('cut', [2, 4])
 def test_a_contest_goes_on_after_a_pickle(cut):
     scans, tracker = bearing_scans(9, 'in turn'), bearing_tracker(GHOSTS)

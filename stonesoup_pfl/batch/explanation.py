@@ -87,10 +87,10 @@ def taken_by(labels: Array, reports: Sequence[Report], hits: Sequence[Hits]) -> 
     return taken
 
 
-def pairs_of(taken: Array, stride: int) -> Array:
-    """Rows like those of `taken` (J, R) that each keep two successive detections of one row."""
+def pairs_of(taken: Array, most: int) -> Array:
+    """Rows like those of `taken` (J, R), up to `most` for each, with two successive detections."""
     pairs = [(row, own[first:first + 2]) for row, own in enumerate(map(np.flatnonzero, taken >= 0))
-             for first in sorted({*range(0, len(own) - 1, stride), len(own) - 2}) if first >= 0]
+             for first in np.linspace(0, len(own) - 2, np.clip(len(own) - 1, 0, most), dtype=int)]
     result = np.full((len(pairs), taken.shape[1]), -1)
     for place, (row, numbers) in enumerate(pairs):
         result[place, numbers] = taken[row, numbers]

@@ -21,6 +21,7 @@ from .search import PROB_GATE, Search, Seeds
 
 PROMISING = -2.0  # log odds of existence, at any point of the scan
 FEWEST_HITS = 3  # with fewer, no detection has checked another
+SEEDS = 4  # pairs of its detections that are tried, since any one may not be its own
 TILE_WINDOW = 6.0  # of log weight, under the likeliest tile for a pair of detections
 MARGIN = 5.0  # of log score: an object's odds are spread over its accounts
 
@@ -66,7 +67,9 @@ def review(beliefs: Beliefs, hits: list[Hits], labels: range,
             part.timestamp != time for part in report.parts) for report in reports):
         return beliefs, hits  # objects that move between detections have no one birth density
     tiles = births(next(report for report in reports if report.count), 0)
-    seeds = _seeds(tiles, reports, pairs_of(taken_by(promising, reports, hits), 2))
+    if tiles.are_particles:
+        return beliefs, hits
+    seeds = _seeds(tiles, reports, pairs_of(taken_by(promising, reports, hits), SEEDS))
     legacy = beliefs.labels[:beliefs.labels.searchsorted(labels.start)]
     search = Search(reports, log_free(hits, legacy), mover, width)
     least = np.log(max(threshold, 1e-9))

@@ -27,6 +27,7 @@ DOUBT = 2.0  # widens the tracks themselves in that search
 APART = 25.0  # squared distance from every track, which would find a nearer place by itself
 SAME = 4.0  # divergence within which two rivals are one
 MOST_TRACKS, MOST_RIVALS = 12, 50
+SEEDS = 11  # most pairs of detections of one track
 PLACES = 10  # that are kept for each seed
 DOUBTED = 3.0  # the detections of a track that is trusted less than this seed the search
 BENEFIT = 6.0  # of the doubt: one scan says little, so a set this far behind is still proposed
@@ -144,7 +145,7 @@ def propose(tracks: Beliefs, label: int, trust: Array, others: Array, hits: Sequ
     `trust` has the log odds by which each track is preferred. `others` keep their claims.
     """
     reports, axes = reports_of(hits), _read_axes(hits)
-    pairs = pairs_of(taken_by(tracks.labels[trust < DOUBTED], reports, hits), 1)
+    pairs = pairs_of(taken_by(tracks.labels[trust < DOUBTED], reports, hits), SEEDS)
     if not len(pairs):
         return None
     count = len(tracks.weights)
@@ -153,8 +154,12 @@ def propose(tracks: Beliefs, label: int, trust: Array, others: Array, hits: Sequ
                   np.append(np.arange(tracks.count).repeat(tracks.sizes),
                             tracks.count + np.arange(len(pairs))))
     search = Search(reports, log_free(hits, others), Mover(predictor), 4 * PLACES, PLACES)
-    found = _candidates(search.run(_priors(tracks, label, trust, axes), seeds, time),
-                        tracks.count, axes)
+    try:
+        with np.errstate(all='ignore'):
+            found = search.run(_priors(tracks, label, trust, axes), seeds, time)
+    except (ArithmeticError, ValueError):  # so far from the tracks is outside a model's domain
+        return None
+    found = _candidates(found, tracks.count, axes)
     are_new = found.groups >= tracks.count
     if not are_new.any():
         return None
