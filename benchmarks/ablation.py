@@ -16,6 +16,7 @@ from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl.study import Scenario
+from stonesoup_pfl.study.scenario import FIRST_ARRAY
 
 SCANS = 35
 OSPA = OSPAMetric(c=50, p=1, measure=Euclidean((0, 2, 4)))
@@ -43,23 +44,36 @@ def hard(seed):
 
 def pod(seed):
     """Eight objects that appear within 120 m and 15 scans, at about the depth of the arrays."""
-    scenario, generator = Scenario(num_scans=SCANS), np.random.default_rng(seed)
+    generator = np.random.default_rng(seed)
     centre = generator.uniform([-600, -900, -1350], [600, -400, -1250])
     places = centre + generator.uniform(-1, 1, (8, 3)) * [60, 60, 1]
-    speeds, births = generator.normal(0, 0.3, (8, 3)), generator.integers(15, size=8)
+    return drift(places, 15, SCANS, generator, seed)
+
+
+def near(seed):
+    """Three objects that appear within 100 m of an array on each axis, where the model bends."""
+    generator = np.random.default_rng(seed)
+    return drift(FIRST_ARRAY + generator.uniform(-100, 100, (3, 3)), 8, 12, generator, seed)
+
+
+def drift(places, last_birth, num_scans, generator, seed):
+    scenario = Scenario(num_scans=num_scans)
+    speeds = generator.normal(0, 0.3, places.shape)
+    births = generator.integers(last_birth, size=len(places))
     sensors, scans = scenario.sensors(seed), []
     for scan, now in enumerate(scenario.times):
         truths = [GroundTruthState(np.column_stack(own).ravel(), now)
                   for *own, birth in zip(places, speeds, births) if birth <= scan]
         scans.append((now, {one for sensor in sensors
                             for one in sensor.measure(truths, timestamp=now)}, truths))
-        pushes = generator.normal(0, scenario.acceleration_std, (8, 3)) * (births <= scan)[:, None]
+        pushes = generator.normal(0, scenario.acceleration_std, places.shape)
+        pushes[births > scan] = 0
         places, speeds = places + speeds + pushes / 2, speeds + pushes
     return scenario, scans
 
 
 def score(scenario, scans, changes):
-    """MOSPA, and processor seconds."""
+    """MOSPA, and processor seconds for a scan."""
     tracker, errors, seconds = scenario.tracker(max_history=1), [], 0.0
     for path, value in changes.items():
         owner, _, name = path.rpartition('.')
@@ -70,15 +84,15 @@ def score(scenario, scans, changes):
         seconds += time.process_time() - started
         points = [State(track.state_vector, now) for track in tracks]
         errors.append(OSPA.compute_OSPA_distance(points, truths).value if points or truths else 0)
-    return np.mean(errors), seconds
+    return np.mean(errors), seconds / len(scans)
 
 
-def main(runs=12, *names):
-    scenes = {make.__name__: [make(seed) for seed in range(int(runs))] for make in (hard, pod)}
-    score(*scenes['pod'][0], {})  # loads the compiled code
+def main(runs=12, *names, kinds=(hard, pod, near)):
+    scenes = {make.__name__: [make(seed) for seed in range(int(runs))] for make in kinds}
+    score(*pod(0), {})  # loads the compiled code
     usual = {key: np.array([score(*one, {}) for one in own]) for key, own in scenes.items()}
     print('default  ', '  '.join(f'{key} {own[:, 0].mean():.2f} m, '
-                                 f'{1e3 * own[:, 1].mean() / SCANS:.0f} ms a scan'
+                                 f'{1e3 * own[:, 1].mean():.0f} ms a scan'
                                  for key, own in usual.items()), flush=True)
     for name in names or WITHOUT:
         cells = []

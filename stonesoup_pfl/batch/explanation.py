@@ -18,7 +18,7 @@ from .search import Search, Seeds
 class Explanation(NamedTuple):
     """Each object's belief holds given that the others made their likeliest detections."""
 
-    objects: Beliefs  # labelled by their index in the priors
+    objects: Beliefs
     taken: Array  # (J, R): the detection of each one's best account in each report, or -1
     probabilities: Array  # (J, R) of those, given existence
 
@@ -31,23 +31,19 @@ class Explanation(NamedTuple):
                 for number, (report, own) in enumerate(zip(reports, likely.T)) if own.any()]
 
 
-def explain(search: Search, priors: Beliefs, seeds: Seeds, many: Array, time: datetime.datetime,
+def explain(search: Search, intensity: Beliefs, seeds: Seeds, time: datetime.datetime,
             least: float) -> Explanation:
     """From the accounts whose log score exceeds `least`.
 
-    A prior that is marked as `many` is an intensity: it stands for any number of objects, and its
-    `log_odds` is the log of their mean number.
+    The `intensity` stands for any number of objects: its `log_odds` is the log of their mean.
     """
-    accounts = search.run(priors, seeds, time)
+    accounts = search.run(intensity, seeds, time)
     order = np.argsort(-accounts.scores, kind='stable')[:np.count_nonzero(accounts.scores > least)]
     accounts = accounts.take(order[_distinct(
         np.column_stack((accounts.kernels, accounts.taken))[order])[0]])
-    owners = priors.offsets.searchsorted(accounts.kernels, 'right') - 1
-    starts = np.cumsum([0, *(report.count for report in search.reports)])
-    # A prior that is a single object can have only one true account.
-    items = np.column_stack((np.where(accounts.taken >= 0, accounts.taken + starts[:-1], -1),
-                             np.where(many[owners], -1, starts[-1] + owners)))
-    leaders = _leaders(accounts.scores, items, starts[-1] + len(many))
+    firsts = np.cumsum([0, *(report.count for report in search.reports)])
+    leaders = _leaders(accounts.scores,
+                       np.where(accounts.taken >= 0, accounts.taken + firsts[:-1], -1), firsts[-1])
     members = np.flatnonzero(leaders >= 0)
     members = members[leaders[members].argsort(kind='stable')]
     chosen, starts = np.unique(leaders[members], return_index=True)
@@ -56,7 +52,7 @@ def explain(search: Search, priors: Beliefs, seeds: Seeds, many: Array, time: da
     agrees = own.taken == accounts.taken[leaders[members]]
     return Explanation(
         Beliefs(offsets, weights, own.means, own.covars, own.audibility, log_odds,
-                owners[chosen], time, priors.angles).gathered(),
+                chosen, time, intensity.angles).gathered(),
         accounts.taken[chosen],
         np.minimum(np.add.reduceat(weights[:, None] * agrees, starts), 1.0))
 

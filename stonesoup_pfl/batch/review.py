@@ -73,8 +73,7 @@ def review(beliefs: Beliefs, hits: list[Hits], labels: range,
     legacy = beliefs.labels[:beliefs.labels.searchsorted(labels.start)]
     search = Search(reports, log_free(hits, legacy), mover, width)
     least = np.log(max(threshold, 1e-9))
-    found = explain(search, tiles._replace(timestamp=time), seeds, np.array([True]), time,
-                    least - MARGIN)
+    found = explain(search, tiles._replace(timestamp=time), seeds, time, least - MARGIN)
     found = found.select(found.objects.log_odds > least)
     if not found.objects.count:  # which may be the search's fault
         return beliefs, hits
