@@ -87,22 +87,20 @@ def score(scenario, scans, changes):
     return np.mean(errors), seconds / len(scans)
 
 
-def main(runs=12, *names, kinds=(hard, pod, near)):
-    scenes = {make.__name__: [make(seed) for seed in range(int(runs))] for make in kinds}
+def main(runs=12, *names):
+    names = names or list(WITHOUT)
     score(*pod(0), {})  # loads the compiled code
-    usual = {key: np.array([score(*one, {}) for one in own]) for key, own in scenes.items()}
-    print('default  ', '  '.join(f'{key} {own[:, 0].mean():.2f} m, '
-                                 f'{1e3 * own[:, 1].mean():.0f} ms a scan'
-                                 for key, own in usual.items()), flush=True)
-    for name in names or WITHOUT:
-        cells = []
-        for key, own in scenes.items():
-            found = np.array([score(*one, WITHOUT[name]) for one in own])
-            changes = found[:, 0] - usual[key][:, 0]
-            half = student.ppf(0.975, len(own) - 1) * changes.std(ddof=1) / len(own)**0.5
-            cells.append(f'{key} {changes.mean():+.2f} ± {half:.2f} m, '
-                         f'{np.median(found[:, 1] / usual[key][:, 1]):.2f} x time')
-        print(f'{name:9}', '  '.join(cells), flush=True)
+    for make in (hard, pod, near):
+        # All variants take their turn on each run, so that a busy machine slows them alike.
+        usual, *others = np.transpose([
+            [score(*scene, changes) for changes in ({}, *map(WITHOUT.get, names))]
+            for scene in map(make, range(int(runs)))], (1, 2, 0))
+        print(f'{make.__name__}: {usual[0].mean():.2f} m, {1e3 * usual[1].mean():.0f} ms a scan')
+        for name, (errors, seconds) in zip(names, others):
+            changes = errors - usual[0]
+            half = student.ppf(0.975, len(changes) - 1) * changes.std(ddof=1) / len(changes)**0.5
+            print(f'  without {name:9} {changes.mean():+6.2f} ± {half:.2f} m, '
+                  f'{np.median(seconds / usual[1]):.2f} x the time', flush=True)
 
 
 if __name__ == '__main__':

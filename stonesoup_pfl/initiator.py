@@ -69,7 +69,9 @@ class PotentialObjectInitiator(Initiator):
     merge_twins: bool = Property(
         default=True,
         doc='Join two undeclared objects whose densities coincide. They are rival accounts of one '
-            'object, and apart they are declared late, or both. The paper does not.')
+            'object, and apart they are declared late, or both. New objects that can be '
+            'reviewed are left to that, which tells them from two close objects. The paper does '
+            'neither.')
     prob_gate: float = Property(
         default=0.9999, doc="Share of a tile's own detections that its gate lets through.")
     prob_detect: ProbDetect = Property(
@@ -137,6 +139,10 @@ class PotentialObjectInitiator(Initiator):
         return (Undetected(self._tiler().places, 1 + missed, audibility)
                 if self.discount_misses else None)
 
+    def _will_review(self, reports: Sequence[Report], time: datetime.datetime) -> bool:
+        return (self.representation == 'tiles' and self.review_kernels > 0
+                and review.is_possible(reports, time))
+
     def _review(self, beliefs: Beliefs, hits: list[Hits], labels: range, audibility: Array,
                 mover: Mover, least: float) -> tuple[Beliefs, list[Hits]]:
         def intensity(report: Report, part: int) -> Beliefs:
@@ -145,8 +151,6 @@ class PotentialObjectInitiator(Initiator):
                 log_odds=np.log([self.birth_rate * report.backlog]), angles=beliefs.angles,
                 audibility=np.tile(audibility, (len(tiles.weights), 1)))
 
-        if self.representation != 'tiles' or not self.review_kernels:
-            return beliefs, hits
         return review.review(
             beliefs, hits, labels, intensity, mover, int(self.review_kernels), least)
 

@@ -108,6 +108,8 @@ class MultisensorTracker(Tracker):
             self.sensors, route(self.sensors, detections, time), self.predictor)
         undetected = self.initiator and self.initiator._undetected(
             scan.missed, self._new_audibility())
+        scan.reviewed = bool(
+            self.initiator and self.initiator._will_review(scan.reports + reports, time))
         for report in reports:
             report.backlog = undetected.facing(report) if undetected else 1.0
             scan.updated = self._update(scan.updated, report, scan, mover)
@@ -144,18 +146,19 @@ class MultisensorTracker(Tracker):
             born = initiator.initiate(report, time, births=births, log_iota=association.log_iota,
                                       updater=self.updater, mover=mover, least=pruner.threshold)
             beliefs = initiator.join_twins(scan.admit(beliefs, born, report, self.max_objects),
-                                           scan.with_tracks(self._register.histories))
+                                           scan.no_twins(self._register.histories))
         beliefs = self.reducer.reduce(beliefs)
         return self.reducer._unpack(beliefs) if mover.duration else beliefs  # it may yet move them
 
     def _correct(self, beliefs: Beliefs, scan: ScanInProgress, mover: Mover) -> Outcome:
         """What needs the whole scan: a second look at births, ghosts, and then the bounds."""
         hits, watch, updated = scan.hits, None, beliefs
-        if self.initiator is not None:
+        if self.initiator is not None and scan.reviewed:
             beliefs, hits = self.initiator._review(
                 beliefs, hits, range(scan.first_label, scan.next_label), self._new_audibility(),
                 mover, pruner_of(self.deleter, self.pruner).threshold)
             beliefs = beliefs if beliefs is updated else self.reducer.reduce(beliefs)
+        if self.initiator is not None:
             beliefs = self.initiator.refresh(beliefs, scan.first_label, scan.reports)
         next_label = int(beliefs.labels.max(initial=scan.next_label - 1)) + 1
         if self.ghost_resolver is not None:

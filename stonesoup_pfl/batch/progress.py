@@ -59,6 +59,7 @@ class ScanInProgress:
     received: Received = field(default_factory=dict)
     reports: list[Report] = field(default_factory=list)
     hits: list[Hits] = field(default_factory=list)
+    reviewed: bool = False  # its new objects will be, at its end
     restarted: bool = False  # by the latest part, which had to be applied with the earlier ones
 
     @classmethod
@@ -208,9 +209,12 @@ class ScanInProgress:
         ranks = np.argsort(-beliefs.log_odds, kind='stable').argsort()
         return beliefs.select(ranks < max_objects)
 
-    def with_tracks(self, labels: Collection[int]) -> Collection[int]:
-        """Of the labels that have tracks, those that a restart cannot have given to others."""
-        return {one for one in labels if one < self.first_label} if self.restarted else labels
+    def no_twins(self, with_tracks: Collection[int]) -> Collection[int]:
+        """The labels that are not to be joined. A restart may have given a track's to another."""
+        if self.restarted:
+            with_tracks = {one for one in with_tracks if one < self.first_label}
+        return ({*with_tracks, *range(self.first_label, self.next_label)} if self.reviewed
+                else with_tracks)
 
     def _founders(self) -> dict[int, tuple[Measurements, int]]:
         """The detection that started each of this scan's new objects."""

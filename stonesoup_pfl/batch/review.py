@@ -4,6 +4,7 @@ Nearly all new objects are clutter, so each gets few kernels, and those are wide
 understates a real one's odds, and can lose the very place where it is. So once the scan has shown
 where to look, the birth density there is searched again, with the reports fitted together.
 """
+import datetime
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -24,6 +25,12 @@ FEWEST_HITS = 3  # with fewer, no detection has checked another
 SEEDS = 4  # pairs of its detections that are tried, since any one may not be its own
 TILE_WINDOW = 6.0  # of log weight, under the likeliest tile for a pair of detections
 MARGIN = 5.0  # of log score: an object's odds are spread over its accounts
+
+
+def is_possible(reports: Sequence[Report], time: datetime.datetime) -> bool:
+    """Objects that move between a scan's detections have no one birth density for them all."""
+    return len(reports) >= FEWEST_HITS and all(report.exposure is None and all(
+        part.timestamp == time for part in report.parts) for report in reports)
 
 
 def _promising(hits: Sequence[Hits], first_label: int) -> Array:
@@ -62,10 +69,9 @@ def review(beliefs: Beliefs, hits: list[Hits], labels: range,
     `births` gives the intensity of new objects, as the tiles of one part of a report.
     """
     promising, time = _promising(hits, labels.start), beliefs.timestamp
-    reports = reports_of(hits) if len(promising) else []
-    if not reports or time is None or any(report.exposure is not None or any(
-            part.timestamp != time for part in report.parts) for report in reports):
-        return beliefs, hits  # objects that move between detections have no one birth density
+    if not len(promising) or time is None:
+        return beliefs, hits
+    reports = reports_of(hits)
     tiles = births(next(report for report in reports if report.count), 0)
     if tiles.are_particles:
         return beliefs, hits

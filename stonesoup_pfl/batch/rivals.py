@@ -32,7 +32,7 @@ PLACES = 10  # that are kept for each seed
 DOUBTED = 3.0  # the detections of a track that is trusted less than this seed the search
 BENEFIT = 6.0  # of the doubt: one scan says little, so a set this far behind is still proposed
 FIRST_SCORE = -2.0  # of a rival to tracks that have earned no trust
-MOST_NODES = 50  # of the programme's search, which bounds its time
+MOST_NODES = 25  # of the programme's search, which bounds its time
 
 
 class Edges(NamedTuple):
@@ -131,11 +131,33 @@ def best_set(scores: Array, edges: Edges, are_new: Array) -> Array:
         [np.ones((1, size)), None, None],
         [-1.0 * are_new[None], np.full((1, 1), 2), None]])
     limits = np.concatenate((np.zeros(len(slots)), np.ones(len(used)), [np.sum(~are_new), 0]))
-    result = milp(-np.concatenate((scores, [BENEFIT], edges.gains)), bounds=Bounds(0, 1),
-                  integrality=np.arange(size + 1 + count) <= size,
-                  constraints=LinearConstraint(matrix, ub=limits),
-                  options={'node_limit': MOST_NODES, 'presolve': False})
-    return ~are_new if result.x is None else result.x[:size] > 0.5
+    found = _branch_and_bound(np.concatenate((scores, [BENEFIT], edges.gains)),
+                              LinearConstraint(matrix.tocsc(), ub=limits), size + 1)
+    return ~are_new if found is None else found[:size] > 0.5
+
+
+def _branch_and_bound(values: Array, constraint: LinearConstraint, num_whole: int) -> Array | None:
+    """The best variables from 0 to 1, of which the first are whole. It goes depth first.
+
+    SciPy's own search for whole numbers can print to standard output, and may take seconds.
+    """
+    stack, best, found = [(np.zeros(len(values)), np.ones(len(values)), np.inf)], -np.inf, None
+    for _ in range(MOST_NODES):
+        stack = [node for node in stack if node[2] > best + 1e-6]
+        if not stack:
+            break
+        low, high, _ = stack.pop()
+        result = milp(-values, bounds=Bounds(low, high), constraints=constraint,
+                      options={'presolve': False})
+        if result.x is None or -result.fun <= best:
+            continue
+        parts = result.x[:num_whole] * (result.x[:num_whole] < 1 - 1e-6)
+        if parts.max() < 1e-6:
+            best, found = -result.fun, result.x
+        else:
+            branch = np.arange(len(values)) == parts.argmax()
+            stack += [(low, high * ~branch, -result.fun), (low + branch, high, -result.fun)]
+    return found
 
 
 def propose(tracks: Beliefs, label: int, trust: Array, others: Array, hits: Sequence[Hits],
