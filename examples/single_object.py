@@ -62,7 +62,7 @@ def filters(motion, prior, num_particles):
                               prior.to_particle_state(num_particles, 0)),
         'repaired Gromov flow': (ParticlePredictor(motion),
                                  RepairedGromovFlow(None, np.random.default_rng(0)),
-                                 prior.to_particle_state(10 * num_particles, 0)),
+                                 prior.to_particle_state(num_particles, 0)),
         'plain flow': (kalman, pfl.InvertibleFlowUpdater(importance_weights=False), gaussian),
         'invertible EDH': (kalman, pfl.InvertibleFlowUpdater(), gaussian),
         'invertible LEDH': (kalman, pfl.InvertibleFlowUpdater(None, pfl.LEDHProposal()), gaussian),
@@ -100,7 +100,7 @@ def compare(width, runs, scans, num_particles, slow_runs):
 
 
 def main(widths=(3, 300), runs=30, scans=4, num_particles=20, picture='single_object.png',
-         slow_runs=2):
+         slow_runs=3):
     figure, panels = plt.subplots(1, len(widths), figsize=(12, 4.5), squeeze=False, sharey=True,
                                   layout='constrained')
     means = {}
@@ -112,11 +112,11 @@ def main(widths=(3, 300), runs=30, scans=4, num_particles=20, picture='single_ob
             print(f'prior {width:3} m  {name:20} {len(table):3} runs  error {means[name]:8.3g} '
                   f'+- {margin:<8.2g} median {np.median(by_run):8.3g} m  '
                   f'{1e3 * seconds:5.0f} ms a scan')
-            panel.semilogy(range(1, scans + 1), table.mean(axis=0), label=name,
+            panel.semilogy(range(1, scans + 1), np.median(table, axis=0), label=name,
                            linestyle='--' if name.startswith(('stock', 'repaired')) else '-')
         panel.set(xlabel='scan', xticks=range(1, scans + 1), ylim=(0.3, 1000),
                   title=f'Prior {width} m wide')
-    panels[0, 0].set_ylabel('mean position error (m)')
+    panels[0, 0].set_ylabel('median position error (m)')
     panels[0, 0].legend(ncols=2)
     figure.savefig(picture, dpi=80)
     return means
