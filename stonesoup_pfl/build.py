@@ -24,7 +24,7 @@ from .models import DiscreteConstantVelocity, TDOAMeasurementModel
 from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, KernelProposal, UnscentedProposal
 from .sensor import SensorProfile, TDOASensor
-from .tracker import MultisensorTracker
+from .tracker import MultisensorTracker, _default_updater
 from .types import as_mixture
 from .updater import InvertibleFlowUpdater
 
@@ -195,7 +195,7 @@ def build_tracker(sensors: Sequence[SensorProfile | TDOASensor], *,
             raise ValueError(f'preset must be one of {", ".join(PRESETS)}, not {preset!r}')
         preset = PRESETS[preset]
     components, birth = _published(preset, seed) if preset else (
-        {'updater': InvertibleFlowUpdater(num_particles=16, seed=seed),
+        {'updater': _default_updater(seed),
          'data_associator': SPADataAssociator(MixtureHypothesiser()),
          'reducer': KernelReducer(seed=seed)}, {})
     threshold = (_usual_threshold(sensors, _checks.non_negative('birth_rate', birth_rate))

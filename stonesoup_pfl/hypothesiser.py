@@ -58,7 +58,7 @@ class MixtureHypothesiser(Hypothesiser):
         default=1e-5, doc='In a tracker, (kernel, detection) pairs that a rough association finds '
                           'less probable than this are thinned before they flow.')
     max_pairs: int | None = Property(
-        default=200, doc="In a tracker, an object's pairs are resampled down to this many before "
+        default=150, doc="In a tracker, an object's pairs are resampled down to this many before "
                          'they flow. ``None`` keeps all.')
     max_nonlinearity: float | None = Property(
         default=0.1,

@@ -53,7 +53,7 @@ class PotentialObjectInitiator(Initiator):
         default=None,
         doc="Its proposal and particles serve an object throughout its first scan. By default, "
             "the tracker's updater does.")
-    num_kernels: int = Property(default=150, doc='Most kernels, or particles, of a new object.')
+    num_kernels: int = Property(default=120, doc='Most kernels, or particles, of a new object.')
     representation: str = Property(
         default='tiles',
         doc="How the birth density is held. ``'tiles'``: small kernels that add up to it. "

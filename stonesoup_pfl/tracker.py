@@ -28,6 +28,7 @@ from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
 from .mixturereducer import KernelReducer, KernelResampler
 from .predictor import MixturePredictor
+from .proposal import EDHProposal
 from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
 from .types import as_mixture
@@ -38,8 +39,9 @@ def _default_associator() -> SPADataAssociator:
     return SPADataAssociator(MixtureHypothesiser())
 
 
-def _default_updater() -> InvertibleFlowUpdater:
-    return InvertibleFlowUpdater(num_particles=16)
+def _default_updater(seed: int | None = 0) -> InvertibleFlowUpdater:
+    # A tracker's kernels are small, so further linearisations would only cost time.
+    return InvertibleFlowUpdater(proposal=EDHProposal(max_steps=2), num_particles=16, seed=seed)
 
 
 class MultisensorTracker(Tracker):
@@ -62,7 +64,8 @@ class MultisensorTracker(Tracker):
         default=None, doc='Any iterable of (time, detections), for iterating over the tracker.')
     updater: InvertibleFlowUpdater = Property(
         default_factory=_default_updater,
-        doc='Updates the objects. By default, the EDH flow with 16 particles.')
+        doc='Updates the objects. By default, the EDH flow with 16 particles, and at most two '
+            'linearisations.')
     data_associator: SPADataAssociator = Property(
         default_factory=_default_associator,
         doc='Associates detections, through its :class:`MixtureHypothesiser`.')
