@@ -82,8 +82,8 @@ class PotentialObjectInitiator(Initiator):
     review_kernels: int = Property(
         default=200,
         doc='At the end of its first scan, a new object that looked real at some point is sought '
-            'again among the tiles, with this many kernels for each detection that may be its '
-            'first. 0 turns that off, as in the paper.')
+            'again among the tiles, with this many kernels for each pair of its detections that '
+            'is tried. 0 turns that off, as in the paper.')
 
     _property_review_kernels = 200  # for an initiator that was stored without one
     _kept: tuple[Hashable, Tiler] | None = None
