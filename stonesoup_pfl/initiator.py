@@ -15,11 +15,12 @@ from stonesoup.types.track import Track
 
 from . import _checks
 from .batch import births as newborn
-from .batch import review, twins
+from .batch import review, screen, twins
 from .batch.beliefs import Beliefs
 from .batch.births import Births
 from .batch.calling import Context
 from .batch.fingerprint import fingerprint
+from .batch.grid import Grid
 from .batch.hits import Hits
 from .batch.measurements import collect
 from .batch.motion import Mover
@@ -84,9 +85,15 @@ class PotentialObjectInitiator(Initiator):
         doc='At the end of its first scan, a new object that looked real at some point is sought '
             'again among the tiles, with this many kernels for each pair of its detections that '
             'is tried. 0 turns that off, as in the paper.')
+    screen_cells: int = Property(
+        default=500,
+        doc='A scan that can be reviewed is first searched for new objects, on this many cells '
+            'of a :class:`UniformBirthDensity`. Those that it refutes are not built, and those '
+            'that it finds are reviewed. 0 turns that off.')
 
-    _property_review_kernels = 200  # for an initiator that was stored without one
-    _kept: tuple[Hashable, Tiler] | None = None
+    # For an initiator that was stored without them.
+    _property_review_kernels, _property_screen_cells = 200, 500
+    _kept: tuple[Hashable, Tiler, Grid | None] | None = None
     _num_started = 0
 
     def __init__(self, *args: object, **kwargs: object) -> None:
@@ -97,6 +104,7 @@ class PotentialObjectInitiator(Initiator):
         _checks.whole('num_kernels', self.num_kernels)
         _checks.whole('num_tiles', self.num_tiles)
         _checks.whole('review_kernels', self.review_kernels, 0)
+        _checks.whole('screen_cells', self.screen_cells, 0)
         _checks.positive_probability('prob_gate', self.prob_gate)
         _checks.seed(self.seed)
         check_detection_figures(self.prob_detect, self.clutter_spatial_density)
@@ -109,15 +117,22 @@ class PotentialObjectInitiator(Initiator):
         # `_memo` is what version 1 kept its tiles in.
         return {key: value for key, value in vars(self).items() if key not in ('_kept', '_memo')}
 
-    def _tiler(self) -> Tiler:
-        """It keeps its tilings for as long as what they follow from is unchanged."""
+    def _layout(self) -> tuple[Tiler, Grid | None]:
+        """They keep their work for as long as what they follow from is unchanged."""
         density = getattr(self.birth_density, 'state', self.birth_density)
         ignored = NOT_THE_DENSITY + ('weight',) * isinstance(density, ParticleState)
-        key = fingerprint(density, ignored), self.representation, self.num_tiles, self.seed
+        key = (fingerprint(density, ignored), self.representation, self.num_tiles, self.seed,
+               self.screen_cells)
         if self._kept is None or self._kept[0] != key:
-            own = density if isinstance(density, UniformBirthDensity) else as_mixture(density)
-            self._kept = key, Tiler(own, self.representation, self.num_tiles, self.seed)
-        return self._kept[1]
+            is_box = isinstance(density, UniformBirthDensity)
+            tiler = Tiler(density if is_box else as_mixture(density), self.representation,
+                          self.num_tiles, self.seed)
+            screened = is_box and self.screen_cells and len(density.region) <= 3
+            self._kept = key, tiler, Grid(density, self.screen_cells) if screened else None
+        return self._kept[1:]
+
+    def _tiler(self) -> Tiler:
+        return self._layout()[0]
 
     def evaluate(self, look: Report, timestamp: datetime.datetime, earlier: Sequence[Report] = (),
                  audibility: Array = NO_GROUPS, least: float = 0.0) -> Births:
@@ -141,10 +156,18 @@ class PotentialObjectInitiator(Initiator):
 
     def _will_review(self, reports: Sequence[Report], time: datetime.datetime) -> bool:
         return (self.representation == 'tiles' and self.review_kernels > 0
-                and review.is_possible(reports, time))
+                and review.is_possible(reports, time) and not self._tiler().has_particles)
 
-    def _review(self, beliefs: Beliefs, hits: list[Hits], labels: range, audibility: Array,
-                mover: Mover, least: float) -> tuple[Beliefs, list[Hits]]:
+    def _screen(self, reports: Sequence[Report], known: Beliefs, audibility: Array,
+                least: float) -> tuple[list[Array], screen.Leads]:
+        grid = self._layout()[1]
+        if not (self.birth_rate and least and grid and screen.is_possible(reports, grid)):
+            return [], screen.Leads()
+        return screen.screen(
+            reports, grid, known, self.birth_rate * reports[0].backlog, audibility, least)
+
+    def _review(self, beliefs: Beliefs, hits: list[Hits], labels: range, leads: screen.Leads,
+                audibility: Array, mover: Mover, least: float) -> tuple[Beliefs, list[Hits]]:
         def intensity(report: Report, part: int) -> Beliefs:
             tiles = self._tiling(report.parts[part].timestamp)(report, part).tiles
             return tiles._replace(
@@ -152,7 +175,7 @@ class PotentialObjectInitiator(Initiator):
                 audibility=np.tile(audibility, (len(tiles.weights), 1)))
 
         return review.review(
-            beliefs, hits, labels, intensity, mover, int(self.review_kernels), least)
+            beliefs, hits, labels, leads, intensity, mover, int(self.review_kernels), least)
 
     @overload
     def initiate(self, detections: Report, timestamp: datetime.datetime, *, births: Births,

@@ -18,6 +18,7 @@ from .batch.motion import Mover, elapsed
 from .batch.progress import Outcome, ScanInProgress
 from .batch.report import Report
 from .batch.routing import route
+from .batch.screen import UNSCREENED, Leads
 from .bounds import StateBounds
 from .core.jit import Array
 from .dataassociator import SPADataAssociator
@@ -111,22 +112,36 @@ class MultisensorTracker(Tracker):
             self.sensors, route(self.sensors, detections, time), self.predictor)
         undetected = self.initiator and self.initiator._undetected(
             scan.missed, self._new_audibility())
-        scan.reviewed = bool(
-            self.initiator and self.initiator._will_review(scan.reports + reports, time))
         for report in reports:
             report.backlog = undetected.facing(report) if undetected else 1.0
+        leads = self._look_ahead(reports, scan)
+        for report in reports:
             scan.updated = self._update(scan.updated, report, scan, mover)
         # Silent sensors come last, and on a copy, since they may yet report in a further part.
         beliefs, ending = mover.to(scan.updated, time), scan.copy()
         silences = list(scan.silences(self.sensors))
         for silence in silences if beliefs.count or scan.hits else ():
             beliefs = self._update(beliefs, silence, ending, mover)
-        scan.outcome = self._correct(self.reducer._unpack(beliefs), ending, mover)
+        scan.outcome = self._correct(self.reducer._unpack(beliefs), ending, leads, mover)
         if undetected:
             missed = undetected.left_by(scan.reports + silences)
             scan.outcome = scan.outcome._replace(missed=missed)
         self._declare(scan)
         return time, self.tracks
+
+    def _look_ahead(self, reports: list[Report], scan: ScanInProgress) -> Leads:
+        """Mark the reports' hopeless births, and find the likely ones, if they can be reviewed."""
+        whole = scan.reports + reports
+        scan.reviewed = bool(self.initiator and self.initiator._will_review(whole, scan.time))
+        if self.initiator is None or not scan.reviewed or scan.previous is None:
+            return Leads()
+        hopeless, leads = self.initiator._screen(
+            whole, scan.predicted, self._new_audibility(),
+            pruner_of(self.deleter, self.pruner).threshold)
+        if scan.turn % UNSCREENED:
+            for report, own in zip(reports, hopeless[len(scan.reports):]):
+                report.hopeless = own
+        return leads
 
     def _update(self, beliefs: Beliefs, report: Report, scan: ScanInProgress,
                 mover: Mover) -> Beliefs:
@@ -153,13 +168,14 @@ class MultisensorTracker(Tracker):
         beliefs = self.reducer.reduce(beliefs)
         return self.reducer._unpack(beliefs) if mover.duration else beliefs  # it may yet move them
 
-    def _correct(self, beliefs: Beliefs, scan: ScanInProgress, mover: Mover) -> Outcome:
+    def _correct(self, beliefs: Beliefs, scan: ScanInProgress, leads: Leads,
+                 mover: Mover) -> Outcome:
         """What needs the whole scan: a second look at births, ghosts, and then the bounds."""
         hits, watch, updated = scan.hits, None, beliefs
         if self.initiator is not None and scan.reviewed:
             beliefs, hits = self.initiator._review(
-                beliefs, hits, range(scan.first_label, scan.next_label), self._new_audibility(),
-                mover, pruner_of(self.deleter, self.pruner).threshold)
+                beliefs, hits, range(scan.first_label, scan.next_label), leads,
+                self._new_audibility(), mover, pruner_of(self.deleter, self.pruner).threshold)
             beliefs = beliefs if beliefs is updated else self.reducer.reduce(beliefs)
         if self.initiator is not None:
             beliefs = self.initiator.refresh(beliefs, scan.first_label, scan.reports)

@@ -127,10 +127,9 @@ def enumeration_errors(seed):
 
 
 def test_three_close_objects_agree_with_enumeration():
-    """A loop's weak edges keep their propagated messages, which now and then matters."""
     errors = np.array([one for seed in range(40) for one in enumeration_errors(seed)])
-    assert (np.quantile(errors, 0.9, axis=0) < [0.01, 0.03]).all()
-    assert (errors.max(axis=0) < [0.07, 0.1]).all()
+    assert (np.quantile(errors, 0.9, axis=0) < [0.001, 0.003]).all()
+    assert (errors.max(axis=0) < [0.02, 0.04]).all()
 
 
 def new_odds(tracker, time, detection):

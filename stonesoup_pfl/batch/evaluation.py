@@ -61,7 +61,7 @@ class Association(NamedTuple):
         return Hits(found.report, labels[found.objects[likely]], found.detections[likely],
                     self.probabilities[likely], Claims(
                         labels, self.log_odds, found.log_missed, self.log_totals, found.objects,
-                        found.detections, self.probabilities, self.log_kappa))
+                        found.detections, found.log_ratios))
 
     def posterior(self, min_probability: float, uniform: float,
                   with_parents: bool = False) -> Beliefs:

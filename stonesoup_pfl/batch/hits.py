@@ -3,12 +3,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
+from ..core import loops
 from ..core.jit import Array
 from .report import Report
-
-SURE = 1 - 1e-12
 
 
 class Claims(NamedTuple):
@@ -20,16 +18,13 @@ class Claims(NamedTuple):
     log_totals: Array  # (J): the evidence for existence
     objects: Array  # (E)
     detections: Array  # (E)
-    probabilities: Array  # (E), given existence
-    log_kappa: Array  # (E)
+    log_ratios: Array  # (E)
 
-    def messages(self, claimants: Array, count: int) -> Array:
-        """The sum of what the objects of these rising labels send each of `count` detections."""
-        chances = np.minimum(self.probabilities * expit(self.log_odds[self.objects]), SURE)
-        messages = chances / (1 - chances) * np.exp(np.minimum(-self.log_kappa, 600))
+    def log_free(self, claimants: Array, count: int) -> Array:
+        """The log chance that the objects of these rising labels, alone, leave each detection."""
         owners = self.labels[self.objects]
-        counted = claimants.take(claimants.searchsorted(owners), mode='clip') == owners
-        return np.bincount(self.detections, messages * counted, count)
+        own = claimants.take(claimants.searchsorted(owners), mode='clip') == owners
+        return loops.log_free(self.objects[own], self.detections[own], self.log_ratios[own], count)
 
 
 class Hits(NamedTuple):
@@ -48,7 +43,7 @@ class Hits(NamedTuple):
         return self.claims.log_odds[self.claims.labels.searchsorted(self.labels[start:])].tolist()
 
     def without(self, labels: Array) -> 'Hits':
-        kept = (self.labels[:, None] != labels).all(axis=1)
+        kept = ~np.isin(self.labels, labels)
         return Hits(self.report, self.labels[kept], self.detections[kept],
                     self.probabilities[kept], self.claims)
 
@@ -60,6 +55,6 @@ def reports_of(hits: Sequence[Hits]) -> list[Report]:
 def log_free(hits: Sequence[Hits], claimants: Array) -> list[Array]:
     """For each of their reports: the log weight that these labels leave each detection."""
     claims = {own.report: own.claims for own in hits if own.claims is not None}
-    return [-np.log1p(claims[report].messages(claimants, report.count))
+    return [claims[report].log_free(claimants, report.count)
             if report in claims and len(claimants) else np.zeros(report.count)
             for report in reports_of(hits)]

@@ -59,6 +59,8 @@ class Report:
     exposure: float | None = None
     #: The objects that no earlier scan detected, this one's births included, over those births.
     backlog: float = 1.0
+    #: (M): true for a detection whose new object the rest of the scan is known to refute.
+    hopeless: Array | None = None
 
     def __post_init__(self) -> None:
         self.starts = [0]

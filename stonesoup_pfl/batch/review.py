@@ -18,6 +18,7 @@ from .hits import Hits, log_free, reports_of
 from .motion import Mover
 from .pairs import expand, gate
 from .report import Report
+from .screen import Leads
 from .search import PROB_GATE, Search, Seeds
 
 PROMISING = -2.0  # log odds of existence, at any point of the scan
@@ -48,39 +49,45 @@ def _promising(hits: Sequence[Hits], first_label: int) -> Array:
 def _seeds(tiles: Beliefs, reports: Sequence[Report], pairs: Array) -> Seeds:
     """Each pair of detections, on the tiles that it is likeliest to have come from."""
     scores = np.tile(np.log(tiles.weights), (len(pairs), 1))
-    for row, number in zip(*np.nonzero(pairs >= 0)):
-        report, near = reports[number], np.flatnonzero(scores[row] > -np.inf)
-        part, own = report.locate(pairs[row, number])
-        model, values = report.models[part], report.parts[part].values[:, [own]].copy()
-        gated, log_densities = gate(model, expand(model, tiles.means[near], tiles.covars[near]),
-                                    values, gate_threshold(PROB_GATE, len(values)))
-        kept, before = near[gated.kernels], scores[row].copy()
-        scores[row] = -np.inf
-        scores[row, kept] = before[kept] + log_densities
+    for number in (pairs >= 0).any(axis=0).nonzero()[0].tolist():
+        report, rows = reports[number], (pairs[:, number] >= 0).nonzero()[0]
+        near = (scores[rows] > -np.inf).any(axis=0).nonzero()[0]
+        fits = np.full((report.count, len(tiles.weights)), -np.inf)
+        for part in {report.locate(detection)[0] for detection in pairs[rows, number]}:
+            model, values = report.models[part], report.parts[part].values
+            expanded = expand(model, tiles.means[near], tiles.covars[near])
+            gated, log_densities = gate(
+                model, expanded, values, gate_threshold(PROB_GATE, len(values)))
+            fits[report.starts[part] + gated.detections, near[gated.kernels]] = log_densities
+        scores[rows] += fits[pairs[rows, number]]
     groups, kernels = np.nonzero(scores > scores.max(axis=1, keepdims=True) - TILE_WINDOW)
     return Seeds(kernels, pairs[groups], groups)
 
 
-def review(beliefs: Beliefs, hits: list[Hits], labels: range,
+def review(beliefs: Beliefs, hits: list[Hits], labels: range, leads: Leads,
            births: Callable[[Report, int], Beliefs], mover: Mover, width: int,
            threshold: float) -> tuple[Beliefs, list[Hits]]:
-    """The beliefs and hits of a scan, with its promising new objects found anew.
+    """The beliefs and hits of a scan, with its promising new objects and its leads found anew.
 
     `births` gives the intensity of new objects, as the tiles of one part of a report.
     """
     promising, time = _promising(hits, labels.start), beliefs.timestamp
-    if not len(promising) or time is None:
+    if time is None or not len(promising) and not len(leads.log_odds):
         return beliefs, hits
-    reports = reports_of(hits)
+    reports, legacy = reports_of(hits), beliefs.labels[:beliefs.labels.searchsorted(labels.start)]
+    free = log_free(hits, legacy)
+    taken = leads.added_to(taken_by(promising, reports, hits), reports, free)
+    if not len(taken):
+        return beliefs, hits
     tiles = births(next(report for report in reports if report.count), 0)
-    if tiles.are_particles:
-        return beliefs, hits
-    seeds = _seeds(tiles, reports, pairs_of(taken_by(promising, reports, hits), SEEDS))
-    legacy = beliefs.labels[:beliefs.labels.searchsorted(labels.start)]
-    search = Search(reports, log_free(hits, legacy), mover, width)
+    seeds = _seeds(tiles, reports, pairs_of(taken, SEEDS))
+    search = Search(reports, free, mover, width)
     least = np.log(max(threshold, 1e-9))
     found = explain(search, tiles._replace(timestamp=time), seeds, time, least - MARGIN)
     found = found.select(found.objects.log_odds > least)
     if not found.objects.count:  # which may be the search's fault
         return beliefs, hits
-    return succeed(beliefs, hits, promising, found, labels.stop)
+    new = beliefs.labels[len(legacy):]
+    shared = ((taken_by(new, reports, hits)[:, None] == found.taken) & (found.taken >= 0)).sum(2)
+    return succeed(beliefs, hits, np.union1d(promising, new[shared.max(axis=1) > 1]), found,
+                   labels.stop)

@@ -68,24 +68,29 @@ def _neediest(weights: Array, expanded: Expansion, room: int) -> Array:
     return np.sort(order[need[order] > 0])
 
 
-def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> Beliefs:
-    low, lengths = density.region[:, 0], np.ptp(density.region, axis=1)
-    counts = np.ones(len(low), int)
-    while counts.prod() < min(FIRST_CELLS, budget // 2):
+def cells(region: Array, least: int) -> tuple[Array, Array]:
+    """The centres and sizes of at least this many equal cells, as near to cubes as may be."""
+    lengths, counts = np.ptp(region, axis=1), np.ones(len(region), int)
+    while counts.prod() < least:
         counts[(lengths / counts).argmax()] += 1
     sizes = np.tile(lengths / counts, (counts.prod(), 1))
-    centres = low + (np.array(list(np.ndindex(*counts))) + 0.5) * sizes
+    return region[:, 0] + (np.array(list(np.ndindex(*counts))) + 0.5) * sizes, sizes
+
+
+def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> Beliefs:
+    lengths = np.ptp(density.region, axis=1)
+    centres, sizes = cells(density.region, min(FIRST_CELLS, budget // 2))
     # A cell is halved on its long sides only, so that a thin region gets no needless layers.
     while True:
         weights = sizes.prod(axis=1) / lengths.prod()
         tiles = Beliefs.of_one(weights, *density._kernels(centres, OVERLAP * sizes))
         chosen = _neediest(weights, expand(model, tiles.means, tiles.covars),
-                           (budget - len(weights)) // (2**len(low) - 1))
+                           (budget - len(weights)) // (2**len(lengths) - 1))
         if not len(chosen):
             return tiles
         halved = np.zeros(sizes.shape, bool)
         halved[chosen] = sizes[chosen] > 0.5 * sizes[chosen].max(axis=1, keepdims=True)
-        corners = np.array(list(product((False, True), repeat=len(low))))
+        corners = np.array(list(product((False, True), repeat=len(lengths))))
         cell, corner = np.nonzero((halved[:, None] | ~corners).all(axis=2))
         centres = centres[cell] + (corners[corner] - 0.5) * (halved * sizes / 2)[cell]
         sizes = (sizes / (1 + halved))[cell]
@@ -101,6 +106,7 @@ class Tiler:
         self.density, self.representation, self.count, self.seed = (
             density, representation, count, seed)
         self.angles = _angles.angles_of(density.mean)
+        self.has_particles = isinstance(density, MixtureState) and density.covars is None
         self._landmarks = np.asarray(density.sample(LANDMARKS, 0), dtype=float)
         #: Draws (PLACES, n) that stand for the whole density.
         self.places = np.array(density.sample(PLACES, 0), dtype=float).T.copy()

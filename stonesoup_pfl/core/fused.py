@@ -3,7 +3,7 @@
 They give what `flow.advance` and `importance` give. Those go through memory, and through Python
 for the model, between their small loops. Here the model is compiled into one loop, whose vectors
 are tuples that stay in registers. A model compiles the stages round its own function of a point
-and its parameters, as in `geometry`. In two dimensions, every third entry is zero.
+and its parameters, as in `geometry`.
 """
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,12 +12,21 @@ import numpy as np
 
 from .importance import relative_weight
 from .jit import Array, inlined, scalar
+from .vectors import (
+    ZERO,
+    Matrix,
+    Vector,
+    affine,
+    dot,
+    padded,
+    padded_matrix,
+    plus,
+    plus_outer,
+    row_times,
+)
 
-Vector = tuple[float, float, float]
-Matrix = tuple[Vector, Vector, Vector]  # by rows
 Parameters = TypeVar('Parameters')
 
-ZERO = 0.0, 0.0, 0.0
 INFINITY = np.float64(np.inf).view(np.int64)
 NEGLIGIBLE = 25.0  # a particle whose log weight is this far below another's is left out
 BLOCK = 64  # pairs at a time, whose flows stay in the processor's nearest cache
@@ -25,37 +34,6 @@ BLOCK = 64  # pairs at a time, whose flows stay in the processor's nearest cache
 # where they start: a matrix has nine, and a vector three.
 CENTRE, FACTOR, MEAN, MAP, MEASURED, SCALE, MAPPING, STRENGTH, TARGET, END = (
     BLOCK * row for row in (0, 3, 12, 15, 24, 25, 26, 27, 28, 29))
-
-
-@scalar
-def dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@scalar
-def plus(a: Vector, scale: float, b: Vector) -> Vector:
-    return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
-
-
-@scalar
-def _affine(origin: Vector, matrix: Matrix, a: Vector) -> Vector:
-    return (origin[0] + dot(matrix[0], a), origin[1] + dot(matrix[1], a),
-            origin[2] + dot(matrix[2], a))
-
-
-@scalar
-def _row_times(a: Vector, matrix: Matrix) -> Vector:
-    return plus(plus(plus(ZERO, a[0], matrix[0]), a[1], matrix[1]), a[2], matrix[2])
-
-
-@scalar
-def padded(values: Array) -> Vector:
-    return values[0], values[1], values[2] if len(values) > 2 else 0.0
-
-
-@scalar
-def _padded_matrix(rows: Array) -> Matrix:
-    return padded(rows[0]), padded(rows[1]), padded(rows[2]) if len(rows) > 2 else ZERO
 
 
 @scalar
@@ -85,17 +63,16 @@ def _advance(block: Array, k: int, value: float, gradient: Vector, start: float,
              stop: float) -> None:
     """`flow.advance` for one pair, given the function at its mean."""
     mean, rows, scale = _vector(block, MEAN + k), _matrix(block, MAP + k), block[SCALE + k]
-    slope = plus(ZERO, scale, _row_times(gradient, _matrix(block, FACTOR + k)))
+    slope = plus(ZERO, scale, row_times(gradient, _matrix(block, FACTOR + k)))
     along, strength = dot(slope, mean), dot(slope, slope)
     target = scale * (block[MEASURED + k] - value) + along
     before, after = 1 + start * strength, 1 + stop * strength
     ratio = np.sqrt(before / after)
     gain = (start - stop) / (after * (1 + ratio))
     shift = target * (stop / after - ratio * start / before)
-    turn = plus(ZERO, gain, _row_times(slope, rows))
+    turn = plus(ZERO, gain, row_times(slope, rows))
     _store(block, MEAN + k, plus(mean, gain * along + shift, slope))
-    _store_matrix(block, MAP + k, (plus(rows[0], slope[0], turn), plus(rows[1], slope[1], turn),
-                                   plus(rows[2], slope[2], turn)))
+    _store_matrix(block, MAP + k, plus_outer(rows, slope, turn))
     block[MAPPING + k] *= ratio
     block[STRENGTH + k], block[TARGET + k] = strength, target
 
@@ -114,14 +91,14 @@ def integrate(linearise: Callable[[Vector, Parameters], tuple[float, Vector]],
         for k in range(filled):
             p = first + k
             _store(block, CENTRE + k, padded(centres[:, 0, p]))
-            _store_matrix(block, FACTOR + k, _padded_matrix(factors[:, :, p]))
+            _store_matrix(block, FACTOR + k, padded_matrix(factors[:, :, p]))
             _store_matrix(block, MAP + k, ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)))
             block[MEASURED + k] = measured[0, 0, p] - bias[0, 0, p] / whitener
             block[SCALE + k], block[MAPPING + k] = whitener / np.sqrt(1 + error[0, 0, p]), 1.0
         start = 0.0
         for stop in times:
             for k in range(BLOCK):
-                value, gradient = linearise(_affine(
+                value, gradient = linearise(affine(
                     _vector(block, CENTRE + k), _matrix(block, FACTOR + k),
                     _vector(block, MEAN + k)), parameters)
                 _advance(block, k, value, gradient, start, stop)
@@ -173,7 +150,7 @@ def _weigh(draws: Array, mean: Vector, rows: Matrix, weights: Array) -> float:
     least = INFINITY
     for n in range(len(weights)):
         draw = _draw(draws, n)
-        particle = _affine(mean, rows, draw)
+        particle = affine(mean, rows, draw)
         misfit = dot(particle, particle) + weights[n]
         weights[n], least = (dot(draw, draw) - misfit) / 2, min(least, _bits(misfit))
     log_unit = -_from_bits(least) / 2  # a draw's own term is never large
@@ -212,13 +189,13 @@ def sample(function: Callable[[Vector, Parameters], float], parameters: Paramete
     for n in range(number):
         longest = max(longest, dot(_draw(draws, n), _draw(draws, n)))
     for p in range(count):
-        mean, rows = padded(means[:, 0, p]), _padded_matrix(maps[:, :, p])
-        factor, target = _padded_matrix(factors[:, :, p]), measured[0, 0, p]
-        origin = _affine(padded(centres[:, 0, p]), factor, mean)
-        to_points = (_row_times(factor[0], rows), _row_times(factor[1], rows),
-                     _row_times(factor[2], rows))
+        mean, rows = padded(means[:, 0, p]), padded_matrix(maps[:, :, p])
+        factor, target = padded_matrix(factors[:, :, p]), measured[0, 0, p]
+        origin = affine(padded(centres[:, 0, p]), factor, mean)
+        to_points = (row_times(factor[0], rows), row_times(factor[1], rows),
+                     row_times(factor[2], rows))
         for n in range(number):
-            point = _affine(origin, to_points, _draw(draws, n))
+            point = affine(origin, to_points, _draw(draws, n))
             work[n] = (whitener * (target - function(point, parameters)))**2
         # Under a sharp likelihood, most residuals are more than the other terms can make up for.
         stretch = dot(rows[0], rows[0]) + dot(rows[1], rows[1]) + dot(rows[2], rows[2])
@@ -233,9 +210,9 @@ def sample(function: Callable[[Vector, Parameters], float], parameters: Paramete
         log_unit = _weigh(weighed, mean, rows, weights)
         # The map is affine, so the particles' moments follow from the draws'.
         centre, scatter, total, squares = _moments(weighed, weights)
-        mean = _affine(mean, rows, centre)
+        mean = affine(mean, rows, centre)
         for i in range(size):
-            new_means[i, 0, p], half = mean[i], _row_times(rows[i], scatter)
+            new_means[i, 0, p], half = mean[i], row_times(rows[i], scatter)
             for j in range(i + 1):
                 covars[i, j, p] = covars[j, i, p] = dot(half, rows[j]) / total
         log_evidence[p] = log_unit + log_mapping[p] + np.log(total / (number * np.sqrt(2 * np.pi)))

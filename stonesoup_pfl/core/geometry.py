@@ -5,8 +5,8 @@ These are what the measurement models are made of. The rest of the core never ca
 import numpy as np
 
 from . import fused
-from .fused import ZERO, Vector, dot, padded, plus
 from .jit import Array, compiled, compiled_sums, inlined, scalar
+from .vectors import ZERO, Vector, dot, padded, plus
 
 ELEVATION, BEARING, RANGE, RANGE_RATE = range(4)
 TINY = 1e-150  # keeps a point that lies on a sensor from dividing by zero

@@ -5,11 +5,13 @@ better assignment. Over many sensors and scans that locks in wrong ones.
 """
 import numpy as np
 
+from .association import sum_product
 from .jit import Array, compiled, inner
 
 MOST_LOG_RATIO = 40.0  # a product of MOST_DETECTIONS larger ratios could overflow
 MOST_DETECTIONS = 16
 LEAST_SHARE = 1e-3  # of an object's best ratio: a weaker edge keeps its propagated message
+LEAST_RATIO = 0.1  # the weakest edge that is ever solved
 
 
 @inner
@@ -69,20 +71,36 @@ def solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births
                 log_kappa: Array, log_iota: Array, most: int) -> None:
     """Make the messages exact, in place, in each loop of strong edges on up to `most` detections.
 
-    The weak edges around such a cluster enter through the messages that they already have.
+    An object's best detection may go to another, so edges that are strong beside its second best
+    matter too. They are added afterwards, since they may join clusters into one that is too large.
     """
-    count, size = len(objects), len(log_births)
-    num_objects = objects[-1] + 1 if count else 0
-    least, strong = np.zeros(num_objects), np.empty(count, np.bool_)
+    count = len(objects)
+    best, second = np.full((2, objects[-1] + 1 if count else 0), np.log(LEAST_RATIO / LEAST_SHARE))
     for e in range(count):
-        least[objects[e]] = max(least[objects[e]], log_ratios[e] + np.log(LEAST_SHARE))
+        second[objects[e]] = max(second[objects[e]], min(best[objects[e]], log_ratios[e]))
+        best[objects[e]] = max(best[objects[e]], log_ratios[e])
+    strong = np.zeros(count, np.bool_)
+    for beside, least in ((best, 0.0), (second, -np.inf)):
+        added = False
+        for e in range(count):
+            floor = max(least, beside[objects[e]] + np.log(LEAST_SHARE))
+            if log_ratios[e] > floor and not strong[e]:
+                strong[e] = added = True
+        if added:
+            _solve(objects, detections, log_ratios, log_births, log_kappa, log_iota, most, strong)
+
+
+@inner
+def _solve(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
+           log_kappa: Array, log_iota: Array, most: int, strong: Array) -> None:
+    """The weak edges around a cluster enter through the messages that they already have."""
+    count, size, num_objects = len(objects), len(log_births), objects[-1] + 1
     parents, closing, loops = np.arange(size + num_objects), np.empty(count, np.int64), 0
     for e in range(count):
-        strong[e] = log_ratios[e] > least[objects[e]]
         if strong[e]:
-            first, second = _root(parents, detections[e]), _root(parents, size + objects[e])
-            parents[second], closing[loops] = first, detections[e]
-            loops += first == second
+            own, other = _root(parents, detections[e]), _root(parents, size + objects[e])
+            parents[other], closing[loops] = own, detections[e]
+            loops += own == other
     if not loops:
         return
 
@@ -126,3 +144,13 @@ def solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births
         if not strong[e] and solved[detections[e]] >= 0:
             log_kappa[e] = -np.log(
                 max(unclaimed[detections[e]] - claims[e], 1.0) + solved[detections[e]])
+
+
+@compiled
+def log_free(objects: Array, detections: Array, log_ratios: Array, count: int) -> Array:
+    """The log chance that the objects of these edges leave each of `count` detections."""
+    log_births = np.full(count, -np.inf)
+    log_kappa, log_iota = sum_product(
+        objects, detections, log_ratios, log_births, 1e-2, np.int64(50))
+    solve_loops(objects, detections, log_ratios, log_births, log_kappa, log_iota, np.int64(10))
+    return log_iota

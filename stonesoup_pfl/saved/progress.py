@@ -18,8 +18,7 @@ SCAN = ('time', 'duration', 'first_label', 'next_label', 'turn', 'next_turn', 'm
 OUTCOME = ('next_label', 'missed')
 REPORT = ('sensor', 'index', 'group', 'exposure', 'backlog')
 HITS = ('labels', 'detections', 'probabilities')
-CLAIMS = ('labels', 'log_odds', 'log_missed', 'log_totals', 'objects', 'detections',
-          'probabilities', 'log_kappa')
+CLAIMS = ('labels', 'log_odds', 'log_missed', 'log_totals', 'objects', 'detections', 'log_ratios')
 TRIALS = ('keys', 'means', 'covars', 'scores', 'timestamp')
 MISFITS = ('labels', 'scores', 'ages', 'searches', 'waits')
 RIVAL = ('ousted', 'score', 'age')

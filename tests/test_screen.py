@@ -1,0 +1,97 @@
+"""The search for new objects that comes before any is built."""
+import numpy as np
+import pytest
+from helpers import T0, at, measure, run, square_sensors, square_tracker, straight_paths
+from stonesoup.models.measurement.nonlinear import Cartesian2DToBearing
+from stonesoup.types.array import StateVector
+from stonesoup.types.detection import Detection
+from stonesoup.types.groundtruth import GroundTruthState
+from stonesoup.types.state import GaussianState, State
+from test_default import integrate
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl.batch import screen
+from stonesoup_pfl.batch.hits import Claims
+from stonesoup_pfl.batch.routing import route
+from stonesoup_pfl.study import Scenario
+
+
+def screened(tracker, time, detections):
+    scan = tracker._predict(time)
+    reports, _ = scan.receive(
+        tracker.sensors, route(tracker.sensors, detections, time), tracker.predictor)
+    return tracker.initiator._screen(reports, scan.predicted, tracker._new_audibility(), 1e-4)
+
+
+def heard(scenario, seed, missed):
+    """One object, which exactly the sensors of these numbers miss, and their clutter."""
+    truth = GroundTruthState([200, 0, -400, 0, -900, 0], T0)
+    sensors = scenario.sensors(seed)
+    for number, sensor in enumerate(sensors):
+        sensor.prob_detect = 1e-12 if number in missed else 1.0
+    return truth, {one for sensor in sensors for one in sensor.measure([truth])}
+
+
+@pytest.mark.parametrize('seed', range(4))
+def test_its_odds_are_low_by_less_than_a_lead_allows_for(seed):
+    scenario = Scenario()
+    truth, detections = heard(scenario, seed, missed=(0, 7, 8, 11))
+    _, leads = screened(scenario.tracker(), T0, detections)
+    place = GaussianState(truth.state_vector, 2 * np.eye(6))
+    exact = integrate(scenario.sensors(), detections, place, 0.05 / 4e9)[0]
+    assert np.log(screen.LEAD) < leads.log_odds.max() - exact < 0.5
+
+
+def test_an_object_that_the_first_sensors_miss_is_declared_at_once():
+    def found(seed, cells):
+        truth, detections = heard(Scenario(), seed, missed=(0, 1, 2))
+        tracker = Scenario().tracker()
+        tracker.initiator.screen_cells = cells
+        return sum(np.abs(track.mean - truth.state_vector)[::2].max() < 5
+                   for track in tracker.update_tracker(T0, detections)[1])
+
+    assert [found(seed, 500) for seed in range(6)] == [1] * 6
+    assert sum(found(seed, 0) for seed in range(6)) < 6
+
+
+def test_nearly_all_clutter_is_hopeless():
+    scenario = Scenario()
+    hopeless = np.concatenate([own for seed in range(10) for own in screened(
+        scenario.tracker(), T0, heard(scenario, seed, missed=range(12))[1])[0]])
+    assert len(hopeless) > 500 and np.count_nonzero(~hopeless) < 10
+
+
+def test_bearings_are_compared_across_the_wrap():
+    places = [[150, 49.9], [150, 50.1], [150, 20], [50, 150]]
+    models = [Cartesian2DToBearing(4, (0, 2), np.array([[1e-6]]), translation_offset=place)
+              for place in map(StateVector, places)]
+    tracker = square_tracker([pfl.SensorProfile(model, 0.9, 1.0) for model in models])
+    _, leads = screened(tracker, T0, {
+        Detection(model.function(State([50, 0, 50, 0])), T0, model) for model in models})
+    assert (leads.taken[leads.log_odds.argmax()] == 0).all()
+
+
+def test_a_silent_group_counts_as_one_miss():
+    scenario = Scenario()
+    _, detections = heard(scenario, 1, missed=range(6))
+    quiet = scenario.tracker(detectability=pfl.MarkovDetectability(0.1, 0.1))
+    assert (screened(quiet, T0, detections)[1].taken[:, 6:] >= 0).sum(axis=1).max() >= 4
+    assert not len(screened(scenario.tracker(), T0, detections)[1].taken)
+
+
+def test_an_object_that_the_search_cannot_see_is_late_but_not_lost(monkeypatch):
+    monkeypatch.setattr(screen.screening, 'follow', lambda *arguments: True)
+    sensors, last = square_sensors(1.0, 0), screen.UNSCREENED + 1
+    tracker = square_tracker()
+    run(tracker, measure(sensors, straight_paths([0, 1], [[20, 0, 20, 0]]))
+        + measure(sensors, straight_paths(range(2, last + 1), [[50, 0, 58, 0]])))
+    ((state,),) = tracker.tracks
+    assert state.timestamp == at(last) and abs(state.mean[2] - 58) < 0.5
+
+
+def test_two_objects_that_share_two_detections_leave_neither_free():
+    claims = Claims(np.array([3, 5]), *np.zeros((3, 2)), np.array([0, 0, 1, 1]),
+                    np.array([0, 1, 0, 1]), np.full(4, np.log(500.0)))
+    assert np.exp(claims.log_free(np.array([3, 5]), 2)) == pytest.approx(
+        (1 + 2 * 500) / (1 + 4 * 500 + 2 * 500**2))
+    assert np.exp(claims.log_free(np.array([5]), 2)) == pytest.approx(501 / 1001)
