@@ -124,11 +124,10 @@ class PotentialObjectInitiator(Initiator):
         key = (fingerprint(density, ignored), self.representation, self.num_tiles, self.seed,
                self.screen_cells)
         if self._kept is None or self._kept[0] != key:
-            is_box = isinstance(density, UniformBirthDensity)
-            tiler = Tiler(density if is_box else as_mixture(density), self.representation,
-                          self.num_tiles, self.seed)
-            screened = is_box and self.screen_cells and len(density.region) <= 3
-            self._kept = key, tiler, Grid(density, self.screen_cells) if screened else None
+            own = density if isinstance(density, UniformBirthDensity) else as_mixture(density)
+            grid = (Grid(own, self.screen_cells) if isinstance(own, UniformBirthDensity)
+                    and self.screen_cells and len(own.region) <= 3 else None)
+            self._kept = key, Tiler(own, self.representation, self.num_tiles, self.seed), grid
         return self._kept[1:]
 
     def _tiler(self) -> Tiler:

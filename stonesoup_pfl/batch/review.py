@@ -49,9 +49,9 @@ def _promising(hits: Sequence[Hits], first_label: int) -> Array:
 def _seeds(tiles: Beliefs, reports: Sequence[Report], pairs: Array) -> Seeds:
     """Each pair of detections, on the tiles that it is likeliest to have come from."""
     scores = np.tile(np.log(tiles.weights), (len(pairs), 1))
-    for number in (pairs >= 0).any(axis=0).nonzero()[0].tolist():
+    for number in np.flatnonzero((pairs >= 0).any(axis=0)).tolist():
         report, rows = reports[number], (pairs[:, number] >= 0).nonzero()[0]
-        near = (scores[rows] > -np.inf).any(axis=0).nonzero()[0]
+        near = np.flatnonzero((scores[rows] > -np.inf).any(axis=0))
         fits = np.full((report.count, len(tiles.weights)), -np.inf)
         for part in {report.locate(detection)[0] for detection in pairs[rows, number]}:
             model, values = report.models[part], report.parts[part].values

@@ -6,7 +6,7 @@ better assignment. Over many sensors and scans that locks in wrong ones.
 import numpy as np
 
 from .association import sum_product
-from .jit import Array, compiled, inner
+from .jit import Array, Index, compiled, inner
 
 MOST_LOG_RATIO = 40.0  # a product of MOST_DETECTIONS larger ratios could overflow
 MOST_DETECTIONS = 16
@@ -68,7 +68,7 @@ def _chances_free(owners: Array, bits: Array, weights: Array,
 
 @compiled
 def solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
-                log_kappa: Array, log_iota: Array, most: int) -> None:
+                log_kappa: Array, log_iota: Array, most: Index) -> None:
     """Make the messages exact, in place, in each loop of strong edges on up to `most` detections.
 
     An object's best detection may go to another, so edges that are strong beside its second best
