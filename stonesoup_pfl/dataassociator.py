@@ -59,13 +59,8 @@ class SPADataAssociator(DataAssociator):
 
     def _messages(self, objects: Array, detections: Array, log_ratios: Array,
                   log_births: Array) -> tuple[Array, Array]:
-        log_kappa, log_iota = association.sum_product(
-            objects, detections, log_ratios, log_births, float(self.tolerance),
-            int(self.max_iterations))
-        if len(objects) > 3:
-            loops.solve_loops(objects, detections, log_ratios, log_births, log_kappa, log_iota,
-                              int(self.max_exact))
-        return log_kappa, log_iota
+        return loops.messages(objects, detections, log_ratios, log_births, float(self.tolerance),
+                              int(self.max_iterations), int(self.max_exact))
 
     @overload
     def associate(self, tracks: Beliefs, detections: Report, timestamp: datetime.datetime, *,
@@ -93,11 +88,8 @@ class SPADataAssociator(DataAssociator):
                            log_births: Array, **for_hypothesiser: object) -> Association:
         found: Evaluation = self.hypothesiser.hypothesise(
             beliefs, report, timestamp, log_births=log_births, **for_hypothesiser)
-        log_kappa, log_iota = self._messages(
-            found.objects, found.detections, found.log_ratios, log_births)
-        log_totals, probabilities = association.object_totals(
-            found.log_missed, found.objects, found.log_weights, log_kappa)
-        return Association(found, log_kappa, log_iota, log_totals, probabilities)
+        return Association.of(
+            found, *self._messages(found.objects, found.detections, found.log_ratios, log_births))
 
     def _associate_tracks(self, tracks: Iterable[Track], detections: Iterable[Detection],
                           timestamp: datetime.datetime,

@@ -38,6 +38,8 @@ class ExistenceDeleter(_Bare):
 
     def prune(self, beliefs: Beliefs) -> Beliefs:
         """The same test, on all of a tracker's objects at once."""
+        if min(beliefs.log_odds.tolist(), default=0) >= 0 and self.threshold <= 0.5:
+            return beliefs
         return beliefs.select(beliefs.existence >= self.threshold)
 
 

@@ -21,6 +21,7 @@ from .predictor import MixturePredictor
 
 CERTAIN = 5.0  # log odds of existence: only such objects are worth a trial of a swap
 CLOSE = 4.0  # only a rival that is less than this far behind outlasts MOST_SCANS
+SERIOUS = 6.0  # the same, for one that widens the tracks that it would replace
 GATE = MixtureHypothesiser(max_nonlinearity=None)._gate
 
 
@@ -37,6 +38,7 @@ class GhostResolver(Base):
       group's detections swapped, long before they fit badly. So the swapped pairing is tried from
       then on. This needs sensors in two or more groups.
 
+    While a rival is close behind, the tracks' covariances include the chance that it is right.
     A track that is put right keeps its id, and its earlier states stay as they were.
     """
 
@@ -80,6 +82,22 @@ class GhostResolver(Base):
             window = [own for own, _ in recent] if is_continuous(predictor, time) else hits
             going, misfits = self._challenge(tracks, misfits, going, window, time, predictor)
         return beliefs, Watch(swap_trials, misfits, going, recent)
+
+    @staticmethod
+    def _with_doubts(beliefs: Beliefs, watch: Watch | None) -> Beliefs:
+        """The beliefs to report: in their places, but each as wide as its worst rival makes it."""
+        serious = [rival for challenge in (watch.challenges if watch else ())
+                   for rival in challenge.rivals if rival.age and rival.score > -SERIOUS]
+        if not serious:
+            return beliefs
+        size = beliefs.means.shape[1]
+        doubts = np.zeros((beliefs.count, size, size))
+        for rival in serious:
+            own = np.isin(beliefs.labels, rival.ousted)
+            new, old = rival.doubts(beliefs.select(own)), doubts[own]
+            worse = new.trace(0, 1, 2) > old.trace(0, 1, 2)
+            doubts[own] = np.where(worse[:, None, None], new, old)
+        return beliefs._replace(covars=beliefs.covars + doubts.repeat(beliefs.sizes, axis=0))
 
     def _judge(self, challenge: Challenge, beliefs: Beliefs, hits: list[Hits],
                time: datetime.datetime,
@@ -127,6 +145,10 @@ class GhostResolver(Base):
             else:
                 apart.append(own)
         old.sort(key=lambda rival: -rival.score)
+        # Found again, a rival keeps what it has learnt, and is forgiven its bad scans.
+        if same := [rival for rival in old if new.repeats(rival)]:
+            new = same[0]._replace(score=max(same[0].score, new.score))
+            old = [rival for rival in old if not any(rival is own for own in same)]
         return [*apart, Challenge(tracks.having(np.concatenate(labels)),
                                   [*old[:self.max_trials - 1], new])]
 

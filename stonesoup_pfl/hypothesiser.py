@@ -31,6 +31,8 @@ from .sensor import check_detection_figures
 from .types import BernoulliMixtureState, MixtureState
 from .updater import InvertibleFlowUpdater
 
+FEW_PAIRS = 60  # which flow sooner than they could be thinned
+
 
 class MixtureHypothesiser(Hypothesiser):
     r"""The paper's measurement evaluation, with a gate on each kernel.
@@ -110,11 +112,13 @@ class MixtureHypothesiser(Hypothesiser):
             report.prob_detect(beliefs.means, beliefs.covars), beliefs.audibility)
         if not candidates.blocks or beliefs.are_particles:
             return Evaluation.of(beliefs, report, chances, candidates)
-        blocks = candidates.take(*association.plausible_pairs(
-            beliefs.log_odds, beliefs.offsets, beliefs.weights * chances.miss, candidates.kernels,
-            candidates.detections, candidates.log_priors, candidates.log_evidence, log_births,
-            float(self.min_probability), int(self.max_pairs or len(candidates.kernels)),
-            _random.uniform(0, report.parts[0].values)))
+        blocks, count = candidates.blocks, len(candidates.kernels)
+        if count > min(FEW_PAIRS, self.max_pairs or count):
+            blocks = candidates.take(*association.plausible_pairs(
+                beliefs.log_odds, beliefs.offsets, beliefs.weights * chances.miss,
+                candidates.kernels, candidates.detections, candidates.log_priors,
+                candidates.log_evidence, log_births, float(self.min_probability),
+                int(self.max_pairs or count), _random.uniform(0, report.parts[0].values)))
         legacy_updater = self.updater or updater
 
         def condition(block: Block) -> Posterior:

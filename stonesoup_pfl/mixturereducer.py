@@ -69,14 +69,13 @@ class KernelReducer(_Reducer):
             resampler = KernelResampler(self.max_kernels, seed=self.seed)
             return resampler._unpack(resampler.reduce(beliefs))
         # With room for one kernel, the moments are worth more than a sample.
-        threshold = np.inf if self.max_kernels == 1 else float(self.merge_threshold)
-        merged = (beliefs.existence >= self.merge_existence) | (self.max_kernels == 1)
-        offsets, weights, means, covars, audibility = reduction.merge(
+        most = int(self.max_kernels)
+        least, threshold = ((0.0, np.inf) if most == 1 else
+                            (float(self.merge_existence), float(self.merge_threshold)))
+        return Beliefs(*reduction.merge(
             beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars, beliefs.audibility,
-            merged, threshold, int(self.max_kernels), _random.uniform(self.seed, beliefs.log_odds))
-        return beliefs._replace(
-            offsets=offsets, weights=weights, means=means, covars=covars, audibility=audibility,
-            parents=None)
+            beliefs.log_odds, least, threshold, most, _random.uniform(self.seed, beliefs.log_odds),
+        ), beliefs.log_odds, beliefs.labels, beliefs.timestamp, beliefs.angles)
 
 
 class KernelResampler(_Reducer):

@@ -51,7 +51,8 @@ class KernelProposal(Proposal):
 
     def worth_sampling(self, plan: Plan, num_particles: int) -> Array:
         """Which pairs' Gaussians this many particles can improve. With enough, all of them."""
-        return (plan.error > LINEAR / num_particles) & self._reaches(plan, num_particles)
+        curved = plan.error > LINEAR / num_particles
+        return curved & self._reaches(plan, num_particles) if np.count_nonzero(curved) else curved
 
     def _reaches(self, plan: Plan, num_particles: int) -> Array | bool:
         # About one in sqrt(error) of an affine map's particles lands on a curved likelihood.
@@ -142,20 +143,16 @@ class EDHProposal(KernelProposal):
                 raise ValueError(f'pseudo_times must rise from 0 or more to 1, not {times}')
 
     def plan(self, pairs: Pairs) -> Plan:
-        slopes, targets = pairs.first_linearisation()
-        terms = pairs.expansion.terms.take(pairs.kernels, 2)
-        if self.pseudo_times is None:
-            return self._adaptive(pairs, slopes, targets, terms)
-        return self._stepped(pairs, slopes, targets, terms)
+        return self._adaptive(pairs) if self.pseudo_times is None else self._stepped(pairs)
 
-    def _adaptive(self, pairs: Pairs, slopes: Array, targets: Array, terms: Array) -> Plan:
-        means, covars = _standard_normals(*slopes.shape[1:])
+    def _adaptive(self, pairs: Pairs) -> Plan:
         widen, tolerance = bool(self.widen), float(self.tolerance)
-        *result, active = flow.whole_step(slopes, targets, terms, means, covars, widen, tolerance)
+        *result, active = pairs.first_step(widen, tolerance)
         plan, model = Plan(*result), pairs.model
         if not len(active):
             return plan
         centres, all_factors, measured = pairs.gather()
+        terms = pairs.expansion.terms.take(pairs.kernels, 2)
         for _ in range(self.max_steps - 1):
             points, factors = flow.linearisation_points(active, centres, all_factors, plan.means)
             active = flow.repeat_step(
@@ -165,10 +162,9 @@ class EDHProposal(KernelProposal):
                 break
         return plan
 
-    def _stepped(self, pairs: Pairs, slopes: Array, targets: Array, terms: Array) -> Plan:
-        *result, _ = flow.whole_step(
-            slopes, targets, terms, *_standard_normals(*slopes.shape[1:]), bool(self.widen), 0.0)
-        rough = Plan(*result)
+    def _stepped(self, pairs: Pairs) -> Plan:
+        rough = Plan(*pairs.first_step(bool(self.widen), 0.0)[:-1])
+        terms = pairs.expansion.terms.take(pairs.kernels, 2)
         means, maps, log_mapping, log_evidence = self._integrate(
             pairs.model, *pairs.gather(),
             *expansion.linearisation_error(terms * self.widen, rough.covars))

@@ -138,9 +138,9 @@ class MultisensorTracker(Tracker):
         hopeless, leads = self.initiator._screen(
             whole, scan.predicted, self._new_audibility(),
             pruner_of(self.deleter, self.pruner).threshold)
-        if scan.turn % UNSCREENED:
-            for report, own in zip(reports, hopeless[len(scan.reports):]):
-                report.hopeless = own
+        first = max(len(scan.reports), not scan.turn % UNSCREENED)
+        for report, own in zip(whole[first:], hopeless[first:]):
+            report.hopeless = own
         return leads
 
     def _update(self, beliefs: Beliefs, report: Report, scan: ScanInProgress,
@@ -148,8 +148,8 @@ class MultisensorTracker(Tracker):
         """One sensor's update: evaluate, associate, update, prune, start objects, reduce."""
         time, pruner = report.timestamp or scan.time, pruner_of(self.deleter, self.pruner)
         initiator = self.initiator if report.count else None
-        births = initiator and initiator.evaluate(
-            report, time, tuple(scan.reports), self._new_audibility(), pruner.threshold)
+        births = initiator.evaluate(report, time, tuple(scan.reports), self._new_audibility(),
+                                    pruner.threshold) if initiator and report.may_start else None
         association = self.data_associator.associate(
             beliefs, report, time, updater=self.updater, mover=mover,
             log_births=births.log_ratios if births else np.full(report.count, -np.inf),
@@ -163,8 +163,9 @@ class MultisensorTracker(Tracker):
         if initiator and births:
             born = initiator.initiate(report, time, births=births, log_iota=association.log_iota,
                                       updater=self.updater, mover=mover, least=pruner.threshold)
-            beliefs = initiator.join_twins(scan.admit(beliefs, born, report, self.max_objects),
-                                           scan.no_twins(self._register.histories))
+            beliefs = scan.admit(beliefs, born, report, self.max_objects)
+        if initiator:
+            beliefs = initiator.join_twins(beliefs, scan.no_twins(self._register.histories))
         beliefs = self.reducer.reduce(beliefs)
         return self.reducer._unpack(beliefs) if mover.duration else beliefs  # it may yet move them
 
@@ -182,10 +183,11 @@ class MultisensorTracker(Tracker):
         next_label = int(beliefs.labels.max(initial=scan.next_label - 1)) + 1
         if self.ghost_resolver is not None:
             beliefs, watch = self.ghost_resolver.resolve(beliefs, hits, scan.watch, self.predictor)
-        if self.bounds is None:
-            return Outcome(beliefs, beliefs, hits, next_label, watch)
-        return Outcome(self.bounds.constrain(beliefs), self.bounds._draw_back(beliefs), hits,
-                       next_label, watch)
+        reported = beliefs
+        if self.bounds is not None:
+            reported, beliefs = self.bounds.constrain(beliefs), self.bounds._draw_back(beliefs)
+        return Outcome(GhostResolver._with_doubts(reported, watch), beliefs, hits, next_label,
+                       watch)
 
     def _predict(self, time: datetime.datetime) -> ScanInProgress:
         """Open a scan, with every object predicted to its time."""

@@ -9,12 +9,12 @@ import pytest
 
 import stonesoup_pfl
 
-# `marginals` is in expansion.py, and calls the Cholesky factorisation in linalg.py.
+# `probes` is in expansion.py, and calls the Cholesky factorisation in linalg.py.
 USE = """
 import numpy as np
-from core.expansion import marginals
-factor = marginals(np.zeros((1, 1)), np.full((1, 1, 1), 4.0), np.zeros(1, int))[1]
-print(factor.item(), sum(marginals.stats.cache_hits.values()))
+from core.expansion import probes
+factor = probes(np.zeros((1, 1)), np.full((1, 1, 1), 4.0), np.zeros(1, int))[1]
+print(factor.item(), sum(probes.stats.cache_hits.values()))
 """
 FULL_DISK = 'import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))\n'
 

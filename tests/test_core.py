@@ -72,7 +72,8 @@ def test_gate_finds_what_a_search_of_all_pairs_finds(periodic):
     predicted, bias = generator.uniform(-3, 3, (2, 1, 30)), generator.normal(size=(2, 1, 30))
     spread = np.tril(generator.uniform(1, 2, (30, 2, 2))).transpose(1, 2, 0).copy()
     whitener = np.array([[4.0, 0], [1, 2]])
-    found = gating.gate(values, predicted, bias, spread, whitener, np.array([periodic, False]), 6.)
+    found = gating.gate(
+        values, predicted, bias, spread, whitener, np.array([periodic, False]), 6.0, 0.0)
     expected = []
     for k, m in itertools.product(range(30), range(40)):
         gap = values[:, m] - predicted[:, 0, k]
@@ -86,9 +87,8 @@ def marginals(ratios, births, most=0):
     objects, detections = (index.copy() for index in np.nonzero(ratios))
     logs = np.log(ratios[objects, detections])
     with np.errstate(divide='ignore'):
-        log_kappa, log_iota = association.sum_product(
-            objects, detections, logs, np.log(births), 1e-12, 1000)
-        loops.solve_loops(objects, detections, logs, np.log(births), log_kappa, log_iota, most)
+        log_kappa, log_iota = loops.messages(
+            objects, detections, logs, np.log(births), 1e-12, 1000, most)
     result = np.zeros(ratios.shape)
     result[objects, detections] = association.object_totals(
         np.zeros(len(ratios)), objects, logs, log_kappa)[1]
@@ -137,6 +137,21 @@ def test_tight_loops_are_solved_exactly(seed):
     ratios[0, 4] = 0.5  # a weak edge between them
     assert marginals(ratios, births, 3)[0] == pytest.approx(enumerated(ratios, births)[0],
                                                             abs=5e-3)
+
+
+@pytest.mark.parametrize('seed', range(5))
+def test_each_sides_evidence_is_the_sum_over_its_associations(seed):
+    ratios, sides = np.random.default_rng(seed).uniform(10, 900, (5, 3)), np.array([0, 0, 0, 2, 2])
+    objects, detections = (index.copy() for index in np.nonzero(ratios))
+    padded = np.column_stack((ratios, np.ones(5)))
+
+    def total(rows):
+        return sum(padded[rows, choice].prod()
+                   for choice in itertools.product(range(4), repeat=len(rows))
+                   if all(choice.count(one) < 2 for one in range(3)))
+
+    found = loops.log_evidence(sides, objects, detections, np.log(ratios).ravel(), 3)
+    assert np.exp(found) == pytest.approx([total([0, 1, 2]), 1, total([3, 4])])
 
 
 def test_a_loop_corrects_its_messages_to_new_objects_and_to_weak_edges():

@@ -78,6 +78,16 @@ def test_true_tracks_are_left_exactly_as_they_are():
         run(bearing_tracker(TRUE, ghost_resolver=None), scans))
 
 
+def test_a_ghost_that_has_a_rival_does_not_claim_to_be_sure():
+    def worst_nees(**options):
+        tracks = run(bearing_tracker(GHOSTS, **options), bearing_scans(4))
+        return max(min(gap @ np.linalg.solve(track.covar[::2, ::2], gap)
+                       for gap in (np.ravel(track.mean) - TRUE)[:, ::2]) for track in tracks)
+
+    assert worst_nees(ghost_resolver=pfl.GhostResolver(threshold=1e9)) < 6
+    assert worst_nees(ghost_resolver=None) > 100
+
+
 def test_the_search_may_leave_the_domain_of_a_model():
     class Near(Cartesian2DToBearing):
         def function(self, state, noise=False, **kwargs):

@@ -64,8 +64,6 @@ def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, pr
           earlier: Sequence[Report], audibility: Array, least: float) -> Births:
     """`tiling` gives that of each part. A part whose ratios cannot reach `least` is left out."""
     births = Births(np.full(report.count, -np.inf), {})
-    if report.hopeless is not None and report.hopeless.all():
-        return births
     uniform = all(other.newborn_miss is not None for other in earlier)
     for part in range(len(report.parts) if birth_rate else 0):
         tiles, expanded, log_peak = tiling(part)

@@ -6,10 +6,11 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy.special import expit
 
-from ..core import association
+from ..core import loops
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .candidates import Candidates
+from .distances import gaps, squared_distances
 from .evaluation import Association, Evaluation
 from .explanation import Explanation
 from .hits import Hits, log_free, reports_of
@@ -18,6 +19,7 @@ from .report import Report
 
 LOG_ODDS = 4.0  # of every object on every side, at the start of a scan
 MET = 4.0  # squared distance within which a rival's object has come to be a track's
+UNKNOWN_AUDIBILITY = 0.5  # for all sides alike, since a ghost's own has learnt its misses
 
 #: A hypothesiser's gate: the beliefs at a report's time, and their pairs with its detections.
 Gate = Callable[[Beliefs, Report, datetime.datetime, Mover], tuple[Beliefs, Candidates]]
@@ -39,11 +41,26 @@ class Rival(NamedTuple):
 
     def differs_from(self, beliefs: Beliefs) -> bool:
         tracks = beliefs.having(self.ousted)
-        if not tracks.count or not self.objects.count:
-            return False
-        means, covars = tracks.moments()
-        gaps = self.objects.means - means[:, None]
-        return bool(((gaps @ np.linalg.pinv(covars) * gaps).sum(axis=2) > MET).all(axis=0).any())
+        return bool(tracks.count) and not self._lies_on(tracks)
+
+    def repeats(self, other: 'Rival') -> bool:
+        return (np.array_equal(self.ousted, other.ousted)
+                and self.objects.count == other.objects.count and other._lies_on(self.objects))
+
+    def _distances(self, tracks: Beliefs) -> Array:
+        return squared_distances(self.objects.means, *tracks.moments(), tracks.angles)
+
+    def _lies_on(self, tracks: Beliefs) -> bool:
+        return not self.objects.count or bool((self._distances(tracks) < MET).any(axis=0).all())
+
+    def doubts(self, tracks: Beliefs) -> Array:
+        """(J, n, n): what each track's mean squared error gains by the chance that this is right.
+
+        The track would then be at the nearest of these objects.
+        """
+        found = gaps(self.objects.means, tracks.moments()[0], tracks.angles)
+        nearest = found[np.arange(tracks.count), self._distances(tracks).argmin(axis=1)]
+        return expit(self.score) * nearest[:, :, None] * nearest[:, None]
 
 
 class Challenge(NamedTuple):
@@ -62,7 +79,7 @@ class Challenge(NamedTuple):
         objects, reports = Beliefs.join(parts).pooled(), reports_of(hits)
         objects = objects._replace(
             labels=np.arange(objects.count), log_odds=np.full(objects.count, LOG_ODDS),
-            audibility=np.full(objects.audibility.shape, 0.5))
+            audibility=np.full(objects.audibility.shape, UNKNOWN_AUDIBILITY))
         origins = np.arange(len(parts)).repeat([part.count for part in parts])
         taken, scores = np.full((objects.count, len(reports)), -1), np.zeros(len(self.rivals) + 1)
         chances = np.ones(taken.shape)
@@ -85,7 +102,7 @@ def _associate(objects: Beliefs, sides: Array, report: Report, log_left: Array, 
                mover: Mover) -> tuple[Association, Array]:
     """Associate each side's objects with a report, apart from the other sides'.
 
-    Also returns each side's log evidence, in the Bethe approximation.
+    Also returns each side's log evidence.
     """
     objects, gated = gate(objects, report, cast(datetime.datetime, report.timestamp), mover)
     found = Evaluation.of(
@@ -93,15 +110,10 @@ def _associate(objects: Beliefs, sides: Array, report: Report, log_left: Array, 
         report.chances(report.prob_detect(objects.means, objects.covars), objects.audibility),
         Candidates([block._replace(log_priors=block.log_priors + log_left[block.detections])
                     .with_posterior(block.pairs.rough_posterior()) for block in gated.blocks]))
-    count = sides[-1] + 1
-    log_kappa, log_iota = association.sum_product(
+    messages = loops.messages(
         found.objects, found.detections + report.count * sides[found.objects], found.log_ratios,
-        np.full(count * report.count, -np.inf), 1e-3, 100)
-    result = Association(found, log_kappa, log_iota, *association.object_totals(
-        found.log_missed, found.objects, found.log_weights, log_kappa))
-    # An edge is counted both by its object and by its detection, so once it is taken off.
-    unused = 1 - result.probabilities * expit(result.log_odds[found.objects])
-    by_object = np.logaddexp(0, result.log_odds) - np.logaddexp(0, objects.log_odds)
-    return result, (np.bincount(sides, by_object, count)
-                    - log_iota.reshape(count, report.count).sum(axis=1)
-                    + np.bincount(sides[found.objects], np.log(np.maximum(unused, 1e-15)), count))
+        np.full((sides[-1] + 1) * report.count, -np.inf), 1e-3, 100, loops.USUAL_DETECTIONS)
+    all_missed = np.logaddexp(0, objects.log_odds + found.log_missed) - np.logaddexp(
+        0, objects.log_odds)
+    return Association.of(found, *messages), np.bincount(sides, all_missed) + loops.log_evidence(
+        sides, found.objects, found.detections, found.log_ratios, report.count)

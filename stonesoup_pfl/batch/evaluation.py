@@ -32,14 +32,9 @@ class Evaluation(NamedTuple):
            candidates: Candidates) -> 'Evaluation':
         """Sum the pairs of each object and detection."""
         missed = beliefs.weights * chances.miss
-        pair_log_weights = candidates.log_priors + candidates.log_evidence
-        objects, detections, log_weights, edges = association.gather_edges(
-            beliefs.offsets, candidates.kernels, candidates.detections, pair_log_weights,
-            report.count)
-        log_ratios, log_missed = association.edge_ratios(
-            beliefs.log_odds, beliefs.offsets, missed, objects, log_weights)
-        return cls(beliefs, report, missed, chances.quiet, candidates, pair_log_weights, edges,
-                   objects, detections, log_weights, log_ratios, log_missed)
+        return cls(beliefs, report, missed, chances.quiet, candidates, *association.evaluate(
+            beliefs.log_odds, beliefs.offsets, missed, candidates.kernels, candidates.detections,
+            candidates.log_priors, candidates.log_evidence, report.count))
 
 
 class Association(NamedTuple):
@@ -50,18 +45,22 @@ class Association(NamedTuple):
     log_iota: Array  # (M): the chance that no existing object caused the detection
     log_totals: Array  # (J): the evidence for existence
     probabilities: Array  # (E), given existence
+    log_odds: Array  # (J) of existence, after the report
 
-    @property
-    def log_odds(self) -> Array:
-        return self.evaluation.beliefs.log_odds + self.log_totals
+    @classmethod
+    def of(cls, found: Evaluation, log_kappa: Array, log_iota: Array) -> 'Association':
+        log_totals, probabilities = association.object_totals(
+            found.log_missed, found.objects, found.log_weights, log_kappa)
+        return cls(found, log_kappa, log_iota, log_totals, probabilities,
+                   found.beliefs.log_odds + log_totals)
 
     def hits(self) -> Hits:
-        found, likely = self.evaluation, self.probabilities > 0.5
-        labels = found.beliefs.labels
-        return Hits(found.report, labels[found.objects[likely]], found.detections[likely],
-                    self.probabilities[likely], Claims(
-                        labels, self.log_odds, found.log_missed, self.log_totals, found.objects,
-                        found.detections, found.log_ratios))
+        found, labels = self.evaluation, self.evaluation.beliefs.labels
+        takers, taken, chances = association.likely_edges(
+            labels, found.objects, found.detections, self.probabilities)
+        return Hits(found.report, takers, taken, chances, Claims(
+            labels, self.log_odds, found.log_missed, self.log_totals, found.objects,
+            found.detections, found.log_ratios))
 
     def posterior(self, min_probability: float, uniform: float,
                   with_parents: bool = False) -> Beliefs:

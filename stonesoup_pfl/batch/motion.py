@@ -1,6 +1,7 @@
 """Move kernels in time: over a whole step, or between the times of one scan's detections."""
 import datetime
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -40,6 +41,12 @@ def elapsed(start: datetime.datetime, end: datetime.datetime) -> datetime.timede
     return end - start
 
 
+@lru_cache
+def _check_noise(name: str, content: bytes, size: int) -> None:
+    _checks.covariances(f'the noise covariance of {name}',
+                        np.frombuffer(content).reshape(1, size, size))
+
+
 class Step:
     """A transition model over one interval: exact if it is linear, and otherwise by sampling."""
 
@@ -59,7 +66,7 @@ class Step:
         name = type(self.model).__name__
         if noise.shape != (size, size):
             raise ValueError(f'the state has {size} dimensions, but its {name} has {len(noise)}')
-        _checks.covariances(f'the noise covariance of {name}', noise[None])
+        _check_noise(name, noise.tobytes(), size)
         return noise
 
     def apply(self, beliefs: Beliefs, noise_scale: float = 1.0) -> Beliefs:

@@ -41,11 +41,10 @@ def expand(model: BatchModel, means: Array, covars: Array) -> Expansion:
         return Expansion(unused, unused, predicted.reshape(rows, 1, -1), unused, unused,
                          np.zeros((rows, 1, 1)), np.eye(rows).reshape(rows, rows, 1),
                          np.zeros(len(means)), np.zeros(len(means)))
-    centres, factors = expansion.marginals(means, covars, model.axes)
-    values = model.values(expansion.probe_points(centres, factors))
-    jacobians = model.jacobians(centres.reshape(len(centres), -1), factors)
+    centres, factors, points = expansion.probes(means, covars, model.axes)
     return Expansion(centres, factors, *expansion.predict_measurements(
-        values, jacobians, factors, model.whitener, model.periodic))
+        model.values(points), model.jacobians(centres[:, 0], factors), factors, model.whitener,
+        model.periodic))
 
 
 class Posterior(NamedTuple):
@@ -80,13 +79,16 @@ class Pairs(NamedTuple):
             self.kernels, self.detections, self.values, self.expansion.predicted,
             self.expansion.slopes, self.model.whitener, self.model.periodic)
 
+    def first_step(self, widen: bool, tolerance: float) -> tuple[Array, ...]:
+        """`flow.whole_step`, from the first linearisation."""
+        expanded, model = self.expansion, self.model
+        return flow.first_step(self.kernels, self.detections, self.values, expanded.predicted,
+                               expanded.slopes, expanded.terms, model.whitener, model.periodic,
+                               widen, tolerance)
+
     def rough_posterior(self) -> Posterior:
         """From one linearisation, with its error added to the noise."""
-        slopes, targets = self.first_linearisation()
-        _, size, count = slopes.shape
-        means, _, covars, _, log_evidence, _, _ = flow.whole_step(
-            slopes, targets, self.expansion.terms.take(self.kernels, 2),
-            np.zeros((size, 1, count)), np.eye(size)[..., None].repeat(count, 2), True, 0.0)
+        means, _, covars, _, log_evidence, _, _ = self.first_step(True, 0.0)
         return Posterior(means, covars, log_evidence + self.model.log_scale)
 
     def conditioned(self, means: Array, covars: Array, posterior: Posterior, parents: Array,
@@ -95,11 +97,12 @@ class Pairs(NamedTuple):
 
         Kernels that are twice the model's size are joint ones: see `Mover.joint`.
         """
-        size = self.model.ndim_state
+        size, axes = self.model.ndim_state, self.model.axes
+        is_joint = means.shape[1] != size
         means, covars = mixture.posterior_kernels(
-            means, covars, self.model.axes + (means.shape[1] - size), self.expansion.factors,
-            parents, origins, posterior.means, posterior.covars)
-        if means.shape[1] == size:
+            means, covars, axes + size if is_joint else axes, self.expansion.factors, parents,
+            origins, posterior.means, posterior.covars)
+        if not is_joint:
             return means, covars
         return means[:, :size].copy(), covars[:, :size, :size].copy()
 
@@ -114,9 +117,9 @@ def gate(model: BatchModel, expanded: Expansion, values: Array,
         predicted = predicted.take(near, 2)
     kernels, detections, log_densities = gating.gate(
         values, predicted, expanded.bias, expanded.spread, model.whitener, model.periodic,
-        threshold)
+        threshold, model.log_scale)
     kernels = kernels if near is None else near[kernels]
-    return Pairs(model, expanded, values, kernels, detections), log_densities + model.log_scale
+    return Pairs(model, expanded, values, kernels, detections), log_densities
 
 
 def all_pairs(prior: Beliefs, detection: Detection, default_model: MeasurementModel | None,

@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     """What a scan comes to."""
 
     posterior: Beliefs  # as it is reported
-    carried: Beliefs  # what the next scan goes on from: the same, but not cut at any bounds
+    carried: Beliefs  # what the next scan goes on from: without bounds and doubts
     hits: list[Hits]
     next_label: int
     watch: Watch | None = None  # the ghost resolver's

@@ -3,7 +3,7 @@ import datetime
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
@@ -78,6 +78,11 @@ class Report:
     def timestamp(self) -> datetime.datetime | None:
         return self.context.timestamp
 
+    @property
+    def may_start(self) -> bool:
+        """Whether any of its detections may yet be a new object."""
+        return self.hopeless is None or not all(self.hopeless.tolist())
+
     def locate(self, detection: int) -> tuple[int, int]:
         """A detection's part, and its number there."""
         part = bisect_right(self.starts, detection) - 1
@@ -113,6 +118,8 @@ class Report:
             if not (np.isfinite(total) & (total >= 0)).all():
                 raise ValueError(f'clutter_spatial_density must give numbers, 0 or more, '
                                  f'not {total.tolist()}')
+        elif density and part.learnt_clutter is None:
+            return _repeated_log(float(density), part.count)
         else:
             total = np.full(part.count, density, dtype=float)
         if part.learnt_clutter is not None:
@@ -166,6 +173,11 @@ class Report:
             detect = detect * lost
         miss = 1 - audible + audible * lost
         return Chances(audible * detect, miss, audible * lost / miss)
+
+
+@lru_cache(maxsize=1024)
+def _repeated_log(density: float, count: int) -> Array:
+    return np.log(np.full(count, density))
 
 
 def _checked(chances: Array) -> Array:

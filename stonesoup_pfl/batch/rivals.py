@@ -11,10 +11,12 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import bmat, coo_array
 
+from .._angles import Angles
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .candidates import Block
-from .challenges import Rival
+from .challenges import UNKNOWN_AUDIBILITY, Rival
+from .distances import squared_distances
 from .explanation import pairs_of, taken_by
 from .hits import Hits, log_free, reports_of
 from .motion import Mover, Predicting
@@ -52,9 +54,8 @@ def _read_axes(hits: Sequence[Hits]) -> list[int]:
 def neighbours(tracks: Beliefs, label: int, hits: Sequence[Hits]) -> Beliefs:
     """The tracks within reach of one, and that one."""
     (means, covars), own = tracks.moments(), tracks.labels.searchsorted(label)
-    axes = _read_axes(hits)
-    gaps = (means - means[own])[:, axes]
-    distances = (gaps @ np.linalg.pinv(covars[own][np.ix_(axes, axes)]) * gaps).sum(axis=1)
+    (distances,) = squared_distances(
+        means, means[[own]], covars[[own]], tracks.angles, _read_axes(hits))
     distances[own] = -1
     return tracks.select((distances < (3 * REACH)**2)
                          & (distances.argsort(kind='stable').argsort() < MOST_TRACKS))
@@ -71,17 +72,16 @@ def _priors(tracks: Beliefs, label: int, trust: Array, axes: list[int]) -> Belie
                            log_odds=trust - len(axes) * np.log(REACH / DOUBT))
     priors = Beliefs.join([held, Beliefs.of_one(np.ones(1), means[[own]], wide[None])._replace(
         audibility=tracks.audibility[:1], log_odds=np.zeros(1))])
-    return priors._replace(audibility=np.full(priors.audibility.shape, 0.5))
+    return priors._replace(audibility=np.full(priors.audibility.shape, UNKNOWN_AUDIBILITY))
 
 
-def _candidates(found: Accounts, num_tracks: int, axes: list[int]) -> Accounts:
+def _candidates(found: Accounts, num_tracks: int, axes: list[int], angles: Angles) -> Accounts:
     """The best account of each track, and then the likeliest others that lie apart."""
     held = found.take(np.flatnonzero(found.groups < num_tracks))
     held = held.distinct(held.groups, 1, 0.0)
     others = found.take(np.flatnonzero((found.groups >= num_tracks) & (found.scores > 0)))
-    gaps = (others.means - held.means[:, None])[..., axes]
-    precisions = np.linalg.pinv(held.covars[:, axes][:, :, axes])
-    others = others.take(np.flatnonzero(((gaps @ precisions * gaps).sum(axis=2) > APART).all(0)))
+    distances = squared_distances(others.means, held.means, held.covars, angles, axes)
+    others = others.take(np.flatnonzero((distances > APART).all(axis=0)))
     others = others.distinct(np.zeros_like(others.groups), MOST_RIVALS, SAME)
     return Accounts._make(map(np.concatenate, zip(held, others)))
 
@@ -181,7 +181,7 @@ def propose(tracks: Beliefs, label: int, trust: Array, others: Array, hits: Sequ
             found = search.run(_priors(tracks, label, trust, axes), seeds, time)
     except (ArithmeticError, ValueError):  # so far from the tracks is outside a model's domain
         return None
-    found = _candidates(found, tracks.count, axes)
+    found = _candidates(found, tracks.count, axes, tracks.angles)
     are_new = found.groups >= tracks.count
     if not are_new.any():
         return None

@@ -4,27 +4,25 @@ Nearly every new object is clutter, which the scan's other sensors would refute.
 flow. The search is also patient with misses, so it finds real objects that pruning would lose.
 """
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import logit
 
-from ..core import loops, screening
+from ..core import expansion, screening
 from ..core.jit import Array
 from .beliefs import Beliefs
-from .candidates import Block
 from .grid import Grid
 from .models import BatchModel
-from .pairs import expand
 from .report import Report
-from .search import PROB_GATE
 
 MOST_REPORTS = 32  # that are searched: the first of the scan
 FLOOR = 0.25  # of the pruning threshold: the odds of a cell's path, were the cell the whole region
 LIKELY = 1.0  # odds at any point of the scan, with which an object is built whatever follows
 LEAD = 0.005  # odds at its end that earn a review. The errors of the cells leave them too low
-#: One scan in this many builds every birth, so that what the cells cannot see is late, not lost.
+#: In one scan of this many, the first report starts all its objects. So what the cells cannot see
+#: is late, but not lost.
 UNSCREENED = 17
 
 
@@ -64,38 +62,32 @@ def _suits(model: BatchModel, grid: Grid) -> bool:
         np.count_nonzero(model.whitener) == len(model.whitener) or not model.periodic.any())
 
 
-def _log_free(known: Beliefs, report: Report) -> Array:
-    """The chance that the `known` objects, each one kernel, leave each detection."""
+def _stacked(reports: Sequence[Report], known: Beliefs,
+             audibility: Array) -> tuple[screening.Reports, Array]:
+    """Also returns the log chance that the `known` objects leave each detection."""
+    models, groups = [report.models[0] for report in reports], [report.group for report in reports]
+    sizes = [len(model.periodic) for model in models]
+    misses = [report.newborn_miss for report in reports]
+    starts = [0, *accumulate(report.count for report in reports)]
+    audible = audibility.tolist() or [1.0] * (max(groups) + 1)
+    stacked = screening.Reports(
+        np.array(starts), np.array([0, *accumulate(sizes)]), np.zeros((max(sizes), starts[-1])),
+        np.empty(starts[-1]), np.zeros(len(reports)), np.zeros(sum(sizes)), np.array(misses),
+        np.array([-1.0 if group == last else audible[group]
+                  for last, group in pairwise([-1, *groups])]))
     if not known.count:
-        return np.zeros(report.count)
-    block = Block.gated(report, 0, known.means, known.covars,
-                        expand(report.models[0], known.means, known.covars),
-                        known.existence, known.audibility, PROB_GATE)
-    detect = report.chances(report.prob_detect(known.means, known.covars), known.audibility).detect
-    unseen = np.log(expit(-known.log_odds) + known.existence * (1 - detect) + 1e-30)
-    return loops.log_free(block.kernels, block.detections,
-                          block.log_priors + block.log_evidence - unseen[block.kernels],
-                          report.count)
-
-
-def _stacked(reports: Sequence[Report], log_free: Array, audibility: Array) -> screening.Reports:
-    models = [report.models[0] for report in reports]
-    starts = np.cumsum([0, *(report.count for report in reports)])
-    rows = np.cumsum([0, *(len(model.periodic) for model in models)])
-    values = np.zeros((starts[-1], np.diff(rows).max()))
-    for report, model, start in zip(reports, models, starts.tolist()):
-        values[start:start + report.count, :len(model.periodic)] = np.einsum(
-            'ab,bm->ma', model.whitener, report.parts[0].values)
-    misses = np.array([report.newborn_miss for report in reports])
-    weights = (1 - misses).repeat(np.diff(starts)) * np.exp(np.concatenate(
-        [model.log_scale - report.log_clutter for report, model in zip(reports, models)]))
-    groups = np.array([report.group for report in reports])
-    audible = audibility[groups] if len(audibility) else np.ones(len(reports))
-    periods = np.concatenate([model.whitener.diagonal() * model.periodic for model in models])
-    audible[1:][groups[1:] == groups[:-1]] = -1
-    return screening.Reports(
-        starts, rows, values, weights * np.exp(log_free),
-        np.maximum.reduceat(weights, starts[:-1]), 2 * np.pi * periods, misses, audible)
+        size = models[0].ndim_state
+        known = known._replace(means=np.empty((0, size)), covars=np.empty((0, size, size)),
+                               audibility=np.empty((0, 0)))
+    centres, factors, _ = expansion.probes(known.means, known.covars, models[0].axes)
+    detected = known.existence * (1 - stacked.misses[:, None])
+    if known.audibility.size:
+        detected *= known.audibility.T[groups]
+    log_odds, points = logit(np.clip(detected, 1e-15, 1 - 1e-15)), centres[:, 0]
+    return stacked, np.concatenate([screening.enter(
+        stacked, number, report.parts[0].values, model.whitener, model.periodic,
+        report.log_clutter, model.values(points), model.jacobians(points, factors), factors,
+        log_odds[number]) for number, (report, model) in enumerate(zip(reports, models))])
 
 
 def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, audibility: Array,
@@ -105,17 +97,18 @@ def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, a
     `rate` is the mean number of objects that nothing has detected yet.
     """
     reports, known = reports[:MOST_REPORTS], known.select(known.log_odds > 0)
-    known = known.pooled() if known.count else known
-    log_free = np.concatenate([_log_free(known, report) for report in reports])
+    stacked, log_free = _stacked(reports, known.pooled() if known.count else known, audibility)
     quadratics = np.concatenate([grid.quadratics(report.models[0]) for report in reports])
-    stacked, shape = _stacked(reports, log_free, audibility), (len(log_free), len(reports))
+    shape = len(log_free), len(reports)
     found = screening.Found(np.zeros(shape), np.zeros(len(log_free)), np.empty(shape, np.int64))
     if not screening.follow(quadratics, stacked, rate / quadratics.shape[1],
                             FLOOR * min(least / rate, 0.01), found):
         return [], Leads()
     last, starts = found.odds[:, -1], stacked.starts.tolist()
     hopeless = (last < least) & (found.odds.max(axis=1) < LIKELY)
-    taken = found.taken[last > LEAD]
-    return [hopeless[start:stop] for start, stop in pairwise(starts)], Leads(
-        reports, np.where(taken < 0, -1, taken - starts[:-1]),
-        np.log(last[last > LEAD]) - (log_free[taken] * (taken >= 0)).sum(axis=1))
+    verdicts, leads = [hopeless[start:stop] for start, stop in pairwise(starts)], last > LEAD
+    if not leads.any():
+        return verdicts, Leads()
+    taken = found.taken[leads]
+    return verdicts, Leads(reports, np.where(taken < 0, -1, taken - starts[:-1]),
+                           np.log(last[leads]) - (log_free[taken] * (taken >= 0)).sum(axis=1))

@@ -9,6 +9,7 @@ from ..core import expansion, rivals
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .challenges import Rival
+from .distances import squared_distances
 from .hits import Hits
 from .models import BatchModel
 from .motion import Predicting, Step
@@ -101,7 +102,7 @@ def _linearise(taken: list[Choice], sources: dict[int, Array], filters: Beliefs,
         key = seen_at, model.axes.tobytes()
         if key not in marginals:
             seen = step.apply(filters) if step else filters
-            centres, factors = expansion.marginals(seen.means, seen.covars, model.axes)
+            centres, factors, _ = expansion.probes(seen.means, seen.covars, model.axes)
             marginals[key] = centres.reshape(len(centres), -1), factors
         points, factors = marginals[key]
         rivals.write_rows(values.take(sources[report.group], 1), model.values(points),
@@ -163,9 +164,11 @@ def promote(trials: Trials, beliefs: Beliefs) -> tuple[list[Rival], Trials]:
     A trial sees only the detections that the tracks chose, which flatters them. Also returns the
     trials of the other pairs.
     """
-    gaps = trials.means[:, 2:, None] - trials.means[:, None, :2]
-    distances = (gaps @ np.linalg.pinv(trials.covars[:, 2:]) * gaps).sum(axis=3)
-    ready = (distances.min(axis=(1, 2)) > PARTED) & (trials.scores > LIKELY)
+    size = trials.means.shape[2]
+    distances = squared_distances(
+        trials.means[:, :2].repeat(2, axis=0), trials.means[:, 2:].reshape(-1, size),
+        trials.covars[:, 2:].reshape(-1, size, size), beliefs.angles).reshape(-1, 4)
+    ready = (distances.min(axis=1) > PARTED) & (trials.scores > LIKELY)
     found, kept = [], np.ones(len(ready), bool)
     for best in np.argsort(-trials.scores, kind='stable').tolist():
         if ready[best] and kept[best]:

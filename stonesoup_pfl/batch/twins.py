@@ -13,9 +13,9 @@ DISTANCE = 6.0  # squared, between two kernels under their summed covariance
 def join_twins(beliefs: Beliefs, exempt: Container[int]) -> Beliefs:
     """Join the objects whose densities coincide, except those whose labels are `exempt`."""
     while not beliefs.are_particles:
-        likely = (beliefs.log_odds > LEAST_LOG_ODDS).nonzero()[0]
-        candidates = [index for index, label in zip(
-            likely.tolist(), beliefs.labels[likely].tolist()) if label not in exempt]
+        candidates = [index for index, (label, log_odds) in enumerate(zip(
+            beliefs.labels.tolist(), beliefs.log_odds.tolist()))
+            if label not in exempt and log_odds > LEAST_LOG_ODDS]
         if len(candidates) < 2:
             break
         first, second = rivals.find_twins(beliefs.offsets, beliefs.weights, beliefs.means,

@@ -28,7 +28,7 @@ def pair_priors(detected: Array, log_clutter: Array, kernels: Array, detections:
     return result
 
 
-@compiled
+@inner
 def gather_edges(offsets: Array, kernels: Array, detections: Array, log_weights: Array,
                  num_detections: int) -> tuple[Array, Array, Array, Array]:
     """Sum pair weights by (object, detection).
@@ -56,8 +56,8 @@ def gather_edges(offsets: Array, kernels: Array, detections: Array, log_weights:
     return objects[:found], targets[:found], sums, edges
 
 
-@compiled
-def edge_ratios(log_odds: Array, offsets: Array, missed: Array, objects: Array,
+@inner
+def _edge_ratios(log_odds: Array, offsets: Array, missed: Array, objects: Array,
                 log_weights: Array) -> tuple[Array, Array]:
     """log(beta(m) / beta(0)) of each edge, and each object's log chance of a miss if it exists."""
     log_missed, baseline = np.empty(len(log_odds)), np.empty(len(log_odds))
@@ -71,6 +71,20 @@ def edge_ratios(log_odds: Array, offsets: Array, missed: Array, objects: Array,
     for e in range(len(objects)):
         ratios[e] = log_weights[e] - baseline[objects[e]]
     return ratios, log_missed
+
+
+@compiled
+def evaluate(log_odds: Array, offsets: Array, missed: Array, kernels: Array, detections: Array,
+             log_priors: Array, log_evidence: Array, num_detections: int,
+             ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    """From the pairs to the edges: the last seven fields of an `Evaluation`."""
+    log_weights = log_priors.copy()
+    for p in range(len(kernels)):
+        log_weights[p] += log_evidence[p]
+    objects, targets, sums, edges = gather_edges(
+        offsets, kernels, detections, log_weights, num_detections)
+    ratios, log_missed = _edge_ratios(log_odds, offsets, missed, objects, sums)
+    return log_weights, edges, objects, targets, sums, ratios, log_missed
 
 
 @inner
@@ -92,7 +106,7 @@ def _sums_of_others(terms: Array, owners: Array, running: Array, result: Array) 
         running[owners[e]] += terms[e]
 
 
-@compiled
+@inner
 def sum_product(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
                 tolerance: float, max_iterations: Index) -> tuple[Array, Array]:
     """Return log kappa for each edge, and log iota for each detection.
@@ -142,6 +156,19 @@ def object_totals(log_missed: Array, objects: Array, log_weights: Array,
 
 
 @compiled
+def likely_edges(labels: Array, objects: Array, detections: Array,
+                 probabilities: Array) -> tuple[Array, Array, Array]:
+    """The label, detection and probability of each edge that is more likely than not."""
+    takers, taken = np.empty((2, len(objects)), np.int64)
+    chances, found = np.empty(len(objects)), 0
+    for e in range(len(objects)):
+        takers[found], taken[found] = labels[objects[e]], detections[e]
+        chances[found] = probabilities[e]
+        found += probabilities[e] > 0.5
+    return takers[:found], taken[:found], chances[:found]
+
+
+@compiled
 def plausible_pairs(log_odds: Array, offsets: Array, missed: Array, kernels: Array,
                     detections: Array, log_priors: Array, log_evidence: Array, log_births: Array,
                     floor: float, limit: int, uniform: float) -> tuple[Array, Array]:
@@ -150,12 +177,8 @@ def plausible_pairs(log_odds: Array, offsets: Array, missed: Array, kernels: Arr
     Most of a tentative object's pairs are with detections that an established one will take.
     Each object's are thinned to `limit`, and so are those less probable than `floor`.
     """
-    log_weights = log_priors.copy()
-    for p in range(len(kernels)):
-        log_weights[p] += log_evidence[p]
-    objects, targets, sums, edges = gather_edges(
-        offsets, kernels, detections, log_weights, len(log_births))
-    ratios, log_missed = edge_ratios(log_odds, offsets, missed, objects, sums)
+    log_weights, edges, objects, targets, sums, ratios, log_missed = evaluate(
+        log_odds, offsets, missed, kernels, detections, log_priors, log_evidence, len(log_births))
     log_kappa = sum_product(objects, targets, ratios, log_births, 0.1, np.int64(3))[0]
     totals = object_totals(log_missed, objects, sums, log_kappa)[0]
 

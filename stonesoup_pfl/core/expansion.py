@@ -13,9 +13,8 @@ REACH = np.sqrt(3.0)  # probes at this many standard deviations match a Gaussian
 UNMODELLED = 0.05
 
 
-@compiled
-def marginals(means: Array, covars: Array, axes: Array) -> tuple[Array, Array]:
-    """Means (d, 1, K) and Cholesky factors (d, d, K) of the kernels on the given axes."""
+@inner
+def _marginals(means: Array, covars: Array, axes: Array) -> tuple[Array, Array]:
     centres = np.empty((len(axes), 1, len(means)))
     blocks = np.empty((len(axes), len(axes), len(means)))
     for k in range(len(means)):
@@ -26,8 +25,8 @@ def marginals(means: Array, covars: Array, axes: Array) -> tuple[Array, Array]:
     return centres, cholesky(blocks)
 
 
-@compiled
-def probe_points(centres: Array, factors: Array) -> Array:
+@inner
+def _probe_points(centres: Array, factors: Array) -> Array:
     """Points (d, probes * K): the mean, a step each way on each axis, then one on each two."""
     size, _, count = factors.shape
     points = np.empty((size, 1 + 2 * size + size * (size - 1) // 2, count))
@@ -45,6 +44,13 @@ def probe_points(centres: Array, factors: Array) -> Array:
                     points[row, corner, k] = points[row, 1 + i, k] + REACH * factors[row, j, k]
                 corner += 1
     return points.reshape((size, points.shape[1] * count))
+
+
+@compiled
+def probes(means: Array, covars: Array, axes: Array) -> tuple[Array, Array, Array]:
+    """The kernels' means (d, 1, K) and factors (d, d, K) on the axes, and where to probe them."""
+    centres, factors = _marginals(means, covars, axes)
+    return centres, factors, _probe_points(centres, factors)
 
 
 @inner
@@ -141,7 +147,7 @@ def linearisation_error(terms: Array, covars: Array) -> tuple[Array, Array]:
 def predict_measurements(
         values: Array, jacobians: Array, factors: Array, whitener: Array, periodic: Array,
 ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
-    """Expand the function from its values at `probe_points` and its Jacobians at the means.
+    """Expand the function from its values at the `probes` and its Jacobians at the means.
 
     Returns its value at each mean (z, 1, K) and then, whitened: the slopes (z, d, K), the
     nonlinear terms, their mean (z, 1, K), the factor (z, z, K) of the innovation covariance, the

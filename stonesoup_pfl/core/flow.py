@@ -124,7 +124,7 @@ def linearisation(measured: Array, values: Array, jacobians: Array, factors: Arr
     return slopes, targets
 
 
-@compiled
+@inner
 def whole_step(slopes: Array, targets: Array, terms: Array, previous_means: Array,
                previous_covars: Array, widen: bool, tolerance: float,
                ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
@@ -153,6 +153,18 @@ def whole_step(slopes: Array, targets: Array, terms: Array, previous_means: Arra
         found += stale > tolerance * (1 + widen * remaining[k])
         remaining[k] += stale
     return means, maps, covars, log_mapping, log_evidence, remaining, unsettled[:found]
+
+
+@compiled
+def first_step(kernels: Array, detections: Array, values: Array, predicted: Array, slopes: Array,
+               terms: Array, whitener: Array, periodic: Array, widen: bool, tolerance: float,
+               ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    """Each pair's `whole_step`, under its `first_linearisation`."""
+    slopes, targets = first_linearisation(
+        kernels, detections, values, predicted, slopes, whitener, periodic)
+    _, size, count = slopes.shape
+    return whole_step(slopes, targets, take(terms, kernels), np.zeros((size, 1, count)),
+                      identities(size, count), widen, tolerance)
 
 
 @compiled

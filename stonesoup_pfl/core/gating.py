@@ -2,11 +2,11 @@
 import numpy as np
 
 from .expansion import wrap
-from .jit import Array, compiled, inner
+from .jit import Array, compiled, scalar
 
 
-@inner
-def _first_not_below(ordered: Array, value: float) -> int:
+@scalar
+def first_not_below(ordered: Array, value: float) -> int:
     low, high = 0, len(ordered)
     while low < high:
         middle = (low + high) // 2
@@ -19,12 +19,12 @@ def _first_not_below(ordered: Array, value: float) -> int:
 
 @compiled
 def gate(values: Array, predicted: Array, bias: Array, spread: Array, whitener: Array,
-         periodic: Array, threshold: float) -> tuple[Array, Array, Array]:
-    """Return each pair's kernel, its detection, and its log density in whitened units.
+         periodic: Array, threshold: float, log_scale: float) -> tuple[Array, Array, Array]:
+    """Return each pair's kernel, its detection, and its log density.
 
     `values` (z, M) are sorted by their first row, so that a kernel visits only the detections
     near it. `bias` (z, 1, K) and the factors `spread` (z, z, K) may hold one entry for all
-    kernels. Pairs come out in order of kernel.
+    kernels. Pairs come out in order of kernel. `log_scale` is the whitener's log determinant.
     """
     rows, count = len(values), predicted.shape[2]
     starts, stops = np.empty(count, np.int64), np.empty(count, np.int64)
@@ -33,7 +33,7 @@ def gate(values: Array, predicted: Array, bias: Array, spread: Array, whitener: 
         own = 0 if shared else k
         centre = predicted[0, 0, k] + bias[0, 0, own] / whitener[0, 0]
         width = np.inf if periodic[0] else reach * spread[0, 0, own] / whitener[0, 0]
-        starts[k] = _first_not_below(ordered, centre - width)
+        starts[k] = first_not_below(ordered, centre - width)
         stops[k] = starts[k]
         while stops[k] < len(ordered) and ordered[stops[k]] <= centre + width:
             stops[k] += 1
@@ -44,7 +44,7 @@ def gate(values: Array, predicted: Array, bias: Array, spread: Array, whitener: 
     for k in range(count):
         if starts[k] == stops[k]:
             continue
-        own, log_peak = 0 if shared else k, 0.0
+        own, log_peak = 0 if shared else k, log_scale
         for i in range(rows):
             log_peak -= np.log(np.sqrt(2 * np.pi) * spread[i, i, own])
         for m in range(starts[k], stops[k]):

@@ -5,11 +5,11 @@ better assignment. Over many sensors and scans that locks in wrong ones.
 """
 import numpy as np
 
-from .association import sum_product
+from .association import log_add, sum_product
 from .jit import Array, Index, compiled, inner
 
 MOST_LOG_RATIO = 40.0  # a product of MOST_DETECTIONS larger ratios could overflow
-MOST_DETECTIONS = 16
+MOST_DETECTIONS, USUAL_DETECTIONS = 16, 10  # in a loop that is solved
 LEAST_SHARE = 1e-3  # of an object's best ratio: a weaker edge keeps its propagated message
 LEAST_RATIO = 0.1  # the weakest edge that is ever solved
 
@@ -66,8 +66,8 @@ def _chances_free(owners: Array, bits: Array, weights: Array,
     return chances, odds
 
 
-@compiled
-def solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
+@inner
+def _solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
                 log_kappa: Array, log_iota: Array, most: Index) -> None:
     """Make the messages exact, in place, in each loop of strong edges on up to `most` detections.
 
@@ -147,10 +147,40 @@ def _solve(objects: Array, detections: Array, log_ratios: Array, log_births: Arr
 
 
 @compiled
+def messages(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
+             tolerance: float, max_iterations: Index, most: Index) -> tuple[Array, Array]:
+    """Those of `sum_product`, made exact in each loop on up to `most` detections."""
+    log_kappa, log_iota = sum_product(
+        objects, detections, log_ratios, log_births, tolerance, max_iterations)
+    if len(objects) > 3 and most:
+        _solve_loops(objects, detections, log_ratios, log_births, log_kappa, log_iota, most)
+    return log_kappa, log_iota
+
+
+@compiled
 def log_free(objects: Array, detections: Array, log_ratios: Array, count: int) -> Array:
     """The log chance that the objects of these edges leave each of `count` detections."""
-    log_births = np.full(count, -np.inf)
-    log_kappa, log_iota = sum_product(
-        objects, detections, log_ratios, log_births, 1e-2, np.int64(50))
-    solve_loops(objects, detections, log_ratios, log_births, log_kappa, log_iota, np.int64(10))
-    return log_iota
+    return messages(objects, detections, log_ratios, np.full(count, -np.inf), 1e-2, np.int64(50),
+                    np.int64(USUAL_DETECTIONS))[1]
+
+
+@compiled
+def log_evidence(sides: Array, objects: Array, detections: Array, log_ratios: Array,
+                 count: int) -> Array:
+    """For each side, the log sum over all its associations, over the one in which all are missed.
+
+    `sides` (J) rise, and each has the `count` detections to itself. Objects are added one by one.
+    Propagation's own estimate would count only the best assignment in a tight loop, and so favour
+    objects that have been pushed apart.
+    """
+    result, first, start = np.zeros(sides[-1] + 1), 0, 0
+    while start < len(objects):
+        side, stop, gain = sides[objects[start]], start, 0.0
+        first = first if sides[objects[first]] == side else start
+        free = log_free(objects[first:start], detections[first:start], log_ratios[first:start],
+                        count)
+        while stop < len(objects) and objects[stop] == objects[start]:
+            gain = log_add(gain, log_ratios[stop] + free[detections[stop]])
+            stop += 1
+        result[side], start = result[side] + gain, stop
+    return result

@@ -132,20 +132,20 @@ def _keep_weighted(start: int, stop: int, source: tuple, target: int, out: tuple
 
 @compiled
 def merge(offsets: Array, weights: Array, means: Array, covars: Array, extras: Array,
-          merged: Array, threshold: float, limit: int, uniform: float,
+          log_odds: Array, least: float, threshold: float, limit: int, uniform: float,
           ) -> tuple[Array, Array, Array, Array, Array]:
     """Cut each object to `limit` kernels, and return the first five arguments anew.
 
-    In an object marked as `merged`, the heaviest kernel first absorbs those within a
-    Kullback-Leibler divergence of `threshold`, then the heaviest of the rest does, and so on.
-    `extras` (K, G) are averaged.
+    In an object whose existence is at least `least`, the heaviest kernel first absorbs those
+    within a Kullback-Leibler divergence of `threshold`, then the heaviest of the rest does, and
+    so on. `extras` (K, G) are averaged.
     """
     old = weights.copy(), means, covars, extras
     new = np.empty(len(weights)), np.empty(means.shape), np.empty(covars.shape), extras.copy()
     new_offsets = np.zeros(len(offsets), np.int64)
-    for j in range(len(merged)):
+    for j in range(len(log_odds)):
         source, start, stop, target = old, offsets[j], offsets[j + 1], new_offsets[j]
-        if merged[j] and stop - start > 1:
+        if stop - start > 1 and 1 / (1 + np.exp(-log_odds[j])) >= least:
             source, start, stop = new, target, _keep_weighted(start, stop, old, target, new)
             _merge_object(start, stop, new[0], new[1], new[2], new[3], threshold)
         if stop - start > limit:

@@ -10,6 +10,18 @@ SAMPLED_KERNELS = 8
 
 
 @inner
+def _squared_length(gap: Array, lower: Array) -> float:
+    """Whiten a gap in place, and return its square."""
+    total = 0.0
+    for a in range(len(gap)):
+        for b in range(a):
+            gap[a] -= lower[a, b] * gap[b]
+        gap[a] /= lower[a, a]
+        total += gap[a]**2
+    return total
+
+
+@inner
 def _is_near(means: Array, covars: Array, i: int, k: int, limit: float, summed: Array,
              lower: Array) -> bool:
     size = means.shape[1]
@@ -20,14 +32,20 @@ def _is_near(means: Array, covars: Array, i: int, k: int, limit: float, summed: 
         for b in range(size):
             summed[0, a, b] = covars[i, a, b] + covars[k, a, b]
     factorise(summed, np.int64(0), lower)
-    distance, scaled = 0.0, summed[0, 0]
     for a in range(size):
-        rest = means[i, a] - means[k, a]
-        for b in range(a):
-            rest -= lower[a, b] * scaled[b]
-        scaled[a] = rest / lower[a, a]
-        distance += scaled[a]**2
-    return distance <= limit
+        summed[0, 0, a] = means[i, a] - means[k, a]
+    return _squared_length(summed[0, 0], lower) <= limit
+
+
+@compiled
+def squared_lengths(gaps: Array, covars: Array) -> Array:
+    """Of each gap (J, K, n), under its row's covariance (J, n, n). The gaps are overwritten."""
+    result, lower = np.empty(gaps.shape[:2]), np.empty(covars.shape[1:])
+    for j in range(len(gaps)):
+        factorise(covars, np.int64(j), lower)
+        for k in range(gaps.shape[1]):
+            result[j, k] = _squared_length(gaps[j, k], lower)
+    return result
 
 
 @compiled

@@ -11,19 +11,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .expansion import wrap
-from .jit import Array, compiled_sums, scalar
+from .expansion import whiten
+from .gating import first_not_below, gate
+from .jit import Array, compiled, compiled_sums, scalar
+from .linalg import add_to, cholesky, gram, identities, multiply
+from .loops import log_free
 from .vectors import IDENTITY, ZERO, Matrix, Vector, affine, dot, plus, plus_outer, row_times
 
 #: A quadratic is a whitened value, 3 slopes, 6 second derivatives, and the variance of its error.
 SLOPES, BENDS, ERROR, QUADRATIC = 1, 4, 10, 11
-RADIUS = 1.85  # of u: it holds the cell's corners, and a path outside is some other cell's
+# A path beyond this radius in u is some other cell's. The cell's corners are at 1.6, but a line
+# or a surface that meets the cell nearly always comes nearer than that.
+RADIUS, SURFACE_RADIUS = 1.8, 1.4
 REACH = 3.5  # of the gate, in standard deviations of the noise and the errors
 BLURRED = 2.0  # with more variance than this from curvature, a path is fitted again
-VAGUE = 2.0  # a cell ignores a report whose best detection there would gain less
+VAGUE = 3.0  # a cell ignores a report whose best detection there would gain less
+TAKEN = 0.02  # a detection that known objects leave a smaller chance is not tried
 CLEAR = 1e-2  # odds above which a path that takes a detection does not also try a miss
 SURE = 1e6  # odds at which a path need go no further
-MOST_PATHS = 2_000_000
+MOST_WORK = 2_000_000  # detections tried, in all
 
 Gaussian = tuple[Vector, Matrix]
 
@@ -33,7 +39,7 @@ class Reports(NamedTuple):
 
     starts: Array  # (R + 1) of each one's detections
     rows: Array  # (R + 1), the same for its rows
-    values: Array  # (M, z), whitened, and in each report in order of their first row
+    values: Array  # (z, M), whitened, and in each report in order of their first row
     weights: Array  # (M): the chance of a detection, times the share left free, over clutter
     best_weights: Array  # (R)
     periods: Array  # (Z): of an angle, whitened, or 0
@@ -59,6 +65,39 @@ class Path(NamedTuple):
     hits: int
     report: int
     detection: int
+
+
+@compiled
+def enter(reports: Reports, report: int, values: Array, whitener: Array, periodic: Array,
+          log_clutter: Array, predicted: Array, jacobians: Array, factors: Array,
+          log_odds: Array) -> Array:
+    """Fill in one report. Returns the log chance that known objects leave each detection.
+
+    Those have Cholesky `factors` (d, d, J), and `log_odds` (J) of being detected. The function has
+    the values `predicted` (z, J) and these `jacobians` at their means.
+    """
+    (rows, count), start, log_scale = values.shape, reports.starts[report], 0.0
+    whitened = whiten(values.reshape((rows, 1, count)), whitener)
+    for row in range(rows):
+        log_scale += np.log(whitener[row, row])
+        if periodic[row]:
+            reports.periods[reports.rows[report] + row] = 2 * np.pi * whitener[row, row]
+        for m in range(count):
+            reports.values[row, start + m] = whitened[row, 0, m]
+    spread = gram(whiten(multiply(jacobians, factors), whitener))
+    add_to(spread, identities(rows, len(log_odds)), 1.0)
+    objects, detections, log_ratios = gate(
+        values, predicted.reshape((rows, 1, len(log_odds))), np.zeros((rows, 1, len(log_odds))),
+        cholesky(spread), whitener, periodic, (REACH + 1)**2 + rows, log_scale)
+    for e in range(len(objects)):
+        log_ratios[e] += log_odds[objects[e]] - log_clutter[detections[e]]
+    result = log_free(objects, detections, log_ratios, count)
+    for m in range(count):
+        weight = (1 - reports.misses[report]) * np.exp(log_scale - log_clutter[m])
+        free = np.exp(result[m])
+        reports.weights[start + m] = weight * free if free > TAKEN else 0.0
+        reports.best_weights[report] = max(reports.best_weights[report], weight)
+    return result
 
 
 @compiled_sums
@@ -105,7 +144,14 @@ def _linearise(quadratics: Array, row: int, cell: int,
 @scalar
 def _gap(value: float, predicted: float, period: float) -> float:
     gap = value - predicted
-    return wrap(gap * (2 * np.pi / period)) * (period / (2 * np.pi)) if period else gap
+    return gap - period * np.rint(gap / period) if period else gap
+
+
+@scalar
+def _is_home(fit: Gaussian) -> bool:
+    mean, covar = fit
+    is_point = covar[0][0] + covar[1][1] + covar[2][2] < 0.5
+    return dot(mean, mean) < (RADIUS if is_point else SURFACE_RADIUS)**2
 
 
 @scalar
@@ -117,7 +163,7 @@ def _condition(quadratics: Array, cell: int, reports: Reports, report: int, dete
         origin, slope, blur = _linearise(quadratics, row, cell, near)
         gain = affine(ZERO, covar, slope)
         variance = 1 + quadratics[row, cell, ERROR] + blur + dot(slope, gain)
-        gap = _gap(reports.values[detection, row - reports.rows[report]],
+        gap = _gap(reports.values[row - reports.rows[report], detection],
                    origin + dot(slope, mean), reports.periods[row])
         scaled = plus(ZERO, 1 / variance, gain)
         mean, covar = plus(mean, gap, scaled), plus_outer(covar, plus(ZERO, -1.0, scaled), gain)
@@ -135,7 +181,7 @@ def _refit(quadratics: Array, cell: int, reports: Reports, hits: Array, path: Pa
         fit, own, variances, blur = _condition(
             quadratics, cell, reports, hits[i, 0], hits[i, 1], path.fit, fit)
         distance, spread, blurs = distance + own, spread * variances, blurs + blur
-    density = np.exp(-distance / 2) / np.sqrt(spread) if dot(fit[0], fit[0]) < RADIUS**2 else 0.0
+    density = np.exp(-distance / 2) / np.sqrt(spread) if _is_home(fit) else 0.0
     return Path(fit, path.weight, density, blurs, path.hits, path.report, path.detection)
 
 
@@ -168,28 +214,38 @@ def _load(waiting: Array, at: int) -> Path:
 
 @scalar
 def _branch(quadratics: Array, cell: int, reports: Reports, report: int, path: Path, weight: float,
-            floor: float, waiting: Array, left: int) -> tuple[int, float]:
-    """Add the path with each detection that fits. Returns how many now wait, and the best gain."""
+            floor: float, waiting: Array, left: int) -> tuple[int, float, int]:
+    """Add the path with each detection that fits.
+
+    Returns how many now wait, the best gain, and how many detections were tried.
+    """
     row, (mean, covar), best = reports.rows[report], path.fit, 0.0
     origin, slope, blur = _linearise(quadratics, row, cell, path.fit)
     centre, period = origin + dot(slope, mean), reports.periods[row]
     spread, noise = abs(dot(slope, affine(ZERO, covar, slope))), 1 + quadratics[row, cell, ERROR]
-    width = RADIUS * np.sqrt(spread) + REACH * np.sqrt(noise + abs(blur))
+    radius = SURFACE_RADIUS if covar[0][0] + covar[1][1] + covar[2][2] > 1.5 else RADIUS
+    width = radius * np.sqrt(spread) + REACH * np.sqrt(noise + abs(blur))
     least = floor * np.sqrt(2 * np.pi * (spread + noise)) / (weight * path.density)
-    for m in range(reports.starts[report], reports.starts[report + 1]):
-        near = abs(_gap(reports.values[m, 0], centre, period)) < width
-        if not near & (reports.weights[m] > least):
+    start, stop = reports.starts[report], reports.starts[report + 1]
+    if not period:
+        start += first_not_below(reports.values[0, start:stop], centre - width)
+    m = start - 1
+    for m in range(start, stop):
+        gap = _gap(reports.values[0, m], centre, period)
+        if gap > width and not period:
+            break
+        if abs(gap) > width or reports.weights[m] < least:
             continue
         fit, distance, variances, blur = _condition(
             quadratics, cell, reports, report, m, path.fit, path.fit)
-        if dot(fit[0], fit[0]) < RADIUS**2:
+        if _is_home(fit):
             own = Path(fit, weight * reports.weights[m],
                        path.density * np.exp(-distance / 2) / np.sqrt(variances),
                        path.blur + blur, path.hits + 1, report, m)
             if own.weight * own.density > floor:
                 _store(waiting, left, own)
                 left, best = left + 1, max(best, own.weight * own.density)
-    return left, best
+    return left, best, 1 + m - start
 
 
 @scalar
@@ -208,7 +264,7 @@ def _note(found: Found, hits: Array, count: int, report: int, odds: float) -> No
 @scalar
 def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: float,
             found: Found, waiting: Array, hits: Array, most: int) -> int:
-    """Follow one cell's paths, depth first. Returns how many there were, or else `most`."""
+    """Follow one cell's paths, depth first. Returns the work done, which stops at `most`."""
     num_reports, left, count = len(reports.misses), 1, 0
     _store(waiting, 0, Path((ZERO, IDENTITY), 1.0, 1.0, 0.0, 0, -1, -1))
     while left and count < most:
@@ -228,8 +284,9 @@ def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: 
                 break
             audible = audible if reports.audible[report] < 0 else reports.audible[report]
             if not _is_vague(quadratics, cell, reports, report):
-                left, best = _branch(quadratics, cell, reports, report, path, weight * audible,
-                                     floor, waiting, left)
+                left, best, tried = _branch(quadratics, cell, reports, report, path,
+                                            weight * audible, floor, waiting, left)
+                count += tried
                 miss = 1 - audible + audible * reports.misses[report]
                 weight *= 0.0 if path.hits and rate * best > max(CLEAR, odds) else miss
                 audible *= reports.misses[report] / miss
@@ -243,7 +300,7 @@ def follow(quadratics: Array, reports: Reports, rate: float, floor: float, found
 
     Returns False if there were too many paths to finish.
     """
-    num_reports, room = len(reports.misses), MOST_PATHS
+    num_reports, room = len(reports.misses), MOST_WORK
     # A path waits only for those of later reports, so this is enough.
     waiting = np.empty((num_reports * len(reports.weights) + 1, 15))
     hits = np.empty((num_reports, 2), np.int64)

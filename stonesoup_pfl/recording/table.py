@@ -4,6 +4,7 @@ import re
 import unicodedata
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import NoReturn
@@ -119,9 +120,9 @@ class Table:
         """The column's cells as Python spells numbers. `related` columns share its marks."""
         cells = self.columns[column]
         related_cells = [self.columns[name] for name in {column, *related}]
-        if self.decimal_mark != ',' and not any(
-                ',' in cell or ' ' in cell or "'" in cell or not cell.isascii()
-                for own in related_cells for cell in own):
+        if self.decimal_mark != ',' and all(
+                text.isascii() and not re.search("[, ']", text)
+                for text in map(''.join, related_cells)):
             return cells
         marks = ({self.decimal_mark} if self.decimal_mark else
                  {_evident_mark(cell) for own in related_cells for cell in own} - {None})
@@ -147,8 +148,12 @@ class Table:
 
     def numbers(self, column: str, related: Sequence[str] = ()) -> np.ndarray:
         """The column as floats, with NaN for an empty cell."""
+        cells = self.plain_numbers(column, related)
+        if '_' not in ''.join(cells):  # which Python would take for a thousands separator
+            with suppress(ValueError):
+                return np.fromiter(map(float, cells), float, len(cells))
         values = np.full(len(self), np.nan)
-        for row, cell in enumerate(self.plain_numbers(column, related)):
+        for row, cell in enumerate(cells):
             try:
                 values[row] = float(cell.replace('_', '?'))
             except ValueError:
