@@ -25,6 +25,7 @@ WITHOUT = {
     'merging': {'reducer': pfl.KernelResampler(200)},
     'tiles': {'initiator.representation': 'samples', 'initiator.num_tiles': 100},
     'discount': {'initiator.discount_misses': False},
+    'screen': {'initiator.screen_cells': 0},
     'review': {'initiator.review_kernels': 0},
     'one-step': {'updater.proposal.pseudo_times': np.geomspace(1e-7, 1, 20)},
     'adaptive': {'updater.adaptive': False},

@@ -34,10 +34,12 @@ class UniformBirthDensity(Base):
 
     def _kernels(self, centres: Array, stds: Array) -> tuple[Array, Array]:
         """Means (K, n) and covariances (K, n, n), from centres and widths on the mapped axes."""
-        means, spreads = np.zeros((2, len(centres), self.ndim))
-        spreads[:, np.delete(np.arange(self.ndim), list(self.mapping))] = self.other_std
-        means[:, list(self.mapping)], spreads[:, list(self.mapping)] = centres, stds
-        return means, spreads[..., None]**2 * np.eye(self.ndim)
+        size, mapped = self.ndim, list(self.mapping)
+        means, covars = np.zeros((len(centres), size)), np.zeros((len(centres), size, size))
+        others = [axis for axis in range(size) if axis not in mapped]
+        means[:, mapped], covars[:, mapped, mapped] = centres, stds**2
+        covars[:, others, others] = np.square(self.other_std)
+        return means, covars
 
     def _moments(self) -> tuple[Array, Array]:
         return self._kernels(self.region.mean(axis=1)[None], np.ptp(self.region, axis=1) / 12**0.5)

@@ -150,7 +150,7 @@ class PotentialObjectInitiator(Initiator):
 
     def _undetected(self, missed: Array, audibility: Array) -> Undetected | None:
         """From the backlog that earlier scans have left."""
-        return (Undetected(self._tiler().places, 1 + missed, audibility)
+        return (Undetected(self._tiler().places, 1 + missed, audibility, {})
                 if self.discount_misses else None)
 
     def _will_review(self, reports: Sequence[Report], time: datetime.datetime) -> bool:

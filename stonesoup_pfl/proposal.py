@@ -156,7 +156,7 @@ class EDHProposal(KernelProposal):
         for _ in range(self.max_steps - 1):
             points, factors = flow.linearisation_points(active, centres, all_factors, plan.means)
             active = flow.repeat_step(
-                active, model.values(points), model.jacobians(points, factors), factors, measured,
+                active, *model.values_and_jacobians(points, points, factors), factors, measured,
                 terms, model.whitener, model.periodic, widen, tolerance, *plan)
             if not len(active):
                 break

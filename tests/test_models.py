@@ -1,4 +1,6 @@
 """Batch forms of measurement models, against the models' own functions."""
+import warnings
+
 import numpy as np
 import pytest
 from helpers import T0, at, hypothesis
@@ -11,6 +13,7 @@ from stonesoup.types.prediction import GaussianStatePrediction
 from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
+from stonesoup_pfl.batch.calling import Context, StateFunction
 from stonesoup_pfl.batch.models import batch_model
 from stonesoup_pfl.models import LaggedTDOAModel
 
@@ -54,12 +57,15 @@ COMPILED = [
                                           velocity=StateVector([1, 2, 3])),
     nonlinear.CartesianToBearingRangeRate2D(6, (0, 2), np.eye(3), **PLANE),
     nonlinear.CartesianToElevationBearingRangeRate(6, (0, 2, 4), np.eye(4), **SPACE),
+    nonlinear.CartesianToAzimuthElevationRange(6, (0, 2, 4), np.eye(3), **SPACE),
+    nonlinear.CartesianToElevationRateBearingRateRangeRate(6, (0, 2, 4), np.eye(6), **SPACE,
+                                                           velocity=StateVector([1, 2, 3])),
+    nonlinear.RangeRangeRateBinning(6, (0, 2, 4), np.eye(4), 3.0, 1.0, **SPACE),
     nonlinear.CombinedReversibleGaussianMeasurementModel([
         nonlinear.CartesianToBearingRange(6, (0, 2), np.eye(2), **PLANE),
         LinearGaussian(6, (4,), np.eye(1))])]
 CALLED = [OneAtATime(6, (0, 2), np.eye(2)), Doubled(6, (0, 2, 4), np.eye(2), RECEIVERS, 3.0),
-          DoubledRange(6, (0, 2), np.eye(2)),
-          nonlinear.CartesianToAzimuthElevationRange(6, (0, 2, 4), np.eye(3))]
+          DoubledRange(6, (0, 2), np.eye(2))]
 
 
 @pytest.mark.parametrize('model', COMPILED + CALLED, ids=lambda model: type(model).__name__)
@@ -76,6 +82,26 @@ def test_batch_values_and_jacobians_are_the_models_own(model):
     found = np.zeros(expected.shape)
     found[:, batch.axes] = batch.jacobians(points, np.eye(len(points))[..., None].repeat(5, 2))
     assert found == pytest.approx(expected, abs=1e-5)
+
+
+def test_bearings_are_the_librarys_to_rounding():
+    points = np.random.default_rng(0).normal(size=(2, 2000)) * np.logspace(-8, 8, 2000)
+    points[:, :5] = [[1, -1, 0, 0, 0], [0, 0, 1, -1, 0]]
+    points[1, 5:500] *= 1e-9
+    found = batch_model(nonlinear.Cartesian2DToBearing(2, (0, 1), np.eye(1))).values(points)
+    assert found[0] == pytest.approx(np.arctan2(points[1], points[0]), rel=2e-15, abs=0)
+
+
+def test_a_function_of_one_state_is_named_once_when_it_has_become_slow():
+    def north_only(state):
+        return 0.9 if state.state_vector[0, 0] > 0 else 0.0
+
+    function, states = StateFunction(north_only, Context()), np.linspace(-1, 1, 6000)[None]
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter('always')
+        counts = [(function(states), len(said))[1] for _ in range(3)]
+    assert counts == [0, 1, 1]
+    assert 'north_only' in str(said[0].message) and 'vectorise' in str(said[0].message)
 
 
 def test_delay_and_range_follow_their_definitions():

@@ -1,6 +1,10 @@
 """Call a user's function of a state as Stone Soup would, but on many states at once."""
 import datetime
+import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import partial
+from inspect import unwrap
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -14,6 +18,8 @@ from .._angles import Angles
 from ..core.jit import Array
 
 WRONG_SHAPE = (ValueError, TypeError, IndexError, AttributeError)
+MANY_CALLS = 10_000  # which take about a second
+_single_calls: Counter[object] = Counter()
 
 
 class Context(NamedTuple):
@@ -34,6 +40,20 @@ def inherits(instance: object, parent: type, *methods: str) -> bool:
         for name in methods)
 
 
+def _count_single_calls(function: Callable[..., ArrayLike], count: int) -> None:
+    """Warn once about a function that has become the bottleneck."""
+    function = unwrap(function.func if isinstance(function, partial) else function)
+    key = getattr(function, '__code__', type(function))  # which a new closure or instance shares
+    before, _single_calls[key] = _single_calls[key], _single_calls[key] + count
+    if before < MANY_CALLS <= before + count:
+        name = getattr(function, '__qualname__', type(function).__name__)
+        warnings.warn(
+            f'{name} works on only one state at a time, so it has been called {MANY_CALLS:,} '
+            'times, which is slow. To vectorise it, let it take a state whose state_vector has '
+            'many columns, and give a result for each: use state_vector[0, :] and numpy, in place '
+            'of state_vector[0, 0], math and if', stacklevel=1)
+
+
 class StateFunction:
     """Maps states (n, K) to floats (rows, K): in one call, or one by one if the function needs."""
 
@@ -52,6 +72,7 @@ class StateFunction:
                 return values
         if self.takes_batches:
             return self._call(states, StateVectors)
+        _count_single_calls(self.function, states.shape[1])
         return np.hstack([self._alone(column[:, None]) for column in states.T])
 
     def _call(self, states: Array, vector: type[np.ndarray]) -> Array:

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections import UserDict
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, wraps
 
 import numpy as np
 from scipy.special import ndtr
@@ -111,7 +111,7 @@ def _view(sensor: Sensor, model: MeasurementModel, context: Context) -> View:
 
 def _point_test(sensor: Sensor, model: MeasurementModel) -> Callable[[GroundTruthState], float]:
     if isinstance(sensor, SimpleSensor):
-        return lambda state: sensor.is_detectable(state, model)
+        return wraps(sensor.is_detectable)(lambda state: sensor.is_detectable(state, model))
     if hasattr(sensor, 'is_detectable'):
         return sensor.is_detectable
     steady = copy.copy(sensor)  # an AESARadar, whose fluctuations would use global random numbers

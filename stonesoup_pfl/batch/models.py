@@ -17,12 +17,21 @@ from scipy.linalg import solve_triangular
 from stonesoup.models.base import GaussianModel, LinearModel
 from stonesoup.models.measurement import MeasurementModel, nonlinear
 from stonesoup.models.measurement.linear import LinearGaussian
-from stonesoup.types.angle import Bearing, Elevation
+from stonesoup.types.angle import Azimuth, Bearing, Elevation
 
 from .. import _angles, _checks
 from .._angles import Angles
-from ..core import geometry
-from ..core.geometry import BEARING, ELEVATION, RANGE, RANGE_RATE
+from ..core import differences, geometry
+from ..core.geometry import (
+    ACROSS,
+    BEARING,
+    BEARING_RATE,
+    ELEVATION,
+    ELEVATION_RATE,
+    RANGE,
+    RANGE_RATE,
+    UP,
+)
 from ..core.jit import Array
 from ..models import LaggedTDOAModel, RangeMeasurementModel, TDOAMeasurementModel, _ReceiverModel
 from .calling import NO_CONTEXT, Context, StateFunction, inherits
@@ -37,10 +46,15 @@ SPHERICAL_ROWS = {
     nonlinear.CartesianToBearingRangeRate: (BEARING, RANGE, RANGE_RATE),
     nonlinear.CartesianToElevationBearingRangeRate: (ELEVATION, BEARING, RANGE, RANGE_RATE),
     nonlinear.CartesianToBearingRangeRate2D: (BEARING, RANGE, RANGE_RATE),
+    nonlinear.CartesianToAzimuthElevationRange: (ACROSS, UP, RANGE),
+    nonlinear.CartesianToElevationRateBearingRateRangeRate: (
+        ELEVATION, BEARING, RANGE, ELEVATION_RATE, BEARING_RATE, RANGE_RATE),
+    # It puts only its noisy measurements into bins.
+    nonlinear.RangeRangeRateBinning: (ELEVATION, BEARING, RANGE, RANGE_RATE),
 }
 PLANAR = (nonlinear.Cartesian2DToBearing, nonlinear.CartesianToBearingRange,
           nonlinear.CartesianToBearingRangeRate2D)
-ROW_TYPES = {BEARING: Bearing, ELEVATION: Elevation}
+ROW_TYPES = {BEARING: Bearing, ELEVATION: Elevation, ACROSS: Azimuth, UP: Elevation}
 SETTLED_BY_PROPERTIES = {*SPHERICAL_ROWS, Combination, LinearGaussian, TDOAMeasurementModel,
                          LaggedTDOAModel, RangeMeasurementModel}
 METHODS = frozenset(('function', '_function', 'covar', 'matrix'))
@@ -64,13 +78,22 @@ def check_noise(model: MeasurementModel) -> None:
         noise_of(model, NO_CONTEXT)
 
 
-def noise_of(model: MeasurementModel, context: Context) -> Array:
+def noise_of(model: MeasurementModel, context: Context) -> tuple[Array, Array, float]:
+    """The noise's Cholesky factor, that one's inverse, and the inverse's log determinant."""
     noise, shape = np.array(model.covar(**context.keywords), dtype=float), (model.ndim_meas,) * 2
     name = f'the noise covariance of {type(model).__name__}'
     if noise.shape != shape:
         raise ValueError(f'{name} must be shaped {shape}, not {noise.shape}')
+    return _factors(name, noise.tobytes(), len(noise))
+
+
+@lru_cache(maxsize=1024)
+def _factors(name: str, content: bytes, size: int) -> tuple[Array, Array, float]:
+    noise = np.frombuffer(content).reshape(size, size)
     _checks.covariances(name, noise[None], definite=True)
-    return noise
+    factor = np.linalg.cholesky(noise)
+    whitener = np.ascontiguousarray(solve_triangular(factor, np.eye(size), lower=True))
+    return factor, whitener, float(np.log(whitener.diagonal()).sum())
 
 
 class Stages(NamedTuple):
@@ -90,11 +113,8 @@ class BatchModel:
                  angles: Angles = ()) -> None:
         self.name, self.ndim_state, rows = type(model).__name__, model.ndim_state, model.ndim_meas
         self.axes = np.array(axes, dtype=np.int64) % self.ndim_state
-        self.noise_factor = np.linalg.cholesky(noise_of(model, context))
-        self.whitener = np.ascontiguousarray(
-            solve_triangular(self.noise_factor, np.eye(rows), lower=True))
-        #: Turns a log density in whitened units into one in the measurement's own.
-        self.log_scale = float(np.log(self.whitener.diagonal()).sum())
+        #: `log_scale` turns a log density in whitened units into one in the measurement's own.
+        self.noise_factor, self.whitener, self.log_scale = noise_of(model, context)
         self.angles: Angles = ()
         self.periodic = np.zeros(rows, bool)
         self._add_angles(angles)
@@ -120,6 +140,11 @@ class BatchModel:
     def jacobians(self, points: Array, factors: Array) -> Array:
         """Its Jacobian, (z, d, K). `factors` (d, d, K) give the scale on which it matters."""
         raise NotImplementedError
+
+    def values_and_jacobians(self, probes: Array, points: Array,
+                             factors: Array) -> tuple[Array, Array]:
+        """`values` at the `probes`, and `jacobians` at the `points`."""
+        return self.values(probes), self.jacobians(points, factors)
 
     def stages(self) -> Stages | None:
         """Whole stages that have this model compiled into them, if there are any."""
@@ -202,8 +227,7 @@ class Spherical(BatchModel):
 
     def jacobians(self, points: Array, factors: Array) -> Array:
         local = geometry.affine(self.rotation, self.origin, points)
-        return np.einsum('zak,ad->zdk', geometry.spherical_jacobians(local, self.rows),
-                         self.rotation, order='C')
+        return geometry.spherical_jacobians(local, self.rows, self.rotation)
 
     def coordinates(self, rows: Sequence[int], points: Array) -> tuple[Array, Array]:
         """Values and Jacobians of any of the sensor's spherical coordinates, measured or not."""
@@ -240,7 +264,7 @@ class Called(BatchModel):
     """Any model, through its own `function`. A trial finds the axes that it reads."""
 
     def __init__(self, model: MeasurementModel, context: Context) -> None:
-        size, self.function = model.ndim_state, StateFunction(model.function, context)
+        size, self.function = model.ndim_state, _function_of(model, context)
         try:
             with np.errstate(all='ignore'):
                 values = self.function(_trial_states(size)).reshape(-1, size + 1, 3)
@@ -268,16 +292,22 @@ class Called(BatchModel):
         return values
 
     def jacobians(self, points: Array, factors: Array) -> Array:
-        # Central differences on the kernel's own scale stay accurate at any distance from 0.
-        size, count = points.shape
-        steps = 1e-3 * np.sqrt((factors**2).sum(axis=1)) + 1e-12 * (np.abs(points) + 1e-3)
-        shifts = np.eye(size)[..., None] * steps
-        above, below = points[:, None] + shifts, points[:, None] - shifts
-        values = self.values(np.concatenate((above, below), axis=1).reshape(size, -1))
-        values = values.reshape(len(values), 2, size, count)
-        rises = values[:, 0] - values[:, 1]
-        rises[self.periodic] = _angles.wrap(rises[self.periodic])
-        return rises / np.einsum('ddk->dk', above - below)
+        return self.values_and_jacobians(np.empty((len(points), 0)), points, factors)[1]
+
+    def values_and_jacobians(self, probes: Array, points: Array,
+                             factors: Array) -> tuple[Array, Array]:
+        """In one call of the function."""
+        values = self.values(differences.with_steps(probes, points, factors))
+        return differences.slopes(values, points, factors, self.periodic)
+
+
+def _function_of(model: MeasurementModel, context: Context) -> StateFunction:
+    if not inherits(model, nonlinear._AngleNonLinearGaussianMeasurement, 'function'):
+        return StateFunction(model.function, context)
+    # That would only turn each angle into an object, at many times the cost of the rest.
+    function = StateFunction(model._function, context)
+    function.angles = _angles.angles_of(model._typed_vector())
+    return function
 
 
 @lru_cache

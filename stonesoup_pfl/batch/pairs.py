@@ -42,9 +42,9 @@ def expand(model: BatchModel, means: Array, covars: Array) -> Expansion:
                          np.zeros((rows, 1, 1)), np.eye(rows).reshape(rows, rows, 1),
                          np.zeros(len(means)), np.zeros(len(means)))
     centres, factors, points = expansion.probes(means, covars, model.axes)
+    values, jacobians = model.values_and_jacobians(points, centres[:, 0], factors)
     return Expansion(centres, factors, *expansion.predict_measurements(
-        model.values(points), model.jacobians(centres[:, 0], factors), factors, model.whitener,
-        model.periodic))
+        values, jacobians, factors, model.whitener, model.periodic))
 
 
 class Posterior(NamedTuple):

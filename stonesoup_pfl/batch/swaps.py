@@ -161,8 +161,8 @@ def start(trials: Trials | None, beliefs: Beliefs, certain: Array, taken: list[C
 def promote(trials: Trials, beliefs: Beliefs) -> tuple[list[Rival], Trials]:
     """Make a rival of each pair's best swap that has parted from its tracks, and is still likely.
 
-    A trial sees only the detections that the tracks chose, which flatters them. Also returns the
-    trials of the other pairs.
+    A trial sees only the detections that the tracks chose, and is the best of several, so its
+    score earns no lead. Also returns the trials of the other pairs.
     """
     size = trials.means.shape[2]
     distances = squared_distances(
@@ -176,5 +176,5 @@ def promote(trials: Trials, beliefs: Beliefs) -> tuple[list[Rival], Trials]:
             kept &= (trials.keys[:, :2] != pair).any(axis=1)
             found.append(Rival(pair, beliefs.having(pair).pooled()._replace(
                 means=trials.means[best, 2:].copy(), covars=trials.covars[best, 2:].copy()),
-                float(trials.scores[best])))
+                min(float(trials.scores[best]), 0.0)))
     return found, trials.take(kept)

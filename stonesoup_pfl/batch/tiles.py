@@ -54,17 +54,20 @@ def tile(density: Density, model: BatchModel, budget: int) -> Beliefs:
     tiles = Beliefs.from_state(density)
     while not tiles.are_particles:
         expanded = expand(model, tiles.means, tiles.covars)
-        chosen = _neediest(tiles.weights, expanded, (budget - len(tiles.weights)) // 2)
+        chosen = _neediest(_needs(tiles.weights, expanded), (budget - len(tiles.weights)) // 2)
         if not len(chosen):
             break
         tiles = split(tiles, model, expanded, chosen)
     return tiles
 
 
-def _neediest(weights: Array, expanded: Expansion, room: int) -> Array:
+def _needs(weights: Array, expanded: Expansion) -> Array:
+    return expanded.nonlinear_shares * np.cbrt(weights) * (expanded.nonlinear_variances > 0.1)
+
+
+def _neediest(need: Array, room: int) -> Array:
     """Indices of the tiles to divide next: at most `room`, and none that is linear enough."""
-    need = expanded.nonlinear_shares * np.cbrt(weights) * (expanded.nonlinear_variances > 0.1)
-    order = np.argsort(-need, kind='stable')[:max(min(room, len(weights) // 4 + 1), 0)]
+    order = np.argsort(-need, kind='stable')[:max(min(room, len(need) // 4 + 1), 0)]
     return np.sort(order[need[order] > 0])
 
 
@@ -80,20 +83,24 @@ def cells(region: Array, least: int) -> tuple[Array, Array]:
 def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> Beliefs:
     lengths = np.ptp(density.region, axis=1)
     centres, sizes = cells(density.region, min(FIRST_CELLS, budget // 2))
-    # A cell is halved on its long sides only, so that a thin region gets no needless layers.
+    corners = np.array(list(product((False, True), repeat=len(lengths))))
+    need, new = np.empty(len(sizes)), np.ones(len(sizes), bool)
     while True:
         weights = sizes.prod(axis=1) / lengths.prod()
-        tiles = Beliefs.of_one(weights, *density._kernels(centres, OVERLAP * sizes))
-        chosen = _neediest(weights, expand(model, tiles.means, tiles.covars),
-                           (budget - len(weights)) // (2**len(lengths) - 1))
+        need[new] = _needs(
+            weights[new], expand(model, *density._kernels(centres[new], OVERLAP * sizes[new])))
+        chosen = _neediest(need, (budget - len(weights)) // (len(corners) - 1))
         if not len(chosen):
-            return tiles
-        halved = np.zeros(sizes.shape, bool)
-        halved[chosen] = sizes[chosen] > 0.5 * sizes[chosen].max(axis=1, keepdims=True)
-        corners = np.array(list(product((False, True), repeat=len(lengths))))
-        cell, corner = np.nonzero((halved[:, None] | ~corners).all(axis=2))
-        centres = centres[cell] + (corners[corner] - 0.5) * (halved * sizes / 2)[cell]
-        sizes = (sizes / (1 + halved))[cell]
+            return Beliefs.of_one(weights, *density._kernels(centres, OVERLAP * sizes))
+        # A cell is halved on its long sides only, so that a thin region gets no needless layers.
+        halved = sizes[chosen] > 0.5 * sizes[chosen].max(axis=1, keepdims=True)
+        parent, corner = np.nonzero((halved[:, None] | ~corners).all(axis=2))
+        copies = np.ones(len(sizes), int)
+        copies[chosen] = np.bincount(parent)
+        centres, sizes, need, new = (
+            own.repeat(copies, axis=0) for own in (centres, sizes, need, copies > 1))
+        centres[new] += (corners[corner] - 0.5) * halved[parent] * sizes[new] / 2
+        sizes[new] /= 1 + halved[parent]
 
 
 class Tiler:

@@ -15,9 +15,13 @@ class Undetected(NamedTuple):
     places: Array  # (L, n)
     backlog: Array  # (L) or (1), before any report of this scan, and with its births
     audibility: Array  # (G): taken to be the long-run one at the start of every scan
+    known: dict[Report, Array | float]  # each one's chance of a detection at the places
 
     def _prob_detect(self, report: Report) -> Array | float:
-        return report.prob_detect(self.places, np.empty((len(self.places), 0, 0)))
+        if report not in self.known:
+            no_covars = np.empty((len(self.places), 0, 0))
+            self.known[report] = report.prob_detect(self.places, no_covars)
+        return self.known[report]
 
     def facing(self, report: Report) -> float:
         """The mean backlog where a report's sensor looks."""

@@ -8,7 +8,8 @@ from . import fused
 from .jit import Array, compiled, compiled_sums, inlined, scalar
 from .vectors import ZERO, Vector, dot, padded, plus
 
-ELEVATION, BEARING, RANGE, RANGE_RATE = range(4)
+#: What a sensor may measure. The last two are the angles whose sines are x and y over the range.
+ELEVATION, BEARING, RANGE, RANGE_RATE, ELEVATION_RATE, BEARING_RATE, ACROSS, UP = range(8)
 TINY = 1e-150  # keeps a point that lies on a sensor from dividing by zero
 
 #: Both receivers, the second minus the first over the speed, and one over the speed.
@@ -103,50 +104,96 @@ def sample_delay(receivers: Array, speed: float, whitener: float, centres: Array
                         measured, means, maps, log_mapping, draws)
 
 
+@scalar
+def _arctan2(y: float, x: float) -> float:
+    """Within 1e-15. The library's does not vectorise. This halves the angle three times."""
+    tangent = abs(y) / (np.sqrt(x * x + y * y) + abs(x) + TINY)
+    tangent /= 1 + np.sqrt(1 + tangent * tangent)
+    tangent /= 1 + np.sqrt(1 + tangent * tangent)
+    series = 0.0
+    for power in range(21, 0, -2):
+        series = 1 / power - tangent * tangent * series
+    angle = 8 * tangent * series
+    return np.copysign(np.pi - angle if x < 0 else angle, y)
+
+
+@scalar
+def _rate(row: int, place: Vector, velocity: Vector) -> tuple[float, Vector, Vector]:
+    """A rate, and its gradients in the position and in the velocity."""
+    (x, y, z), (u, v, w) = place, velocity
+    level = x * x + y * y + TINY
+    slant = level + z * z
+    if row == RANGE_RATE:
+        along = plus(ZERO, 1 / np.sqrt(slant), place)
+        rate = dot(along, velocity)
+        return rate, plus(plus(ZERO, 1 / np.sqrt(slant), velocity), -rate / slant, place), along
+    if row == BEARING_RATE:
+        rate = (v * x - u * y) / level
+        return (rate, ((v - 2 * x * rate) / level, (-u - 2 * y * rate) / level, 0.0),
+                (-y / level, x / level, 0.0))
+    scale, outward = 1 / (np.sqrt(level) * slant), x * u + y * v
+    rate, bend = (w * level - z * outward) * scale, 1 / level + 2 / slant
+    return (rate, ((2 * w * x - z * u) * scale - rate * bend * x,
+                   (2 * w * y - z * v) * scale - rate * bend * y,
+                   -outward * scale - 2 * rate * z / slant),
+            (-x * z * scale, -y * z * scale, level * scale))
+
+
+@scalar
+def _angle_gradient(row: int, place: Vector) -> Vector:
+    """Of any of the angles that rise from a plane: the elevation, `ACROSS` or `UP`."""
+    axis = (1.0 * (row == ACROSS), 1.0 * (row == UP), 1.0 * (row == ELEVATION))
+    height = dot(axis, place)
+    flat = plus(place, -height, axis)
+    level = dot(flat, flat) + TINY
+    scale = 1 / (np.sqrt(level) * (level + height * height))
+    return plus(plus(ZERO, level * scale, axis), -height * scale, flat)
+
+
 @compiled
 def spherical(local: Array, rows: Array) -> Array:
-    """The chosen rows of (elevation, bearing, range, range rate), shaped (z, K).
+    """The chosen `rows` of what a sensor may measure, shaped (z, K).
 
     `local` is in the sensor's frame: three rows of position, then three of velocity if needed.
     """
-    result = np.empty((len(rows), local.shape[1]))
-    for row in range(len(rows)):
-        for k in range(local.shape[1]):
-            x, y, z = local[0, k], local[1, k], local[2, k]
-            if rows[row] == ELEVATION:
-                result[row, k] = np.arctan2(z, np.sqrt(x * x + y * y))
-            elif rows[row] == BEARING:
-                result[row, k] = np.arctan2(y, x)
-            elif rows[row] == RANGE:
-                result[row, k] = np.sqrt(x * x + y * y + z * z)
-            else:
-                result[row, k] = ((x * local[3, k] + y * local[4, k] + z * local[5, k])
-                                  / np.sqrt(x * x + y * y + z * z + TINY))
+    result, count = np.empty((len(rows), local.shape[1])), local.shape[1]
+    for i, row in enumerate(rows):
+        if row == BEARING:
+            for k in range(count):
+                result[i, k] = _arctan2(local[1, k], local[0, k])
+        elif row == RANGE:
+            for k in range(count):
+                result[i, k] = np.sqrt(local[0, k]**2 + local[1, k]**2 + local[2, k]**2)
+        elif row in (ELEVATION, ACROSS, UP):
+            up, first, second = (2, 0, 1) if row == ELEVATION else (row - ACROSS, UP - row, 2)
+            for k in range(count):
+                result[i, k] = _arctan2(
+                    local[up, k], np.sqrt(local[first, k]**2 + local[second, k]**2))
+        else:
+            for k in range(count):
+                result[i, k] = _rate(row, padded(local[:3, k]), padded(local[3:, k]))[0]
     return result
 
 
 @compiled
-def spherical_jacobians(local: Array, rows: Array) -> Array:
-    result = np.zeros((len(rows), local.shape[0], local.shape[1]))
-    for row in range(len(rows)):
+def spherical_jacobians(local: Array, rows: Array, rotation: Array) -> Array:
+    """(z, d, K), for `local` coordinates that are this `rotation` of the state's."""
+    result = np.zeros((len(rows), rotation.shape[1], local.shape[1]))
+    for i, row in enumerate(rows):
         for k in range(local.shape[1]):
-            x, y, z = local[0, k], local[1, k], local[2, k]
-            level = x * x + y * y + TINY
-            slant = level + z * z
-            if rows[row] == ELEVATION:
-                scale = 1 / (np.sqrt(level) * slant)
-                result[row, 0, k], result[row, 1, k] = -x * z * scale, -y * z * scale
-                result[row, 2, k] = level * scale
-            elif rows[row] == BEARING:
-                result[row, 0, k], result[row, 1, k] = -y / level, x / level
-            elif rows[row] == RANGE:
-                for i in range(3):
-                    result[row, i, k] = local[i, k] / np.sqrt(slant)
+            place, by_velocity = padded(local[:3, k]), ZERO
+            if row == BEARING:
+                level = place[0]**2 + place[1]**2 + TINY
+                by_place = -place[1] / level, place[0] / level, 0.0
+            elif row == RANGE:
+                by_place = plus(ZERO, 1 / np.sqrt(dot(place, place) + TINY), place)
+            elif row in (ELEVATION, ACROSS, UP):
+                by_place = _angle_gradient(row, place)
             else:
-                along = (x * local[3, k] + y * local[4, k] + z * local[5, k]) / slant
-                for i in range(3):
-                    result[row, i, k] = (local[3 + i, k] - along * local[i, k]) / np.sqrt(slant)
-                    result[row, 3 + i, k] = local[i, k] / np.sqrt(slant)
+                _, by_place, by_velocity = _rate(row, place, padded(local[3:, k]))
+            for axis in range(rotation.shape[1]):
+                result[i, axis, k] = dot(by_place, padded(rotation[:3, axis])) + (
+                    dot(by_velocity, padded(rotation[3:, axis])) if len(rotation) > 3 else 0.0)
     return result
 
 
