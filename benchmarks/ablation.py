@@ -5,21 +5,25 @@ processor time over the default's. `python benchmarks/ablation.py [RUNS [NAME ..
 """
 import sys
 import time
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
 from scipy.stats import t as student
-from stonesoup.measures import Euclidean
 from stonesoup.metricgenerator.ospametric import OSPAMetric
+from stonesoup.models.measurement.nonlinear import Cartesian2DToBearing
+from stonesoup.types.angle import Bearing
+from stonesoup.types.array import StateVector
+from stonesoup.types.detection import Detection, MissedDetection
 from stonesoup.types.groundtruth import GroundTruthState
 from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl.study import Scenario
-from stonesoup_pfl.study.scenario import FIRST_ARRAY
+from stonesoup_pfl.study.scenario import FIRST_ARRAY, STEP
 
 SCANS = 35
-OSPA = OSPAMetric(c=50, p=1, measure=Euclidean((0, 2, 4)))
+OSPA = OSPAMetric(c=50, p=1)
 HYPOTHESISER = 'data_associator.hypothesiser'
 WITHOUT = {
     'merging': {'reducer': pfl.KernelResampler(200)},
@@ -40,7 +44,7 @@ def hard(seed):
     """The paper's objects, with its worst noise, clutter and detection all at once."""
     scenario = Scenario(noise_std=2e-6, clutter_rate=10, prob_detect=0.85, num_scans=SCANS)
     simulation = scenario.simulate(seed)
-    return scenario, [(now, found, simulation.truth_at(now)) for now, found in simulation]
+    return scenario.tracker, [(now, found, simulation.truth_at(now)) for now, found in simulation]
 
 
 def pod(seed):
@@ -70,12 +74,37 @@ def drift(places, last_birth, num_scans, generator, seed):
         pushes = generator.normal(0, scenario.acceleration_std, places.shape)
         pushes[births > scan] = 0
         places, speeds = places + speeds + pushes / 2, speeds + pushes
-    return scenario, scans
+    return scenario.tracker, scans
 
 
-def score(scenario, scans, changes):
+def in_turn(seed):
+    """Three objects, and four bearing sensors of which one reports in each scan."""
+    generator = np.random.default_rng(seed)
+    models = [Cartesian2DToBearing(4, (0, 2), np.array([[0.003**2]]),
+                                   translation_offset=StateVector(place))
+              for place in ([-400, -400], [400, -400], [400, 400], [-400, 400])]
+    motion = pfl.DiscreteConstantVelocity(0.05, num_axes=2)
+    states = np.stack((generator.uniform(-400, 400, (3, 2)), generator.normal(size=(3, 2))), 2)
+    states, births, scans = states.reshape(3, 4), generator.integers(10, size=3), []
+    for scan, now in enumerate(Scenario(num_scans=SCANS).times):
+        truths, model = [GroundTruthState(own, now) for own in states[births <= scan]], scan % 4
+        values = [models[model].function(one)[0, 0] + generator.normal(0, 0.003)
+                  for one in truths if generator.random() < 0.9]
+        values += [*generator.uniform(-np.pi, np.pi, generator.poisson(1))]
+        looked = MissedDetection(timestamp=now, measurement_model=models[model])
+        found = {Detection([Bearing(one)], now, models[model]) for one in values}
+        scans.append((now, found or {looked}, truths))
+        pushes = np.kron(generator.normal(0, 0.05, (3, 2)), [0.5, 1])
+        states[births <= scan] = (states @ motion.matrix(STEP).T + pushes)[births <= scan]
+    sensors = [pfl.SensorProfile(model, 0.9, 1 / (2 * np.pi), reports_every_scan=False)
+               for model in models]
+    return partial(pfl.build_tracker, sensors, transition_model=motion, birth_rate=0.1,
+                   birth_region=[[-400, 400]] * 2, birth_velocity_std=1, prob_survival=0.99), scans
+
+
+def score(build, scans, changes):
     """MOSPA, and processor seconds for a scan."""
-    tracker, errors, seconds = scenario.tracker(max_history=1), [], 0.0
+    tracker, errors, seconds = build(max_history=1), [], 0.0
     for path, value in changes.items():
         owner, _, name = path.rpartition('.')
         setattr(attrgetter(owner)(tracker) if owner else tracker, name, value)
@@ -83,15 +112,16 @@ def score(scenario, scans, changes):
         started = time.process_time()
         tracks = tracker.update_tracker(now, detections)[1]
         seconds += time.process_time() - started
-        points = [State(track.state_vector, now) for track in tracks]
+        points, truths = ([State(one.state_vector[::2], now) for one in own]
+                          for own in (tracks, truths))
         errors.append(OSPA.compute_OSPA_distance(points, truths).value if points or truths else 0)
     return np.mean(errors), seconds / len(scans)
 
 
 def main(runs=12, *names):
     names = names or list(WITHOUT)
-    score(*pod(0), {})  # loads the compiled code
-    for make in (hard, pod, near):
+    for make in (hard, pod, near, in_turn):
+        score(*make(0), {})  # loads the compiled code
         # All variants take their turn on each run, so that a busy machine slows them alike.
         usual, *others = np.transpose([
             [score(*scene, changes) for changes in ({}, *map(WITHOUT.get, names))]

@@ -84,7 +84,8 @@ def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> B
     lengths = np.ptp(density.region, axis=1)
     centres, sizes = cells(density.region, min(FIRST_CELLS, budget // 2))
     corners = np.array(list(product((False, True), repeat=len(lengths))))
-    need, new = np.empty(len(sizes)), np.ones(len(sizes), bool)
+    need: Array = np.empty(len(sizes))
+    new: Array = np.ones(len(sizes), bool)
     while True:
         weights = sizes.prod(axis=1) / lengths.prod()
         need[new] = _needs(
