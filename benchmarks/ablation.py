@@ -48,11 +48,11 @@ def hard(seed):
 
 
 def pod(seed):
-    """Eight objects that appear within 120 m and 15 scans, at about the depth of the arrays."""
+    """Eight objects that appear within 120 m and 30 scans, at one depth."""
     generator = np.random.default_rng(seed)
-    centre = generator.uniform([-600, -900, -1350], [600, -400, -1250])
+    centre = generator.uniform([-900, -900, -1200], [900, 900, -600])
     places = centre + generator.uniform(-1, 1, (8, 3)) * [60, 60, 1]
-    return drift(places, 15, SCANS, generator, seed)
+    return drift(places, 30, 60, generator, seed)
 
 
 def near(seed):
