@@ -86,8 +86,9 @@ class GhostResolver(Base):
     @staticmethod
     def _with_doubts(beliefs: Beliefs, watch: Watch | None) -> Beliefs:
         """The beliefs to report: in their places, but each as wide as its worst rival makes it."""
-        serious = [rival for challenge in (watch.challenges if watch else ())
-                   for rival in challenge.rivals if rival.age and rival.score > -SERIOUS]
+        challenges = watch.challenges if isinstance(watch, Watch) else ()  # not an override's own
+        serious = [rival for challenge in challenges for rival in challenge.rivals
+                   if rival.age and rival.score > -SERIOUS]
         if not serious:
             return beliefs
         size = beliefs.means.shape[1]

@@ -18,7 +18,7 @@ from .batch import births as newborn
 from .batch import review, screen, twins
 from .batch.beliefs import Beliefs
 from .batch.births import Births
-from .batch.calling import Context
+from .batch.calling import Context, inherits
 from .batch.fingerprint import fingerprint
 from .batch.grid import Grid
 from .batch.hits import Hits
@@ -89,7 +89,8 @@ class PotentialObjectInitiator(Initiator):
         default=500,
         doc='A scan that can be reviewed is first searched for new objects, on this many cells '
             'of a :class:`UniformBirthDensity`. Those that it refutes are not built, and those '
-            'that it finds are reviewed. 0 turns that off.')
+            'that it finds are reviewed. 0 turns that off, and so does overriding `evaluate` or '
+            '`initiate`.')
 
     # For an initiator that was stored without them.
     _property_review_kernels, _property_screen_cells = 200, 500
@@ -160,7 +161,9 @@ class PotentialObjectInitiator(Initiator):
     def _screen(self, reports: Sequence[Report], known: Beliefs, audibility: Array,
                 least: float) -> tuple[list[Array], screen.Leads]:
         grid = self._layout()[1]
-        if not (self.birth_rate and least and grid and screen.is_possible(reports, grid)):
+        # An override may allow other births than the search would find.
+        if not (inherits(self, PotentialObjectInitiator, 'evaluate', 'initiate') and least
+                and self.birth_rate and grid and screen.is_possible(reports, known, grid)):
             return [], screen.Leads()
         return screen.screen(
             reports, grid, known, self.birth_rate * reports[0].backlog, audibility, least)

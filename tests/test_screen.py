@@ -1,7 +1,16 @@
 """The search for new objects that comes before any is built."""
 import numpy as np
 import pytest
-from helpers import T0, at, measure, run, square_sensors, square_tracker, straight_paths
+from helpers import (
+    T0,
+    at,
+    measure,
+    run,
+    square_scene,
+    square_sensors,
+    square_tracker,
+    straight_paths,
+)
 from stonesoup.models.measurement.nonlinear import Cartesian2DToBearing
 from stonesoup.types.array import StateVector
 from stonesoup.types.detection import Detection
@@ -87,6 +96,17 @@ def test_an_object_that_the_search_cannot_see_is_late_but_not_lost(monkeypatch):
         + measure(sensors, straight_paths(range(2, last + 1), [[50, 0, 58, 0]])))
     ((state,),) = tracker.tracks
     assert state.timestamp == at(last) and abs(state.mean[2] - 58) < 0.5
+
+
+def test_an_override_that_starts_nothing_is_not_passed_by():
+    class Barren(pfl.PotentialObjectInitiator):
+        def initiate(self, detections, timestamp, **kwargs):
+            born = super().initiate(detections, timestamp, **kwargs)
+            return born.select(np.zeros(born.count, bool))
+
+    scans, usual = square_scene(3)[1], square_tracker()
+    assert len(run(usual, scans)) == 2
+    assert not run(square_tracker(initiator=Barren(usual.initiator.birth_density, 0.05)), scans)
 
 
 def test_two_objects_that_share_two_detections_leave_neither_free():

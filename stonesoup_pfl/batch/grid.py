@@ -24,6 +24,7 @@ def _probes(size: int) -> tuple[Array, Array, Array]:
     half *= PROBED * np.cbrt(np.linspace(0.05, 1, PROBES)) / np.linalg.norm(half, axis=0)
     points = np.zeros((3, 1 + 2 * PROBES))
     points[:size, 1:] = np.hstack((half, -half))
+    points[:size, 0] = half[:, 0] / 100  # the very centre may be a sensor, where a model fails
     first, second = np.tril_indices(3)
     design = np.column_stack((np.ones(points.shape[1]), points.T,
                               (points[first] * points[second]).T / (1 + (first == second))))
@@ -36,6 +37,7 @@ class Grid:
     def __init__(self, density: UniformBirthDensity, count: int) -> None:
         #: Those of the state that the cells cover. A model that is fitted reads just these.
         self.axes, region = list(density.mapping), density.region
+        self.ndim_state = density.ndim
         centres, sizes = cells(region + MARGIN * np.ptp(region, axis=1)[:, None] * [-1, 1], count)
         offsets = OVERLAP * sizes[0, :, None] * _probes(len(region))[0]
         self._points = np.ascontiguousarray(centres.T[:, None] + offsets[..., None])  # (d, N, K)

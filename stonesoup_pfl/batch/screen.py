@@ -50,15 +50,16 @@ class Leads(NamedTuple):
         return taken
 
 
-def is_possible(reports: Sequence[Report], grid: Grid) -> bool:
+def is_possible(reports: Sequence[Report], known: Beliefs, grid: Grid) -> bool:
     """Each report needs one model, which reads the grid's axes, and sees all places alike."""
-    return all(report.count and len(report.parts) == 1 and report.is_uniform
-               and _suits(report.models[0], grid) for report in reports[:MOST_REPORTS])
+    return (not known.count or known.means.shape[1] == grid.ndim_state) and all(
+        report.count and len(report.parts) == 1 and report.is_uniform
+        and _suits(report.models[0], grid) for report in reports[:MOST_REPORTS])
 
 
 def _suits(model: BatchModel, grid: Grid) -> bool:
     # An angle is wrapped after whitening, which must therefore not mix it with other rows.
-    return model.axes.tolist() == grid.axes and (
+    return (model.ndim_state, model.axes.tolist()) == (grid.ndim_state, grid.axes) and (
         np.count_nonzero(model.whitener) == len(model.whitener) or not model.periodic.any())
 
 
