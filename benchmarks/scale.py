@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from stonesoup_pfl.study import Scenario
 
+RUNS = 3  # memory is that of the first
 CASES = {'usual': Scenario(), 'objects': Scenario(num_objects=80),
          'clutter': Scenario(clutter_rate=50), 'sensors': Scenario(num_arrays=20),
          'scans': Scenario(num_scans=2000)}
@@ -30,9 +31,9 @@ def ospa(tracks: set, truths: list) -> float:
     return (cost[linear_sum_assignment(cost)].sum() + 50 * np.ptp(cost.shape)) / max(cost.shape)
 
 
-def measure(name: str) -> None:
-    list(Scenario().tracker(detector=Scenario(num_scans=12).simulate()))  # loads compiled code
-    simulation, tracker = CASES[name].simulate(), CASES[name].tracker(max_history=1)
+def run(scenario: Scenario, seed: int) -> tuple[float, float, list[float]]:
+    """Milliseconds for a scan, MOSPA, and the peak memory after each scan."""
+    simulation, tracker = scenario.simulate(seed), scenario.tracker(max_history=1)
     seconds, scores, memory = 0.0, [], []
     for now, detections in simulation:
         started = time.process_time()
@@ -40,7 +41,14 @@ def measure(name: str) -> None:
         seconds += time.process_time() - started
         scores.append(ospa(tracks, simulation.truth_at(now)))
         memory.append(peak_megabytes())
-    print(f'{name:8} {1e3 * seconds / len(scores):6.1f} ms a scan, MOSPA {np.mean(scores):5.2f}, '
+    return 1e3 * seconds / len(scores), float(np.mean(scores)), memory
+
+
+def measure(name: str) -> None:
+    list(Scenario().tracker(detector=Scenario(num_scans=12).simulate()))  # loads compiled code
+    times, scores, (memory, *_) = zip(*(run(CASES[name], seed) for seed in range(RUNS)))
+    print(f'{name:8} {np.mean(times):6.1f} ms a scan, MOSPA {np.mean(scores):5.2f} '
+          f'({min(scores):.2f} to {max(scores):.2f}), '
           f'peak {memory[-1]:.0f} MB ({memory[len(memory) // 4]:.0f} a quarter of the way)')
 
 
