@@ -129,7 +129,7 @@ def enumeration_errors(seed):
 def test_three_close_objects_agree_with_enumeration():
     errors = np.array([one for seed in range(40) for one in enumeration_errors(seed)])
     assert (np.quantile(errors, 0.9, axis=0) < [0.001, 0.003]).all()
-    assert (errors.max(axis=0) < [0.02, 0.04]).all()
+    assert (errors.max(axis=0) < [0.01, 0.02]).all()
 
 
 def new_odds(tracker, time, detection):
