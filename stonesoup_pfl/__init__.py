@@ -1,87 +1,30 @@
 """Multisensor multi-object tracking with invertible particle flow, for Stone Soup.
 
-Everything public is here, and in `stonesoup_pfl.study`.
+Everything public is here, and in `stonesoup_pfl.study`. It is imported on first use, so that the
+command can answer `--help` without waiting for Stone Soup.
 """
-from .birth import UniformBirthDensity
-from .bounds import StateBounds
-from .build import PRESETS, Preset, build_tracker
-from .dataassociator import SPADataAssociator
-from .deleter import ExistenceDeleter
-from .detectability import MarkovDetectability
-from .feeder.clicks import ClickClusterFeeder
-from .feeder.clutter import ClutterLearningFeeder
-from .feeder.located import LocatedTrackFeeder
-from .feeder.outliers import ArrivalOutlierFeeder
-from .ghosts import GhostResolver
-from .hypothesiser import MixtureHypothesiser
-from .initiator import PotentialObjectInitiator
-from .mixturereducer import KernelReducer, KernelResampler
-from .models import DiscreteConstantVelocity, RangeMeasurementModel, TDOAMeasurementModel
-from .plotter import plot_belief, plot_recording
-from .predictor import MixturePredictor
-from .proposal import BootstrapProposal, EDHProposal, LEDHProposal, UnscentedProposal
-from .reader import TDOAReader
-from .recording.pipeline import RecordingResult, track_recording
-from .saved import version1 as _version1
-from .sensor import SensorProfile, TDOASensor
-from .smoother import MixtureSmoother
-from .tracker import MultisensorTracker
-from .types import (
-    BernoulliMixtureState,
-    BernoulliMixtureStatePrediction,
-    BernoulliMixtureStateUpdate,
-    MixtureState,
-    MixtureStatePrediction,
-    MixtureStateUpdate,
-)
-from .updater import InvertibleFlowUpdater
-from .writer import CSVTrackWriter
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from .saved import old_names as _old_names
 
 __version__ = '0.2.0'
 
-_version1.install()
+_old_names.install()
 
-__all__ = [
-    'ArrivalOutlierFeeder',
-    'BernoulliMixtureState',
-    'BernoulliMixtureStatePrediction',
-    'BernoulliMixtureStateUpdate',
-    'BootstrapProposal',
-    'CSVTrackWriter',
-    'ClickClusterFeeder',
-    'ClutterLearningFeeder',
-    'DiscreteConstantVelocity',
-    'EDHProposal',
-    'ExistenceDeleter',
-    'GhostResolver',
-    'InvertibleFlowUpdater',
-    'KernelReducer',
-    'KernelResampler',
-    'LEDHProposal',
-    'LocatedTrackFeeder',
-    'MarkovDetectability',
-    'MixtureHypothesiser',
-    'MixturePredictor',
-    'MixtureSmoother',
-    'MixtureState',
-    'MixtureStatePrediction',
-    'MixtureStateUpdate',
-    'MultisensorTracker',
-    'PRESETS',
-    'PotentialObjectInitiator',
-    'Preset',
-    'RangeMeasurementModel',
-    'RecordingResult',
-    'SPADataAssociator',
-    'SensorProfile',
-    'StateBounds',
-    'TDOAMeasurementModel',
-    'TDOAReader',
-    'TDOASensor',
-    'UniformBirthDensity',
-    'UnscentedProposal',
-    'build_tracker',
-    'plot_belief',
-    'plot_recording',
-    'track_recording',
-]
+if TYPE_CHECKING:
+    from ._public import *  # noqa: F403
+else:
+    def __getattr__(name: str) -> object:
+        if name.isidentifier() and not name.startswith('__') and find_spec(f'{__name__}.{name}'):
+            return import_module(f'{__name__}.{name}')
+        if name == '__all__' or not name.startswith('_'):
+            public = import_module(f'{__name__}._public')
+            globals().update({own: getattr(public, own) for own in ('__all__', *public.__all__)})
+        if name not in globals():
+            raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__('__all__'), *globals()})

@@ -7,7 +7,10 @@ from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 
 from . import _checks
 from .core.jit import Array
+from .saved import old_names
 from .types import Seed
+
+old_names.serve(__name__)
 
 
 class UniformBirthDensity(Base):

@@ -9,10 +9,12 @@ from . import _checks
 from .batch import rivals, swaps
 from .batch.beliefs import Beliefs
 from .batch.challenges import Challenge, Rival
-from .batch.explanation import succeed
-from .batch.hits import Hits
+from .batch.choices import Choices, choices_by_time
+from .batch.explanation import succeed, taken_by
+from .batch.hits import Hits, reports_of
 from .batch.misfits import Misfits
 from .batch.motion import Mover, is_continuous
+from .batch.report import Report
 from .batch.swaps import Trials  # pickles of version 1 look for it here
 from .batch.watch import MOST_SCANS, Watch
 from .core.jit import Array
@@ -72,8 +74,10 @@ class GhostResolver(Base):
                 swap_trials = swap_trials and swap_trials.without(replaced)
             going += [challenge] if challenge.rivals else []
         tracks, recent = beliefs.select(beliefs.log_odds > 0), watch.recent_with(hits)
-        misfits = misfits.after(hits, tracks)
-        swapped, swap_trials = self._try_swaps(beliefs, hits, swap_trials, predictor)
+        reports = reports_of(hits)
+        taken = choices_by_time(reports, taken_by(tracks.labels, reports, hits))
+        misfits = misfits.after(hits, taken, tracks)
+        swapped, swap_trials = self._try_swaps(tracks, reports, taken, swap_trials, predictor)
         for rival in swapped:
             going = self._enter(rival, rivals.neighbours(tracks, rival.ousted[0], hits).labels,
                                 tracks, going)
@@ -153,17 +157,19 @@ class GhostResolver(Base):
         return [*apart, Challenge(tracks.having(np.concatenate(labels)),
                                   [*old[:self.max_trials - 1], new])]
 
-    def _try_swaps(self, beliefs: Beliefs, hits: Sequence[Hits], trials: Trials | None,
+    def _try_swaps(self, tracks: Beliefs, reports: Sequence[Report], taken: Sequence[Choices],
+                   trials: Trials | None,
                    predictor: MixturePredictor) -> tuple[list[Rival], Trials | None]:
-        certain, hits = beliefs.log_odds > CERTAIN, [own for own in hits if own.report.count]
-        if np.count_nonzero(certain) < 2:
+        certain, found = tracks.select(tracks.log_odds > CERTAIN), list[Rival]()
+        if certain.count < 2:
             return [], None
-        if len({own.report.group for own in hits}) < 2:
+        if len({report.group for report in reports if report.count}) < 2:
             return [], trials
-        labels, found = beliefs.labels[certain], list[Rival]()
-        taken = swaps.choices(hits, labels)
+        if certain is not tracks:
+            taken = [own._replace(values=own.values.compress(tracks.log_odds > CERTAIN, 1))
+                     for own in taken]
         if trials is not None:
-            trials = swaps.advance(trials, beliefs, labels, taken, predictor)
-            found, trials = swaps.promote(trials.take(trials.scores > -self.rejection), beliefs)
+            trials = swaps.advance(trials, certain, taken, predictor)
+            found, trials = swaps.promote(trials.take(trials.scores > -self.rejection), certain)
             trials = trials if len(trials.scores) else None
-        return found, swaps.start(trials, beliefs, certain, taken, self.max_trials)
+        return found, swaps.start(trials, certain, taken, self.max_trials)

@@ -99,13 +99,19 @@ class TDOAMeasurementModel(_ReceiverModel):
         receivers = np.asarray(self.receivers)
         return np.sqrt(((receivers[1:] - receivers[0])**2).sum(axis=1)) / self.propagation_speed
 
+    def _pairs(self) -> np.ndarray:
+        """As `geometry.delays` takes them."""
+        receivers = np.asarray(self.receivers, dtype=float)
+        pairs, size = np.zeros((len(receivers) - 1, 7)), receivers.shape[1]
+        pairs[:, :size], pairs[:, 3:3 + size] = receivers[0], receivers[1:]
+        pairs[:, 6] = self.propagation_speed
+        return pairs
+
     def _values(self, points: np.ndarray) -> np.ndarray:
-        return geometry.delays(
-            points, np.asarray(self.receivers, dtype=float), float(self.propagation_speed))
+        return geometry.delays(points, self._pairs())
 
     def _jacobians(self, points: np.ndarray) -> np.ndarray:
-        return geometry.delay_jacobians(
-            points, np.asarray(self.receivers, dtype=float), float(self.propagation_speed))
+        return geometry.linearise_delays(self._pairs(), points, points)[1]
 
 
 class LaggedTDOAModel(TDOAMeasurementModel):

@@ -51,12 +51,12 @@ class KernelProposal(Proposal):
 
     def worth_sampling(self, plan: Plan, num_particles: int) -> Array:
         """Which pairs' Gaussians this many particles can improve. With enough, all of them."""
-        curved = plan.error > LINEAR / num_particles
-        return curved & self._reaches(plan, num_particles) if np.count_nonzero(curved) else curved
+        return importance.between(plan.error, LINEAR / num_particles, self._reach(num_particles))
 
-    def _reaches(self, plan: Plan, num_particles: int) -> Array | bool:
+    def _reach(self, num_particles: int) -> float:
+        """The largest error of a plan whose particles still find the likelihood."""
         # About one in sqrt(error) of an affine map's particles lands on a curved likelihood.
-        return plan.error < (num_particles / FEWEST_EFFECTIVE)**2
+        return (num_particles / FEWEST_EFFECTIVE)**2
 
     def transport(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
         """Move draws (d, 1, N) to particles (d, P, N), and give their log mapping factors."""
@@ -98,8 +98,8 @@ class KernelProposal(Proposal):
 def _linearise(model: BatchModel, centres: Array, factors: Array, measured: Array,
                means: Array) -> tuple[Array, Array]:
     points = flow.positions(centres, factors, means)
-    return flow.linearisation(measured, model.values(points), model.jacobians(points, factors),
-                              factors, means, model.whitener, model.periodic)
+    return flow.linearisation(measured, *model.linearise(points, points, factors), factors, means,
+                              model.whitener, model.periodic)
 
 
 def _standard_normals(size: int, count: int) -> tuple[Array, Array]:
@@ -156,7 +156,7 @@ class EDHProposal(KernelProposal):
         for _ in range(self.max_steps - 1):
             points, factors = flow.linearisation_points(active, centres, all_factors, plan.means)
             active = flow.repeat_step(
-                active, *model.values_and_jacobians(points, points, factors), factors, measured,
+                active, *model.linearise(points, points, factors), factors, measured,
                 terms, model.whitener, model.periodic, widen, tolerance, *plan)
             if not len(active):
                 break
@@ -196,8 +196,8 @@ class LEDHProposal(EDHProposal):
     follow a curved likelihood, at the cost of a flow for each one.
     """
 
-    def _reaches(self, plan: Plan, num_particles: int) -> Array | bool:
-        return True
+    def _reach(self, num_particles: int) -> float:
+        return np.inf
 
     def transport(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
         model, (size, _, number) = pairs.model, draws.shape
@@ -250,8 +250,8 @@ class UnscentedProposal(KernelProposal):
 class BootstrapProposal(KernelProposal):
     """The prior itself: particles do not move, and the likelihood weighs them."""
 
-    def _reaches(self, plan: Plan, num_particles: int) -> Array | bool:
-        return True
+    def _reach(self, num_particles: int) -> float:
+        return np.inf
 
     def plan(self, pairs: Pairs) -> Plan:
         count = len(pairs.kernels)

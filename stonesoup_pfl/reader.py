@@ -17,8 +17,11 @@ from .recording.delays import Delays
 from .recording.receivers import Receivers
 from .recording.rows import Loading, Rows
 from .recording.table import Table
+from .saved import old_names
 from .saved import readers as saved
 from .sensor import SensorProfile
+
+old_names.serve(__name__)
 
 #: A file that has the columns of several is read as the first.
 FORMATS: tuple[type[Rows], ...] = (Delays, Arrivals)

@@ -221,8 +221,8 @@ class InvertibleFlowUpdater(Updater):
         prior = self._prior(prediction)
         pairs = all_pairs(prior, detection, self.measurement_model, Context(keywords=keywords))
         if prior.are_particles:
-            return self._reweighted(
-                prior, gate(pairs.model, pairs.expansion, pairs.values, np.inf)[1])
+            return self._reweighted(prior, gate(pairs.model, pairs.expansion, pairs.values, np.inf,
+                                                prior.weights, 1.0, np.zeros(1))[1])
         cut = len(prior.weights) == 1 and self._is_out_of_reach(pairs) and in_pieces(prior, pairs)
         if not cut:
             return self._condition_kernels(prior, pairs)
@@ -234,7 +234,7 @@ class InvertibleFlowUpdater(Updater):
         """Whether nearly all of one kernel's particles would miss a sharp, curved likelihood."""
         return bool(self.adaptive and self.importance_weights
                     and pairs.expansion.nonlinear_variances[0] > 1
-                    and not self.proposal._reaches(self.proposal.plan(pairs), self.num_particles))
+                    and self.proposal.plan(pairs).error > self.proposal._reach(self.num_particles))
 
     def _condition_kernels(self, prior: Beliefs, pairs: Pairs) -> tuple[Beliefs, float]:
         """The same for the kernels that are in `pairs`. The others are dropped."""

@@ -64,23 +64,26 @@ def test_weighted_moments_match_numpy_far_below_underflow():
     assert effective[0] == pytest.approx(weights.sum()**2 / (weights**2).sum())
 
 
-@pytest.mark.parametrize('periodic', [False, True])
-def test_gate_finds_what_a_search_of_all_pairs_finds(periodic):
+@pytest.mark.parametrize('periodic, span', [(False, 3), (True, 3), (True, 9)])
+def test_gate_finds_what_a_search_of_all_pairs_finds(periodic, span):
     generator = np.random.default_rng(1)
-    values = generator.uniform(-3, 3, (2, 40))
+    values = generator.uniform(-span, span, (2, 40))
     values = np.ascontiguousarray(values[:, values[0].argsort()])
-    predicted, bias = generator.uniform(-3, 3, (2, 1, 30)), generator.normal(size=(2, 1, 30))
+    predicted, bias = generator.uniform(-9, 9, (2, 1, 30)), generator.normal(size=(2, 1, 30))
     spread = np.tril(generator.uniform(1, 2, (30, 2, 2))).transpose(1, 2, 0).copy()
     whitener = np.array([[4.0, 0], [1, 2]])
-    found = gating.gate(
-        values, predicted, bias, spread, whitener, np.array([periodic, False]), 6.0, 0.0)
+    weights, clutter = generator.random(30), generator.random(40)
+    kernels, detections, _, log_priors = gating.gate(
+        values, predicted, bias, spread, whitener, np.array([periodic, False]), 6.0, 0.0, weights,
+        0.9, np.log(clutter))
+    assert np.exp(log_priors) == pytest.approx(0.9 * weights[kernels] / clutter[detections])
     expected = []
     for k, m in itertools.product(range(30), range(40)):
         gap = values[:, m] - predicted[:, 0, k]
         gap[0] = np.angle(np.exp(1j * gap[0])) if periodic else gap[0]
         if np.sum(np.linalg.solve(spread[..., k], whitener @ gap - bias[:, 0, k])**2) <= 6:
             expected.append((k, m))
-    assert expected and list(zip(*found[:2])) == expected
+    assert expected and sorted(zip(kernels, detections)) == expected
 
 
 def marginals(ratios, births, most=0):

@@ -80,7 +80,8 @@ def test_batch_values_and_jacobians_are_the_models_own(model):
     expected = np.stack([(function(states + step[:, None]) - function(states - step[:, None]))
                          / 2e-5 for step in 1e-5 * np.eye(6)], axis=1)
     found = np.zeros(expected.shape)
-    found[:, batch.axes] = batch.jacobians(points, np.eye(len(points))[..., None].repeat(5, 2))
+    found[:, batch.axes] = batch.linearise(
+        points, points, np.eye(len(points))[..., None].repeat(5, 2))[1]
     assert found == pytest.approx(expected, abs=1e-5)
 
 

@@ -8,3 +8,6 @@ Three things travel through a scan:
 
 Shapes use the letters of `stonesoup_pfl.core`. `docs/architecture.md` is the map.
 """
+from ..saved import old_names
+
+old_names.serve(__name__)

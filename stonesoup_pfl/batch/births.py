@@ -71,11 +71,12 @@ def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, pr
             share, audibilities = _undetected(tiles.means, tiles.covars, earlier, audibility)
         else:
             values = report.parts[part].values
-            pairs, _ = gate(
-                report.models[part], expanded, values, gate_threshold(prob_gate, len(values)))
+            pairs = gate(report.models[part], expanded, values,
+                         gate_threshold(prob_gate, len(values)), tiles.weights, 1.0,
+                         report.log_clutter)[0]
             share, audibilities = _undetected_near(pairs, tiles, earlier, audibility)
         own = slice(report.starts[part], report.starts[part + 1])
-        detect = report.prob_detect(tiles.means, tiles.covars) if report.is_uniform else 1.0
+        detect = 1.0 if report.prob_uniform is None else report.prob_uniform
         rates = birth_rate * share * report.chances(detect, audibilities, new=True).detect
         highest = rates if isinstance(rates, float) else rates.max()
         if not highest or (math.log(highest) + log_peak - min(report.log_clutter[own].tolist())

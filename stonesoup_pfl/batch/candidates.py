@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from ..core import association
 from ..core.jit import Array
 from .beliefs import Beliefs, take_rows
 from .pairs import Expansion, Pairs, Posterior, gate
@@ -43,27 +42,26 @@ class Block(NamedTuple):
         """
         new, rates = birth_rates is not None, 1.0 if birth_rates is None else birth_rates
         values, first = report.parts[part].values, report.starts[part]
-        pairs, log_evidence = gate(
-            report.models[part], expanded, values, gate_threshold(prob_gate, len(values)))
-        log_clutter = report.log_clutter[first:report.starts[part + 1]]
-        if report.is_uniform:
-            detect = report.chances(report.prob_detect(means, covars), audibility, new).detect
-            log_priors = association.pair_priors(
-                weights * (rates * detect), log_clutter, pairs.kernels, pairs.detections)
-            return cls(pairs, means, covars, pairs.kernels, first, log_priors, log_evidence)
-        block = cls(pairs, means, covars, pairs.kernels, first, np.empty(0), log_evidence)
-        if not len(pairs.kernels):
+        scale, is_uniform = rates, report.prob_uniform is not None
+        if is_uniform:
+            scale = rates * report.chances(report.prob_uniform, audibility, new).detect
+        if not isinstance(scale, float):
+            weights, scale = weights * scale, 1.0
+        pairs, log_evidence, log_priors = gate(
+            report.models[part], expanded, values, gate_threshold(prob_gate, len(values)), weights,
+            scale, report.log_clutter[first:] if first else report.log_clutter)
+        block = cls(pairs, means, covars, pairs.kernels, first, log_priors, log_evidence)
+        if is_uniform or not len(pairs.kernels):
             return block
         # What counts is where the object is if it made the detection. A kernel that is mostly
         # outside a field of view may yet explain a detection within it.
         rough = block.with_posterior(pairs.rough_posterior()) if covars.size else block
         places = rough.conditioned(np.arange(len(pairs.kernels)))
         own = audibility[pairs.kernels] if len(audibility) > 1 else audibility
-        detected = (weights * rates)[pairs.kernels] * report.chances(
-            report.prob_detect(*places, part), own, new).detect
+        detect = report.chances(report.prob_detect(*places, part), own, new).detect
         with np.errstate(divide='ignore'):
-            block = block._replace(log_priors=np.log(detected) - log_clutter[pairs.detections])
-        return block.take(detected.nonzero()[0])
+            log_priors += np.log(detect)
+        return block.take((log_priors > -np.inf).nonzero()[0])
 
     @property
     def detections(self) -> Array:

@@ -41,25 +41,25 @@ class Rival(NamedTuple):
 
     def differs_from(self, beliefs: Beliefs) -> bool:
         tracks = beliefs.having(self.ousted)
-        return bool(tracks.count) and not self._lies_on(tracks)
+        return bool(tracks.count and self.objects.count) and not self._lies_on(tracks)
 
     def repeats(self, other: 'Rival') -> bool:
         return (np.array_equal(self.ousted, other.ousted)
-                and self.objects.count == other.objects.count and other._lies_on(self.objects))
-
-    def _distances(self, tracks: Beliefs) -> Array:
-        return squared_distances(self.objects.means, *tracks.moments(), tracks.angles)
+                and self.objects.count == other.objects.count
+                and (not self.objects.count or other._lies_on(self.objects)))
 
     def _lies_on(self, tracks: Beliefs) -> bool:
-        return not self.objects.count or bool((self._distances(tracks) < MET).any(axis=0).all())
+        distances = squared_distances(self.objects.means, *tracks.moments(), tracks.angles)
+        return bool((distances < MET).any(axis=0).all())
 
     def doubts(self, tracks: Beliefs) -> Array:
         """(J, n, n): what each track's mean squared error gains by the chance that this is right.
 
         The track would then be at the nearest of these objects.
         """
-        found = gaps(self.objects.means, tracks.moments()[0], tracks.angles)
-        nearest = found[np.arange(tracks.count), self._distances(tracks).argmin(axis=1)]
+        means, covars = tracks.moments()
+        closest = squared_distances(self.objects.means, means, covars, tracks.angles).argmin(axis=1)
+        nearest = gaps(self.objects.means[closest, None], means, tracks.angles)[:, 0]
         return expit(self.score) * nearest[:, :, None] * nearest[:, None]
 
 

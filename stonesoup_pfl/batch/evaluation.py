@@ -44,22 +44,22 @@ class Association(NamedTuple):
     log_kappa: Array  # (E)
     log_iota: Array  # (M): the chance that no existing object caused the detection
     log_totals: Array  # (J): the evidence for existence
-    probabilities: Array  # (E), given existence
     log_odds: Array  # (J) of existence, after the report
+    #: This and the next two are as in `Hits`.
+    takers: Array
+    taken: Array
+    probabilities: Array
 
     @classmethod
     def of(cls, found: Evaluation, log_kappa: Array, log_iota: Array) -> 'Association':
-        log_totals, probabilities = association.object_totals(
-            found.log_missed, found.objects, found.log_weights, log_kappa)
-        return cls(found, log_kappa, log_iota, log_totals, probabilities,
-                   found.beliefs.log_odds + log_totals)
+        return cls(found, log_kappa, log_iota, *association.conclude(
+            found.beliefs.log_odds, found.beliefs.labels, found.log_missed, found.objects,
+            found.detections, found.log_weights, log_kappa))
 
     def hits(self) -> Hits:
-        found, labels = self.evaluation, self.evaluation.beliefs.labels
-        takers, taken, chances = association.likely_edges(
-            labels, found.objects, found.detections, self.probabilities)
-        return Hits(found.report, takers, taken, chances, Claims(
-            labels, self.log_odds, found.log_missed, self.log_totals, found.objects,
+        found = self.evaluation
+        return Hits(found.report, self.takers, self.taken, self.probabilities, Claims(
+            found.beliefs.labels, self.log_odds, found.log_missed, self.log_totals, found.objects,
             found.detections, found.log_ratios))
 
     def posterior(self, min_probability: float, uniform: float,

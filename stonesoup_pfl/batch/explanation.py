@@ -74,12 +74,17 @@ def _leaders(own_scores: Array, items: Array, num_items: int) -> Array:
 
 
 def taken_by(labels: Array, reports: Sequence[Report], hits: Sequence[Hits]) -> Array:
-    """(J, R): the detection that each object took in each report, or -1."""
+    """(J, R): the detection that each of these rising labels took in each report, or -1."""
     taken = np.full((len(labels), len(reports)), -1)
+    if not len(labels) or not hits:
+        return taken
     numbers = {report: number for number, report in enumerate(reports)}
-    for own in hits:
-        rows, columns = np.nonzero(labels[:, None] == own.labels)
-        taken[rows, numbers[own.report]] = own.detections[columns]
+    takers = np.concatenate([own.labels for own in hits])
+    columns = np.array([numbers[own.report] for own in hits]).repeat(
+        [len(own.labels) for own in hits])
+    rows = labels.searchsorted(takers)
+    known = labels.take(rows, mode='clip') == takers
+    taken[rows[known], columns[known]] = np.concatenate([own.detections for own in hits])[known]
     return taken
 
 

@@ -41,3 +41,11 @@ def whole_fingerprint(model: object) -> Hashable:
         ('_property_', 'random_state', 'rotation_matrix'))]
     return (fingerprint(model), fingerprint(others),
             *map(whole_fingerprint, getattr(model, 'model_list', ())))
+
+
+def snapshot(model: object) -> Hashable:
+    """Like `fingerprint`, and quicker. But equal numbers of different types may differ in it."""
+    return tuple([
+        value.tobytes() if isinstance(value, np.ndarray) and not value.dtype.hasobject else
+        value if type(value) in PLAIN else fingerprint(value)
+        for value in _property_reader(type(model), ())(model)])  # type: ignore[arg-type]

@@ -1,11 +1,13 @@
 """A birth region as equal cells, and each sensor's function across a cell as a quadratic."""
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cache
+from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 
 from ..birth import UniformBirthDensity
-from ..core import expansion, screening
+from ..core import expansion
+from ..core.quadratics import ERROR, fit_quadratics
 from ..core.jit import Array
 from .models import BatchModel
 from .tiles import OVERLAP, cells
@@ -31,22 +33,48 @@ def _probes(size: int) -> tuple[Array, Array, Array]:
     return points[:size], design, np.linalg.pinv(design)
 
 
+def _other_draws(design: Array, count: int) -> Array:
+    """Standard draws (count, N) that no quadratic explains, so that a fit leaves all of them."""
+    draws = np.random.default_rng(0).standard_normal((len(design), count))
+    basis = np.linalg.qr(np.hstack((design[:, design.any(axis=0)], draws)))[0]
+    free = basis[:, np.count_nonzero(design.any(axis=0)):].T
+    return np.resize(free, (count, len(design))) * np.sqrt(len(design) - design.shape[1])
+
+
 class Grid:
-    """It does not depend on the sensors, so a sensor that moves costs only a new fit."""
+    """It does not depend on the sensors, so a sensor that moves costs only a new fit.
+
+    What the state's other axes add to a measurement, as a velocity does to a Doppler shift, counts
+    as error of the fit.
+    """
 
     def __init__(self, density: UniformBirthDensity, count: int) -> None:
-        #: Those of the state that the cells cover. A model that is fitted reads just these.
-        self.axes, region = list(density.mapping), density.region
-        self.ndim_state = density.ndim
+        self.ndim_state, region = density.ndim, density.region
         centres, sizes = cells(region + MARGIN * np.ptp(region, axis=1)[:, None] * [-1, 1], count)
-        offsets = OVERLAP * sizes[0, :, None] * _probes(len(region))[0]
-        self._points = np.ascontiguousarray(centres.T[:, None] + offsets[..., None])  # (d, N, K)
+        points, self._design, self._inverse = _probes(len(region))
+        others = np.delete(np.arange(density.ndim), list(density.mapping))
+        self._states = np.empty((density.ndim, len(self._design), len(centres)))
+        self._states[list(density.mapping)] = (
+            centres.T[:, None] + (OVERLAP * sizes[0, :, None] * points)[..., None])
+        self._states[others] = (
+            _other_draws(self._design, len(others)).T * density.other_std).T[..., None]
+        self._landmarks = self._states[:, 0].copy()
         self._kept: dict[Hashable, Array] = {}
+        #: The last quadratics, and the rows of each model there.
+        self._table: tuple[Array, dict[Hashable, range]] = np.empty(0), {}
 
-    def quadratics(self, model: BatchModel) -> Array:
-        """(z, K, 11), as `core.screening` takes them."""
-        key = model.key or (model.values(self._points[:, 0].copy()).tobytes(),
-                            model.whitener.tobytes(), model.angles)
+    def quadratics(self, models: Sequence[BatchModel]) -> tuple[Array, Array]:
+        """(., K, 11), as `core.screening` takes them, and the places of the models' rows there."""
+        keys = [model.identity(self._landmarks) for model in models]
+        table, rows = self._table
+        if not all([key in rows for key in keys]):
+            fits = {key: self._recall(key, model) for key, model in zip(keys, models)}
+            starts = pairwise([0, *accumulate(map(len, fits.values()))])
+            table, rows = self._table = (
+                np.concatenate(list(fits.values())), dict(zip(fits, starmap(range, starts))))
+        return table, np.array([row for key in keys for row in rows[key]])
+
+    def _recall(self, key: Hashable, model: BatchModel) -> Array:
         found = self._kept.pop(key, None)
         self._kept[key] = found = self._fit(model) if found is None else found
         if len(self._kept) > MOST_KEPT:
@@ -54,10 +82,10 @@ class Grid:
         return found
 
     def _fit(self, model: BatchModel) -> Array:
-        size, *shape = self._points.shape
-        values = model.values(self._points.reshape(size, -1)).reshape(-1, *shape)
+        points = self._states.take(model.axes, 0)
+        values = model.values(points.reshape(len(points), -1)).reshape(-1, *points.shape[1:])
         rises = expansion.differences(values, values[:, :1].copy(), model.whitener, model.periodic)
-        fitted = screening.fit_quadratics(rises, *_probes(size)[1:])
+        fitted = fit_quadratics(rises, self._design, self._inverse)
         fitted[..., 0] += np.einsum('ab,bk->ak', model.whitener, values[:, 0])
-        fitted[..., screening.ERROR] *= CAUTION
+        fitted[..., ERROR] *= CAUTION
         return fitted

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import accounts
+from ..core import expansion, rivals
 from ..core.jit import Array
 from .beliefs import Beliefs
+from .choices import Choices
 from .hits import Hits
 
 WORSE = 3.0  # a ghost's odds of a miss, over a true track's
@@ -31,16 +32,16 @@ class Misfits(NamedTuple):
     def none(cls) -> 'Misfits':
         return cls(np.empty(0, np.int64), *np.empty((4, 0)))
 
-    def after(self, hits: Sequence[Hits], tracks: Beliefs) -> 'Misfits':
+    def after(self, hits: Sequence[Hits], taken: Sequence[Choices], tracks: Beliefs) -> 'Misfits':
         """With a further scan, and for these tracks."""
         _, scores, ages, searches, waits = self._of(tracks.labels)
-        scores = scores + _miss_scores(hits, tracks.labels) + _residual_scores(hits, tracks)
-        scores = np.where(ages < YOUTH, 0.0, np.clip(scores, LOWEST, HIGHEST))
+        scores = scores + _miss_scores(hits, tracks.labels) + _residual_scores(taken, tracks)
+        scores = np.where(ages < YOUTH, 0.0, np.minimum(np.maximum(scores, LOWEST), HIGHEST))
         doubted = scores > LOWEST
         return Misfits(tracks.labels, scores, ages + 1, searches * doubted, (waits - 1) * doubted)
 
     def _of(self, labels: Array) -> 'Misfits':
-        if np.array_equal(labels, self.labels):
+        if labels.tobytes() == self.labels.tobytes():
             return self
         _, new, old = np.intersect1d(labels, self.labels, True, True)
         fields = np.zeros((4, len(labels)))
@@ -87,17 +88,12 @@ def _miss_scores(hits: Sequence[Hits], labels: Array) -> Array:
     return np.bincount(places, scores * (labels[places] == seen), len(labels))
 
 
-def _residual_scores(hits: Sequence[Hits], tracks: Beliefs) -> Array:
+def _residual_scores(taken: Sequence[Choices], tracks: Beliefs) -> Array | float:
     """From the detections that are of the tracks' own time."""
-    scores, means = np.zeros(tracks.count), tracks.moments()[0].T
-    for own in hits:
-        report = own.report
-        if own.claims is None or not len(own.labels):
-            continue
-        for part, model, start in zip(report.parts, report.models, report.starts):
-            if part.timestamp == tracks.timestamp:
-                accounts.add_residual_scores(
-                    tracks.labels, model.values(means[model.axes]), own.labels,
-                    own.detections - start, part.values, model.whitener, model.periodic, NOISIER,
-                    scores)
-    return scores
+    for timestamp, _, stack, values in taken:
+        if timestamp == tracks.timestamp:
+            predicted = stack.values(tracks.moments()[0].T[stack.axes])
+            return rivals.noise_scores(expansion.differences(
+                values[:, None], predicted[:, None], stack.whitener, stack.periodic),
+                stack.rows, NOISIER)
+    return 0.0

@@ -21,7 +21,7 @@ from stonesoup.types.angle import Azimuth, Bearing, Elevation
 
 from .. import _angles, _checks
 from .._angles import Angles
-from ..core import differences, geometry
+from ..core import differences, expansion, geometry
 from ..core.geometry import (
     ACROSS,
     BEARING,
@@ -35,7 +35,9 @@ from ..core.geometry import (
 from ..core.jit import Array
 from ..models import LaggedTDOAModel, RangeMeasurementModel, TDOAMeasurementModel, _ReceiverModel
 from .calling import NO_CONTEXT, Context, StateFunction, inherits
-from .fingerprint import fingerprint
+from .fingerprint import snapshot
+from .lazy import lazy
+from .stack import Stack
 
 Combination = nonlinear.CombinedReversibleGaussianMeasurementModel
 SPHERICAL_ROWS = {
@@ -108,6 +110,8 @@ class BatchModel:
 
     #: Equal for batch models that are sure to give equal results. None if that is not known.
     key: Hashable | None = None
+    #: For delays: the receivers of each row, as `core.geometry.delays` takes them.
+    pairs: Array | None = None
 
     def __init__(self, model: MeasurementModel, context: Context, axes: Sequence[int] | Array,
                  angles: Angles = ()) -> None:
@@ -133,18 +137,36 @@ class BatchModel:
         other.key = self.key and (self.key, other.angles)
         return other
 
+    @lazy
+    def _is_diagonal(self) -> bool:
+        return np.count_nonzero(self.whitener) == len(self.whitener)
+
+    @property
+    def wraps_when_whitened(self) -> bool:
+        """Whether no angle is mixed with other rows by whitening."""
+        return not self.angles or self._is_diagonal
+
+    def identity(self, states: Array) -> Hashable:
+        """Its key. A model that may hold anything is known by what it does at `states` (n, K)."""
+        return self.key or (self.values(states[self.axes]).tobytes(), self.whitener.tobytes(),
+                            self.axes.tobytes(), self.angles)
+
     def values(self, points: Array) -> Array:
         """The function, (z, K)."""
         raise NotImplementedError
 
-    def jacobians(self, points: Array, factors: Array) -> Array:
-        """Its Jacobian, (z, d, K). `factors` (d, d, K) give the scale on which it matters."""
+    def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
+        """`values` at the `probes`, and the Jacobians (z, d, K) at the `points`.
+
+        `factors` (d, d, K) give the scale on which each Jacobian matters.
+        """
         raise NotImplementedError
 
-    def values_and_jacobians(self, probes: Array, points: Array,
-                             factors: Array) -> tuple[Array, Array]:
-        """`values` at the `probes`, and `jacobians` at the `points`."""
-        return self.values(probes), self.jacobians(points, factors)
+    def expand(self, means: Array, covars: Array) -> tuple[Array, ...]:
+        """The fields of an `Expansion` across each kernel."""
+        centres, factors, probes = expansion.probes(means, covars, self.axes)
+        return centres, factors, *expansion.predict_measurements(
+            *self.linearise(probes, centres[:, 0], factors), factors, self.whitener, self.periodic)
 
     def stages(self) -> Stages | None:
         """Whole stages that have this model compiled into them, if there are any."""
@@ -156,21 +178,26 @@ class BatchModel:
 
 
 class Delays(BatchModel):
+    pairs: Array
+
     def __init__(self, model: TDOAMeasurementModel, context: Context) -> None:
         super().__init__(model, context, model._axes)
-        self.receivers = np.array(model.receivers, dtype=float, order='C')
-        self.speed = float(model.propagation_speed)
+        self.pairs = model._pairs()
 
     def values(self, points: Array) -> Array:
-        return geometry.delays(points, self.receivers, self.speed)
+        return geometry.delays(points, self.pairs)
 
-    def jacobians(self, points: Array, factors: Array) -> Array:
-        return geometry.delay_jacobians(points, self.receivers, self.speed)
+    def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
+        return geometry.linearise_delays(self.pairs, probes, points)
+
+    def expand(self, means: Array, covars: Array) -> tuple[Array, ...]:
+        return geometry.expand_delays(
+            self.pairs, means, covars, self.axes, self.whitener, self.periodic)
 
     def stages(self) -> Stages | None:
-        if len(self.receivers) > 2 or self.periodic[0]:
+        if len(self.pairs) > 1 or self.periodic[0]:
             return None
-        own = self.receivers, self.speed, float(self.whitener[0, 0])
+        own = self.pairs[0], float(self.whitener[0, 0])
         return Stages(partial(geometry.integrate_delay, *own),
                       partial(geometry.sample_delay, *own))
 
@@ -183,8 +210,8 @@ class Receivers(BatchModel):
     def values(self, points: Array) -> Array:
         return self.model._values(points)
 
-    def jacobians(self, points: Array, factors: Array) -> Array:
-        return self.model._jacobians(points)
+    def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
+        return self.values(probes), self.model._jacobians(points)
 
 
 class Linear(BatchModel):
@@ -199,8 +226,8 @@ class Linear(BatchModel):
     def values(self, points: Array) -> Array:
         return geometry.affine(self.matrix, np.zeros(len(points)), points)
 
-    def jacobians(self, points: Array, factors: Array) -> Array:
-        return np.repeat(self.matrix[..., None], points.shape[1], axis=2)
+    def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
+        return self.values(probes), self.matrix[..., None].repeat(points.shape[1], 2)
 
     def circular_axes(self) -> list[int]:
         return self.axes[(np.abs(self.matrix[self.periodic]) == 1).any(axis=0)].tolist()
@@ -223,41 +250,36 @@ class Spherical(BatchModel):
         self.rotation = np.ascontiguousarray(rotation)
 
     def values(self, points: Array) -> Array:
-        return geometry.spherical(geometry.affine(self.rotation, self.origin, points), self.rows)
+        return geometry.spherical(self.rotation, self.origin, self.rows, points)
 
-    def jacobians(self, points: Array, factors: Array) -> Array:
-        local = geometry.affine(self.rotation, self.origin, points)
-        return geometry.spherical_jacobians(local, self.rows, self.rotation)
+    def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
+        return geometry.linearise_spherical(self.rotation, self.origin, self.rows, probes, points)
 
     def coordinates(self, rows: Sequence[int], points: Array) -> tuple[Array, Array]:
         """Values and Jacobians of any of the sensor's spherical coordinates, measured or not."""
-        other = copy.copy(self)
-        other.rows = np.array(rows)
-        return other.values(points), other.jacobians(points, np.empty(0))
+        return geometry.linearise_spherical(
+            self.rotation, self.origin, np.array(rows), points, points)
 
 
 class Combined(BatchModel):
     def __init__(self, model: MeasurementModel, context: Context) -> None:
         self.parts = [batch_model(part, context) for part in model.model_list]
-        super().__init__(model, context, np.unique(np.concatenate([p.axes for p in self.parts])),
-                         self._angles_of_parts())
-        self.places = [np.searchsorted(self.axes, part.axes) for part in self.parts]
+        self.stack = Stack(self.parts)
+        super().__init__(model, context, self.stack.axes, self._angles_of_parts())
 
     def _angles_of_parts(self) -> Angles:
-        starts = np.cumsum([0, *(len(part.periodic) for part in self.parts)]).tolist()
-        return tuple((start + row, kind) for start, part in zip(starts, self.parts)
-                     for row, kind in part.angles)
+        return tuple((start + row, kind) for start, part in zip(
+            self.stack.rows.tolist(), self.parts) for row, kind in part.angles)
 
     def values(self, points: Array) -> Array:
-        values = [part.values(points[own]) for part, own in zip(self.parts, self.places)]
+        values = self.stack.values(points)
         self._add_angles(self._angles_of_parts())  # a called part may only now have shown its own
-        return np.concatenate(values)
+        return values
 
-    def jacobians(self, points: Array, factors: Array) -> Array:
-        blocks = [np.zeros((len(part.periodic), *points.shape)) for part in self.parts]
-        for block, part, own in zip(blocks, self.parts, self.places):
-            block[:, own] = part.jacobians(points[own], factors[own])
-        return np.concatenate(blocks)
+    def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
+        both = self.stack.linearise(probes, points, factors)
+        self._add_angles(self._angles_of_parts())
+        return both
 
 
 class Called(BatchModel):
@@ -291,12 +313,7 @@ class Called(BatchModel):
         self._add_angles(self.function.angles)
         return values
 
-    def jacobians(self, points: Array, factors: Array) -> Array:
-        return self.values_and_jacobians(np.empty((len(points), 0)), points, factors)[1]
-
-    def values_and_jacobians(self, probes: Array, points: Array,
-                             factors: Array) -> tuple[Array, Array]:
-        """In one call of the function."""
+    def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
         values = self.values(differences.with_steps(probes, points, factors))
         return differences.slopes(values, points, factors, self.periodic)
 
@@ -351,7 +368,7 @@ class _Key:
     """Equal for equal models, so that the new model of each stock `measure()` finds its twin."""
 
     def __init__(self, model: MeasurementModel, angles: Angles) -> None:
-        self.model, self.angles, self.value = model, angles, (fingerprint(model), angles)
+        self.model, self.angles, self.value = model, angles, (snapshot(model), angles)
 
     def __hash__(self) -> int:
         return hash(self.value)

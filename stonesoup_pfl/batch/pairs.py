@@ -41,10 +41,7 @@ def expand(model: BatchModel, means: Array, covars: Array) -> Expansion:
         return Expansion(unused, unused, predicted.reshape(rows, 1, -1), unused, unused,
                          np.zeros((rows, 1, 1)), np.eye(rows).reshape(rows, rows, 1),
                          np.zeros(len(means)), np.zeros(len(means)))
-    centres, factors, points = expansion.probes(means, covars, model.axes)
-    values, jacobians = model.values_and_jacobians(points, centres[:, 0], factors)
-    return Expansion(centres, factors, *expansion.predict_measurements(
-        values, jacobians, factors, model.whitener, model.periodic))
+    return Expansion(*model.expand(means, covars))
 
 
 class Posterior(NamedTuple):
@@ -107,19 +104,22 @@ class Pairs(NamedTuple):
         return means[:, :size].copy(), covars[:, :size, :size].copy()
 
 
-def gate(model: BatchModel, expanded: Expansion, values: Array,
-         threshold: float) -> tuple[Pairs, Array]:
-    """The pairs within a squared Mahalanobis distance, and their Gaussian log evidence."""
+def gate(model: BatchModel, expanded: Expansion, values: Array, threshold: float, weights: Array,
+         scale: float, log_clutter: Array) -> tuple[Pairs, Array, Array]:
+    """The pairs within a squared Mahalanobis distance, their Gaussian log evidence and log priors.
+
+    See `core.gating.gate`.
+    """
     predicted, near = expanded.predicted, None
     if not expanded.centres.size and not model.periodic[0]:  # few plain particles are near any
         width = np.sqrt(threshold) * model.noise_factor[0, 0]
         near = particles.near(predicted[0, 0], values[0], width)
-        predicted = predicted.take(near, 2)
-    kernels, detections, log_densities = gating.gate(
+        predicted, weights = predicted.take(near, 2), weights[near]
+    kernels, detections, log_densities, log_priors = gating.gate(
         values, predicted, expanded.bias, expanded.spread, model.whitener, model.periodic,
-        threshold, model.log_scale)
+        threshold, model.log_scale, weights, scale, log_clutter)
     kernels = kernels if near is None else near[kernels]
-    return Pairs(model, expanded, values, kernels, detections), log_densities
+    return Pairs(model, expanded, values, kernels, detections), log_densities, log_priors
 
 
 def all_pairs(prior: Beliefs, detection: Detection, default_model: MeasurementModel | None,

@@ -1,10 +1,10 @@
 """One sensor's part in a scan: its detections, and what it means that there are no others."""
 import datetime
+import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from ..core.jit import Array
 from . import coverage
 from .calling import NO_CONTEXT, Context, StateFunction
 from .fingerprint import NOISE, fingerprint
+from .lazy import lazy
 from .measurements import Measurements
 from .models import BatchModel, batch_model
 
@@ -88,13 +89,13 @@ class Report:
         part = bisect_right(self.starts, detection) - 1
         return part, detection - self.starts[part]
 
-    @cached_property
+    @lazy
     def models(self) -> list[BatchModel]:
         _, angles, keywords = self.context
         return [batch_model(part.model, Context(part.timestamp, angles, keywords))
                 .with_angles(part.angles) for part in self.parts]
 
-    @cached_property
+    @lazy
     def sharpest(self) -> list[int]:
         """For each part, the part with the least noise among those that measure as it does."""
         keys, best = [fingerprint(part.model, NOISE) for part in self.parts], {}
@@ -102,7 +103,7 @@ class Report:
             best[keys[number]] = int(number)
         return [best[key] for key in keys]
 
-    @cached_property
+    @lazy
     def log_clutter(self) -> Array:
         """The log density of false alarms at each detection, (M)."""
         logs = [self._log_clutter(*both) for both in zip(self.parts, self.models)]
@@ -119,7 +120,7 @@ class Report:
                 raise ValueError(f'clutter_spatial_density must give numbers, 0 or more, '
                                  f'not {total.tolist()}')
         elif density and part.learnt_clutter is None:
-            return _repeated_log(float(density), part.count)
+            return np.array([math.log(density)] * part.count)
         else:
             total = np.full(part.count, density, dtype=float)
         if part.learnt_clutter is not None:
@@ -129,7 +130,7 @@ class Report:
         floor = np.log(CLUTTER_FLOOR) * len(part.values) + model.log_scale
         return np.log(total, out=np.full(part.count, floor), where=total > 0)
 
-    @cached_property
+    @lazy
     def _sight(self) -> tuple[float | StateFunction, list[coverage.View]]:
         """The sensor's own `prob_detect`, and its view from each part's pose, if limited."""
         chance, source = self.sensor.prob_detect, self.source
@@ -139,23 +140,23 @@ class Report:
             return StateFunction(chance, self.context._replace(keywords={})), views
         return float(chance), views
 
-    @property
-    def is_uniform(self) -> bool:
-        """Whether the chance of a detection is the same everywhere."""
+    @lazy
+    def prob_uniform(self) -> float | None:
+        """The chance of detecting an audible object, if that is the same everywhere."""
         chance, views = self._sight
-        return not views and isinstance(chance, float)
+        return chance if not views and isinstance(chance, float) else None
 
-    @cached_property
-    def newborn_miss(self) -> Array | float | None:
+    @property
+    def newborn_miss(self) -> float | None:
         """The chance of missing a new object that is audible, if that is uniform."""
-        if not self.is_uniform:
+        if self.prob_uniform is None:
             return None
-        return self.chances(cast(float, self._sight[0]), np.empty((1, 0)), new=True).miss
+        return 1 - self.prob_uniform + MISS_FLOOR if self.exposure is None else 1.0
 
     def prob_detect(self, means: Array, covars: Array, part: int | None = None) -> Array | float:
         """For kernels of an audible object: from the pose of one part, or from any."""
-        if not len(means):
-            return 0.0
+        if self.prob_uniform is not None or not len(means):
+            return self.prob_uniform or 0.0
         chance, views = self._sight
         detect = chance if isinstance(chance, float) else _checked(chance(means.T))
         if views:
@@ -173,11 +174,6 @@ class Report:
             detect = detect * lost
         miss = 1 - audible + audible * lost
         return Chances(audible * detect, miss, audible * lost / miss)
-
-
-@lru_cache(maxsize=1024)
-def _repeated_log(density: float, count: int) -> Array:
-    return np.log(np.full(count, density))
 
 
 def _checked(chances: Array) -> Array:

@@ -52,14 +52,17 @@ def _seeds(tiles: Beliefs, reports: Sequence[Report], pairs: Array) -> Seeds:
     for number in np.flatnonzero((pairs >= 0).any(axis=0)).tolist():
         report, rows = reports[number], (pairs[:, number] >= 0).nonzero()[0]
         near = np.flatnonzero((scores[rows] > -np.inf).any(axis=0))
-        fits = np.full((report.count, len(tiles.weights)), -np.inf)
-        for part in {report.locate(detection)[0] for detection in pairs[rows, number]}:
+        wanted, places = np.unique(pairs[rows, number], return_inverse=True)
+        fits = np.full((len(wanted), len(tiles.weights)), -np.inf)
+        for part in {report.locate(detection)[0] for detection in wanted.tolist()}:
+            first, stop = wanted.searchsorted(report.starts[part:part + 2])
             model, values = report.models[part], report.parts[part].values
-            expanded = expand(model, tiles.means[near], tiles.covars[near])
-            gated, log_densities = gate(
-                model, expanded, values, gate_threshold(PROB_GATE, len(values)))
-            fits[report.starts[part] + gated.detections, near[gated.kernels]] = log_densities
-        scores[rows] += fits[pairs[rows, number]]
+            gated, log_densities, _ = gate(
+                model, expand(model, tiles.means.take(near, 0), tiles.covars.take(near, 0)),
+                values.take(wanted[first:stop] - report.starts[part], 1),
+                gate_threshold(PROB_GATE, len(values)), tiles.weights, 1.0, report.log_clutter)
+            fits[first + gated.detections, near[gated.kernels]] = log_densities
+        scores[rows] += fits[places]
     groups, kernels = np.nonzero(scores > scores.max(axis=1, keepdims=True) - TILE_WINDOW)
     return Seeds(kernels, pairs[groups], groups)
 

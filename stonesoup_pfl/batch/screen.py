@@ -14,8 +14,8 @@ from ..core import expansion, screening
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .grid import Grid
-from .models import BatchModel
 from .report import Report
+from .stack import stack_of, stacked
 
 MOST_REPORTS = 32  # that are searched: the first of the scan
 FLOOR = 0.25  # of the pruning threshold: the odds of a cell's path, were the cell the whole region
@@ -24,6 +24,7 @@ LEAD = 0.005  # odds at its end that earn a review. The errors of the cells leav
 #: In one scan of this many, the first report starts all its objects. So what the cells cannot see
 #: is late, but not lost.
 UNSCREENED = 17
+LEAST_DOUBT = 1e-15  # keeps the log odds of a detection finite
 
 
 class Leads(NamedTuple):
@@ -51,44 +52,42 @@ class Leads(NamedTuple):
 
 
 def is_possible(reports: Sequence[Report], known: Beliefs, grid: Grid) -> bool:
-    """Each report needs one model, which reads the grid's axes, and sees all places alike."""
-    return (not known.count or known.means.shape[1] == grid.ndim_state) and all(
-        report.count and len(report.parts) == 1 and report.is_uniform
-        and _suits(report.models[0], grid) for report in reports[:MOST_REPORTS])
+    """Each report needs one model, which suits the grid, and sees all places alike."""
+    return (not known.count or known.means.shape[1] == grid.ndim_state) and all([
+        report.count and len(report.parts) == 1 and report.prob_uniform is not None
+        and report.models[0].ndim_state == grid.ndim_state and report.models[0].wraps_when_whitened
+        for report in reports[:MOST_REPORTS]])
 
 
-def _suits(model: BatchModel, grid: Grid) -> bool:
-    # An angle is wrapped after whitening, which must therefore not mix it with other rows.
-    return (model.ndim_state, model.axes.tolist()) == (grid.ndim_state, grid.axes) and (
-        np.count_nonzero(model.whitener) == len(model.whitener) or not model.periodic.any())
-
-
-def _stacked(reports: Sequence[Report], known: Beliefs,
+def _stacked(reports: Sequence[Report], places: Array, known: Beliefs,
              audibility: Array) -> tuple[screening.Reports, Array]:
     """Also returns the log chance that the `known` objects leave each detection."""
-    models, groups = [report.models[0] for report in reports], [report.group for report in reports]
-    sizes = [len(model.periodic) for model in models]
-    misses = [report.newborn_miss for report in reports]
-    starts = [0, *accumulate(report.count for report in reports)]
+    stack = stack_of([report.models[0] for report in reports])
+    groups, misses = [report.group for report in reports], np.array(
+        [report.newborn_miss for report in reports])
+    starts = [0, *accumulate([report.count for report in reports])]
     audible = audibility.tolist() or [1.0] * (max(groups) + 1)
-    stacked = screening.Reports(
-        np.array(starts), np.array([0, *accumulate(sizes)]), np.zeros((max(sizes), starts[-1])),
-        np.empty(starts[-1]), np.zeros(len(reports)), np.zeros(sum(sizes)), np.array(misses),
+    whole = screening.Reports(
+        np.array(starts), stack.rows, places,
+        stacked([report.parts[0].values for report in reports], 1), np.empty(starts[-1]),
+        np.zeros(len(reports)), np.empty(len(places)), misses,
         np.array([-1.0 if group == last else audible[group]
                   for last, group in pairwise([-1, *groups])]))
-    if not known.count:
-        size = models[0].ndim_state
+    if known.count:
+        known = known.pooled()
+    else:
+        size = reports[0].models[0].ndim_state
         known = known._replace(means=np.empty((0, size)), covars=np.empty((0, size, size)),
                                audibility=np.empty((0, 0)))
-    centres, factors, _ = expansion.probes(known.means, known.covars, models[0].axes)
-    detected = known.existence * (1 - stacked.misses[:, None])
+    centres, factors = expansion.marginals(known.means, known.covars, stack.axes)
+    detected = known.existence * (1 - misses[:, None])
     if known.audibility.size:
         detected *= known.audibility.T[groups]
-    log_odds, points = logit(np.clip(detected, 1e-15, 1 - 1e-15)), centres[:, 0]
-    return stacked, np.concatenate([screening.enter(
-        stacked, number, report.parts[0].values, model.whitener, model.periodic,
-        report.log_clutter, model.values(points), model.jacobians(points, factors), factors,
-        log_odds[number]) for number, (report, model) in enumerate(zip(reports, models))])
+    predicted, jacobians = stack.linearise(centres[:, 0], centres[:, 0], factors)
+    return whole, screening.enter(
+        whole, stack.whitener, stack.periodic, stack.log_scales,
+        np.concatenate([report.log_clutter for report in reports]), predicted[:, None], jacobians,
+        factors, logit(detected * (1 - 2 * LEAST_DOUBT) + LEAST_DOUBT))
 
 
 def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, audibility: Array,
@@ -97,15 +96,15 @@ def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, a
 
     `rate` is the mean number of objects that nothing has detected yet.
     """
-    reports, known = reports[:MOST_REPORTS], known.select(known.log_odds > 0)
-    stacked, log_free = _stacked(reports, known.pooled() if known.count else known, audibility)
-    quadratics = np.concatenate([grid.quadratics(report.models[0]) for report in reports])
+    reports = reports[:MOST_REPORTS]
+    quadratics, places = grid.quadratics([report.models[0] for report in reports])
+    whole, log_free = _stacked(reports, places, known.select(known.log_odds > 0), audibility)
     shape = len(log_free), len(reports)
     found = screening.Found(np.zeros(shape), np.zeros(len(log_free)), np.empty(shape, np.int64))
-    if not screening.follow(quadratics, stacked, rate / quadratics.shape[1],
+    if not screening.follow(quadratics, whole, rate / quadratics.shape[1],
                             FLOOR * min(least / rate, 0.01), found):
         return [], Leads()
-    last, starts = found.odds[:, -1], stacked.starts.tolist()
+    last, starts = found.odds[:, -1], whole.starts.tolist()
     hopeless = (last < least) & (found.odds.max(axis=1) < LIKELY)
     verdicts, leads = [hopeless[start:stop] for start, stop in pairwise(starts)], last > LEAD
     if not leads.any():

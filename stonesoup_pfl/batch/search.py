@@ -13,9 +13,11 @@ import numpy as np
 
 from .._angles import Angles
 from ..core import accounts as core
+from ..core import expansion
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .candidates import Block
+from .choices import Menu
 from .motion import Mover
 from .pairs import expand
 from .report import Report
@@ -103,12 +105,14 @@ class Search(NamedTuple):
                             np.zeros(count), np.zeros(count), np.arange(count), *seeds)
         for now, steps in self._steps_by_time():
             accounts, priors = self._moved(accounts, priors, now)
-            accounts = self._take_seeds(accounts, priors, steps)
+            parts = [(step.number, step.part) for step in steps if step.part >= 0]
+            menu = Menu(self.reports, parts) if parts else None
+            accounts = self._take_seeds(accounts, priors, steps, menu)
             for step in steps if len(accounts.means) else ():
                 accounts, blurred = self._branch(accounts, step)
                 if not len(accounts.means):
                     break
-                _refit(accounts, blurred, priors, steps, LATER_FITS)
+                _refit(accounts, blurred, priors, menu, LATER_FITS)
                 if self.places:
                     accounts = accounts.distinct(accounts.groups, self.places, SAME_PLACE)
         return self._moved(accounts, priors, time)[0]
@@ -136,13 +140,14 @@ class Search(NamedTuple):
             gains=accounts.gains + accounts.evidence, evidence=np.zeros(count),
             blur=np.zeros(count), origins=np.arange(count)), kernels
 
-    def _take_seeds(self, accounts: Accounts, before: Beliefs, steps: list[Step]) -> Accounts:
+    def _take_seeds(self, accounts: Accounts, before: Beliefs, steps: list[Step],
+                    menu: Menu | None) -> Accounts:
         """Condition on the detections of this time that the seeds have chosen."""
         takers = [(step, *step.takers(accounts.taken)) for step in steps if step.part >= 0]
         seeded = np.zeros(len(accounts.means), bool)
         for _, rows, _ in takers:
             seeded[rows] = True
-        _refit(accounts, seeded.nonzero()[0], before, steps, FIRST_FITS)
+        _refit(accounts, seeded.nonzero()[0], before, menu, FIRST_FITS)
         for (report, number, part, _), rows, detections in takers:
             if len(rows):
                 detect = report.prob_detect(accounts.means[rows], accounts.covars[rows], part)
@@ -195,33 +200,25 @@ class Search(NamedTuple):
         return result, first + (result.blur[first:] > BLURRED).nonzero()[0]
 
 
-def _refit(accounts: Accounts, chosen: Array, before: Beliefs, steps: Sequence[Step],
+def _refit(accounts: Accounts, chosen: Array, before: Beliefs, menu: Menu | None,
            rounds: int) -> None:
     """Condition some accounts anew, in place, on all their detections of one time.
 
     One by one, the first detections met a wide kernel, and most of what they say was lost to its
     curvature. Linearised together, at their result, they are nearly exact.
     """
-    if not len(chosen):
+    choices = menu.chosen(accounts.taken.take(chosen, 0)) if menu and len(chosen) else None
+    if choices is None:
         return
-    taken, measured = accounts.taken[chosen], []
-    for step in steps:
-        report, _, part, _ = step
-        if part >= 0 and len((takers := step.takers(taken))[0]):
-            measured.append((report.models[part], takers[0],
-                             report.parts[part].values.take(takers[1] - report.starts[part], 1)))
-    means, covars = accounts.means[chosen], accounts.covars[chosen]
+    stack, origins = choices.stack, accounts.origins[chosen]
+    means, covars = accounts.means.take(chosen, 0), accounts.covars.take(chosen, 0)
     for _ in range(rounds):
-        origins = accounts.origins[chosen]
-        fit = (before.means[origins], before.covars[origins], *np.zeros((2, len(chosen))))
-        for model, rows, values in measured:
-            found = expand(model, means, covars) if len(rows) == len(means) else expand(
-                model, means[rows], covars[rows])
-            core.condition_near(
-                values, found.centres, found.factors, found.predicted, found.slopes,
-                found.nonlinear_variances, model.axes, model.whitener, model.periodic,
-                model.log_scale, rows, *fit)
-        means, covars, accounts.evidence[chosen], accounts.blur[chosen] = fit
-        if fit[3].max() < BLURRED:
+        centres, factors, probes = expansion.probes(means, covars, stack.axes)
+        means, covars = before.means.take(origins, 0), before.covars.take(origins, 0)
+        evidence, blur = core.condition_near(
+            choices.values, *stack.linearise(probes, centres[:, 0], factors), centres, factors,
+            stack.axes, stack.whitener, stack.periodic, stack.rows, stack.log_scales, means, covars)
+        if blur.max() < BLURRED:
             break
     accounts.means[chosen], accounts.covars[chosen] = means, covars
+    accounts.evidence[chosen], accounts.blur[chosen] = evidence, blur

@@ -1,6 +1,7 @@
 """Trials of whether two objects have exchanged their detections on one group of sensors."""
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +10,15 @@ from ..core import expansion, rivals
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .challenges import Rival
+from .choices import Choices
 from .distances import squared_distances
-from .hits import Hits
-from .models import BatchModel
 from .motion import Predicting, Step
 from .report import Report
 
 CONFUSION = 16.0  # mean squared gap, in noise variances, within which detections may be swapped
 DOUBT = 4.0  # widens a trial's start: the tracks may already lean toward the wrong pairing
 PARTED = 16.0  # squared distance of the swapped objects from the others
+MOST_NEW = 8  # trials in a scan for each object, which bounds the work in a crowd
 LIKELY = -6.0  # the least score of a swap that is worth a proper contest
 
 
@@ -38,38 +39,10 @@ class Trials(NamedTuple):
         return self.take(np.flatnonzero(~np.isin(self.keys[:, :2], labels).any(axis=1)))
 
 
-class Choice(NamedTuple):
-    """The measurement (z, J) that each object took from one part of a report, or NaN."""
-
-    report: Report
-    model: BatchModel
-    timestamp: datetime.datetime
-    values: Array
-
-
-def choices(hits: Sequence[Hits], labels: Array) -> list[Choice]:
-    """In order of group."""
-    places = {label: place for place, label in enumerate(labels.tolist())}
-    chosen: dict[Report, list[int]] = {}
-    for own in sorted(hits, key=lambda own: own.report.group):
-        detections = chosen.setdefault(own.report, [-1] * len(labels))
-        for label, detection in zip(own.labels.tolist(), own.detections.tolist()):
-            if label in places:
-                detections[places[label]] = detection
-    result = []
-    for report, detections in chosen.items():
-        for part, model, start in zip(report.parts, report.models, report.starts):
-            own_numbers = [one - start if 0 <= one - start < part.count else -1
-                           for one in detections]
-            if max(own_numbers) >= 0 or len(report.parts) == 1:
-                result.append(Choice(report, model, part.timestamp,
-                                     rivals.columns_or_nan(part.values, np.array(own_numbers))))
-    return result
-
-
-def advance(trials: Trials, beliefs: Beliefs, labels: Array, taken: list[Choice],
+def advance(trials: Trials, beliefs: Beliefs, taken: Sequence[Choices],
             predictor: Predicting) -> Trials:
-    """Filter both pairings through a scan. A trial ends if an object is not among `labels`."""
+    """Filter both pairings through a scan. A trial ends if an object is not among the beliefs."""
+    labels = beliefs.labels
     places = np.minimum(labels.searchsorted(trials.keys[:, :2]), len(labels) - 1)
     alive = (labels[places] == trials.keys[:, :2]).all(axis=1)
     trials, places = trials.take(alive), places[alive]
@@ -80,68 +53,70 @@ def advance(trials: Trials, beliefs: Beliefs, labels: Array, taken: list[Choice]
         np.arange(4 * count + 1), np.ones(4 * count), trials.means.reshape(-1, size),
         trials.covars.reshape(-1, size, size), np.empty((4 * count, 0)), np.zeros(4 * count),
         np.arange(4 * count), trials.timestamp, beliefs.angles), timestamp=beliefs.timestamp)
-    sources = {group: np.where(trials.keys[:, 2:] == group, places[:, [0, 1, 1, 0]],
-                               places[:, [0, 1, 0, 1]]).ravel()
-               for group in {own.report.group for own in taken}}
-    rows = _linearise(taken, sources, filters, beliefs.timestamp, predictor)
+    slopes, residuals = zip(*(
+        _linearise(own, trials.keys[:, 2], places, filters, own.timestamp - beliefs.timestamp,
+                   predictor) for own in taken))
     means, covars = filters.means.copy(), filters.covars.copy()
-    evidence = rivals.kalman_rows(means, covars, *rows).reshape(count, 4)
+    evidence = rivals.kalman_rows(
+        means, covars, np.concatenate(slopes), np.concatenate(residuals)).reshape(count, 4)
     return Trials(trials.keys, means.reshape(count, 4, size), covars.reshape(count, 4, size, size),
                   trials.scores + (evidence * [-1, -1, 1, 1]).sum(axis=1), beliefs.timestamp)
 
 
-def _linearise(taken: list[Choice], sources: dict[int, Array], filters: Beliefs,
-               time: datetime.datetime, predictor: Predicting) -> tuple[Array, Array]:
-    """Whitened slopes (rows, n, K) and residuals (rows, K) of all choices, at the means."""
-    rows, row = sum(len(own.values) for own in taken), 0
-    slopes = np.zeros((rows, *filters.means.shape[::-1]))
-    residuals = np.empty((rows, filters.count))
-    marginals: dict[tuple, tuple[Array, Array]] = {}
-    for report, model, seen_at, values in taken:
-        step = None if seen_at == time else Step(predictor, seen_at - time, {})
-        key = seen_at, model.axes.tobytes()
-        if key not in marginals:
-            seen = step.apply(filters) if step else filters
-            centres, factors, _ = expansion.probes(seen.means, seen.covars, model.axes)
-            marginals[key] = centres.reshape(len(centres), -1), factors
-        points, factors = marginals[key]
-        rivals.write_rows(values.take(sources[report.group], 1), model.values(points),
-                          model.jacobians(points, factors), model.axes, model.whitener,
-                          model.periodic, row, slopes, residuals)
-        if step:
-            motion = step.cross_covariances(filters) @ np.linalg.pinv(filters.covars)
-            own = slice(row, row + len(values))
-            slopes[own] = np.einsum('zak,kab->zbk', slopes[own], motion)
-        row += len(values)
-    return slopes, residuals
+def _groups(choices: Choices) -> Array:
+    """Of each row."""
+    rows = choices.stack.rows
+    return np.array([report.group for report in choices.reports]).repeat(rows[1:] - rows[:-1])
 
 
-def _whitened_by_report(taken: list[Choice]) -> Iterator[tuple[int, Array]]:
-    """Each report's group and choices, with those of parts that measure alike side by side."""
-    merged: dict[tuple, tuple[BatchModel, Array]] = {}
-    for report, model, _, values in taken:
-        key = report, model.name, len(values)
-        if key in merged:
-            model, values = merged[key][0], np.fmax(merged[key][1], values)
-        merged[key] = model, values
-    for (report, _, _), (model, values) in merged.items():
-        yield report.group, values * model.whitener.diagonal()[:, None]
+def _linearise(choices: Choices, groups: Array, places: Array, filters: Beliefs,
+               lag: datetime.timedelta, predictor: Predicting) -> tuple[Array, Array]:
+    """Whitened slopes (Z, n, 4 T) and residuals (Z, 4 T) at the means.
+
+    Each trial swaps one of the `groups`, between the objects at its two `places`.
+    """
+    stack, step = choices.stack, Step(predictor, lag, {}) if lag else None
+    seen = step.apply(filters) if step else filters
+    centres, factors = expansion.marginals(seen.means, seen.covars, stack.axes)
+    values, jacobians = stack.linearise(centres[:, 0], centres[:, 0], factors)
+    measured = np.where((_groups(choices)[:, None] == groups).repeat(4, axis=1),
+                        choices.values.take(places[:, [0, 1, 1, 0]].ravel(), 1),
+                        choices.values.take(places[:, [0, 1, 0, 1]].ravel(), 1))
+    slopes = np.zeros((len(values), *filters.means.shape[::-1]))
+    slopes[:, stack.axes] = expansion.whiten(jacobians, stack.whitener)
+    if step:
+        motion = step.cross_covariances(filters) @ np.linalg.pinv(filters.covars)
+        slopes = np.ascontiguousarray(np.einsum('zak,kab->zbk', slopes, motion))
+    return slopes, expansion.differences(
+        measured[:, None], values[:, None], stack.whitener, stack.periodic)[:, 0]
 
 
-def start(trials: Trials | None, beliefs: Beliefs, certain: Array, taken: list[Choice],
+def _by_report(taken: Sequence[Choices]) -> tuple[Array, Array, Array]:
+    """Values, their scales and their groups. A report's parts that measure alike share rows."""
+    if len(taken) == 1 and len(set(taken[0].reports)) == len(taken[0].reports):
+        return taken[0].values, taken[0].stack.scales, _groups(taken[0])
+    merged: dict[tuple[Report, int, int], tuple[Array, float]] = {}
+    for _, reports, stack, values in taken:
+        for report, (first, stop) in zip(reports, pairwise(stack.rows.tolist())):
+            for row in range(first, stop):
+                key = report, stop - first, row - first
+                before, scale = merged.get(key, (values[row], stack.scales[row]))
+                merged[key] = np.fmax(before, values[row]), scale
+    rows, scales = zip(*merged.values())
+    return np.array(rows), np.array(scales), np.array([key[0].group for key in merged])
+
+
+def start(trials: Trials | None, beliefs: Beliefs, taken: Sequence[Choices],
           max_trials: int) -> Trials | None:
     """Add a trial for each two objects that a group could not tell apart in this scan."""
     if not taken:
         return trials
-    groups, values = zip(*_whitened_by_report(taken))
-    keys = rivals.confusable(np.concatenate(values), np.array(
-        [group for group, own in zip(groups, values) for _ in range(len(own))]), CONFUSION)
+    keys = rivals.confusable(*_by_report(taken), CONFUSION, MOST_NEW * beliefs.count)
     if not len(keys):
         return trials
-    chosen = beliefs.select(certain)
-    means, covars = chosen.moments()
+    means, covars = beliefs.moments()
     four = keys[:, [0, 1, 0, 1]]
-    keys[:, :2] = chosen.labels[keys[:, :2]]
+    keys[:, :2] = beliefs.labels[keys[:, :2]]
     new = Trials(keys, means[four], DOUBT * covars[four], np.zeros(len(keys)), beliefs.timestamp)
     if trials is None:
         return new

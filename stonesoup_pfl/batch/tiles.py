@@ -131,7 +131,8 @@ class Tiler:
             if self._drawn is None or self._drawn[0] != occasion:
                 self._drawn = occasion, self._draw(occasion)
             return Tiling.of(self._drawn[1], model)
-        key = sharpest.key or self._behaviour(sharpest)
+        # For a state of another size, the tiling will say what is wrong.
+        key = sharpest.ndim_state == len(self._landmarks) and sharpest.identity(self._landmarks)
         if self._unproven:
             self._unproven.pop(key, None)
         known = self._tilings.get(key)
@@ -139,13 +140,6 @@ class Tiler:
             known = Tiling.of(tile(self.density, sharpest, self.count), sharpest)
             self._keep(key, known, timestamp)
         return known if model is sharpest else Tiling.of(known.tiles, model)
-
-    def _behaviour(self, model: BatchModel) -> Hashable:
-        """A model that may hold anything is known by what it does at fixed, scattered states."""
-        if model.ndim_state != len(self._landmarks):
-            return None  # the tiling will say what is wrong
-        values = model.values(self._landmarks[model.axes])
-        return values.tobytes(), model.whitener.tobytes(), model.axes.tobytes(), model.angles
 
     def _keep(self, key: Hashable, tiling: Tiling, timestamp: datetime.datetime) -> None:
         old = [other for other, made in self._unproven.items() if made != timestamp]

@@ -1,5 +1,4 @@
 """`stonesoup-pfl demo`: track the paper's scenario, and save a picture and its input files."""
-import sys
 import time
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from ..study.reference import Oracle
 from ..study.scenario import BIRTH_AND_DEATH, CUTOFF, SOUND_SPEED, Scenario, Simulation
 from ..study.scoring import score_scan
 from ..writer import by_id
+from .waiting import compile_with_progress
 
 
 def _write_inputs(scenario: Scenario, rows: list[str], folder: Path) -> None:
@@ -51,7 +51,7 @@ def demo(output: Path, seed: int, scans: int) -> None:
     output.mkdir(parents=True, exist_ok=True)
     tracker, oracle = scenario.tracker(), Oracle.of(simulation)
     tracks, rows, scores, seconds = set(), [], [], []
-    print('The first run after an install compiles for about a minute.', file=sys.stderr)
+    compile_with_progress()
     for now, detections in tqdm(simulation, total=scans, unit='scan'):
         started = time.perf_counter()
         declared = tracker.update_tracker(now, detections)[1]

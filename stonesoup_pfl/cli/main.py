@@ -83,17 +83,25 @@ def _say(message: object) -> None:
     print('stonesoup-pfl:', ' '.join(str(message).splitlines()), file=sys.stderr)
 
 
+def _load(name: str, is_own_process: bool) -> Callable[..., None]:
+    """Searching the libraries' objects for garbage would slow the start, the run and the exit."""
+    if is_own_process:
+        gc.disable()
+    command = getattr(import_module(f'{__package__}.{name}'), name)
+    if is_own_process:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+    return command
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
     name = options.pop('command')
-    if arguments is None:
-        # The process is ours. Searching the libraries' objects for garbage slows start and exit.
-        gc.freeze()
-        atexit.register(gc.freeze)
     try:
         with _terminate_as_interrupt(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f'warning: {message}')
-            getattr(import_module(f'{__package__}.{name}'), name)(**options)
+            _load(name, is_own_process=arguments is None)(**options)
     except (KeyboardInterrupt, SystemError, ValueError, OSError, MemoryError) as error:
         kept = f'; {error.kept}' if hasattr(error, 'kept') else ''
         if _interrupted(error):

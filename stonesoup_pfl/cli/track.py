@@ -3,9 +3,8 @@ import sys
 import time
 from pathlib import Path
 
-from tqdm import tqdm
-
 from ..recording.pipeline import RecordingResult, track_recording
+from .waiting import Bar, compile_with_progress
 
 
 def _summary(result: RecordingResult, seconds: float) -> str:
@@ -20,13 +19,8 @@ def _summary(result: RecordingResult, seconds: float) -> str:
 def track(measurements: Path, receivers: Path, settings: Path, output: Path,
           plot: Path | None) -> None:
     started = time.perf_counter()
-    with tqdm(unit='scan', disable=None, leave=False) as bar:
-        def advance(done: int, total: int) -> None:
-            if bar.total != total:  # reading the file is no part of the rate
-                bar.reset(total)
-            bar.update(done - bar.n)
-
+    with Bar('scan') as bar:
         result = track_recording(measurements, receivers, settings, output=output, plot=plot,
-                                 keep_tracks=False, progress=advance)
+                                 keep_tracks=False, progress=bar, on_start=compile_with_progress)
     print(_summary(result, time.perf_counter() - started), file=(
         sys.stdout if output.is_file() and not output.is_symlink() else sys.stderr))

@@ -5,11 +5,11 @@ padded with -1. Two accounts that use the same item cannot both be true. Account
 """
 import numpy as np
 
-from .expansion import differences, wrap
+from .expansion import UNMODELLED, differences, nonlinear_terms, whiten
 from .jit import Array, compiled, inlined, inner
+from .linalg import multiply
 from .reduction import absorb
 
-MOST_DISTANCE = 9.0  # squared, for each row: one outlier must not look like a run of them
 MOST_TRIED = 500  # accounts that are each forced into the choice, in search of a better one
 
 
@@ -128,61 +128,79 @@ def distinct(order: Array, groups: Array, means: Array, covars: Array, threshold
 
 
 @compiled
-def condition_near(measured: Array, centres: Array, factors: Array, predicted: Array,
-                   slopes: Array, variances: Array, axes: Array, whitener: Array, periodic: Array,
-                   log_scale: float, kernels: Array, means: Array, covars: Array,
-                   log_evidence: Array, blur: Array) -> None:
-    """A Kalman update of some `kernels`, in place, under an expansion that was made elsewhere.
+def measurements_taken(taken: Array, places: Array, starts: Array, rows: Array,
+                       values: Array) -> tuple[Array, Array]:
+    """What each account took from the parts that any of them took from, or NaN. And those parts.
 
-    The `variances` of its nonlinear terms count as noise, and are added to `blur`.
+    `taken` is (K, R), and `places` (S, 2) has each part's report and its first detection there.
+    The parts' `values` (z, M) and their rows begin at `starts` and `rows`.
     """
-    size, read = means.shape[1], len(axes)
-    gaps = differences(measured.reshape(predicted.shape), predicted, whitener, periodic)
-    slope, gain = np.empty(read), np.empty(size)
-    for p in range(len(kernels)):
-        k = kernels[p]
-        blur[k] += variances[p]
-        log_evidence[k] += log_scale
-        for row in range(len(gaps)):
-            residual, variance = gaps[row, 0, p], 1 + variances[p]
-            for i in range(read - 1, -1, -1):  # from whitened coordinates to the state's
-                rest = slopes[row, i, p]
-                for j in range(i + 1, read):
-                    rest -= slope[j] * factors[j, i, p]
-                slope[i] = rest / factors[i, i, p] if factors[i, i, p] > 0 else 0.0
-                residual -= slope[i] * (means[k, axes[i]] - centres[i, 0, p])
-            for a in range(size):
-                gain[a] = 0.0
-                for i in range(read):
-                    gain[a] += covars[k, a, axes[i]] * slope[i]
-            for i in range(read):
-                variance += slope[i] * gain[axes[i]]
-            log_evidence[k] -= (residual**2 / variance + np.log(2 * np.pi * variance)) / 2
-            for a in range(size):
-                means[k, a] += gain[a] * residual / variance
-                for b in range(size):
-                    covars[k, a, b] -= gain[a] * gain[b] / variance
+    result, used = np.empty((rows[-1], len(taken))), np.empty(len(places), np.int64)
+    filled = found = 0
+    for part in range(len(places)):
+        size, is_used = rows[part + 1] - rows[part], False
+        for k in range(len(taken)):
+            m = starts[part] + taken[k, places[part, 0]] - places[part, 1]
+            own = starts[part] <= m < starts[part + 1]
+            is_used |= own
+            for row in range(size):
+                result[filled + row, k] = values[row, m] if own else np.nan
+        if is_used:
+            used[found], found, filled = part, found + 1, filled + size
+    return result[:filled], used[:found]
+
+
+@inner
+def _nonlinear_variances(terms: Array, size: int) -> Array:
+    """The diagonal of `linearisation_error` over a standard normal, (Z, K)."""
+    result = np.zeros((len(terms), terms.shape[2]))
+    for row in range(len(terms)):
+        for i in range(terms.shape[1]):
+            factor = (1 + UNMODELLED) * (0.5 if i < size * size else 15.0)
+            for k in range(terms.shape[2]):
+                result[row, k] += factor * terms[row, i, k]**2
+    return result
 
 
 @compiled
-def add_residual_scores(labels: Array, predicted: Array, takers: Array, detections: Array,
-                        values: Array, whitener: Array, periodic: Array, ratio: float,
-                        scores: Array) -> None:
-    """Add, for the objects of these `labels`, the log likelihood ratio for noise `ratio` as large.
+def condition_near(measured: Array, values: Array, jacobians: Array, centres: Array,
+                   factors: Array, axes: Array, whitener: Array, periodic: Array, rows: Array,
+                   log_scales: Array, means: Array, covars: Array) -> tuple[Array, Array]:
+    """A Kalman update of kernels in place, by all parts, under an expansion made elsewhere.
 
-    Each of the `takers` took a detection, which counts if it is a column of `values`.
+    That has the `values` at its probes, and `jacobians` at its centres. The variance of its
+    nonlinear terms counts as noise. Returns the log evidence, and the sum of that variance.
     """
-    rows = len(values)
-    for i in range(len(takers)):
-        j = np.searchsorted(labels, takers[i])
-        if j == len(labels) or labels[j] != takers[i] or not 0 <= detections[i] < values.shape[1]:
-            continue
-        distance = 0.0
-        for a in range(rows):
-            residual = 0.0
-            for b in range(a + 1):
-                gap = values[b, detections[i]] - predicted[b, j]
-                residual += whitener[a, b] * (wrap(gap) if periodic[b] else gap)
-            distance += residual**2
-        scores[j] += (min(distance, MOST_DISTANCE * rows) * (1 - 1 / ratio)
-                      - rows * np.log(ratio)) / 2
+    (count, size), read = means.shape, len(axes)
+    probed = values.reshape((len(values), values.shape[1] // count, count))
+    central, slopes = probed[:, :1].copy(), whiten(jacobians, whitener)
+    gaps = differences(measured.reshape(central.shape), central, whitener, periodic)
+    variances = _nonlinear_variances(nonlinear_terms(
+        differences(probed, central, whitener, periodic), multiply(slopes, factors)), read)
+    log_evidence, blur, gain = np.zeros(count), np.zeros(count), np.empty(size)
+    for k in range(count):
+        for part in range(len(log_scales)):
+            if np.isnan(measured[rows[part], k]):
+                continue
+            error = 0.0
+            for row in range(rows[part], rows[part + 1]):
+                error += variances[row, k]
+            blur[k] += error
+            log_evidence[k] += log_scales[part]
+            for row in range(rows[part], rows[part + 1]):
+                residual, variance = gaps[row, 0, k], 1 + error
+                for a in range(size):
+                    gain[a] = 0.0
+                for i in range(read):
+                    residual -= slopes[row, i, k] * (means[k, axes[i]] - centres[i, 0, k])
+                    for a in range(size):
+                        gain[a] += covars[k, axes[i], a] * slopes[row, i, k]
+                for i in range(read):
+                    variance += slopes[row, i, k] * gain[axes[i]]
+                precision = 1 / variance
+                log_evidence[k] -= (residual**2 * precision + np.log(2 * np.pi * variance)) / 2
+                for a in range(size):
+                    means[k, a] += gain[a] * residual * precision
+                    for b in range(size):
+                        covars[k, a, b] -= gain[a] * gain[b] * precision
+    return log_evidence, blur

@@ -17,17 +17,6 @@ def log_add(a: float, b: float) -> float:
     return high if low == -np.inf or high == np.inf else high + np.log1p(np.exp(low - high))
 
 
-@compiled
-def pair_priors(detected: Array, log_clutter: Array, kernels: Array, detections: Array) -> Array:
-    """Each pair's log weight before its evidence: its kernel's `detected` weight over clutter."""
-    result, log_weight = np.empty(len(kernels)), 0.0
-    for p in range(len(kernels)):
-        if p == 0 or kernels[p] != kernels[p - 1]:
-            log_weight = np.log(detected[kernels[p]])
-        result[p] = log_weight - log_clutter[detections[p]]
-    return result
-
-
 @inner
 def gather_edges(offsets: Array, kernels: Array, detections: Array, log_weights: Array,
                  num_detections: int) -> tuple[Array, Array, Array, Array]:
@@ -58,7 +47,7 @@ def gather_edges(offsets: Array, kernels: Array, detections: Array, log_weights:
 
 @inner
 def _edge_ratios(log_odds: Array, offsets: Array, missed: Array, objects: Array,
-                log_weights: Array) -> tuple[Array, Array]:
+                 log_weights: Array) -> tuple[Array, Array]:
     """log(beta(m) / beta(0)) of each edge, and each object's log chance of a miss if it exists."""
     log_missed, baseline = np.empty(len(log_odds)), np.empty(len(log_odds))
     for j in range(len(log_odds)):
@@ -156,16 +145,21 @@ def object_totals(log_missed: Array, objects: Array, log_weights: Array,
 
 
 @compiled
-def likely_edges(labels: Array, objects: Array, detections: Array,
-                 probabilities: Array) -> tuple[Array, Array, Array]:
-    """The label, detection and probability of each edge that is more likely than not."""
-    takers, taken = np.empty((2, len(objects)), np.int64)
-    chances, found = np.empty(len(objects)), 0
+def conclude(log_odds: Array, labels: Array, log_missed: Array, objects: Array, detections: Array,
+             log_weights: Array, log_kappa: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """Each object's log evidence for existing, and its new log odds.
+
+    Then the label, detection and probability of each edge that is more likely than not.
+    """
+    totals, chances = object_totals(log_missed, objects, log_weights, log_kappa)
+    takers, taken = np.empty(len(objects), np.int64), np.empty(len(objects), np.int64)
+    new_odds, found = np.empty(len(log_odds)), 0
+    for j in range(len(log_odds)):
+        new_odds[j] = log_odds[j] + totals[j]
     for e in range(len(objects)):
-        takers[found], taken[found] = labels[objects[e]], detections[e]
-        chances[found] = probabilities[e]
-        found += probabilities[e] > 0.5
-    return takers[:found], taken[:found], chances[:found]
+        takers[found], taken[found], chances[found] = labels[objects[e]], detections[e], chances[e]
+        found += chances[e] > 0.5
+    return totals, new_odds, takers[:found], taken[:found], chances[:found]
 
 
 @compiled

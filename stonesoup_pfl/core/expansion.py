@@ -13,8 +13,9 @@ REACH = np.sqrt(3.0)  # probes at this many standard deviations match a Gaussian
 UNMODELLED = 0.05
 
 
-@inner
-def _marginals(means: Array, covars: Array, axes: Array) -> tuple[Array, Array]:
+@compiled
+def marginals(means: Array, covars: Array, axes: Array) -> tuple[Array, Array]:
+    """The kernels' means (d, 1, K) and Cholesky factors (d, d, K) on the axes."""
     centres = np.empty((len(axes), 1, len(means)))
     blocks = np.empty((len(axes), len(axes), len(means)))
     for k in range(len(means)):
@@ -48,8 +49,8 @@ def _probe_points(centres: Array, factors: Array) -> Array:
 
 @compiled
 def probes(means: Array, covars: Array, axes: Array) -> tuple[Array, Array, Array]:
-    """The kernels' means (d, 1, K) and factors (d, d, K) on the axes, and where to probe them."""
-    centres, factors = _marginals(means, covars, axes)
+    """The kernels' `marginals`, and where to probe them."""
+    centres, factors = marginals(means, covars, axes)
     return centres, factors, _probe_points(centres, factors)
 
 
@@ -58,16 +59,22 @@ def wrap(angle: float) -> float:
     return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
 
 
-@inner
+@compiled
 def whiten(stack: Array, whitener: Array) -> Array:
-    """Apply one lower-triangular matrix (z, z) to every matrix of a stack."""
+    """Apply a lower-triangular matrix (z, z) to every matrix of a stack.
+
+    It may be several such, one under another and padded with zeros, each for rows of its own.
+    """
     result = np.zeros(stack.shape)
     for row in range(len(whitener)):
-        for middle in range(row + 1):
-            scale = whitener[row, middle]
+        diagonal = whitener.shape[1] - 1
+        while not whitener[row, diagonal]:
+            diagonal -= 1
+        for middle in range(diagonal + 1):
+            scale, source = whitener[row, middle], row - diagonal + middle
             for j in range(stack.shape[1]):
                 for k in range(stack.shape[2]):
-                    result[row, j, k] += scale * stack[middle, j, k]
+                    result[row, j, k] += scale * stack[source, j, k]
     return result
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from .importance import relative_weight
 from .jit import Array, inlined, scalar
 from .vectors import (
+    IDENTITY,
     ZERO,
     Matrix,
     Vector,
@@ -92,7 +93,7 @@ def integrate(linearise: Callable[[Vector, Parameters], tuple[float, Vector]],
             p = first + k
             _store(block, CENTRE + k, padded(centres[:, 0, p]))
             _store_matrix(block, FACTOR + k, padded_matrix(factors[:, :, p]))
-            _store_matrix(block, MAP + k, ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)))
+            _store_matrix(block, MAP + k, IDENTITY)
             block[MEASURED + k] = measured[0, 0, p] - bias[0, 0, p] / whitener
             block[SCALE + k], block[MAPPING + k] = whitener / np.sqrt(1 + error[0, 0, p]), 1.0
         start = 0.0

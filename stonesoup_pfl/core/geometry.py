@@ -4,8 +4,8 @@ These are what the measurement models are made of. The rest of the core never ca
 """
 import numpy as np
 
-from . import fused
-from .jit import Array, compiled, compiled_sums, inlined, scalar
+from . import expansion, fused
+from .jit import Array, compiled, compiled_sums, inlined, inner, scalar
 from .vectors import ZERO, Vector, dot, padded, plus
 
 #: What a sensor may measure. The last two are the angles whose sines are x and y over the range.
@@ -28,6 +28,12 @@ def distances(points: Array, origin: Array) -> Array:
     return result
 
 
+@inner
+def _receivers(pairs: Array, row: int) -> tuple[Vector, Vector, float]:
+    return ((pairs[row, 0], pairs[row, 1], pairs[row, 2]),
+            (pairs[row, 3], pairs[row, 4], pairs[row, 5]), pairs[row, 6])
+
+
 @inlined
 def _ray(points: Array, k: int, receiver: tuple, depth: float) -> tuple:
     """From a receiver to point k, and its length. `depth` is 0 in 2-D and 1 in 3-D."""
@@ -37,12 +43,14 @@ def _ray(points: Array, k: int, receiver: tuple, depth: float) -> tuple:
 
 
 @compiled
-def delays(points: Array, receivers: Array, speed: float) -> Array:
-    """Arrival time at receiver 0 minus that at each other receiver, (z, K)."""
-    result, depth = np.empty((len(receivers) - 1, points.shape[1])), len(points) - 2.0
-    first = receivers[0, 0], receivers[0, 1], receivers[0, -1]
-    for row in range(len(result)):
-        other = receivers[row + 1, 0], receivers[row + 1, 1], receivers[row + 1, -1]
+def delays(points: Array, pairs: Array) -> Array:
+    """Arrival time at each pair's first receiver minus that at its second, (z, K).
+
+    A row of `pairs` has both receivers' three coordinates, and then the speed.
+    """
+    result, depth = np.empty((len(pairs), points.shape[1])), len(points) - 2.0
+    for row in range(len(pairs)):
+        first, other, speed = _receivers(pairs, row)
         for k in range(points.shape[1]):
             a, b = _ray(points, k, first, depth), _ray(points, k, other, depth)
             # a - b = (a^2 - b^2) / (a + b) keeps its digits far from a small array.
@@ -52,12 +60,11 @@ def delays(points: Array, receivers: Array, speed: float) -> Array:
     return result
 
 
-@compiled
-def delay_jacobians(points: Array, receivers: Array, speed: float) -> Array:
-    result = np.empty((len(receivers) - 1, len(points), points.shape[1]))
-    first, depth = (receivers[0, 0], receivers[0, 1], receivers[0, -1]), len(points) - 2.0
-    for row in range(len(result)):
-        other = receivers[row + 1, 0], receivers[row + 1, 1], receivers[row + 1, -1]
+@inner
+def _delay_jacobians(points: Array, pairs: Array) -> Array:
+    result, depth = np.empty((len(pairs), len(points), points.shape[1])), len(points) - 2.0
+    for row in range(len(pairs)):
+        first, other, speed = _receivers(pairs, row)
         for k in range(points.shape[1]):
             a, b = _ray(points, k, first, depth), _ray(points, k, other, depth)
             near, far = 1 / (a[3] * speed), 1 / (b[3] * speed)
@@ -67,9 +74,25 @@ def delay_jacobians(points: Array, receivers: Array, speed: float) -> Array:
     return result
 
 
+@compiled
+def linearise_delays(pairs: Array, probes: Array, points: Array) -> tuple[Array, Array]:
+    """The delays at the `probes`, and their Jacobians (z, d, K) at the `points`."""
+    return delays(probes, pairs), _delay_jacobians(points, pairs)
+
+
+@compiled
+def expand_delays(pairs: Array, means: Array, covars: Array, axes: Array, whitener: Array,
+                  periodic: Array) -> tuple[Array, ...]:
+    """The kernels' marginals, and then `predict_measurements`."""
+    centres, factors, points = expansion.probes(means, covars, axes)
+    return (centres, factors) + expansion.predict_measurements(
+        delays(points, pairs), _delay_jacobians(centres.reshape((len(axes), len(means))), pairs),
+        factors, whitener, periodic)
+
+
 @scalar
-def _receiver_pair(receivers: Array, speed: float) -> ReceiverPair:
-    first, other = padded(receivers[0]), padded(receivers[1])
+def _receiver_pair(pair: Array) -> ReceiverPair:
+    first, other, speed = padded(pair), padded(pair[3:]), pair[6]
     return first, other, plus(ZERO, 1 / speed, plus(other, -1.0, first)), 1 / speed
 
 
@@ -89,19 +112,18 @@ def _linearised_delay(point: Vector, pair: ReceiverPair) -> tuple[float, Vector]
 
 
 @compiled_sums
-def integrate_delay(receivers: Array, speed: float, whitener: float, centres: Array,
-                    factors: Array, measured: Array, bias: Array, error: Array,
-                    times: Array) -> tuple[Array, Array, Array, Array]:
-    return fused.integrate(_linearised_delay, _receiver_pair(receivers, speed), whitener, centres,
-                           factors, measured, bias, error, times)
+def integrate_delay(pair: Array, whitener: float, centres: Array, factors: Array, measured: Array,
+                    bias: Array, error: Array, times: Array) -> tuple[Array, Array, Array, Array]:
+    return fused.integrate(_linearised_delay, _receiver_pair(pair), whitener, centres, factors,
+                           measured, bias, error, times)
 
 
 @compiled_sums
-def sample_delay(receivers: Array, speed: float, whitener: float, centres: Array, factors: Array,
-                 measured: Array, means: Array, maps: Array, log_mapping: Array,
+def sample_delay(pair: Array, whitener: float, centres: Array, factors: Array, measured: Array,
+                 means: Array, maps: Array, log_mapping: Array,
                  draws: Array) -> tuple[Array, Array, Array, Array]:
-    return fused.sample(_delay, _receiver_pair(receivers, speed), whitener, centres, factors,
-                        measured, means, maps, log_mapping, draws)
+    return fused.sample(_delay, _receiver_pair(pair), whitener, centres, factors, measured, means,
+                        maps, log_mapping, draws)
 
 
 @scalar
@@ -150,12 +172,9 @@ def _angle_gradient(row: int, place: Vector) -> Vector:
     return plus(plus(ZERO, level * scale, axis), -height * scale, flat)
 
 
-@compiled
-def spherical(local: Array, rows: Array) -> Array:
-    """The chosen `rows` of what a sensor may measure, shaped (z, K).
-
-    `local` is in the sensor's frame: three rows of position, then three of velocity if needed.
-    """
+@inner
+def _spherical(local: Array, rows: Array) -> Array:
+    """`local` is in the sensor's frame: three rows of position, then any of velocity."""
     result, count = np.empty((len(rows), local.shape[1])), local.shape[1]
     for i, row in enumerate(rows):
         if row == BEARING:
@@ -175,8 +194,8 @@ def spherical(local: Array, rows: Array) -> Array:
     return result
 
 
-@compiled
-def spherical_jacobians(local: Array, rows: Array, rotation: Array) -> Array:
+@inner
+def _spherical_jacobians(local: Array, rows: Array, rotation: Array) -> Array:
     """(z, d, K), for `local` coordinates that are this `rotation` of the state's."""
     result = np.zeros((len(rows), rotation.shape[1], local.shape[1]))
     for i, row in enumerate(rows):
@@ -207,3 +226,17 @@ def affine(matrix: Array, origin: Array, points: Array) -> Array:
             for k in range(points.shape[1] if entry != 0 else 0):
                 result[i, k] += entry * (points[j, k] - coordinate)
     return result
+
+
+@compiled
+def spherical(rotation: Array, origin: Array, rows: Array, points: Array) -> Array:
+    """The chosen `rows` of what a sensor of this pose may measure, shaped (z, K)."""
+    return _spherical(affine(rotation, origin, points), rows)
+
+
+@compiled
+def linearise_spherical(rotation: Array, origin: Array, rows: Array, probes: Array,
+                        points: Array) -> tuple[Array, Array]:
+    """Those rows at the `probes`, and their Jacobians at the `points`."""
+    return (spherical(rotation, origin, rows, probes),
+            _spherical_jacobians(affine(rotation, origin, points), rows, rotation))

@@ -12,8 +12,21 @@ def standard_draws(generator: np.random.Generator, size: int, count: int) -> Arr
     They make a linear update exact. N is `count`, raised to an even number above 2 * size.
     """
     half = generator.standard_normal((size, max((count + 1) // 2, size + 1), 1))
-    half = solve_lower(cholesky(gram(half) / half.shape[1]), half)[..., 0]
+    half = _orthonormal(half)[..., 0] * np.sqrt(half.shape[1])
     return np.concatenate((half, -half), axis=1)
+
+
+@compiled
+def _orthonormal(stack: Array) -> Array:
+    return solve_lower(cholesky(gram(stack)), stack)
+
+
+@compiled
+def between(values: Array, low: float, high: float) -> Array:
+    result = np.empty(len(values), np.bool_)
+    for k in range(len(values)):
+        result[k] = low < values[k] <= high
+    return result
 
 
 @compiled

@@ -5,45 +5,59 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.registry import CPUDispatcher
 
 from .cache import CoreCache
+from .pieces import PIPELINE
 
 Array = np.ndarray
 Index = Any  # an int, or np.int64(constant): numba compiles a callee anew for each plain constant
 Function = TypeVar('Function', bound=Callable[..., object])
 
+# NumPy's error model leaves out the checks for zero divisors, which stop vectorisation.
+OPTIONS = {'nopython': True, 'error_model': 'numpy', 'no_cfunc_wrapper': True}
+SUMS = {'reassoc', 'contract', 'nsz'}
 
-def _compile(function: Function, keep: bool, **options: Any) -> Function:
-    # NumPy's error model leaves out the checks for zero divisors, which stop vectorisation.
-    options |= {'nogil': True, 'error_model': 'numpy', 'no_cfunc_wrapper': True}
-    dispatcher = numba.njit(**options)(function)
-    if keep:
+
+def _piece(function: Function, **options: object) -> Function:
+    return cast(Function, numba.jit(
+        function, pipeline_class=PIPELINE, no_cpython_wrapper=True, **OPTIONS, **options))
+
+
+class Entry(CPUDispatcher):
+    """A function that Python may call. Compiled callers get it as a piece of their own."""
+
+    def __init__(self, function: Callable[..., object], **options: object) -> None:
+        super().__init__(function, targetoptions={**OPTIONS, 'nogil': True, **options})
+        self._piece = _piece(function, **options)
         with suppress(RuntimeError):
-            dispatcher._cache = CoreCache(function)
-    return cast(Function, dispatcher)
+            self._cache = CoreCache(function)
+
+    @property
+    def _numba_type_(self) -> object:
+        return numba.typeof(self._piece)
 
 
 def compiled(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk where that is possible."""
-    return _compile(function, keep=True)
+    return function if numba.config.DISABLE_JIT else cast(Function, Entry(function))
 
 
 def compiled_sums(function: Function) -> Function:
     """Like `compiled`, and let sums be reordered so that they vectorise."""
-    return _compile(function, keep=True, fastmath={'reassoc', 'contract', 'nsz'})
+    return function if numba.config.DISABLE_JIT else cast(Function, Entry(function, fastmath=SUMS))
 
 
 def inner(function: Function) -> Function:
-    """For what only compiled code may call. Without an entry from Python, it compiles sooner."""
-    return _compile(function, keep=False, no_cpython_wrapper=True)
+    """For what only compiled code may call."""
+    return _piece(function)
 
 
 def inlined(function: Function) -> Function:
     """For a small function in an inner loop, where a call would cost more than its work."""
-    return _compile(function, keep=False, inline='always')
+    return _piece(function, inline='always')
 
 
 def scalar(function: Function) -> Function:
     """For a piece of `compiled_sums`. LLVM inlines it, which compiles sooner than `inlined`."""
-    return _compile(function, keep=False, no_cpython_wrapper=True, forceinline=True, _nrt=False,
-                    fastmath={'reassoc', 'contract', 'nsz'})
+    return _piece(function, forceinline=True, _nrt=False, fastmath=SUMS)

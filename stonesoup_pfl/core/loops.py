@@ -68,7 +68,7 @@ def _chances_free(owners: Array, bits: Array, weights: Array,
 
 @inner
 def _solve_loops(objects: Array, detections: Array, log_ratios: Array, log_births: Array,
-                log_kappa: Array, log_iota: Array, most: Index) -> None:
+                 log_kappa: Array, log_iota: Array, most: Index) -> None:
     """Make the messages exact, in place, in each loop of strong edges on up to `most` detections.
 
     An object's best detection may go to another, so edges that are strong beside its second best
@@ -134,7 +134,7 @@ def _solve(objects: Array, detections: Array, log_ratios: Array, log_births: Arr
                 found += 1
         done[root] = True
         if 0 < members <= min(most, MOST_DETECTIONS) and highest < MOST_LOG_RATIO:
-            chances, odds = _chances_free(owners[:found], bits, terms, members)
+            chances, odds = _chances_free(owners[:found], bits, terms, np.int64(members))
             for i in range(found):
                 m = detections[edges[i]]
                 log_kappa[edges[i]] = np.log(chances[i] / unclaimed[m])

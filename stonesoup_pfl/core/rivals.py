@@ -1,12 +1,12 @@
 """Dependence between objects that per-object beliefs lose: twins, and swapped pairings."""
 import numpy as np
 
-from .expansion import differences, whiten
 from .jit import Array, compiled, inner
 from .reduction import factorise
 from .resampling import systematic
 
 SAMPLED_KERNELS = 8
+MOST_DISTANCE = 9.0  # squared, for each row: one outlier must not look like a run of them
 
 
 @inner
@@ -81,50 +81,30 @@ def find_twins(offsets: Array, weights: Array, means: Array, covars: Array, cand
 
 
 @compiled
-def confusable(values: Array, groups: Array, limit: float) -> Array:
+def confusable(values: Array, scales: Array, groups: Array, limit: float, most: int) -> Array:
     """Rows of (first, second, group) for objects that a group of sensors cannot tell apart.
 
-    `values` (rows, J) are the whitened measurements that each object took, or NaN, in order of
-    their `groups` (rows). Two objects qualify if the mean squared gap is within `limit`.
+    `values` (rows, J) are the measurements that each object took, or NaN. `scales` whiten them.
+    Two objects qualify if the mean squared gap on one of the rows' `groups` is within `limit`.
     """
-    rows, count = values.shape
-    found = [np.int64(0) for _ in range(0)]
+    (rows, count), size, found = values.shape, 0, 0
+    for group in groups:
+        size = max(size, group + 1)
+    result, surplus = np.empty((most, 3), np.int64), np.empty(size)
     for first in range(count):
         for second in range(first + 1, count):
-            total, shared = 0.0, 0
+            for group in range(size):
+                surplus[group] = np.nan
             for row in range(rows):
-                gap = values[row, first] - values[row, second]
-                if not np.isnan(gap):
-                    total, shared = total + gap**2, shared + 1
-                if row + 1 == rows or groups[row + 1] != groups[row]:
-                    if shared and total <= limit * shared:
-                        for entry in (np.int64(first), np.int64(second), groups[row]):
-                            found.append(entry)
-                    total, shared = 0.0, 0
-    return np.array(found).reshape((len(found) // 3, 3))
-
-
-@compiled
-def columns_or_nan(values: Array, chosen: Array) -> Array:
-    result = np.empty((len(values), len(chosen)))
-    for row in range(len(values)):
-        for j in range(len(chosen)):
-            result[row, j] = values[row, chosen[j]] if chosen[j] >= 0 else np.nan
-    return result
-
-
-@compiled
-def write_rows(measured: Array, values: Array, jacobians: Array, axes: Array, whitener: Array,
-               periodic: Array, start: int, slopes: Array, residuals: Array) -> None:
-    """Whiten one sensor's linearisation, into the rows from `start` that `kalman_rows` takes."""
-    shape = (len(values), 1, values.shape[1])
-    gaps = differences(measured.reshape(shape), values.reshape(shape), whitener, periodic)
-    scaled = whiten(jacobians, whitener)
-    for row in range(len(values)):
-        for k in range(values.shape[1]):
-            residuals[start + row, k] = gaps[row, 0, k]
-            for i in range(len(axes)):
-                slopes[start + row, axes[i], k] = scaled[row, i, k]
+                own = (scales[row] * (values[row, first] - values[row, second]))**2 - limit
+                if not np.isnan(own):
+                    before = surplus[groups[row]]
+                    surplus[groups[row]] = own if np.isnan(before) else before + own
+            for group in range(size):
+                if surplus[group] <= 0 and found < most:
+                    result[found, 0], result[found, 1], result[found, 2] = first, second, group
+                    found += 1
+    return result[:found]
 
 
 @compiled
@@ -156,3 +136,22 @@ def kalman_rows(means: Array, covars: Array, slopes: Array, residuals: Array) ->
         for a in range(size):
             means[k, a] += moved[a]
     return log_evidence
+
+
+@compiled
+def noise_scores(gaps: Array, rows: Array, ratio: float) -> Array:
+    """Each object's log likelihood ratio for noise that is `ratio` as large as it is said to be.
+
+    `gaps` (Z, 1, J) are whitened residuals, or NaN. Each detection's start at one of the `rows`.
+    """
+    scores = np.zeros(gaps.shape[2])
+    for part in range(len(rows) - 1):
+        size = rows[part + 1] - rows[part]
+        for j in range(len(scores)):
+            distance = 0.0
+            for row in range(rows[part], rows[part + 1]):
+                distance += gaps[row, 0, j]**2
+            if not np.isnan(distance):
+                scores[j] += (min(distance, MOST_DISTANCE * size) * (1 - 1 / ratio)
+                              - size * np.log(ratio)) / 2
+    return scores

@@ -12,26 +12,26 @@ from typing import NamedTuple
 import numpy as np
 
 from .expansion import whiten
-from .gating import first_not_below, gate
-from .jit import Array, compiled, compiled_sums, scalar
+from .gating import gate, window
+from .jit import Array, compiled, compiled_sums, inner, scalar
 from .linalg import add_to, cholesky, gram, identities, multiply
 from .loops import log_free
-from .vectors import IDENTITY, ZERO, Matrix, Vector, affine, dot, plus, plus_outer, row_times
+from .quadratics import ERROR, Fitting, Gaussian, condition, linearise
+from .vectors import IDENTITY, ZERO, affine, dot
 
-#: A quadratic is a whitened value, 3 slopes, 6 second derivatives, and the variance of its error.
-SLOPES, BENDS, ERROR, QUADRATIC = 1, 4, 10, 11
 # A path beyond this radius in u is some other cell's. The cell's corners are at 1.6, but a line
 # or a surface that meets the cell nearly always comes nearer than that.
 RADIUS, SURFACE_RADIUS = 1.8, 1.4
+POINT, SURFACE = 0.5, 1.5  # a path's total variance is under the first, or over the second
 REACH = 3.5  # of the gate, in standard deviations of the noise and the errors
+KNOWN_REACH = 4.5  # the same, for a known object
 BLURRED = 2.0  # with more variance than this from curvature, a path is fitted again
-VAGUE = 3.0  # a cell ignores a report whose best detection there would gain less
+VAGUE = 3.0  # a cell ignores a report whose best detection there would gain less,
+ROUGH = 4.0  # if the fit's error makes the variance of its noise this many times as large
 TAKEN = 0.02  # a detection that known objects leave a smaller chance is not tried
 CLEAR = 1e-2  # odds above which a path that takes a detection does not also try a miss
 SURE = 1e6  # odds at which a path need go no further
 MOST_WORK = 2_000_000  # detections tried, in all
-
-Gaussian = tuple[Vector, Matrix]
 
 
 class Reports(NamedTuple):
@@ -39,6 +39,7 @@ class Reports(NamedTuple):
 
     starts: Array  # (R + 1) of each one's detections
     rows: Array  # (R + 1), the same for its rows
+    places: Array  # (Z): where each row is among the quadratics
     values: Array  # (z, M), whitened, and in each report in order of their first row
     weights: Array  # (M): the chance of a detection, times the share left free, over clutter
     best_weights: Array  # (R)
@@ -67,131 +68,103 @@ class Path(NamedTuple):
     detection: int
 
 
+@inner
+def _block(matrix: Array, first_row: int, rows: int, first_column: int, columns: int) -> Array:
+    result = np.empty((rows, columns))
+    for i in range(rows):
+        for j in range(columns):
+            result[i, j] = matrix[first_row + i, first_column + j]
+    return result
+
+
 @compiled
-def enter(reports: Reports, report: int, values: Array, whitener: Array, periodic: Array,
+def enter(reports: Reports, whitener: Array, periodic: Array, log_scales: Array,
           log_clutter: Array, predicted: Array, jacobians: Array, factors: Array,
           log_odds: Array) -> Array:
-    """Fill in one report. Returns the log chance that known objects leave each detection.
+    """Whiten the values, and fill in the weights and periods. Returns `log_free`, (M).
 
-    Those have Cholesky `factors` (d, d, J), and `log_odds` (J) of being detected. The function has
-    the values `predicted` (z, J) and these `jacobians` at their means.
+    The known objects have Cholesky `factors` (d, d, J), and `log_odds` (R, J) of being detected.
+    The function has the values `predicted` (Z, 1, J) and these `jacobians` at their means.
     """
-    (rows, count), start, log_scale = values.shape, reports.starts[report], 0.0
-    whitened = whiten(values.reshape((rows, 1, count)), whitener)
-    for row in range(rows):
-        log_scale += np.log(whitener[row, row])
-        if periodic[row]:
-            reports.periods[reports.rows[report] + row] = 2 * np.pi * whitener[row, row]
+    result, known = np.empty(len(log_clutter)), log_odds.shape[1]
+    slopes, zero = whiten(multiply(jacobians, factors), whitener), np.int64(0)
+    for report in range(len(log_scales)):
+        first, last = reports.rows[report], reports.rows[report + 1]
+        start, rows = reports.starts[report], last - first
+        count = reports.starts[report + 1] - start
+        values, own = _block(reports.values, zero, rows, start, count), _block(
+            whitener, first, rows, zero, rows)
+        spread = gram(slopes[first:last])
+        add_to(spread, identities(rows, known), 1.0)
+        objects, detections, log_ratios, _ = gate(
+            values, predicted[first:last], np.zeros((rows, 1, known)), cholesky(spread), own,
+            periodic[first:last], KNOWN_REACH**2 + rows, log_scales[report], log_odds[report], 1.0,
+            log_clutter)
+        for e in range(len(objects)):
+            log_ratios[e] += log_odds[report, objects[e]] - log_clutter[start + detections[e]]
+        left = log_free(objects, detections, log_ratios, count)
         for m in range(count):
-            reports.values[row, start + m] = whitened[row, 0, m]
-    spread = gram(whiten(multiply(jacobians, factors), whitener))
-    add_to(spread, identities(rows, len(log_odds)), 1.0)
-    objects, detections, log_ratios = gate(
-        values, predicted.reshape((rows, 1, len(log_odds))), np.zeros((rows, 1, len(log_odds))),
-        cholesky(spread), whitener, periodic, (REACH + 1)**2 + rows, log_scale)
-    for e in range(len(objects)):
-        log_ratios[e] += log_odds[objects[e]] - log_clutter[detections[e]]
-    result = log_free(objects, detections, log_ratios, count)
-    for m in range(count):
-        weight = (1 - reports.misses[report]) * np.exp(log_scale - log_clutter[m])
-        free = np.exp(result[m])
-        reports.weights[start + m] = weight * free if free > TAKEN else 0.0
-        reports.best_weights[report] = max(reports.best_weights[report], weight)
-    return result
-
-
-@compiled_sums
-def fit_quadratics(rises: Array, design: Array, inverse: Array) -> Array:
-    """By least squares, from whitened values (z, N, K) at points where the terms are `design`."""
-    rows, number, count = rises.shape
-    result, terms = np.empty((rows, count, QUADRATIC)), np.empty((QUADRATIC, count))
-    left = np.empty(count)
-    for row in range(rows):
-        terms[:] = 0.0
-        for i in range(ERROR):
-            for n in range(number):
-                for k in range(count):
-                    terms[i, k] += inverse[i, n] * rises[row, n, k]
-        for n in range(number):
-            for k in range(count):
-                left[k] = rises[row, n, k]
-            for i in range(ERROR):
-                for k in range(count):
-                    left[k] -= design[n, i] * terms[i, k]
-            for k in range(count):
-                terms[ERROR, k] += left[k]**2 / (number - ERROR)
-        for k in range(count):
-            for i in range(QUADRATIC):
-                result[row, k, i] = terms[i, k]
+            weight = (1 - reports.misses[report]) * np.exp(
+                log_scales[report] - log_clutter[start + m])
+            result[start + m], free = left[m], np.exp(left[m])
+            reports.weights[start + m] = weight * free if free > TAKEN else 0.0
+            reports.best_weights[report] = max(reports.best_weights[report], weight)
+        whitened = whiten(values.reshape((rows, 1, count)), own)
+        for row in range(rows):
+            reports.periods[first + row] = periodic[first + row] * 2 * np.pi * own[row, row]
+            for m in range(count):
+                reports.values[row, start + m] = whitened[row, 0, m]
     return result
 
 
 @scalar
-def _linearise(quadratics: Array, row: int, cell: int,
-               near: Gaussian) -> tuple[float, Vector, float]:
-    """The value at u = 0 and the slope of the line that fits best `near`, and its error."""
-    own, (mean, covar) = quadratics[row, cell], near
-    bends = ((own[BENDS], own[BENDS + 1], own[BENDS + 3]),
-             (own[BENDS + 1], own[BENDS + 2], own[BENDS + 4]),
-             (own[BENDS + 3], own[BENDS + 4], own[BENDS + 5]))
-    turn = affine(ZERO, bends, mean)
-    x, y, z = row_times(bends[0], covar), row_times(bends[1], covar), row_times(bends[2], covar)
-    blur = (x[0]**2 + y[1]**2 + z[2]**2) / 2 + x[1] * y[0] + x[2] * z[0] + y[2] * z[1]
-    return (own[0] + (x[0] + y[1] + z[2] - dot(turn, mean)) / 2,
-            plus((own[SLOPES], own[SLOPES + 1], own[SLOPES + 2]), 1.0, turn), blur)
-
-
-@scalar
-def _gap(value: float, predicted: float, period: float) -> float:
-    gap = value - predicted
-    return gap - period * np.rint(gap / period) if period else gap
+def _size(fit: Gaussian) -> float:
+    covar = fit[1]
+    return covar[0][0] + covar[1][1] + covar[2][2]
 
 
 @scalar
 def _is_home(fit: Gaussian) -> bool:
-    mean, covar = fit
-    is_point = covar[0][0] + covar[1][1] + covar[2][2] < 0.5
-    return dot(mean, mean) < (RADIUS if is_point else SURFACE_RADIUS)**2
+    return dot(fit[0], fit[0]) < (RADIUS if _size(fit) < POINT else SURFACE_RADIUS)**2
 
 
 @scalar
-def _condition(quadratics: Array, cell: int, reports: Reports, report: int, detection: int,
-               near: Gaussian, prior: Gaussian) -> tuple[Gaussian, float, float, float]:
-    """The posterior, the squared distance, the product of the variances, and the blur."""
-    (mean, covar), distance, spread, blurs = prior, 0.0, 1.0, 0.0
-    for row in range(reports.rows[report], reports.rows[report + 1]):
-        origin, slope, blur = _linearise(quadratics, row, cell, near)
-        gain = affine(ZERO, covar, slope)
-        variance = 1 + quadratics[row, cell, ERROR] + blur + dot(slope, gain)
-        gap = _gap(reports.values[row - reports.rows[report], detection],
-                   origin + dot(slope, mean), reports.periods[row])
-        scaled = plus(ZERO, 1 / variance, gain)
-        mean, covar = plus(mean, gap, scaled), plus_outer(covar, plus(ZERO, -1.0, scaled), gain)
-        distance += gap * gap / variance
-        spread *= 2 * np.pi * variance
-        blurs += blur / (1 + quadratics[row, cell, ERROR])
-    return (mean, covar), distance, spread, blurs
+def _condition_rows(quadratics: Array, cell: int, reports: Reports, report: int, first: int,
+                    detection: int, near: Gaussian, fitting: Fitting) -> Fitting:
+    """On a detection's rows from the `first`, each linearised `near`."""
+    start = reports.rows[report]
+    for row in range(start + first, reports.rows[report + 1]):
+        fitting = condition(linearise(quadratics, reports.places[row], cell, near),
+                            reports.values[row - start, detection], reports.periods[row], fitting)
+    return fitting
+
+
+@scalar
+def _density(fitting: Fitting) -> float:
+    """0 for a path that has left its cell."""
+    if not _is_home(fitting.fit):
+        return 0.0
+    return np.exp(-fitting.distance / 2) / np.sqrt(fitting.spread)
 
 
 @scalar
 def _refit(quadratics: Array, cell: int, reports: Reports, hits: Array, path: Path) -> Path:
     """Condition on all of a path's detections anew, linearised at its result."""
-    fit, distance, spread, blurs = (ZERO, IDENTITY), 0.0, 1.0, 0.0
+    fitting = Fitting((ZERO, IDENTITY), 0.0, 1.0, 0.0)
     for i in range(path.hits):
-        fit, own, variances, blur = _condition(
-            quadratics, cell, reports, hits[i, 0], hits[i, 1], path.fit, fit)
-        distance, spread, blurs = distance + own, spread * variances, blurs + blur
-    density = np.exp(-distance / 2) / np.sqrt(spread) if _is_home(fit) else 0.0
-    return Path(fit, path.weight, density, blurs, path.hits, path.report, path.detection)
+        fitting = _condition_rows(
+            quadratics, cell, reports, hits[i, 0], np.int64(0), hits[i, 1], path.fit, fitting)
+    return Path(fitting.fit, path.weight, _density(fitting), fitting.blur, path.hits, path.report,
+                path.detection)
 
 
 @scalar
 def _is_vague(quadratics: Array, cell: int, reports: Reports, report: int) -> bool:
     errors, spread = 1.0, 1.0
     for row in range(reports.rows[report], reports.rows[report + 1]):
-        errors *= 1 + quadratics[row, cell, ERROR]
+        errors *= 1 + quadratics[reports.places[row], cell, ERROR]
         spread *= 2 * np.pi
-    return errors > 4 and reports.best_weights[report]**2 < VAGUE**2 * errors * spread
+    return errors > ROUGH and reports.best_weights[report]**2 < VAGUE**2 * errors * spread
 
 
 @scalar
@@ -220,32 +193,28 @@ def _branch(quadratics: Array, cell: int, reports: Reports, report: int, path: P
     Returns how many now wait, the best gain, and how many detections were tried.
     """
     row, (mean, covar), best = reports.rows[report], path.fit, 0.0
-    origin, slope, blur = _linearise(quadratics, row, cell, path.fit)
-    centre, period = origin + dot(slope, mean), reports.periods[row]
-    spread, noise = abs(dot(slope, affine(ZERO, covar, slope))), 1 + quadratics[row, cell, ERROR]
-    radius = SURFACE_RADIUS if covar[0][0] + covar[1][1] + covar[2][2] > 1.5 else RADIUS
-    width = radius * np.sqrt(spread) + REACH * np.sqrt(noise + abs(blur))
-    least = floor * np.sqrt(2 * np.pi * (spread + noise)) / (weight * path.density)
+    line, period = linearise(quadratics, reports.places[row], cell, path.fit), reports.periods[row]
+    spread = abs(dot(line.slope, affine(ZERO, covar, line.slope)))
+    width = ((SURFACE_RADIUS if _size(path.fit) > SURFACE else RADIUS) * np.sqrt(spread)
+             + REACH * np.sqrt(line.noise + abs(line.blur)))
     start, stop = reports.starts[report], reports.starts[report + 1]
-    if not period:
-        start += first_not_below(reports.values[0, start:stop], centre - width)
-    m = start - 1
-    for m in range(start, stop):
-        gap = _gap(reports.values[0, m], centre, period)
-        if gap > width and not period:
-            break
-        if abs(gap) > width or reports.weights[m] < least:
+    first, count = window(
+        reports.values[0, start:stop], line.origin + dot(line.slope, mean), width, period)
+    for place in range(start + first, start + first + count):
+        m = place if place < stop else place - stop + start
+        gain = weight * reports.weights[m] * path.density
+        if gain**2 < floor**2 * 2 * np.pi * (spread + line.noise):
             continue
-        fit, distance, variances, blur = _condition(
-            quadratics, cell, reports, report, m, path.fit, path.fit)
-        if _is_home(fit):
-            own = Path(fit, weight * reports.weights[m],
-                       path.density * np.exp(-distance / 2) / np.sqrt(variances),
-                       path.blur + blur, path.hits + 1, report, m)
-            if own.weight * own.density > floor:
-                _store(waiting, left, own)
-                left, best = left + 1, max(best, own.weight * own.density)
-    return left, best, 1 + m - start
+        fitting = _condition_rows(
+            quadratics, cell, reports, report, np.int64(1), m, path.fit,
+            condition(line, reports.values[0, m], period, Fitting(path.fit, 0.0, 1.0, path.blur)))
+        density = _density(fitting)
+        if gain * density > floor:
+            _store(waiting, left, Path(fitting.fit, weight * reports.weights[m],
+                                       path.density * density, fitting.blur, path.hits + 1,
+                                       report, m))
+            left, best = left + 1, max(best, gain * density)
+    return left, best, 1 + count
 
 
 @scalar
@@ -266,7 +235,7 @@ def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: 
             found: Found, waiting: Array, hits: Array, most: int) -> int:
     """Follow one cell's paths, depth first. Returns the work done, which stops at `most`."""
     num_reports, left, count = len(reports.misses), 1, 0
-    _store(waiting, 0, Path((ZERO, IDENTITY), 1.0, 1.0, 0.0, 0, -1, -1))
+    _store(waiting, np.int64(0), Path((ZERO, IDENTITY), 1.0, 1.0, 0.0, 0, -1, -1))
     while left and count < most:
         left, count = left - 1, count + 1
         path = _load(waiting, left)
@@ -296,11 +265,11 @@ def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: 
 
 @compiled_sums
 def follow(quadratics: Array, reports: Reports, rate: float, floor: float, found: Found) -> bool:
-    """Search from each cell of `quadratics` (Z, K, 11), which has `rate` births, into `found`.
+    """Search from each cell of `quadratics`, which has `rate` births, into `found`.
 
     Returns False if there were too many paths to finish.
     """
-    num_reports, room = len(reports.misses), MOST_WORK
+    num_reports, room = len(reports.misses), np.int64(MOST_WORK)
     # A path waits only for those of later reports, so this is enough.
     waiting = np.empty((num_reports * len(reports.weights) + 1, 15))
     hits = np.empty((num_reports, 2), np.int64)

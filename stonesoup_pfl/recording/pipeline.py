@@ -111,7 +111,8 @@ def _moments_only(state: BernoulliMixtureState) -> BernoulliMixtureState:
 def track_recording(measurements: str | Path, receivers: str | Path,
                     settings: str | Path | Mapping[str, object], *,
                     output: str | Path | None = None, plot: str | Path | None = None,
-                    keep_tracks: bool = True, progress: Progress | None = None) -> RecordingResult:
+                    keep_tracks: bool = True, progress: Progress | None = None,
+                    on_start: Callable[[], object] | None = None) -> RecordingResult:
     """Do all that ``stonesoup-pfl track`` does, and return the tracks.
 
     Parameters
@@ -130,6 +131,9 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         ``False`` leaves the result's tracks empty, and saves memory on a long file.
     progress
         Is called after each scan, with the number of scans that are done and the number in all.
+    on_start
+        Is called once the files have been read and checked, before the first scan. The command
+        gives :func:`precompile` here.
     """
     named = 'settings' if isinstance(settings, Mapping) else Path(settings)
     files = [Path(measurements), Path(receivers), *([named] if isinstance(named, Path) else [])]
@@ -145,6 +149,8 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     whole = keep_tracks or offline or plot is not None
     run = _Run(reader, assembly.tracker_for(reader, source, values, None if whole else 1), values,
                not keep_tracks, progress)
+    if on_start is not None:
+        on_start()
     if output is not None:
         _write(run, Path(output), offline)
     else:

@@ -28,7 +28,7 @@ def column_name(cell: str) -> str:
 
 
 def _lines(text: str) -> Iterator[str]:
-    return (match.group() for match in re.finditer(r'[^\n]*\n|[^\n]+', text))
+    return map(re.Match.group, re.finditer(r'[^\n]*\n|[^\n]+', text))
 
 
 class Table:
@@ -79,35 +79,38 @@ class Table:
 
     def _read_rows(self, text: str, skipped: int, header: list[str]) -> None:
         places = [(header.index(name), cells) for name, cells in self.columns.items()]
-        first_place, first_name = places[0][0], next(iter(self.columns))
         rows = csv.reader(islice(_lines(text), skipped, None), delimiter=self.delimiter,
                           skipinitialspace=True)
         recent: dict[str, str] = {}  # names and times repeat, and one copy of each is enough
-        width, line = max(place for place, name in enumerate(header) if name) + 1, skipped
+        first, line = places[0][0], skipped
         try:
             for row in rows:
                 start, line = line + 1, skipped + rows.line_num
-                if not ''.join(row).strip() or (row[0].startswith('#') and len(row) < width):
-                    continue
-                if len(row) > width and ''.join(row[len(header):]).strip():
-                    raise InputError(
-                        f'{self.path}, line {start}: {len(row)} values under {len(header)} '
-                        'headings; with decimal commas, separate the columns by semicolons')
-                row += [''] * (width - len(row))
-                if line > start and (line - start > 20 or any(
-                        '\n' in row[place].strip() for place, _ in places)):
-                    raise InputError(f'{self.path}, line {start}: a quotation mark is not closed')
-                if row[first_place][:1].isalpha() and column_name(row[first_place]) == first_name:
-                    if all(column_name(row[header.index(name)]) == name for name in self.columns):
-                        continue
-                for place, cells in places:
-                    cell = row[place].strip()
-                    cells.append(recent.setdefault(cell, cell))
-                self.lines.append(start)
-                if len(recent) > 10_000:
-                    recent.clear()
+                is_plain = len(row) == len(header) and line == start and row[first][:1].isdigit()
+                if is_plain or self._holds_data(row, header, start, line):
+                    for place, cells in places:
+                        cell = row[place].strip()
+                        cells.append(recent.setdefault(cell, cell))
+                    self.lines.append(start)
+                    if len(recent) > 10_000:
+                        recent.clear()
         except csv.Error as error:
             raise InputError(f'{self.path}, line {line + 1}: {error}') from None
+
+    def _holds_data(self, row: list[str], header: list[str], start: int, stop: int) -> bool:
+        """For a row on the lines from `start` to `stop`. One that is short is filled up."""
+        width = max(place for place, name in enumerate(header) if name) + 1
+        if not ''.join(row).strip() or (row[0].startswith('#') and len(row) < width):
+            return False
+        if ''.join(row[len(header):]).strip():
+            raise InputError(f'{self.path}, line {start}: {len(row)} values under {len(header)} '
+                             'headings; with decimal commas, separate the columns by semicolons')
+        row += [''] * (width - len(row))
+        cells = {name: row[header.index(name)] for name in self.columns}
+        if stop > start and (stop - start > 20
+                             or any('\n' in cell.strip() for cell in cells.values())):
+            raise InputError(f'{self.path}, line {start}: a quotation mark is not closed')
+        return not all(column_name(cell) == name for name, cell in cells.items())
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -1,12 +1,10 @@
 """Read what version 1 stored, which named internal classes that no longer exist.
 
-`install` puts a stand-in under each old name, so that a plain `pickle.load` works. The stand-ins
-only hold the stored values, which are then turned into the plain forms of version 2.
+`old_names` puts a stand-in under each of those names. The stand-ins only hold the stored values,
+which are then turned into the plain forms of version 2.
 """
 import datetime
-import sys
-from collections.abc import Mapping
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 
 import numpy as np
 from stonesoup.types.hypothesis import SingleProbabilityHypothesis
@@ -15,8 +13,8 @@ from stonesoup.types.numeric import Probability
 
 from ..batch.measurements import Measurements
 from ..batch.scan import Scan
-from ..recording import InputError
-from ..sensor import UniformDelayClutter
+from ..recording import InputError  # noqa: F401 (a stand-in)
+from ..sensor import UniformDelayClutter  # noqa: F401 (a stand-in)
 from . import KEY, Plain
 
 BELIEFS = ('offsets', 'weights', 'means', 'covars', 'audibility', 'log_odds', 'labels',
@@ -54,27 +52,6 @@ class _ScanHypothesis(MultipleHypothesis):
             for report, index, chance in state.get('taken', ())]
         self.__dict__.update(vars(MultipleHypothesis(singles)))
         self.__class__ = MultipleHypothesis
-
-
-def install() -> None:
-    """Call this once the package's own modules are imported.
-
-    `ghosts.Trials` needs no stand-in for as long as that name is a tuple of the same fields.
-    """
-    batch_models = ('_Receivers', '_Linear', '_Spherical', '_Combined', '_Called')
-    modules: dict[str, Mapping[str, type]] = {
-        'batch': dict.fromkeys(batch_models, _Attributes),
-        'beliefs': {'Beliefs': _Fields},
-        'birth': {'TileMemo': _Attributes},
-        'declaration': {'Hits': _Fields, 'Register': _Attributes,
-                        'ScanHypothesis': _ScanHypothesis},
-        'files': {'InputError': InputError},
-        'files.receivers': {'Receivers': _Attributes},
-        'reader': {'UniformDelayClutter': UniformDelayClutter},
-        'scan': {'Look': _Attributes, 'Report': _Report, 'Scan': _Scan}}
-    for name, members in modules.items():
-        module = f'stonesoup_pfl.{name}'
-        vars(sys.modules.setdefault(module, ModuleType(module))).update(members)
 
 
 def reader(state: Plain) -> Plain:

@@ -1,0 +1,81 @@
+"""The names that `stonesoup_pfl` offers."""
+from .birth import UniformBirthDensity
+from .bounds import StateBounds
+from .build import PRESETS, Preset, build_tracker
+from .compiling import precompile
+from .dataassociator import SPADataAssociator
+from .deleter import ExistenceDeleter
+from .detectability import MarkovDetectability
+from .feeder.clicks import ClickClusterFeeder
+from .feeder.clutter import ClutterLearningFeeder
+from .feeder.located import LocatedTrackFeeder
+from .feeder.outliers import ArrivalOutlierFeeder
+from .ghosts import GhostResolver
+from .hypothesiser import MixtureHypothesiser
+from .initiator import PotentialObjectInitiator
+from .mixturereducer import KernelReducer, KernelResampler
+from .models import DiscreteConstantVelocity, RangeMeasurementModel, TDOAMeasurementModel
+from .plotter import plot_belief, plot_recording
+from .predictor import MixturePredictor
+from .proposal import BootstrapProposal, EDHProposal, LEDHProposal, UnscentedProposal
+from .reader import TDOAReader
+from .recording.pipeline import RecordingResult, track_recording
+from .sensor import SensorProfile, TDOASensor
+from .smoother import MixtureSmoother
+from .tracker import MultisensorTracker
+from .types import (
+    BernoulliMixtureState,
+    BernoulliMixtureStatePrediction,
+    BernoulliMixtureStateUpdate,
+    MixtureState,
+    MixtureStatePrediction,
+    MixtureStateUpdate,
+)
+from .updater import InvertibleFlowUpdater
+from .writer import CSVTrackWriter
+
+__all__ = [
+    'ArrivalOutlierFeeder',
+    'BernoulliMixtureState',
+    'BernoulliMixtureStatePrediction',
+    'BernoulliMixtureStateUpdate',
+    'BootstrapProposal',
+    'CSVTrackWriter',
+    'ClickClusterFeeder',
+    'ClutterLearningFeeder',
+    'DiscreteConstantVelocity',
+    'EDHProposal',
+    'ExistenceDeleter',
+    'GhostResolver',
+    'InvertibleFlowUpdater',
+    'KernelReducer',
+    'KernelResampler',
+    'LEDHProposal',
+    'LocatedTrackFeeder',
+    'MarkovDetectability',
+    'MixtureHypothesiser',
+    'MixturePredictor',
+    'MixtureSmoother',
+    'MixtureState',
+    'MixtureStatePrediction',
+    'MixtureStateUpdate',
+    'MultisensorTracker',
+    'PRESETS',
+    'PotentialObjectInitiator',
+    'Preset',
+    'RangeMeasurementModel',
+    'RecordingResult',
+    'SPADataAssociator',
+    'SensorProfile',
+    'StateBounds',
+    'TDOAMeasurementModel',
+    'TDOAReader',
+    'TDOASensor',
+    'UniformBirthDensity',
+    'UnscentedProposal',
+    'build_tracker',
+    'plot_belief',
+    'plot_recording',
+    'precompile',
+    'track_recording',
+]

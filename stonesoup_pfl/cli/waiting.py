@@ -1,0 +1,37 @@
+"""What the user sees while waiting."""
+import gc
+import sys
+from contextlib import AbstractContextManager
+
+from tqdm import tqdm
+
+from ..compiling import precompile
+
+
+class Bar(AbstractContextManager):
+    """It appears at its first call, so that whatever came before is no part of its rate."""
+
+    def __init__(self, unit: str, notice: str = '') -> None:
+        self.unit, self.notice = unit, notice
+        self._bar: tqdm | None = None
+
+    def __call__(self, done: int, total: int) -> None:
+        if self._bar is None:
+            if self.notice:
+                print(self.notice, file=sys.stderr)
+            self._bar = tqdm(total=total, initial=done, unit=self.unit, smoothing=0.05,
+                             disable=None, leave=False)
+        self._bar.update(done - self._bar.n)
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def compile_with_progress() -> None:
+    """Says nothing if all is compiled already."""
+    with Bar('function', 'Compiling, which takes about a minute after an install.') as bar:
+        precompile(bar)
+    if gc.get_freeze_count():  # the process is the command's own
+        gc.collect()
+        gc.freeze()

@@ -1,0 +1,71 @@
+"""Compile the numerical core before it is needed, by tracking a small made-up scene."""
+import datetime
+from collections.abc import Callable, Iterator
+from itertools import combinations
+
+import numpy as np
+from numba.core import event
+
+from .batch.measurements import Measurements
+from .batch.scan import Scan
+from .build import build_tracker
+from .core.jit import Entry
+from .models import TDOAMeasurementModel
+from .sensor import SensorProfile
+
+STEPS = 40  # the compiled functions that the scene calls
+NOISE_STD = 0.01
+RECEIVERS = np.array([[0, 0], [4, 0], [0, 4]])
+
+
+class _Counter(event.Listener):
+    def __init__(self, progress: Callable[[int, int], object]) -> None:
+        self.progress, self.done = progress, 0
+
+    def on_start(self, happening: event.Event) -> None:
+        if isinstance(happening.data['dispatcher'], Entry) and not self.done:
+            self.progress(0, STEPS)
+
+    def on_end(self, happening: event.Event) -> None:
+        if isinstance(happening.data['dispatcher'], Entry):
+            self.done += 1
+            self.progress(min(self.done, STEPS), STEPS)
+
+
+def _scans(sensors: list[SensorProfile]) -> Iterator[tuple[datetime.datetime, Scan]]:
+    """Two objects that start in line with one array, and part. A third is heard by few sensors."""
+    generator = np.random.default_rng(0)
+    for scan in range(8):
+        time = datetime.datetime(2000, 1, 1, second=scan)
+        places = np.array([[40, 40 + scan], [60, 60 - scan], [20, 80]], float)
+        parts = []
+        for sensor in sensors:
+            heard = places[:2 + (sensor.group == 'east')] if scan else places[2:]
+            values = sensor.source._values(heard.T.copy())
+            parts.append(Measurements(sensor.name, sensor.source, time, np.sort(
+                values + generator.normal(0, NOISE_STD, values.shape))))
+        yield time, Scan(parts if scan else parts[:2])
+
+
+def precompile(progress: Callable[[int, int], object] | None = None) -> None:
+    """Compile now what a default tracker would otherwise stop for, at various scans.
+
+    That takes about a minute after an install. From then on it only loads the code, in about a
+    second. A preset, or a model other than delays, compiles a few seconds more on first use.
+
+    Parameters
+    ----------
+    progress
+        Is called with the number of functions that are done and the number in all, but only if
+        there is something to compile.
+    """
+    sensors = [
+        SensorProfile(TDOAMeasurementModel(4, (0, 2), [[NOISE_STD**2]], pair, 1.0), 0.9, 0.1,
+                      f'{group}{number}', group)
+        for group, centre in (('west', [0, 0]), ('east', [100, 0]))
+        for number, pair in enumerate(combinations(RECEIVERS + centre, 2))]
+    tracker = build_tracker(sensors, birth_region=[[0, 100], [10, 100]], acceleration_std=0.1,
+                            birth_velocity_std=1.0)
+    with event.install_listener('numba:compile', _Counter(progress or (lambda *_: None))):
+        for time, scan in _scans(sensors):
+            tracker.update_tracker(time, scan)

@@ -1,0 +1,41 @@
+"""Internal classes that pickles of version 1 name, so that a plain `pickle.load` finds stand-ins.
+
+Those are in `version1`, which is imported only when one is asked for.
+"""
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from types import ModuleType
+
+#: By module. `ghosts.Trials` needs none for as long as that name is a tuple of the same fields.
+STAND_INS = {
+    'batch': dict.fromkeys(
+        ('_Receivers', '_Linear', '_Spherical', '_Combined', '_Called'), '_Attributes'),
+    'beliefs': {'Beliefs': '_Fields'},
+    'birth': {'TileMemo': '_Attributes'},
+    'declaration': {'Hits': '_Fields', 'Register': '_Attributes',
+                    'ScanHypothesis': '_ScanHypothesis'},
+    'files': {'InputError': 'InputError'},
+    'files.receivers': {'Receivers': '_Attributes'},
+    'reader': {'UniformDelayClutter': 'UniformDelayClutter'},
+    'scan': {'Look': '_Attributes', 'Report': '_Report', 'Scan': '_Scan'}}
+PRESENT = {'batch', 'birth', 'reader'}  # these modules still exist, and call `serve` themselves
+
+
+def _finder(module: str) -> Callable[[str], object]:
+    def find(name: str) -> object:
+        stand_in = STAND_INS[module.partition('.')[2]].get(name)
+        if stand_in is None:
+            raise AttributeError(f'module {module!r} has no attribute {name!r}')
+        return getattr(import_module(f'{__package__}.version1'), stand_in)
+    return find
+
+
+def serve(module: str) -> None:
+    """Let a module, which is made if it is not there, give the stand-ins for its old names."""
+    vars(sys.modules.setdefault(module, ModuleType(module)))['__getattr__'] = _finder(module)
+
+
+def install() -> None:
+    for name in STAND_INS.keys() - PRESENT:
+        serve(f'stonesoup_pfl.{name}')
