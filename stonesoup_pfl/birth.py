@@ -39,9 +39,10 @@ class UniformBirthDensity(Base):
         """Means (K, n) and covariances (K, n, n), from centres and widths on the mapped axes."""
         size, mapped = self.ndim, list(self.mapping)
         means, covars = np.zeros((len(centres), size)), np.zeros((len(centres), size, size))
-        others = [axis for axis in range(size) if axis not in mapped]
-        means[:, mapped], covars[:, mapped, mapped] = centres, stds**2
-        covars[:, others, others] = np.square(self.other_std)
+        for column, axis in enumerate(mapped):
+            means[:, axis], covars[:, axis, axis] = centres[:, column], stds[..., column]**2
+        for axis, std in zip([axis for axis in range(size) if axis not in mapped], self.other_std):
+            covars[:, axis, axis] = std**2
         return means, covars
 
     def _moments(self) -> tuple[Array, Array]:

@@ -28,6 +28,9 @@ from .tracker import MultisensorTracker, _default_updater
 from .types import as_mixture
 from .updater import InvertibleFlowUpdater
 
+#: These cut a plane finer than the initiator's defaults cut a volume.
+IN_A_PLANE = {'num_tiles': 400, 'screen_cells': 200}
+
 
 class Preset(NamedTuple):
     """One of the paper's trackers: a proposal and a number of particles for each kernel."""
@@ -198,6 +201,9 @@ def build_tracker(sensors: Sequence[SensorProfile | TDOASensor], *,
         {'updater': _default_updater(seed),
          'data_associator': SPADataAssociator(MixtureHypothesiser()),
          'reducer': KernelReducer(seed=seed)}, {})
+    if not preset and isinstance(birth_density, UniformBirthDensity) and len(
+            birth_density.region) < 3:
+        birth = IN_A_PLANE
     threshold = (_usual_threshold(sensors, _checks.non_negative('birth_rate', birth_rate))
                  if prune_threshold is None else
                  _checks.probability('prune_threshold', prune_threshold))

@@ -1,7 +1,7 @@
 """New potential objects: one for each detection."""
 import datetime
 import zlib
-from collections.abc import Callable, Container, Hashable, Iterable, Sequence
+from collections.abc import Container, Hashable, Iterable, Sequence
 from functools import partial
 from typing import Any, overload
 
@@ -141,12 +141,11 @@ class PotentialObjectInitiator(Initiator):
         `earlier` are the reports before it in this scan. If no ratio can reach `least`, all are 0.
         """
         return newborn.weigh(
-            look, partial(self._tiling(timestamp), look), self.birth_rate * look.backlog,
+            look, partial(self._tiling, timestamp, look), self.birth_rate * look.backlog,
             float(self.prob_gate), earlier if self.discount_misses else (), audibility, least)
 
-    def _tiling(self, timestamp: datetime.datetime) -> Callable[[Report, int], Tiling]:
-        tiler = self._tiler()
-        return lambda report, part: tiler.tiling(
+    def _tiling(self, timestamp: datetime.datetime, report: Report, part: int) -> Tiling:
+        return self._tiler().tiling(
             report.models[part], report.models[report.sharpest[part]], timestamp)
 
     def _undetected(self, missed: Array, audibility: Array) -> Undetected | None:
@@ -171,7 +170,7 @@ class PotentialObjectInitiator(Initiator):
     def _review(self, beliefs: Beliefs, hits: list[Hits], labels: range, leads: screen.Leads,
                 audibility: Array, mover: Mover, least: float) -> tuple[Beliefs, list[Hits]]:
         def intensity(report: Report, part: int) -> Beliefs:
-            tiles = self._tiling(report.parts[part].timestamp)(report, part).tiles
+            tiles = self._tiling(report.parts[part].timestamp, report, part).tiles
             return tiles._replace(
                 log_odds=np.log([self.birth_rate * report.backlog]), angles=beliefs.angles,
                 audibility=np.tile(audibility, (len(tiles.weights), 1)))

@@ -1,5 +1,6 @@
 """Sensors: one that simulates delays, and the description of any sensor for the tracker."""
 import datetime
+import math
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -137,7 +138,7 @@ class TDOASensor(Sensor):
     @property
     def clutter_spatial_density(self) -> float:
         """`clutter_rate` spread evenly over the possible delays."""
-        return self.clutter_rate / np.prod(2 * self.measurement_model.max_delays)
+        return self.clutter_rate / math.prod((2 * self.measurement_model.max_delays).tolist())
 
     def measure(self, ground_truths: Iterable[State], noise: bool | ArrayLike | None = True,
                 timestamp: datetime.datetime | None = None, **kwargs: object) -> set[Detection]:

@@ -12,6 +12,7 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.track import Track
 
 from . import _checks
+from .batch import crowding
 from .batch.beliefs import Beliefs
 from .batch.declaration import Register
 from .batch.motion import Mover, elapsed
@@ -132,7 +133,13 @@ class MultisensorTracker(Tracker):
     def _look_ahead(self, reports: list[Report], scan: ScanInProgress) -> Leads:
         """Mark the reports' hopeless births, and find the likely ones, if they can be reviewed."""
         whole = scan.reports + reports
-        scan.reviewed = bool(self.initiator and self.initiator._will_review(whole, scan.time))
+        crowded = self.initiator and crowding.crowded(
+            whole, scan.predicted, self.initiator.birth_rate)
+        if crowded and not scan.has_warned:
+            crowding.warn(crowded)
+        scan.crowded, scan.has_warned = bool(crowded), scan.has_warned or bool(crowded)
+        scan.reviewed = bool(self.initiator and not scan.crowded
+                             and self.initiator._will_review(whole, scan.time))
         if self.initiator is None or not scan.reviewed or scan.previous is None:
             return Leads()
         hopeless, leads = self.initiator._screen(
@@ -164,6 +171,8 @@ class MultisensorTracker(Tracker):
             born = initiator.initiate(report, time, births=births, log_iota=association.log_iota,
                                       updater=self.updater, mover=mover, least=pruner.threshold)
             beliefs = scan.admit(beliefs, born, report, self.max_objects)
+        if scan.crowded:
+            beliefs = crowding.likeliest(beliefs, self._register.histories)
         if initiator:
             beliefs = initiator.join_twins(beliefs, scan.no_twins(self._register.histories))
         beliefs = self.reducer.reduce(beliefs)

@@ -1,6 +1,6 @@
 """New potential objects: the birth density, conditioned on each detection of a report."""
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from .report import Report
 from .tiles import Tiling
 
 NEGLIGIBLE = 1e-12  # of the birth rate: what is left after this many misses is nothing
+NO_KERNELS = np.empty(0)
 
 
 class Births(NamedTuple):
@@ -27,7 +28,7 @@ class Births(NamedTuple):
     parts: dict[int, tuple[Block, Array]]
 
 
-def _undetected(means: Array, covars: Array, earlier: Sequence[Report],
+def _undetected(means: Array, covars: Array, earlier: Iterable[Report],
                 audibility: Array) -> tuple[Array | float, Array]:
     """The share of new objects that the earlier reports missed, and their audibility (., G)."""
     share: Array | float = 1.0
@@ -42,7 +43,7 @@ def _undetected(means: Array, covars: Array, earlier: Sequence[Report],
             audibility = np.broadcast_to(audibility, (np.size(quiet), audibility.shape[1])).copy()
             if audibility.size:
                 audibility[:, report.group] = quiet
-        if isinstance(share, float) and share < NEGLIGIBLE:
+        if (share if isinstance(share, float) else share.max()) < NEGLIGIBLE:
             break
     return share, audibility
 
@@ -64,23 +65,26 @@ def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, pr
           earlier: Sequence[Report], audibility: Array, least: float) -> Births:
     """`tiling` gives that of each part. A part whose ratios cannot reach `least` is left out."""
     births = Births(np.full(report.count, -np.inf), {})
-    uniform = all(other.newborn_miss is not None for other in earlier)
-    for part in range(len(report.parts) if birth_rate else 0):
+    # Sensors that see all places alike may alone have left nothing, and then no tiles are needed.
+    alike = (other for other in earlier if other.prob_uniform is not None)
+    share, audibilities = _undetected(NO_KERNELS, NO_KERNELS, alike, audibility)
+    most = birth_rate * float(np.max(share))
+    for part in range(len(report.parts) if most else 0):
+        own = slice(report.starts[part], report.starts[part + 1])
+        log_least = math.log(least + 1e-300) + min(report.log_clutter[own].tolist())
+        if math.log(most) + report.models[part].log_scale < log_least:
+            continue
         tiles, expanded, log_peak = tiling(part)
-        if uniform:
-            share, audibilities = _undetected(tiles.means, tiles.covars, earlier, audibility)
-        else:
+        if any(other.prob_uniform is None for other in earlier):
             values = report.parts[part].values
             pairs = gate(report.models[part], expanded, values,
                          gate_threshold(prob_gate, len(values)), tiles.weights, 1.0,
                          report.log_clutter)[0]
             share, audibilities = _undetected_near(pairs, tiles, earlier, audibility)
-        own = slice(report.starts[part], report.starts[part + 1])
         detect = 1.0 if report.prob_uniform is None else report.prob_uniform
         rates = birth_rate * share * report.chances(detect, audibilities, new=True).detect
         highest = rates if isinstance(rates, float) else rates.max()
-        if not highest or (math.log(highest) + log_peak - min(report.log_clutter[own].tolist())
-                           < math.log(least + 1e-300)):
+        if not highest or math.log(highest) + log_peak < log_least:
             continue
         block = Block.gated(report, part, tiles.means, tiles.covars, expanded, tiles.weights,
                             audibilities, prob_gate, birth_rate * share)

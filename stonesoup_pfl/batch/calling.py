@@ -19,7 +19,9 @@ from ..core.jit import Array
 
 WRONG_SHAPE = (ValueError, TypeError, IndexError, AttributeError)
 MANY_CALLS = 10_000  # which take about a second
+MOST_CHECKED = 10_000
 _single_calls: Counter[object] = Counter()
+_checked: set[tuple[object, int, int]] = set()
 
 
 class Context(NamedTuple):
@@ -40,10 +42,19 @@ def inherits(instance: object, parent: type, *methods: str) -> bool:
         for name in methods)
 
 
+def _unwrapped(function: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
+    return unwrap(function.func if isinstance(function, partial) else function)
+
+
+def _code(function: Callable[..., ArrayLike]) -> object:
+    """What a new closure or instance shares."""
+    function = _unwrapped(function)
+    return getattr(function, '__code__', type(function))
+
+
 def _count_single_calls(function: Callable[..., ArrayLike], count: int) -> None:
     """Warn once about a function that has become the bottleneck."""
-    function = unwrap(function.func if isinstance(function, partial) else function)
-    key = getattr(function, '__code__', type(function))  # which a new closure or instance shares
+    key, function = _code(function), _unwrapped(function)
     before, _single_calls[key] = _single_calls[key], _single_calls[key] + count
     if before < MANY_CALLS <= before + count:
         name = getattr(function, '__qualname__', type(function).__name__)
@@ -77,7 +88,12 @@ class StateFunction:
 
     def _call(self, states: Array, vector: type[np.ndarray]) -> Array:
         timestamp, angles, keywords = self.context
-        state = self.kind(_angles.typed(states.copy(), angles).view(vector), timestamp=timestamp)
+        columns = _angles.typed(states.copy(), angles).view(vector)
+        if self.kind is State:  # whose initialiser would cost as much as most functions
+            state = State.__new__(State)
+            state.state_vector, state.timestamp = columns, timestamp
+        else:
+            state = self.kind(columns, timestamp=timestamp)
         values = np.asarray(self.function(state, **keywords)).reshape(-1, states.shape[1])
         self.angles = _angles.union(self.angles, _angles.angles_of(values))
         return np.array(values, dtype=float, order='C')
@@ -94,9 +110,16 @@ class StateFunction:
             together = self._call(states, StateVectors)
         except WRONG_SHAPE:
             return None
+        # The same code, if it again makes these values of these states, need not be checked again.
+        case = _code(self.function), hash(states.tobytes()), hash(together.tobytes())
+        if case in _checked:
+            return together
         for column in (0, states.shape[1] - 1):
             alone, shared = self._alone(states[:, column, None]), together[:, column, None]
             if alone.shape != shared.shape or not (
                     (alone == shared).all() or np.allclose(shared, alone, 1e-9, 0, True)):
                 return None
+        if len(_checked) > MOST_CHECKED:
+            _checked.clear()
+        _checked.add(case)
         return together

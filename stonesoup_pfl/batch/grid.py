@@ -7,7 +7,7 @@ import numpy as np
 
 from ..birth import UniformBirthDensity
 from ..core import expansion
-from ..core.quadratics import ERROR, fit_quadratics
+from ..core.quadratics import fit_quadratics
 from ..core.jit import Array
 from .models import BatchModel
 from .tiles import OVERLAP, cells
@@ -15,7 +15,6 @@ from .tiles import OVERLAP, cells
 MARGIN = 0.04  # of each side, by which the cells pass the region, as the tails of tiles do
 PROBES = 12  # pairs of opposite points in a cell, to which a quadratic is fitted
 PROBED = 1.3  # the radius within which they lie, in the cell's standard deviations
-CAUTION = 2.0  # factor on the variance of the fit's residuals
 MOST_KEPT = 256
 
 
@@ -30,7 +29,7 @@ def _probes(size: int) -> tuple[Array, Array, Array]:
     first, second = np.tril_indices(3)
     design = np.column_stack((np.ones(points.shape[1]), points.T,
                               (points[first] * points[second]).T / (1 + (first == second))))
-    return points[:size], design, np.linalg.pinv(design)
+    return points[:size], design, np.linalg.pinv(design) * design.any(axis=0)[:, None]
 
 
 def _other_draws(design: Array, count: int) -> Array:
@@ -84,8 +83,6 @@ class Grid:
     def _fit(self, model: BatchModel) -> Array:
         points = self._states.take(model.axes, 0)
         values = model.values(points.reshape(len(points), -1)).reshape(-1, *points.shape[1:])
-        rises = expansion.differences(values, values[:, :1].copy(), model.whitener, model.periodic)
-        fitted = fit_quadratics(rises, self._design, self._inverse)
-        fitted[..., 0] += np.einsum('ab,bk->ak', model.whitener, values[:, 0])
-        fitted[..., ERROR] *= CAUTION
-        return fitted
+        first = values[:, :1].copy()
+        return fit_quadratics(expansion.differences(values, first, model.whitener, model.periodic),
+                              expansion.whiten(first, model.whitener), self._design, self._inverse)

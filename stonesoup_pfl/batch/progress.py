@@ -59,6 +59,8 @@ class ScanInProgress:
     received: Received = field(default_factory=dict)
     reports: list[Report] = field(default_factory=list)
     hits: list[Hits] = field(default_factory=list)
+    has_warned: bool = False  # of a crowded scan: this one, or an earlier
+    crowded: bool = False
     reviewed: bool = False  # its new objects will be, at its end
     restarted: bool = False  # by the latest part, which had to be applied with the earlier ones
 
@@ -76,7 +78,7 @@ class ScanInProgress:
         return ScanInProgress(
             time, time - self.time, [last.carried], predicted, predicted, last, last.next_label,
             last.next_label, self.next_turn, self.next_turn + bool(self.reports), last.watch,
-            prob_survival * last.missed, self.replayed)
+            prob_survival * last.missed, self.replayed, has_warned=self.has_warned)
 
     def copy(self) -> 'ScanInProgress':
         """To work on, so that a part of a scan that raises an error changes nothing."""

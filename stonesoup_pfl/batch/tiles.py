@@ -3,13 +3,13 @@ import datetime
 import math
 from collections.abc import Hashable
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _angles, _random
 from ..birth import UniformBirthDensity
+from ..core import births
 from ..core.jit import Array
 from ..types import MixtureState
 from .beliefs import Beliefs
@@ -73,35 +73,30 @@ def _neediest(need: Array, room: int) -> Array:
 
 def cells(region: Array, least: int) -> tuple[Array, Array]:
     """The centres and sizes of at least this many equal cells, as near to cubes as may be."""
-    lengths, counts = np.ptp(region, axis=1), np.ones(len(region), int)
-    while counts.prod() < least:
-        counts[(lengths / counts).argmax()] += 1
-    sizes = np.tile(lengths / counts, (counts.prod(), 1))
-    return region[:, 0] + (np.array(list(np.ndindex(*counts))) + 0.5) * sizes, sizes
+    lengths, counts = np.ptp(region, axis=1), [1] * len(region)
+    sides = lengths.tolist()
+    while math.prod(counts) < least:
+        axis = sides.index(max(sides))
+        counts[axis] += 1
+        sides[axis] = float(lengths[axis]) / counts[axis]
+    places = np.indices(counts).reshape(len(counts), -1).T.copy()
+    return region[:, 0] + (places + 0.5) * sides, np.tile(sides, (len(places), 1))
 
 
 def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> Beliefs:
-    lengths = np.ptp(density.region, axis=1)
-    centres, sizes = cells(density.region, min(FIRST_CELLS, budget // 2))
-    corners = np.array(list(product((False, True), repeat=len(lengths))))
-    need: Array = np.empty(len(sizes))
-    new: Array = np.ones(len(sizes), bool)
-    while True:
-        weights = sizes.prod(axis=1) / lengths.prod()
-        need[new] = _needs(
-            weights[new], expand(model, *density._kernels(centres[new], OVERLAP * sizes[new])))
-        chosen = _neediest(need, (budget - len(weights)) // (len(corners) - 1))
+    size, volume = len(density.region), np.ptp(density.region, axis=1).prod()
+    centres, sizes = cells(density.region, min(FIRST_CELLS * (3 if size < 3 else 1), budget // 2))
+    need = np.full(len(sizes), np.nan)
+    while (room := (budget - len(sizes)) // (2**size - 1)) > 0:
+        new = np.isnan(need).nonzero()[0]
+        own = sizes.take(new, 0)
+        need[new] = _needs(own.prod(axis=1) / volume, expand(
+            model, *density._kernels(centres.take(new, 0), OVERLAP * own)))
+        chosen = _neediest(need, room)
         if not len(chosen):
-            return Beliefs.of_one(weights, *density._kernels(centres, OVERLAP * sizes))
-        # A cell is halved on its long sides only, so that a thin region gets no needless layers.
-        halved = sizes[chosen] > 0.5 * sizes[chosen].max(axis=1, keepdims=True)
-        parent, corner = np.nonzero((halved[:, None] | ~corners).all(axis=2))
-        copies = np.ones(len(sizes), int)
-        copies[chosen] = np.bincount(parent)
-        centres, sizes, need, new = (
-            own.repeat(copies, axis=0) for own in (centres, sizes, need, copies > 1))
-        centres[new] += (corners[corner] - 0.5) * halved[parent] * sizes[new] / 2
-        sizes[new] /= 1 + halved[parent]
+            break
+        centres, sizes, need = births.halve_cells(centres, sizes, need, chosen)
+    return Beliefs.of_one(sizes.prod(axis=1) / volume, *density._kernels(centres, OVERLAP * sizes))
 
 
 class Tiler:

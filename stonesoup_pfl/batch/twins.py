@@ -3,10 +3,12 @@ from collections.abc import Container
 
 import numpy as np
 
-from ..core import rivals
+from ..core import resampling, rivals
+from ..core.jit import Array
 from .beliefs import Beliefs
 
 LEAST_LOG_ODDS = -4.0  # twins less likely than this are nearly always clutter
+SAMPLES = 8  # kernels of each object that are tested
 DISTANCE = 6.0  # squared, between two kernels under their summed covariance
 
 
@@ -18,24 +20,25 @@ def join_twins(beliefs: Beliefs, exempt: Container[int]) -> Beliefs:
             if label not in exempt and log_odds > LEAST_LOG_ODDS]
         if len(candidates) < 2:
             break
-        first, second = rivals.find_twins(beliefs.offsets, beliefs.weights, beliefs.means,
-                                          beliefs.covars, np.array(candidates), DISTANCE)
-        if first < 0:
+        samples = resampling.systematic(
+            beliefs.offsets, beliefs.weights, SAMPLES, np.full(beliefs.count, 0.5))
+        twins = rivals.find_twins(beliefs.offsets, beliefs.means, beliefs.covars,
+                                  np.array(candidates), samples.reshape(-1, SAMPLES), DISTANCE)
+        if not len(twins):
             break
-        beliefs = _either(beliefs, first, second)
+        beliefs = _either(beliefs, *twins.T)
     return beliefs
 
 
-def _either(beliefs: Beliefs, first: int, second: int) -> Beliefs:
-    """Join two objects that cannot both exist. The result has the place of the first."""
-    count = beliefs.count
-    owners, log_odds = np.arange(count).repeat(beliefs.sizes), beliefs.log_odds.copy()
+def _either(beliefs: Beliefs, first: Array, second: Array) -> Beliefs:
+    """Join each two objects that cannot both exist. The result has the place of the first."""
+    count, log_odds = beliefs.count, beliefs.log_odds.copy()
     log_odds[first] = np.logaddexp(log_odds[first], log_odds[second])
-    shares = np.ones(count)
-    shares[[first, second]] = np.exp(beliefs.log_odds[[first, second]] - log_odds[first])
-    weights = beliefs.weights * shares[owners]
-    owners[owners == second] = first
-    order, kept = owners.argsort(kind='stable'), np.arange(count) != second
+    heirs, shares, both = np.arange(count), np.ones(count), np.append(first, second)
+    heirs[second] = first
+    shares[both] = np.exp(beliefs.log_odds[both] - log_odds[heirs[both]])
+    owners, weights = heirs.repeat(beliefs.sizes), beliefs.weights * shares.repeat(beliefs.sizes)
+    order, kept = owners.argsort(kind='stable'), heirs == np.arange(count)
     offsets = np.append(0, np.bincount(owners, minlength=count)[kept].cumsum())
     return beliefs.with_kernels(offsets, order, weights[order])._replace(
         log_odds=log_odds[kept], labels=beliefs.labels[kept])

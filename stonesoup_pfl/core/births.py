@@ -64,3 +64,33 @@ def normalise(offsets: Array, log_weights: Array) -> tuple[Array, Array]:
             weights[k] /= total
         log_totals[j] = peak + np.log(total)
     return weights, log_totals
+
+
+@compiled
+def halve_cells(centres: Array, sizes: Array, values: Array,
+                chosen: Array) -> tuple[Array, Array, Array]:
+    """Put the halves of the chosen cells (rising) in their places. Those have NaN for a value.
+
+    A cell is halved on its long sides only, so that a thin region gets no needless layers.
+    """
+    count, size = centres.shape
+    most = count + len(chosen) * ((1 << size) - 1)
+    new_centres, new_sizes = np.empty((most, size)), np.empty((most, size))
+    new_values, found, done = np.empty(most), 0, 0
+    for k in range(count):
+        is_chosen, longest, sides = done < len(chosen) and chosen[done] == k, 0.0, 0
+        done += is_chosen
+        for axis in range(size):
+            longest = max(longest, sizes[k, axis])
+        for axis in range(size):
+            sides = 2 * sides + (is_chosen and sizes[k, axis] > longest / 2)
+        for corner in range(sides + 1):
+            if corner & ~sides:
+                continue
+            for axis in range(size):
+                halved, upper = sides >> (size - 1 - axis) & 1, corner >> (size - 1 - axis) & 1
+                new_centres[found, axis] = centres[k, axis] + (
+                    upper - 0.5) * halved * sizes[k, axis] / 2
+                new_sizes[found, axis] = sizes[k, axis] / (1 + halved)
+            new_values[found], found = np.nan if is_chosen else values[k], found + 1
+    return new_centres[:found], new_sizes[:found], new_values[:found]

@@ -11,6 +11,7 @@ from .vectors import ZERO, Matrix, Vector, affine, dot, plus, plus_outer, row_ti
 
 #: A quadratic is a whitened value, 3 slopes, 6 second derivatives, and the variance of its error.
 SLOPES, BENDS, ERROR, QUADRATIC = 1, 4, 10, 11
+CAUTION = 2.0  # factor on the variance of a fit's residuals
 
 Gaussian = tuple[Vector, Matrix]
 
@@ -34,28 +35,34 @@ class Fitting(NamedTuple):
 
 
 @compiled_sums
-def fit_quadratics(rises: Array, design: Array, inverse: Array) -> Array:
-    """By least squares, from whitened values (z, N, K) at points where the terms are `design`."""
+def fit_quadratics(rises: Array, first: Array, design: Array, inverse: Array) -> Array:
+    """By least squares, from whitened values at N points where the terms are `design` (N, 10).
+
+    They are given as those at the `first` (z, 1, K), and the `rises` (z, N, K) from there.
+    """
     rows, number, count = rises.shape
     result, terms = np.empty((rows, count, QUADRATIC)), np.empty((QUADRATIC, count))
     left = np.empty(count)
     for row in range(rows):
-        terms[:] = 0.0
+        for i in range(QUADRATIC):
+            for k in range(count):
+                terms[i, k] = 0.0
         for i in range(ERROR):
             for n in range(number):
-                for k in range(count):
+                for k in range(count if inverse[i, n] else 0):
                     terms[i, k] += inverse[i, n] * rises[row, n, k]
         for n in range(number):
             for k in range(count):
                 left[k] = rises[row, n, k]
             for i in range(ERROR):
-                for k in range(count):
+                for k in range(count if design[n, i] else 0):
                     left[k] -= design[n, i] * terms[i, k]
             for k in range(count):
-                terms[ERROR, k] += left[k]**2 / (number - ERROR)
+                terms[ERROR, k] += CAUTION * left[k]**2 / (number - ERROR)
         for k in range(count):
             for i in range(QUADRATIC):
                 result[row, k, i] = terms[i, k]
+            result[row, k, 0] += first[row, 0, k]
     return result
 
 

@@ -3,9 +3,7 @@ import numpy as np
 
 from .jit import Array, compiled, inner
 from .reduction import factorise
-from .resampling import systematic
 
-SAMPLED_KERNELS = 8
 MOST_DISTANCE = 9.0  # squared, for each row: one outlier must not look like a run of them
 
 
@@ -48,36 +46,52 @@ def squared_lengths(gaps: Array, covars: Array) -> Array:
     return result
 
 
-@compiled
-def find_twins(offsets: Array, weights: Array, means: Array, covars: Array, candidates: Array,
-               limit: float) -> tuple[int, int]:
-    """Two candidates that each have most of their weight near the other's, or (-1, -1).
+@inner
+def _boxes(offsets: Array, means: Array, covars: Array, candidates: Array, limit: float) -> Array:
+    """Each candidate's least and greatest value on each axis, (J, n, 2). Near kernels' overlap."""
+    boxes = np.empty((len(candidates), means.shape[1], 2))
+    for c in range(len(candidates)):
+        for a in range(means.shape[1]):
+            low, high = np.inf, -np.inf
+            for k in range(offsets[candidates[c]], offsets[candidates[c] + 1]):
+                reach = np.sqrt(limit * abs(covars[k, a, a]))
+                low, high = min(low, means[k, a] - reach), max(high, means[k, a] + reach)
+            boxes[c, a, 0], boxes[c, a, 1] = low, high
+    return boxes
 
-    Two kernels are near if their squared distance, under their summed covariance, is in `limit`.
+
+@compiled
+def find_twins(offsets: Array, means: Array, covars: Array, candidates: Array, samples: Array,
+               limit: float) -> Array:
+    """Rows of two candidates that each have most of their weight near the other's.
+
+    None is in two rows. `samples` (J, .) are kernels that were drawn from each object. Two kernels
+    are near if their squared distance, under their summed covariance, is within `limit`.
     """
-    count, size = len(candidates), means.shape[1]
-    samples = np.empty((count, SAMPLED_KERNELS), np.int64)
-    for c in range(count):
-        drawn = systematic(offsets[candidates[c]:], weights, np.int64(SAMPLED_KERNELS),
-                           np.full(1, 0.5))
-        for s in range(SAMPLED_KERNELS):
-            samples[c, s] = drawn[s]
+    count, size, number = len(candidates), means.shape[1], samples.shape[1]
+    boxes = _boxes(offsets, means, covars, candidates, limit)
     summed, lower = np.empty((1, size, size)), np.empty((size, size))
+    twins, paired, found = np.empty((count, 2), np.int64), np.zeros(count, np.bool_), 0
     for first in range(count):
         for second in range(first + 1, count):
-            apart = 0
-            for s in range(2 * SAMPLED_KERNELS):
-                own, other = (first, second) if s % 2 else (second, first)
+            is_apart, apart = paired[first] or paired[second], 0
+            for a in range(size):
+                is_apart = is_apart or max(boxes[first, a, 0], boxes[second, a, 0]) > min(
+                    boxes[first, a, 1], boxes[second, a, 1])
+            for s in range(0 if is_apart else 2 * number):
+                own, other = candidates[first if s % 2 else second], candidates[
+                    second if s % 2 else first]
                 apart += 1
-                for k in range(offsets[candidates[other]], offsets[candidates[other] + 1]):
+                for k in range(offsets[other], offsets[other + 1]):
                     if _is_near(means, covars, samples[own, s // 2], k, limit, summed, lower):
                         apart -= 1
                         break
-                if apart > SAMPLED_KERNELS // 2:
+                if apart > number // 2:
                     break
-            if apart <= SAMPLED_KERNELS // 2:
-                return candidates[first], candidates[second]
-    return -1, -1
+            if not is_apart and apart <= number // 2:
+                twins[found, 0], twins[found, 1] = candidates[first], candidates[second]
+                paired[first], paired[second], found = True, True, found + 1
+    return twins[:found]
 
 
 @compiled
