@@ -13,7 +13,7 @@ from .core.jit import Entry
 from .models import TDOAMeasurementModel
 from .sensor import SensorProfile
 
-STEPS = 40  # the compiled functions that the scene calls
+STEPS = 49  # the compiled functions that the scene calls
 NOISE_STD = 0.01
 RECEIVERS = np.array([[0, 0], [4, 0], [0, 4]])
 
@@ -33,18 +33,16 @@ class _Counter(event.Listener):
 
 
 def _scans(sensors: list[SensorProfile]) -> Iterator[tuple[datetime.datetime, Scan]]:
-    """Two objects that start in line with one array, and part. A third is heard by few sensors."""
+    """Two objects start in line with one array, and part. A third comes near that array."""
     generator = np.random.default_rng(0)
-    for scan in range(8):
-        time = datetime.datetime(2000, 1, 1, second=scan)
-        places = np.array([[40, 40 + scan], [60, 60 - scan], [20, 80]], float)
-        parts = []
-        for sensor in sensors:
-            heard = places[:2 + (sensor.group == 'east')] if scan else places[2:]
-            values = sensor.source._values(heard.T.copy())
+    for scan in range(9):
+        time, parts = datetime.datetime(2000, 1, 1, second=scan), []
+        places = np.array([[40, 60, 5], [39 + scan, 61 - scan, 12]], float)
+        for sensor in sensors if scan else sensors[:2]:
+            values = sensor.source._values(places[:, :2 + (sensor.group == 'west')].copy())
             parts.append(Measurements(sensor.name, sensor.source, time, np.sort(
                 values + generator.normal(0, NOISE_STD, values.shape))))
-        yield time, Scan(parts if scan else parts[:2])
+        yield time, Scan(parts)
 
 
 def precompile(progress: Callable[[int, int], object] | None = None) -> None:

@@ -34,6 +34,16 @@ from .updater import InvertibleFlowUpdater
 FEW_PAIRS = 60  # which flow sooner than they could be thinned
 
 
+def _condition(block: Block, beliefs: Beliefs, updater: InvertibleFlowUpdater,
+               newborn_updater: InvertibleFlowUpdater | None, first_newborn: int) -> Posterior:
+    if newborn_updater is None:
+        return updater.evaluate(block.pairs)
+    first = block.kernels.searchsorted(beliefs.first_kernel(first_newborn))
+    parts = (updater.evaluate(block.pairs.take(slice(first))),
+             newborn_updater.evaluate(block.pairs.take(slice(first, None))))
+    return Posterior._make(np.concatenate(field, axis=-1) for field in zip(*parts))
+
+
 class MixtureHypothesiser(Hypothesiser):
     r"""The paper's measurement evaluation, with a gate on each kernel.
 
@@ -113,49 +123,42 @@ class MixtureHypothesiser(Hypothesiser):
         if not candidates.blocks or beliefs.are_particles:
             return Evaluation.of(beliefs, report, chances, candidates)
         blocks, count = candidates.blocks, len(candidates.kernels)
-        if count > min(FEW_PAIRS, self.max_pairs or count):
+        most = int(self.max_pairs or count)
+        if count > min(FEW_PAIRS, most):
             blocks = candidates.take(*association.plausible_pairs(
                 beliefs.log_odds, beliefs.offsets, beliefs.weights * chances.miss,
                 candidates.kernels, candidates.detections, candidates.log_priors,
                 candidates.log_evidence, log_births, float(self.min_probability),
-                int(self.max_pairs or count), _random.uniform(0, report.parts[0].values)))
-        legacy_updater = self.updater or updater
-
-        def condition(block: Block) -> Posterior:
-            if newborn_updater is None:
-                return legacy_updater.evaluate(block.pairs)
-            first = block.kernels.searchsorted(beliefs.first_kernel(first_newborn))
-            parts = (legacy_updater.evaluate(block.pairs.take(slice(first))),
-                     newborn_updater.evaluate(block.pairs.take(slice(first, None))))
-            return Posterior._make(np.concatenate(field, axis=-1) for field in zip(*parts))
-
-        return Evaluation.of(beliefs, report, chances, Candidates(
-            [block.with_posterior(condition(block)) for block in blocks]))
+                most, _random.uniform(0, report.parts[0].values)))
+        return Evaluation.of(beliefs, report, chances, Candidates([block.with_posterior(
+            _condition(block, beliefs, self.updater or updater, newborn_updater, first_newborn))
+            for block in blocks]))
 
     def _gate(self, beliefs: Beliefs, report: Report, timestamp: datetime.datetime,
               mover: Mover) -> tuple[Beliefs, Candidates]:
         """The beliefs at `timestamp`, split for the report's models, and their gated pairs."""
         if not report.count or not beliefs.count:
             return mover.to(beliefs, timestamp), Candidates()
-        first = min(timestamp, *(part.timestamp for part in report.parts))
+        first, parts, models = min(timestamp, report.first_time), report.parts, report.models
         beliefs = mover.to(beliefs, max(first, beliefs.timestamp or first))
-        known: dict[int, Expansion] = {}
+        known: tuple[int, Expansion] | None = None
         if (limit := self.max_nonlinearity) is not None:
             for number in sorted(set(report.sharpest)):
-                beliefs, expanded = split_nonlinear(beliefs, report.models[number], limit)
-                known = {number: expanded}  # a later split outdates it
-        moved, blocks, size = mover.to(beliefs, timestamp), [], beliefs.means.shape[1]
-        for number, (part, model) in enumerate(zip(report.parts, report.models)):
+                beliefs, expanded = split_nonlinear(beliefs, models[number], limit)
+                known = number, expanded  # a later split outdates it
+        moved, blocks = mover.to(beliefs, timestamp), []
+        for number, part in enumerate(parts):
+            means, covars = moved.means, moved.covars
             if part.timestamp != timestamp:
-                means, covars = mover.joint(beliefs, moved, part.timestamp)
-                expanded = expand(model, means[:, size:].copy(), covars[:, size:, size:].copy())
+                size, (means, covars) = means.shape[1], mover.joint(beliefs, moved, part.timestamp)
+                expanded = expand(
+                    models[number], means[:, size:].copy(), covars[:, size:, size:].copy())
             else:
-                means, covars = moved.means, moved.covars
-                expanded = (known[number] if moved is beliefs and number in known
-                            else expand(model, means, covars))
+                expanded = (known[1] if known and known[0] == number and moved is beliefs
+                            else expand(models[number], means, covars))
             block = Block.gated(report, number, means, covars, expanded, moved.weights,
                                 moved.audibility, float(self.prob_gate))
-            blocks.append(block if len(report.parts) == 1 else block.compact())
+            blocks.append(block if len(parts) == 1 else block.compact())
         return moved, Candidates(blocks)
 
     def _hypothesise_track(self, track: Track | State, detections: Iterable[Detection],

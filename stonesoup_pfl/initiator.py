@@ -164,8 +164,8 @@ class PotentialObjectInitiator(Initiator):
         if not (inherits(self, PotentialObjectInitiator, 'evaluate', 'initiate') and least
                 and self.birth_rate and grid and screen.is_possible(reports, known, grid)):
             return [], screen.Leads()
-        return screen.screen(
-            reports, grid, known, self.birth_rate * reports[0].backlog, audibility, least)
+        rate = self.birth_rate * max([report.backlog for report in reports])
+        return screen.screen(reports, grid, known, rate, audibility, least)
 
     def _review(self, beliefs: Beliefs, hits: list[Hits], labels: range, leads: screen.Leads,
                 audibility: Array, mover: Mover, least: float) -> tuple[Beliefs, list[Hits]]:

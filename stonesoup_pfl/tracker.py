@@ -14,6 +14,7 @@ from stonesoup.types.track import Track
 from . import _checks
 from .batch import crowding
 from .batch.beliefs import Beliefs
+from .batch.births import no_births
 from .batch.declaration import Register
 from .batch.motion import Mover, elapsed
 from .batch.progress import Outcome, ScanInProgress
@@ -159,7 +160,7 @@ class MultisensorTracker(Tracker):
                                     pruner.threshold) if initiator and report.may_start else None
         association = self.data_associator.associate(
             beliefs, report, time, updater=self.updater, mover=mover,
-            log_births=births.log_ratios if births else np.full(report.count, -np.inf),
+            log_births=births.log_ratios if births else no_births(report.count),
             newborn_updater=initiator.updater if initiator else None,
             first_newborn=scan.first_label)
         beliefs = pruner.prune(self.updater.update(association))

@@ -22,6 +22,12 @@ def take_rows(array: Array, rows: Array) -> Array:
         (len(rows), *array.shape[1:]))
 
 
+def is_among(labels: Array, others: Array | Sequence[int]) -> Array:
+    """`np.isin`, which for a few labels takes ten times as long."""
+    wanted = set(np.asarray(others).tolist())
+    return np.array([label in wanted for label in labels.tolist()], bool)
+
+
 class Beliefs(NamedTuple):
     """J potential objects with K kernels in all. The arrays are never changed in place."""
 
@@ -105,10 +111,12 @@ class Beliefs(NamedTuple):
 
     def pooled(self) -> 'Beliefs':
         """With one kernel for each object, which has its moments."""
-        means, covars = self.moments()
-        audibility = np.add.reduceat(self.weights[:, None] * self.audibility, self.offsets[:-1])
-        return self._replace(offsets=np.arange(self.count + 1), weights=np.ones(self.count),
-                             means=means, covars=covars, audibility=np.minimum(audibility, 1))
+        count, audibility = self.count, self.audibility[:self.count]
+        if audibility.size:
+            audibility = np.minimum(
+                np.add.reduceat(self.weights[:, None] * self.audibility, self.offsets[:-1]), 1)
+        return Beliefs(np.arange(count + 1), np.ones(count), *self.moments(), audibility,
+                       self.log_odds, self.labels, self.timestamp, self.angles)
 
     def first_kernel(self, label: int) -> int:
         """Where the kernels of the objects from this label onward begin."""
@@ -140,10 +148,10 @@ class Beliefs(NamedTuple):
             log_odds=self.log_odds[kept], labels=self.labels[kept])
 
     def having(self, labels: Array) -> 'Beliefs':
-        return self.select(np.isin(self.labels, labels))
+        return self.select(is_among(self.labels, labels))
 
     def without(self, labels: Array) -> 'Beliefs':
-        return self.select(~np.isin(self.labels, labels))
+        return self.select(~is_among(self.labels, labels))
 
     def in_order(self) -> 'Beliefs':
         """With the objects sorted by their labels."""

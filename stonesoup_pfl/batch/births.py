@@ -1,6 +1,7 @@
 """New potential objects: the birth density, conditioned on each detection of a report."""
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,12 @@ class Births(NamedTuple):
     log_ratios: Array  # (M): log(xi - 1)
     #: By part: its pairs with the tiles, and the audibility (G) of an object that is not yet seen.
     parts: dict[int, tuple[Block, Array]]
+
+
+@lru_cache
+def no_births(count: int) -> Array:
+    """The log ratios of a report that starts nothing."""
+    return np.full(count, -np.inf)
 
 
 def _undetected(means: Array, covars: Array, earlier: Iterable[Report],

@@ -103,9 +103,9 @@ class Candidates:
     def __init__(self, blocks: Sequence[Block] = ()) -> None:
         self.blocks = blocks
         self._order: Array | None = None  # of the blocks' pairs, end to end, if there are several
-        columns: list[tuple[Array, ...]] = [
-            (block.kernels, block.detections, block.log_priors, block.log_evidence)
-            for block in blocks] or [NO_PAIRS]
+        columns: list[tuple[Array, ...]]
+        columns = [(block.kernels, block.detections, block.log_priors, block.log_evidence)
+                   for block in blocks] if blocks else [NO_PAIRS]
         if len(columns) > 1:
             joined = [np.concatenate(column) for column in zip(*columns)]
             self._order = joined[0].argsort(kind='stable')

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections import UserDict
 from collections.abc import Callable, Sequence
-from functools import cache, wraps
+from functools import cache, partial, wraps
 
 import numpy as np
 from scipy.special import ndtr
@@ -16,6 +16,7 @@ from stonesoup.types.array import StateVectors
 from stonesoup.types.groundtruth import GroundTruthState
 from stonesoup.types.state import ParticleState
 
+from ..core import geometry, sight
 from ..core.geometry import BEARING, ELEVATION, RANGE
 from ..core.jit import Array
 from .calling import Context, StateFunction, inherits
@@ -28,7 +29,6 @@ View = Callable[[Array, Array], Array]
 LIMITS = {RANGE: ('max_range', 1.0), BEARING: ('fov_angle', 0.5),
           ELEVATION: ('vertical_extent', 0.5)}
 REPEATS = 40  # calls at one state, which show a test that drops a tenth of them at random
-WIDEST = 2.0  # radians: a kernel that is wider in bearing is as good as uniform
 
 
 @cache
@@ -77,16 +77,16 @@ def has_moved_on(sensor: Sensor, time: datetime.datetime) -> bool:
     return any(clock is not None and clock > time for clock in clocks)
 
 
-def is_posed_otherwise(sensor: Sensor, models: Sequence[MeasurementModel]) -> bool:
-    """Whether detections with these models were made from other poses than the sensor's own."""
-    present = sensor.measurement_model
+def is_posed_otherwise(present: MeasurementModel, models: Sequence[MeasurementModel]) -> bool:
+    """Whether detections with these models were made from other poses than a sensor's own."""
     poses = {fingerprint(model, NOISE) for model in models if type(model) is type(present)}
     return bool(poses) and fingerprint(present, NOISE) not in poses
 
 
-def views(sensor: Sensor, models: Sequence[MeasurementModel], context: Context) -> list[View]:
-    """The sensor's view from the pose of each model, or from its present pose if there is none."""
-    present, made = sensor.measurement_model, {}
+def views(sensor: Sensor, present: MeasurementModel, models: Sequence[MeasurementModel],
+          context: Context) -> list[View]:
+    """The sensor's view from the pose of each model, or from its `present` one if there is none."""
+    made = {}
     poses = [model if type(model) is type(present) else present for model in models] or [present]
     keys = [fingerprint(model, NOISE) for model in poses]
     for key, model in zip(keys, poses):
@@ -95,18 +95,48 @@ def views(sensor: Sensor, models: Sequence[MeasurementModel], context: Context) 
     return [made[key] for key in keys]
 
 
+def is_quick(view: View) -> bool:
+    """Whether it is smooth, and cheap enough to be asked about a whole region in every scan."""
+    return isinstance(view, partial)
+
+
 def _view(sensor: Sensor, model: MeasurementModel, context: Context) -> View:
     test, batch = _stock_test(sensor), batch_model(model, context)
+    if _has_stock_beam(sensor):
+        return partial(_in_beam, sensor, context.timestamp)
     if test is None or not isinstance(batch, Spherical):
         return _PointView(sensor, model, context)
     limits, obstacles = test
+    if not obstacles:
+        return partial(_within, batch, limits)
 
     def view(means: Array, covars: Array) -> Array:
         shares = _within(batch, limits, means, covars) if limits else np.ones(len(means))
-        if obstacles:
-            shares *= np.ravel(sensor.is_visible(ParticleState(means.T.view(StateVectors))))
-        return shares
+        return shares * np.ravel(sensor.is_visible(ParticleState(means.T.view(StateVectors))))
     return view
+
+
+def _has_stock_beam(sensor: Sensor) -> bool:
+    from stonesoup.sensor.radar import beam_shape, radar
+    return (inherits(sensor, radar.AESARadar, 'gen_probability')
+            and not hasattr(sensor, 'is_detectable')
+            and inherits(sensor.beam_shape, beam_shape.Beam2DGaussian, 'beam_power'))
+
+
+def _in_beam(sensor: Sensor, time: datetime.datetime | None, means: Array, _: Array) -> Array:
+    """An `AESARadar`'s chance of a detection at each mean, without its fluctuations."""
+    azimuth, elevation = map(float, sensor.beam_transition_model.move_beam(time))
+    steering = math.cos(azimuth) * math.cos(elevation)
+    x, y, z = geometry.affine(
+        np.array(sensor._rotation_matrix, float), np.array(sensor.position, float).ravel(),
+        np.ascontiguousarray(means.T[list(sensor.position_mapping)]))
+    power = sensor.beam_shape.beam_power(
+        np.arctan2(y, x) - azimuth, np.arctan2(z, np.hypot(x, y)) - elevation,
+        float(sensor.beam_width) / steering)
+    ratio = (sensor._snr_constant * sensor.rcs * (10**(sensor.antenna_gain / 10) * steering)**2
+             * power / ((x * x + y * y + z * z)**2 + geometry.TINY))
+    threshold = math.sqrt(-2 * math.log(sensor.probability_false_alarm))
+    return ndtr(np.sqrt(2 * ratio + 1) - threshold)  # North's approximation
 
 
 def _point_test(sensor: Sensor, model: MeasurementModel) -> Callable[[GroundTruthState], float]:
@@ -116,7 +146,7 @@ def _point_test(sensor: Sensor, model: MeasurementModel) -> Callable[[GroundTrut
         return sensor.is_detectable
     steady = copy.copy(sensor)  # an AESARadar, whose fluctuations would use global random numbers
     steady.swerling_on = False
-    return lambda state: steady.gen_probability(state)[0]
+    return wraps(steady.gen_probability)(lambda state: steady.gen_probability(state)[0])
 
 
 class _NoMetadata(UserDict):
@@ -164,13 +194,5 @@ class _PointView:
 def _within(model: Spherical, limits: dict[int, float], means: Array, covars: Array) -> Array:
     """The mass within the limits, with each coordinate taken as Gaussian and independent."""
     values, slopes = model.coordinates(list(limits), np.ascontiguousarray(means.T[model.axes]))
-    stds = np.full(values.shape, 1e-100)
-    if covars.size:
-        blocks = covars[:, model.axes[:, None], model.axes]
-        stds += np.sqrt(np.maximum(np.einsum('rak,kab,rbk->rk', slopes, blocks, slopes), 0))
-    shares = np.ones(len(means))
-    for (row, limit), value, std in zip(limits.items(), values, stds):
-        turns = np.array([[-math.tau], [0], [math.tau]] if row == BEARING else [[0.0]])
-        centres, std = np.abs(value + turns), std if row == RANGE else np.minimum(std, WIDEST)
-        shares *= (ndtr((limit - centres) / std) - ndtr((-limit - centres) / std)).sum(axis=0)
-    return np.minimum(shares, 1)
+    return sight.shares_within(values, slopes, covars, model.axes, np.array(list(limits)),
+                               np.array(list(limits.values())))

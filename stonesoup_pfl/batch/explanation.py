@@ -90,8 +90,11 @@ def taken_by(labels: Array, reports: Sequence[Report], hits: Sequence[Hits]) -> 
 
 def pairs_of(taken: Array, most: int) -> Array:
     """Rows like those of `taken` (J, R), up to `most` for each, with two successive detections."""
-    pairs = [(row, own[first:first + 2]) for row, own in enumerate(map(np.flatnonzero, taken >= 0))
-             for first in np.linspace(0, len(own) - 2, np.clip(len(own) - 1, 0, most), dtype=int)]
+    pairs = []
+    for row, own in enumerate(map(np.flatnonzero, taken >= 0)):
+        count = min(len(own) - 1, most)
+        firsts = [step * (len(own) - 2) // max(count - 1, 1) for step in range(count)]
+        pairs += [(row, own[first:first + 2]) for first in firsts]
     result = np.full((len(pairs), taken.shape[1]), -1)
     for place, (row, numbers) in enumerate(pairs):
         result[place, numbers] = taken[row, numbers]

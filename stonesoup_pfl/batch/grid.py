@@ -57,6 +57,8 @@ class Grid:
             centres.T[:, None] + (OVERLAP * sizes[0, :, None] * points)[..., None])
         self._states[others] = (
             _other_draws(self._design, len(others)).T * density.other_std).T[..., None]
+        #: The cells' means and covariances.
+        self.kernels = density._kernels(centres, OVERLAP * sizes)
         self._landmarks = self._states[:, 0].copy()
         self._kept: dict[Hashable, Array] = {}
         #: The last quadratics, and the rows of each model there.

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core import loops
 from ..core.jit import Array
+from .beliefs import is_among
 from .report import Report
 
 
@@ -43,7 +44,7 @@ class Hits(NamedTuple):
         return self.claims.log_odds[self.claims.labels.searchsorted(self.labels[start:])].tolist()
 
     def without(self, labels: Array) -> 'Hits':
-        kept = ~np.isin(self.labels, labels)
+        kept = ~is_among(self.labels, labels)
         return Hits(self.report, self.labels[kept], self.detections[kept],
                     self.probabilities[kept], self.claims)
 

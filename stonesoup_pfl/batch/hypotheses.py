@@ -3,8 +3,8 @@
 These classes are never stored: a pickle or YAML holds the stock ones that they stand for.
 """
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 from stonesoup.types.hypothesis import SingleProbabilityHypothesis
 from stonesoup.types.multihypothesis import MultipleHypothesis
@@ -17,7 +17,8 @@ from .models import BatchModel
 from .pairs import predict_measurement
 
 
-class Taken(NamedTuple):
+@dataclass(slots=True)
+class Taken:
     """A detection that an object more likely than not caused."""
 
     part: Measurements
@@ -65,7 +66,7 @@ class ScanHypothesis(MultipleHypothesis):
     def of(cls, taken: Sequence[Taken],
            predict: Callable[[], Prediction | None]) -> 'ScanHypothesis':
         hypothesis = cls.__new__(cls)  # the initialiser would read the hypotheses
-        hypothesis.normalise, hypothesis.total_weight = False, 1
+        hypothesis._property_normalise, hypothesis._property_total_weight = False, 1
         hypothesis.taken, hypothesis._predict = taken, predict
         return hypothesis
 

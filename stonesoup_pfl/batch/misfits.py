@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core import expansion, rivals
 from ..core.jit import Array
-from .beliefs import Beliefs
+from .beliefs import Beliefs, is_among
 from .choices import Choices
 from .hits import Hits
 
@@ -54,7 +54,9 @@ class Misfits(NamedTuple):
 
     def due(self) -> list[int]:
         """The labels of the suspects that need not wait, the worst first."""
-        own = self._are_due
+        own = self._are_due.nonzero()[0]
+        if not len(own):
+            return []
         return self.labels[own][np.argsort(-self.scores[own], kind='stable')].tolist()
 
     def is_new(self, label: int) -> bool:
@@ -65,14 +67,14 @@ class Misfits(NamedTuple):
         return MOST_TRUST * np.maximum(self._of(labels).scores / LOWEST, 0)
 
     def searched(self, labels: Array, in_vain: bool) -> 'Misfits':
-        own = np.isin(self.labels, labels) & self._are_due
+        own = is_among(self.labels, labels) & self._are_due
         waits = np.floor((1 + in_vain) * BACK_OFF**self.searches)
         waits[in_vain & (self.ages <= YOUTH)] += YOUTH - 2  # one search, if nothing came near
         return self._replace(searches=self.searches + own, waits=np.where(own, waits, self.waits))
 
     def renewed(self, labels: Sequence[int]) -> 'Misfits':
         """Tracks that have been replaced count as new, but their searches still count."""
-        return self._replace(ages=self.ages * ~np.isin(self.labels, labels))
+        return self._replace(ages=self.ages * ~is_among(self.labels, labels))
 
 
 def _miss_scores(hits: Sequence[Hits], labels: Array) -> Array:

@@ -1,5 +1,4 @@
 """The scan in progress: which reports are still to be applied, and what the others have done."""
-import copy
 import datetime
 import warnings
 from collections.abc import Collection, Iterator, Sequence
@@ -9,6 +8,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
+from stonesoup.models.measurement import MeasurementModel
 
 from ..core.jit import Array
 from . import coverage
@@ -82,7 +82,7 @@ class ScanInProgress:
 
     def copy(self) -> 'ScanInProgress':
         """To work on, so that a part of a scan that raises an error changes nothing."""
-        other = copy.copy(self)
+        other = ScanInProgress(**vars(self))
         other.reports, other.hits, other.restarted = list(self.reports), list(self.hits), False
         return other
 
@@ -100,7 +100,7 @@ class ScanInProgress:
         again = any(parts and self.received.get(index) for index, parts in received.items())
         self.received = {index: self.received.get(index, []) + received.get(index, [])
                          for index in self.received | received}
-        self._note_poses(sensors, received)
+        present = self._note_poses(sensors, received)
         mover, earlier = Mover(predictor), self.reports
         if self.previous is not None and self._has_own_times(self.received):
             mover = Mover.for_scan(predictor, self.duration)
@@ -110,6 +110,8 @@ class ScanInProgress:
             self._restart(self.predicted)
             received = self.received
         reports = self._schedule(sensors, received)
+        for report in reports if present else ():
+            report.present_model = present.get(report.index)
         if self.restarted and earlier:  # whose models may have been edited since
             models = {part: model for old in earlier for part, model in zip(old.parts, old.models)}
             for report in reports:
@@ -119,13 +121,18 @@ class ScanInProgress:
     def _has_own_times(self, received: Received) -> bool:
         return any(part.timestamp != self.time for parts in received.values() for part in parts)
 
-    def _note_poses(self, sensors: Sequence[Profile], received: Received) -> None:
+    def _note_poses(self, sensors: Sequence[Profile],
+                    received: Received) -> dict[int, MeasurementModel]:
+        """Returns the present model of each sensor that has limits."""
+        present = {}
         for index, parts in received.items():
             source = getattr(sensors[index], 'source', sensors[index])
             if parts and coverage.is_limited(source):
                 self.replayed -= {index}
-                if coverage.is_posed_otherwise(source, [part.model for part in parts]):
+                present[index] = sensors[index].measurement_model
+                if coverage.is_posed_otherwise(present[index], [part.model for part in parts]):
                     self.replayed |= {index}
+        return present
 
     def _before_motion(self, previous: list[Beliefs], mover: Mover) -> Beliefs:
         """The objects where the last scan left them, with this scan's survival applied."""
@@ -164,6 +171,9 @@ class ScanInProgress:
         Separate pings and upstream trackers are separate reports: an object may be in each.
         """
         if sensor.report_interval is None:
+            if len(parts) == 1:
+                yield parts, None
+                return
             origin = attrgetter('source', 'lag')
             for number, (_, own) in enumerate(groupby(sorted(parts, key=origin), origin)):
                 yield list(own), 0.0 if number else None  # the first has counted the miss

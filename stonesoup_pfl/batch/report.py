@@ -4,10 +4,13 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+from stonesoup.models.measurement import MeasurementModel
+from stonesoup.sensor.sensor import Sensor
 from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 
@@ -62,17 +65,19 @@ class Report:
     backlog: float = 1.0
     #: (M): true for a detection whose new object the rest of the scan is known to refute.
     hopeless: Array | None = None
+    #: The sensor's own model, if that has been read already. A stock one builds it each time.
+    present_model: MeasurementModel | None = None
 
     def __post_init__(self) -> None:
         self.starts = [0]
         for part in self.parts:
             self.starts.append(self.starts[-1] + part.count)
         self.count = self.starts[-1]
-        if len(self.parts) < 2:
-            self.sharpest = [0] * len(self.parts)
+        if len(self.parts) == 1:
+            self.sharpest, self.first_time = [0], self.parts[0].timestamp
 
     @property
-    def source(self) -> object:
+    def source(self) -> Sensor:
         return getattr(self.sensor, 'source', self.sensor)
 
     @property
@@ -102,6 +107,10 @@ class Report:
         for number in np.argsort([model.log_scale for model in self.models], kind='stable'):
             best[keys[number]] = int(number)
         return [best[key] for key in keys]
+
+    @lazy
+    def first_time(self) -> datetime.datetime:
+        return min(part.timestamp for part in self.parts)
 
     @lazy
     def log_clutter(self) -> Array:
@@ -134,8 +143,9 @@ class Report:
     def _sight(self) -> tuple[float | StateFunction, list[coverage.View]]:
         """The sensor's own `prob_detect`, and its view from each part's pose, if limited."""
         chance, source = self.sensor.prob_detect, self.source
-        views = (coverage.views(source, [part.model for part in self.parts], self.context)
-                 if coverage.is_limited(source) else [])
+        views = coverage.views(
+            source, self.present_model or source.measurement_model,
+            [part.model for part in self.parts], self.context) if coverage.is_limited(source) else []
         if callable(chance):
             return StateFunction(chance, self.context._replace(keywords={})), views
         return float(chance), views
@@ -145,6 +155,12 @@ class Report:
         """The chance of detecting an audible object, if that is the same everywhere."""
         chance, views = self._sight
         return chance if not views and isinstance(chance, float) else None
+
+    @property
+    def prob_in_view(self) -> float | None:
+        """The chance of detecting an object that is in view, if any limits to that are quick."""
+        chance, views = self._sight
+        return chance if isinstance(chance, float) and all(map(coverage.is_quick, views)) else None
 
     @property
     def newborn_miss(self) -> float | None:
@@ -161,7 +177,7 @@ class Report:
         detect = chance if isinstance(chance, float) else _checked(chance(means.T))
         if views:
             chosen = dict.fromkeys(views) if part is None else [views[part]]
-            return detect * np.max([view(means, covars) for view in chosen], axis=0)
+            return detect * reduce(np.maximum, [view(means, covars) for view in chosen])
         return detect
 
     def chances(self, detect: Array | float, audibility: Array, new: bool = False) -> Chances:

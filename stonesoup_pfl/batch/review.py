@@ -34,14 +34,14 @@ def is_possible(reports: Sequence[Report], time: datetime.datetime) -> bool:
         part.timestamp == time for part in report.parts) for report in reports)
 
 
-def _promising(hits: Sequence[Hits], first_label: int) -> Array:
+def _promising(hits: Sequence[Hits], labels: range) -> Array:
     counts: Counter[int] = Counter()
     raised: set[int] = set()
-    for own in hits:
-        new = int(own.labels.searchsorted(first_label))
-        labels = own.labels[new:].tolist()
-        counts.update(labels)
-        raised.update(label for label, log_odds in zip(labels, own.log_odds(new))
+    for own in hits if labels else ():
+        new = int(own.labels.searchsorted(labels.start))
+        takers = own.labels[new:].tolist()
+        counts.update(takers)
+        raised.update(label for label, log_odds in zip(takers, own.log_odds(new))
                       if log_odds > PROMISING and counts[label] >= FEWEST_HITS)
     return np.array(sorted(raised), np.int64)
 
@@ -74,7 +74,7 @@ def review(beliefs: Beliefs, hits: list[Hits], labels: range, leads: Leads,
 
     `births` gives the intensity of new objects, as the tiles of one part of a report.
     """
-    promising, time = _promising(hits, labels.start), beliefs.timestamp
+    promising, time = _promising(hits, labels), beliefs.timestamp
     if time is None or not len(promising) and not len(leads.log_odds):
         return beliefs, hits
     reports, legacy = reports_of(hits), beliefs.labels[:beliefs.labels.searchsorted(labels.start)]

@@ -14,7 +14,7 @@ from ..core import expansion, screening
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .grid import Grid
-from .report import Report
+from .report import MISS_FLOOR, Report
 from .stack import stack_of, stacked
 
 MOST_REPORTS = 32  # that are searched: the first of the scan
@@ -52,25 +52,33 @@ class Leads(NamedTuple):
 
 
 def is_possible(reports: Sequence[Report], known: Beliefs, grid: Grid) -> bool:
-    """Each report needs one model, which suits the grid, and sees all places alike."""
+    """Each report needs one model, which suits the grid, and a view that is quick to tell."""
     return (not known.count or known.means.shape[1] == grid.ndim_state) and all([
-        report.count and len(report.parts) == 1 and report.prob_uniform is not None
+        report.count and len(report.parts) == 1 and report.prob_in_view is not None
         and report.models[0].ndim_state == grid.ndim_state and report.models[0].wraps_when_whitened
         for report in reports[:MOST_REPORTS]])
 
 
-def _stacked(reports: Sequence[Report], places: Array, known: Beliefs,
+def _misses(reports: Sequence[Report], grid: Grid) -> Array:
+    """The chance that each misses an audible object in each cell, or in any."""
+    chances = [report.prob_detect(*grid.kernels) for report in reports]
+    if not all([isinstance(chance, float) for chance in chances]):
+        chances = list(np.broadcast_arrays(*chances))
+    return 1 - np.array(chances).reshape(len(reports), -1) + MISS_FLOOR
+
+
+def _stacked(reports: Sequence[Report], grid: Grid, places: Array, known: Beliefs,
              audibility: Array) -> tuple[screening.Reports, Array]:
     """Also returns the log chance that the `known` objects leave each detection."""
     stack = stack_of([report.models[0] for report in reports])
-    groups, misses = [report.group for report in reports], np.array(
-        [report.newborn_miss for report in reports])
+    groups, in_view = [report.group for report in reports], np.array(
+        [report.prob_in_view for report in reports])
     starts = [0, *accumulate([report.count for report in reports])]
     audible = audibility.tolist() or [1.0] * (max(groups) + 1)
     whole = screening.Reports(
         np.array(starts), stack.rows, places,
         stacked([report.parts[0].values for report in reports], 1), np.empty(starts[-1]),
-        np.zeros(len(reports)), np.empty(len(places)), misses,
+        np.zeros(len(reports)), np.empty(len(places)), _misses(reports, grid),
         np.array([-1.0 if group == last else audible[group]
                   for last, group in pairwise([-1, *groups])]))
     if known.count:
@@ -80,12 +88,12 @@ def _stacked(reports: Sequence[Report], places: Array, known: Beliefs,
         known = known._replace(means=np.empty((0, size)), covars=np.empty((0, size, size)),
                                audibility=np.empty((0, 0)))
     centres, factors = expansion.marginals(known.means, known.covars, stack.axes)
-    detected = known.existence * (1 - misses[:, None])
+    detected = known.existence * in_view[:, None]
     if known.audibility.size:
         detected *= known.audibility.T[groups]
     predicted, jacobians = stack.linearise(centres[:, 0], centres[:, 0], factors)
     return whole, screening.enter(
-        whole, stack.whitener, stack.periodic, stack.log_scales,
+        whole, stack.whitener, stack.periodic, stack.log_scales, in_view,
         np.concatenate([report.log_clutter for report in reports]), predicted[:, None], jacobians,
         factors, logit(detected * (1 - 2 * LEAST_DOUBT) + LEAST_DOUBT))
 
@@ -98,7 +106,7 @@ def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, a
     """
     reports = reports[:MOST_REPORTS]
     quadratics, places = grid.quadratics([report.models[0] for report in reports])
-    whole, log_free = _stacked(reports, places, known.select(known.log_odds > 0), audibility)
+    whole, log_free = _stacked(reports, grid, places, known.select(known.log_odds > 0), audibility)
     shape = len(log_free), len(reports)
     found = screening.Found(np.zeros(shape), np.zeros(len(log_free)), np.empty(shape, np.int64))
     if not screening.follow(quadratics, whole, rate / quadratics.shape[1],

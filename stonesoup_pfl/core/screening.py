@@ -44,7 +44,7 @@ class Reports(NamedTuple):
     weights: Array  # (M): the chance of a detection, times the share left free, over clutter
     best_weights: Array  # (R)
     periods: Array  # (Z): of an angle, whitened, or 0
-    misses: Array  # (R): the chance that an audible object is missed
+    misses: Array  # (R, K or 1): the chance that an audible object in each cell is missed
     audible: Array  # (R): the chance of that, or -1 where the report before is of the same group
 
 
@@ -78,11 +78,12 @@ def _block(matrix: Array, first_row: int, rows: int, first_column: int, columns:
 
 
 @compiled
-def enter(reports: Reports, whitener: Array, periodic: Array, log_scales: Array,
+def enter(reports: Reports, whitener: Array, periodic: Array, log_scales: Array, in_view: Array,
           log_clutter: Array, predicted: Array, jacobians: Array, factors: Array,
           log_odds: Array) -> Array:
     """Whiten the values, and fill in the weights and periods. Returns `log_free`, (M).
 
+    Each report has the chance `in_view` of detecting an object that it can see.
     The known objects have Cholesky `factors` (d, d, J), and `log_odds` (R, J) of being detected.
     The function has the values `predicted` (Z, 1, J) and these `jacobians` at their means.
     """
@@ -104,8 +105,7 @@ def enter(reports: Reports, whitener: Array, periodic: Array, log_scales: Array,
             log_ratios[e] += log_odds[report, objects[e]] - log_clutter[start + detections[e]]
         left = log_free(objects, detections, log_ratios, count)
         for m in range(count):
-            weight = (1 - reports.misses[report]) * np.exp(
-                log_scales[report] - log_clutter[start + m])
+            weight = in_view[report] * np.exp(log_scales[report] - log_clutter[start + m])
             result[start + m], free = left[m], np.exp(left[m])
             reports.weights[start + m] = weight * free if free > TAKEN else 0.0
             reports.best_weights[report] = max(reports.best_weights[report], weight)
@@ -256,9 +256,10 @@ def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: 
                 left, best, tried = _branch(quadratics, cell, reports, report, path,
                                             weight * audible, floor, waiting, left)
                 count += tried
-                miss = 1 - audible + audible * reports.misses[report]
+                lost = reports.misses[report, min(cell, reports.misses.shape[1] - 1)]
+                miss = 1 - audible + audible * lost
                 weight *= 0.0 if path.hits and rate * best > max(CLEAR, odds) else miss
-                audible *= reports.misses[report] / miss
+                audible *= lost / miss
             report += 1
     return count
 

@@ -1,7 +1,8 @@
 """Tell a track that has a position from one that has only a direction."""
 import datetime
+import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,7 +15,12 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from .. import _checks
+from ..batch.beliefs import Beliefs
+from ..batch.calling import Context
 from ..batch.hypotheses import ScanHypothesis
+from ..batch.models import batch_model
+from ..batch.stack import stack_of
+from ..core import expansion
 from ..core.jit import Array
 
 
@@ -23,7 +29,7 @@ class _Hearing:
 
     def __init__(self) -> None:
         self.last_heard: dict[MeasurementModel, datetime.datetime] = {}
-        self.judged: tuple[set, Array] | None = None
+        self.judged: tuple[set, list[float]] | None = None
         self.reach = self.error = 0.0
 
 
@@ -64,26 +70,28 @@ class LocatedTrackFeeder(TrackFeeder):
             yield time, tracks
 
     def _judge(self, state: State, hearing: _Hearing, time: datetime.datetime) -> bool:
-        heard = [(self._groups.get(sensor), model) for sensor, model in _sources(state)]
-        counts = Counter([group for group, _ in heard])
-        for group, model in heard:
+        by_group: dict[str | None, list[MeasurementModel]] = {}
+        for sensor, model in _sources(state):
+            by_group.setdefault(self._groups.get(sensor), []).append(model)
+        for group, models in by_group.items():
             # One pair of an array that agrees with a track of no range is most likely chance.
-            if counts[group] >= min(self._sizes[group], 2):
-                hearing.last_heard[model] = time
+            if len(models) >= min(self._sizes[group], 2):
+                hearing.last_heard.update(dict.fromkeys(models, time))
         oldest = time - self.window
-        hearing.last_heard = {model: heard for model, heard in hearing.last_heard.items()
-                              if heard >= oldest}
+        if min(hearing.last_heard.values(), default=time) < oldest:
+            hearing.last_heard = {model: heard for model, heard in hearing.last_heard.items()
+                                  if heard >= oldest}
         if not hearing.last_heard:
             return False
         axes = list(next(iter(hearing.last_heard)).mapping)
-        position = np.asarray(state.mean, dtype=float)[axes, 0]
+        mean, covar = np.asarray(state.mean, dtype=float).tolist(), state.covar.tolist()
+        position = [mean[axis][0] for axis in axes]
         if (hearing.judged is None or hearing.judged[0] != hearing.last_heard.keys()
-                or abs(position - hearing.judged[1]).max() > 0.05 * hearing.reach):
+                or math.dist(position, hearing.judged[1]) > 0.05 * hearing.reach):
             hearing.judged = set(hearing.last_heard), position
             hearing.reach, hearing.error = _geometry(hearing.last_heard, state, axes, position)
-        variance = np.asarray(state.covar)[axes, axes].sum()
-        return bool(max(hearing.error, np.sqrt(variance))
-                    <= self.max_relative_error * hearing.reach)
+        spread = math.sqrt(abs(sum([covar[axis][axis] for axis in axes])))
+        return max(hearing.error, spread) <= self.max_relative_error * hearing.reach
 
 
 def _sources(state: State) -> list[tuple[str | None, MeasurementModel]]:
@@ -106,13 +114,17 @@ def _receivers(model: MeasurementModel) -> Array:
     return np.array(model.translation_offset, dtype=float).T[:, :len(model.mapping)]
 
 
-def _geometry(models: Iterable[MeasurementModel], state: State, axes: list[int],
-              position: Array) -> tuple[float, float]:
+def _geometry(models: Collection[MeasurementModel], state: State, axes: list[int],
+              position: list[float]) -> tuple[float, float]:
     """The mean distance to the receivers, and the worst error of one fix by these models."""
-    information = np.zeros((len(axes), len(axes)))
-    for model in models:
-        slopes = model.jacobian(state)[:, axes]
-        information += slopes.T @ np.linalg.solve(np.asarray(model.covar()), slopes)
     receivers = np.concatenate([_receivers(model) for model in models])
+    belief = Beliefs.from_state(state)
+    context = Context(state.timestamp, belief.angles)
+    stack = stack_of([batch_model(model, context) for model in models])
+    centres, factors = expansion.marginals(*belief.moments(), stack.axes)
+    slopes = np.zeros((len(stack.periodic), belief.means.shape[1]))
+    slopes[:, stack.axes] = expansion.whiten(
+        stack.linearise(centres[:, 0], centres[:, 0], factors)[1], stack.whitener)[..., 0]
+    information = np.einsum('za,zb->ab', slopes[:, axes], slopes[:, axes])
     return (float(np.linalg.norm(receivers - position, axis=1).mean()),
             float(max(np.linalg.eigvalsh(information)[0], 1e-300)**-0.5))
