@@ -1,6 +1,5 @@
 """Stone Soup marks an angle by the type of its value. Here values are floats, and types apart."""
 import math
-from functools import cache
 
 import numpy as np
 from stonesoup.types.angle import Angle
@@ -19,7 +18,6 @@ def angles_of(columns: Array) -> Angles:
     return tuple((row, type(value)) for row, value in enumerate(first) if isinstance(value, Angle))
 
 
-@cache
 def wraps(kind: type[Angle]) -> bool:
     """Whether it goes round a circle, as a Bearing does. An Elevation folds back instead."""
     return all(math.isclose(kind.mod_angle(2.0 + turns * math.tau), 2.0) for turns in (0, 1))

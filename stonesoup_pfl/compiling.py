@@ -2,6 +2,7 @@
 import datetime
 from collections.abc import Callable, Iterator
 from itertools import combinations
+from typing import cast
 
 import numpy as np
 from numba.core import event
@@ -39,8 +40,9 @@ def _scans(sensors: list[SensorProfile]) -> Iterator[tuple[datetime.datetime, Sc
         time, parts = datetime.datetime(2000, 1, 1, second=scan), []
         places = np.array([[40, 60, 5], [39 + scan, 61 - scan, 12]], float)
         for sensor in sensors if scan else sensors[:2]:
-            values = sensor.source._values(places[:, :2 + (sensor.group == 'west')].copy())
-            parts.append(Measurements(sensor.name, sensor.source, time, np.sort(
+            model = cast(TDOAMeasurementModel, sensor.source)
+            values = model._values(places[:, :2 + (sensor.group == 'west')].copy())
+            parts.append(Measurements(sensor.name, model, time, np.sort(
                 values + generator.normal(0, NOISE_STD, values.shape))))
         yield time, Scan(parts)
 

@@ -87,8 +87,7 @@ class GhostResolver(Base):
             going, misfits = self._challenge(tracks, misfits, going, window, time, predictor)
         return beliefs, Watch(swap_trials, misfits, going, recent)
 
-    @staticmethod
-    def _with_doubts(beliefs: Beliefs, watch: Watch | None) -> Beliefs:
+    def _with_doubts(self, beliefs: Beliefs, watch: Watch | None) -> Beliefs:
         """The beliefs to report: in their places, but each as wide as its worst rival makes it."""
         challenges = watch.challenges if isinstance(watch, Watch) else ()  # not an override's own
         serious = [rival for challenge in challenges for rival in challenge.rivals

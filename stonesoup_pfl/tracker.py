@@ -196,8 +196,9 @@ class MultisensorTracker(Tracker):
         reported = beliefs
         if self.bounds is not None:
             reported, beliefs = self.bounds.constrain(beliefs), self.bounds._draw_back(beliefs)
-        return Outcome(GhostResolver._with_doubts(reported, watch), beliefs, hits, next_label,
-                       watch)
+        if self.ghost_resolver is not None:
+            reported = self.ghost_resolver._with_doubts(reported, watch)
+        return Outcome(reported, beliefs, hits, next_label, watch)
 
     def _predict(self, time: datetime.datetime) -> ScanInProgress:
         """Open a scan, with every object predicted to its time."""

@@ -11,7 +11,11 @@ from helpers import (
     square_tracker,
     straight_paths,
 )
-from stonesoup.models.measurement.nonlinear import Cartesian2DToBearing
+from stonesoup.models.measurement.nonlinear import (
+    Cartesian2DToBearing,
+    CartesianToBearingRangeRate2D,
+)
+from stonesoup.sensor.radar.radar import RadarBearingRange
 from stonesoup.types.array import StateVector
 from stonesoup.types.detection import Detection
 from stonesoup.types.groundtruth import GroundTruthState
@@ -115,3 +119,29 @@ def test_two_objects_that_share_two_detections_leave_neither_free():
     assert np.exp(claims.log_free(np.array([3, 5]), 2)) == pytest.approx(
         (1 + 2 * 500) / (1 + 4 * 500 + 2 * 500**2))
     assert np.exp(claims.log_free(np.array([5]), 2)) == pytest.approx(501 / 1001)
+
+
+def test_a_rate_counts_as_its_spread_over_all_velocities():
+    models = [CartesianToBearingRangeRate2D(
+        4, (0, 2), np.diag([1e-4, 0.1, 1e-4]), translation_offset=StateVector(place),
+        velocity_mapping=(1, 3)) for place in ([-50, 0], [150, 0], [50, 170])]
+    tracker = square_tracker([pfl.SensorProfile(model, 0.9, 1e-3) for model in models])
+
+    def leads(speed):
+        return len(screened(tracker, T0, {
+            Detection(model.function(State([40, speed, 60, speed])), T0, model)
+            for model in models})[1].taken)
+
+    assert leads(1.5) and not leads(30)
+
+
+@pytest.mark.parametrize('reach, is_hopeless', [(1000, True), (30, False)])
+def test_a_miss_counts_only_where_the_sensor_sees(reach, is_hopeless):
+    radars = [RadarBearingRange(ndim_state=4, position_mapping=(0, 2), max_range=own,
+                                noise_covar=np.diag([1e-4, 0.1]), position=StateVector([0, y]))
+              for y, own in enumerate([1000, *[reach] * 4])]
+    tracker = square_tracker([pfl.SensorProfile(radar, 0.95, 1e-2) for radar in radars])
+    hopeless, _ = screened(tracker, T0, {
+        one for number, radar in enumerate(radars) for one in radar.measure(
+            {GroundTruthState([-9, 0, 5 * number, 0] if number else [80, 0, 70, 0], T0)}, False)})
+    assert hopeless[0].tolist() == [is_hopeless]

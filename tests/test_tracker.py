@@ -180,7 +180,7 @@ def test_limited_history_holds_a_fixed_number_of_objects():
         tracker.update_tracker(at(scan), {Detection([0], at(scan))})
         if scan % 100 == 0:
             gc.collect()
-            counts.append(sum(isinstance(one, Detection) for one in gc.get_objects()))
+            counts.append(sum(type(one) is Detection for one in gc.get_objects()))
     assert len(tracker.tracks.pop()) == 3 and counts[2] <= counts[0]
 
 

@@ -41,8 +41,8 @@ def _undetected(means: Array, covars: Array, earlier: Iterable[Report],
     share: Array | float = 1.0
     audibility = audibility[None]
     for report in earlier:
-        if not audibility.size and (miss := report.newborn_miss) is not None:
-            share = share * miss
+        if not audibility.size and (alike := report.newborn_miss) is not None:
+            share = share * alike
         else:
             _, miss, quiet = report.chances(
                 report.prob_detect(means, covars), audibility, new=True)

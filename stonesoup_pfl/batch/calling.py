@@ -90,7 +90,7 @@ class StateFunction:
         timestamp, angles, keywords = self.context
         columns = _angles.typed(states.copy(), angles).view(vector)
         if self.kind is State:  # whose initialiser would cost as much as most functions
-            state = State.__new__(State)
+            state = object.__new__(State)
             state.state_vector, state.timestamp = columns, timestamp
         else:
             state = self.kind(columns, timestamp=timestamp)

@@ -42,8 +42,8 @@ class Block(NamedTuple):
         """
         new, rates = birth_rates is not None, 1.0 if birth_rates is None else birth_rates
         values, first = report.parts[part].values, report.starts[part]
-        scale, is_uniform = rates, report.prob_uniform is not None
-        if is_uniform:
+        scale = rates
+        if report.prob_uniform is not None:
             scale = rates * report.chances(report.prob_uniform, audibility, new).detect
         if not isinstance(scale, float):
             weights, scale = weights * scale, 1.0
@@ -51,7 +51,7 @@ class Block(NamedTuple):
             report.models[part], expanded, values, gate_threshold(prob_gate, len(values)), weights,
             scale, report.log_clutter[first:] if first else report.log_clutter)
         block = cls(pairs, means, covars, pairs.kernels, first, log_priors, log_evidence)
-        if is_uniform or not len(pairs.kernels):
+        if report.prob_uniform is not None or not len(pairs.kernels):
             return block
         # What counts is where the object is if it made the detection. A kernel that is mostly
         # outside a field of view may yet explain a detection within it.

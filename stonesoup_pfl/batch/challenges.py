@@ -58,8 +58,9 @@ class Rival(NamedTuple):
         The track would then be at the nearest of these objects.
         """
         means, covars = tracks.moments()
-        closest = squared_distances(self.objects.means, means, covars, tracks.angles).argmin(axis=1)
-        nearest = gaps(self.objects.means[closest, None], means, tracks.angles)[:, 0]
+        distances = squared_distances(self.objects.means, means, covars, tracks.angles)
+        places = self.objects.means[distances.argmin(axis=1), None]
+        nearest = gaps(places, means, tracks.angles)[:, 0]
         return expit(self.score) * nearest[:, :, None] * nearest[:, None]
 
 

@@ -30,8 +30,8 @@ class Menu:
                 (number, reports[number].starts[part])) for number, part in parts]
         measurements, self.models, places = zip(*own)
         self.timestamp, values = measurements[0].timestamp, [one.values for one in measurements]
-        self._arrays = (np.array(places), np.array([0, *accumulate(len(one[0]) for one in values)]),
-                        stack_of(self.models).rows, stacked(values, 1))
+        starts = np.array([0, *accumulate([one.shape[1] for one in values])])
+        self._arrays = np.array(places), starts, stack_of(self.models).rows, stacked(values, 1)
 
     def chosen(self, taken: Array) -> Choices | None:
         """From each object's detection in each report, (J, R). Unused parts are left out."""

@@ -85,7 +85,7 @@ def is_posed_otherwise(present: MeasurementModel, models: Sequence[MeasurementMo
 
 def views(sensor: Sensor, present: MeasurementModel, models: Sequence[MeasurementModel],
           context: Context) -> list[View]:
-    """The sensor's view from the pose of each model, or from its `present` one if there is none."""
+    """The sensor's view from each model's pose, or from its `present` one if there is none."""
     made = {}
     poses = [model if type(model) is type(present) else present for model in models] or [present]
     keys = [fingerprint(model, NOISE) for model in poses]

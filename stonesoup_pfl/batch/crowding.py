@@ -33,10 +33,12 @@ def warn(report: Report) -> None:
 
 
 def _false_alarms(report: Report) -> float:
-    """Their mean number within the span of the detections. Each part estimates it."""
-    return max(float(np.exp(report.log_clutter[start:start + part.count]).mean()
-                     * np.ptp(part.values, axis=1).prod())
-               for part, start in zip(report.parts, report.starts))
+    """Their mean number within the span of the detections."""
+    volumes = {size: np.ptp(np.hstack([part.values for part in report.parts
+                                       if len(part.values) == size]), axis=1).prod()
+               for size in {len(part.values) for part in report.parts}}
+    return float(np.mean(np.exp(report.log_clutter) * np.repeat(
+        [volumes[len(part.values)] for part in report.parts], np.diff(report.starts))))
 
 
 def likeliest(beliefs: Beliefs, with_tracks: Collection[int]) -> Beliefs:

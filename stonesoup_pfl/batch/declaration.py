@@ -229,7 +229,8 @@ def _taken(hits: Iterable[Hits], labels: list[int]) -> dict[int, list[Taken]]:
     taken: dict[int, list[Taken]] = {label: [] for label in labels}
     for report, takers, detections, chances, _ in hits if labels else ():
         parts, models, is_whole = report.parts, report.models, len(report.parts) == 1
-        for label, detection, chance in zip(takers.tolist(), detections.tolist(), chances.tolist()):
+        for label, detection, chance in zip(
+                takers.tolist(), detections.tolist(), chances.tolist()):
             if label in taken:
                 part, number = (0, detection) if is_whole else report.locate(detection)
                 taken[label].append(Taken(parts[part], number, chance, models[part]))

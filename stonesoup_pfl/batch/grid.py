@@ -7,8 +7,8 @@ import numpy as np
 
 from ..birth import UniformBirthDensity
 from ..core import expansion
-from ..core.quadratics import fit_quadratics
 from ..core.jit import Array
+from ..core.quadratics import fit_quadratics
 from .models import BatchModel
 from .tiles import OVERLAP, cells
 
@@ -29,7 +29,7 @@ def _probes(size: int) -> tuple[Array, Array, Array]:
     first, second = np.tril_indices(3)
     design = np.column_stack((np.ones(points.shape[1]), points.T,
                               (points[first] * points[second]).T / (1 + (first == second))))
-    return points[:size], design, np.linalg.pinv(design) * design.any(axis=0)[:, None]
+    return points[:size], design, (np.linalg.pinv(design).T * design.any(axis=0)).T.copy()
 
 
 def _other_draws(design: Array, count: int) -> Array:

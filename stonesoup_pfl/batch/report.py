@@ -143,9 +143,10 @@ class Report:
     def _sight(self) -> tuple[float | StateFunction, list[coverage.View]]:
         """The sensor's own `prob_detect`, and its view from each part's pose, if limited."""
         chance, source = self.sensor.prob_detect, self.source
-        views = coverage.views(
-            source, self.present_model or source.measurement_model,
-            [part.model for part in self.parts], self.context) if coverage.is_limited(source) else []
+        views = []
+        if coverage.is_limited(source):
+            views = coverage.views(source, self.present_model or source.measurement_model,
+                                   [part.model for part in self.parts], self.context)
         if callable(chance):
             return StateFunction(chance, self.context._replace(keywords={})), views
         return float(chance), views

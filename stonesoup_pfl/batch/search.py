@@ -217,7 +217,8 @@ def _refit(accounts: Accounts, chosen: Array, before: Beliefs, menu: Menu | None
         means, covars = before.means.take(origins, 0), before.covars.take(origins, 0)
         evidence, blur = core.condition_near(
             choices.values, *stack.linearise(probes, centres[:, 0], factors), centres, factors,
-            stack.axes, stack.whitener, stack.periodic, stack.rows, stack.log_scales, means, covars)
+            stack.axes, stack.whitener, stack.periodic, stack.rows, stack.log_scales, means,
+            covars)
         if blur.max() < BLURRED:
             break
     accounts.means[chosen], accounts.covars[chosen] = means, covars

@@ -15,13 +15,13 @@ Index = Any  # an int, or np.int64(constant): numba compiles a callee anew for e
 Function = TypeVar('Function', bound=Callable[..., object])
 
 # NumPy's error model leaves out the checks for zero divisors, which stop vectorisation.
-OPTIONS = {'nopython': True, 'error_model': 'numpy', 'no_cfunc_wrapper': True}
+OPTIONS: dict[str, Any] = {'nopython': True, 'error_model': 'numpy', 'no_cfunc_wrapper': True}
 SUMS = {'reassoc', 'contract', 'nsz'}
 
 
 def _piece(function: Function, **options: object) -> Function:
     return cast(Function, numba.jit(
-        function, pipeline_class=PIPELINE, no_cpython_wrapper=True, **OPTIONS, **options))
+        function, pipeline_class=PIPELINE, **OPTIONS | {'no_cpython_wrapper': True, **options}))
 
 
 class Entry(CPUDispatcher):
@@ -34,18 +34,23 @@ class Entry(CPUDispatcher):
             self._cache = CoreCache(function)
 
     @property
-    def _numba_type_(self) -> object:
-        return numba.typeof(self._piece)
+    def _numba_type_(self) -> numba.types.Dispatcher:
+        return numba.types.Dispatcher(cast(CPUDispatcher, self._piece))
+
+
+def _entry(function: Function, **options: object) -> Function:
+    is_off = getattr(numba.config, 'DISABLE_JIT', False)
+    return function if is_off else cast(Function, Entry(function, **options))
 
 
 def compiled(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk where that is possible."""
-    return function if numba.config.DISABLE_JIT else cast(Function, Entry(function))
+    return _entry(function)
 
 
 def compiled_sums(function: Function) -> Function:
     """Like `compiled`, and let sums be reordered so that they vectorise."""
-    return function if numba.config.DISABLE_JIT else cast(Function, Entry(function, fastmath=SUMS))
+    return _entry(function, fastmath=SUMS)
 
 
 def inner(function: Function) -> Function:

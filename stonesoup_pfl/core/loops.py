@@ -24,7 +24,7 @@ def _root(parents: Array, node: int) -> int:
 
 @inner
 def _chances_free(owners: Array, bits: Array, weights: Array,
-                  size: int) -> tuple[Array, Array]:
+                  size: Index) -> tuple[Array, Array]:
     """For each edge of a cluster, the chance that the other objects leave its detection free.
 
     Also, for each edge, the odds that some object of the cluster takes its detection.

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numba
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, CompileResult
 
 #: This leans on numba's internals, so other versions compile in the usual way.
 TRIED_VERSIONS = {(0, 68)}
@@ -25,6 +25,10 @@ class _Unfinished(JITCodeLibrary):
         self._ensure_finalized()
         return 0
 
+    def _get_module_for_linking(self) -> object:
+        module, self._shared_module = super()._get_module_for_linking(), None  # a copy, and large
+        return module
+
     @property
     def codegen(self) -> SimpleNamespace:
         """There is no machine code in which to note the function's Python environment."""
@@ -32,9 +36,10 @@ class _Unfinished(JITCodeLibrary):
 
 
 class _PieceCompiler(Compiler):
-    def compile_extra(self, function: object) -> object:
+    def compile_extra(self, function: object) -> CompileResult:
         self.state.library = _Unfinished(self.state.targetctx.codegen(), 'piece')
-        return super().compile_extra(function)
+        # What is kept only for inspection would fill tens of megabytes.
+        return super().compile_extra(function)._replace(type_annotation=None, metadata={})
 
 
 PIPELINE = _PieceCompiler if numba.version_info.short in TRIED_VERSIONS else Compiler

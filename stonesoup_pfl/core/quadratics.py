@@ -90,6 +90,7 @@ def condition(line: Line, value: float, period: float, prior: Fitting) -> Fittin
     gap, precision = value - line.origin - dot(line.slope, mean), 1 / variance
     gap -= period * np.rint(gap * (1 / period if period else 0.0))
     x, y, z = plus_outer(covar, plus(ZERO, -precision, gain), gain)
-    return Fitting((plus(mean, gap * precision, gain), (x, (x[1], y[1], y[2]), (x[2], y[2], z[2]))),
+    symmetric = x, (x[1], y[1], y[2]), (x[2], y[2], z[2])  # so three entries need no sums
+    return Fitting((plus(mean, gap * precision, gain), symmetric),
                    prior.distance + gap * gap * precision, prior.spread * 2 * np.pi * variance,
                    prior.blur + line.blur / line.noise)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .expansion import whiten
 from .gating import gate, window
-from .jit import Array, compiled, compiled_sums, inner, scalar
+from .jit import Array, Index, compiled, compiled_sums, inner, scalar
 from .linalg import add_to, cholesky, gram, identities, multiply
 from .loops import log_free
 from .quadratics import ERROR, Fitting, Gaussian, condition, linearise
@@ -69,7 +69,7 @@ class Path(NamedTuple):
 
 
 @inner
-def _block(matrix: Array, first_row: int, rows: int, first_column: int, columns: int) -> Array:
+def _block(matrix: Array, first_row: Index, rows: int, first_column: Index, columns: int) -> Array:
     result = np.empty((rows, columns))
     for i in range(rows):
         for j in range(columns):
@@ -129,7 +129,7 @@ def _is_home(fit: Gaussian) -> bool:
 
 
 @scalar
-def _condition_rows(quadratics: Array, cell: int, reports: Reports, report: int, first: int,
+def _condition_rows(quadratics: Array, cell: int, reports: Reports, report: int, first: Index,
                     detection: int, near: Gaussian, fitting: Fitting) -> Fitting:
     """On a detection's rows from the `first`, each linearised `near`."""
     start = reports.rows[report]
@@ -168,7 +168,7 @@ def _is_vague(quadratics: Array, cell: int, reports: Reports, report: int) -> bo
 
 
 @scalar
-def _store(waiting: Array, at: int, path: Path) -> None:
+def _store(waiting: Array, at: Index, path: Path) -> None:
     (mean, covar), own = path.fit, waiting[at]
     own[0], own[1], own[2] = mean
     own[3], own[4], own[5] = covar[0]
@@ -232,7 +232,7 @@ def _note(found: Found, hits: Array, count: int, report: int, odds: float) -> No
 
 @scalar
 def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: float,
-            found: Found, waiting: Array, hits: Array, most: int) -> int:
+            found: Found, waiting: Array, hits: Array, most: Index) -> int:
     """Follow one cell's paths, depth first. Returns the work done, which stops at `most`."""
     num_reports, left, count = len(reports.misses), 1, 0
     _store(waiting, np.int64(0), Path((ZERO, IDENTITY), 1.0, 1.0, 0.0, 0, -1, -1))
@@ -276,4 +276,4 @@ def follow(quadratics: Array, reports: Reports, rate: float, floor: float, found
     hits = np.empty((num_reports, 2), np.int64)
     for cell in range(quadratics.shape[1]):
         room -= _search(quadratics, cell, reports, rate, floor, found, waiting, hits, room)
-    return room > 0
+    return bool(room > 0)

@@ -1,0 +1,147 @@
+"""That no work is done, and nothing imported or compiled, sooner or more often than it must be."""
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+from helpers import T0, at, measure, run, square_sensors, square_tracker
+from stonesoup.models.measurement import nonlinear
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.types.detection import Detection
+from stonesoup.types.groundtruth import GroundTruthState
+from stonesoup.types.state import State
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl import compiling
+from stonesoup_pfl.batch import crowding, tiles
+from stonesoup_pfl.batch.models import batch_model
+from stonesoup_pfl.batch.stack import Stack
+from stonesoup_pfl.core import expansion, jit
+
+
+def python(code):
+    done = subprocess.run([sys.executable, '-c', code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize('arguments', [['--help'], ['--version'], ['track', '--help']])
+def test_help_imports_no_library(arguments):
+    assert python(f"""
+import sys
+from stonesoup_pfl.cli.main import main
+try:
+    main({arguments})
+except SystemExit:
+    print({{'stonesoup', 'numpy', 'numba'}} & set(sys.modules))
+""").endswith('set()\n')
+
+
+def test_names_appear_on_first_use():
+    python("""
+import stonesoup_pfl as pfl
+assert pfl.tracker.MultisensorTracker is pfl.MultisensorTracker
+assert 'build_tracker' in dir(pfl) and not hasattr(pfl, 'no_such_name')
+from stonesoup_pfl import *
+assert callable(precompile)
+""")
+
+
+def test_after_precompiling_a_default_tracker_compiles_nothing():
+    before, after = python("""
+import gc
+import stonesoup_pfl as pfl
+from stonesoup_pfl.core.jit import Entry
+from stonesoup_pfl.study import Scenario
+def count():
+    print(sum(len(one.signatures) for one in gc.get_objects() if type(one) is Entry))
+pfl.precompile()
+count()
+scenario = Scenario(num_scans=45)
+list(scenario.tracker(detector=scenario.simulate()))
+count()
+""").split()
+    assert int(before) == int(after) == compiling.STEPS
+
+
+def test_compiling_has_progress_only_if_there_is_some_to_do(monkeypatch):
+    pfl.precompile()
+    calls = []
+    pfl.precompile(lambda *done: calls.append(done))
+    assert not calls
+    namespace = {}
+    exec('def fresh(): return 1', namespace)  # without a file, it has no cache
+    monkeypatch.setattr(compiling, '_scans', lambda _: [] * jit.compiled(namespace['fresh'])())
+    pfl.precompile(lambda *done: calls.append(done))
+    assert calls == [(0, compiling.STEPS), (1, compiling.STEPS)]
+
+
+def test_a_bad_file_is_reported_before_any_wait(tmp_path):
+    with pytest.raises((OSError, ValueError), match='missing'):
+        pfl.track_recording(tmp_path / 'missing.csv', tmp_path / 'missing.csv',
+                            tmp_path / 'missing.yaml', on_start=pytest.fail)
+
+
+def test_crowded_scans_are_bounded_and_warned_of_once(monkeypatch):
+    monkeypatch.setattr(crowding, 'MOST_KERNELS', 500)
+    tracker, sensors = square_tracker(), square_sensors(clutter_rate=90)[:2]
+    with pytest.warns(UserWarning, match=r'sensor S\d has \d+ detections.*clutter_rate') as caught:
+        for second in range(2):
+            tracker.update_tracker(at(second), {
+                one for sensor in sensors for one in sensor.measure([], timestamp=at(second))})
+            untracked = [own for own in tracker.potential_objects if 'potential' in own.id]
+            assert len(untracked) <= 10 or sum(len(own.weights) for own in untracked) <= 500
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize('own_times', [False, True])
+def test_as_much_clutter_as_is_stated_is_no_crowd(own_times):
+    model, generator = LinearGaussian(4, (0, 2), np.eye(2)), np.random.default_rng(0)
+    tracker = square_tracker([pfl.SensorProfile(model, 0.9, 120 / 100**2)])
+    with warnings.catch_warnings():
+        warnings.simplefilter('error')
+        tracker.update_tracker(at(1), {
+            Detection(generator.uniform(0, 100, 2), at(1 - own_times * number / 200), model)
+            for number in range(120)})
+    assert tracker.num_potential_objects
+
+
+def test_sensors_that_can_start_nothing_get_no_tiles(monkeypatch):
+    tiled, tile = [], tiles.tile
+    monkeypatch.setattr(tiles, 'tile', lambda *given: tiled.append(given) or tile(*given))
+    sensors = [pfl.TDOASensor(4, (0, 2), np.array([[1e-8]]), np.array([[0, 0], [100, y]]), 1500.0,
+                              prob_detect=0.95, clutter_rate=1, seed=y) for y in range(60)]
+    scans = measure(sensors, [[GroundTruthState([30, 0, 70, 0], T0)]])
+    assert len(run(square_tracker(sensors), scans)) == 1
+    assert len(tiled) < 10
+
+
+def test_a_function_that_has_passed_is_not_tried_column_by_column_again():
+    widths = []
+
+    class Own(pfl.TDOAMeasurementModel):
+        def function(self, state, **kwargs):
+            widths.append(state.state_vector.shape[1])
+            return super().function(state, **kwargs)
+
+    for _ in range(3):
+        batch_model(Own(4, (0, 2), [[1]], [[0, 0], [1, 0]], 1.0))
+    assert widths.count(1) == 2
+
+
+@pytest.mark.parametrize('mixed', [False, True])
+def test_a_stack_gives_what_its_models_do(mixed):
+    models = [sensor.measurement_model for sensor in square_sensors()[:2]]
+    models.append(pfl.TDOAMeasurementModel(4, (0, 2), 1 + np.eye(2), [[0, 0], [9, 0], [0, 9]], 3))
+    models += mixed * [LinearGaussian(4, (1, 2), np.array([[4, 1], [1, 2.0]])),
+                       nonlinear.Cartesian2DToBearing(4, (0, 2), np.array([[0.1]]))]
+    state, stack = State([30, 1, 40, 2]), Stack(list(map(batch_model, models)))
+    point = np.array(state.state_vector, float)[stack.axes]
+    values, jacobians = stack.linearise(point, point, np.eye(len(point))[..., None])
+    expected = np.vstack([one.function(state) for one in models]).astype(float)
+    assert values == pytest.approx(expected) and stack.values(point) == pytest.approx(expected)
+    whitened = np.vstack([np.linalg.solve(np.linalg.cholesky(one.covar()), one.jacobian(state))
+                          for one in models])
+    assert expansion.whiten(jacobians, stack.whitener)[..., 0] == pytest.approx(
+        whitened[:, stack.axes], rel=1e-4)
