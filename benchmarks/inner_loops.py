@@ -42,14 +42,15 @@ def scan_time(bearings: bool) -> float:
     return (time.process_time() - started) / len(scans)
 
 
-def preset_time(threads: int) -> float:
-    scenario = Scenario(num_scans=3)
-    tracker = scenario.tracker(preset='SPA-UT', detector=list(scenario.simulate()))
-    tracker.updater.num_threads = tracker.initiator.updater.num_threads = threads
+def preset_time(preset: str | None, scans: int, threads: int) -> float:
+    scenario = Scenario(num_scans=scans + 1)
+    tracker = scenario.tracker(preset=preset, detector=list(scenario.simulate()))
+    for updater in filter(None, (tracker.updater, tracker.initiator.updater)):
+        updater.num_threads = threads
     next(tracker)
     started = time.perf_counter()
     list(tracker)
-    return (time.perf_counter() - started) / 2
+    return (time.perf_counter() - started) / scans
 
 
 def packed_instructions(function: numba.core.dispatcher.Dispatcher) -> int:
@@ -64,7 +65,13 @@ if __name__ == '__main__':
     delays, bearings = scan_time(False), scan_time(True)
     print(f'delays {1e3 * delays:.1f} ms a scan, bearings {1e3 * bearings:.1f} ms: '
           f'{bearings / delays:.2f} times')
-    print(f'SPA-UT: {preset_time(1):.2f} s a scan on one thread, {preset_time(2):.2f} s on two')
+    pfl.precompile()
+    for preset, scans in ((None, 40), ('SPA-PF', 12), ('SPA-UT', 12), ('SPA-UT-1', 3),
+                          ('SPA-UT-2', 3), ('SPA-PM', 2)):
+        one, two = np.min([[preset_time(preset, scans, threads) for threads in (1, 2)]
+                           for _ in range(2)], axis=0)
+        print(f'{preset or "default":9} {1e3 * one:5.0f} ms a scan on one thread, '
+              f'{1e3 * two:5.0f} on two: {one / two:.2f} times as fast')
     stack = linalg.identities(2, 1)
     linalg.multiply(stack, stack), linalg.gram(stack), linalg.solve_lower(stack, stack)
     expansion.linearisation_error(np.zeros((1, 6, 1)), stack)

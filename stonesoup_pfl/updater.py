@@ -85,7 +85,8 @@ class InvertibleFlowUpdater(Updater):
         default=1e-5, doc='In a tracker, posterior kernels that are less probable than this, '
                           'existence included, are thinned before they are built.')
     num_threads: int = Property(
-        default=1, doc='Threads for large numbers of particles. They do not change the result.')
+        default=1, doc='Threads for the particles. They do not change the result. They help only '
+                       'with thousands for each kernel, and not in a default tracker.')
     seed: int | None = Property(
         default=0, doc='Seed of the draws. ``None`` makes them unrepeatable.')
     pool_associations: bool = Property(

@@ -145,3 +145,11 @@ def test_a_stack_gives_what_its_models_do(mixed):
                           for one in models])
     assert expansion.whiten(jacobians, stack.whitener)[..., 0] == pytest.approx(
         whitened[:, stack.axes], rel=1e-4)
+
+
+def test_rounding_does_not_depend_on_what_was_compiled_first():
+    """A fused multiply and add would keep the square's last term."""
+    assert python("""
+from stonesoup_pfl.core.jit import compiled_sums
+print(compiled_sums(lambda a, b: a**2 - b)(1 + 2**-30, 1 + 2**-29))
+""") == '0.0\n'

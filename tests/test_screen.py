@@ -11,9 +11,11 @@ from helpers import (
     square_tracker,
     straight_paths,
 )
+from stonesoup.base import Property
 from stonesoup.models.measurement.nonlinear import (
     Cartesian2DToBearing,
     CartesianToBearingRangeRate2D,
+    NonLinearGaussianMeasurement,
 )
 from stonesoup.sensor.radar.radar import RadarBearingRange
 from stonesoup.types.array import StateVector
@@ -56,15 +58,18 @@ def test_its_odds_are_low_by_less_than_a_lead_allows_for(seed):
 
 
 def test_an_object_that_the_first_sensors_miss_is_declared_at_once():
-    def found(seed, cells):
-        truth, detections = heard(Scenario(), seed, missed=(0, 1, 2))
+    def found(truth, detections, cells):
         tracker = Scenario().tracker()
         tracker.initiator.screen_cells = cells
         return sum(np.abs(track.mean - truth.state_vector)[::2].max() < 5
                    for track in tracker.update_tracker(T0, detections)[1])
 
-    assert [found(seed, 500) for seed in range(6)] == [1] * 6
-    assert sum(found(seed, 0) for seed in range(6)) < 6
+    assert [found(*heard(Scenario(), seed, (0, 1, 2)), 500) for seed in range(6)] == [1] * 6
+    # Here no clutter can lead a review to it by chance: those sensors have impossible delays.
+    truth, detections = heard(Scenario(clutter_rate=0), 0, missed=(0, 1, 2))
+    detections |= {Detection([0.01], T0, sensor.measurement_model, {'sensor': sensor.name})
+                   for sensor in Scenario().sensors()[:3]}
+    assert (found(truth, detections, 500), found(truth, detections, 0)) == (1, 0)
 
 
 def test_nearly_all_clutter_is_hopeless():
@@ -145,3 +150,22 @@ def test_a_miss_counts_only_where_the_sensor_sees(reach, is_hopeless):
         one for number, radar in enumerate(radars) for one in radar.measure(
             {GroundTruthState([-9, 0, 5 * number, 0] if number else [80, 0, 70, 0], T0)}, False)})
     assert hopeless[0].tolist() == [is_hopeless]
+
+
+def test_sensors_whose_evidence_is_all_in_the_velocity_are_not_screened():
+    class Doppler(NonLinearGaussianMeasurement):
+        place: np.ndarray = Property()
+        ndim_meas = 1
+
+        def function(self, state, **kwargs):
+            states = np.asarray(state.state_vector)
+            rays = states[::2] - self.place[:, None]
+            return (rays * states[1::2]).sum(axis=0, keepdims=True) / np.hypot(*rays)
+
+    models = [Doppler(4, (0, 1, 2, 3), np.array([[1e-4]]), place=50 + 90 * np.array(
+        [np.cos(angle), np.sin(angle)])) for angle in np.arange(8) * np.pi / 4]
+    tracker = square_tracker([pfl.SensorProfile(model, 0.95, 0.3) for model in models])
+    tracker.update_tracker(at(1), {Detection([9.0], at(1), models[0])})  # the unscreened scan
+    (track,) = tracker.update_tracker(at(2), {
+        Detection(model.function(State([30, 1, 60, -1])), at(2), model) for model in models})[1]
+    assert np.abs(track.mean[::2, 0] - [30, 60]).max() < 3

@@ -49,6 +49,7 @@ class Grid:
 
     def __init__(self, density: UniformBirthDensity, count: int) -> None:
         self.ndim_state, region = density.ndim, density.region
+        self.axes = frozenset(density.mapping)
         centres, sizes = cells(region + MARGIN * np.ptp(region, axis=1)[:, None] * [-1, 1], count)
         points, self._design, self._inverse = _probes(len(region))
         others = np.delete(np.arange(density.ndim), list(density.mapping))

@@ -107,6 +107,11 @@ def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, a
     reports = reports[:MOST_REPORTS]
     quadratics, places = grid.quadratics([report.models[0] for report in reports])
     whole, log_free = _stacked(reports, grid, places, known.select(known.log_odds > 0), audibility)
+    # What a sensor says may lie all in the other axes, which the search cannot follow.
+    if any([screening.is_mostly_vague(quadratics, whole, number)
+            for number, report in enumerate(reports)
+            if not grid.axes.issuperset(report.models[0].axes.tolist())]):
+        return [], Leads()
     shape = len(log_free), len(reports)
     found = screening.Found(np.zeros(shape), np.zeros(len(log_free)), np.empty(shape, np.int64))
     if not screening.follow(quadratics, whole, rate / quadratics.shape[1],

@@ -8,7 +8,7 @@ import numpy as np
 from numba.core.registry import CPUDispatcher
 
 from .cache import CoreCache
-from .pieces import PIPELINE
+from .pieces import PIPELINE, StrictPowers
 
 Array = np.ndarray
 Index = Any  # an int, or np.int64(constant): numba compiles a callee anew for each plain constant
@@ -28,7 +28,8 @@ class Entry(CPUDispatcher):
     """A function that Python may call. Compiled callers get it as a piece of their own."""
 
     def __init__(self, function: Callable[..., object], **options: object) -> None:
-        super().__init__(function, targetoptions={**OPTIONS, 'nogil': True, **options})
+        super().__init__(function, targetoptions={**OPTIONS, 'nogil': True, **options},
+                         pipeline_class=StrictPowers)
         self._piece = _piece(function, **options)
         with suppress(RuntimeError):
             self._cache = CoreCache(function)

@@ -1,16 +1,17 @@
-"""Compile a function only as far as compiled callers need it.
+"""Two changes to numba's pipeline: one saves compiling, and one makes its result repeatable.
 
 Numba optimises every function and turns it into machine code. Then it does both again to the copy
-that each caller gets. Leaving out the first time saves about a sixth of the compiling, and keeps a
-stage that is made of many functions from costing twice.
+that each caller gets. For a *piece*, which only compiled code calls, the first time is left out.
+That saves about a sixth of the compiling, and keeps a stage of many functions from costing twice.
 """
+from functools import cache
 from types import SimpleNamespace
 
 import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 
-#: This leans on numba's internals, so other versions compile in the usual way.
+#: Pieces lean on numba's internals, so other versions compile them in the usual way.
 TRIED_VERSIONS = {(0, 68)}
 
 
@@ -35,11 +36,27 @@ class _Unfinished(JITCodeLibrary):
         return SimpleNamespace(set_env=lambda *_: None)
 
 
-class _PieceCompiler(Compiler):
+@cache
+def _compile_powers() -> None:
+    numba.njit('float64(float64)', error_model='numpy', fastmath=False)(lambda x: x**2)
+
+
+class StrictPowers(Compiler):
+    """All of numba's `x**2` share one routine, which is as strict as the first to use it.
+
+    So rounding, and with it every later draw, would depend on the order of compiling.
+    """
+
+    def compile_extra(self, function: object) -> CompileResult:
+        _compile_powers()
+        return super().compile_extra(function)
+
+
+class _PieceCompiler(StrictPowers):
     def compile_extra(self, function: object) -> CompileResult:
         self.state.library = _Unfinished(self.state.targetctx.codegen(), 'piece')
         # What is kept only for inspection would fill tens of megabytes.
         return super().compile_extra(function)._replace(type_annotation=None, metadata={})
 
 
-PIPELINE = _PieceCompiler if numba.version_info.short in TRIED_VERSIONS else Compiler
+PIPELINE = _PieceCompiler if numba.version_info.short in TRIED_VERSIONS else StrictPowers

@@ -167,6 +167,15 @@ def _is_vague(quadratics: Array, cell: int, reports: Reports, report: int) -> bo
     return errors > ROUGH and reports.best_weights[report]**2 < VAGUE**2 * errors * spread
 
 
+@compiled_sums
+def is_mostly_vague(quadratics: Array, reports: Reports, report: int) -> bool:
+    """Whether most cells would ignore a report."""
+    count = 0
+    for cell in range(quadratics.shape[1]):
+        count += _is_vague(quadratics, cell, reports, report)
+    return 2 * count > quadratics.shape[1]
+
+
 @scalar
 def _store(waiting: Array, at: Index, path: Path) -> None:
     (mean, covar), own = path.fit, waiting[at]
