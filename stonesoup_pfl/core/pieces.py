@@ -6,6 +6,7 @@ That saves about a sixth of the compiling, and keeps a stage of many functions f
 """
 from functools import cache
 from types import SimpleNamespace
+from typing import Any
 
 import numba
 from numba.core.codegen import JITCodeLibrary
@@ -55,8 +56,9 @@ class StrictPowers(Compiler):
 class _PieceCompiler(StrictPowers):
     def compile_extra(self, function: object) -> CompileResult:
         self.state.library = _Unfinished(self.state.targetctx.codegen(), 'piece')
-        # What is kept only for inspection would fill tens of megabytes.
-        return super().compile_extra(function)._replace(type_annotation=None, metadata={})
+        result: Any = super().compile_extra(function)  # numba's stubs leave out its fields
+        # What is kept only for inspection would fill many megabytes.
+        return result._replace(type_annotation=None, metadata={})
 
 
 PIPELINE = _PieceCompiler if numba.version_info.short in TRIED_VERSIONS else StrictPowers
