@@ -8,7 +8,7 @@ import numpy as np
 from numba.core.registry import CPUDispatcher
 
 from .cache import CoreCache
-from .pieces import PIPELINE, StrictPowers
+from .pieces import ENTRY, PIECE
 
 Array = np.ndarray
 Index = Any  # an int, or np.int64(constant): numba compiles a callee anew for each plain constant
@@ -21,7 +21,7 @@ SUMS = {'reassoc', 'contract', 'nsz'}
 
 def _piece(function: Function, **options: object) -> Function:
     return cast(Function, numba.jit(
-        function, pipeline_class=PIPELINE, **OPTIONS | {'no_cpython_wrapper': True, **options}))
+        function, pipeline_class=PIECE, **OPTIONS | {'no_cpython_wrapper': True, **options}))
 
 
 class Entry(CPUDispatcher):
@@ -29,7 +29,7 @@ class Entry(CPUDispatcher):
 
     def __init__(self, function: Callable[..., object], **options: object) -> None:
         super().__init__(function, targetoptions={**OPTIONS, 'nogil': True, **options},
-                         pipeline_class=StrictPowers)
+                         pipeline_class=ENTRY)
         self._piece = _piece(function, **options)
         with suppress(RuntimeError):
             self._cache = CoreCache(function)

@@ -1,19 +1,27 @@
-"""Two changes to numba's pipeline: one saves compiling, and one makes its result repeatable.
+"""Changes to numba's pipeline, which save time and make its result repeatable.
 
 Numba optimises every function and turns it into machine code. Then it does both again to the copy
 that each caller gets. For a *piece*, which only compiled code calls, the first time is left out.
 That saves about a sixth of the compiling, and keeps a stage of many functions from costing twice.
+
+Numba also calls back into Python for the class of each array that it returns, which costs more
+than making the array. An *entry*, which Python calls, is linked to that class instead.
 """
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 from typing import Any
 
 import numba
+import numpy as np
+from llvmlite import binding, ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
+from numba.core.pythonapi import PythonAPI
 
-#: Pieces lean on numba's internals, so other versions compile them in the usual way.
+#: Pieces and entries lean on numba's internals, so other versions compile them in the usual way.
 TRIED_VERSIONS = {(0, 68)}
+ARRAY_CLASS = 'stonesoup_pfl_ndarray'
+binding.add_symbol(ARRAY_CLASS, id(np.ndarray))
 
 
 class _Unfinished(JITCodeLibrary):
@@ -61,4 +69,22 @@ class _PieceCompiler(StrictPowers):
         return result._replace(type_annotation=None, metadata={})
 
 
-PIPELINE = _PieceCompiler if numba.version_info.short in TRIED_VERSIONS else StrictPowers
+class _LinkedArrays(PythonAPI):
+    def serialize_object(self, obj: object) -> ir.Value | None:
+        return None if obj is np.ndarray else super().serialize_object(obj)
+
+    def unserialize(self, structptr: ir.Value | None) -> ir.Value:
+        if structptr is not None:
+            return super().unserialize(structptr)
+        return self.get_c_object(ARRAY_CLASS)
+
+
+class _EntryCompiler(StrictPowers):
+    def compile_extra(self, function: object) -> CompileResult:
+        context = self.state.targetctx  # this function's own copy
+        context.get_python_api = partial(_LinkedArrays, context)
+        return super().compile_extra(function)
+
+
+PIECE, ENTRY = ((_PieceCompiler, _EntryCompiler) if numba.version_info.short in TRIED_VERSIONS
+                else (StrictPowers, StrictPowers))
