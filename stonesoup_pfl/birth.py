@@ -2,10 +2,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from stonesoup.base import Base, Property
+from stonesoup.base import Base
 from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 
 from . import _checks
+from ._property import Property
 from .core.jit import Array
 from .saved import old_names
 from .types import Seed

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any, cast, overload
 
 import numpy as np
-from stonesoup.base import Property
 from stonesoup.dataassociator.base import DataAssociator
 from stonesoup.hypothesiser.base import Hypothesiser
 from stonesoup.types.detection import Detection
@@ -15,6 +14,7 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from . import _checks
+from ._property import Property
 from .batch.beliefs import Beliefs
 from .batch.evaluation import Association, Evaluation
 from .batch.motion import Mover
@@ -57,10 +57,8 @@ class SPADataAssociator(DataAssociator):
         _checks.whole('max_iterations', self.max_iterations)
         _checks.whole('max_exact', self.max_exact, 0)
 
-    def _messages(self, objects: Array, detections: Array, log_ratios: Array,
-                  log_births: Array) -> tuple[Array, Array]:
-        return loops.messages(objects, detections, log_ratios, log_births, float(self.tolerance),
-                              int(self.max_iterations), int(self.max_exact))
+    def _limits(self) -> tuple[float, int, int]:
+        return float(self.tolerance), int(self.max_iterations), int(self.max_exact)
 
     @overload
     def associate(self, tracks: Beliefs, detections: Report, timestamp: datetime.datetime, *,
@@ -88,8 +86,7 @@ class SPADataAssociator(DataAssociator):
                            log_births: Array, **for_hypothesiser: object) -> Association:
         found: Evaluation = self.hypothesiser.hypothesise(
             beliefs, report, timestamp, log_births=log_births, **for_hypothesiser)
-        return Association.of(
-            found, *self._messages(found.objects, found.detections, found.log_ratios, log_births))
+        return Association.of(found, found.candidates.detections, log_births, *self._limits())
 
     def _associate_tracks(self, tracks: Iterable[Track], detections: Iterable[Detection],
                           timestamp: datetime.datetime,
@@ -105,8 +102,8 @@ class SPADataAssociator(DataAssociator):
         objects, targets, log_ratios = np.array(edges).reshape(-1, 3).T.copy()
         with np.errstate(divide='ignore'):
             log_births = np.log(np.full(len(numbers), float(self.birth_ratio)))
-        log_kappa, _ = self._messages(
-            objects.astype(np.int64), targets.astype(np.int64), log_ratios, log_births)
+        log_kappa, _ = loops.messages(objects.astype(np.int64), targets.astype(np.int64),
+                                      log_ratios, log_births, *self._limits())
         weights = iter(np.minimum(log_ratios, association.LOG_LIMIT) + log_kappa)
         return {track: MultipleHypothesis([
             SingleProbabilityHypothesis(

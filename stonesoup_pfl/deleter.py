@@ -1,13 +1,13 @@
 """Deletion of potential objects that are unlikely to exist."""
 from collections.abc import Iterator
 
-from stonesoup.base import Property
 from stonesoup.deleter.base import Deleter
 from stonesoup.deleter.multi import CompositeDeleter
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from . import _checks
+from ._property import Property
 from .batch.beliefs import Beliefs
 
 

@@ -3,9 +3,10 @@ import datetime
 from collections.abc import Sequence
 
 import numpy as np
-from stonesoup.base import Base, Property
+from stonesoup.base import Base
 
 from . import _checks
+from ._property import Property
 from .batch import rivals, swaps
 from .batch.beliefs import Beliefs
 from .batch.challenges import Challenge, Rival

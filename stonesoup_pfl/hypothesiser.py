@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any, overload
 
 import numpy as np
-from stonesoup.base import Property
 from stonesoup.hypothesiser.base import Hypothesiser
 from stonesoup.predictor.base import Predictor
 from stonesoup.types.detection import Detection, MissedDetection
@@ -15,6 +14,7 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from . import _checks, _random
+from ._property import Property
 from .batch.beliefs import Beliefs
 from .batch.calling import Context
 from .batch.candidates import Block, Candidates
@@ -118,19 +118,15 @@ class MixtureHypothesiser(Hypothesiser):
             newborn_updater: InvertibleFlowUpdater | None, first_newborn: int) -> Evaluation:
         """The objects from the label `first_newborn` onward are served by `newborn_updater`."""
         beliefs, candidates = self._gate(beliefs, report, timestamp, mover)
-        chances = report.chances(
-            report.prob_detect(beliefs.means, beliefs.covars), beliefs.audibility)
+        found = Evaluation.of(beliefs, report, candidates)
         if not candidates.blocks or beliefs.are_particles:
-            return Evaluation.of(beliefs, report, chances, candidates)
+            return found
         blocks, count = candidates.blocks, len(candidates.kernels)
         most = int(self.max_pairs or count)
-        if count > min(FEW_PAIRS, most):
-            blocks = candidates.take(*association.plausible_pairs(
-                beliefs.log_odds, beliefs.offsets, beliefs.weights * chances.miss,
-                candidates.kernels, candidates.detections, candidates.log_priors,
-                candidates.log_evidence, log_births, float(self.min_probability),
-                most, _random.uniform(0, report.parts[0].values)))
-        return Evaluation.of(beliefs, report, chances, Candidates([block.with_posterior(
+        if count > FEW_PAIRS or count > most:
+            blocks = found.plausible(log_births, float(self.min_probability), most,
+                                     _random.uniform(0, report.parts[0].values))
+        return found.with_candidates(Candidates([block.with_posterior(
             _condition(block, beliefs, self.updater or updater, newborn_updater, first_newborn))
             for block in blocks]))
 
@@ -194,13 +190,13 @@ class MixtureHypothesiser(Hypothesiser):
             return []
         if not prior.are_particles:
             block = block.with_posterior(updater.evaluate(block.pairs))
-        found = Evaluation.of(
-            prior, report, report.chances(0.0, prior.audibility), Candidates([block]))
+        weights = association.by_detection(
+            block.detections, block.log_priors + block.log_evidence, report.count)
         expected = updater.predict_measurement(prediction, part.model, True, **keywords)
         return [SingleProbabilityHypothesis(
             prediction, part.members()[index],
-            prior.existence[0] * Probability(weight, log_value=True), expected)
-            for index, weight in sorted(zip(found.detections, found.log_weights))]
+            prior.existence[0] * Probability(weights[index], log_value=True), expected)
+            for index in np.unique(block.detections)]
 
     def _miss(self, prediction: State,
               timestamp: datetime.datetime) -> SingleProbabilityHypothesis:

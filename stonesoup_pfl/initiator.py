@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, overload
 
 import numpy as np
-from stonesoup.base import Property
 from stonesoup.initiator.base import Initiator
 from stonesoup.types.detection import Detection
 from stonesoup.types.hypothesis import SingleHypothesis
@@ -14,6 +13,7 @@ from stonesoup.types.state import ParticleState, State
 from stonesoup.types.track import Track
 
 from . import _checks
+from ._property import Property
 from .batch import births as newborn
 from .batch import review, screen, twins
 from .batch.beliefs import Beliefs

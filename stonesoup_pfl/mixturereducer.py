@@ -3,11 +3,11 @@ from abc import abstractmethod
 from typing import overload
 
 import numpy as np
-from stonesoup.base import Property
 from stonesoup.mixturereducer.base import MixtureReducer
 from stonesoup.types.state import State
 
 from . import _checks, _random
+from ._property import Property
 from .batch.beliefs import Beliefs
 from .core import redrawing, reduction, resampling
 from .types import MixtureState

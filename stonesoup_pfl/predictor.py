@@ -4,13 +4,13 @@ import math
 from typing import overload
 
 import numpy as np
-from stonesoup.base import Property
 from stonesoup.models.base import TimeInvariantModel
 from stonesoup.predictor.base import Predictor
 from stonesoup.types.prediction import Prediction
 from stonesoup.types.state import State
 
 from . import _checks
+from ._property import Property
 from .batch.beliefs import Beliefs
 from .batch.motion import NO_TIME, Step, check_transition_model, elapsed
 from .core.jit import Array

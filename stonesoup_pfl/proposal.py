@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
-from stonesoup.base import Property
 from stonesoup.proposal.base import Proposal
 from stonesoup.types.array import StateVectors
 from stonesoup.types.detection import Detection
 from stonesoup.types.state import ParticleState, State
 
 from . import _angles, _checks
+from ._property import Property
 from .batch.beliefs import Beliefs
 from .batch.calling import Context
 from .batch.models import BatchModel

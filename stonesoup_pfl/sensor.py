@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
-from stonesoup.base import Base, Property
+from stonesoup.base import Base
 from stonesoup.functions import build_rotation_matrix
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.sensor.sensor import Sensor, SensorSuite
@@ -15,6 +15,7 @@ from stonesoup.types.detection import Clutter, Detection, TrueDetection
 from stonesoup.types.state import State
 
 from . import _checks
+from ._property import Property
 from .batch.fingerprint import fingerprint
 from .batch.models import check_model
 from .batch.report import ClutterDensity, ProbDetect

@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
-from stonesoup.base import Property
 from stonesoup.deleter.base import Deleter
 from stonesoup.reader.base import DetectionReader
 from stonesoup.tracker.base import Tracker
@@ -12,6 +11,7 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.track import Track
 
 from . import _checks
+from ._property import Property
 from .batch import crowding
 from .batch.beliefs import Beliefs
 from .batch.births import no_births

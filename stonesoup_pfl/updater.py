@@ -5,7 +5,6 @@ from typing import overload
 
 import numpy as np
 from scipy.special import logsumexp
-from stonesoup.base import Property
 from stonesoup.mixturereducer.base import MixtureReducer
 from stonesoup.mixturereducer.gaussianmixture import GaussianMixtureReducer
 from stonesoup.models.measurement import MeasurementModel
@@ -20,6 +19,7 @@ from stonesoup.types.update import Update
 from stonesoup.updater.base import Updater
 
 from . import _checks, _random
+from ._property import Property
 from .batch import outcomes
 from .batch.beliefs import Beliefs
 from .batch.calling import Context, inherits

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from .. import _random
 from ..birth import UniformBirthDensity
+from ..core import association
 from ..core import births as core
 from ..core.jit import Array
 from .beliefs import Beliefs
@@ -95,7 +96,7 @@ def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, pr
             continue
         block = Block.gated(report, part, tiles.means, tiles.covars, expanded, tiles.weights,
                             audibilities, prob_gate, birth_rate * share)
-        births.log_ratios[own] = core.birth_ratios(
+        births.log_ratios[own] = association.by_detection(
             block.pairs.detections, block.log_priors + block.log_evidence, own.stop - own.start)
         births.parts[part] = (block if len(report.parts) == 1 else block.compact(),
                               audibilities.mean(axis=0))

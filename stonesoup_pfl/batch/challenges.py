@@ -106,15 +106,16 @@ def _associate(objects: Beliefs, sides: Array, report: Report, log_left: Array, 
     Also returns each side's log evidence.
     """
     objects, gated = gate(objects, report, cast(datetime.datetime, report.timestamp), mover)
-    found = Evaluation.of(
-        objects, report,
-        report.chances(report.prob_detect(objects.means, objects.covars), objects.audibility),
-        Candidates([block._replace(log_priors=block.log_priors + log_left[block.detections])
-                    .with_posterior(block.pairs.rough_posterior()) for block in gated.blocks]))
-    messages = loops.messages(
-        found.objects, found.detections + report.count * sides[found.objects], found.log_ratios,
+    pairs = Candidates([block._replace(log_priors=block.log_priors + log_left[block.detections])
+                        .with_posterior(block.pairs.rough_posterior()) for block in gated.blocks])
+    # Each object has one kernel, and each side has copies of the detections to itself.
+    found = Association.of(
+        Evaluation.of(objects, report, pairs),
+        pairs.detections + report.count * sides[pairs.kernels],
         np.full((sides[-1] + 1) * report.count, -np.inf), 1e-3, 100, loops.USUAL_DETECTIONS)
+    found = found._replace(detections=found.detections - report.count * sides[found.objects],
+                           taken=found.taken - report.count * sides[found.takers])
     all_missed = np.logaddexp(0, objects.log_odds + found.log_missed) - np.logaddexp(
         0, objects.log_odds)
-    return Association.of(found, *messages), np.bincount(sides, all_missed) + loops.log_evidence(
+    return found, np.bincount(sides, all_missed) + loops.log_evidence(
         sides, found.objects, found.detections, found.log_ratios, report.count)

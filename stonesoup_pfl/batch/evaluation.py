@@ -3,73 +3,88 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import association, mixture
+from ..core import association, loops, mixture
 from ..core.jit import Array
 from .beliefs import Beliefs, take_rows
-from .candidates import Candidates
+from .candidates import Block, Candidates
 from .hits import Claims, Hits
-from .report import Chances, Report
+from .report import Report
 
 
 class Evaluation(NamedTuple):
-    """What a hypothesiser makes of one report: the beta messages, and what an update needs."""
+    """What a hypothesiser makes of one report: the terms of the beta messages."""
 
     beliefs: Beliefs
     report: Report
-    missed: Array  # (K): each kernel's weight, times its chance of a miss
+    #: The product of these two is each kernel's weight (K), times its chance of a miss.
+    weights: Array
+    miss: float
     quiet: Array | float  # (K): its audibility after a miss
     candidates: Candidates
-    pair_log_weights: Array  # (P)
-    pair_edges: Array  # (P)
-    objects: Array  # (E)
-    detections: Array  # (E)
-    log_weights: Array  # (E), given existence
-    log_ratios: Array  # (E): log(beta(m) / beta(0))
-    log_missed: Array  # (J), given existence
 
     @classmethod
-    def of(cls, beliefs: Beliefs, report: Report, chances: Chances,
-           candidates: Candidates) -> 'Evaluation':
-        """Sum the pairs of each object and detection."""
-        missed = beliefs.weights * chances.miss
-        return cls(beliefs, report, missed, chances.quiet, candidates, *association.evaluate(
-            beliefs.log_odds, beliefs.offsets, missed, candidates.kernels, candidates.detections,
-            candidates.log_priors, candidates.log_evidence, report.count))
+    def of(cls, beliefs: Beliefs, report: Report, candidates: Candidates) -> 'Evaluation':
+        _, miss, quiet = report.chances(
+            report.prob_detect(beliefs.means, beliefs.covars), beliefs.audibility)
+        if isinstance(miss, float):
+            return cls(beliefs, report, beliefs.weights, miss, quiet, candidates)
+        return cls(beliefs, report, beliefs.weights * miss, 1.0, quiet, candidates)
+
+    def with_candidates(self, candidates: Candidates) -> 'Evaluation':
+        return Evaluation(
+            self.beliefs, self.report, self.weights, self.miss, self.quiet, candidates)
+
+    def plausible(self, log_births: Array, floor: float, limit: int,
+                  uniform: float) -> list[Block]:
+        """The pairs that are worth a flow: see `association.plausible_pairs`."""
+        pairs = self.candidates
+        return pairs.take(*association.plausible_pairs(
+            self.beliefs.log_odds, self.beliefs.offsets, self.weights, self.miss, pairs.kernels,
+            pairs.detections, pairs.log_priors, pairs.log_evidence, log_births, floor, limit,
+            uniform))
 
 
 class Association(NamedTuple):
-    """An evaluation, and what the other objects have to say about it."""
+    """An evaluation of J objects, P pairs and E edges, and what message passing makes of it."""
 
     evaluation: Evaluation
-    log_kappa: Array  # (E)
+    log_weights: Array  # (P), with their kappa
     log_iota: Array  # (M): the chance that no existing object caused the detection
-    log_totals: Array  # (J): the evidence for existence
-    log_odds: Array  # (J) of existence, after the report
+    #: This and the next five are as in `Claims`.
+    objects: Array
+    detections: Array
+    log_ratios: Array
+    log_missed: Array
+    log_totals: Array
+    log_odds: Array
     #: This and the next two are as in `Hits`.
     takers: Array
     taken: Array
     probabilities: Array
 
     @classmethod
-    def of(cls, found: Evaluation, log_kappa: Array, log_iota: Array) -> 'Association':
-        return cls(found, log_kappa, log_iota, *association.conclude(
-            found.beliefs.log_odds, found.beliefs.labels, found.log_missed, found.objects,
-            found.detections, found.log_weights, log_kappa))
+    def of(cls, found: Evaluation, detections: Array, log_births: Array, tolerance: float,
+           max_iterations: int, max_exact: int) -> 'Association':
+        """`detections` (P) number what the pairs compete for. The rest go to `loops.messages`."""
+        beliefs, pairs = found.beliefs, found.candidates
+        return cls(found, *loops.associate(
+            beliefs.labels, beliefs.log_odds, beliefs.offsets, found.weights, found.miss,
+            pairs.kernels, detections, pairs.log_priors, pairs.log_evidence, log_births, tolerance,
+            max_iterations, max_exact))
 
     def hits(self) -> Hits:
         found = self.evaluation
         return Hits(found.report, self.takers, self.taken, self.probabilities, Claims(
-            found.beliefs.labels, self.log_odds, found.log_missed, self.log_totals, found.objects,
-            found.detections, found.log_ratios))
+            found.beliefs.labels, self.log_odds, self.log_missed, self.log_totals, self.objects,
+            self.detections, self.log_ratios))
 
     def posterior(self, min_probability: float, uniform: float,
                   with_parents: bool = False) -> Beliefs:
         """A kernel for each prior kernel and association. The least probable are thinned."""
         found, prior, log_odds = self.evaluation, self.evaluation.beliefs, self.log_odds
         offsets, weights, parents, origins = mixture.branch(
-            prior.offsets, found.missed, found.candidates.kernels, found.pair_edges,
-            found.pair_log_weights, self.log_kappa, self.log_totals, log_odds,
-            0.0 if prior.are_particles else min_probability, uniform)
+            prior.offsets, found.weights, found.miss, found.candidates.kernels, self.log_weights,
+            self.log_totals, log_odds, 0.0 if prior.are_particles else min_probability, uniform)
         means, covars = found.candidates.posterior_kernels(prior, parents, origins)
         audibility = take_rows(prior.audibility, parents)
         if audibility.size:

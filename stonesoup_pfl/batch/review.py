@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..core.jit import Array
-from .beliefs import Beliefs
+from .beliefs import Beliefs, is_among
 from .candidates import gate_threshold
 from .explanation import explain, pairs_of, succeed, taken_by
 from .hits import Hits, log_free, reports_of
@@ -75,6 +75,8 @@ def review(beliefs: Beliefs, hits: list[Hits], labels: range, leads: Leads,
     `births` gives the intensity of new objects, as the tiles of one part of a report.
     """
     promising, time = _promising(hits, labels), beliefs.timestamp
+    if leads.reports and len(promising):  # one that was pruned, and was real, would be a lead
+        promising = promising[is_among(promising, beliefs.labels)]
     if time is None or not len(promising) and not len(leads.log_odds):
         return beliefs, hits
     reports, legacy = reports_of(hits), beliefs.labels[:beliefs.labels.searchsorted(labels.start)]

@@ -20,6 +20,9 @@ from .stack import stack_of, stacked
 MOST_REPORTS = 32  # that are searched: the first of the scan
 FLOOR = 0.25  # of the pruning threshold: the odds of a cell's path, were the cell the whole region
 LIKELY = 1.0  # odds at any point of the scan, with which an object is built whatever follows
+#: The least likely new objects are not built, up to this share of the births in all. They could
+#: not have been declared in this scan, and a real one starts again in the next.
+FORGONE = 0.05
 LEAD = 0.005  # odds at its end that earn a review. The errors of the cells leave them too low
 #: In one scan of this many, the first report starts all its objects. So what the cells cannot see
 #: is late, but not lost.
@@ -30,7 +33,7 @@ LEAST_DOUBT = 1e-15  # keeps the log odds of a detection finite
 class Leads(NamedTuple):
     """Paths that may be real objects."""
 
-    reports: Sequence[Report] = ()
+    reports: Sequence[Report] = ()  # that were searched
     taken: Array = np.empty((0, 0), np.int64)  # (L, R): the detection in each report, or -1
     log_odds: Array = np.empty(0)  # (L), if no other object claimed any detection
 
@@ -98,11 +101,18 @@ def _stacked(reports: Sequence[Report], grid: Grid, places: Array, known: Belief
         factors, logit(detected * (1 - 2 * LEAST_DOUBT) + LEAST_DOUBT))
 
 
+def _are_forgone(odds: Array, least: float, budget: float) -> Array:
+    for value in sorted([value for value in odds.tolist() if least <= value < LEAD]):
+        if (budget := budget - value) < 0:
+            return odds < value
+    return odds < max(least, LEAD)
+
+
 def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, audibility: Array,
            least: float) -> tuple[list[Array], Leads]:
-    """For the first reports, the detections whose new object cannot reach `least`. And the leads.
+    """For the first reports, the detections that are not worth a new object. And the leads.
 
-    `rate` is the mean number of objects that nothing has detected yet.
+    An object is pruned under `least`. `rate` is the mean number that nothing has detected yet.
     """
     reports = reports[:MOST_REPORTS]
     quadratics, places = grid.quadratics([report.models[0] for report in reports])
@@ -118,10 +128,10 @@ def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, a
                             FLOOR * min(least / rate, 0.01), found):
         return [], Leads()
     last, starts = found.odds[:, -1], whole.starts.tolist()
-    hopeless = (last < least) & (found.odds.max(axis=1) < LIKELY)
+    hopeless = _are_forgone(last, least, FORGONE * rate) & (found.odds.max(axis=1) < LIKELY)
     verdicts, leads = [hopeless[start:stop] for start, stop in pairwise(starts)], last > LEAD
     if not leads.any():
-        return verdicts, Leads()
+        return verdicts, Leads(reports)
     taken = found.taken[leads]
     return verdicts, Leads(reports, np.where(taken < 0, -1, taken - starts[:-1]),
                            np.log(last[leads]) - (log_free[taken] * (taken >= 0)).sum(axis=1))

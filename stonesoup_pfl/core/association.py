@@ -45,15 +45,26 @@ def gather_edges(offsets: Array, kernels: Array, detections: Array, log_weights:
     return objects[:found], targets[:found], sums, edges
 
 
+@compiled
+def by_detection(detections: Array, log_weights: Array, num_detections: int) -> Array:
+    """The log sum of the weights of each detection's pairs, which are all of one object."""
+    _, targets, sums, _ = gather_edges(np.array([0, 1]), np.zeros(len(detections), np.int64),
+                                       detections, log_weights, num_detections)
+    result = np.full(num_detections, -np.inf)
+    for e in range(len(targets)):
+        result[targets[e]] = sums[e]
+    return result
+
+
 @inner
-def _edge_ratios(log_odds: Array, offsets: Array, missed: Array, objects: Array,
+def _edge_ratios(log_odds: Array, offsets: Array, weights: Array, miss: float, objects: Array,
                  log_weights: Array) -> tuple[Array, Array]:
     """log(beta(m) / beta(0)) of each edge, and each object's log chance of a miss if it exists."""
     log_missed, baseline = np.empty(len(log_odds)), np.empty(len(log_odds))
     for j in range(len(log_odds)):
         total = 0.0
         for k in range(offsets[j], offsets[j + 1]):
-            total += missed[k]
+            total += weights[k] * miss
         log_missed[j] = np.log(total)
         baseline[j] = log_add(log_missed[j], -log_odds[j])
     ratios = np.empty(len(objects))
@@ -62,17 +73,21 @@ def _edge_ratios(log_odds: Array, offsets: Array, missed: Array, objects: Array,
     return ratios, log_missed
 
 
-@compiled
-def evaluate(log_odds: Array, offsets: Array, missed: Array, kernels: Array, detections: Array,
-             log_priors: Array, log_evidence: Array, num_detections: int,
+@inner
+def evaluate(log_odds: Array, offsets: Array, weights: Array, miss: float, kernels: Array,
+             detections: Array, log_priors: Array, log_evidence: Array, num_detections: int,
              ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
-    """From the pairs to the edges: the last seven fields of an `Evaluation`."""
+    """From the pairs to the edges. A kernel is missed with the chance `miss` times its weight.
+
+    Returns each pair's log weight and edge; each edge's object, detection, log weight given
+    existence, and log(beta(m) / beta(0)); and each object's log chance of a miss if it exists.
+    """
     log_weights = log_priors.copy()
     for p in range(len(kernels)):
         log_weights[p] += log_evidence[p]
     objects, targets, sums, edges = gather_edges(
         offsets, kernels, detections, log_weights, num_detections)
-    ratios, log_missed = _edge_ratios(log_odds, offsets, missed, objects, sums)
+    ratios, log_missed = _edge_ratios(log_odds, offsets, weights, miss, objects, sums)
     return log_weights, edges, objects, targets, sums, ratios, log_missed
 
 
@@ -144,7 +159,7 @@ def object_totals(log_missed: Array, objects: Array, log_weights: Array,
     return totals, probabilities
 
 
-@compiled
+@inner
 def conclude(log_odds: Array, labels: Array, log_missed: Array, objects: Array, detections: Array,
              log_weights: Array, log_kappa: Array) -> tuple[Array, Array, Array, Array, Array]:
     """Each object's log evidence for existing, and its new log odds.
@@ -163,7 +178,7 @@ def conclude(log_odds: Array, labels: Array, log_missed: Array, objects: Array, 
 
 
 @compiled
-def plausible_pairs(log_odds: Array, offsets: Array, missed: Array, kernels: Array,
+def plausible_pairs(log_odds: Array, offsets: Array, weights: Array, miss: float, kernels: Array,
                     detections: Array, log_priors: Array, log_evidence: Array, log_births: Array,
                     floor: float, limit: int, uniform: float) -> tuple[Array, Array]:
     """Choose the pairs to flow, after a rough association. Returns their indices and log priors.
@@ -172,7 +187,8 @@ def plausible_pairs(log_odds: Array, offsets: Array, missed: Array, kernels: Arr
     Each object's are thinned to `limit`, and so are those less probable than `floor`.
     """
     log_weights, edges, objects, targets, sums, ratios, log_missed = evaluate(
-        log_odds, offsets, missed, kernels, detections, log_priors, log_evidence, len(log_births))
+        log_odds, offsets, weights, miss, kernels, detections, log_priors, log_evidence,
+        len(log_births))
     log_kappa = sum_product(objects, targets, ratios, log_births, 0.1, np.int64(3))[0]
     totals = object_totals(log_missed, objects, sums, log_kappa)[0]
 

@@ -1,20 +1,8 @@
 """Weights of new objects, from the pairs of birth tiles and detections."""
 import numpy as np
 
-from .association import gather_edges
 from .jit import Array, compiled
 from .resampling import thin
-
-
-@compiled
-def birth_ratios(detections: Array, log_weights: Array, num_detections: int) -> Array:
-    """Each detection's log(xi - 1): the sum over its pairs."""
-    _, targets, sums, _ = gather_edges(np.array([0, 1]), np.zeros(len(detections), np.int64),
-                                       detections, log_weights, num_detections)
-    log_ratios = np.full(num_detections, -np.inf)
-    for e in range(len(targets)):
-        log_ratios[targets[e]] = sums[e]
-    return log_ratios
 
 
 @compiled

@@ -67,15 +67,15 @@ def condition(means: Array, covars: Array, axes: Array, factors: Array, kernels:
 
 
 @compiled
-def branch(offsets: Array, missed: Array, kernels: Array, edges: Array, log_weights: Array,
-           log_kappa: Array, totals: Array, log_odds: Array, floor: float,
+def branch(offsets: Array, priors: Array, miss: float, kernels: Array, log_weights: Array,
+           totals: Array, log_odds: Array, floor: float,
            uniform: float) -> tuple[Array, Array, Array, Array]:
     """List the posterior's kernels: one for each prior kernel and association.
 
     Those with a probability under `floor`, existence included, are thinned. Returns the
     offsets, and each one's weight, parent and pair (-1: a miss).
     """
-    capacity = len(missed) + len(kernels)
+    capacity = len(priors) + len(kernels)
     weights, parents = np.empty(capacity), np.empty(capacity, np.int64)
     pairs, new_offsets = np.empty(capacity, np.int64), np.zeros(len(offsets), np.int64)
     p = 0
@@ -83,11 +83,11 @@ def branch(offsets: Array, missed: Array, kernels: Array, edges: Array, log_weig
         start = stop = new_offsets[j]
         scale = np.exp(-totals[j])
         for k in range(offsets[j], offsets[j + 1]):
-            weights[stop] = missed[k] * scale if missed[k] else 0.0
+            weights[stop] = priors[k] * miss * scale if priors[k] * miss else 0.0
             parents[stop], pairs[stop] = k, -1
             stop += 1
             while p < len(kernels) and kernels[p] == k:
-                weights[stop] = np.exp(log_weights[p] + log_kappa[edges[p]] - totals[j])
+                weights[stop] = np.exp(log_weights[p] - totals[j])
                 parents[stop], pairs[stop] = k, p
                 stop += 1
                 p += 1
