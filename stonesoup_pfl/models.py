@@ -1,9 +1,9 @@
 """Measurement models for delays and ranges, and the paper's motion model."""
 import datetime
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from stonesoup.base import Property
 from stonesoup.models.base import TimeVariantModel
 from stonesoup.models.measurement.nonlinear import NonLinearGaussianMeasurement
 from stonesoup.models.transition.linear import LinearGaussianTransitionModel
@@ -11,6 +11,7 @@ from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.state import State
 
 from . import _checks
+from ._property import Property
 from .core import geometry
 
 
@@ -185,18 +186,21 @@ class DiscreteConstantVelocity(LinearGaussianTransitionModel, TimeVariantModel):
         """Two for each axis."""
         return 2 * self.num_axes
 
-    def _on_each_axis(self, block: list[list[float]]) -> np.ndarray:
-        result = np.zeros((self.ndim_state, self.ndim_state))
-        for start in range(0, self.ndim_state, 2):
-            result[start:start + 2, start:start + 2] = block
-        return result
-
     def matrix(self, time_interval: datetime.timedelta, **kwargs: object) -> np.ndarray:
         """The transition matrix :math:`F`."""
-        return self._on_each_axis([[1, time_interval.total_seconds()], [0, 1]])
+        return _steady_step(time_interval.total_seconds(), self.num_axes)[0].copy()
 
     def covar(self, time_interval: datetime.timedelta, **kwargs: object) -> CovarianceMatrix:
         """The process noise :math:`Q`."""
-        step = time_interval.total_seconds()
-        unit = self._on_each_axis([[step**4 / 4, step**3 / 2], [step**3 / 2, step**2]])
+        unit = _steady_step(time_interval.total_seconds(), self.num_axes)[1]
         return (self.acceleration_std**2 * unit).view(CovarianceMatrix)
+
+
+@lru_cache
+def _steady_step(step: float, num_axes: int) -> np.ndarray:
+    """The transition matrix, and the noise of a unit acceleration."""
+    both = np.zeros((2, 2 * num_axes, 2 * num_axes))
+    for start in range(0, 2 * num_axes, 2):
+        both[:, start:start + 2, start:start + 2] = [
+            [[1, step], [0, 1]], [[step**4 / 4, step**3 / 2], [step**3 / 2, step**2]]]
+    return both

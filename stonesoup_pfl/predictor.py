@@ -104,4 +104,4 @@ class MixturePredictor(Predictor):
         log_survival = self._log_survival(step)
         if not log_survival:
             return log_odds
-        return log_survival - np.logaddexp(-log_odds, np.log(-np.expm1(log_survival)))
+        return log_survival - np.logaddexp(-log_odds, math.log(-math.expm1(log_survival)))

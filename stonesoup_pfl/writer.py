@@ -1,5 +1,6 @@
 """Write tracks as CSV."""
 import datetime
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -45,7 +46,7 @@ class CSVTrackWriter(TrackWriter):
         mean = np.asarray(state.mean, dtype=float).ravel().tolist()
         variances = np.asarray(state.covar, dtype=float).diagonal().tolist()
         rates = self.velocity_mapping or [axis + 1 for axis in self.mapping]
-        if not np.isfinite(sum(mean) + sum(variances)):
+        if not math.isfinite(sum(mean) + sum(variances)):
             raise ValueError(f'track {track_id} is not finite at {time}')
         return ','.join([
             time.isoformat(), text_cell(str(track_id)),

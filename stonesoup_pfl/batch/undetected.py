@@ -10,6 +10,8 @@ import numpy as np
 from ..core.jit import Array
 from .report import Report
 
+AUDIBLE = np.empty((1, 0))  # an audibility without groups
+
 
 class Undetected(NamedTuple):
     places: Array  # (L, n)
@@ -18,6 +20,8 @@ class Undetected(NamedTuple):
     known: dict[Report, Array | float]  # each one's chance of a detection at the places
 
     def _prob_detect(self, report: Report) -> Array | float:
+        if report.prob_uniform is not None:
+            return report.prob_uniform
         if report not in self.known:
             no_covars = np.empty((len(self.places), 0, 0))
             self.known[report] = report.prob_detect(self.places, no_covars)
@@ -37,7 +41,7 @@ class Undetected(NamedTuple):
         lost: dict[int, Array | float] = {}
         for report in reports:
             lost[report.group] = lost.get(report.group, 1.0) * report.chances(
-                self._prob_detect(report), np.empty((1, 0))).miss
+                self._prob_detect(report), AUDIBLE).miss
         backlog = self.backlog
         for group, share in lost.items():
             audible = self.audibility[group] if len(self.audibility) else 1.0

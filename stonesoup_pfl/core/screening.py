@@ -28,6 +28,8 @@ KNOWN_REACH = 4.5  # the same, for a known object
 BLURRED = 2.0  # with more variance than this from curvature, a path is fitted again
 VAGUE = 3.0  # a cell ignores a report whose best detection there would gain less,
 ROUGH = 4.0  # if the fit's error makes the variance of its noise this many times as large
+# Rough reports make most of the paths. So where the others are enough, a cell is more particular.
+SHARP, ENOUGH = 16.0, 22.0  # a gain; and the sum of the logs of higher ones, times their chances
 TAKEN = 0.02  # a detection that known objects leave a smaller chance is not tried
 CLEAR = 1e-2  # odds above which a path that takes a detection does not also try a miss
 SURE = 1e6  # odds at which a path need go no further
@@ -159,20 +161,42 @@ def _refit(quadratics: Array, cell: int, reports: Reports, hits: Array, path: Pa
 
 
 @scalar
-def _is_vague(quadratics: Array, cell: int, reports: Reports, report: int) -> bool:
+def _quality(quadratics: Array, cell: int, reports: Reports, report: int) -> tuple[float, bool]:
+    """The square of the most that a detection would gain in a cell, and if the fit is rough."""
     errors, spread = 1.0, 1.0
     for row in range(reports.rows[report], reports.rows[report + 1]):
         errors *= 1 + quadratics[reports.places[row], cell, ERROR]
         spread *= 2 * np.pi
-    return errors > ROUGH and reports.best_weights[report]**2 < VAGUE**2 * errors * spread
+    return reports.best_weights[report]**2 / (errors * spread), errors > ROUGH
+
+
+@scalar
+def _lost(reports: Reports, report: int, cell: int) -> float:
+    return reports.misses[report, min(cell, reports.misses.shape[1] - 1)]
+
+
+@scalar
+def _mark_ignored(quadratics: Array, cell: int, reports: Reports, ignored: Array) -> None:
+    any_rough, evidence = False, 0.0
+    for report in range(len(ignored)):
+        square, is_rough = _quality(quadratics, cell, reports, report)
+        ignored[report], any_rough = False, any_rough or is_rough and square < SHARP**2
+    for report in range(len(ignored) if any_rough else 0):
+        square = _quality(quadratics, cell, reports, report)[0]
+        if square >= SHARP**2:
+            evidence += (1 - _lost(reports, report, cell)) * np.log(square) / 2
+    for report in range(len(ignored) if any_rough else 0):
+        square, is_rough = _quality(quadratics, cell, reports, report)
+        ignored[report] = is_rough and square < (SHARP if evidence > ENOUGH else VAGUE)**2
 
 
 @compiled_sums
 def is_mostly_vague(quadratics: Array, reports: Reports, report: int) -> bool:
-    """Whether most cells would ignore a report."""
+    """Whether most cells would have to ignore a report."""
     count = 0
     for cell in range(quadratics.shape[1]):
-        count += _is_vague(quadratics, cell, reports, report)
+        square, is_rough = _quality(quadratics, cell, reports, report)
+        count += is_rough and square < VAGUE**2
     return 2 * count > quadratics.shape[1]
 
 
@@ -241,7 +265,7 @@ def _note(found: Found, hits: Array, count: int, report: int, odds: float) -> No
 
 @scalar
 def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: float,
-            found: Found, waiting: Array, hits: Array, most: Index) -> int:
+            found: Found, waiting: Array, hits: Array, ignored: Array, most: Index) -> int:
     """Follow one cell's paths, depth first. Returns the work done, which stops at `most`."""
     num_reports, left, count = len(reports.misses), 1, 0
     _store(waiting, np.int64(0), Path((ZERO, IDENTITY), 1.0, 1.0, 0.0, 0, -1, -1))
@@ -261,11 +285,11 @@ def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: 
             if report == num_reports:
                 break
             audible = audible if reports.audible[report] < 0 else reports.audible[report]
-            if not _is_vague(quadratics, cell, reports, report):
+            if not ignored[report]:
                 left, best, tried = _branch(quadratics, cell, reports, report, path,
                                             weight * audible, floor, waiting, left)
                 count += tried
-                lost = reports.misses[report, min(cell, reports.misses.shape[1] - 1)]
+                lost = _lost(reports, report, cell)
                 miss = 1 - audible + audible * lost
                 weight *= 0.0 if path.hits and rate * best > max(CLEAR, odds) else miss
                 audible *= lost / miss
@@ -282,7 +306,9 @@ def follow(quadratics: Array, reports: Reports, rate: float, floor: float, found
     num_reports, room = len(reports.misses), np.int64(MOST_WORK)
     # A path waits only for those of later reports, so this is enough.
     waiting = np.empty((num_reports * len(reports.weights) + 1, 15))
-    hits = np.empty((num_reports, 2), np.int64)
+    hits, ignored = np.empty((num_reports, 2), np.int64), np.empty(num_reports, np.bool_)
     for cell in range(quadratics.shape[1]):
-        room -= _search(quadratics, cell, reports, rate, floor, found, waiting, hits, room)
+        _mark_ignored(quadratics, cell, reports, ignored)
+        room -= _search(
+            quadratics, cell, reports, rate, floor, found, waiting, hits, ignored, room)
     return bool(room > 0)

@@ -6,6 +6,7 @@ from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 from typing import NoReturn
 
@@ -16,6 +17,7 @@ from .text import read_text
 
 DELIMITERS = ',;\t|'
 HEADER_LINES = 200
+CHUNK = 500  # rows at a time: if all are plain, none needs a look of its own
 EMPTY = frozenset(('', 'na', 'n/a', '#n/a', 'nan', '-nan', 'null', 'none', '-',
                    '#div/0!', '#value!', '#num!', '#ref!'))
 GROUPED = {mark: re.compile(rf'[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+') for mark in '.,'}
@@ -78,24 +80,38 @@ class Table:
                if degrees else ''))
 
     def _read_rows(self, text: str, skipped: int, header: list[str]) -> None:
-        places = [(header.index(name), cells) for name, cells in self.columns.items()]
         rows = csv.reader(islice(_lines(text), skipped, None), delimiter=self.delimiter,
                           skipinitialspace=True)
-        recent: dict[str, str] = {}  # names and times repeat, and one copy of each is enough
-        first, line = places[0][0], skipped
-        try:
-            for row in rows:
-                start, line = line + 1, skipped + rows.line_num
-                is_plain = len(row) == len(header) and line == start and row[first][:1].isdigit()
-                if is_plain or self._holds_data(row, header, start, line):
-                    for place, cells in places:
-                        cell = row[place].strip()
-                        cells.append(recent.setdefault(cell, cell))
+        line, more = skipped, True
+        while more:
+            chunk: list[list[str]] = []
+            try:
+                chunk.extend(islice(rows, CHUNK))
+            except csv.Error as error:
+                line = self._add(chunk, header, line, False)
+                raise InputError(f'{self.path}, line {line + 1}: {error}') from None
+            line = self._add(chunk, header, line, line + len(chunk) == skipped + rows.line_num)
+            more = len(chunk) == CHUNK
+
+    def _add(self, chunk: list[list[str]], header: list[str], line: int,
+             one_line_each: bool) -> int:
+        """Keep the data among the rows that follow a line. Returns the line that they end on."""
+        places, kept = [header.index(name) for name in self.columns], []
+        if one_line_each and set(map(len, chunk)) == {len(header)} and all(
+                cell[:1].isdigit() for cell in set(map(itemgetter(places[0]), chunk))):
+            self.lines.extend(range(line + 1, line + 1 + len(chunk)))
+            kept, line = chunk, line + len(chunk)
+        else:
+            for row in chunk:
+                start, line = line + 1, line + 1 + ''.join(row).count('\n')
+                if self._holds_data(row, header, start, line):
                     self.lines.append(start)
-                    if len(recent) > 10_000:
-                        recent.clear()
-        except csv.Error as error:
-            raise InputError(f'{self.path}, line {line + 1}: {error}') from None
+                    kept.append(row)
+        shared: dict[str, str] = {}  # names and times repeat, and one copy of each is enough
+        for place, cells in zip(places, self.columns.values()):
+            own = list(map(str.strip, map(itemgetter(place), kept)))
+            cells += map(shared.setdefault, own, own)
+        return line
 
     def _holds_data(self, row: list[str], header: list[str], start: int, stop: int) -> bool:
         """For a row on the lines from `start` to `stop`. One that is short is filled up."""
@@ -124,7 +140,7 @@ class Table:
         cells = self.columns[column]
         related_cells = [self.columns[name] for name in {column, *related}]
         if self.decimal_mark != ',' and all(
-                text.isascii() and not re.search("[, ']", text)
+                text.isascii() and not any(mark in text for mark in ", '")
                 for text in map(''.join, related_cells)):
             return cells
         marks = ({self.decimal_mark} if self.decimal_mark else
