@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from .beliefs import Beliefs
+from .beliefs import Beliefs, is_among
 from .report import Report
 
 #: A report is crowded if known objects leave more detections than the first, plus the second
@@ -45,7 +45,7 @@ def likeliest(beliefs: Beliefs, with_tracks: Collection[int]) -> Beliefs:
     """The objects that have tracks, and as many of the likeliest others as there is room for."""
     if len(beliefs.weights) <= MOST_KERNELS:
         return beliefs
-    kept = np.isin(beliefs.labels, list(with_tracks))
+    kept = is_among(beliefs.labels, list(with_tracks))
     others = np.flatnonzero(~kept)[np.argsort(-beliefs.log_odds[~kept], kind='stable')]
     room = np.count_nonzero(beliefs.sizes[others].cumsum() <= MOST_KERNELS)
     kept[others[:max(room, FEWEST_OBJECTS)]] = True

@@ -81,8 +81,9 @@ class Measurements:
         """That of one detection, without building it."""
         if self.detections is not None:
             return self.detections[index].metadata
-        learnt = {} if self.learnt_clutter is None else {LEARNT: float(self.learnt_clutter[index])}
-        return {'sensor': self.sensor, **learnt}
+        if self.learnt_clutter is None:
+            return {'sensor': self.sensor}
+        return {'sensor': self.sensor, LEARNT: float(self.learnt_clutter[index])}
 
     def members(self) -> list[Detection]:
         if self.detections is None:

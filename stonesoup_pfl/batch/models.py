@@ -364,32 +364,28 @@ def _is_settled(model: MeasurementModel) -> bool:
             and (type(model) is not Combination or all(map(_is_settled, model.model_list))))
 
 
-class _Key:
-    """Equal for equal models, so that the new model of each stock `measure()` finds its twin."""
-
-    def __init__(self, model: MeasurementModel, angles: Angles) -> None:
-        self.model, self.angles, self.value = model, angles, (snapshot(model), angles)
-
-    def __hash__(self) -> int:
-        return hash(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Key) and self.value == other.value
-
-
-@lru_cache(maxsize=1024)
-def _kept(key: _Key) -> BatchModel:
-    private = copy.copy(key.model)  # so that a later change to the original cannot reach it
+def _private(model: MeasurementModel) -> MeasurementModel:
+    """A copy that a later change to the original cannot reach."""
+    private = copy.copy(model)
     for name in type(private).properties:
         if isinstance(getattr(private, name), np.ndarray | list):
             setattr(private, name, getattr(private, name).copy())
-    adapted = _adapt(private, Context(angles=key.angles))
-    adapted.key = key.value
-    return adapted
+    return private
+
+
+@lru_cache(maxsize=1024)
+def _slot(key: Hashable) -> list[BatchModel]:
+    """One for equal models, so that the new model of each stock `measure()` finds its twin."""
+    return []
 
 
 def batch_model(model: MeasurementModel, context: Context = NO_CONTEXT) -> BatchModel:
     """The batch form of a measurement model, as that model is now."""
-    if _is_settled(model):  # none of these reads a time or a keyword
-        return _kept(_Key(model, context.angles))
-    return _adapt(model, context)
+    if not _is_settled(model):
+        return _adapt(model, context)
+    key = snapshot(model), context.angles  # none of these reads a time or a keyword
+    if not (slot := _slot(key)):
+        adapted = _adapt(_private(model), Context(angles=context.angles))
+        adapted.key = key
+        slot.append(adapted)
+    return slot[0]

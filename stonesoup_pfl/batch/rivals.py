@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.sparse import bmat, coo_array
+from scipy.sparse import csc_array
 
 from .._angles import Angles
 from ..core.jit import Array
@@ -120,19 +120,18 @@ def best_set(scores: Array, edges: Edges, are_new: Array) -> Array:
     used, use_of = np.unique(edges.detections * (edges.reports.max() + 1) + edges.reports,
                              return_inverse=True)
 
-    def ones(rows: Array, columns: Array, width: int) -> coo_array:
-        return coo_array((np.ones(len(rows)), (rows, columns)), (rows.max() + 1, width))
-
     # The variables: each candidate is chosen, two new ones are, and each edge is used.
-    matrix = bmat([
-        [-ones(np.arange(len(slots)), slots % size, size), None,
-         ones(slot_of, np.arange(count), count)],
-        [None, None, ones(use_of, np.arange(count), count)],
-        [np.ones((1, size)), None, None],
-        [-1.0 * are_new[None], np.full((1, 1), 2), None]])
+    own, last = size + 1 + np.arange(count), len(slots) + len(used)
+    rows, columns, entries = zip(
+        (np.arange(len(slots)), slots % size, -1.0), (slot_of, own, 1.0),
+        (len(slots) + use_of, own, 1.0), ([last] * size, np.arange(size), 1.0),
+        ([last + 1] * are_new.sum(), np.flatnonzero(are_new), -1.0), ([last + 1], [size], 2.0))
+    matrix = csc_array((np.repeat(entries, list(map(len, rows))),
+                        (np.concatenate(rows).astype(np.int32),
+                         np.concatenate(columns).astype(np.int32))))
     limits = np.concatenate((np.zeros(len(slots)), np.ones(len(used)), [np.sum(~are_new), 0]))
     found = _branch_and_bound(np.concatenate((scores, [BENEFIT], edges.gains)),
-                              LinearConstraint(matrix.tocsc(), ub=limits), size + 1)
+                              LinearConstraint(matrix, ub=limits), size + 1)
     return ~are_new if found is None else found[:size] > 0.5
 
 

@@ -4,7 +4,7 @@ An edge joins an object to a detection that it may have caused. Edges are in ord
 """
 import numpy as np
 
-from .jit import Array, Index, compiled, inner
+from .jit import Array, Index, compiled, in_place, inner
 from .resampling import thin
 
 HOPELESS = 1e-4  # of the floor: such a pair would seldom outlast the thinning
@@ -91,7 +91,7 @@ def evaluate(log_odds: Array, offsets: Array, weights: Array, miss: float, kerne
     return log_weights, edges, objects, targets, sums, ratios, log_missed
 
 
-@inner
+@in_place
 def _sums_of_others(terms: Array, owners: Array, running: Array, result: Array) -> None:
     """For each term, the sum of its owner's other terms. `running` ends as each owner's total.
 

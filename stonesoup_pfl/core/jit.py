@@ -59,6 +59,11 @@ def inner(function: Function) -> Function:
     return _piece(function)
 
 
+def in_place(function: Function) -> Function:
+    """An `inner` function that makes no array, and so need not count references."""
+    return _piece(function, _nrt=False)
+
+
 def inlined(function: Function) -> Function:
     """For a small function in an inner loop, where a call would cost more than its work."""
     return _piece(function, inline='always')

@@ -5,7 +5,7 @@ matrices are all here: a direction without variance gets a zero column, and is n
 """
 import numpy as np
 
-from .jit import Array, compiled, inner
+from .jit import Array, compiled, in_place, inner
 
 PIVOT_FLOOR = 1e-15  # of the diagonal entry: less is rounding error
 
@@ -29,7 +29,7 @@ def take(stack: Array, indices: Array) -> Array:
     return result
 
 
-@inner
+@in_place
 def put(target: Array, indices: Array, stack: Array) -> None:
     for i in range(stack.shape[0]):
         for j in range(stack.shape[1]):
@@ -119,7 +119,7 @@ def log_determinants(lower: Array) -> Array:
     return result
 
 
-@inner
+@in_place
 def _rotate(stack: Array, first: int, second: int, k: int, cosine: float, sine: float) -> None:
     for j in range(stack.shape[1]):
         a, b = stack[first, j, k], stack[second, j, k]

@@ -6,7 +6,7 @@ better assignment. Over many sensors and scans that locks in wrong ones.
 import numpy as np
 
 from .association import conclude, evaluate, log_add, sum_product
-from .jit import Array, Index, compiled, inner
+from .jit import Array, Index, compiled, in_place, inner
 
 MOST_LOG_RATIO = 40.0  # a product of MOST_DETECTIONS larger ratios could overflow
 MOST_DETECTIONS, USUAL_DETECTIONS = 16, 10  # in a loop that is solved
@@ -14,7 +14,7 @@ LEAST_SHARE = 1e-3  # of an object's best ratio: a weaker edge keeps its propaga
 LEAST_RATIO = 0.1  # the weakest edge that is ever solved
 
 
-@inner
+@in_place
 def _root(parents: Array, node: int) -> int:
     while parents[node] != node:
         parents[node] = parents[parents[node]]

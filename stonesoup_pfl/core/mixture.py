@@ -4,7 +4,7 @@ Object j owns kernels offsets[j] to offsets[j + 1], and their weights sum to one
 """
 import numpy as np
 
-from .jit import Array, compiled, inlined, inner
+from .jit import Array, compiled, in_place, inlined, inner
 from .linalg import cholesky, multiply, solve_lower, take
 from .resampling import thin
 
@@ -128,7 +128,7 @@ def posterior_kernels(means: Array, covars: Array, axes: Array, factors: Array, 
     return out_means, out_covars
 
 
-@inner
+@in_place
 def pool(weights: Array, means: Array, covars: Array, members: Array, mean: Array,
          covar: Array) -> float:
     """Write the moments of the member kernels, and return their weight.

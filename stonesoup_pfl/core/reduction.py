@@ -1,13 +1,13 @@
 """Keep mixtures small: merge kernels that are alike, and resample those that are too many."""
 import numpy as np
 
-from .jit import Array, Index, compiled, inner
+from .jit import Array, Index, compiled, in_place
 from .linalg import PIVOT_FLOOR
 from .mixture import copy_kernel, pool
 from .resampling import thin
 
 
-@inner
+@in_place
 def factorise(covars: Array, k: Index, lower: Array) -> float:
     """Write one kernel's Cholesky factor, and return half its log determinant."""
     log_root, root = 0.0, 1.0
@@ -26,7 +26,7 @@ def factorise(covars: Array, k: Index, lower: Array) -> float:
     return log_root + np.log(root)
 
 
-@inner
+@in_place
 def _invert(lower: Array, precision: Array) -> None:
     """Write the inverse of L L'. The factor is overwritten with its own inverse."""
     size = len(lower)
@@ -45,7 +45,7 @@ def _invert(lower: Array, precision: Array) -> None:
             precision[a, b] = precision[b, a] = total
 
 
-@inner
+@in_place
 def absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: float,
            members: Array, lower: Array, precision: Array) -> tuple[int, int]:
     """Move to `members` the kernels of `rest` whose divergence from the leader is small.
@@ -82,13 +82,17 @@ def absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: flo
     return found, left
 
 
-@inner
+@in_place
 def _merge_object(start: int, stop: int, weights: Array, means: Array, covars: Array,
-                  extras: Array, threshold: float) -> None:
-    """Merge in place: a leader takes its members' moments, and they are left without weight."""
-    size = means.shape[1]
-    rest, members = np.arange(start, stop), np.empty(stop - start, np.int64)
-    lower, precision, mean = np.empty((size, size)), np.empty((size, size)), np.empty(size)
+                  extras: Array, threshold: float, indices: Array, matrices: Array) -> None:
+    """Merge in place: a leader takes its members' moments, and they are left without weight.
+
+    `indices` (2, K) and `matrices` (3, n, n) are room to work in.
+    """
+    size, rest, members = means.shape[1], indices[0], indices[1]
+    lower, precision, mean = matrices[0], matrices[1], matrices[2, 0]
+    for k in range(start, stop):
+        rest[k - start] = k
     left = stop - start
     while left > 1:
         best = 0
@@ -115,7 +119,7 @@ def _merge_object(start: int, stop: int, weights: Array, means: Array, covars: A
                 covars[leader, a, b] = lower[a, b]
 
 
-@inner
+@in_place
 def _keep_weighted(start: int, stop: int, source: tuple, target: int, out: tuple) -> int:
     """Copy the kernels that have weight to `target` onward, and return where they end."""
     weights, means, covars, extras = source
@@ -143,11 +147,14 @@ def merge(offsets: Array, weights: Array, means: Array, covars: Array, extras: A
     old = weights.copy(), means, covars, extras
     new = np.empty(len(weights)), np.empty(means.shape), np.empty(covars.shape), extras.copy()
     new_offsets = np.zeros(len(offsets), np.int64)
+    indices = np.empty((2, len(weights)), np.int64)
+    matrices = np.empty((3, means.shape[1], means.shape[1]))
     for j in range(len(log_odds)):
         source, start, stop, target = old, offsets[j], offsets[j + 1], new_offsets[j]
         if stop - start > 1 and 1 / (1 + np.exp(-log_odds[j])) >= least:
             source, start, stop = new, target, _keep_weighted(start, stop, old, target, new)
-            _merge_object(start, stop, new[0], new[1], new[2], new[3], threshold)
+            _merge_object(
+                start, stop, new[0], new[1], new[2], new[3], threshold, indices, matrices)
         if stop - start > limit:
             thin(source[0][start:stop], limit, 0.0, uniform)
         new_offsets[j + 1] = _keep_weighted(start, stop, source, target, new)

@@ -60,12 +60,13 @@ class LocatedTrackFeeder(TrackFeeder):
         for time, tracks in self.reader:
             hearings = {track: hearings.get(track) or _Hearing() for track in tracks}
             for track, hearing in hearings.items():
+                states, metadatas, seen = track.states, track.metadatas, last_seen.get(track, time)
                 # The states of the scans in which it was not declared have only now joined it.
-                for state, metadata in zip(reversed(track.states), reversed(track.metadatas)):
-                    if state.timestamp <= last_seen.get(track, time):
+                for state, metadata in zip(reversed(states), reversed(metadatas)):
+                    if state.timestamp <= seen:
                         break
                     metadata['located'] = False
-                track.metadata['located'] = self._judge(track.state, hearing, time)
+                metadatas[-1]['located'] = self._judge(states[-1], hearing, time)
                 last_seen[track] = time
             yield time, tracks
 
