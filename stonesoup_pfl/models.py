@@ -201,6 +201,7 @@ def _steady_step(step: float, num_axes: int) -> np.ndarray:
     """The transition matrix, and the noise of a unit acceleration."""
     both = np.zeros((2, 2 * num_axes, 2 * num_axes))
     for start in range(0, 2 * num_axes, 2):
-        both[:, start:start + 2, start:start + 2] = [
-            [[1, step], [0, 1]], [[step**4 / 4, step**3 / 2], [step**3 / 2, step**2]]]
+        own = slice(start, start + 2)
+        both[0, own, own] = [[1.0, step], [0.0, 1.0]]
+        both[1, own, own] = [[step**4 / 4, step**3 / 2], [step**3 / 2, step**2]]
     return both

@@ -153,3 +153,15 @@ def test_rounding_does_not_depend_on_what_was_compiled_first():
 from stonesoup_pfl.core.jit import compiled_sums
 print(compiled_sums(lambda a, b: a**2 - b)(1 + 2**-30, 1 + 2**-29))
 """) == '0.0\n'
+
+
+def test_a_subclass_may_give_a_property_a_getter():
+    class Cautious(pfl.ExistenceDeleter):
+        @pfl.ExistenceDeleter.threshold.getter
+        def threshold(self):
+            return self._property_threshold / 10
+
+    deleter = pfl.ExistenceDeleter(0.5)
+    deleter.threshold = 0.2
+    assert (Cautious(0.5).threshold, deleter.threshold) == (0.05, 0.2)
+    assert pfl.ExistenceDeleter.threshold.__doc__ == 'The least probability that is kept.'

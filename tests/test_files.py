@@ -8,6 +8,7 @@ from helpers import T0, at
 
 from stonesoup_pfl import TDOAReader
 from stonesoup_pfl.recording.settings import load_settings
+from stonesoup_pfl.recording.table import Table
 
 HEADER = ['time', 'receiver_a', 'receiver_b', 'tdoa']
 ROWS = [(0.0, 'Åsa', 'B', 0.0125), (0.25, 'Åsa', 'C', -0.03), (1.5, 'B', 'C', 0.001),
@@ -213,3 +214,14 @@ def test_a_bad_setting_is_named_in_one_line(tmp_path, text, words):
     with pytest.raises(ValueError, match=f's.yaml.*{words}') as error:
         load_settings(tmp_path / 's.yaml')
     assert '\n' not in str(error.value)
+
+
+@pytest.mark.parametrize('place', [3, 499, 500, 1100])
+def test_lines_are_counted_across_plain_and_odd_rows(tmp_path, place):
+    rows = [f'{number},x' for number in range(1200)]
+    rows[place - 2], rows[place - 1], rows[place] = '# a remark', '7,"two\nlines"', 'seven,x'
+    (tmp_path / 'table.csv').write_text('value,note\n' + '\n'.join(rows))
+    table = Table(tmp_path / 'table.csv', [('value',)])
+    assert len(table) == 1199 and table.lines[-1] == 1202
+    with pytest.raises(ValueError, match=f"line {place + 3}: value 'seven'"):
+        table.numbers('value')

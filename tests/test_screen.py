@@ -169,3 +169,20 @@ def test_sensors_whose_evidence_is_all_in_the_velocity_are_not_screened():
     (track,) = tracker.update_tracker(at(2), {
         Detection(model.function(State([30, 1, 60, -1])), at(2), model) for model in models})[1]
     assert np.abs(track.mean[::2, 0] - [30, 60]).max() < 3
+
+
+@pytest.mark.parametrize('least, budget, forgone', [
+    (1e-4, 0.0, 1), (1e-4, 1e-3, 2), (1e-4, 2e-3, 3), (1e-4, 9.0, 4), (0.1, 0.0, 5)])
+def test_the_faintest_births_are_forgone_within_a_budget_and_never_a_lead(least, budget, forgone):
+    odds = np.array([2e-3, 1e-5, 0.01, 3e-4, 1e-3])
+    assert (screen._are_forgone(odds, least, budget) == (odds.argsort().argsort() < forgone)).all()
+
+
+@pytest.mark.parametrize('seed', range(3))
+def test_an_object_beside_an_array_is_found_by_the_other(seed):
+    scenario = Scenario()
+    place = scenario.sensors()[0].receivers[0] + [40, 30, 60]
+    truth = GroundTruthState(np.column_stack((place, np.zeros(3))).ravel(), T0)
+    (track,) = scenario.tracker().update_tracker(T0, {
+        one for sensor in scenario.sensors(seed) for one in sensor.measure([truth])})[1]
+    assert np.abs(track.mean - truth.state_vector)[::2].max() < 5
