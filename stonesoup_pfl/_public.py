@@ -10,11 +10,14 @@ from .feeder.clicks import ClickClusterFeeder
 from .feeder.clutter import ClutterLearningFeeder
 from .feeder.located import LocatedTrackFeeder
 from .feeder.outliers import ArrivalOutlierFeeder
+from .feeder.site import SiteErrorFeeder
 from .ghosts import GhostResolver
 from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
+from .learner import learn_tracker
 from .mixturereducer import KernelReducer, KernelResampler
 from .models import DiscreteConstantVelocity, RangeMeasurementModel, TDOAMeasurementModel
+from .monitor import Fit, FitMonitor
 from .plotter import plot_belief, plot_recording
 from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, LEDHProposal, UnscentedProposal
@@ -22,6 +25,8 @@ from .reader import TDOAReader
 from .recording.pipeline import RecordingResult, track_recording
 from .sensor import SensorProfile, TDOASensor
 from .smoother import MixtureSmoother
+from .switching import SwitchingTransitionModel
+from .tagged import TagTracker
 from .tracker import MultisensorTracker
 from .types import (
     BernoulliMixtureState,
@@ -46,6 +51,8 @@ __all__ = [
     'DiscreteConstantVelocity',
     'EDHProposal',
     'ExistenceDeleter',
+    'Fit',
+    'FitMonitor',
     'GhostResolver',
     'InvertibleFlowUpdater',
     'KernelReducer',
@@ -67,13 +74,17 @@ __all__ = [
     'RecordingResult',
     'SPADataAssociator',
     'SensorProfile',
+    'SiteErrorFeeder',
     'StateBounds',
+    'SwitchingTransitionModel',
     'TDOAMeasurementModel',
     'TDOAReader',
     'TDOASensor',
+    'TagTracker',
     'UniformBirthDensity',
     'UnscentedProposal',
     'build_tracker',
+    'learn_tracker',
     'plot_belief',
     'plot_recording',
     'precompile',

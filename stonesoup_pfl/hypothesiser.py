@@ -20,6 +20,7 @@ from .batch.calling import Context
 from .batch.candidates import Block, Candidates
 from .batch.evaluation import Evaluation
 from .batch.measurements import Measurements, collect
+from .batch.models import BatchModel
 from .batch.motion import Mover
 from .batch.pairs import Expansion, Posterior, expand
 from .batch.report import ClutterDensity, ProbDetect, Report
@@ -135,26 +136,28 @@ class MixtureHypothesiser(Hypothesiser):
         """The beliefs at `timestamp`, split for the report's models, and their gated pairs."""
         if not report.count or not beliefs.count:
             return mover.to(beliefs, timestamp), Candidates()
-        first, parts, models = min(timestamp, report.first_time), report.parts, report.models
+        first, parts, noises = min(timestamp, report.first_time), report.parts, report.noises
         beliefs = mover.to(beliefs, max(first, beliefs.timestamp or first))
-        known: tuple[int, Expansion] | None = None
+        known: tuple[BatchModel, Expansion] | None = None
         if (limit := self.max_nonlinearity) is not None:
             for number in sorted(set(report.sharpest)):
-                beliefs, expanded = split_nonlinear(beliefs, models[number], limit)
-                known = number, expanded  # a later split outdates it
+                beliefs, expanded = split_nonlinear(beliefs, noises[0][1][number], limit)
+                known = noises[0][1][number], expanded  # a later split outdates it
         moved, blocks = mover.to(beliefs, timestamp), []
-        for number, part in enumerate(parts):
-            means, covars = moved.means, moved.covars
-            if part.timestamp != timestamp:
-                size, (means, covars) = means.shape[1], mover.joint(beliefs, moved, part.timestamp)
-                expanded = expand(
-                    models[number], means[:, size:].copy(), covars[:, size:, size:].copy())
-            else:
-                expanded = (known[1] if known and known[0] == number and moved is beliefs
-                            else expand(models[number], means, covars))
-            block = Block.gated(report, number, means, covars, expanded, moved.weights,
-                                moved.audibility, float(self.prob_gate))
-            blocks.append(block if len(parts) == 1 else block.compact())
+        for share, models in noises:
+            weights = moved.weights if share == 1 else share * moved.weights
+            for number, (part, model) in enumerate(zip(parts, models)):
+                means, covars = moved.means, moved.covars
+                if part.timestamp != timestamp:
+                    size = means.shape[1]
+                    means, covars = mover.joint(beliefs, moved, part.timestamp)
+                    expanded = expand(model, means[:, size:].copy(), covars[:, size:, size:].copy())
+                else:
+                    expanded = (known[1] if known and known[0] is model and moved is beliefs
+                                else expand(model, means, covars))
+                block = Block.gated(report, number, means, covars, expanded, weights,
+                                    moved.audibility, float(self.prob_gate), None, model)
+                blocks.append(block if len(parts) == 1 else block.compact())
         return moved, Candidates(blocks)
 
     def _hypothesise_track(self, track: Track | State, detections: Iterable[Detection],

@@ -72,10 +72,15 @@ class KernelReducer(_Reducer):
         most = int(self.max_kernels)
         least, threshold = ((0.0, np.inf) if most == 1 else
                             (float(self.merge_existence), float(self.merge_threshold)))
-        return Beliefs(*reduction.merge(
-            beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars, beliefs.audibility,
-            beliefs.log_odds, least, threshold, most, _random.uniform(self.seed, beliefs.log_odds),
-        ), beliefs.log_odds, beliefs.labels, beliefs.timestamp, beliefs.angles)
+        modes, audibility = beliefs.modes, beliefs.audibility
+        offsets, weights, means, covars, extras = reduction.merge(
+            beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars,
+            audibility if modes is None else np.hstack((audibility, modes)), beliefs.log_odds,
+            least, threshold, most, _random.uniform(self.seed, beliefs.log_odds))
+        if modes is not None:
+            extras, modes = map(np.ascontiguousarray, np.hsplit(extras, [audibility.shape[1]]))
+        return Beliefs(offsets, weights, means, covars, extras, beliefs.log_odds, beliefs.labels,
+                       beliefs.timestamp, beliefs.angles, modes=modes)
 
 
 class KernelResampler(_Reducer):
@@ -109,7 +114,8 @@ class KernelResampler(_Reducer):
             generator.standard_normal((total, beliefs.means.shape[1])))
         return beliefs._replace(
             offsets=np.arange(0, total + 1, count), weights=np.full(total, 1 / count), means=means,
-            covars=covars, audibility=beliefs.audibility.repeat(copies, 0), parents=None)
+            covars=covars, audibility=beliefs.audibility.repeat(copies, 0), parents=None,
+            modes=None if beliefs.modes is None else beliefs.modes.repeat(copies, 0))
 
     def _unpack(self, beliefs: Beliefs) -> Beliefs:
         count = int(self.num_kernels)

@@ -82,8 +82,13 @@ class TDOAMeasurementModel(_ReceiverModel):
 
     propagation_speed: float = Property(doc='Speed of the signal, :math:`c`.')
 
-    def __init__(self, *args: object, **kwargs: object) -> None:
+    #: A :class:`TDOAReader` names them, so that an error can be traced to a receiver.
+    receiver_names: tuple[str, ...] | None = None
+
+    def __init__(self, *args: object, receiver_names: tuple[str, ...] | None = None,
+                 **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
+        self.receiver_names = receiver_names
         if len(self.mapping) not in (2, 3):
             raise ValueError(f'mapping must have 2 or 3 axes, not {self.mapping}')
         if not self.max_delays.all():

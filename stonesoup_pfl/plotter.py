@@ -4,12 +4,12 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from stonesoup.types.array import StateVectors
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from .core.jit import Array
 from .reader import TDOAReader
+from .recording.times import SECOND
 from .types import as_mixture
 from .writer import by_id
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 12
 MOST_DOTS = 100_000  # of measured delays in one panel
+TIME_UNITS = {'seconds': 1.0, 'minutes': 60.0, 'hours': 3600.0, 'days': 86400.0}
+DELAY_UNITS = {'ns': 1e-9, 'µs': 1e-6, 'ms': 1e-3, 's': 1.0}
 
 
 def plot_belief(state: State, mapping: Sequence[int] = (0, 2), ax: 'Axes | None' = None,
@@ -47,7 +49,7 @@ def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
     """
     from matplotlib.figure import Figure
 
-    start, measured = reader._rows.stamp(0), reader._rows.series(MOST_PANELS, reader)
+    start, measured = reader._rows.stamp(0), reader._rows.series(MOST_PANELS)
     axes, rows = reader.num_axes, max((len(measured) + 1) // 2, 1)
     figure = Figure(figsize=(19, 11), layout='constrained')
     left, right = np.ravel(figure.subfigures(1, 2, width_ratios=(1, 2)))  # type: ignore[arg-type]
@@ -55,26 +57,34 @@ def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
     panels = right.subplots(rows, 2, sharex=True, squeeze=False).T.ravel()
     for panel in panels[len(measured):]:
         panel.set_visible(False)
+    unit, seconds_in = _unit(reader.num_scans * reader.scan_interval, TIME_UNITS)
+    delay_unit, delay_size = _unit(max([np.nanmax(np.abs(own.delays), initial=0)
+                                        for own in measured], default=1), DELAY_UNITS)
     for panel, (name, _, seconds, delays) in zip(panels, measured):
         step = len(seconds) // MOST_DOTS + 1
-        panel.plot(seconds[::step] / 60, delays[::step] * 1e3, '.', color='0.6', ms=2, mew=0,
-                   rasterized=True)
-        panel.set_ylabel(f'{name} (ms)', parse_math=False)
+        panel.plot(seconds[::step] / seconds_in, delays[::step] / delay_size, '.', color='0.6',
+                   ms=2 if len(seconds) > 500 else 5, mew=0, rasterized=True)
+        panel.set_ylabel(f'{name} ({delay_unit})', parse_math=False)
     right.suptitle('Measured delays (grey), and those that the tracks predict')
-    right.supxlabel(f'minutes after {start:%Y-%m-%d %H:%M:%S}', fontsize='medium')
+    right.supxlabel(f'{unit} after {start:%Y-%m-%d %H:%M:%S}', fontsize='medium')
 
     ordered = by_id(tracks)
     for number, track in enumerate(ordered):
-        minutes, means, located = _series(track, start, reader.scan_interval)
-        colour, fixed = f'C{number % 10}', np.where(located, means, np.nan)
+        seconds, means, located = _series(track, start, reader.scan_interval)
+        colour, fixed, times = f'C{number % 10}', np.where(located, means, np.nan), (
+            seconds / seconds_in)
         plan.plot(fixed[0], fixed[2], '.-', color=colour, ms=2,
                   label=f'{track.id}' + ('' if located.any() else ' (direction only)'))
         for axis, panel in enumerate(over_time):
-            panel.plot(minutes, means[2 * axis], ':', color=colour, lw=0.8)
-            panel.plot(minutes, fixed[2 * axis], color=colour)
-        for panel, (_, model, _, _) in zip(panels, measured):
-            predicted = np.asarray(model.function(State(StateVectors(means))))[0]
-            panel.plot(minutes, predicted * 1e3, color=colour, lw=1)
+            panel.plot(times, means[2 * axis], ':', color=colour, lw=0.8)
+            panel.plot(times, fixed[2 * axis], color=colour)
+        for panel, series in zip(panels, measured):
+            first, second = np.linalg.norm(means[::2].T - reader._rows.places(
+                series.ends, np.nan_to_num(seconds) * SECOND), axis=2)
+            panel.plot(times, (first - second) / reader.propagation_speed / delay_size,
+                       color=colour, lw=1)
+    for _, course in reader._rows.courses.values():
+        plan.plot(*course.T[:2], color='0.5', lw=0.5)
     plan.plot(*np.array(list(reader.receivers.values())).T[:2], 'k^', label='receivers')
     plan.set(xlabel='x (m)', ylabel='y (m)', title='Located paths, from above')
     plan.set_aspect('equal', adjustable='datalim')
@@ -84,16 +94,21 @@ def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
     for name, panel in zip('xyz', over_time):
         panel.set_ylabel(f'{name} (m)')
         panel.ticklabel_format(useOffset=False, style='plain')
-    over_time[-1].set_xlabel('minutes (dotted: range not known)')
+    over_time[-1].set_xlabel(f'{unit} (dotted: range not known)')
     return figure
+
+
+def _unit(size: float, units: dict[str, float]) -> tuple[str, float]:
+    """The largest of the rising units of which the size is at least three."""
+    return [own for place, own in enumerate(units.items()) if not place or size >= 3 * own[1]][-1]
 
 
 def _series(track: Track, start: datetime.datetime,
             scan_interval: float) -> tuple[Array, Array, Array]:
-    """Minutes, means (n, T) and located flags, with NaN to break the line at each gap."""
+    """Seconds, means (n, T) and located flags, with NaN to break the line at each gap."""
     seconds = np.array([(state.timestamp - start).total_seconds() for state in track])
     means = np.hstack([np.asarray(state.mean, dtype=float) for state in track])
     located = np.array([metadata.get('located', True) for metadata in track.metadatas])
     gaps = np.flatnonzero(np.diff(seconds) > 1.5 * scan_interval) + 1
-    return (np.insert(seconds, gaps, np.nan) / 60, np.insert(means, gaps, np.nan, axis=1),
+    return (np.insert(seconds, gaps, np.nan), np.insert(means, gaps, np.nan, axis=1),
             np.insert(located, gaps, False))

@@ -11,9 +11,11 @@ from stonesoup.types.state import State
 
 from . import _checks
 from ._property import Property
+from .batch import modes
 from .batch.beliefs import Beliefs
 from .batch.motion import NO_TIME, Step, check_transition_model, elapsed
 from .core.jit import Array
+from .switching import SwitchingTransitionModel
 from .types import BernoulliMixtureState, MixtureStatePrediction, as_mixture
 
 
@@ -21,6 +23,9 @@ class MixturePredictor(Predictor):
     r"""Predicts every kernel: exactly for a linear model, and by sampling for any other.
 
     .. math:: m \to F m, \qquad P \to F P F^T + Q, \qquad r \to p_s r
+
+    For manoeuvres, give it several models as a :class:`SwitchingTransitionModel`. Each kernel then
+    becomes one for each model.
 
     It returns a mixture for any prior. The prediction does not link back to that prior, so a long
     track is not one chain of references.
@@ -74,9 +79,9 @@ class MixturePredictor(Predictor):
         state = self._predict_beliefs(beliefs, timestamp, keywords).state(0, BernoulliMixtureState)
         existence = ({'existence_probability': state.existence_probability}
                      if isinstance(prior, BernoulliMixtureState) else {})
-        return Prediction.from_state(
+        return state._pass_modes(Prediction.from_state(
             prior, state.means, state.covars, weights=state.weights, timestamp=state.timestamp,
-            transition_model=self.transition_model, prior=None, **existence)
+            transition_model=self.transition_model, prior=None, **existence))
 
     def _predict_beliefs(self, beliefs: Beliefs, timestamp: datetime.datetime | None,
                          keywords: dict[str, object]) -> Beliefs:
@@ -85,6 +90,8 @@ class MixturePredictor(Predictor):
         step = elapsed(beliefs.timestamp, timestamp)
         if not step or not beliefs.count:
             return beliefs._replace(timestamp=timestamp)
+        if isinstance(self.transition_model, SwitchingTransitionModel):
+            beliefs = modes.switched(beliefs, self.transition_model, step)
         return Step(self, step, keywords).apply(beliefs)._replace(
             timestamp=timestamp, log_odds=self._survive(beliefs.log_odds, step))
 

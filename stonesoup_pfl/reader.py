@@ -1,7 +1,7 @@
 """Read a file of delays or of arrival times, as scans of detections."""
 import datetime
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from stonesoup.base import Property
@@ -11,12 +11,10 @@ from stonesoup.reader.base import DetectionReader
 from . import _checks
 from .batch.scan import Scan
 from .core.jit import Array
-from .recording import InputError
 from .recording.arrivals import Arrivals
 from .recording.delays import Delays
-from .recording.receivers import Receivers
 from .recording.rows import Loading, Rows
-from .recording.table import Table
+from .recording.source import Source
 from .saved import old_names
 from .saved import readers as saved
 from .sensor import SensorProfile
@@ -25,11 +23,12 @@ old_names.serve(__name__)
 
 #: A file that has the columns of several is read as the first.
 FORMATS: tuple[type[Rows], ...] = (Delays, Arrivals)
+LAYOUTS = [kind.COLUMNS for kind in FORMATS]
 MAX_DETECTIONS = 500
 
 
 class TDOAReader(DetectionReader):
-    """Reads delays (``time,receiver_a,receiver_b,tdoa``) or arrivals (``ping,receiver,time``).
+    """Reads delays (``time,receiver_a,receiver_b,tdoa``) or arrivals (``[ping,]receiver,time``).
 
     Scan k is stamped ``t0 + k * scan_interval``, where ``t0`` is the file's earliest time, and
     takes the rows nearest to it. Scans without rows are yielded too. Times are in UTC, without a
@@ -37,12 +36,15 @@ class TDOAReader(DetectionReader):
 
     Of delays, each pair of receivers in the file is a sensor. Of arrivals, each ping is one
     detection, whose delays are correlated, and whose model allows for its time within the scan.
+    A ``tag`` column becomes ``metadata['tag']``.
 
     The whole file is read and checked at once. A fault raises a ``ValueError`` that names it.
     """
 
     path: Path = Property(doc='The measurements.')
-    receivers_path: Path = Property(doc='The receivers: ``receiver,x,y[,z][,array]`` in metres.')
+    receivers_path: Path = Property(
+        doc='The receivers: ``receiver,x,y[,z]`` in metres, or ``receiver,latitude,longitude'
+            '[,depth]``. They may have an ``array``, and several rows, each with a ``time``.')
     scan_interval: float = Property(doc='Seconds from one scan to the next.')
     propagation_speed: float = Property(doc='Speed of the signal.')
     noise_std: float = Property(doc='Error of one delay, or of one arrival time, in seconds.')
@@ -59,8 +61,16 @@ class TDOAReader(DetectionReader):
         default=None, doc='Zone of the times that name none, such as UTC.')
     start_time: datetime.datetime | None = Property(
         default=None, doc='What times in seconds count from. 1970-01-01 by default.')
+    corrections: Mapping[str, float] | None = Property(
+        default=None,
+        doc="Under ``'NAME clock'``, the seconds by which a receiver's clock is ahead. "
+            "Under ``'NAME x'`` and so on, the metres to add to its position.")
 
-    def __init__(self, *args: object, **kwargs: object) -> None:
+    _property_corrections = None  # for a pickle from before it was added
+    #: The latitude and longitude of the axes' origin, if the receivers were given in degrees.
+    origin: tuple[float, float] | None = None
+
+    def __init__(self, *args: object, source: Source | None = None, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         for name in ('scan_interval', 'propagation_speed', 'noise_std'):
             _checks.positive(name, getattr(self, name))
@@ -68,22 +78,21 @@ class TDOAReader(DetectionReader):
         _checks.choice('date_order', self.date_order, (None, 'day_first', 'month_first'))
         if not 1e-6 <= self.scan_interval <= 1e9:
             raise ValueError(f'scan_interval must be from 1e-6 to 1e9, not {self.scan_interval}')
-        receivers = Receivers(self.receivers_path, self.encoding, self.decimal_mark)
-        table = Table(self.path, [kind.COLUMNS for kind in FORMATS], (), self.encoding,
-                      self.decimal_mark)
-        if not len(table):
-            raise InputError(f'{self.path}: there are no rows under the header')
-        file = Loading(table, receivers, self)
-        self._rows = next(kind for kind in FORMATS if kind.COLUMNS == (*table.columns,)).load(file)
+        source = source or Source.parse(
+            LAYOUTS, self.path, self.receivers_path, self.encoding, self.decimal_mark,
+            self.date_order, self.time_zone, self.start_time)
+        file = Loading(source, self)
+        self._rows = FORMATS[LAYOUTS.index(source.table.layout)].load(file)
         self._skip = False
         #: Whether the file holds arrival times.
         self.has_pings = isinstance(self._rows, Arrivals)
         #: How many scans the file spans.
         self.num_scans = file.num_scans
         #: How many rows the file has.
-        self.rows_read = len(table)
+        self.rows_read = len(source.table)
         #: How many of them were skipped, for each reason.
         self.rows_rejected: Counter[str] = file.rejected
+        self.origin = source.receivers.origin
 
     def __getstate__(self) -> dict[str, object]:
         return saved.save(self.__dict__)
@@ -93,8 +102,13 @@ class TDOAReader(DetectionReader):
 
     @property
     def receivers(self) -> dict[str, Array]:
-        """Each receiver's position."""
+        """Each receiver's position. That of a moving one is its earliest."""
         return dict(self._rows.receivers)
+
+    @property
+    def tags(self) -> list[str]:
+        """The names in the file's ``tag`` column, in order."""
+        return sorted(set(getattr(self._rows, 'tags', None) or ()))
 
     @property
     def num_axes(self) -> int:

@@ -52,8 +52,18 @@ class SensorProfile(Base):
         doc="For a sensor that reports objects one at a time, as AIS does: the mean time between "
             "one object's reports. `prob_detect` is then the share of them that arrives, and the "
             'clutter density is for this interval. A silence counts by its length.')
+    noise_scale: float = Property(
+        default=1.0,
+        doc="A factor on the standard deviation of each detection's noise: for a model "
+            'that understates it, or for sensors that share an error.')
+    tail_prob: float = Property(
+        default=0.0, doc="For heavy tails: the share of an object's detections whose noise is "
+                         '`tail_scale` times as large. A track weighs each detection both ways.')
+    tail_scale: float = Property(default=5.0, doc='A factor on the standard deviation.')
 
-    _property_report_interval = None  # for pickles of version 1
+    # For pickles of version 1.
+    _property_report_interval, _property_noise_scale = None, 1.0
+    _property_tail_prob, _property_tail_scale = 0.0, 5.0
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -72,6 +82,21 @@ class SensorProfile(Base):
                                 f'since {error}') from None
         check_detection_figures(self.prob_detect, self.clutter_spatial_density)
         _checks.interval('report_interval', self.report_interval)
+        _checks.positive('noise_scale', self.noise_scale)
+        _checks.probability('tail_prob', self.tail_prob)
+        _checks.positive('tail_scale', self.tail_scale)
+
+    @property
+    def _overall_scale(self) -> float:
+        """Of the one Gaussian that has the noise's variance."""
+        return self.noise_scale * (1 + self.tail_prob * (self.tail_scale**2 - 1))**0.5
+
+    @property
+    def _noises(self) -> list[tuple[float, float]]:
+        """The share and the scale of each Gaussian, if there are several."""
+        if not 0 < (wide := self.tail_prob) < 1:
+            return []
+        return [(1 - wide, self.noise_scale), (wide, self.noise_scale * self.tail_scale)]
 
     @property
     def measurement_model(self) -> MeasurementModel | None:
@@ -170,10 +195,14 @@ class TDOASensor(Sensor):
 
 
 class UniformDelayClutter(Base):
-    """The density of false pings, whose delays are independent and uniform."""
+    """The density of false detections, whose delays are independent and uniform."""
 
     rate: float = Property(doc='Mean number in a scan.')
 
     def __call__(self, detection: Detection) -> float:
-        log_volume = np.log(2 * detection.measurement_model.max_delays).sum()
+        return self.for_model(detection.measurement_model)
+
+    def for_model(self, model: TDOAMeasurementModel) -> float:
+        """It is the same for all of a model's detections, so a tracker need not build them."""
+        log_volume = np.log(2 * model.max_delays).sum()
         return self.rate * float(np.exp(np.clip(-log_volume, -600, 600)))

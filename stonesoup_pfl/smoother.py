@@ -11,6 +11,8 @@ from . import _angles
 from .batch.motion import check_transition_model, elapsed
 from .bounds import StateBounds
 from .core.jit import Array
+from .switching import SwitchingTransitionModel
+from .types import as_mixture
 
 
 class MixtureSmoother(Smoother):
@@ -18,7 +20,9 @@ class MixtureSmoother(Smoother):
 
     .. math:: G = P_k F^T (F P_k F^T + Q)^{-1}, \qquad m^s_k = m_k + G (m^s_{k+1} - F m_k)
 
-    It needs no stored predictions, and takes uneven steps. A nonlinear model is linearised.
+    It needs no stored predictions, and takes uneven steps. A nonlinear model is linearised. Under
+    a :class:`SwitchingTransitionModel`, each step has the mean of the models that the filter found
+    it to follow.
     """
 
     bounds: StateBounds | None = Property(
@@ -37,9 +41,11 @@ class MixtureSmoother(Smoother):
             while not isinstance(states[-1], Update):
                 states.pop()
         smoothed: list[State] = []
-        for state in reversed(states):
+        for state, later in zip(reversed(states), [None, *reversed(states)]):
             mean, covar = np.array(state.mean, dtype=float), np.array(state.covar, dtype=float)
             if smoothed:
+                if isinstance(self.transition_model, SwitchingTransitionModel):
+                    kwargs['chances'] = as_mixture(later)._mode_chances()
                 mean, covar = self._step_back(mean, covar, state, smoothed[-1], **kwargs)
             smoothed.append(_with_moments(state, mean, covar))
         if self.bounds is not None:

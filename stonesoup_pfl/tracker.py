@@ -182,6 +182,8 @@ class MultisensorTracker(Tracker):
     def _correct(self, beliefs: Beliefs, scan: ScanInProgress, leads: Leads,
                  mover: Mover) -> Outcome:
         """What needs the whole scan: a second look at births, ghosts, and then the bounds."""
+        if beliefs.modes is not None and not scan.reports:  # each prediction adds kernels
+            beliefs = self.reducer._unpack(self.reducer.reduce(beliefs))
         hits, watch, updated = scan.hits, None, beliefs
         if self.initiator is not None and scan.reviewed:
             beliefs, hits = self.initiator._review(

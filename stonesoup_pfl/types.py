@@ -54,6 +54,8 @@ class MixtureState(_Untimed):
         default=None, doc='Kernel weights, which are normalised. Equal by default.')
     timestamp: datetime.datetime | None = Property(default=None, doc='Time of the state.')
 
+    _modes: Array | None = None  # as in `Beliefs`
+
     def __init__(self, *args: object, check: bool = True, **kwargs: object) -> None:
         super(State, self).__init__(*args, **kwargs)  # State would take the means for its vector
         if check:
@@ -66,6 +68,19 @@ class MixtureState(_Untimed):
         state.__dict__ = {field._property_name: properties.get(name, field.default)
                           for name, field in cls._properties.items()}
         return state
+
+    def _pass_modes(self, other: Mixture) -> Mixture:
+        """To a state that has these same kernels."""
+        if self._modes is not None:
+            other._modes = self._modes
+        return other
+
+    def _mode_chances(self) -> Array | None:
+        """For the whole mixture, if they are known."""
+        if self._modes is None or len(self._modes) != len(self.weights):
+            return None
+        chances = np.einsum('k,km->m', self.weights, self._modes)
+        return None if np.isnan(chances).any() else chances
 
     def _standardise(self) -> None:
         means = np.array(self.means, dtype=float)

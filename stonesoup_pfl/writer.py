@@ -1,7 +1,9 @@
 """Write tracks as CSV."""
 import datetime
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,11 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 from stonesoup.writer.base import TrackWriter
 
+from .recording.degrees import to_degrees
 from .recording.output import PartialFile, replacing, text_cell
+
+SITE_COVAR = 'site_covar'
+WHOLE_SECONDS = re.compile(rb'^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?=[-+,])', re.MULTILINE)
 
 
 def by_id(tracks: Iterable[Track]) -> list[Track]:
@@ -21,9 +27,11 @@ class CSVTrackWriter(TrackWriter):
     """Writes ``time,track,x,y[,z],vx,vy[,vz],std_x,std_y[,std_z],existence,located``.
 
     There is one row for each declared track and scan. ``located`` is 1 or 0, from
-    :class:`LocatedTrackFeeder`, and is empty without it. Rows go to ``NAME.partial.csv``, which
-    takes the place of `path` only at the end. So an interruption or a full disk keeps the finished
-    scans, and leaves an earlier output as it was.
+    :class:`LocatedTrackFeeder`, and is empty without it. The ``std_`` columns include any
+    ``metadata['site_covar']``. If any time has a fraction of a second, all are written with one.
+
+    Rows go to ``NAME.partial.csv``, which takes the place of `path` only at the end. So an
+    interruption or a full disk keeps the finished scans, and leaves an earlier output as it was.
     """
 
     tracker: Iterable[tuple[datetime.datetime, Iterable[Track]]] = Property(
@@ -32,29 +40,48 @@ class CSVTrackWriter(TrackWriter):
     mapping: Sequence[int] = Property(default=(0, 2, 4), doc='Where the state holds the position.')
     velocity_mapping: Sequence[int] | None = Property(
         default=None, doc='Where it holds the velocity. By default, after each position.')
+    origin: tuple[float, float] | None = Property(
+        default=None, doc='The latitude and longitude from which the axes run east, north and up. '
+                          'It adds the columns ``latitude,longitude``.')
+    metadata_columns: Sequence[str] = Property(
+        default=(), doc="Keys of the tracks' metadata to write as last columns, such as ``tag``.")
+    fractions: bool | None = Property(
+        default=None, doc='Whether times will have fractions of a second, if that is known. A '
+                          'pipe cannot be rewritten, so it gets them unless this is ``False``.')
 
+    # For a pickle from before they were added.
+    _property_origin, _property_metadata_columns, _property_fractions = None, (), None
     #: Where the finished scans are, while writing and after a failure.
     partial_path: Path | None = None
 
     def _header(self) -> str:
         axes = 'xyz'[:len(self.mapping)]
-        return ','.join(['time', 'track', *axes, *(f'v{axis}' for axis in axes),
-                         *(f'std_{axis}' for axis in axes), 'existence', 'located']) + '\n'
+        return ','.join([
+            'time', 'track', *axes, *(f'v{axis}' for axis in axes),
+            *(f'std_{axis}' for axis in axes), 'existence', 'located',
+            *(('latitude', 'longitude') if self.origin else ()),
+            *map(text_cell, self.metadata_columns)]) + '\n'
 
-    def _row(self, time: datetime.datetime, track_id: object, state: State,
+    def _row(self, time: str, track_id: object, state: State,
              metadata: Mapping[str, object]) -> str:
-        mean = np.asarray(state.mean, dtype=float).ravel().tolist()
-        variances = np.asarray(state.covar, dtype=float).diagonal().tolist()
-        rates = self.velocity_mapping or [axis + 1 for axis in self.mapping]
+        mean, covar = np.asarray(state.mean, dtype=float).ravel().tolist(), state.covar
+        if SITE_COVAR in metadata:
+            covar = covar + metadata[SITE_COVAR]
+        variances, mapping = np.asarray(covar, dtype=float).diagonal().tolist(), self.mapping
         if not math.isfinite(sum(mean) + sum(variances)):
             raise ValueError(f'track {track_id} is not finite at {time}')
-        return ','.join([
-            time.isoformat(), text_cell(str(track_id)),
-            *[f'{mean[axis]:.11g}' for axis in self.mapping],
-            *[f'{mean[axis]:.6g}' for axis in rates],
-            *[f'{max(variances[axis], 0)**0.5:.4g}' for axis in self.mapping],
-            f'{getattr(state, "existence_probability", 1):.6g}',
-            str(int(bool(metadata['located']))) if 'located' in metadata else '']) + '\n'
+        place = [mean[axis] for axis in mapping]
+        cells = [time, text_cell(str(track_id)), *[f'{value:.11g}' for value in place],
+                 *[f'{mean[axis]:.6g}' for axis in self.velocity_mapping or [
+                     axis + 1 for axis in mapping]],
+                 *[f'{max(variances[axis], 0)**0.5:.4g}' for axis in mapping],
+                 f'{getattr(state, "existence_probability", 1):.6g}',
+                 str(int(bool(metadata['located']))) if 'located' in metadata else '']
+        if self.origin:
+            cells += [f'{angle:.9f}' for angle in to_degrees(place, self.origin)]
+        for key in self.metadata_columns:
+            cells.append(text_cell(str(metadata.get(key, ''))))
+        return ','.join(cells) + '\n'
 
     def write(self, revise: Callable[[], Iterable[Track]] | None = None) -> None:
         """Run the tracker, and write each scan as it comes.
@@ -65,11 +92,16 @@ class CSVTrackWriter(TrackWriter):
         file = PartialFile(self.path)
         self.partial_path = None if file.direct else file.path
         stream = revise is None or not file.direct
+        fractions = file.direct if self.fractions is None else self.fractions
         try:
             file.write(self._header() if stream else '')
             for time, tracks in self.tracker:
                 if tracks and stream:
-                    file.write(''.join([self._row(time, track.id, track.state, track.metadata)
+                    if time.microsecond and not fractions:
+                        fractions = True
+                        file.revise(partial(WHOLE_SECONDS.sub, rb'\1.000000'))
+                    stamp = _stamp(time, fractions)
+                    file.write(''.join([self._row(stamp, track.id, track.state, track.metadata)
                                         for track in by_id(tracks)]))
             if revise is None:
                 file.finish()
@@ -84,7 +116,14 @@ class CSVTrackWriter(TrackWriter):
         rows = [(state.timestamp, track.id, state, metadata) for track in by_id(tracks)
                 for state, metadata in zip(track.states, track.metadatas)]
         rows.sort(key=lambda row: row[0])
+        fractions = bool(self.fractions) or any(time.microsecond for time, *_ in rows)
         with replacing(self.path) as file:
             file.write(self._header())
             for start in range(0, len(rows), 10_000):
-                file.write(''.join([self._row(*row) for row in rows[start:start + 10_000]]))
+                file.write(''.join([
+                    self._row(_stamp(time, fractions), name, state, metadata)
+                    for time, name, state, metadata in rows[start:start + 10_000]]))
+
+
+def _stamp(time: datetime.datetime, fractions: bool) -> str:
+    return time.isoformat(timespec='microseconds' if fractions else 'seconds')

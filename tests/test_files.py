@@ -138,7 +138,7 @@ def test_a_few_bad_values_are_skipped_and_counted(read):
     (table(lambda time: str(45356.5 + time.second / 86400)), RECEIVERS, 'looks like days'),
     (table(rows=[(t, a, b, z * 1e6) for t, a, b, z in ROWS]), RECEIVERS, 'check the units'),
     (table(), 'receiver,x,y\nÅsa,10.7,59.9\nB,10.701,59.9\nC,10.7,59.91\n', 'look like degrees'),
-    (table(), 'receiver,lat,lon\nB,1,2\n', 'not degrees'),
+    (table(), 'receiver,lat,lon\nB,1,2\nC,91,2', "line 3: latitude '91'.*decimal degrees"),
     (table(), RECEIVERS + 'B,5,5\n', "line 5: receiver 'B' is listed twice"),
     (table(), RECEIVERS.replace('100.25', ''), "line 3: x '' is not a coordinate"),
     (table(), RECEIVERS.replace('100.25', '0.5'), 'same place'),

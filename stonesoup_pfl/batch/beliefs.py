@@ -43,6 +43,8 @@ class Beliefs(NamedTuple):
     scan_noise_scale: float | None = None  # asks a predictor for a move inside a scan: see `Mover`
     #: (K): each kernel's prior kernel, or -1. From an update that is to pool, until reduction.
     parents: Array | None = None
+    #: (K, M): the chance that each kernel followed each model of a switching one. NaN if unknown.
+    modes: Array | None = None
 
     @classmethod
     def of_one(cls, weights: Array, means: Array, covars: Array, angles: Angles = ()) -> 'Beliefs':
@@ -54,12 +56,14 @@ class Beliefs(NamedTuple):
     def from_state(cls, state: State, label: int = 0) -> 'Beliefs':
         state = as_mixture(state)
         weights, means, covars = state._kernels()
+        modes = state._modes
+        modes = modes[weights > 0] if modes is not None and len(modes) == len(weights) else None
         if not weights.all():
             weights, means, covars = (array[weights > 0] for array in (weights, means, covars))
         existence = float(getattr(state, 'existence_probability', 1.0))
         return cls.of_one(weights, means, covars, _angles.angles_of(state.means))._replace(
             log_odds=np.array([logit(existence)]), labels=np.array([label]),
-            timestamp=state.timestamp)
+            timestamp=state.timestamp, modes=modes)
 
     @classmethod
     def empty(cls, timestamp: datetime.datetime | None = None, angles: Angles = ()) -> 'Beliefs':
@@ -86,6 +90,11 @@ class Beliefs(NamedTuple):
             arrays['parents'] = np.concatenate([
                 np.full(len(part.weights), -1) if part.parents is None else part.parents
                 for part in filled])
+        if width := max([part.modes.shape[1] for part in filled if part.modes is not None],
+                        default=0):
+            arrays['modes'] = np.concatenate([
+                np.full((len(part.weights), width), np.nan) if part.modes is None else part.modes
+                for part in filled])
         return cls(np.concatenate(offsets), timestamp=filled[0].timestamp, angles=angles,
                    scan_noise_scale=None, **arrays)
 
@@ -111,12 +120,16 @@ class Beliefs(NamedTuple):
 
     def pooled(self) -> 'Beliefs':
         """With one kernel for each object, which has its moments."""
-        count, audibility = self.count, self.audibility[:self.count]
-        if audibility.size:
-            audibility = np.minimum(
-                np.add.reduceat(self.weights[:, None] * self.audibility, self.offsets[:-1]), 1)
-        return Beliefs(np.arange(count + 1), np.ones(count), *self.moments(), audibility,
-                       self.log_odds, self.labels, self.timestamp, self.angles)
+        count = self.count
+        return Beliefs(
+            np.arange(count + 1), np.ones(count), *self.moments(), self._averaged(self.audibility),
+            self.log_odds, self.labels, self.timestamp, self.angles,
+            modes=None if self.modes is None else self._averaged(self.modes))
+
+    def _averaged(self, chances: Array) -> Array:
+        if not chances.size:
+            return chances[:self.count]
+        return np.minimum(np.add.reduceat(self.weights[:, None] * chances, self.offsets[:-1]), 1)
 
     def first_kernel(self, label: int) -> int:
         """Where the kernels of the objects from this label onward begin."""
@@ -134,7 +147,8 @@ class Beliefs(NamedTuple):
         return Beliefs(offsets, weights, take_rows(self.means, parents),
                        take_rows(self.covars, parents), take_rows(self.audibility, parents),
                        self.log_odds, self.labels, self.timestamp, self.angles,
-                       parents=None if self.parents is None else self.parents[parents])
+                       parents=None if self.parents is None else self.parents[parents],
+                       modes=None if self.modes is None else self.modes[parents])
 
     def select(self, kept: Array) -> 'Beliefs':
         """The objects for which `kept` (J) is true."""
@@ -164,13 +178,17 @@ class Beliefs(NamedTuple):
     def state(self, index: int, kind: type[Mixture], **properties: object) -> Mixture:
         """One object as a Stone Soup state, which owns its arrays."""
         own = slice(self.offsets[index], self.offsets[index + 1])
-        return kind._from_valid({
+        state = kind._from_valid({
             'means': _angles.typed(self.means[own].copy().T, self.angles).view(StateVectors),
             'covars': None if self.are_particles else self.covars[own].copy().transpose(1, 2, 0),
             'weights': self.weights[own].copy(), 'timestamp': self.timestamp,
             'existence_probability': float(expit(self.log_odds[index])), **properties})
+        if self.modes is not None:
+            state._modes = self.modes[own].copy()
+        return state
 
     def like(self, state: State) -> MixtureState:
         """The state as a mixture, with the kernels of the one object here in place of its own."""
         own = self.state(0, MixtureState)
-        return State.from_state(as_mixture(state), own.means, own.covars, weights=own.weights)
+        return own._pass_modes(
+            State.from_state(as_mixture(state), own.means, own.covars, weights=own.weights))

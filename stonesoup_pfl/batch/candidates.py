@@ -8,6 +8,7 @@ from scipy.special import chdtri
 
 from ..core.jit import Array
 from .beliefs import Beliefs, take_rows
+from .models import BatchModel
 from .pairs import Expansion, Pairs, Posterior, gate
 from .report import Report
 
@@ -35,10 +36,12 @@ class Block(NamedTuple):
     @classmethod
     def gated(cls, report: Report, part: int, means: Array, covars: Array, expanded: Expansion,
               weights: Array, audibility: Array, prob_gate: float,
-              birth_rates: Array | float | None = None) -> 'Block':
+              birth_rates: Array | float | None = None,
+              model: BatchModel | None = None) -> 'Block':
         """Gate one part against kernels of these weights and this audibility (K or 1, G).
 
-        With `birth_rates`, the kernels are tiles of the birth density.
+        With `birth_rates`, the kernels are tiles of the birth density. `model` is that of the
+        expansion, if it is not the report's.
         """
         new, rates = birth_rates is not None, 1.0 if birth_rates is None else birth_rates
         values, first = report.parts[part].values, report.starts[part]
@@ -48,8 +51,8 @@ class Block(NamedTuple):
         if not isinstance(scale, float):
             weights, scale = weights * scale, 1.0
         pairs, log_evidence, log_priors = gate(
-            report.models[part], expanded, values, gate_threshold(prob_gate, len(values)), weights,
-            scale, report.log_clutter[first:] if first else report.log_clutter)
+            model or report.models[part], expanded, values, gate_threshold(prob_gate, len(values)),
+            weights, scale, report.log_clutter[first:] if first else report.log_clutter)
         block = cls(pairs, means, covars, pairs.kernels, first, log_priors, log_evidence)
         if report.prob_uniform is not None or not len(pairs.kernels):
             return block

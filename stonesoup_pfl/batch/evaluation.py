@@ -92,4 +92,5 @@ class Association(NamedTuple):
                 origins < 0, np.take(found.quiet, parents), 1.0)
         return Beliefs(offsets, weights, means, covars, audibility, log_odds, prior.labels,
                        prior.timestamp, prior.angles,
-                       parents=parents if with_parents and found.report.count else None).gathered()
+                       parents=parents if with_parents and found.report.count else None,
+                       modes=None if prior.modes is None else prior.modes[parents]).gathered()

@@ -38,7 +38,7 @@ def fingerprint(value: object, ignore: tuple[str, ...] = ()) -> Hashable:
 def whole_fingerprint(model: object) -> Hashable:
     """With what else the instance holds, since a user's model may keep more than properties."""
     others = [(name, value) for name, value in vars(model).items() if not name.startswith(
-        ('_property_', 'random_state', 'rotation_matrix'))]
+        ('_property_', 'random_state', 'rotation_matrix', 'receiver_names'))]
     return (fingerprint(model), fingerprint(others),
             *map(whole_fingerprint, getattr(model, 'model_list', ())))
 

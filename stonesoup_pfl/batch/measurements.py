@@ -41,6 +41,7 @@ class Measurements:
     detections: list[Detection] | None = None  # None until they are needed
     angles: Angles = ()
     source: int = 0  # tells apart upstream trackers that feed one sensor
+    tag: str | None = None  # names the object that made them all
 
     @classmethod
     def of(cls, detections: list[Detection], model: MeasurementModel,
@@ -81,9 +82,12 @@ class Measurements:
         """That of one detection, without building it."""
         if self.detections is not None:
             return self.detections[index].metadata
-        if self.learnt_clutter is None:
-            return {'sensor': self.sensor}
-        return {'sensor': self.sensor, LEARNT: float(self.learnt_clutter[index])}
+        metadata: dict[str, object] = {'sensor': self.sensor}
+        if self.learnt_clutter is not None:
+            metadata[LEARNT] = float(self.learnt_clutter[index])
+        if self.tag is not None:
+            metadata['tag'] = self.tag
+        return metadata
 
     def members(self) -> list[Detection]:
         if self.detections is None:
@@ -99,6 +103,7 @@ class Measurements:
         return self.detections is None or all(
             one.measurement_model is self.model and one.timestamp == self.timestamp
             and one.metadata.get('sensor') == self.sensor
+            and (self.tag is None or one.metadata.get('tag') == self.tag)
             and one.metadata.get(LEARNT, 0) == density
             and np.asarray(one.state_vector, dtype=float).ravel().tolist() == value
             for one, value, density in zip(self.detections, self.values.T.tolist(), learnt))

@@ -7,6 +7,7 @@ A batch model is a snapshot. It is kept only for classes whose properties say al
 under those properties' values. Any other model is read afresh each time that it is used.
 """
 import copy
+import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
@@ -127,6 +128,13 @@ class BatchModel:
         if (joined := _angles.union(self.angles, angles)) != self.angles:
             self.angles, self.periodic = joined, self.periodic.copy()
             self.periodic[_angles.wrapping(joined)] = True
+
+    def scaled(self, factor: float) -> 'BatchModel':
+        """Multiply the noise's standard deviation, in place."""
+        if factor != 1:
+            self.noise_factor, self.whitener = self.noise_factor * factor, self.whitener / factor
+            self.log_scale -= len(self.whitener) * math.log(factor)
+        return self
 
     def with_angles(self, angles: Angles) -> 'BatchModel':
         """The model for detections whose own types mark these rows as angles."""
@@ -379,13 +387,14 @@ def _slot(key: Hashable) -> list[BatchModel]:
     return []
 
 
-def batch_model(model: MeasurementModel, context: Context = NO_CONTEXT) -> BatchModel:
+def batch_model(model: MeasurementModel, context: Context = NO_CONTEXT,
+                noise_scale: float = 1.0) -> BatchModel:
     """The batch form of a measurement model, as that model is now."""
     if not _is_settled(model):
-        return _adapt(model, context)
-    key = snapshot(model), context.angles  # none of these reads a time or a keyword
+        return _adapt(model, context).scaled(noise_scale)
+    key = snapshot(model), context.angles, noise_scale  # none of these reads a time or a keyword
     if not (slot := _slot(key)):
-        adapted = _adapt(_private(model), Context(angles=context.angles))
+        adapted = _adapt(_private(model), Context(angles=context.angles)).scaled(noise_scale)
         adapted.key = key
         slot.append(adapted)
     return slot[0]

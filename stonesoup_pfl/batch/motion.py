@@ -12,6 +12,8 @@ from stonesoup.models.transition import TransitionModel
 from .. import _angles, _checks, _random
 from ..core import importance, mixture, particles
 from ..core.jit import Array
+from ..switching import SwitchingTransitionModel
+from . import modes
 from .beliefs import Beliefs
 from .calling import Context, StateFunction, inherits
 
@@ -51,11 +53,13 @@ class Step:
     """A transition model over one interval: exact if it is linear, and otherwise by sampling."""
 
     def __init__(self, predictor: Predicting, interval: datetime.timedelta,
-                 keywords: Mapping[str, object]) -> None:
-        self.model, self.interval = predictor.transition_model, interval
+                 keywords: Mapping[str, object], model: TransitionModel | None = None) -> None:
+        self.model, self.interval = model or predictor.transition_model, interval
         self.num_samples, self.seed = predictor.num_samples, predictor.seed
         self.keywords = {**keywords, 'time_interval': interval}
         self.is_linear = inherits(self.model, LinearModel, 'function')
+        self.modes = [Step(predictor, interval, keywords, own) for own in self.model.model_list
+                      ] if isinstance(self.model, SwitchingTransitionModel) else []
 
     def matrix(self) -> Array:
         return np.array(self.model.matrix(**self.keywords), dtype=float, order='C')
@@ -71,6 +75,10 @@ class Step:
 
     def apply(self, beliefs: Beliefs, noise_scale: float = 1.0) -> Beliefs:
         """The kernels after the step. Going backward, the noise comes before the function."""
+        if self.modes:
+            return modes.blended([own.apply(beliefs, noise_scale * scale**2)
+                                  for own, scale in zip(self.modes, self.model._scales)],
+                                 modes.chances(beliefs, self.model))
         noise, covars = noise_scale * self.noise(beliefs.means.shape[1]), beliefs.covars
         if beliefs.are_particles:
             return beliefs._replace(means=self._move_particles(beliefs, noise)).gathered()
@@ -99,6 +107,9 @@ class Step:
 
     def cross_covariances(self, beliefs: Beliefs) -> Array:
         """Of each kernel after the step with itself before it, (K, n, n)."""
+        if self.modes:
+            return np.einsum('km,mkab->kab', modes.chances(beliefs, self.model),
+                             np.array([own.cross_covariances(beliefs) for own in self.modes]))
         if self.is_linear:
             return np.einsum('ab,kbc->kac', self.matrix(), beliefs.covars)
         _, before, after = self._sample(beliefs)

@@ -81,8 +81,8 @@ def as_update(posterior: Beliefs, prediction: State, hypothesis: Hypothesis | Mu
     if isinstance(prediction, MixtureState):
         if isinstance(prediction, BernoulliMixtureState):
             common['existence_probability'] = state.existence_probability
-        return Update.from_state(prediction, state.means, state.covars, weights=state.weights,
-                                 **common)
+        return state._pass_modes(Update.from_state(
+            prediction, state.means, state.covars, weights=state.weights, **common))
     if 'covar' in type(prediction).properties:
         return Update.from_state(prediction, state.mean, state.covar, **common)
     return GaussianStateUpdate(state.mean, state.covar, **common)

@@ -137,9 +137,13 @@ class ScanInProgress:
     def _before_motion(self, previous: list[Beliefs], mover: Mover) -> Beliefs:
         """The objects where the last scan left them, with this scan's survival applied."""
         start = max((one.timestamp for one in previous if one.timestamp), default=None)
-        return Beliefs.join([mover.to(one, start) for one in previous])._replace(
-            log_odds=self.predicted.log_odds, audibility=self.predicted.audibility,
-            timestamp=start)
+        before = Beliefs.join([mover.to(one, start) for one in previous])
+        if not before.count:
+            return before._replace(timestamp=start)
+        # The prediction may have made a copy of each kernel for each mode of its motion.
+        copies = (self.predicted.sizes // before.sizes).repeat(before.sizes)
+        return self.predicted._replace(means=before.means.repeat(copies, 0),
+                                       covars=before.covars.repeat(copies, 0), timestamp=start)
 
     def _restart(self, beliefs: Beliefs) -> None:
         self.updated, self.next_label, self.reports, self.hits = beliefs, self.first_label, [], []

@@ -94,11 +94,21 @@ class Report:
         part = bisect_right(self.starts, detection) - 1
         return part, detection - self.starts[part]
 
+    def _scaled(self, scale: float) -> list[BatchModel]:
+        _, angles, keywords = self.context
+        return [batch_model(part.model, Context(part.timestamp, angles, keywords), scale)
+                .with_angles(part.angles) for part in self.parts]
+
     @lazy
     def models(self) -> list[BatchModel]:
-        _, angles, keywords = self.context
-        return [batch_model(part.model, Context(part.timestamp, angles, keywords))
-                .with_angles(part.angles) for part in self.parts]
+        """Of each part, with one Gaussian noise."""
+        return self._scaled(getattr(self.sensor, '_overall_scale', 1.0))
+
+    @lazy
+    def noises(self) -> list[tuple[float, list[BatchModel]]]:
+        """The Gaussians that the noise is a mixture of: each one's share, and its `models`."""
+        return [(share, self._scaled(scale)) for share, scale in getattr(self.sensor, '_noises', ())
+                ] or [(1.0, self.models)]
 
     @lazy
     def sharpest(self) -> list[int]:
@@ -123,6 +133,8 @@ class Report:
         if density is None:
             raise ValueError('clutter_spatial_density is not set: give the false alarms in a '
                              'scan for each unit of measurement space')
+        if hasattr(density, 'for_model'):
+            density = density.for_model(part.model)
         if callable(density):
             total = np.array([float(density(detection)) for detection in part.members()])
             if not (np.isfinite(total) & (total >= 0)).all():

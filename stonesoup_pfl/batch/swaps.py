@@ -53,6 +53,7 @@ def advance(trials: Trials, beliefs: Beliefs, taken: Sequence[Choices],
         np.arange(4 * count + 1), np.ones(4 * count), trials.means.reshape(-1, size),
         trials.covars.reshape(-1, size, size), np.empty((4 * count, 0)), np.zeros(4 * count),
         np.arange(4 * count), trials.timestamp, beliefs.angles), timestamp=beliefs.timestamp)
+    filters = filters if filters.modes is None else filters.pooled()
     slopes, residuals = zip(*(
         _linearise(own, trials.keys[:, 2], places, filters, own.timestamp - beliefs.timestamp,
                    predictor) for own in taken))

@@ -33,13 +33,15 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command('track', 'make tracks from a file of delays or arrival times')
     add('measurements', type=Path, metavar='MEASUREMENTS.csv',
-        help='columns time,receiver_a,receiver_b,tdoa or ping,receiver,time')
+        help='columns time,receiver_a,receiver_b,tdoa or [ping,]receiver,time[,tag]')
     add('--receivers', type=Path, required=True, metavar='RECEIVERS.csv',
-        help='columns receiver,x,y[,z][,array], in metres')
+        help='columns receiver,x,y[,z] in metres, or receiver,latitude,longitude[,depth]')
     add('--settings', type=Path, required=True, metavar='SETTINGS.yaml',
-        help='the demo writes one to start from')
+        help='with at least propagation_speed; what it leaves out is learnt')
     add('--output', type=Path, required=True, metavar='TRACKS.csv', help='the tracks')
     add('--plot', type=Path, metavar='FILE', help='a picture of the tracks, and of their delays')
+    add('--save-settings', type=Path, metavar='FILE',
+        help='the settings that were used, as a file that needs no learning')
 
     add = command('benchmark', 'compare methods by Monte Carlo runs; resumes where it stopped')
     add('--output', type=Path, default=Path('pfl-benchmark'), metavar='FOLDER',

@@ -10,7 +10,7 @@ from stonesoup.feeder.base import DetectionFeeder
 
 from .. import _checks
 from ..batch.calling import Context
-from ..batch.fingerprint import NOISE, fingerprint
+from ..batch.fingerprint import NOISE, POSE, TURN, fingerprint
 from ..batch.measurements import LEARNT, Measurements
 from ..batch.models import BatchModel, batch_model
 from ..batch.scan import Scan, parts_of
@@ -26,11 +26,14 @@ SAMPLE = 4096  # most stored detections that a new one is compared with, so that
 class _History:
     """The detections of one sensor in order of time, all whitened by the noise of its first."""
 
-    def __init__(self, width: int, model: BatchModel) -> None:
-        self.model = model
+    def __init__(self, width: int, model: BatchModel, pose: Hashable) -> None:
+        self.model, self.pose, self.has_moved = model, pose, False
         self.rows, self.size = np.empty((64, 1 + width)), 0
 
     def add(self, seconds: float, points: Array) -> None:
+        if self.has_moved:
+            self.size = 0
+            return
         stop = self.size + len(points)
         if stop > len(self.rows):
             self.rows = np.resize(self.rows, (2 * stop, self.rows.shape[1]))
@@ -68,7 +71,8 @@ class ClutterLearningFeeder(DetectionFeeder):
     more apart, counts as constant. The tracker uses the result, which is in
     ``metadata['learnt_clutter_density']``, where it exceeds the sensor's own density.
 
-    It is for sensors that stand still. An animal that does not move is clutter to it.
+    An animal that does not move is clutter to it. It leaves alone a sensor that has moved, since
+    one that is towed may hear an animal at the same delay for hours.
     """
 
     scan_interval: datetime.timedelta = Property(doc='Time from one scan to the next.')
@@ -108,7 +112,8 @@ class ClutterLearningFeeder(DetectionFeeder):
             now, parts = (time - origin).total_seconds(), []
             for part in parts_of(detections, time):
                 history, points = _find(histories, part)
-                parts.append(self._annotate(part, history, points, now, end))
+                parts.append(part if history.has_moved
+                             else self._annotate(part, history, points, now, end))
                 if not self.look_ahead:
                     history.forget(now - self.memory.total_seconds())
                     history.add(now, points)
@@ -146,9 +151,11 @@ class ClutterLearningFeeder(DetectionFeeder):
 def _find(histories: dict[Hashable, _History], part: Measurements) -> tuple[_History, Array]:
     """The part's history, and its detections in units of the noise."""
     width = len(part.values) if part.signatures is None else part.signatures.shape[1]
+    pose = fingerprint([getattr(part.model, name, None) for name in POSE if name not in TURN])
     key = part.sensor or fingerprint(part.model, NOISE), len(part.values), width
     if key not in histories:
-        histories[key] = _History(width, batch_model(part.model, Context(part.timestamp)))
+        histories[key] = _History(width, batch_model(part.model, Context(part.timestamp)), pose)
+    histories[key].has_moved |= pose != histories[key].pose
     whitener = histories[key].model.whitener
     return histories[key], (np.einsum('ab,bm->ma', whitener, part.values)
                             if part.signatures is None else part.signatures * whitener[0, 0])

@@ -72,7 +72,7 @@ class LocatedTrackFeeder(TrackFeeder):
 
     def _judge(self, state: State, hearing: _Hearing, time: datetime.datetime) -> bool:
         by_group: dict[str | None, list[MeasurementModel]] = {}
-        for sensor, model in _sources(state):
+        for sensor, model in sources(state):
             by_group.setdefault(self._groups.get(sensor), []).append(model)
         for group, models in by_group.items():
             # One pair of an array that agrees with a track of no range is most likely chance.
@@ -95,7 +95,7 @@ class LocatedTrackFeeder(TrackFeeder):
         return max(hearing.error, spread) <= self.max_relative_error * hearing.reach
 
 
-def _sources(state: State) -> list[tuple[str | None, MeasurementModel]]:
+def sources(state: State) -> list[tuple[str | None, MeasurementModel]]:
     """The sensor and the model of each detection that the state took."""
     hypothesis = getattr(state, 'hypothesis', None)
     if isinstance(hypothesis, ScanHypothesis):  # whose detections need not be built

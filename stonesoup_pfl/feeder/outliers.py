@@ -1,5 +1,6 @@
 """Drop the arrivals of a ping that disagree with the rest."""
 import datetime
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -30,10 +31,12 @@ class ArrivalOutlierFeeder(DetectionFeeder):
         _checks.positive('threshold', self.threshold)
         #: How many arrivals were dropped, in the latest pass.
         self.rows_dropped = 0
+        #: The same for each receiver, if they have names.
+        self.dropped_by_receiver: Counter[str] = Counter()
 
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, Scan]]:
-        self.rows_dropped = 0
+        self.rows_dropped, self.dropped_by_receiver = 0, Counter()
         for time, detections in self.reader:
             yield time, Scan([cleaned for part in parts_of(detections, time)
                               for cleaned in self._clean(part)])
@@ -46,6 +49,8 @@ class ArrivalOutlierFeeder(DetectionFeeder):
         if all(len(own) == len(model.receivers) for own in kept):
             return [part]
         self.rows_dropped += sum(len(model.receivers) - len(own) for own in kept)
+        self.dropped_by_receiver.update(name for own in kept for number, name in enumerate(
+            model.receiver_names or ()) if number not in own)
         return [_restricted(part, number, own) for number, own in enumerate(kept)]
 
     def _consistent(self, model: TDOAMeasurementModel, delays: Array) -> Array:
@@ -55,14 +60,14 @@ class ArrivalOutlierFeeder(DetectionFeeder):
         std = np.sqrt(np.diagonal(model.covar()).mean() / 2) * model.propagation_speed
         kept = np.arange(len(receivers))
         while len(kept) >= receivers.shape[1] + 3:
-            residuals = np.abs(_robust_residuals(receivers[kept] / std, ranges[kept] / std))
+            residuals = np.abs(robust_residuals(receivers[kept] / std, ranges[kept] / std))
             if residuals.max() <= self.threshold:
                 break
             kept = np.delete(kept, residuals.argmax())
         return kept
 
 
-def _robust_residuals(receivers: Array, ranges: Array) -> Array:
+def robust_residuals(receivers: Array, ranges: Array) -> Array:
     """Residuals of ranges = |x - receiver| + offset, in units of the noise, under a Cauchy loss.
 
     One wild range can trap a descent. So one start leaves out each receiver in turn and solves
@@ -109,7 +114,9 @@ def _restricted(part: Measurements, number: int, kept: Array) -> Measurements:
     properties.update(receivers=model.receivers[kept],
                       noise_covar=change @ model.covar() @ change.T)
     restricted = Measurements(part.sensor, type(model)(**properties), part.timestamp,
-                              (change @ delays)[:, None], part.group)
+                              (change @ delays)[:, None], part.group, tag=part.tag)
+    if model.receiver_names:
+        restricted.model.receiver_names = tuple(model.receiver_names[own] for own in kept)
     if part.detections is not None:  # its learnt clutter density was for other delays
         restricted.members()[0].metadata.update(
             (key, value) for key, value in part.metadata(number).items() if key != LEARNT)

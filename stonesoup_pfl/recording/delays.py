@@ -1,4 +1,5 @@
 """Files of delays, in which each pair of receivers is a sensor."""
+import copy
 import datetime
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 from ..batch.measurements import Measurements
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
-from ..sensor import SensorProfile
-from .rows import EMPTY, IMPOSSIBLE, NOISE_MARGIN, Loading, Options, Rows, Series, pair_model
+from ..sensor import SensorProfile, UniformDelayClutter
+from .rows import EMPTY, IMPOSSIBLE, NOISE_MARGIN, Loading, Options, Rows, Series
 from .times import SECOND
 
 
@@ -32,10 +33,12 @@ class Delays(Rows):
         speed, noise_std = file.options.propagation_speed, file.options.noise_std
         values = table.numbers('tdoa')
         a, b = (receivers.numbers(table, column) for column in ('receiver_a', 'receiver_b'))
+        values -= file.clocks[a] - file.clocks[b]
         values = np.where(a > b, -values, values) + 0.0  # adding 0 turns -0 into 0
         a, b = np.minimum(a, b), np.maximum(a, b)
         usable = file.reject(np.ones(len(a), bool), ~dated | np.isnan(values) | (a < 0), EMPTY)
-        lengths = np.linalg.norm(receivers.positions[a] - receivers.positions[b], axis=1)
+        usable, ends = file.locate(usable, a, b)
+        lengths = np.linalg.norm(ends[0] - ends[1], axis=1)
         for row in np.flatnonzero(usable & (lengths == 0) & (a != b))[:1]:
             table.fail(row, 'receiver_a', f'is in the same place as its receiver_b in '
                                           f'{receivers.path}')
@@ -51,26 +54,44 @@ class Delays(Rows):
         file.check_crowding(rows, starts)
         models, groups = _name_pairs(file, *np.divmod(pairs, len(receivers.names)))
         return cls(receivers.by_name(), file.origin, file.step, np.append(starts, len(rows)),
-                   scans[starts], times[rows], sensors[starts], values[rows], models, groups)
+                   scans[starts], times[rows], sensors[starts], values[rows], models, groups,
+                   courses=file.courses())
 
     @cached_property
     def names(self) -> list[str]:
         return list(self.models)
 
+    def _moves(self, model: TDOAMeasurementModel) -> bool:
+        return bool(self.courses and self.courses.keys() & set(model.receiver_names or ()))
+
     def sensors(self, prob_detect: float, clutter_rate: float) -> list[SensorProfile]:
-        return [SensorProfile(model, prob_detect, clutter_rate / (2 * float(model.max_delays[0])),
+        return [SensorProfile(model, prob_detect, UniformDelayClutter(clutter_rate)
+                              if self._moves(model) else
+                              clutter_rate / (2 * float(model.max_delays[0])),
                               name, self.groups[name]) for name, model in self.models.items()]
 
     def measurements(self, block: int, stamp: datetime.datetime, options: Options) -> Measurements:
         own = slice(self.starts[block], self.starts[block + 1])
         name = self.names[self.pairs[block]]
-        return Measurements(name, self.models[name], stamp, self.values[None, own],
-                            self.groups[name], clicks=self.times[own])
+        model = self.models[name]
+        if self._moves(model):
+            model = copy.copy(model)
+            model.receivers = self.places(
+                model.receiver_names or (), self.times[own].mean(keepdims=True))[:, 0]
+        return Measurements(name, model, stamp, self.values[None, own], self.groups[name],
+                            clicks=self.times[own])
 
-    def series(self, most: int, options: Options) -> list[Series]:
+    def _ends(self, name: str) -> tuple[str, str]:
+        """A stored reader's models may have no names."""
+        first, second = self.models[name].receiver_names or (
+            next(own for own, place in self.receivers.items() if (place == end).all())
+            for end in self.models[name].receivers)
+        return first, second
+
+    def series(self, most: int) -> list[Series]:
         pairs = self.pairs.repeat(np.diff(self.starts))
         busiest = np.argsort(-np.bincount(pairs), kind='stable')[:most]
-        return [Series(self.names[one], self.models[self.names[one]],
+        return [Series(self.names[one], self._ends(self.names[one]),
                        self.times[pairs == one] / SECOND, self.values[pairs == one])
                 for one in sorted(busiest)]
 
@@ -89,5 +110,9 @@ def _name_pairs(file: Loading, first: Array,
         while name in models:  # names with hyphens can collide
             name += "'"
         groups[name] = '+'.join(sorted({arrays[a], arrays[b]}))
-        models[name] = pair_model(receivers.positions[[a, b]], file.options)
+        ndim = 2 * receivers.positions.shape[1]
+        models[name] = TDOAMeasurementModel(
+            ndim, tuple(range(0, ndim, 2)), np.array([[file.options.noise_std**2]]),
+            receivers.positions[[a, b]], file.options.propagation_speed,
+            receiver_names=(receivers.names[a], receivers.names[b]))
     return models, groups

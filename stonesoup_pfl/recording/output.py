@@ -2,7 +2,7 @@
 import io
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -68,6 +68,14 @@ class PartialFile:
                 self.file.truncate(self.size)
             raise
         self.size += len(block)
+
+    def revise(self, change: Callable[[bytes], bytes]) -> None:
+        """Change what has been written so far, where that can be done."""
+        if not self.direct:
+            content = change(self.path.read_bytes())
+            self.close()
+            write_whole(self.path, content)
+            self.file, self.size = open(self.path, 'ab', buffering=0), len(content)
 
     def close(self) -> None:
         self.file.close()

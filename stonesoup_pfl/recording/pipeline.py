@@ -1,8 +1,10 @@
 """From a file of delays or arrival times to tracks, in one call."""
 import copy
 import datetime
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -10,19 +12,22 @@ from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
 from ..feeder.located import LocatedTrackFeeder
+from ..feeder.site import SiteErrorFeeder
+from ..monitor import Fit, FitMonitor
 from ..plotter import plot_recording
 from ..reader import TDOAReader
 from ..smoother import MixtureSmoother
+from ..tagged import TagTracker
 from ..tracker import MultisensorTracker
 from ..types import (
     BernoulliMixtureState,
     BernoulliMixtureStatePrediction,
     BernoulliMixtureStateUpdate,
 )
-from ..writer import CSVTrackWriter, by_id
-from . import assembly
-from .output import check_figure_path, check_output_path, save_figure
-from .settings import Settings, load_settings
+from ..writer import SITE_COVAR, CSVTrackWriter, by_id
+from . import assembly, diagnosis, learning
+from .output import check_figure_path, check_output_path, save_figure, write_whole
+from .settings import Settings, as_text, load_settings
 
 Progress = Callable[[int, int], object]
 
@@ -36,28 +41,40 @@ class RecordingResult:
     num_located: int  #: of the tracks, those that have a position at some time
     rows_rejected: dict[str, int]  #: how many rows were not used, for each reason
     reader: TDOAReader  #: it has the receivers, and the numbers of rows and scans
+    #: Those that were used, with whatever was learnt. They ask for no learning.
+    settings: Mapping[str, object] = field(default_factory=dict)
+    learnt: Sequence[str] = ()  #: the keys among them that were chosen from the recording
+    fit: Fit | None = None  #: its residuals are over ``noise_std``
+    tracks_dropped: Mapping[str, str] = field(default_factory=dict)  #: by id, with the reason
+    warnings: Sequence[str] = ()  #: where the model plainly does not fit: why, and what to try
 
 
 class _Run:
     """Iterates over the scans, and keeps what the result, the smoother and the plot need."""
 
-    def __init__(self, reader: TDOAReader, tracker: MultisensorTracker, settings: Settings,
-                 lighten: bool, progress: Progress | None) -> None:
-        self.reader, self.tracker, self.settings = reader, tracker, settings
+    def __init__(self, reader: TDOAReader, tracker: MultisensorTracker | TagTracker,
+                 settings: Settings, lighten: bool, progress: Progress | None) -> None:
+        self.reader, self.monitor, self.settings = reader, FitMonitor(tracker), settings
+        #: Whose components all objects are tracked with.
+        self.tracker = tracker.tracker if isinstance(tracker, TagTracker) else tracker
         self.lighten, self.progress = lighten, progress
         self.tracks: dict[str, Track] = {}
         self.located: dict[str, bool] = {}
+        self.dropped: dict[str, str] = {}
         self._lengths: dict[str, int] = {}
 
     def __iter__(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:
-        interval = datetime.timedelta(seconds=self.reader.scan_interval)
-        start = None
-        for now, tracks in LocatedTrackFeeder(
-                self.tracker, self.settings.get('located_window', 10 * interval)):
+        interval, settings = datetime.timedelta(seconds=self.reader.scan_interval), self.settings
+        start, scans = None, LocatedTrackFeeder(
+            self.monitor, settings.get('located_window', 10 * interval))
+        if settings.get('remaining_errors') or settings.get('bias_std'):
+            scans = SiteErrorFeeder(
+                scans, settings.get('remaining_errors', {}), settings.get('bias_std', 0.0))
+        for now, tracks in scans:
             start = start or now
             for track in tracks:
                 self._note(track)
-            if not self.tracker.num_potential_objects:
+            if not self.monitor.reader.num_potential_objects:
                 self.reader.skip_silence()
             yield now, tracks
             if self.progress is not None:
@@ -75,8 +92,12 @@ class _Run:
     def revise(self) -> list[Track]:
         """Drop the short tracks, and smooth the rest."""
         least = self.settings.get('min_track_length', 0)
-        tracks = [track for track in self.tracks.values() if least <= sum(
-            isinstance(state, Update) for state in self._where_declared(track).states)]
+        for track in by_id(self.tracks.values()):
+            count = sum(isinstance(state, Update) for state in self._where_declared(track).states)
+            if count < least:
+                self.dropped[track.id] = (f'detected in {count} scan{"s" * (count != 1)}, under '
+                                          f'min_track_length ({least})')
+        tracks = [track for track in self.tracks.values() if track.id not in self.dropped]
         if self.settings.get('smooth'):
             smoother = MixtureSmoother(
                 self.tracker.predictor.transition_model, self.tracker.bounds)
@@ -103,16 +124,28 @@ def _moments_only(state: BernoulliMixtureState) -> BernoulliMixtureState:
     """Without its kernels and detections, which would fill the memory on a long file."""
     kind, extra = ((BernoulliMixtureStateUpdate, {'hypothesis': None})
                    if isinstance(state, Update) else (BernoulliMixtureStatePrediction, {}))
-    return kind(means=state.mean.copy(), covars=np.array(state.covar)[..., None],
-                weights=np.ones(1), timestamp=state.timestamp,
-                existence_probability=state.existence_probability, check=False, **extra)
+    light = kind(means=state.mean.copy(), covars=np.array(state.covar)[..., None],
+                 weights=np.ones(1), timestamp=state.timestamp,
+                 existence_probability=state.existence_probability, check=False, **extra)
+    if (chances := state._mode_chances()) is not None:
+        light._modes = chances[None]
+    return light
+
+
+def _widened(track: Track) -> Track:
+    """With what the site's errors add in its states' covariances, as the file has it."""
+    for state, metadata in zip(track.states, track.metadatas):
+        if SITE_COVAR in metadata and state.covars is not None:
+            state.covars = state.covars + metadata.pop(SITE_COVAR)[..., None]
+    return track
 
 
 def track_recording(measurements: str | Path, receivers: str | Path,
                     settings: str | Path | Mapping[str, object], *,
                     output: str | Path | None = None, plot: str | Path | None = None,
                     keep_tracks: bool = True, progress: Progress | None = None,
-                    on_start: Callable[[], object] | None = None) -> RecordingResult:
+                    on_start: Callable[[], object] | None = None,
+                    save_settings: str | Path | None = None) -> RecordingResult:
     """Do all that ``stonesoup-pfl track`` does, and return the tracks.
 
     Parameters
@@ -122,7 +155,7 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     receivers
         The file of the receivers' positions.
     settings
-        A settings file, or a mapping with the same keys.
+        A settings file, or a mapping with the same keys. What it leaves out is learnt.
     output
         Where to write the tracks file, if anywhere.
     plot
@@ -134,6 +167,8 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     on_start
         Is called once the files have been read and checked, before the first scan. The command
         gives :func:`precompile` here.
+    save_settings
+        Where to write the settings that are used, as a file that needs no learning.
     """
     named = 'settings' if isinstance(settings, Mapping) else Path(settings)
     files = [Path(measurements), Path(receivers), *([named] if isinstance(named, Path) else [])]
@@ -142,15 +177,23 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         files.append(Path(output))
     if plot is not None:
         check_figure_path(Path(plot), files)
-    values = load_settings(settings)
-    reader = assembly.open_reader(Path(measurements), Path(receivers), values, named)
+        files.append(Path(plot))
+    if save_settings is not None:
+        check_output_path(Path(save_settings), files)
+    given = load_settings(settings)
+    recording = assembly.Recording(Path(measurements), Path(receivers), given, named)
+    learnt = learning.learn(recording, given, on_start := _once(on_start))
+    values = learnt.settings
+    reader = recording.reader(values)
+    recording.forget()
+    if save_settings is not None:
+        write_whole(Path(save_settings), as_text(values))
     source, dropper = assembly.feeders(reader, values)
     offline = values.get('smooth', False) or 'min_track_length' in values
     whole = keep_tracks or offline or plot is not None
     run = _Run(reader, assembly.tracker_for(reader, source, values, None if whole else 1), values,
                not keep_tracks, progress)
-    if on_start is not None:
-        on_start()
+    on_start()
     if output is not None:
         _write(run, Path(output), offline)
     else:
@@ -164,12 +207,26 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     if dropper is not None and dropper.rows_dropped:
         rejected['at odds with their ping' if reader.has_pings else 'in no cluster'] = (
             dropper.rows_dropped)
-    return RecordingResult(by_id(run.tracks.values()) if keep_tracks else [], len(run.located),
-                           sum(run.located.values()), rejected, reader)
+    fit, problems = diagnosis.assess(recording, learnt, reader, run.monitor, dropper,
+                                     sum(run.located.values()), len(run.dropped))
+    for problem in problems:
+        warnings.warn(problem, stacklevel=2)
+    return RecordingResult(
+        by_id(map(_widened, run.tracks.values())) if keep_tracks else [], len(run.located),
+        sum(run.located.values()), rejected, reader, values, learnt.chosen, fit, run.dropped,
+        problems)
+
+
+def _once(function: Callable[[], object] | None) -> Callable[[], object]:
+    return cache(function or (lambda: None))
 
 
 def _write(run: _Run, output: Path, offline: bool) -> None:
-    writer = CSVTrackWriter(run, output, tuple(range(0, 2 * run.reader.num_axes, 2)))
+    reader = run.reader
+    writer = CSVTrackWriter(
+        run, output, tuple(range(0, 2 * reader.num_axes, 2)), origin=reader.origin,
+        metadata_columns=('tag',) if reader.tags else (),
+        fractions=any(reader._rows.stamp(scan).microsecond for scan in (0, 1, reader.num_scans)))
     try:
         writer.write(run.revise if offline else None)
     except BaseException as error:

@@ -2,20 +2,20 @@
 import datetime
 from abc import ABC, abstractmethod
 from collections import Counter
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from .. import _checks
 from ..batch.measurements import Measurements
 from ..core.jit import Array
-from ..models import TDOAMeasurementModel
 from ..sensor import SensorProfile
 from . import InputError
-from .receivers import Receivers
-from .table import Table
-from .times import SECOND, read_times, to_datetime
+from .receivers import Course, Receivers
+from .source import Source
+from .times import SECOND, to_datetime
 
 NOISE_MARGIN = 6  # standard deviations by which a true delay may exceed what the geometry allows
 EMPTY, IMPOSSIBLE = 'empty value', 'beyond what the geometry allows'
@@ -24,29 +24,26 @@ EMPTY, IMPOSSIBLE = 'empty value', 'beyond what the geometry allows'
 class Options(Protocol):
     """The properties of a `TDOAReader`."""
 
-    path: Path
-    receivers_path: Path
     scan_interval: float
     propagation_speed: float
     noise_std: float
     max_scans: int
     max_detections: int
-    date_order: str | None
-    time_zone: str | None
-    start_time: datetime.datetime | None
+    corrections: Mapping[str, float] | None
 
 
 class Loading:
     """A table while it is being read, with the checks that each format makes of it."""
 
-    def __init__(self, table: Table, receivers: Receivers, options: Options) -> None:
-        self.table, self.receivers, self.options = table, receivers, options
+    def __init__(self, source: Source, options: Options) -> None:
+        table, receivers, times = source
+        #: What each receiver's clock is ahead by, in seconds.
+        self.clocks, shifts = _corrections(receivers, options.corrections or {})
+        self.table, self.receivers, self.options = table, receivers.shifted(shifts), options
         self.rejected: Counter[str] = Counter()
-        times = read_times(
-            table, 'time', options.date_order, options.time_zone, options.start_time)
         known = sorted(time for time in times if time is not None)
         if not known:
-            raise InputError(f'{options.path}: no row has a time')
+            raise InputError(f'{table.path}: no row has a time')
         self.origin, self.step = known[0], round(options.scan_interval * SECOND)
         span, middle = known[-1] - known[0], known[len(known) // 2]
         self.num_scans = (span + self.step // 2) // self.step + 1
@@ -58,6 +55,24 @@ class Loading:
         #: Nanoseconds from the earliest time, and which rows have one.
         self.times = np.array([0 if time is None else time - known[0] for time in times])
         self.dated = np.array([time is not None for time in times])
+
+    def locate(self, usable: Array, *columns: Array) -> tuple[Array, list[Array]]:
+        """The rows that stay usable, and for each column of receivers, where they then were."""
+        courses, outside = self.receivers.courses, np.zeros(len(usable), bool)
+        times = self.times + np.clip(self.origin, -2**62, 2**62) if courses else self.times
+        for numbers in columns:
+            for number, course in courses.items():
+                outside |= (numbers == number) & ~course.covers(times)
+        if (outside & usable).sum() > usable.sum() / 2:
+            self.table.fail(int((outside & usable).argmax()), 'time', (
+                f'is outside the times in {self.receivers.path}, as most are: check their zones'))
+        return (self.reject(usable, outside, "outside the times of a receiver's positions"),
+                [self.receivers.places(numbers, times) for numbers in columns])
+
+    def courses(self) -> dict[str, tuple[Array, Array]]:
+        """Those of `Rows`."""
+        return {self.receivers.names[number]: (times - self.origin, positions)
+                for number, (times, positions) in self.receivers.courses.items()}
 
     def scans_of(self, times: Array) -> Array:
         return (times + self.step // 2) // self.step
@@ -71,7 +86,7 @@ class Loading:
         share = int((tested & beyond).sum()) / max(int(tested.sum()), 1)
         if share > 0.1 and self.receivers.look_like_degrees:
             raise InputError(f'{self.receivers.path}: x and y look like degrees, and {share:.0%} '
-                             'of the delays do not fit them: give positions in metres')
+                             'of the delays do not fit them: name them longitude and latitude')
         if share > 0.5:
             self.table.fail(int((tested & beyond).argmax()), column,
                             f'is beyond what the receivers allow, as are {share:.0%} of the rows: '
@@ -90,11 +105,23 @@ class Loading:
                             'raise the limit')
 
 
+def _corrections(receivers: Receivers, corrections: Mapping[str, float]) -> tuple[Array, Array]:
+    parts = ('clock', *'xyz'[:receivers.positions.shape[1]])
+    values = np.zeros((len(receivers.names), len(parts)))
+    for key, value in corrections.items():
+        name, _, part = key.rpartition(' ')
+        if name not in receivers.names or part not in parts:
+            raise InputError(f'corrections has {key!r}, which is not a receiver in '
+                             f'{receivers.path} followed by one of {", ".join(parts)}')
+        values[receivers.names.index(name), parts.index(part)] = _checks.finite(key, value)
+    return values[:, 0], values[:, 1:]
+
+
 class Series(NamedTuple):
-    """One pair's delays over the whole file, for a plot."""
+    """One pair's delays over the whole file."""
 
     name: str
-    model: TDOAMeasurementModel
+    ends: tuple[str, str]  # its receivers
     seconds: Array  # from the first scan
     delays: Array
 
@@ -111,6 +138,8 @@ class Rows(ABC):
     starts: Array  # (blocks + 1): where each block begins
     scans: Array  # (blocks), rising
     times: Array  # (rows): nanoseconds from the origin
+    #: The times, from the origin, and the positions of each receiver that moves.
+    courses: dict[str, tuple[Array, Array]] = field(default_factory=dict, kw_only=True)
 
     @classmethod
     @abstractmethod
@@ -126,15 +155,13 @@ class Rows(ABC):
         """One block, in the scan of this time."""
 
     @abstractmethod
-    def series(self, most: int, options: Options) -> list[Series]:
+    def series(self, most: int) -> list[Series]:
         """Those of the busiest pairs."""
 
     def stamp(self, scan: int) -> datetime.datetime:
         return to_datetime(self.origin + scan * self.step)
 
-
-def pair_model(positions: Array, options: Options) -> TDOAMeasurementModel:
-    """The delay between two receivers, for the state (x, vx, y, vy[, z, vz])."""
-    size = 2 * positions.shape[1]
-    return TDOAMeasurementModel(size, tuple(range(0, size, 2)), np.array([[options.noise_std**2]]),
-                                positions, options.propagation_speed)
+    def places(self, names: Sequence[str], times: Array) -> Array:
+        """(receivers, times, axes), at nanoseconds from the origin."""
+        return np.array([Course(*self.courses[name]).at(times) if name in self.courses
+                         else self.receivers[name][None].repeat(len(times), 0) for name in names])

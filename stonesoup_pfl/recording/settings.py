@@ -1,6 +1,8 @@
 """The settings of a recording, from a file or a mapping."""
 import datetime
 import difflib
+import io
+import json
 import re
 import reprlib
 from collections.abc import Callable, Mapping
@@ -16,7 +18,7 @@ from . import InputError
 from .text import read_text
 
 Check = Callable[[str, object], object]
-LARGEST_FILE = 100_000  # characters
+LARGEST_FILE = 1_000_000  # characters
 
 
 def _number(check: Check) -> Check:
@@ -91,6 +93,19 @@ def _box(bounded: bool) -> Check:
     return checked
 
 
+def _by_name(check: Check) -> Check:
+    def checked(name: str, value: object) -> dict[str, object]:
+        if not isinstance(value, dict):
+            raise ValueError(f'{name} must have lines such as "R1 clock: 0.002", not {value!r}')
+        return {str(key): check(f'{name} of {key!r}', own) for key, own in value.items()}
+    return checked
+
+
+def _numbers(name: str, value: object) -> list[object]:
+    return [_checks.finite(name, _as_number(name, one))
+            for one in (value if isinstance(value, list) and value else [value])]
+
+
 class _Required(TypedDict):
     scan_interval: Annotated[float, _number(_checks.positive)]
     propagation_speed: Annotated[float, _number(_checks.positive)]
@@ -122,6 +137,20 @@ class Settings(_Required, total=False):
     bounds: Annotated[np.ndarray, _box(bounded=False)]
     max_speed: Annotated[float, _number(_checks.positive)]
     located_window: Annotated[datetime.timedelta, _seconds(_checks.positive)]
+    manoeuvre_std: Annotated[float, _number(_checks.positive)]
+    manoeuvre_prob_on: Annotated[float, _number(_checks.positive_probability)]
+    manoeuvre_prob_off: Annotated[float, _number(_checks.positive_probability)]
+    prob_detect_by_pair: Annotated[dict[str, float], _by_name(_number(_checks.probability))]
+    tail_prob: Annotated[float, _number(_checks.probability)]
+    tail_scale: Annotated[float, _number(_checks.positive)]
+    shared_noise: Annotated[float, _number(_checks.probability)]
+    bias_std: Annotated[float, _number(_checks.non_negative)]
+    learn: Annotated[bool, _flag]
+    clock_offset_std: Annotated[float, _number(_checks.non_negative)]
+    receiver_position_std: Annotated[float, _number(_checks.non_negative)]
+    propagation_speed_std: Annotated[float, _number(_checks.non_negative)]
+    corrections: Annotated[dict[str, float], _by_name(_number(_checks.finite))]
+    remaining_errors: Annotated[dict[str, list[float]], _by_name(_numbers)]
     smooth: Annotated[bool, _flag]
     min_track_length: Annotated[int, _whole(1)]
     max_objects: Annotated[int, _whole(1)]
@@ -138,9 +167,18 @@ CHECKS: dict[str, Check] = {
     key: hint.__metadata__[0]
     for key, hint in get_type_hints(Settings, include_extras=True).items()}
 REQUIRED = list(get_type_hints(_Required))
-NEEDS = {'cluster_min_size': 'cluster_gap', 'audible_prob_on': 'audible_prob_off',
-         'audible_prob_off': 'audible_prob_on', 'clutter_min_age': 'learn_clutter',
-         'clutter_memory': 'learn_clutter'}
+#: Under `learn`, these are only first guesses.
+FIGURES = ('noise_std', 'prob_detect', 'clutter_rate', 'acceleration_std', 'prob_survival',
+           'birth_rate', 'birth_velocity_std')
+DOUBTS = ('clock_offset_std', 'receiver_position_std', 'propagation_speed_std')
+#: What learning may turn on, with the keys that go with each. `off` forbids it, and is held as False.
+AIDS = {'cluster_gap': ('cluster_min_size',), 'audible_prob_on': ('audible_prob_off',),
+        'learn_clutter': ('clutter_min_age', 'clutter_memory'), 'min_track_length': (),
+        'manoeuvre_std': ('manoeuvre_prob_on', 'manoeuvre_prob_off'), 'shared_noise': (),
+        'bias_std': (), 'prob_detect_by_pair': (), 'tail_prob': ('tail_scale',)}
+NEEDS = [*((key, aid) for aid, keys in AIDS.items() for key in keys),
+         ('audible_prob_on', 'audible_prob_off'), ('manoeuvre_std', 'manoeuvre_prob_on'),
+         ('manoeuvre_std', 'manoeuvre_prob_off'), ('tail_prob', 'tail_scale')]
 
 
 def _parse(path: Path) -> dict:
@@ -162,9 +200,11 @@ def _parse(path: Path) -> dict:
 
 def _is_plain(value: object, depth: int = 2) -> bool:
     """YAML's aliases let a short file stand for a huge or endless value."""
+    if isinstance(value, dict):
+        return depth == 2 and all(_is_plain(one, 1) for one in value.values())
     if isinstance(value, list):
         return depth > 0 and len(value) <= 20 and all(_is_plain(one, depth - 1) for one in value)
-    return not isinstance(value, dict | set | tuple)
+    return not isinstance(value, set | tuple)
 
 
 def _as_written(value: object) -> object:
@@ -173,18 +213,45 @@ def _as_written(value: object) -> object:
         return value.tolist()
     if isinstance(value, datetime.timedelta):
         return value.total_seconds()
+    if isinstance(value, Mapping):
+        return {key: _as_written(own) for key, own in value.items()}
     return [_as_written(one) for one in value] if isinstance(value, list | tuple) else value
 
 
 def load_settings(source: str | Path | Mapping[str, object]) -> Settings:
     """The checked settings of a file or a mapping. An optional key that is empty is left out."""
     if isinstance(source, Mapping):
-        return _checked({key: _as_written(value) for key, value in source.items()}, 'settings')
+        return checked(source, 'settings')
     return _checked(_parse(Path(source)), source)
 
 
+def checked(values: Mapping[str, object], name: str) -> Settings:
+    return _checked({key: _as_written(value) for key, value in values.items()}, name)
+
+
+def without_off(values: Mapping[str, object]) -> Settings:
+    off = {key for aid, keys in AIDS.items() if values.get(aid) is False for key in (aid, *keys)}
+    return cast(Settings, {key: value for key, value in values.items() if key not in off})
+
+
+def as_text(settings: Settings) -> str:
+    """A settings file, which loads as these very settings."""
+    yaml, text, values = YAML(typ='safe', pure=True), io.StringIO(), dict(settings)
+    yaml.allow_unicode, yaml.width = True, 1000
+    for key in filter(values.__contains__, CHECKS):
+        value = _as_written(values[key])
+        if isinstance(value, list):
+            ends = [[end if abs(end) < np.inf else None for end in row] for row in value]
+            text.write(f'{key}: {json.dumps(ends)}\n')
+        else:
+            yaml.default_flow_style = None if key == 'remaining_errors' else False
+            yaml.dump({key: value.isoformat() if isinstance(value, datetime.datetime) else value},
+                      text)
+    return text.getvalue()
+
+
 def _checked(document: Mapping[str, object], path: str | Path) -> Settings:
-    settings, seen = {}, set()
+    settings, seen = dict[str, object](), set()
     for written, value in document.items():
         key = re.sub(r'[\s-]+', '_', str(written).strip().lower())
         if key not in CHECKS:
@@ -197,16 +264,18 @@ def _checked(document: Mapping[str, object], path: str | Path) -> Settings:
         if not _is_plain(value):
             raise InputError(f'{path}: {key} must be one value, or a short list of pairs')
         try:
-            if value is not None:
+            if key in AIDS and str(value).lower() in ('off', 'false', 'no'):
+                settings[key] = False
+            elif value is not None:
                 settings[key] = CHECKS[key](key, value)
         except ValueError as error:
             raise InputError(f'{path}: {error}') from None
-    if missing := [key for key in REQUIRED if key not in settings]:
-        raise InputError(f'{path}: missing setting {", ".join(missing)}')
-    for key, needed in NEEDS.items():
-        if key in settings and needed not in settings:
+    if 'propagation_speed' not in settings:
+        raise InputError(f'{path}: missing setting propagation_speed')
+    active = without_off(settings)
+    for key, needed in NEEDS:
+        if key in active and needed not in active:
             raise InputError(f'{path}: {key} needs {needed} too')
-    checked = cast(Settings, settings)
-    if checked.get('audible_prob_on', 0) + checked.get('audible_prob_off', 0) > 1:
+    if active.get('audible_prob_on', 0) + active.get('audible_prob_off', 0) > 1:
         raise InputError(f'{path}: audible_prob_on and audible_prob_off add up to more than 1')
-    return checked
+    return cast(Settings, settings)

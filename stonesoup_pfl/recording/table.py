@@ -17,6 +17,7 @@ from .text import read_text
 
 DELIMITERS = ',;\t|'
 HEADER_LINES = 200
+SHORT = {'latitude': ('lat',), 'longitude': ('lon', 'long', 'lng')}
 CHUNK = 500  # rows at a time: if all are plain, none needs a look of its own
 EMPTY = frozenset(('', 'na', 'n/a', '#n/a', 'nan', '-nan', 'null', 'none', '-',
                    '#div/0!', '#value!', '#num!', '#ref!'))
@@ -25,7 +26,8 @@ SPACED = re.compile(r"[-+]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?")
 
 
 def column_name(cell: str) -> str:
-    cell = re.sub(r'\s*[(\[](s|m)[)\]]$', '', cell.strip().strip('"#').strip().lower())
+    cell = re.sub(r'\s*[(\[](s|m|deg|degrees|°)[)\]]$', '',
+                  cell.strip().strip('"#').strip().lower())
     return re.sub(r'[\s_-]+', '_', cell)
 
 
@@ -45,10 +47,11 @@ class Table:
         self.path, self.decimal_mark = path, decimal_mark
         text = read_text(path, encoding)
         skipped, header, layout = self._find_header(text, layouts)
-        wanted = [*layout, *(name for name in optional if name in header)]
-        for name in wanted:
+        self.layout, wanted = tuple(layout), [*layout, *(name for name in optional if name in header)]
+        for name in layout:
             if header.count(name) > 1:
                 raise InputError(f'{path}: the column {name!r} appears twice')
+        self._repeated = {name for name in wanted if header.count(name) > 1}
         self.columns: dict[str, list[str]] = {name: [] for name in wanted}
         self.lines = array('q')
         self._read_rows(text, skipped, header)
@@ -56,12 +59,13 @@ class Table:
     def _find_header(self, text: str,
                      layouts: Sequence[Sequence[str]]) -> tuple[int, list[str], Sequence[str]]:
         closest: tuple[int, list[str], Sequence[str]] = (0, [], layouts[0])
+        spellings = {spelling: name for layout in layouts for name in layout
+                     for spelling in (name.replace('_', ''), *SHORT.get(name, ()))}
         for number, line in enumerate(islice(_lines(text), HEADER_LINES), 1):
             for self.delimiter in DELIMITERS:
                 cells = next(csv.reader([line[:100_000]], delimiter=self.delimiter), [])
                 header = [column_name(cell) for cell in cells]
-                header = [next((name for layout in layouts for name in layout
-                                if name.replace('_', '') == cell), cell) for cell in header]
+                header = [spellings.get(cell, cell) for cell in header]
                 for layout in layouts:
                     found = sum(name in header for name in layout)
                     if found == len(layout):
@@ -73,11 +77,8 @@ class Table:
             raise InputError(f'{self.path}: found no header with the columns '
                              + ' or '.join(','.join(layout) for layout in layouts))
         missing = ', '.join(repr(name) for name in layout if name not in header)
-        degrees = any(re.match(r'(lat|latitude|lon|long|longitude)\b', cell) for cell in header)
         raise InputError(
-            f'{self.path}: missing column {missing} (found {", ".join(header)[:200]})'
-            + ('; positions must be in metres, not degrees: project them, to UTM for instance'
-               if degrees else ''))
+            f'{self.path}: missing column {missing} (found {", ".join(header)[:200]})')
 
     def _read_rows(self, text: str, skipped: int, header: list[str]) -> None:
         rows = csv.reader(islice(_lines(text), skipped, None), delimiter=self.delimiter,
@@ -126,7 +127,14 @@ class Table:
         if stop > start and (stop - start > 20
                              or any('\n' in cell.strip() for cell in cells.values())):
             raise InputError(f'{self.path}, line {start}: a quotation mark is not closed')
-        return not all(column_name(cell) == name for name, cell in cells.items())
+        return not all(column_name(cell) in (name, *SHORT.get(name, ()))
+                       for name, cell in cells.items())
+
+    def has(self, column: str) -> bool:
+        """Whether an optional column is there, and is not blank."""
+        if column in self._repeated:
+            raise InputError(f'{self.path}: the column {column!r} appears twice')
+        return any(self.columns.get(column, ()))
 
     def __len__(self) -> int:
         return len(self.lines)

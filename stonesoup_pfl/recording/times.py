@@ -33,7 +33,7 @@ def read_times(table: Table, column: str, date_order: str | None = None,
     cells = table.columns[column]
     first = next((cell for cell in cells if cell.lower() not in EMPTY), '')
     if NUMBER.fullmatch(first):
-        return _from_seconds(table, column, start_time)
+        return _from_seconds(table, column, start_time and _in_utc(start_time, time_zone))
     parser = _StampParser(table, column, date_order, time_zone)
     times: list[int | None] = []
     for row, cell in enumerate(cells):
@@ -42,10 +42,33 @@ def read_times(table: Table, column: str, date_order: str | None = None,
     return times
 
 
+def _zone(name: str | None) -> datetime.tzinfo | None:
+    try:
+        return (None if name is None else datetime.timezone.utc if name.upper() == 'UTC'
+                else ZoneInfo(name))
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f'time_zone {name!r} is not known: use a name such as UTC or '
+                         'Europe/Oslo') from None
+
+
+def _is_ambiguous(local: datetime.datetime) -> bool:
+    return local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
+
+
+def _in_utc(start_time: datetime.datetime, time_zone: str | None) -> datetime.datetime:
+    if start_time.tzinfo is None:
+        start_time = start_time.replace(tzinfo=_zone(time_zone))
+        if _is_ambiguous(start_time):
+            raise InputError(f'start_time falls in a clock change of {time_zone}: write its UTC '
+                             'offset')
+    try:
+        return start_time.replace(tzinfo=None) - (start_time.utcoffset() or datetime.timedelta())
+    except OverflowError:
+        raise InputError(f'start_time is out of range: {start_time}') from None
+
+
 def _from_seconds(table: Table, column: str,
                   start_time: datetime.datetime | None) -> list[int | None]:
-    if start_time is not None and start_time.tzinfo is not None:
-        start_time = start_time.astimezone(datetime.timezone.utc).replace(tzinfo=None)
     origin = ((start_time or EPOCH) - EPOCH) // datetime.timedelta(microseconds=1) * 1000
     times: list[int | None] = []
     for row, cell in enumerate(table.plain_numbers(column, set(table.columns) & {'tdoa'})):
@@ -71,12 +94,7 @@ class _StampParser:
         self.table, self.column, self.date_order = table, column, date_order
         self.zoned: bool | None = None
         self.midnight = lru_cache(maxsize=None)(self._midnight)
-        try:
-            self.zone = (None if time_zone is None else datetime.timezone.utc
-                         if time_zone.upper() == 'UTC' else ZoneInfo(time_zone))
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise InputError(f'time_zone {time_zone!r} is not known: use a name such as UTC or '
-                             'Europe/Oslo') from None
+        self.zone = _zone(time_zone)
 
     def parse(self, row: int) -> int:
         match = STAMP.fullmatch(' '.join(self.table.columns[self.column][row].split()))
@@ -144,7 +162,7 @@ class _StampParser:
             return 0
         local = (EPOCH + datetime.timedelta(seconds=seconds)).replace(tzinfo=self.zone)
         offset = local.utcoffset()
-        if offset is None or offset != local.replace(fold=1).utcoffset():
+        if offset is None or _is_ambiguous(local):
             raise ValueError(f'falls in a clock change of {self.zone}: write its UTC offset')
         return int(offset.total_seconds())
 

@@ -13,7 +13,7 @@ from ..batch.watch import Watch
 from . import Plain, fields, scans
 
 BELIEFS = ('offsets', 'weights', 'means', 'covars', 'audibility', 'log_odds', 'labels',
-           'timestamp', 'angles')
+           'timestamp', 'angles', 'modes')
 SCAN = ('time', 'duration', 'first_label', 'next_label', 'turn', 'next_turn', 'missed', 'replayed')
 OUTCOME = ('next_label', 'missed')
 REPORT = ('sensor', 'index', 'group', 'exposure', 'backlog')

@@ -3,9 +3,9 @@ from ..recording.arrivals import Arrivals
 from ..recording.delays import Delays
 from . import KEY, VERSION, Plain, check_version, version1
 
-SHARED = ('receivers', 'origin', 'step', 'starts', 'scans', 'times')
+SHARED = ('receivers', 'origin', 'step', 'starts', 'scans', 'times', 'courses')
 FORMATS = {'delays': (Delays, (*SHARED, 'pairs', 'values', 'models', 'groups')),
-           'arrivals': (Arrivals, (*SHARED, 'heard_by'))}
+           'arrivals': (Arrivals, (*SHARED, 'heard_by', 'tags'))}
 
 
 def save(attributes: Plain) -> Plain:

@@ -6,7 +6,7 @@ from ..batch.scan import Scan
 from . import VERSION, Plain, check_version
 
 FIELDS = ('sensor', 'model', 'timestamp', 'values', 'group', 'clicks', 'signatures',
-          'learnt_clutter', 'detections', 'angles', 'source')
+          'learnt_clutter', 'detections', 'angles', 'source', 'tag')
 
 
 def save(parts: Sequence[Measurements]) -> Plain:

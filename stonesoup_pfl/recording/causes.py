@@ -1,0 +1,161 @@
+"""Why a model does not fit its recording, each cause with the setting to try."""
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+
+from ..fit import site
+from ..fit.paths import Paths
+from ..reader import TDOAReader
+from . import assembly, guesses, learning, trials
+from .learning import Learnt, Lesson
+from .settings import FIGURES, Settings
+from .trials import Trial
+
+BUDGET = 1200  # see `trials.run`
+SHORT = 0.35  # of the longest delays that the receivers allow: none of the file's reach this
+BETTER = 1.3  # factor by which the other sign must explain more
+#: What correcting the site must leave of the residuals: if they exceed the stated noise, and if not.
+EXPLAINED, EXPLAINED_ANYWAY = 0.7, 0.35
+
+
+def find(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, is_suspect: bool,
+         is_lost: bool) -> list[str]:
+    """`is_lost` says that no track has a position."""
+    settings, trial, lesson = learnt.settings, learnt.last, learnt.lesson
+    if is_suspect and not reader.has_pings and 'cluster_gap' not in settings and (
+            repeats := guesses.repeats(reader)):
+        return [f'An object gives about {repeats.number:.0f} delays on a pair in a scan, and may '
+                f'give only one: set cluster_gap: {repeats.gap:.2g}, or learn: true']
+    if is_suspect and trial is None:
+        trial, lesson = _explore(recording, settings, is_lost)
+    if trial is None:
+        return []
+    if is_suspect and not reader.has_pings and _is_flipped(recording, trial):
+        return ['The delays fit far better with the other sign: tdoa is the arrival at receiver_a '
+                'minus that at receiver_b, so swap the names of those two columns']
+    found = list(_units(reader)) if is_lost else []
+    if lesson is None:
+        if learnt.chosen:
+            found.append('Nothing could be tracked, so nothing was learnt, and the settings are '
+                         'guesses: check propagation_speed, the receivers, and birth_region')
+        return found
+    found += _site(trial, lesson, settings)
+    if not found and is_suspect and learnt.last is None:
+        found += _region(trial, settings) or _figures(trial, lesson, settings)
+    return found
+
+
+def _explore(recording: assembly.Recording, settings: Settings,
+             is_lost: bool) -> tuple[Trial, Lesson | None]:
+    held = {key: value for key, value in settings.items() if key not in FIGURES} | {
+        'learn_clutter': settings.get('learn_clutter', False)}
+    start = learning.first_guess(recording, dict(settings), held)
+    if is_lost:  # the objects may be outside the region
+        both = np.hstack((settings['birth_region'], guesses.birth_region(
+            recording.reader(settings), settings.get('bounds'))))
+        start['birth_region'] = np.column_stack((both.min(axis=1), both.max(axis=1)))
+    return learning.explore(recording, start, {}, BUDGET)
+
+
+def _is_flipped(recording: assembly.Recording, trial: Trial) -> bool:
+    sample = trial.sample
+    if sample.hits.sum() > sample.counts.clip(0).sum() / BETTER and len(sample.hits) and (
+            np.median((sample.hits > 0).mean(axis=1)) > 1 / BETTER):
+        return False  # tracks that most pairs hear have taken too much for that
+    same, other = (trials.run(recording, trial.settings, BUDGET // 2, flip).support
+                   for flip in (False, True))
+    return other > BETTER * same + 30
+
+
+def _units(reader: TDOAReader) -> Iterator[str]:
+    series = reader._rows.series(64)
+    shares = np.concatenate([np.abs(own.delays) / longest for own, longest in zip(
+        series, guesses.longest_delays(reader, series))])
+    if (reach := np.nanquantile(shares, 0.99)) < SHORT:
+        yield (f'The delays reach only {reach:.2g} of what the receivers allow: check the units '
+               '(seconds, metres) and propagation_speed')
+
+
+def _site(trial: Trial, lesson: Lesson, settings: Settings) -> list[str]:
+    """Which of the speed, the clocks and the positions would do away with the residuals."""
+    tails = settings.get('tail_prob', 0.0) * (settings.get('tail_scale', 1.0)**2 - 1)
+    exceeds = lesson.noise > 1.5 * settings['noise_std'] * (1 + tails)**0.5
+    if not exceeds and not lesson.figures['bias_std']:
+        return []
+    paths, speed = lesson.paths, trial.settings['propagation_speed']
+    names, wide = list(trial.reader.receivers), 30 * lesson.noise
+    kinds = {'speed': {site.SPEED: 0.1 * speed},
+             'clocks': {f'{name} {part}': wide for name in names for part in ('clock', 'drift')},
+             'positions': {f'{name} {axis}': wide * speed / 10 for name in names
+                           for axis in 'xyz'[:trial.reader.num_axes]}}
+    tried = {'': _calibrated(paths, {})}
+    # Positions have so many unknowns that they explain much of any lasting error.
+    for keys in ('speed', 'clocks', 'speed clocks', 'positions')[:3 + exceeds]:
+        tried[keys] = _calibrated(paths, {
+            name: std for key in keys.split() for name, std in kinds[key].items()})
+    least = min(noise for noise, _ in tried.values())
+    if least > tried[''][0] * (EXPLAINED if exceeds else EXPLAINED_ANYWAY):
+        return []
+    keys, changes = next((keys, changes) for keys, (noise, changes) in tried.items()
+                         if noise < 1.25 * least)
+    return list(_cures(keys, changes, speed))
+
+
+def _calibrated(paths: Paths, stds: dict[str, float]) -> tuple[float, dict[str, float]]:
+    paths.weights, paths.redundancy = np.ones(len(paths.weights)), 1.0
+    found = site.calibrate(paths, stds, {})
+    return found.solution.noise, dict(zip(stds, found.changes.tolist()))
+
+
+def _cures(keys: str, changes: dict[str, float], speed: float) -> Iterator[str]:
+    def spread(*endings: str) -> float:
+        own = [value for name, value in changes.items() if name.endswith(endings)]
+        return float(np.abs(own - np.median(own)).max())
+
+    if 'speed' in keys:
+        yield (f'The speed seems to be {speed + changes[site.SPEED]:.5g}: correct '
+               f'propagation_speed, or set propagation_speed_std: {abs(changes[site.SPEED]):.2g}')
+    if 'clocks' in keys and spread(' drift') > spread(' clock'):
+        yield (f'The clocks seem to drift apart, by up to {spread(" drift"):.2g} s over the file: '
+               'synchronise them, or track it in parts with clock_offset_std')
+    elif 'clocks' in keys:
+        yield (f'The clocks seem to differ, by up to {spread(" clock"):.2g} s: set '
+               f'clock_offset_std: {spread(" clock"):.1g}')
+    if 'positions' in keys:
+        size = spread(' x', ' y', ' z')
+        yield (f'The receivers seem to be up to {size:.2g} m from their positions: set '
+               f'receiver_position_std: {size:.1g}')
+
+
+def _region(trial: Trial, settings: Settings) -> list[str]:
+    places, region = trial.sample.means[:, ::2], settings['birth_region']
+    if trial.settings['birth_region'] is region or (
+            places.clip(*region.T) == places).all(axis=1).mean() > 0.1:
+        return []
+    middle = ', '.join(f'{value:.6g}' for value in np.median(places, axis=0))
+    return [f'Objects seem to be outside birth_region, near ({middle}): widen it']
+
+
+def _figures(trial: Trial, lesson: Lesson, settings: Settings) -> list[str]:
+    seen = cast(Settings, lesson.figures)
+    noise = lesson.noise * lesson.paths.redundancy**0.5
+    wild = seen['manoeuvre_std'] and 'manoeuvre_std' not in settings
+    silent = seen['audible_prob_on'] and 'audible_prob_on' not in settings
+    tries = {'noise_std': noise if lesson.noise > 1.4 * settings['noise_std'] else 0,
+             'acceleration_std': seen['acceleration_std'] * (
+                 seen['acceleration_std'] > 2.5 * settings['acceleration_std']),
+             'prob_detect': seen['prob_detect'] * (
+                 seen['prob_detect'] < 0.7 * settings['prob_detect']),
+             'clutter_rate': seen['clutter_rate'] * (
+                 seen['clutter_rate'] > 2 * settings['clutter_rate'] + 0.2
+                 and 'learn_clutter' not in settings)}
+    changes = [f'{key}: {value:.2g}' for key, value in tries.items() if value]
+    reasons = [words for words, found in (
+        ('objects manoeuvre', wild), ('objects fall silent', silent),
+        ('the noise has heavy tails', seen['tail_prob'] and changes),
+        ("pairs share their receivers' errors", seen['shared_noise'] and changes)) if found]
+    if reasons:
+        return [f'It seems that {", and ".join(reasons)}: set learn: true'
+                + (f', or try {", ".join(changes)}' if changes else '')]
+    return [f'Try {", ".join(changes)}, or set learn: true'] if changes else []

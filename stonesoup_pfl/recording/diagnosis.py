@@ -1,0 +1,140 @@
+"""Judge a run's fit. Where it looks wrong, track a sample cautiously to find the cause.
+
+A symptom alone is no warning, unless it is plain: most have innocent causes too.
+"""
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..fit import site
+from ..fit.sample import Sample
+from ..monitor import SURE, Fit, FitMonitor, judge
+from ..reader import TDOAReader
+from . import assembly, causes
+from .learning import Learnt
+from .rows import IMPOSSIBLE
+from .settings import Settings
+
+NOISY = 1.35  # residuals over the stated noise. Gates keep it from growing much more
+DEAF = 0.6  # detection rate over the stated one
+LEFT = 0.25  # share of the detections, beyond the stated clutter, that no track takes
+REJECTED = 0.08  # share of the rows
+FEWEST = 50  # rows, without which nothing is said
+
+
+class Symptom(NamedTuple):
+    words: str
+    is_plain: bool = False
+
+
+def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, monitor: FitMonitor,
+           dropper: assembly.Dropper, num_located: int, num_dropped: int) -> tuple[Fit, list[str]]:
+    """The fit, by pair or receiver, and the warnings."""
+    sample = monitor._sample()
+    fit = _by_receiver(judge(sample, monitor.reader), sample, monitor, reader, dropper)
+    symptoms = list(_symptoms(fit, sample, learnt.settings, reader, dropper))
+    if not num_located:
+        symptoms.append(Symptom('no track has a position'))
+    if num_dropped or _handovers(sample):
+        symptoms.append(Symptom('tracks break off'))
+    if reader.rows_read < FEWEST:
+        return fit, []
+    found = causes.find(recording, learnt, reader, bool(symptoms), not num_located)
+    plain = [own.words for own in symptoms if own.is_plain]
+    if not found and plain:
+        found = ['Look at the plot' + ('' if learnt.chosen else ', or set learn: true')]
+    said = '; '.join(plain or [own.words for own in symptoms[:2]])
+    return fit, [f'the model does not fit{f" ({said})" if said else ""}. {". ".join(found)}.'
+                 ] if found else []
+
+
+def _symptoms(fit: Fit, sample: Sample, settings: Settings, reader: TDOAReader,
+              dropper: assembly.Dropper) -> Iterator[Symptom]:
+    count = fit.num_detections
+    if fit.residual_ratio and fit.residual_ratio > max(NOISY, 1 + SURE / (2 * count)**0.5):
+        yield Symptom(f'residuals are {fit.residual_ratio:.1f} times the noise', True)
+    if fit.detection_rate is not None and fit.expected_detection_rate and count > FEWEST and (
+            fit.detection_rate < DEAF * fit.expected_detection_rate):
+        yield Symptom(f'tracks are detected {fit.detection_rate:.0%} of the time, not '
+                      f'{fit.expected_detection_rate:.0%}', True)
+    stated = settings['clutter_rate'] * sample.counts.size
+    excess = sample.unexplained().sum() - _recurring(sample) - stated
+    if excess > max(LEFT * (excess + count), SURE * np.sqrt(stated + 4)):
+        yield Symptom(f'{excess / sample.counts.clip(0).sum():.0%} of the detections are neither '
+                      'tracked nor expected as clutter', excess > 2 * (stated + count))
+    for number, how in ((reader.rows_rejected[IMPOSSIBLE], IMPOSSIBLE), (
+            dropper.rows_dropped if dropper and reader.has_pings else 0, 'at odds with their ping')):
+        if number > max(REJECTED * reader.rows_read, SURE):
+            yield Symptom(f'{number / reader.rows_read:.0%} of the rows are {how}',
+                          number > 2 * REJECTED * reader.rows_read)
+    for name, how in list(fit.outliers.items())[:1]:
+        yield Symptom(f'{name} {how}')
+
+
+def _recurring(sample: Sample) -> int:
+    """How many detections were learnt to be clutter."""
+    return sum(int(np.sum(part.learnt_clutter > cast(float, report.sensor.clutter_spatial_density)))
+               for note in sample.notes for report in note.reports for part in report.parts
+               if part.learnt_clutter is not None)
+
+
+def _handovers(sample: Sample) -> bool:
+    """Whether a track begins about where and when another ends."""
+    firsts = np.flatnonzero(np.diff(sample.tracks, prepend=-1))
+    lasts = np.flatnonzero(np.diff(sample.tracks, append=len(firsts)))
+    for last in lasts.tolist():
+        near = firsts[(np.abs(sample.scans[firsts] - sample.scans[last] - 1) <= 2)
+                      & (sample.scans[lasts] > sample.scans[last] + 2)]
+        reach = 10 * np.sqrt(sample.covars[last, ::2, ::2].trace()) + 3 * np.abs(
+            sample.seconds[near] - sample.seconds[last]) * np.linalg.norm(sample.means[last, 1::2])
+        if (np.linalg.norm((sample.means[near] - sample.means[last])[:, ::2], axis=1) < reach).any():
+            return True
+    return False
+
+
+def _by_receiver(fit: Fit, sample: Sample, monitor: FitMonitor, reader: TDOAReader,
+                 dropper: assembly.Dropper) -> Fit:
+    """Over `noise_std`, not what shared errors make of it. And with receivers among the outliers."""
+    scale = getattr(monitor.sensors[0], 'noise_scale', 1.0)
+
+    def scaled(own: Fit) -> Fit:
+        return replace(own, residual_ratio=own.residual_ratio and scale * own.residual_ratio,
+                       mean_residual=own.mean_residual and scale * own.mean_residual)
+
+    outliers = (_late_receivers(sample, reader, getattr(dropper, 'dropped_by_receiver', Counter()))
+                if reader.has_pings else _common_receivers(fit.outliers, reader))
+    return replace(scaled(fit), outliers=outliers,
+                   sensors={name: scaled(own) for name, own in fit.sensors.items()})
+
+
+def _common_receivers(outliers: dict[str, str], reader: TDOAReader) -> dict[str, str]:
+    """A receiver takes the place of its pairs, if most of them stand out."""
+    ends = {name: set(model.receiver_names) for name, model in vars(reader._rows)['models'].items()}
+    pairs, found = Counter(end for own in ends.values() for end in own), {}
+    while outliers:
+        counts = Counter(end for name in outliers for end in sorted(ends[name]))
+        worst = max(counts, key=lambda name: counts[name] / pairs[name])
+        if counts[worst] < max(2, 0.6 * pairs[worst]):
+            break
+        example = next(name for name in outliers if worst in ends[name])
+        found[f'receiver {worst}'] = (f'stands out in {counts[worst]} of its {pairs[worst]} pairs: '
+                                      f'{example} {outliers[example]}')
+        outliers = {name: how for name, how in outliers.items() if worst not in ends[name]}
+    return found | {f'pair {name}': how for name, how in outliers.items()}
+
+
+def _late_receivers(sample: Sample, reader: TDOAReader, dropped: Counter[str]) -> dict[str, str]:
+    found = {}
+    for name, (_, seconds) in site.by_channel(sample, sample.rows.residuals).items():
+        error = seconds.mean() / reader.noise_std
+        if abs(error) > max(1.0, SURE / np.sqrt(len(seconds))):
+            found[f'receiver {name}'] = (
+                f'is {"late" if error > 0 else "early"} by {abs(error):.1f} times the noise')
+    heard = dict(zip(reader.receivers, np.bincount(vars(reader._rows)['heard_by']).tolist()))
+    usual = np.median([dropped[name] / count for name, count in heard.items() if count])
+    return found | {f'receiver {name}': f'is at odds with {count / heard[name]:.0%} of its pings'
+                    for name, count in sorted(dropped.items())
+                    if count > max(SURE, heard[name] * max(0.25, 2 * usual))}

@@ -1,0 +1,65 @@
+"""Tell which arrivals are of one ping, and whether their times are fine enough to use."""
+import numpy as np
+
+from ..core.jit import Array
+from . import InputError
+from .rows import NOISE_MARGIN, Loading
+from .times import SECOND
+
+CROWDED = 0.2  # share of pings that may begin before the last one has had time to cross the site
+COARSEST = 6.0  # step of the times, in standard deviations of the noise
+FEWEST = 10  # arrivals, from which that step can be told
+
+
+def check_step(file: Loading, usable: Array) -> None:
+    times, options = file.times[usable], file.options
+    step = int(np.gcd.reduce(times - times[:1])) / SECOND if len(times) >= FEWEST else 0.0
+    if step > COARSEST * options.noise_std:
+        step = min(step, 1.0)
+        size = 'whole seconds' if step == 1 else f'steps of {step:g} seconds'
+        file.table.fail(int(usable.argmax()), 'time', (
+            f'is in {size}, as all the times are, and the signal travels '
+            f'{step * options.propagation_speed:,.3g} m in that time: export more decimals, or '
+            f'raise noise_std to {step / 12**0.5:.2g} if that error will do'))
+
+
+def numbered(file: Loading, tags: Array) -> Array:
+    """Each row's ping, from its tag and its `ping` cell. -1 where that is empty."""
+    names, numbers = np.unique(file.table.columns['ping'], return_inverse=True)
+    pings = np.unique(tags * len(names) + numbers, return_inverse=True)[1]
+    return np.where((names == '')[numbers], -1, pings)
+
+
+def by_time(file: Loading, usable: Array, tags: Array, places: Array) -> Array:
+    """A ping lasts for as long as its signal could take from its first receiver to any other."""
+    rows, pings = np.flatnonzero(usable), np.zeros(len(usable), np.int64)
+    if not len(rows):
+        return pings
+    rows = rows[np.lexsort((*places[rows].T, file.times[rows], tags[rows]))]
+    low, high = places[rows].min(axis=0), places[rows].max(axis=0)
+    farthest = np.linalg.norm(np.maximum(places[rows] - low, high - places[rows]), axis=1)
+    crossing = np.minimum(farthest, _widest(file)) / file.options.propagation_speed
+    spans = (SECOND * (crossing + 2 * NOISE_MARGIN * file.options.noise_std)).astype(np.int64)
+    count, close, own, end, span = 0, 0, -1, 0, 0
+    for row, tag, time, reach in zip(*(column.tolist() for column in (
+            rows, tags[rows], file.times[rows], spans))):
+        if tag != own or time > end:
+            close += tag == own and time < end + span
+            count, own, end, span = count + 1, tag, time + reach, reach
+        pings[row] = count - 1
+    if close > max(CROWDED * count, 2):
+        raise InputError(
+            f'{file.table.path}: {close / count:.0%} of the pings come too soon after another to '
+            'be told from it: add a ping or a tag column, or check propagation_speed')
+    return pings
+
+
+def _widest(file: Loading) -> float:
+    """A bound on the distance between two receivers at one time."""
+    receivers = file.receivers
+    if not receivers.courses:
+        return float(np.linalg.norm(np.ptp(receivers.positions, axis=0)))
+    times = np.unique(np.concatenate([course.times for course in receivers.courses.values()]))
+    places = np.array([receivers.places(np.full(len(times), number), times)
+                       for number in range(len(receivers.names))])
+    return float(np.linalg.norm(np.ptp(places, axis=0), axis=1).max())

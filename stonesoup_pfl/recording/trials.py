@@ -1,0 +1,78 @@
+"""Runs of a tracker over a sample of a recording, from which to learn or to diagnose."""
+import datetime
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..batch.measurements import Measurements
+from ..batch.scan import Scan
+from ..fit.sample import Note, Sample
+from ..monitor import FitMonitor
+from ..reader import TDOAReader
+from ..sensor import SensorProfile
+from . import assembly
+from .settings import Settings
+
+WINDOWS = 4  # stretches of a long file
+PING_COST = 15  # of a ping with the empty scans about it, over that of one pair's scan
+
+
+class Trial(NamedTuple):
+    settings: Settings
+    reader: TDOAReader
+    sensors: list[SensorProfile]
+    sample: Sample
+    num_scans: int  # that the sample spans
+
+    @property
+    def support(self) -> float:
+        """How many of the tracks' measured numbers were not needed to place them."""
+        rows = np.bincount(self.sample.rows.nodes)
+        return float((rows - self.reader.num_axes).clip(0).sum())
+
+
+def _windows(reader: TDOAReader, budget: int) -> list[tuple[int, int]]:
+    """The first and last scan of each. They are spread evenly over the file's rows."""
+    scans, budget = reader._rows.scans, budget // (PING_COST if reader.has_pings else 1)
+    length = max(budget // WINDOWS, int(scans.searchsorted(np.unique(scans)[:15][-1], 'right')))
+    if len(scans) <= 1.2 * WINDOWS * length:
+        return [(0, reader.num_scans - 1)]
+    return [(int(scans[start]), int(scans[start + length - 1]))
+            for start in np.linspace(0, len(scans) - length, WINDOWS).astype(int)]
+
+
+def _flipped(part: Measurements) -> Measurements:
+    return replace(part, values=-part.values[:, ::-1], learnt_clutter=(
+        None if part.learnt_clutter is None else part.learnt_clutter[::-1]))
+
+
+def run(recording: assembly.Recording, settings: Settings, budget: int,
+        flip: bool = False) -> Trial:
+    """`budget` is in scans of one pair. With `flip`, the delays have their signs changed."""
+    reader = recording.reader(settings)
+    scans: Iterator[tuple[datetime.datetime, Scan]] = iter(assembly.feeders(reader, settings)[0])
+    notes: list[Note] = []
+    windows = _windows(reader, budget)
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore')  # they are about settings that the user will never see
+        for number, (first, last) in enumerate(windows):
+            tracker = assembly.tracker_for(reader, None, settings, 1)
+            monitor = FitMonitor(tracker, None)
+            start, end = reader._rows.stamp(first), reader._rows.stamp(last)
+            for time, scan in scans:
+                if time >= start:
+                    tracker.update_tracker(
+                        time, Scan([*map(_flipped, scan.parts or ())]) if flip else scan)
+                    monitor.note(time)
+                if time >= end:
+                    break
+                if not tracker.num_potential_objects:
+                    reader.skip_silence()
+            offset = notes[-1].number + 3 if notes else 0
+            notes += [note._replace(number=note.number + offset, tracks=[
+                ((number, name), state) for name, state in note.tracks]) for note in monitor._notes]
+    return Trial(settings, reader, list(tracker.sensors), Sample(notes, len(tracker.sensors)),
+                 sum(last + 1 - first for first, last in windows))
