@@ -21,6 +21,7 @@ from .tracker import MultisensorTracker
 
 BLOCK = 20  # scans in a row that are kept or let go together
 MOST_LEVERAGE = 0.9  # of a detection on its own residual
+LONGEST = 5.0  # residual that counts in full: a birth may take a detection that no gate would
 SURE = 5.0  # standard errors by which a sensor must stand out, besides being far from the rest
 
 
@@ -116,9 +117,10 @@ def judge(sample: Sample, tracker: MultisensorTracker | TagTracker) -> Fit:
     # The state has been drawn toward each of its detections.
     leverages = np.einsum('ra,rab,rb->r', rows.slopes, sample.covars[rows.nodes], rows.slopes
                           ) if len(rows.nodes) else np.empty(0)
+    residuals = rows.residuals.clip(-LONGEST, LONGEST)
     totals = np.array([sample.hits.sum(axis=0), looks, hits, expected, *(
         np.bincount(rows.sensors, terms, len(sensors)) for terms in (
-            None, rows.residuals, rows.residuals**2, 1 - leverages.clip(0, MOST_LEVERAGE)))], float)
+            None, residuals, residuals**2, 1 - leverages.clip(0, MOST_LEVERAGE)))], float)
     clutter = sample.unexplained().sum(axis=0) / max(len(sample.notes), 1)
     names = [sensor.name or str(number + 1) for number, sensor in enumerate(sensors)]
     fits = {name: _fit(own, rate, {}, {}) for name, own, rate in zip(names, totals.T, clutter)}

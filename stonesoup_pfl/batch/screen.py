@@ -23,6 +23,7 @@ LIKELY = 1.0  # odds at any point of the scan, with which an object is built wha
 #: The least likely new objects are not built, up to this share of the births in all. They could
 #: not have been declared in this scan, and a real one starts again in the next.
 FORGONE = 0.05
+TELLING = 40.0  # weight of a detection. In heavier clutter than that, real objects are faint too
 LEAD = 0.005  # odds at its end that earn a review. The errors of the cells leave them too low
 #: In one scan of this many, the first report starts all its objects. So what the cells cannot see
 #: is late, but not lost.
@@ -128,7 +129,8 @@ def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, a
                             FLOOR * min(least / rate, 0.01), found):
         return [], Leads()
     last, starts = found.odds[:, -1], whole.starts.tolist()
-    hopeless = _are_forgone(last, least, FORGONE * rate) & (found.odds.max(axis=1) < LIKELY)
+    budget = FORGONE * rate * (min(whole.best_weights.tolist()) > TELLING)
+    hopeless = _are_forgone(last, least, budget) & (found.odds.max(axis=1) < LIKELY)
     verdicts, leads = [hopeless[start:stop] for start, stop in pairwise(starts)], last > LEAD
     if not leads.any():
         return verdicts, Leads(reports)

@@ -39,15 +39,12 @@ class _Pieces:
         self.motion, self.covars = paths.motion, paths.sample.covars
 
     def log_likelihoods(self, candidates: Array) -> Array:
-        return self.by_piece(candidates).sum(axis=0)
-
-    def by_piece(self, candidates: Array) -> Array:
         """For rows of `Manoeuvres`. Arrays are (pieces, candidates, modes, ...)."""
         on, off = candidates[:, 2], candidates[:, 3]
         switches = np.array([[1 - on, on], [off, 1 - off]]).transpose(2, 0, 1)
         shape, size = (len(self.firsts), len(candidates), 2), self.pulls.shape[1]
         chances = np.broadcast_to(np.column_stack((off, on)) / (on + off)[:, None], shape)
-        means, total = np.zeros((*shape, size)), np.zeros(shape[:2])
+        means, total = np.zeros((*shape, size)), np.zeros(len(candidates))
         covars = np.broadcast_to(self.covars[self.firsts, None, None], (*shape, size, size))
         nodes, lengths = self.firsts, self.lengths
         for step in range(1, lengths.max(initial=0)):
@@ -72,19 +69,8 @@ class _Pieces:
                                       - np.linalg.slogdet(widening)[1]) / 2
             evidence = np.logaddexp(logs[..., 0], logs[..., 1])
             chances, means = np.exp(logs - evidence[..., None]), means + moves
-            total[self.lengths > step] += evidence
+            total += evidence.sum(axis=0)
         return total
-
-
-def usual_motion(paths: Paths, solution: Solution, residuals: Array) -> float:
-    """The median of the process noises that suit each piece, which a few leaps cannot raise."""
-    pieces, factors = _Pieces(paths, solution, residuals), solution.motion * np.geomspace(0.1, 2, 14)
-    if len(pieces.lengths) < 3:
-        return solution.motion
-    best = pieces.by_piece(np.column_stack((factors, factors, np.full((len(factors), 2), 0.1))))
-    import os
-    if os.environ.get('DBG'): print(factors[best.argmax(axis=1)].round(2))
-    return float(np.median(factors[best.argmax(axis=1)].repeat(pieces.lengths)))
 
 
 def find(paths: Paths, solution: Solution, residuals: Array,

@@ -50,7 +50,7 @@ class Rows(NamedTuple):
 
 
 class Sample:
-    """Nodes are in order of track and time. Those after a track's last detection are left out."""
+    """Nodes are in order of track and time. Those after its object has gone are left out."""
 
     def __init__(self, notes: Sequence[Note], num_sensors: int) -> None:
         self.notes, self.angles = notes, notes[0].angles if notes else ()
@@ -59,7 +59,9 @@ class Sample:
             for name, state in note.tracks:
                 by_track.setdefault(name, []).append((place, state))
         for own in by_track.values():
-            while own and not _taken(own[-1][1]):
+            # A track that outlasts its object goes on to take a stray detection or two.
+            usual = sorted([len(_taken(state)) for _, state in own])[3 * len(own) // 4]
+            while own and len(_taken(own[-1][1])) <= usual // 3:
                 own.pop()
         kept = [own for own in by_track.values() if own]
         states = [state for own in kept for _, state in own]

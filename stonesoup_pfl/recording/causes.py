@@ -12,60 +12,60 @@ from .learning import Learnt, Lesson
 from .settings import FIGURES, Settings
 from .trials import Trial
 
-BUDGET = 1200  # see `trials.run`
+ROUGHER = 3.0  # the noise that was learnt, over the scatter of delays about their own paths
+BUDGET = 800  # see `trials.run`
 SHORT = 0.35  # of the longest delays that the receivers allow: none of the file's reach this
 BETTER = 1.3  # factor by which the other sign must explain more
 #: What correcting the site must leave of the residuals: if they exceed the stated noise, and if not.
-EXPLAINED, EXPLAINED_ANYWAY = 0.7, 0.35
+EXPLAINED, EXPLAINED_ANYWAY = 0.7, 0.25
 
 
 def find(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, is_suspect: bool,
-         is_lost: bool) -> list[str]:
-    """`is_lost` says that no track has a position."""
-    settings, trial, lesson = learnt.settings, learnt.last, learnt.lesson
-    if is_suspect and not reader.has_pings and 'cluster_gap' not in settings and (
+         is_plain: bool, is_lost: bool) -> list[str]:
+    """There may be a symptom, a plain one, and no track that has a position."""
+    settings, start, trial, lesson = learnt.settings, learnt.start, learnt.last, learnt.lesson
+    if start is not None:
+        is_suspect |= lesson is None or lesson.noise > ROUGHER * cast(float, start['noise_std'])
+    if not is_suspect:
+        return _site(trial, lesson, settings) if trial and lesson else []
+    # Objects that stay broadside have short delays too, but they can be tracked.
+    if (is_lost or is_plain or start and not lesson) and (found := list(_units(reader))):
+        return found
+    if not reader.has_pings and 'cluster_gap' not in settings and (
             repeats := guesses.repeats(reader)):
         return [f'An object gives about {repeats.number:.0f} delays on a pair in a scan, and may '
                 f'give only one: set cluster_gap: {repeats.gap:.2g}, or learn: true']
-    if is_suspect and trial is None:
-        trial, lesson = _explore(recording, settings, is_lost)
-    if trial is None:
-        return []
-    if is_suspect and not reader.has_pings and _is_flipped(recording, trial):
+    start = start or _start(recording, settings, reader, is_lost)
+    noise, widest, _ = learning.noise_range(recording, start, {})
+    if noise < widest and not reader.has_pings and _is_flipped(
+            recording, learning.cautious(start, noise, reader)):
         return ['The delays fit far better with the other sign: tdoa is the arrival at receiver_a '
                 'minus that at receiver_b, so swap the names of those two columns']
-    found = list(_units(reader)) if is_lost else []
-    if lesson is None:
-        if learnt.chosen:
-            found.append('Nothing could be tracked, so nothing was learnt, and the settings are '
-                         'guesses: check propagation_speed, the receivers, and birth_region')
+    if trial is None and noise < widest:  # and otherwise the rows show no path at all
+        trial, lesson = learning.explore(recording, start, {}, BUDGET)
+    if trial is None or lesson is None:
+        return ['Nothing could be tracked, so nothing was learnt, and the settings are guesses: '
+                'check propagation_speed, the receivers, and birth_region'] * bool(learnt.chosen)
+    found = _site(trial, lesson, settings)
+    if found or learnt.last is not None:
         return found
-    found += _site(trial, lesson, settings)
-    if not found and is_suspect and learnt.last is None:
-        found += _region(trial, settings) or _figures(trial, lesson, settings)
-    return found
+    return (_region(trial, settings) if is_lost else []) or _figures(lesson, settings)
 
 
-def _explore(recording: assembly.Recording, settings: Settings,
-             is_lost: bool) -> tuple[Trial, Lesson | None]:
-    held = {key: value for key, value in settings.items() if key not in FIGURES} | {
-        'learn_clutter': settings.get('learn_clutter', False)}
+def _start(recording: assembly.Recording, settings: Settings, reader: TDOAReader,
+           is_lost: bool) -> learning.Values:
+    held = {key: value for key, value in settings.items() if key not in FIGURES}
     start = learning.first_guess(recording, dict(settings), held)
     if is_lost:  # the objects may be outside the region
-        both = np.hstack((settings['birth_region'], guesses.birth_region(
-            recording.reader(settings), settings.get('bounds'))))
+        both = np.hstack(
+            (settings['birth_region'], guesses.birth_region(reader, settings.get('bounds'))))
         start['birth_region'] = np.column_stack((both.min(axis=1), both.max(axis=1)))
-    return learning.explore(recording, start, {}, BUDGET)
+    return start
 
 
-def _is_flipped(recording: assembly.Recording, trial: Trial) -> bool:
-    sample = trial.sample
-    if sample.hits.sum() > sample.counts.clip(0).sum() / BETTER and len(sample.hits) and (
-            np.median((sample.hits > 0).mean(axis=1)) > 1 / BETTER):
-        return False  # tracks that most pairs hear have taken too much for that
-    same, other = (trials.run(recording, trial.settings, BUDGET // 2, flip).support
-                   for flip in (False, True))
-    return other > BETTER * same + 30
+def _is_flipped(recording: assembly.Recording, settings: Settings) -> bool:
+    other = trials.run(recording, settings, BUDGET // 2, flip=True).support
+    return other > 30 and other > BETTER * trials.run(recording, settings, BUDGET // 2).support
 
 
 def _units(reader: TDOAReader) -> Iterator[str]:
@@ -95,6 +95,8 @@ def _site(trial: Trial, lesson: Lesson, settings: Settings) -> list[str]:
         tried[keys] = _calibrated(paths, {
             name: std for key in keys.split() for name, std in kinds[key].items()})
     least = min(noise for noise, _ in tried.values())
+    import os
+    if os.environ.get('DBG'): print('SITE', {k: round(v[0] / tried[''][0], 2) for k, v in tried.items()})
     if least > tried[''][0] * (EXPLAINED if exceeds else EXPLAINED_ANYWAY):
         return []
     keys, changes = next((keys, changes) for keys, (noise, changes) in tried.items()
@@ -130,14 +132,13 @@ def _cures(keys: str, changes: dict[str, float], speed: float) -> Iterator[str]:
 
 def _region(trial: Trial, settings: Settings) -> list[str]:
     places, region = trial.sample.means[:, ::2], settings['birth_region']
-    if trial.settings['birth_region'] is region or (
-            places.clip(*region.T) == places).all(axis=1).mean() > 0.1:
+    if (places.clip(*region.T) == places).all(axis=1).mean() > 0.1:
         return []
     middle = ', '.join(f'{value:.6g}' for value in np.median(places, axis=0))
     return [f'Objects seem to be outside birth_region, near ({middle}): widen it']
 
 
-def _figures(trial: Trial, lesson: Lesson, settings: Settings) -> list[str]:
+def _figures(lesson: Lesson, settings: Settings) -> list[str]:
     seen = cast(Settings, lesson.figures)
     noise = lesson.noise * lesson.paths.redundancy**0.5
     wild = seen['manoeuvre_std'] and 'manoeuvre_std' not in settings

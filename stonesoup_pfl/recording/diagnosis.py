@@ -38,12 +38,13 @@ def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, mo
     symptoms = list(_symptoms(fit, sample, learnt.settings, reader, dropper))
     if not num_located:
         symptoms.append(Symptom('no track has a position'))
-    if num_dropped or _handovers(sample):
+    births = learnt.settings['birth_rate'] * reader.num_scans
+    if num_dropped or num_located > 2 * births + 3 or _handovers(sample):
         symptoms.append(Symptom('tracks break off'))
     if reader.rows_read < FEWEST:
         return fit, []
-    found = causes.find(recording, learnt, reader, bool(symptoms), not num_located)
     plain = [own.words for own in symptoms if own.is_plain]
+    found = causes.find(recording, learnt, reader, bool(symptoms), bool(plain), not num_located)
     if not found and plain:
         found = ['Look at the plot' + ('' if learnt.chosen else ', or set learn: true')]
     said = '; '.join(plain or [own.words for own in symptoms[:2]])

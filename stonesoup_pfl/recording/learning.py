@@ -23,9 +23,13 @@ from .trials import Trial
 Values = dict[str, object]
 
 FIRST_BUDGET, BUDGET = 2000, 6000  # of the cautious runs and of the later ones: see `trials.run`
-MOST_CAUTIOUS, MOST_LATER = 4, 2  # runs
+MOST_LATER = 3  # runs
+WIDEST = 0.25  # of the longest delay, over the number that a pair has in a scan
 ROUGH = 0.01  # of the longest delay: a noise that serves until there is a guess
-SETTLED = 1.3  # a further run is made only if the noise or the motion changed by this factor
+SETTLED = 1.12  # a further run is made only if the noise or the motion changed by this factor
+#: On the noise, where errors last. They are then worse in some places than on average, and a noise
+#: that is too small there breaks a track, while one that is too large only blurs it.
+MARGIN = 1.35
 LEAST_SHARED = 0.25  # of the variance of a delay
 RECURRING = 0.02  # share of the detections that fixed sources must make, to be worth learning
 
@@ -42,6 +46,7 @@ class Lesson(NamedTuple):
 class Learnt(NamedTuple):
     settings: Settings
     chosen: list[str]  # the keys that came from the recording
+    start: Values | None = None  # the first guesses
     last: Trial | None = None
     lesson: Lesson | None = None
 
@@ -61,6 +66,8 @@ def learn(recording: assembly.Recording, given: Settings,
     if not is_asked(given):
         held = dict.fromkeys(AIDS, False) | held
     start, stds = first_guess(recording, plain, held), _stds(recording, given)
+    if 'learn_clutter' not in start and _has_fixed_sources(recording, start):
+        start['learn_clutter'] = 'whole_file'
     on_start()
     trial, lesson = explore(recording, start, stds)
     for _ in range(MOST_LATER if lesson else 0):
@@ -74,11 +81,13 @@ def learn(recording: assembly.Recording, given: Settings,
                for key in ('noise_std', 'acceleration_std')):
             break
     if lesson is None:
-        errors = {'remaining_errors': {name: [std] for name, std in stds.items()}} if stds else {}
+        errors: Values = {'clutter_rate': 2 * cast(float, start['clutter_rate'])}  # all of it
+        if stds:
+            errors['remaining_errors'] = {name: [std] for name, std in stds.items()}
         settings = _combined(start, errors, plain | held)
     else:
         settings = _combined(start, lesson.figures, held)
-    return Learnt(settings, [key for key in settings if key not in held], trial, lesson)
+    return Learnt(settings, [key for key in settings if key not in held], start, trial, lesson)
 
 
 def _combined(start: Values, figures: Values, held: Values) -> Settings:
@@ -167,30 +176,36 @@ def cautious(start: Values, noise: float, reader: TDOAReader) -> Settings:
         'preset', 'declaration_threshold', 'prune_threshold')})
 
 
-def explore(recording: assembly.Recording, start: Values, stds: Mapping[str, float],
-            budget: int = FIRST_BUDGET) -> tuple[Trial, Lesson | None]:
-    """Cautious runs, until one's noise was wide enough. `start` gains what they decide."""
+def noise_range(recording: assembly.Recording, start: Values,
+                stds: Mapping[str, float]) -> tuple[float, float, TDOAReader]:
+    """The noise of the first cautious run, and the widest at which a track still means something."""
     noise = cast(float, start['noise_std'])
     reader = recording.reader(without_off(start | {'noise_std': 30 * noise}))
-    widest = 0.2 * float(np.median(guesses.longest_delays(reader, reader._rows.series(64))))
-    noise = min(float(np.hypot(estimates.CAUTION * noise, 1.2 * _spread(reader, stds))), widest)
-    if 'learn_clutter' not in start and _has_fixed_sources(recording, start):
-        start['learn_clutter'] = 'whole_file'
-    settings, best = cautious(start, noise, reader), None
-    for _ in range(MOST_CAUTIOUS):
-        trial = trials.run(recording, settings, budget)
+    crowd = 1.0 if reader.has_pings else max(2 * cast(float, start['clutter_rate']), 1.0)
+    widest = WIDEST / crowd * float(np.median(guesses.longest_delays(
+        reader, reader._rows.series(64))))
+    return (min(float(np.hypot(estimates.CAUTION * noise, 1.2 * _spread(reader, stds))), widest),
+            widest, reader)
+
+
+def explore(recording: assembly.Recording, start: Values, stds: Mapping[str, float],
+            budget: int = FIRST_BUDGET) -> tuple[Trial, Lesson | None]:
+    """Cautious runs, until one's noise was wide enough. If none's is, there is no lesson."""
+    noise, widest, reader = noise_range(recording, start, stds)
+    corrected: Values = {}
+    while True:
+        trial = trials.run(recording, cautious(start | corrected, noise, reader), budget)
         lesson = study(trial, stds, start) if estimates.is_enough(trial.sample) else None
         if os.environ.get('DBG'):
-            print('cautious', noise, settings['acceleration_std'], trial.support, time.process_time())
-        if best is None or lesson is not None:
-            best = trial, lesson
-        if noise >= widest or lesson and lesson.noise < estimates.AMPLE * noise:
-            break
-        noise = min(max(estimates.CAUTION * (lesson.noise if lesson else noise), 2 * noise), widest)
-        settings = cautious(start | {key: lesson.figures[key] for key in (
-            'propagation_speed', 'corrections') if lesson and key in lesson.figures}, noise, reader)
-    assert best is not None
-    return best
+            print('cautious', noise, widest, trial.support, time.process_time())
+        if lesson and lesson.noise < estimates.AMPLE * noise:
+            return trial, lesson
+        if noise >= widest:
+            return trial, None
+        noise = min(estimates.CAUTION * (max(lesson.noise, 0.8 * noise) if lesson else 1.6 * noise),
+                    widest)
+        corrected = {key: lesson.figures[key] for key in ('propagation_speed', 'corrections')
+                     if lesson and key in lesson.figures}
 
 
 def _has_fixed_sources(recording: assembly.Recording, start: Values) -> bool:
@@ -233,12 +248,13 @@ def study(trial: Trial, stds: Mapping[str, float], start: Values) -> Lesson:
                 paths.redundancy = 1 - share + share * crowding
                 solution = paths.solve(residuals)
     overall = solution.noise * assumed
-    if not reader.has_pings and (found := tails.find(paths, solution, residuals)):
+    # Errors that last are better averaged than set aside.
+    if not reader.has_pings and bias**2 < overall**2 / 2 and (
+            found := tails.find(paths, solution, residuals)):
         heavy, solution = found
-    noise = solution.noise
+    noise = solution.noise * (max(MARGIN / paths.redundancy**0.5, 1) if bias and not heavy else 1.0)
     modes, hearing = manoeuvres.find(paths, solution, residuals, bool(bias)), counts.hearing
-    acceleration = unit * (modes.calm if modes else solution.motion if not bias else
-                           manoeuvres.usual_motion(paths, solution, residuals))
+    acceleration = unit * (modes.calm if modes else solution.motion)
     # A velocity that its track has not yet found is only what the last guess made it.
     known = np.einsum('kaa->ka', sample.covars)[:, 1::2] < (used['birth_velocity_std'] / 2)**2
     speeds = sample.means[:, 1::2][known] if known.any() else used['birth_velocity_std']
@@ -259,7 +275,8 @@ def study(trial: Trial, stds: Mapping[str, float], start: Values) -> Lesson:
                     'audible_prob_off': min(hearing.prob_off, 0.5)}
     figures = {key: value and _short(cast(float, value)) for key, value in figures.items()} | {
         'prob_survival': 1 - _short(1 - counts.prob_survival, 2),
-        'min_track_length': counts.least_length, 'prob_detect_by_pair': {
+        'drop_outside': bool(bias), 'min_track_length': counts.least_length,
+        'prob_detect_by_pair': {
             sensor.name: _short(min(rate, 0.99), 2)
             for sensor, rate in zip(trial.sensors, counts.detection_rates.tolist())
             if rate != counts.detection_rate} or False}

@@ -28,6 +28,7 @@ from ..writer import SITE_COVAR, CSVTrackWriter, by_id
 from . import assembly, diagnosis, learning
 from .output import check_figure_path, check_output_path, save_figure, write_whole
 from .settings import Settings, as_text, load_settings
+from .trials import is_outside
 
 Progress = Callable[[int, int], object]
 
@@ -90,13 +91,9 @@ class _Run:
                 self._lengths[track.id] = len(track)
 
     def revise(self) -> list[Track]:
-        """Drop the short tracks, and smooth the rest."""
-        least = self.settings.get('min_track_length', 0)
-        for track in by_id(self.tracks.values()):
-            count = sum(isinstance(state, Update) for state in self._where_declared(track).states)
-            if count < least:
-                self.dropped[track.id] = (f'detected in {count} scan{"s" * (count != 1)}, under '
-                                          f'min_track_length ({least})')
+        """Drop the false tracks, and smooth the rest."""
+        self.dropped = {track.id: reason for track in by_id(self.declared())
+                        if (reason := _reason_to_drop(track, self.settings))}
         tracks = [track for track in self.tracks.values() if track.id not in self.dropped]
         if self.settings.get('smooth'):
             smoother = MixtureSmoother(
@@ -118,6 +115,16 @@ class _Run:
         part.states = [track.states[index] for index in kept]
         part.metadatas = [track.metadatas[index] for index in kept]
         return part
+
+
+def _reason_to_drop(track: Track, settings: Settings) -> str | None:
+    count = sum(isinstance(state, Update) for state in track.states)
+    if count < (least := settings.get('min_track_length', 0)):
+        return f'detected in {count} scan{"s" * (count != 1)}, under min_track_length ({least})'
+    if settings.get('drop_outside') and 'tag' not in track.metadata and all(
+            is_outside(state, settings['birth_region']) for state in track.states):
+        return 'far outside birth_region from first to last, as an echo may be'
+    return None
 
 
 def _moments_only(state: BernoulliMixtureState) -> BernoulliMixtureState:
@@ -189,7 +196,7 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     if save_settings is not None:
         write_whole(Path(save_settings), as_text(values))
     source, dropper = assembly.feeders(reader, values)
-    offline = values.get('smooth', False) or 'min_track_length' in values
+    offline = any(values.get(key) for key in ('smooth', 'min_track_length', 'drop_outside'))
     whole = keep_tracks or offline or plot is not None
     run = _Run(reader, assembly.tracker_for(reader, source, values, None if whole else 1), values,
                not keep_tracks, progress)

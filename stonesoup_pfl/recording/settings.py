@@ -153,6 +153,7 @@ class Settings(_Required, total=False):
     remaining_errors: Annotated[dict[str, list[float]], _by_name(_numbers)]
     smooth: Annotated[bool, _flag]
     min_track_length: Annotated[int, _whole(1)]
+    drop_outside: Annotated[bool, _flag]
     max_objects: Annotated[int, _whole(1)]
     max_scans: Annotated[int, _whole(1)]
     max_detections: Annotated[int, _whole(1)]
@@ -175,7 +176,8 @@ DOUBTS = ('clock_offset_std', 'receiver_position_std', 'propagation_speed_std')
 AIDS = {'cluster_gap': ('cluster_min_size',), 'audible_prob_on': ('audible_prob_off',),
         'learn_clutter': ('clutter_min_age', 'clutter_memory'), 'min_track_length': (),
         'manoeuvre_std': ('manoeuvre_prob_on', 'manoeuvre_prob_off'), 'shared_noise': (),
-        'bias_std': (), 'prob_detect_by_pair': (), 'tail_prob': ('tail_scale',)}
+        'bias_std': (), 'prob_detect_by_pair': (), 'tail_prob': ('tail_scale',),
+        'drop_outside': ()}
 NEEDS = [*((key, aid) for aid, keys in AIDS.items() for key in keys),
          ('audible_prob_on', 'audible_prob_off'), ('manoeuvre_std', 'manoeuvre_prob_on'),
          ('manoeuvre_std', 'manoeuvre_prob_off'), ('tail_prob', 'tail_scale')]

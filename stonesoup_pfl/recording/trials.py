@@ -6,9 +6,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from stonesoup.types.state import State
 
 from ..batch.measurements import Measurements
 from ..batch.scan import Scan
+from ..core.jit import Array
 from ..fit.sample import Note, Sample
 from ..monitor import FitMonitor
 from ..reader import TDOAReader
@@ -17,6 +19,8 @@ from . import assembly
 from .settings import Settings
 
 WINDOWS = 4  # stretches of a long file
+OUTSIDE = 0.25  # of a side of the birth region
+MOST_ECHOES = 0.25  # share of the states. With more outside, objects do go there
 PING_COST = 15  # of a ping with the empty scans about it, over that of one pair's scan
 
 
@@ -49,6 +53,22 @@ def _flipped(part: Measurements) -> Measurements:
         None if part.learnt_clutter is None else part.learnt_clutter[::-1]))
 
 
+def is_outside(state: State, region: Array) -> bool:
+    """Whether it is surely, and far, from where objects appear."""
+    place = np.array(state.mean, float)[::2, 0]
+    return bool((np.abs(place - place.clip(*region.T)) > np.maximum(
+        3 * np.sqrt(np.abs(state.covar.diagonal()[::2])), OUTSIDE * np.ptp(region, axis=1))).any())
+
+
+def _without_echoes(notes: list[Note], settings: Settings) -> list[Note]:
+    """A track's leap to an echo would be learnt as its object's motion."""
+    kept = [note._replace(tracks=[(name, state) for name, state in note.tracks
+                                  if not is_outside(state, settings['birth_region'])])
+            for note in notes]
+    before, after = (sum(len(note.tracks) for note in own) for own in (notes, kept))
+    return kept if after > (1 - MOST_ECHOES) * before else notes
+
+
 def run(recording: assembly.Recording, settings: Settings, budget: int,
         flip: bool = False) -> Trial:
     """`budget` is in scans of one pair. With `flip`, the delays have their signs changed."""
@@ -74,5 +94,7 @@ def run(recording: assembly.Recording, settings: Settings, budget: int,
             offset = notes[-1].number + 3 if notes else 0
             notes += [note._replace(number=note.number + offset, tracks=[
                 ((number, name), state) for name, state in note.tracks]) for note in monitor._notes]
-    return Trial(settings, reader, list(tracker.sensors), Sample(notes, len(tracker.sensors)),
+    return Trial(settings, reader, list(tracker.sensors), Sample(
+        _without_echoes(notes, settings) if settings.get('drop_outside') else notes,
+        len(tracker.sensors)),
                  sum(last + 1 - first for first, last in windows))
