@@ -151,7 +151,8 @@ class MixtureHypothesiser(Hypothesiser):
                 if part.timestamp != timestamp:
                     size = means.shape[1]
                     means, covars = mover.joint(beliefs, moved, part.timestamp)
-                    expanded = expand(model, means[:, size:].copy(), covars[:, size:, size:].copy())
+                    expanded = expand(
+                        model, means[:, size:].copy(), covars[:, size:, size:].copy())
                 else:
                     expanded = (known[1] if known and known[0] is model and moved is beliefs
                                 else expand(model, means, covars))

@@ -15,6 +15,7 @@ from .fit import estimates, manoeuvres, site, tails
 from .fit.paths import Paths
 from .fit.sample import Sample
 from .monitor import FitMonitor
+from .predictor import MixturePredictor
 from .sensor import SensorProfile
 from .switching import SwitchingTransitionModel
 from .tracker import MultisensorTracker
@@ -35,8 +36,8 @@ def learn_tracker(tracker: MultisensorTracker,
     Parameters
     ----------
     tracker
-        Its figures are first guesses: within five times or so, and better too large than too small.
-        It does not change.
+        Its figures are first guesses: within five times or so, and better too large than too
+        small. It does not change.
     scans
         Of (time, detections). They are held in memory, so give a sample of a long recording.
     passes
@@ -81,7 +82,7 @@ def _profile(sensor: SensorProfile, scale: float) -> SensorProfile:
 
 
 def _with_motion(tracker: MultisensorTracker, motion: TransitionModel,
-                 modes: manoeuvres.Manoeuvres | float) -> object:
+                 modes: manoeuvres.Manoeuvres | float) -> MixturePredictor:
     predictor = copy.copy(tracker.predictor)
     predictor.transition_model = SwitchingTransitionModel(
         [motion], [[1]], noise_scales=[modes]) if isinstance(modes, float) else (
@@ -105,7 +106,8 @@ def _volumes(sample: Sample, count: int) -> Array:
             values.setdefault(report.index, []).extend(part.values for part in report.parts)
     volumes = np.zeros(count)
     for index, own in values.items():
-        if len({len(part) for part in own}) == 1 and (number := sum(len(part.T) for part in own)) > 5:
+        number = sum(len(part.T) for part in own)
+        if len({len(part) for part in own}) == 1 and number > 5:
             volumes[index] = np.prod(np.ptp(np.hstack(own), axis=1) * (number + 1) / (number - 1))
     return volumes
 

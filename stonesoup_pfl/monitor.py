@@ -111,7 +111,7 @@ def _size(note: Note) -> int:
 def judge(sample: Sample, tracker: MultisensorTracker | TagTracker) -> Fit:
     sensors, rows = tracker.sensors, sample.rows
     audible = np.ones(sample.hits.shape, bool)
-    if getattr(tracker, 'tracker', tracker).detectability is not None:
+    if (tracker.tracker if isinstance(tracker, TagTracker) else tracker).detectability is not None:
         audible = presence.hearing(sample, group_numbers(sensors)).audible
     looks, hits, expected = presence.detection_rates(sample, audible)
     # The state has been drawn toward each of its detections.

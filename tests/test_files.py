@@ -207,7 +207,10 @@ def test_each_form_of_settings_gives_the_clean_result(tmp_path, data):
     (SETTINGS.replace('1e-4', '.nan'), 'noise_std'),
     (SETTINGS.replace('1e-4', '1e-300'), 'noise_std is out of range'),
     (SETTINGS.replace('[0, 100]]', '[100, 0]]'), 'birth_region must be'),
-    (SETTINGS.replace('clutter_rate: 1\n', ''), 'missing setting clutter_rate'),
+    (SETTINGS.replace('propagation_speed: 1500\n', ''), 'missing setting propagation_speed'),
+    (SETTINGS + 'manoeuvre_std: 1', 'needs manoeuvre_prob_on'),
+    (SETTINGS + 'corrections: 1', 'corrections must have lines'),
+    (SETTINGS + 'corrections: {A clock: soon}', "corrections of 'A clock'"),
     ('just words', 'key: value')], ids=lambda value: value[-20:])
 def test_a_bad_setting_is_named_in_one_line(tmp_path, text, words):
     (tmp_path / 's.yaml').write_text(text)

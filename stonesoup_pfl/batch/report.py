@@ -107,8 +107,8 @@ class Report:
     @lazy
     def noises(self) -> list[tuple[float, list[BatchModel]]]:
         """The Gaussians that the noise is a mixture of: each one's share, and its `models`."""
-        return [(share, self._scaled(scale)) for share, scale in getattr(self.sensor, '_noises', ())
-                ] or [(1.0, self.models)]
+        noises = getattr(self.sensor, '_noises', ())
+        return [(share, self._scaled(scale)) for share, scale in noises] or [(1.0, self.models)]
 
     @lazy
     def sharpest(self) -> list[int]:

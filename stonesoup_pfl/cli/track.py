@@ -45,9 +45,9 @@ def _shown(value: object) -> str:
 def _learnt(result: RecordingResult) -> Iterator[str]:
     settings = result.settings
     if keys := [key for key in result.learnt if key not in APART]:
-        yield textwrap.fill('learnt: ' + ' '.join(f'{key}={_shown(settings[key])}' for key in keys),
-                            99, subsequent_indent='  ', break_long_words=False,
-                            break_on_hyphens=False)
+        words = ' '.join(f'{key}={_shown(settings[key])}' for key in keys)
+        yield textwrap.fill(f'learnt: {words}', 99, subsequent_indent='  ',
+                            break_long_words=False, break_on_hyphens=False)
     if 'corrections' in result.learnt:
         values = {'speed': settings['propagation_speed'], **cast(dict, settings['corrections'])}
         by_receiver: dict[str, list[str]] = {}

@@ -82,5 +82,6 @@ class SiteErrorFeeder(TrackFeeder):
             row[:len(values)] = values
         moves = np.hstack((pulls * factors[:, 0], pulls @ factors[:, 1:]))
         spread, result = np.linalg.pinv(information), np.zeros((mean.size, mean.size))
-        result[np.ix_(axes, axes)] = spread @ (moves @ moves.T + self.bias_std**2 * biased) @ spread
+        pulled = moves @ moves.T + self.bias_std**2 * biased
+        result[np.ix_(axes, axes)] = spread @ pulled @ spread
         return result

@@ -9,7 +9,7 @@ from .paths import Paths, Solution
 
 EVIDENCE = 10.0  # log likelihood ratio for which two modes are worth their cost
 WANDERING = 0.25  # more for each node, where errors that last and then change pass for bursts
-FEWEST_BURSTS = 2.0  # a single leap is likelier a change of object, or a false track
+FEWEST_BURSTS = 2.0  # there, a single leap is likelier a change of object, or an echo
 PIECE, MOST_PIECES = 50, 24  # nodes of a path that are filtered together; and pieces in all
 
 
@@ -48,8 +48,9 @@ class _Pieces:
         covars = np.broadcast_to(self.covars[self.firsts, None, None], (*shape, size, size))
         nodes, lengths = self.firsts, self.lengths
         for step in range(1, lengths.max(initial=0)):
-            nodes, lengths, chances, means, covars = (
-                own[lengths > step] for own in (nodes + 1, lengths, chances, means, covars))
+            going = lengths > step
+            nodes, lengths = nodes[going] + 1, lengths[going]
+            chances, means, covars = chances[going], means[going], covars[going]
             joint = chances[..., None] * switches
             chances = joint.sum(axis=2)
             shares, apart = joint / chances[:, :, None], means[:, :, 0] - means[:, :, 1]
@@ -91,13 +92,12 @@ def find(paths: Paths, solution: Solution, residuals: Array,
         scores = pieces.log_likelihoods(candidates)
         # The gains of the four are nearly independent, so all are tried together too.
         gains = scores[1:].reshape(2, 4)
-        together = best * factor**((gains.max(axis=0) > scores[0]) * (1 - 2 * gains.argmax(axis=0)))
+        signs = (gains.max(axis=0) > scores[0]) * (1 - 2 * gains.argmax(axis=0))
+        together = best * factor**signs
         together[2:] = together[2:].clip(1e-3, 0.7)
         candidates = np.vstack((candidates, together))
         scores = np.append(scores, pieces.log_likelihoods(together[None]))
     found = Manoeuvres(*candidates[scores.argmax()].tolist())
     bursts = count * found.prob_on * found.prob_off / (found.prob_on + found.prob_off)
-    import os
-    if os.environ.get('DBG'): print('   man', found, single, scores.max() - alone, count, bursts)
     return found if (scores.max() > alone + needed and found.wild > 2 * found.calm
-                     and bursts > FEWEST_BURSTS) else None
+                     and bursts > errors_last * FEWEST_BURSTS) else None

@@ -20,13 +20,12 @@ class Hearing(NamedTuple):
 
 def _runs(sample: Sample, quiet: Array) -> Array:
     """Number the runs of a track's nodes that are alike in `quiet`."""
-    changes = (np.diff(quiet.astype(int), prepend=-1) != 0) | (np.diff(sample.tracks, prepend=-1) > 0)
-    return changes.cumsum() - 1
+    return (np.diff(2 * sample.tracks + quiet, prepend=-1) != 0).cumsum() - 1
 
 
 def hearing(sample: Sample, groups: Sequence[int]) -> Hearing:
     """A silence is a run of misses, by a whole group, that is too long to be chance."""
-    heard, looked, groups = sample.hits > 0, sample.chances > 0, np.array(groups)
+    heard, looked = sample.hits > 0, sample.chances > 0
     audible, count, silent, scans = np.ones(heard.shape, bool), 0, 0.0, 0.0
     # A node also stands for the scans in which its track lapsed before it.
     spans = np.where(np.diff(sample.tracks, prepend=-1) > 0, 1, np.diff(sample.places, prepend=0))
@@ -34,11 +33,12 @@ def hearing(sample: Sample, groups: Sequence[int]) -> Hearing:
         rate = min(heard[looked & audible].mean(), 0.97) if (looked & audible).any() else 0.5
         count, silent, scans = 0, 0.0, 0.0
         for group in np.unique(groups).tolist():
-            own = groups == group
-            quiet = ~heard[:, own].any(axis=1)
+            own = np.equal(groups, group)
+            quiet = heard[:, own].sum(axis=1) == 0
             runs = _runs(sample, quiet)
             misses = np.bincount(runs, quiet * looked[:, own].sum(axis=1))
-            long = misses * np.log1p(-rate) < np.log(FALSE_SILENCES / (len(runs) * (groups.max() + 1)))
+            tries = len(runs) * (max(groups) + 1)
+            long = misses * np.log1p(-rate) < np.log(FALSE_SILENCES / tries)
             audible[:, own] = ~long[runs, None]
             count, silent = count + long.sum(), silent + spans[long[runs]].sum()
             scans += spans.sum()

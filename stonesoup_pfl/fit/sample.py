@@ -110,7 +110,7 @@ class Sample:
                         (sensor, one.model), (one.part.model, [], []))
                     own[1].append(node)
                     own[2].append(one.part.values[:, one.number])
-        self.hits.flat = np.bincount(hits, minlength=self.hits.size)
+        self.hits += np.bincount(hits, minlength=self.hits.size).reshape(self.hits.shape)
         return [self._linearised(sensor, model, batch, np.array(nodes), np.array(values).T)
                 for (sensor, batch), (model, nodes, values) in groups.items()]
 
@@ -127,7 +127,8 @@ class Sample:
     def _rows(self) -> Rows:
         own = self.sightings
         if not own:
-            return Rows(*np.empty((3, 0), np.int64), np.empty(0), np.empty((0, 0)))
+            none = np.empty(0, np.int64)
+            return Rows(none, none, none, np.empty(0), np.empty((0, 0)))
         counts = [len(one.nodes) for one in own]
         sizes = np.repeat([len(one.residuals) for one in own], counts)
         return Rows(np.concatenate([one.nodes for one in own]).repeat(sizes),

@@ -17,6 +17,8 @@ from .sample import Sample
 
 SPEED = 'speed'
 MOST_COMMON = 12  # errors that are kept with their correlations. The rest count as independent
+ROUNDS = 6
+STRETCH = 30  # nodes, over which the persistence of errors is measured
 LAG = 3  # detections apart, at which an error that is still there counts as a bias
 
 
@@ -60,30 +62,36 @@ class Calibration(NamedTuple):
     covar: Array  # of what is then left, over the outer product of the stated deviations
     residuals: Array  # about the nodes' means, with the changes made
     solution: Solution
+    surprise: float  # the changes' root mean square, in standard errors
 
 
 def calibrate(paths: Paths, stds: Mapping[str, float], so_far: Mapping[str, float],
-              rounds: int = 6) -> Calibration:
-    """Fit the errors that have `stds`, the noises and the paths together, without outliers."""
+              persistence: float = 1.0) -> Calibration:
+    """Fit the errors that have `stds`, the noises and the paths together, without outliers.
+
+    It takes `persistence` rows to say as much of the site as an independent one.
+    """
     scales = np.array(list(stds.values()))
     slopes = columns(paths.sample, list(stds)) * scales if stds else None
     made = np.array([so_far.get(name, 0.0) for name in stds]) / scales
-    changes, covar, residuals = np.zeros(len(stds)), np.eye(len(stds)), paths.sample.rows.residuals
+    covar: Array = np.eye(len(stds))
+    changes, residuals = np.zeros(len(stds)), paths.sample.rows.residuals
     solution = paths.solve(residuals)
-    for _ in range(rounds):
+    for _ in range(ROUNDS):
         before = solution.noise
         if slopes is not None:
             normal, pull = paths.project(solution, slopes)
-            covar = np.linalg.inv(normal / solution.noise**2 + np.eye(len(stds)))
-            changes = changes + np.einsum(
-                'ab,b->a', covar, pull / solution.noise**2 - made - changes)
+            variance = persistence * solution.noise**2
+            covar = np.linalg.inv(normal / variance + np.eye(len(stds)))
+            changes = changes + np.einsum('ab,b->a', covar, pull / variance - made - changes)
             residuals = paths.sample.rows.residuals - slopes @ changes
             solution = paths.solve(residuals)
         if paths.trim(solution):
             solution = paths.solve(residuals)
         if solution.noise > 0.985 * before:
             break
-    return Calibration(changes * scales, covar, residuals, solution)
+    return Calibration(changes * scales, covar, residuals, solution, float(
+        np.sum(changes * np.linalg.solve(covar, changes)) / max(len(stds), 1))**0.5)
 
 
 def factorised(covar: Array) -> Array:
@@ -135,8 +143,15 @@ def by_channel(sample: Sample, residuals: Array) -> dict[str, tuple[Array, Array
             names = ['-'.join(names)]
         for name, values in zip(names, seconds):
             found.setdefault(name, []).append((own.nodes, values))
-    return {name: (np.concatenate([one[0] for one in own]), np.concatenate([one[1] for one in own]))
-            for name, own in found.items()}
+    return {name: (np.concatenate([nodes for nodes, _ in own]),
+                   np.concatenate([values for _, values in own])) for name, own in found.items()}
+
+
+def persistence(paths: Paths, solution: Solution) -> float:
+    """How many residuals in a row are worth one, by how slowly their sums grow."""
+    channels = by_channel(paths.sample, solution.residuals * paths.kept).values()
+    return max(sum(np.sum(np.bincount(nodes // STRETCH, own)**2) for nodes, own in channels)
+               / sum(np.sum(own**2) for _, own in channels), 1.0)
 
 
 def bias(paths: Paths, solution: Solution) -> float:

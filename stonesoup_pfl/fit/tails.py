@@ -17,7 +17,7 @@ class Tails(NamedTuple):
 
 
 def _mixture(squares: Array, sizes: Array) -> tuple[Tails, Array, float]:
-    """From each detection's squared residual: the fit, each one's chance of the tail, and a gain."""
+    """From the detections' squared residuals: the fit, their chances of the tail, and a gain."""
     variance = squares.sum() / sizes.sum()
     single = -np.sum(sizes * np.log(variance) + squares / variance) / 2
     variances, prob = np.array([[0.3], [4]]) * variance, 0.2
@@ -33,7 +33,7 @@ def _mixture(squares: Array, sizes: Array) -> tuple[Tails, Array, float]:
 
 
 def find(paths: Paths, solution: Solution, residuals: Array) -> tuple[Tails, Solution] | None:
-    """If there are tails, the paths get their weights, and the solution's noise is the narrow one."""
+    """If there are tails, the paths get their weights, and the solution has the narrow noise."""
     detections, before = paths.sample.rows.detections, paths.weights
     sizes = np.bincount(detections)
     for _ in range(4):

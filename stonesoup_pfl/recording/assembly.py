@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from ..feeder.clicks import ClickClusterFeeder
 from ..feeder.clutter import ClutterLearningFeeder
 from ..feeder.outliers import ArrivalOutlierFeeder
 from ..fit.site import SPEED
-from ..models import DiscreteConstantVelocity
+from ..models import DiscreteConstantVelocity, TDOAMeasurementModel
 from ..reader import LAYOUTS, MAX_DETECTIONS, TDOAReader
 from ..sensor import SensorProfile
 from ..switching import SwitchingTransitionModel
@@ -91,8 +91,8 @@ class Recording:
         known = {SPEED, *(f'{name} {part}' for name in reader.receivers
                           for part in ('clock', *'xyz'[:reader.num_axes]))}
         for name in sorted(settings.get('remaining_errors', {}).keys() - known):
-            raise InputError(f'{self.name}: remaining_errors has {name!r}, which is not speed, nor '
-                             f'a receiver in {self.receivers} followed by clock or an axis')
+            raise InputError(f'{self.name}: remaining_errors has {name!r}, which is not speed, '
+                             f'nor a receiver in {self.receivers} followed by clock or an axis')
 
 
 def feeders(reader: TDOAReader, settings: Settings) -> tuple[DetectionReader, Dropper]:
@@ -118,8 +118,9 @@ def pairs_for_a_receiver(sensors: Sequence[SensorProfile], chances: ArrayLike) -
     It is nearly half the mean eigenvalue of their graph's Laplacian: 6 for all the pairs of 12
     receivers. Each pair hears with one of the `chances`.
     """
-    names, ends = np.unique([sensor.source.receiver_names for sensor in sensors],
-                            return_inverse=True)
+    names, ends = np.unique(np.array([
+        cast(TDOAMeasurementModel, sensor.source).receiver_names for sensor in sensors]),
+        return_inverse=True)
     graph = coo_matrix((np.ones(len(sensors)), ends.reshape(-1, 2).T), (len(names),) * 2)
     rank = len(names) - connected_components(graph, directed=False)[0]
     return float(max(1 + np.sum(chances) / rank - np.max(chances), 1))
@@ -134,7 +135,7 @@ def sensors_for(reader: TDOAReader, settings: Settings) -> list[SensorProfile]:
             sensor.tail_prob, sensor.tail_scale = settings['tail_prob'], settings['tail_scale']
     if share := settings.get('shared_noise'):
         # Independent pairs with this much more noise say as much as those that share receivers.
-        count = pairs_for_a_receiver(sensors, [sensor.prob_detect for sensor in sensors])
+        count = pairs_for_a_receiver(sensors, np.array([own.prob_detect for own in sensors]))
         for sensor in sensors:
             sensor.noise_scale = (1 - share + share * count)**0.5
     return sensors

@@ -1,5 +1,6 @@
 """Why a model does not fit its recording, each cause with the setting to try."""
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import cast
 
 import numpy as np
@@ -8,36 +9,51 @@ from ..fit import site
 from ..fit.paths import Paths
 from ..reader import TDOAReader
 from . import assembly, guesses, learning, trials
-from .learning import Learnt, Lesson
+from .learning import Learnt
+from .lesson import Lesson, Values, short
 from .settings import FIGURES, Settings
 from .trials import Trial
 
 ROUGHER = 3.0  # the noise that was learnt, over the scatter of delays about their own paths
 BUDGET = 800  # see `trials.run`
 SHORT = 0.35  # of the longest delays that the receivers allow: none of the file's reach this
+SILENT = 0.05  # of an object's time: shorter silences are not worth a warning
 BETTER = 1.3  # factor by which the other sign must explain more
-#: What correcting the site must leave of the residuals: if they exceed the stated noise, and if not.
+#: What correcting the site must leave of the residuals: if they exceed the noise, and if not.
 EXPLAINED, EXPLAINED_ANYWAY = 0.7, 0.25
+WARY = 1.6  # factor on how far a figure must be off, if the run itself showed little
+AMPLE = 150  # states of tracks in a sample
+#: Residuals over the stated noise. To take them from the first to the second is a cure too.
+EXCEEDS, MEETS = 1.3, 1.15
 
 
-def find(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, is_suspect: bool,
-         is_plain: bool, is_lost: bool) -> list[str]:
-    """There may be a symptom, a plain one, and no track that has a position."""
+class Gravity(IntEnum):
+    """Of a symptom. The graver, the more causes are tried."""
+
+    NONE = 0
+    SLIGHT = 1  # the tracks explain the detections, but something is odd
+    MARKED = 2
+    PLAIN = 3  # which has no innocent cause
+
+
+def find(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, gravity: Gravity,
+         is_lost: bool) -> list[str]:
+    """`is_lost` means that no track has a position."""
     settings, start, trial, lesson = learnt.settings, learnt.start, learnt.last, learnt.lesson
-    if start is not None:
-        is_suspect |= lesson is None or lesson.noise > ROUGHER * cast(float, start['noise_std'])
-    if not is_suspect:
-        return _site(trial, lesson, settings) if trial and lesson else []
     # Objects that stay broadside have short delays too, but they can be tracked.
-    if (is_lost or is_plain or start and not lesson) and (found := list(_units(reader))):
+    if (gravity > Gravity.SLIGHT or start and not lesson) and (found := list(_units(reader))):
         return found
+    if start and (lesson is None or lesson.noise > ROUGHER * cast(float, start['noise_std'])):
+        gravity = max(gravity, Gravity.MARKED)
+    if not gravity:
+        return _site(trial, lesson, settings, WARY) if trial and lesson else []
     if not reader.has_pings and 'cluster_gap' not in settings and (
             repeats := guesses.repeats(reader)):
         return [f'An object gives about {repeats.number:.0f} delays on a pair in a scan, and may '
                 f'give only one: set cluster_gap: {repeats.gap:.2g}, or learn: true']
     start = start or _start(recording, settings, reader, is_lost)
     noise, widest, _ = learning.noise_range(recording, start, {})
-    if noise < widest and not reader.has_pings and _is_flipped(
+    if gravity > Gravity.SLIGHT and noise < widest and not reader.has_pings and _is_flipped(
             recording, learning.cautious(start, noise, reader)):
         return ['The delays fit far better with the other sign: tdoa is the arrival at receiver_a '
                 'minus that at receiver_b, so swap the names of those two columns']
@@ -46,14 +62,15 @@ def find(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, is_s
     if trial is None or lesson is None:
         return ['Nothing could be tracked, so nothing was learnt, and the settings are guesses: '
                 'check propagation_speed, the receivers, and birth_region'] * bool(learnt.chosen)
-    found = _site(trial, lesson, settings)
+    bar = WARY if gravity == Gravity.SLIGHT else 1.0
+    found = _site(trial, lesson, settings, bar)
     if found or learnt.last is not None:
         return found
-    return (_region(trial, settings) if is_lost else []) or _figures(lesson, settings)
+    return (_region(trial, settings) if is_lost else []) or _figures(lesson, settings, bar)
 
 
 def _start(recording: assembly.Recording, settings: Settings, reader: TDOAReader,
-           is_lost: bool) -> learning.Values:
+           is_lost: bool) -> Values:
     held = {key: value for key, value in settings.items() if key not in FIGURES}
     start = learning.first_guess(recording, dict(settings), held)
     if is_lost:  # the objects may be outside the region
@@ -77,31 +94,36 @@ def _units(reader: TDOAReader) -> Iterator[str]:
                '(seconds, metres) and propagation_speed')
 
 
-def _site(trial: Trial, lesson: Lesson, settings: Settings) -> list[str]:
-    """Which of the speed, the clocks and the positions would do away with the residuals."""
+def _excess(lesson: Lesson, settings: Settings) -> float:
+    """The noise that was seen, over that of the settings with its tails."""
     tails = settings.get('tail_prob', 0.0) * (settings.get('tail_scale', 1.0)**2 - 1)
-    exceeds = lesson.noise > 1.5 * settings['noise_std'] * (1 + tails)**0.5
-    if not exceeds and not lesson.figures['bias_std']:
+    return lesson.noise / (settings['noise_std'] * (1 + tails)**0.5)
+
+
+def _site(trial: Trial, lesson: Lesson, settings: Settings, bar: float) -> list[str]:
+    """Which of the speed, the clocks and the positions would do away with the residuals."""
+    excess = _excess(lesson, settings)
+    exceeds, is_ample = bool(excess > bar * EXCEEDS), len(lesson.paths.sample.means) > AMPLE
+    if not exceeds and not (is_ample and lesson.figures['bias_std']):
         return []
     paths, speed = lesson.paths, trial.settings['propagation_speed']
     names, wide = list(trial.reader.receivers), 30 * lesson.noise
     kinds = {'speed': {site.SPEED: 0.1 * speed},
-             'clocks': {f'{name} {part}': wide for name in names for part in ('clock', 'drift')},
+             'clocks': {f'{name} clock': wide for name in names},
+             'drifts': {f'{name} drift': wide for name in names},
              'positions': {f'{name} {axis}': wide * speed / 10 for name in names
                            for axis in 'xyz'[:trial.reader.num_axes]}}
-    tried = {'': _calibrated(paths, {})}
-    # Positions have so many unknowns that they explain much of any lasting error.
-    for keys in ('speed', 'clocks', 'speed clocks', 'positions')[:3 + exceeds]:
-        tried[keys] = _calibrated(paths, {
-            name: std for key in keys.split() for name, std in kinds[key].items()})
+    # Many unknowns explain much of any error that lasts, and more so in a short sample.
+    tries = ['speed', 'clocks', 'speed clocks', *['clocks drifts'] * is_ample,
+             *['positions'] * exceeds]
+    tried = {keys: _calibrated(paths, {
+        name: std for key in keys.split() for name, std in kinds[key].items()}) for keys in tries}
     least = min(noise for noise, _ in tried.values())
-    import os
-    if os.environ.get('DBG'): print('SITE', {k: round(v[0] / tried[''][0], 2) for k, v in tried.items()})
-    if least > tried[''][0] * (EXPLAINED if exceeds else EXPLAINED_ANYWAY):
+    if least > _calibrated(paths, {})[0] * (
+            max(EXPLAINED, MEETS / excess) if exceeds else EXPLAINED_ANYWAY):
         return []
-    keys, changes = next((keys, changes) for keys, (noise, changes) in tried.items()
-                         if noise < 1.25 * least)
-    return list(_cures(keys, changes, speed))
+    return next(list(_cures(keys, changes, speed))
+                for keys, (noise, changes) in tried.items() if noise < 1.25 * least)
 
 
 def _calibrated(paths: Paths, stds: dict[str, float]) -> tuple[float, dict[str, float]]:
@@ -112,22 +134,23 @@ def _calibrated(paths: Paths, stds: dict[str, float]) -> tuple[float, dict[str, 
 
 def _cures(keys: str, changes: dict[str, float], speed: float) -> Iterator[str]:
     def spread(*endings: str) -> float:
-        own = [value for name, value in changes.items() if name.endswith(endings)]
+        own = np.array([value for name, value in changes.items() if name.endswith(endings)])
         return float(np.abs(own - np.median(own)).max())
 
     if 'speed' in keys:
+        doubt = short(abs(changes[site.SPEED]), 2)
         yield (f'The speed seems to be {speed + changes[site.SPEED]:.5g}: correct '
-               f'propagation_speed, or set propagation_speed_std: {abs(changes[site.SPEED]):.2g}')
-    if 'clocks' in keys and spread(' drift') > spread(' clock'):
+               f'propagation_speed, or set propagation_speed_std: {doubt:g}')
+    if 'drifts' in keys:
         yield (f'The clocks seem to drift apart, by up to {spread(" drift"):.2g} s over the file: '
                'synchronise them, or track it in parts with clock_offset_std')
     elif 'clocks' in keys:
         yield (f'The clocks seem to differ, by up to {spread(" clock"):.2g} s: set '
-               f'clock_offset_std: {spread(" clock"):.1g}')
+               f'clock_offset_std: {short(spread(" clock"), 1):g}')
     if 'positions' in keys:
         size = spread(' x', ' y', ' z')
-        yield (f'The receivers seem to be up to {size:.2g} m from their positions: set '
-               f'receiver_position_std: {size:.1g}')
+        yield (f'The receivers seem to be up to {short(size, 2):g} m from their positions: set '
+               f'receiver_position_std: {short(size, 1):g}')
 
 
 def _region(trial: Trial, settings: Settings) -> list[str]:
@@ -138,24 +161,27 @@ def _region(trial: Trial, settings: Settings) -> list[str]:
     return [f'Objects seem to be outside birth_region, near ({middle}): widen it']
 
 
-def _figures(lesson: Lesson, settings: Settings) -> list[str]:
+def _figures(lesson: Lesson, settings: Settings, bar: float) -> list[str]:
     seen = cast(Settings, lesson.figures)
     noise = lesson.noise * lesson.paths.redundancy**0.5
-    wild = seen['manoeuvre_std'] and 'manoeuvre_std' not in settings
-    silent = seen['audible_prob_on'] and 'audible_prob_on' not in settings
-    tries = {'noise_std': noise if lesson.noise > 1.4 * settings['noise_std'] else 0,
-             'acceleration_std': seen['acceleration_std'] * (
-                 seen['acceleration_std'] > 2.5 * settings['acceleration_std']),
-             'prob_detect': seen['prob_detect'] * (
-                 seen['prob_detect'] < 0.7 * settings['prob_detect']),
-             'clutter_rate': seen['clutter_rate'] * (
-                 seen['clutter_rate'] > 2 * settings['clutter_rate'] + 0.2
-                 and 'learn_clutter' not in settings)}
-    changes = [f'{key}: {value:.2g}' for key, value in tries.items() if value]
+    shows_motion = bar == 1 or len(lesson.paths.sample.means) > AMPLE / 2
+    wild = shows_motion and seen['manoeuvre_std'] and 'manoeuvre_std' not in settings
+    silent = seen['audible_prob_on'] and 'audible_prob_on' not in settings and (
+        seen['audible_prob_off'] > SILENT * seen['audible_prob_on'])
+    tries = {key: value for key, value, is_off in (
+        ('noise_std', noise, _excess(lesson, settings) > bar * EXCEEDS),
+        ('acceleration_std', seen['acceleration_std'],
+         shows_motion and seen['acceleration_std'] > bar * 2.5 * settings['acceleration_std']),
+        ('prob_detect', seen['prob_detect'],
+         seen['prob_detect'] < 0.7 / bar * settings['prob_detect']),
+        ('clutter_rate', seen['clutter_rate'], 'learn_clutter' not in settings
+         and seen['clutter_rate'] > bar * (2 * settings['clutter_rate'] + 0.2))) if is_off}
+    changes = [f'{key}: {short(value, 2):g}' for key, value in tries.items()]
     reasons = [words for words, found in (
         ('objects manoeuvre', wild), ('objects fall silent', silent),
-        ('the noise has heavy tails', seen['tail_prob'] and changes),
-        ("pairs share their receivers' errors", seen['shared_noise'] and changes)) if found]
+        ('the noise has heavy tails', seen['tail_prob'] and 'noise_std' in tries),
+        ("pairs share their receivers' errors", seen['shared_noise'] and 'noise_std' in tries),
+    ) if found]
     if reasons:
         return [f'It seems that {", and ".join(reasons)}: set learn: true'
                 + (f', or try {", ".join(changes)}' if changes else '')]

@@ -9,16 +9,20 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ..feeder.outliers import ArrivalOutlierFeeder
 from ..fit import site
 from ..fit.sample import Sample
 from ..monitor import SURE, Fit, FitMonitor, judge
 from ..reader import TDOAReader
 from . import assembly, causes
+from .arrivals import Arrivals
+from .causes import Gravity
+from .delays import Delays
 from .learning import Learnt
 from .rows import IMPOSSIBLE
 from .settings import Settings
 
-NOISY = 1.35  # residuals over the stated noise. Gates keep it from growing much more
+ODD, NOISY = 1.15, 1.35  # residuals over the stated noise. Gates keep it from growing much more
 DEAF = 0.6  # detection rate over the stated one
 LEFT = 0.25  # share of the detections, beyond the stated clutter, that no track takes
 REJECTED = 0.08  # share of the rows
@@ -27,24 +31,25 @@ FEWEST = 50  # rows, without which nothing is said
 
 class Symptom(NamedTuple):
     words: str
-    is_plain: bool = False
+    gravity: Gravity
 
 
 def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, monitor: FitMonitor,
-           dropper: assembly.Dropper, num_located: int, num_dropped: int) -> tuple[Fit, list[str]]:
+           dropper: assembly.Dropper, num_located: int) -> tuple[Fit, list[str]]:
     """The fit, by pair or receiver, and the warnings."""
     sample = monitor._sample()
     fit = _by_receiver(judge(sample, monitor.reader), sample, monitor, reader, dropper)
     symptoms = list(_symptoms(fit, sample, learnt.settings, reader, dropper))
     if not num_located:
-        symptoms.append(Symptom('no track has a position'))
+        symptoms.append(Symptom('no track has a position', Gravity.MARKED))
     births = learnt.settings['birth_rate'] * reader.num_scans
-    if num_dropped or num_located > 2 * births + 3 or _handovers(sample):
-        symptoms.append(Symptom('tracks break off'))
+    if num_located > 2 * births + 3 or _handovers(sample):
+        symptoms.append(Symptom('tracks break off', Gravity.SLIGHT))
     if reader.rows_read < FEWEST:
         return fit, []
-    plain = [own.words for own in symptoms if own.is_plain]
-    found = causes.find(recording, learnt, reader, bool(symptoms), bool(plain), not num_located)
+    plain = [own.words for own in symptoms if own.gravity == Gravity.PLAIN]
+    found = causes.find(recording, learnt, reader, max(
+        (own.gravity for own in symptoms), default=Gravity.NONE), not num_located)
     if not found and plain:
         found = ['Look at the plot' + ('' if learnt.chosen else ', or set learn: true')]
     said = '; '.join(plain or [own.words for own in symptoms[:2]])
@@ -55,30 +60,36 @@ def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, mo
 def _symptoms(fit: Fit, sample: Sample, settings: Settings, reader: TDOAReader,
               dropper: assembly.Dropper) -> Iterator[Symptom]:
     count = fit.num_detections
-    if fit.residual_ratio and fit.residual_ratio > max(NOISY, 1 + SURE / (2 * count)**0.5):
-        yield Symptom(f'residuals are {fit.residual_ratio:.1f} times the noise', True)
-    if fit.detection_rate is not None and fit.expected_detection_rate and count > FEWEST and (
-            fit.detection_rate < DEAF * fit.expected_detection_rate):
+    if fit.residual_ratio and fit.residual_ratio > max(ODD, 1 + SURE / (2 * count)**0.5):
+        yield Symptom(f'residuals are {fit.residual_ratio:.1f} times the noise',
+                      Gravity.PLAIN if fit.residual_ratio > NOISY else Gravity.SLIGHT)
+    if count > FEWEST and _is_deaf(fit):
         yield Symptom(f'tracks are detected {fit.detection_rate:.0%} of the time, not '
-                      f'{fit.expected_detection_rate:.0%}', True)
+                      f'{fit.expected_detection_rate:.0%}', Gravity.PLAIN)
     stated = settings['clutter_rate'] * sample.counts.size
     excess = sample.unexplained().sum() - _recurring(sample) - stated
     if excess > max(LEFT * (excess + count), SURE * np.sqrt(stated + 4)):
         yield Symptom(f'{excess / sample.counts.clip(0).sum():.0%} of the detections are neither '
-                      'tracked nor expected as clutter', excess > 2 * (stated + count))
-    for number, how in ((reader.rows_rejected[IMPOSSIBLE], IMPOSSIBLE), (
-            dropper.rows_dropped if dropper and reader.has_pings else 0, 'at odds with their ping')):
-        if number > max(REJECTED * reader.rows_read, SURE):
-            yield Symptom(f'{number / reader.rows_read:.0%} of the rows are {how}',
-                          number > 2 * REJECTED * reader.rows_read)
-    for name, how in list(fit.outliers.items())[:1]:
-        yield Symptom(f'{name} {how}')
+                      'tracked nor expected as clutter',
+                      Gravity.PLAIN if excess > stated + count else Gravity.MARKED)
+    at_odds = dropper.rows_dropped if dropper and reader.has_pings else 0
+    for number, how in ((reader.rows_rejected[IMPOSSIBLE], IMPOSSIBLE),
+                        (at_odds, 'at odds with their ping')):
+        if (share := number / reader.rows_read) > REJECTED and number > SURE:
+            yield Symptom(f'{share:.0%} of the rows are {how}',
+                          Gravity.PLAIN if share > 2 * REJECTED else Gravity.MARKED)
+    if fit.outliers and (reader.has_pings or any(map(_is_deaf, fit.sensors.values()))):
+        yield Symptom(' '.join(next(iter(fit.outliers.items()))), Gravity.SLIGHT)
+
+
+def _is_deaf(fit: Fit) -> bool:
+    return (fit.detection_rate or 0.0) < DEAF * (fit.expected_detection_rate or 0.0)
 
 
 def _recurring(sample: Sample) -> int:
     """How many detections were learnt to be clutter."""
-    return sum(int(np.sum(part.learnt_clutter > cast(float, report.sensor.clutter_spatial_density)))
-               for note in sample.notes for report in note.reports for part in report.parts
+    return sum(int(np.sum(part.learnt_clutter > cast(float, own.sensor.clutter_spatial_density)))
+               for note in sample.notes for own in note.reports for part in own.parts
                if part.learnt_clutter is not None)
 
 
@@ -91,29 +102,33 @@ def _handovers(sample: Sample) -> bool:
                       & (sample.scans[lasts] > sample.scans[last] + 2)]
         reach = 10 * np.sqrt(sample.covars[last, ::2, ::2].trace()) + 3 * np.abs(
             sample.seconds[near] - sample.seconds[last]) * np.linalg.norm(sample.means[last, 1::2])
-        if (np.linalg.norm((sample.means[near] - sample.means[last])[:, ::2], axis=1) < reach).any():
+        leaps = (sample.means[near] - sample.means[last])[:, ::2]
+        if (np.linalg.norm(leaps, axis=1) < reach).any():
             return True
     return False
 
 
 def _by_receiver(fit: Fit, sample: Sample, monitor: FitMonitor, reader: TDOAReader,
                  dropper: assembly.Dropper) -> Fit:
-    """Over `noise_std`, not what shared errors make of it. And with receivers among the outliers."""
+    """Over `noise_std`, not what shared errors make of it; and with receivers as outliers."""
     scale = getattr(monitor.sensors[0], 'noise_scale', 1.0)
 
     def scaled(own: Fit) -> Fit:
         return replace(own, residual_ratio=own.residual_ratio and scale * own.residual_ratio,
                        mean_residual=own.mean_residual and scale * own.mean_residual)
 
-    outliers = (_late_receivers(sample, reader, getattr(dropper, 'dropped_by_receiver', Counter()))
-                if reader.has_pings else _common_receivers(fit.outliers, reader))
+    if isinstance(reader._rows, Delays):
+        outliers = _common_receivers(fit.outliers, reader._rows)
+    else:
+        outliers = _late_receivers(
+            sample, reader, cast(ArrivalOutlierFeeder, dropper).dropped_by_receiver)
     return replace(scaled(fit), outliers=outliers,
                    sensors={name: scaled(own) for name, own in fit.sensors.items()})
 
 
-def _common_receivers(outliers: dict[str, str], reader: TDOAReader) -> dict[str, str]:
+def _common_receivers(outliers: dict[str, str], rows: Delays) -> dict[str, str]:
     """A receiver takes the place of its pairs, if most of them stand out."""
-    ends = {name: set(model.receiver_names) for name, model in vars(reader._rows)['models'].items()}
+    ends = {name: set(model.receiver_names or ()) for name, model in rows.models.items()}
     pairs, found = Counter(end for own in ends.values() for end in own), {}
     while outliers:
         counts = Counter(end for name in outliers for end in sorted(ends[name]))
@@ -121,20 +136,20 @@ def _common_receivers(outliers: dict[str, str], reader: TDOAReader) -> dict[str,
         if counts[worst] < max(2, 0.6 * pairs[worst]):
             break
         example = next(name for name in outliers if worst in ends[name])
-        found[f'receiver {worst}'] = (f'stands out in {counts[worst]} of its {pairs[worst]} pairs: '
-                                      f'{example} {outliers[example]}')
+        found[f'receiver {worst}'] = (f'stands out in {counts[worst]} of its {pairs[worst]} '
+                                      f'pairs: {example} {outliers[example]}')
         outliers = {name: how for name, how in outliers.items() if worst not in ends[name]}
     return found | {f'pair {name}': how for name, how in outliers.items()}
 
 
 def _late_receivers(sample: Sample, reader: TDOAReader, dropped: Counter[str]) -> dict[str, str]:
-    found = {}
+    found, rows = {}, cast(Arrivals, reader._rows)
     for name, (_, seconds) in site.by_channel(sample, sample.rows.residuals).items():
         error = seconds.mean() / reader.noise_std
         if abs(error) > max(1.0, SURE / np.sqrt(len(seconds))):
             found[f'receiver {name}'] = (
                 f'is {"late" if error > 0 else "early"} by {abs(error):.1f} times the noise')
-    heard = dict(zip(reader.receivers, np.bincount(vars(reader._rows)['heard_by']).tolist()))
+    heard = dict(zip(reader.receivers, np.bincount(rows.heard_by).tolist()))
     usual = np.median([dropped[name] / count for name, count in heard.items() if count])
     return found | {f'receiver {name}': f'is at odds with {count / heard[name]:.0%} of its pings'
                     for name, count in sorted(dropped.items())

@@ -43,7 +43,7 @@ def peak(differences: Array, least_share: float = LEAST_SHARE) -> float | None:
 
 
 def _series(reader: TDOAReader) -> list[Series]:
-    """In order of time. Delays that were rounded are spread over their step, or would all agree."""
+    """In order of time. Rounded delays are spread over their step, or would all agree."""
     found, generator = reader._rows.series(64), np.random.default_rng(0)
     most, step, result = MOST_ROWS // len(found), resolution(found), []
     for series in found:
@@ -63,7 +63,8 @@ def resolution(series: list[Series]) -> float:
     if len(gaps) < 10 or len(gaps) > 0.8 * sum(len(own.delays) for own in series):
         return 0.0
     least = np.quantile(gaps, 0.1)
-    return float(least) if np.mean(np.abs(gaps / least - np.rint(gaps / least)) < 0.01) > 0.9 else 0.0
+    whole = np.abs(gaps / least - np.rint(gaps / least)) < 0.01
+    return float(least) if whole.mean() > 0.9 else 0.0
 
 
 def longest_delays(reader: TDOAReader, series: list[Series]) -> Array:
@@ -209,8 +210,9 @@ def metres_per_second(reader: TDOAReader, region: Array) -> float:
     """How far an object in the region has to move, to change a delay by one second."""
     if reader.has_pings:
         return reader.propagation_speed
-    places = np.random.default_rng(0).uniform(*region.T, (50, len(region)))
+    places = np.random.default_rng(0).uniform(region[:, 0], region[:, 1], (50, len(region)))
     rays = places - np.array([[reader.receivers[name] for name in own.ends]
                               for own in reader._rows.series(64)])[:, :, None]
     rays /= np.linalg.norm(rays, axis=3, keepdims=True)
-    return reader.propagation_speed / float(np.median(np.linalg.norm(rays[:, 0] - rays[:, 1], axis=2)))
+    slopes = np.linalg.norm(rays[:, 0] - rays[:, 1], axis=2)
+    return reader.propagation_speed / float(np.median(slopes))

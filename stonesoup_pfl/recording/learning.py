@@ -4,43 +4,29 @@ The first runs are cautious. Their noise is too wide, and their objects may dart
 so that whatever is there ends up in a track and can be measured.
 """
 import datetime
-import os, time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..batch.routing import group_numbers
 from ..feeder.clutter import ClutterLearningFeeder
-from ..fit import estimates, manoeuvres, site, tails
-from ..fit.paths import Paths
-from ..models import DiscreteConstantVelocity
+from ..fit import estimates, site
 from ..reader import TDOAReader
 from . import assembly, guesses, trials
+from .lesson import Lesson, Values, short, study
 from .settings import AIDS, DOUBTS, FIGURES, REQUIRED, Settings, checked, without_off
 from .trials import Trial
 
-Values = dict[str, object]
-
 FIRST_BUDGET, BUDGET = 2000, 6000  # of the cautious runs and of the later ones: see `trials.run`
-MOST_LATER = 3  # runs
+MOST_LATER = 3  # runs; two more where the site is corrected
 WIDEST = 0.25  # of the longest delay, over the number that a pair has in a scan
 ROUGH = 0.01  # of the longest delay: a noise that serves until there is a guess
-SETTLED = 1.12  # a further run is made only if the noise or the motion changed by this factor
-#: On the noise, where errors last. They are then worse in some places than on average, and a noise
-#: that is too small there breaks a track, while one that is too large only blurs it.
-MARGIN = 1.35
-LEAST_SHARED = 0.25  # of the variance of a delay
+SETTLED = 1.12  # a further run is made only if the noise or the motion changed by this factor,
+SURPRISING = 1.5  # or the corrections by so many standard errors
+#: Where errors last, they hide the rare bursts that real objects make, and a burst breaks a track.
+#: So part of the motion's variance is given to bursts of this strength, with these chances.
+BURST, BURST_ON, BURST_OFF = 4.5, 0.01, 0.3
 RECURRING = 0.02  # share of the detections that fixed sources must make, to be worth learning
-
-
-class Lesson(NamedTuple):
-    """What one trial shows."""
-
-    figures: Values
-    noise: float  # the deviation that the trial's noise should have had
-    paths: Paths
-    calibration: site.Calibration
 
 
 class Learnt(NamedTuple):
@@ -69,16 +55,17 @@ def learn(recording: assembly.Recording, given: Settings,
     if 'learn_clutter' not in start and _has_fixed_sources(recording, start):
         start['learn_clutter'] = 'whole_file'
     on_start()
-    trial, lesson = explore(recording, start, stds)
-    for _ in range(MOST_LATER if lesson else 0):
+    trial, lesson = explore(recording, start, stds, FIRST_BUDGET)
+    for _ in range(MOST_LATER + 2 * bool(stds) if lesson else 0):
         assert lesson is not None
         settings = _combined(start, lesson.figures, held)
         later = trials.run(recording, settings, BUDGET)
         if not estimates.is_enough(later.sample):
             break
         trial, before, lesson = later, lesson.figures, study(later, stds, start)
-        if all(1 / SETTLED < cast(float, lesson.figures[key]) / cast(float, before[key]) < SETTLED
-               for key in ('noise_std', 'acceleration_std')):
+        if lesson.surprise < SURPRISING and all(
+                1 / SETTLED < cast(float, lesson.figures[key]) / cast(float, before[key]) < SETTLED
+                for key in ('noise_std', 'acceleration_std')):
             break
     if lesson is None:
         errors: Values = {'clutter_rate': 2 * cast(float, start['clutter_rate'])}  # all of it
@@ -86,8 +73,18 @@ def learn(recording: assembly.Recording, given: Settings,
             errors['remaining_errors'] = {name: [std] for name, std in stds.items()}
         settings = _combined(start, errors, plain | held)
     else:
-        settings = _combined(start, lesson.figures, held)
+        settings = _combined(start, _with_bursts(lesson.figures, held), held)
     return Learnt(settings, [key for key in settings if key not in held], start, trial, lesson)
+
+
+def _with_bursts(figures: Values, held: Values) -> Values:
+    if not figures['bias_std'] or figures['manoeuvre_std'] or (
+            held.keys() & {'acceleration_std', 'manoeuvre_std'}):
+        return figures
+    calm = cast(float, figures['acceleration_std']) / (
+        1 + (BURST**2 - 1) * BURST_ON / (BURST_ON + BURST_OFF))**0.5
+    return figures | {'acceleration_std': short(calm), 'manoeuvre_std': short(BURST * calm),
+                      'manoeuvre_prob_on': BURST_ON, 'manoeuvre_prob_off': BURST_OFF}
 
 
 def _combined(start: Values, figures: Values, held: Values) -> Settings:
@@ -110,10 +107,6 @@ def _stds(recording: assembly.Recording, given: Settings) -> dict[str, float]:
     return {name: std for name, std in stds.items() if std}
 
 
-def _short(value: float, digits: int = 3) -> float:
-    return float(f'{value:.{digits}g}')
-
-
 def first_guess(recording: assembly.Recording, given: Values, held: Values) -> Values:
     """Every required key, and the aids that the rows alone call for."""
     positions = recording.source.receivers.positions
@@ -132,13 +125,13 @@ def first_guess(recording: assembly.Recording, given: Values, held: Values) -> V
         period, slope = guesses.ping_interval(reader), 0.0
         noise = guesses.ping_noise(reader)
         values |= {'prob_detect': min(step / period, 0.7), 'located_window': held.get(
-            'located_window', datetime.timedelta(seconds=_short(max(4 * period, 10 * step))))}
+            'located_window', datetime.timedelta(seconds=short(max(4 * period, 10 * step))))}
         clutter = 0.01 * blocks / reader.num_scans
     else:
         period, (noise, slope) = step, guesses.steps(reader) or (None, 0.0)
         clutter = len(reader._rows.times) / blocks / 2
         if 'cluster_gap' not in held and (repeats := guesses.repeats(reader)):
-            values |= {'cluster_gap': _short(repeats.gap), 'cluster_min_size': held.get(
+            values |= {'cluster_gap': short(repeats.gap), 'cluster_min_size': held.get(
                 'cluster_min_size', 1 + (repeats.number >= 4))}
             noise, clutter = max(noise or 0, repeats.gap / 6), clutter / repeats.number
         noise = noise and max(noise, guesses.resolution(reader._rows.series(64)) / 2)
@@ -148,10 +141,10 @@ def first_guess(recording: assembly.Recording, given: Values, held: Values) -> V
         speed = max(speed, 0.05 * longest * metres / period)
     speed = min(speed, cast(float, held.get('max_speed', np.inf)) / 2)
     return {'prob_detect': 0.7} | values | {
-        'noise_std': _short(noise), 'clutter_rate': _short(clutter),
-        'acceleration_std': _short(speed / 4 / np.sqrt(period * step)),
-        'birth_velocity_std': _short(speed), 'birth_rate': _short(0.01 * step / period),
-        'prob_survival': 1 - _short(0.002 * step / period)}
+        'noise_std': short(noise), 'clutter_rate': short(clutter),
+        'acceleration_std': short(speed / 4 / np.sqrt(period * step)),
+        'birth_velocity_std': short(speed), 'birth_rate': short(0.01 * step / period),
+        'prob_survival': 1 - short(0.002 * step / period)}
 
 
 def _spread(reader: TDOAReader, stds: Mapping[str, float]) -> float:
@@ -178,7 +171,7 @@ def cautious(start: Values, noise: float, reader: TDOAReader) -> Settings:
 
 def noise_range(recording: assembly.Recording, start: Values,
                 stds: Mapping[str, float]) -> tuple[float, float, TDOAReader]:
-    """The noise of the first cautious run, and the widest at which a track still means something."""
+    """The noise of the first cautious run, and the widest at which a track means something."""
     noise = cast(float, start['noise_std'])
     reader = recording.reader(without_off(start | {'noise_std': 30 * noise}))
     crowd = 1.0 if reader.has_pings else max(2 * cast(float, start['clutter_rate']), 1.0)
@@ -189,21 +182,19 @@ def noise_range(recording: assembly.Recording, start: Values,
 
 
 def explore(recording: assembly.Recording, start: Values, stds: Mapping[str, float],
-            budget: int = FIRST_BUDGET) -> tuple[Trial, Lesson | None]:
+            budget: int) -> tuple[Trial, Lesson | None]:
     """Cautious runs, until one's noise was wide enough. If none's is, there is no lesson."""
     noise, widest, reader = noise_range(recording, start, stds)
     corrected: Values = {}
     while True:
         trial = trials.run(recording, cautious(start | corrected, noise, reader), budget)
         lesson = study(trial, stds, start) if estimates.is_enough(trial.sample) else None
-        if os.environ.get('DBG'):
-            print('cautious', noise, widest, trial.support, time.process_time())
         if lesson and lesson.noise < estimates.AMPLE * noise:
             return trial, lesson
         if noise >= widest:
             return trial, None
-        noise = min(estimates.CAUTION * (max(lesson.noise, 0.8 * noise) if lesson else 1.6 * noise),
-                    widest)
+        seen = max(lesson.noise, 0.8 * noise) if lesson else 1.6 * noise
+        noise = min(estimates.CAUTION * seen, widest)
         corrected = {key: lesson.figures[key] for key in ('propagation_speed', 'corrections')
                      if lesson and key in lesson.figures}
 
@@ -225,78 +216,3 @@ def _has_fixed_sources(recording: assembly.Recording, start: Values) -> bool:
             recurring += np.sum(part.learnt_clutter > 5 * part.count * densities[part.sensor])
         reader.skip_silence()
     return recurring > RECURRING * count
-
-
-def study(trial: Trial, stds: Mapping[str, float], start: Values) -> Lesson:
-    """Estimate every figure. `start` has the speed and the corrections that the `stds` are of."""
-    sample, used, reader = trial.sample, trial.settings, trial.reader
-    unit = used['acceleration_std'] or cast(float, start['acceleration_std'])
-    paths = Paths(sample, DiscreteConstantVelocity(unit, num_axes=reader.num_axes))
-    given, so_far = _corrections(start), _corrections(cast(Values, used))
-    calibration = site.calibrate(
-        paths, stds, {name: so_far.get(name, 0.0) - given.get(name, 0.0) for name in stds})
-    residuals, solution = calibration.residuals, calibration.solution
-    bias = site.bias(paths, solution)
-    counts = estimates.count(sample, group_numbers(trial.sensors), trial.num_scans, bool(bias))
-    assumed, share, heavy = used['noise_std'] * trial.sensors[0]._overall_scale, 0.0, None
-    if not reader.has_pings:
-        own = site.own_variance(paths, residuals)
-        if own is not None and own < (1 - LEAST_SHARED) * solution.noise**2:
-            crowding = assembly.pairs_for_a_receiver(trial.sensors, counts.detection_rates)
-            for _ in range(2):
-                share = max(1 - own / solution.noise**2, 0.0)
-                paths.redundancy = 1 - share + share * crowding
-                solution = paths.solve(residuals)
-    overall = solution.noise * assumed
-    # Errors that last are better averaged than set aside.
-    if not reader.has_pings and bias**2 < overall**2 / 2 and (
-            found := tails.find(paths, solution, residuals)):
-        heavy, solution = found
-    noise = solution.noise * (max(MARGIN / paths.redundancy**0.5, 1) if bias and not heavy else 1.0)
-    modes, hearing = manoeuvres.find(paths, solution, residuals, bool(bias)), counts.hearing
-    acceleration = unit * (modes.calm if modes else solution.motion)
-    # A velocity that its track has not yet found is only what the last guess made it.
-    known = np.einsum('kaa->ka', sample.covars)[:, 1::2] < (used['birth_velocity_std'] / 2)**2
-    speeds = sample.means[:, 1::2][known] if known.any() else used['birth_velocity_std']
-    figures: Values = {
-        'noise_std': noise * assumed, 'shared_noise': share or False, 'bias_std': bias or False,
-        'prob_detect': min(counts.detection_rate, 0.99),
-        'clutter_rate': float(counts.clutter_rates.mean()), 'acceleration_std': acceleration,
-        'birth_rate': counts.birth_rate, 'birth_velocity_std': max(
-            float(np.sqrt(np.mean(np.square(speeds)))), 3 * acceleration * reader.scan_interval),
-        'manoeuvre_std': False, 'audible_prob_on': False, 'tail_prob': False}
-    if modes:
-        figures |= {'manoeuvre_std': unit * modes.wild, 'manoeuvre_prob_on': modes.prob_on,
-                    'manoeuvre_prob_off': modes.prob_off}
-    if heavy:
-        figures |= {'tail_prob': heavy.prob, 'tail_scale': heavy.scale}
-    if hearing.prob_off:
-        figures |= {'audible_prob_on': min(hearing.prob_on, 0.5),
-                    'audible_prob_off': min(hearing.prob_off, 0.5)}
-    figures = {key: value and _short(cast(float, value)) for key, value in figures.items()} | {
-        'prob_survival': 1 - _short(1 - counts.prob_survival, 2),
-        'drop_outside': bool(bias), 'min_track_length': counts.least_length,
-        'prob_detect_by_pair': {
-            sensor.name: _short(min(rate, 0.99), 2)
-            for sensor, rate in zip(trial.sensors, counts.detection_rates.tolist())
-            if rate != counts.detection_rate} or False}
-    if stds:
-        figures |= _site(stds, so_far, calibration)
-    if os.environ.get('DBG'):
-        print('study', len(sample.means), sample.tracks.max() + 1, round(paths.kept.mean(),3), ' '.join(f'{k[:5]+k[-3:]}={v}' for k,v in figures.items() if v and k!='remaining_errors'), round(time.process_time(),1))
-    return Lesson(figures, overall, paths, calibration)
-
-
-def _corrections(values: Values) -> dict[str, float]:
-    return {site.SPEED: cast(float, values['propagation_speed']),
-            **cast(dict[str, float], values.get('corrections', {}))}
-
-
-def _site(stds: Mapping[str, float], so_far: dict[str, float],
-          calibration: site.Calibration) -> Values:
-    totals = so_far | {name: _short(so_far.get(name, 0.0) + change, 7)
-                       for name, change in zip(stds, calibration.changes.tolist())}
-    errors = site.factorised(calibration.covar) * np.array(list(stds.values()))[:, None]
-    return {'propagation_speed': totals.pop(site.SPEED), 'corrections': totals,
-            'remaining_errors': {name: [_short(value, 4) for value in own]
-                                 for name, own in zip(stds, errors.tolist())}}

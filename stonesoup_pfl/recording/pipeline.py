@@ -28,7 +28,7 @@ from ..writer import SITE_COVAR, CSVTrackWriter, by_id
 from . import assembly, diagnosis, learning
 from .output import check_figure_path, check_output_path, save_figure, write_whole
 from .settings import Settings, as_text, load_settings
-from .trials import is_outside
+from .trials import stays_outside
 
 Progress = Callable[[int, int], object]
 
@@ -121,9 +121,9 @@ def _reason_to_drop(track: Track, settings: Settings) -> str | None:
     count = sum(isinstance(state, Update) for state in track.states)
     if count < (least := settings.get('min_track_length', 0)):
         return f'detected in {count} scan{"s" * (count != 1)}, under min_track_length ({least})'
-    if settings.get('drop_outside') and 'tag' not in track.metadata and all(
-            is_outside(state, settings['birth_region']) for state in track.states):
-        return 'far outside birth_region from first to last, as an echo may be'
+    if settings.get('drop_outside') and 'tag' not in track.metadata and stays_outside(
+            track.states, settings['birth_region']):
+        return 'never in birth_region and mostly far outside it, as an echo may be'
     return None
 
 
@@ -215,7 +215,7 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         rejected['at odds with their ping' if reader.has_pings else 'in no cluster'] = (
             dropper.rows_dropped)
     fit, problems = diagnosis.assess(recording, learnt, reader, run.monitor, dropper,
-                                     sum(run.located.values()), len(run.dropped))
+                                     sum(run.located.values()))
     for problem in problems:
         warnings.warn(problem, stacklevel=2)
     return RecordingResult(

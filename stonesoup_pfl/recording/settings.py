@@ -19,6 +19,7 @@ from .text import read_text
 
 Check = Callable[[str, object], object]
 LARGEST_FILE = 1_000_000  # characters
+LARGEST = 1e30  # number
 
 
 def _number(check: Check) -> Check:
@@ -35,7 +36,7 @@ def _as_number(name: str, value: object) -> object:
             value = float(value.replace('\u2212', '-'))
         except ValueError:
             return value
-    if isinstance(value, int | float) and value and not 1e-30 < abs(value) < 1e30 and (
+    if isinstance(value, int | float) and value and not 1e-30 < abs(value) <= LARGEST and (
             abs(value) != np.inf):
         raise ValueError(f'{name} is out of range: {reprlib.repr(value)}')
     return value
@@ -172,7 +173,7 @@ REQUIRED = list(get_type_hints(_Required))
 FIGURES = ('noise_std', 'prob_detect', 'clutter_rate', 'acceleration_std', 'prob_survival',
            'birth_rate', 'birth_velocity_std')
 DOUBTS = ('clock_offset_std', 'receiver_position_std', 'propagation_speed_std')
-#: What learning may turn on, with the keys that go with each. `off` forbids it, and is held as False.
+#: What learning may turn on, with the keys that go with each. `off` forbids it, and is False.
 AIDS = {'cluster_gap': ('cluster_min_size',), 'audible_prob_on': ('audible_prob_off',),
         'learn_clutter': ('clutter_min_age', 'clutter_memory'), 'min_track_length': (),
         'manoeuvre_std': ('manoeuvre_prob_on', 'manoeuvre_prob_off'), 'shared_noise': (),

@@ -47,7 +47,8 @@ class Table:
         self.path, self.decimal_mark = path, decimal_mark
         text = read_text(path, encoding)
         skipped, header, layout = self._find_header(text, layouts)
-        self.layout, wanted = tuple(layout), [*layout, *(name for name in optional if name in header)]
+        self.layout = tuple(layout)
+        wanted = [*layout, *(name for name in optional if name in header)]
         for name in layout:
             if header.count(name) > 1:
                 raise InputError(f'{path}: the column {name!r} appears twice')

@@ -1,7 +1,7 @@
 """Runs of a tracker over a sample of a recording, from which to learn or to diagnose."""
 import datetime
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,10 +18,10 @@ from ..sensor import SensorProfile
 from . import assembly
 from .settings import Settings
 
-WINDOWS = 4  # stretches of a long file
+WINDOWS, SHORTEST = 4, 15  # stretches of a long file, at most; and the scans of one, at least
 OUTSIDE = 0.25  # of a side of the birth region
 MOST_ECHOES = 0.25  # share of the states. With more outside, objects do go there
-PING_COST = 15  # of a ping with the empty scans about it, over that of one pair's scan
+PING_COST = 30  # of a ping with the empty scans about it, over that of one pair's scan
 
 
 class Trial(NamedTuple):
@@ -41,11 +41,13 @@ class Trial(NamedTuple):
 def _windows(reader: TDOAReader, budget: int) -> list[tuple[int, int]]:
     """The first and last scan of each. They are spread evenly over the file's rows."""
     scans, budget = reader._rows.scans, budget // (PING_COST if reader.has_pings else 1)
-    length = max(budget // WINDOWS, int(scans.searchsorted(np.unique(scans)[:15][-1], 'right')))
-    if len(scans) <= 1.2 * WINDOWS * length:
+    length = max(budget // WINDOWS,
+                 int(scans.searchsorted(np.unique(scans)[:SHORTEST][-1], 'right')))
+    count = max(round(budget / length), 2)
+    if len(scans) <= 1.2 * count * length:
         return [(0, reader.num_scans - 1)]
     return [(int(scans[start]), int(scans[start + length - 1]))
-            for start in np.linspace(0, len(scans) - length, WINDOWS).astype(int)]
+            for start in np.linspace(0, len(scans) - length, count).astype(int)]
 
 
 def _flipped(part: Measurements) -> Measurements:
@@ -58,6 +60,13 @@ def is_outside(state: State, region: Array) -> bool:
     place = np.array(state.mean, float)[::2, 0]
     return bool((np.abs(place - place.clip(*region.T)) > np.maximum(
         3 * np.sqrt(np.abs(state.covar.diagonal()[::2])), OUTSIDE * np.ptp(region, axis=1))).any())
+
+
+def stays_outside(states: Sequence[State], region: Array) -> bool:
+    """Its first states are drawn toward the region, so not all need be far from it."""
+    places = np.array([np.ravel(state.mean)[::2] for state in states], float)
+    return bool((places != places.clip(*region.T)).any(axis=1).all()) and (
+        2 * sum(is_outside(state, region) for state in states) > len(states))
 
 
 def _without_echoes(notes: list[Note], settings: Settings) -> list[Note]:
@@ -92,9 +101,11 @@ def run(recording: assembly.Recording, settings: Settings, budget: int,
                 if not tracker.num_potential_objects:
                     reader.skip_silence()
             offset = notes[-1].number + 3 if notes else 0
-            notes += [note._replace(number=note.number + offset, tracks=[
-                ((number, name), state) for name, state in note.tracks]) for note in monitor._notes]
-    return Trial(settings, reader, list(tracker.sensors), Sample(
-        _without_echoes(notes, settings) if settings.get('drop_outside') else notes,
-        len(tracker.sensors)),
+            notes += [note._replace(
+                number=note.number + offset,
+                tracks=[((number, name), state) for name, state in note.tracks])
+                for note in monitor._notes]
+    if settings.get('drop_outside'):
+        notes = _without_echoes(notes, settings)
+    return Trial(settings, reader, list(tracker.sensors), Sample(notes, len(tracker.sensors)),
                  sum(last + 1 - first for first, last in windows))

@@ -1,0 +1,165 @@
+"""The report of a run's fit, its warnings, and the estimates behind both."""
+import datetime
+
+import numpy as np
+import pytest
+from helpers import at, measure, square_scene, square_sensors, square_tracker, straight_paths
+from scipy.stats import multivariate_normal
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.models.measurement.nonlinear import CartesianToBearingRange
+from stonesoup.models.transition.linear import (
+    CombinedLinearGaussianTransitionModel,
+    ConstantVelocity,
+    RandomWalk,
+)
+from stonesoup.types.array import StateVector
+from stonesoup.types.detection import Detection
+from stonesoup.types.state import GaussianState, State
+from stonesoup.types.track import Track
+from survey import NOISE, PLACES, SPEED, TOLD, Survey
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl.fit import paths, site
+
+pytestmark = pytest.mark.filterwarnings('error')
+
+
+def test_a_good_fit_has_the_stated_figures_and_no_warning(tmp_path):
+    result = Survey(tmp_path).track(TOLD)
+    fit = result.fit
+    assert (fit.residual_ratio, fit.detection_rate, fit.clutter_rate) == pytest.approx(
+        (1, 0.8, 1), rel=0.08)
+    assert fit.expected_detection_rate == pytest.approx(0.8) and len(fit.sensors) == 12
+    assert not fit.outliers and not result.warnings and not result.tracks_dropped
+
+
+def test_dropped_tracks_have_their_reason(tmp_path):
+    result = Survey(tmp_path, scans=12).track(TOLD | {'min_track_length': 13})
+    assert result.tracks_dropped == dict.fromkeys(
+        '12', 'detected in 12 scans, under min_track_length (13)')
+
+
+def late(pair, scan, number, generator):
+    return 10 * NOISE * ((pair[0] == 2) - (pair[1] == 2)) + generator.normal(0, NOISE)
+
+
+@pytest.mark.parametrize('fault, settings, words', [
+    ({'error': late}, {}, r'clocks seem to differ, by up to 0.00(09\d?|1\d?) s.*clock_offset_std'),
+    ({'speed': 1.02 * SPEED}, {}, r'speed seems to be 15(2[7-9]|3[0-2])'),
+    ({'speed': -SPEED, 'clutter': 0}, {}, 'other sign'),
+    ({'speed': 4 * SPEED}, {}, 'check the units'),
+    ({'repeats': 4}, {}, 'about 4 delays.*cluster_gap'),
+    ({}, {'noise_std': NOISE / 4}, r'noise_std: (9.\de-05|0.0001)'),
+    ({}, {'birth_region': [[200, 210], [200, 210]]}, 'outside birth_region')])
+def test_a_misfit_is_traced_to_its_cause(tmp_path, fault, settings, words):
+    with pytest.warns(UserWarning, match=words) as caught:
+        result = Survey(tmp_path, scans=30, objects=3, **fault).track(TOLD | settings)
+    assert [str(one.message) for one in caught] == result.warnings
+    if 'error' in fault:
+        assert list(result.fit.outliers) == ['receiver R2']
+
+
+def test_a_monitor_keeps_a_bounded_sample_and_names_a_deaf_sensor():
+    sensors = square_sensors(0.9)
+    sensors[2].prob_detect = 0.2
+    scans = measure(sensors, straight_paths(range(200), [[30, 0.1, 40, 0.1]]))
+    monitor = pfl.FitMonitor(square_tracker(square_sensors(0.9), detector=scans), 400)
+    assert sum(len(tracks) for _, tracks in monitor) > 195
+    assert len(monitor._notes) <= 80 and monitor._notes[-1].number > 150
+    assert list(monitor.fit().outliers) == ['S2']
+    assert monitor.fit().sensors['S2'].detection_rate == pytest.approx(0.2, abs=0.12)
+
+
+def test_a_scan_in_parts_is_noted_once_and_an_empty_run_has_no_figures():
+    tracker, (time, scan) = square_tracker(), square_scene(1)[1][0]
+    monitor = pfl.FitMonitor(tracker)
+    assert monitor.fit().residual_ratio is monitor.fit().detection_rate is None
+    for early in (True, False):
+        tracker.update_tracker(
+            time, {one for one in scan if (one.metadata['sensor'] < 'S3') == early})
+        monitor.note(time)
+    assert monitor.fit().num_detections == sum(len(one.state.hypothesis) for one in tracker.tracks)
+
+
+def test_the_noises_are_those_that_maximise_the_dense_likelihood():
+    generator, count = np.random.default_rng(0), 40
+    model, motion = LinearGaussian(2, (0,), np.eye(1)), ConstantVelocity(0.04)
+    values = generator.normal(0, 0.15, count).cumsum().cumsum() + generator.normal(0, 0.7, count)
+    monitor = pfl.FitMonitor(pfl.MultisensorTracker(
+        [pfl.SensorProfile(model, 0.999, 1e-9)], pfl.MixturePredictor(motion),
+        prior_tracks=[Track([GaussianState([0, 0], 9 * np.eye(2), at(-1))])],
+        detector=[(at(k), {Detection([value], at(k), model)}) for k, value in enumerate(values)]))
+    list(monitor)
+    sample = monitor._sample()
+    found = paths.Paths(sample, motion).solve(sample.rows.residuals)
+
+    def log_likelihood(noise, scale):
+        """Of the second differences, in which the unknown start cancels."""
+        lags = np.abs(np.subtract.outer(*[np.arange(count - 2)] * 2))
+        covar = (noise**2 * np.select([lags == 0, lags == 1, lags == 2], [6, -4, 1])
+                 + scale**2 * 0.04 * np.select([lags == 0, lags == 1], [2 / 3, 1 / 6]))
+        return multivariate_normal.logpdf(np.diff(values, 2), cov=covar)
+
+    best = log_likelihood(found.noise, found.motion)
+    assert all(best > log_likelihood(found.noise * a, found.motion * b)
+               for a, b in ((1.03, 1), (0.97, 1), (1, 1.06), (1, 0.94)))
+
+
+@pytest.mark.parametrize('name', ['speed', 'A x', 'B y', 'C x'])
+def test_the_slopes_of_a_site_are_its_derivatives(name):
+    def model(step):
+        places = PLACES[:3] + step * np.array(
+            [[name == f'{own} {axis}' for axis in 'xy'] for own in 'ABC'])
+        return pfl.TDOAMeasurementModel(4, (0, 2), np.eye(2), places,
+                                        SPEED + step * (name == 'speed'), receiver_names='ABC')
+
+    state = State([10, 1, -20, 2])
+    assert site.slopes(model(0), np.array(state.state_vector, float).T)[name] == pytest.approx(
+        np.asarray(model(1e-3).function(state) - model(-1e-3).function(state)) / 2e-3, rel=1e-5)
+
+
+def test_a_tracker_of_stock_radars_and_stock_motion_is_learnt():
+    def radar(place, scale):
+        return CartesianToBearingRange(4, (0, 2), scale**2 * np.diag([1e-5, 4.0]),
+                                       translation_offset=StateVector(place))
+
+    def motion(scale):
+        return CombinedLinearGaussianTransitionModel([ConstantVelocity(0.25 * scale**2)] * 2)
+
+    generator, second = np.random.default_rng(0), datetime.timedelta(seconds=1)
+    places, scales = ([-900, 0], [0, -900], [700, 700]), (1, 1, 3)
+    states, scans = [State([x, 2, 100, -1]) for x in (-200, 0, 200)], []
+    for scan in range(60):
+        states = [State(motion(1).function(state, True, time_interval=second,
+                                           random_state=generator)) for state in states]
+        scans.append((at(scan), {
+            Detection(radar(place, scale).function(state, True, random_state=generator), at(scan),
+                      radar(place, 0.5)) for place, scale in zip(places, scales)
+            for state in states if generator.random() < 0.75}))
+    guess = pfl.build_tracker(
+        [pfl.SensorProfile(radar(place, 0.5), 0.95, 1e-4) for place in places],
+        birth_region=[[-400, 400]] * 2, birth_velocity_std=3, transition_model=motion(2))
+    learnt = pfl.learn_tracker(guess, scans)
+    assert [sensor.noise_scale for sensor in learnt.sensors] == pytest.approx([2, 2, 6], rel=0.2)
+    assert [sensor.prob_detect for sensor in learnt.sensors] == pytest.approx([0.75] * 3, abs=0.05)
+    assert learnt.predictor.transition_model.noise_scales == pytest.approx([0.5], rel=0.3)
+    assert learnt.initiator.birth_rate == pytest.approx(3.5 / 60)
+    assert guess.sensors[0].noise_scale == 1 and guess.initiator.birth_rate == 0.05
+    assert len({track for scan in scans for track in learnt.update_tracker(*scan)[1]}) == 3
+    with pytest.raises(ValueError, match='nothing could be learnt from 1 scans'):
+        pfl.learn_tracker(guess, scans[:1])
+
+
+def test_heavy_tails_give_the_posterior_of_quadrature():
+    model, grid = LinearGaussian(1, (0,), np.eye(1)), np.linspace(-30, 30, 6001)
+    tracker = pfl.MultisensorTracker(
+        [pfl.SensorProfile(model, 0.9, 0.001, noise_scale=0.5, tail_prob=0.2, tail_scale=10)],
+        pfl.MixturePredictor(RandomWalk(1)),
+        prior_tracks=[Track([GaussianState([0], np.eye(1), at(0))])])
+    (track,) = tracker.update_tracker(at(0), {Detection([3.5], at(0), model)})[1]
+    normal = multivariate_normal.pdf
+    density = normal(grid) * (0.1 + 0.9 / 0.001 * (
+        0.8 * normal(grid, 3.5, 0.25) + 0.2 * normal(grid, 3.5, 25)))
+    mean = np.average(grid, weights=density)
+    assert (track.mean.item(), track.covar.item()) == pytest.approx(
+        (mean, np.average((grid - mean)**2, weights=density)), rel=1e-3)

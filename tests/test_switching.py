@@ -1,0 +1,125 @@
+"""Several transition models, between which objects switch."""
+import datetime
+import pickle
+from itertools import product
+
+import numpy as np
+import pytest
+from helpers import at, measure, record, run, square_sensors, square_tracker
+from scipy.stats import norm
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.models.transition.linear import (
+    CombinedLinearGaussianTransitionModel,
+    ConstantVelocity,
+    KnownTurnRate,
+    RandomWalk,
+)
+from stonesoup.serialise import YAML
+from stonesoup.types.detection import Detection
+from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
+from stonesoup.types.hypothesis import SingleHypothesis
+from stonesoup.types.state import GaussianState
+from stonesoup.types.track import Track
+
+import stonesoup_pfl as pfl
+
+SECOND = datetime.timedelta(seconds=1)
+CHANCES, VARIANCES, VALUES = np.array([[0.9, 0.1], [0.4, 0.6]]), (0.01, 9.0), (0.1, 3.0, 2.5, 2.6)
+SENSOR = LinearGaussian(1, (0,), np.array([[0.04]]))
+
+
+def walks(**options):
+    return pfl.SwitchingTransitionModel([RandomWalk(one) for one in VARIANCES], CHANCES, **options)
+
+
+def enumerated():
+    """A Kalman filter for each sequence of modes."""
+    outcomes = []
+    for modes in product((0, 1), repeat=len(VALUES)):
+        mean, variance = 0.0, 0.1
+        weight = (0.8, 0.2)[modes[0]] * CHANCES[modes[:-1], modes[1:]].prod()
+        for mode, value in zip(modes, VALUES):
+            variance += VARIANCES[mode]
+            weight *= norm.pdf(value, mean, np.sqrt(variance + 0.04))
+            gain = variance / (variance + 0.04)
+            mean, variance = mean + gain * (value - mean), (1 - gain) * variance
+        outcomes.append((weight, mean, variance))
+    weights, means, variances = np.transpose(outcomes)
+    mean = np.average(means, weights=weights)
+    return mean, np.average(variances + (means - mean)**2, weights=weights)
+
+
+def test_a_predictor_and_an_updater_give_what_enumeration_does():
+    state, predictor = GaussianState([0], [[0.1]], at(0)), pfl.MixturePredictor(walks())
+    for scan, value in enumerate(VALUES, 1):
+        state = pfl.InvertibleFlowUpdater(SENSOR).update(SingleHypothesis(
+            predictor.predict(state, at(scan)), Detection([value], at(scan))))
+    assert (state.mean.item(), state.covar.item()) == pytest.approx(enumerated())
+
+
+@pytest.mark.parametrize('threshold, within', [(0.0, 1e-3), (1.0, 0.03)])
+def test_so_does_a_tracker(threshold, within):
+    tracker = pfl.MultisensorTracker(
+        [pfl.SensorProfile(SENSOR, 1.0, 1e-6)], pfl.MixturePredictor(walks()),
+        reducer=pfl.KernelReducer(merge_threshold=threshold),
+        prior_tracks=[Track([GaussianState([0], [[0.1]], at(0))])])
+    (track,) = run(tracker, [(at(scan), {Detection([value], at(scan), SENSOR)})
+                             for scan, value in enumerate(VALUES, 1)])
+    assert (track.mean.item(), track.covar.item()) == pytest.approx(enumerated(), rel=within)
+
+
+def test_to_others_it_is_the_long_run_average():
+    assert walks().long_run == pytest.approx([0.8, 0.2])
+    assert walks(noise_scales=(1, 2)).covar(time_interval=SECOND).item() == pytest.approx(7.208)
+    half = walks(interval=2 * SECOND)._switches(SECOND)
+    assert half @ half == pytest.approx(CHANCES)
+    assert (YAML().load(YAML().dumps(walks())).transition_matrix == CHANCES).all()
+
+
+def turning():
+    steady = CombinedLinearGaussianTransitionModel([ConstantVelocity(1e-3)] * 2)
+    turn = KnownTurnRate(np.array([1e-3, 1e-3]), 0.6)
+    path = GroundTruthPath([GroundTruthState([20, 2, 20, 0], at(0))])
+    for scan in range(1, 30):
+        path.append(GroundTruthState((turn if 12 <= scan < 16 else steady).function(
+            path.state, time_interval=SECOND), at(scan)))
+    return steady, pfl.SwitchingTransitionModel([steady, turn], [[0.95, 0.05], [0.2, 0.8]]), path
+
+
+@pytest.mark.parametrize('own_times', [False, True])
+def test_stock_models_follow_a_turn_that_breaks_a_steady_track(own_times):
+    steady, both, path = turning()
+    scans = measure(square_sensors(), [path])
+    for _, scan in scans if own_times else ():
+        for one in scan:
+            one.timestamp -= 1e-3 * SECOND * int(one.metadata['sensor'][1])
+    broken, (track,) = (run(square_tracker(
+        transition_model=model, acceleration_std=None, birth_velocity_std=2), scans)
+        for model in (steady, both))
+    assert len(broken) > 1
+    for own in (track, pfl.MixtureSmoother(both).smooth(track)):
+        assert max(np.abs(state.mean - path[state.timestamp].state_vector)[::2].max()
+                   for state in own) < 0.4
+
+
+def test_kernels_stay_few_in_silence_and_a_pickle_keeps_their_modes():
+    _, both, path = turning()
+    scans = measure(square_sensors(), [path])
+    tracker = square_tracker(transition_model=both, acceleration_std=None, birth_velocity_std=2)
+    run(tracker, scans[:14])
+    assert record(run(pickle.loads(pickle.dumps(tracker)), scans[14:])) == record(
+        run(tracker, scans[14:]))
+    quiet = pfl.MultisensorTracker([pfl.SensorProfile(SENSOR, 0.01, 1.0)], pfl.MixturePredictor(
+        walks()), prior_tracks=[Track([GaussianState([0], [[0.1]], at(0))])])
+    (track,) = run(quiet, [(at(scan), set()) for scan in range(1, 21)])
+    assert len(track.weights) < 10
+    assert track.covar.item() == pytest.approx(0.1 + 20 * 1.808, rel=0.01)
+
+
+@pytest.mark.parametrize('models, chances, words', [
+    ([RandomWalk(1), ConstantVelocity(1)], CHANCES, r'\[1, 2\] dimensions'),
+    ([RandomWalk(1), SENSOR], CHANCES, 'cannot hold a LinearGaussian'),
+    ([RandomWalk(1)] * 2, CHANCES.T, 'add up to 1'), ([RandomWalk(1)], CHANCES, '1 rows')])
+def test_bad_arguments(models, chances, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        pfl.SwitchingTransitionModel(models, chances)
