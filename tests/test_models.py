@@ -56,6 +56,11 @@ COMPILED = [
     nonlinear.CartesianToBearingRangeRate(6, (0, 2, 4), np.eye(3), **SPACE,
                                           velocity=StateVector([1, 2, 3])),
     nonlinear.CartesianToBearingRangeRate2D(6, (0, 2), np.eye(3), **PLANE),
+    nonlinear.CartesianToBearingRangeRate2D(6, (0, 2), np.eye(3), **PLANE | {
+        'rotation_offset': SPACE['rotation_offset']}),
+    nonlinear.CartesianToBearingRangeRate2D(
+        6, (0, 2, 4), np.eye(3), **SPACE, velocity_mapping=(1, 3, 5),
+        velocity=StateVector([1, 2, 3])),
     nonlinear.CartesianToElevationBearingRangeRate(6, (0, 2, 4), np.eye(4), **SPACE),
     nonlinear.CartesianToAzimuthElevationRange(6, (0, 2, 4), np.eye(3), **SPACE),
     nonlinear.CartesianToElevationRateBearingRateRangeRate(6, (0, 2, 4), np.eye(6), **SPACE,

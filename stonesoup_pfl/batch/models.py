@@ -243,9 +243,9 @@ class Linear(BatchModel):
 
 class Spherical(BatchModel):
     def __init__(self, model: MeasurementModel, context: Context, parent: type) -> None:
-        rows, size = SPHERICAL_ROWS[parent], 2 if parent in PLANAR else 3
+        rows, size = SPHERICAL_ROWS[parent], self._size(model, parent)
         rotation = np.array(model.rotation_matrix, dtype=float)[:, :size]
-        if size == 2:
+        if parent in PLANAR:
             rotation[2] = 0
         axes, origin = list(model.mapping)[:size], list(model.translation_offset[:size, 0])
         if RANGE_RATE in rows:
@@ -257,6 +257,12 @@ class Spherical(BatchModel):
         self.rows, self.origin = np.array(rows), np.array(origin, dtype=float)
         self.rotation = np.ascontiguousarray(rotation)
 
+    @staticmethod
+    def _size(model: MeasurementModel, parent: type) -> int:
+        if parent is nonlinear.CartesianToBearingRangeRate2D:
+            return len(model.mapping)
+        return 2 if parent in PLANAR else 3
+
     def values(self, points: Array) -> Array:
         return geometry.spherical(self.rotation, self.origin, self.rows, points)
 
@@ -267,6 +273,31 @@ class Spherical(BatchModel):
         """Values and Jacobians of any of the sensor's spherical coordinates, measured or not."""
         return geometry.linearise_spherical(
             self.rotation, self.origin, np.array(rows), points, points)
+
+
+class TwoFrames(Spherical):
+    """A bearing and a range in the sensor's plane, and the rate of the whole range."""
+
+    def __init__(self, model: MeasurementModel, context: Context, parent: type) -> None:
+        super().__init__(model, context, parent)
+        self._frames = ((self.rotation, self.rows[:2]),
+                        (np.kron(np.eye(2), np.eye(3, len(model.mapping))), self.rows[2:]))
+
+    @staticmethod
+    def suits(model: MeasurementModel) -> bool:
+        """With no tilt and no third axis, the two frames agree."""
+        return isinstance(model, nonlinear.CartesianToBearingRangeRate2D) and (
+            len(model.mapping) > 2 or np.array(model.rotation_offset[:2], float).any())
+
+    def values(self, points: Array) -> Array:
+        return np.concatenate([geometry.spherical(rotation, self.origin, rows, points)
+                               for rotation, rows in self._frames])
+
+    def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
+        values, jacobians = zip(*[
+            geometry.linearise_spherical(rotation, self.origin, rows, probes, points)
+            for rotation, rows in self._frames])
+        return np.concatenate(values), np.concatenate(jacobians)
 
 
 class Combined(BatchModel):
@@ -342,15 +373,6 @@ def _trial_states(size: int) -> Array:
     return (states + 0.5 * np.eye(size, size + 1, 1)[..., None]).reshape(size, -1)
 
 
-def _is_spherical(model: MeasurementModel, parent: type) -> bool:
-    if not inherits(model, parent, 'function', '_function'):
-        return False
-    if parent is nonlinear.CartesianToBearingRangeRate2D:
-        # With a tilt or a third axis, it takes the range in one frame and its rate in another.
-        return len(model.mapping) == 2 and not np.array(model.rotation_offset[:2], float).any()
-    return True
-
-
 def _adapt(model: MeasurementModel, context: Context) -> BatchModel:
     check_model(model)
     if inherits(model, TDOAMeasurementModel, 'function', '_values', '_jacobians'):
@@ -362,8 +384,8 @@ def _adapt(model: MeasurementModel, context: Context) -> BatchModel:
     if inherits(model, Combination, 'function'):
         return Combined(model, context)
     for parent in SPHERICAL_ROWS:
-        if _is_spherical(model, parent):
-            return Spherical(model, context, parent)
+        if inherits(model, parent, 'function', '_function'):
+            return (TwoFrames if TwoFrames.suits(model) else Spherical)(model, context, parent)
     return Called(model, context)
 
 
