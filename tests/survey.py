@@ -27,9 +27,9 @@ class Survey:
 
     def __init__(self, folder, seed=0, scans=40, objects=2, pairs=RING, error=noise, repeats=1,
                  prob_detect=0.8, clutter=1.0, places=PLACES, speed=SPEED, bursts=(), drift=0.0,
-                 heard=lambda scan: True):
+                 heard=lambda scan: True, width=40):
         generator, self.folder, rows = np.random.default_rng(seed), Path(folder), []
-        place, velocity = generator.uniform(-40, 40, (objects, 2)), np.zeros((objects, 2))
+        place, velocity = generator.uniform(-width, width, (objects, 2)), np.zeros((objects, 2))
         self.truth = []
         for scan in range(scans):
             push = generator.normal(0, ACCELERATION * (30 if scan in bursts else 1), place.shape)

@@ -57,6 +57,19 @@ def test_a_long_file_is_learnt_from_a_sample(tmp_path, monkeypatch):
     assert max(len(trial.sample.notes) for trial in sizes) < 80
 
 
+def test_a_short_visit_in_a_long_file_of_clutter(tmp_path):
+    survey = Survey(tmp_path, scans=700, objects=1, clutter=0.5, heard=lambda k: 100 < k < 140)
+    result = survey.track({'propagation_speed': SPEED})
+    assert result.num_tracks == 1 and np.median(np.divide(*survey.errors())) < 1.3
+    assert result.settings['noise_std'] == pytest.approx(NOISE, rel=0.15)
+
+
+def test_close_objects_are_not_taken_for_repeats_of_one(tmp_path):
+    survey = Survey(tmp_path, objects=5, width=2)
+    result = survey.track(KNOWN)
+    assert 'cluster_gap' not in result.settings and result.num_tracks == 5
+
+
 def test_heavy_tails(tmp_path):
     survey = Survey(tmp_path, error=lambda *given: given[-1].normal(
         0, NOISE * (8 if given[-1].random() < 0.2 else 1)))

@@ -287,7 +287,7 @@ class TwoFrames(Spherical):
     def suits(model: MeasurementModel) -> bool:
         """With no tilt and no third axis, the two frames agree."""
         return isinstance(model, nonlinear.CartesianToBearingRangeRate2D) and (
-            len(model.mapping) > 2 or np.array(model.rotation_offset[:2], float).any())
+            len(model.mapping) > 2 or any(np.array(model.rotation_offset[:2], float).flat))
 
     def values(self, points: Array) -> Array:
         return np.concatenate([geometry.spherical(rotation, self.origin, rows, points)

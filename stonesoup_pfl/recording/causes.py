@@ -12,10 +12,10 @@ from . import assembly, guesses, learning, trials
 from .learning import Learnt
 from .lesson import Lesson, Values, short
 from .settings import FIGURES, Settings
-from .trials import Trial
+from .trials import Budget, Trial
 
 ROUGHER = 3.0  # the noise that was learnt, over the scatter of delays about their own paths
-BUDGET = 800  # see `trials.run`
+BUDGET, FLIP_BUDGET = Budget(800), Budget(400)
 SHORT = 0.35  # of the longest delays that the receivers allow: none of the file's reach this
 SILENT = 0.05  # of an object's time: shorter silences are not worth a warning
 BETTER = 1.3  # factor by which the other sign must explain more
@@ -81,8 +81,8 @@ def _start(recording: assembly.Recording, settings: Settings, reader: TDOAReader
 
 
 def _is_flipped(recording: assembly.Recording, settings: Settings) -> bool:
-    other = trials.run(recording, settings, BUDGET // 2, flip=True).support
-    return other > 30 and other > BETTER * trials.run(recording, settings, BUDGET // 2).support
+    other = trials.run(recording, settings, FLIP_BUDGET, flip=True).support
+    return other > 30 and other > BETTER * trials.run(recording, settings, FLIP_BUDGET).support
 
 
 def _units(reader: TDOAReader) -> Iterator[str]:
@@ -113,14 +113,15 @@ def _site(trial: Trial, lesson: Lesson, settings: Settings, bar: float) -> list[
              'drifts': {f'{name} drift': wide for name in names},
              'positions': {f'{name} {axis}': wide * speed / 10 for name in names
                            for axis in 'xyz'[:trial.reader.num_axes]}}
-    # Many unknowns explain much of any error that lasts, and more so in a short sample.
-    tries = ['speed', 'clocks', 'speed clocks', *['clocks drifts'] * is_ample,
-             *['positions'] * exceeds]
     tried = {keys: _calibrated(paths, {
-        name: std for key in keys.split() for name, std in kinds[key].items()}) for keys in tries}
+        name: std for key in keys.split() for name, std in kinds[key].items()})
+        for keys in ('speed', 'clocks', 'speed clocks', 'clocks drifts', *['positions'] * exceeds)}
+    before = _calibrated(paths, {})[0]
+    # Many unknowns explain much of any error that lasts, and more so in a short sample.
+    if not is_ample and tried['clocks drifts'][0] > EXPLAINED_ANYWAY * before:
+        del tried['clocks drifts']
     least = min(noise for noise, _ in tried.values())
-    if least > _calibrated(paths, {})[0] * (
-            max(EXPLAINED, MEETS / excess) if exceeds else EXPLAINED_ANYWAY):
+    if least > before * (max(EXPLAINED, MEETS / excess) if exceeds else EXPLAINED_ANYWAY):
         return []
     return next(list(_cures(keys, changes, speed))
                 for keys, (noise, changes) in tried.items() if noise < 1.25 * least)

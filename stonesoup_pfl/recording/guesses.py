@@ -19,6 +19,7 @@ MOST_ROWS = 40_000  # that are looked at
 NEIGHBOURS = 8  # later rows of its scan that a row is compared with
 LEAST_SHARE = 0.02
 REPEATED = 0.3  # share of the rows that have a twin in their scan, beyond chance
+STEADY = 0.14  # lower quartile of the relative change of a gap: by chance it is 0.2 or more
 WIDEST = 0.1  # of the longest delay: twins further apart are rather two objects
 
 
@@ -150,9 +151,30 @@ def repeats(reader: TDOAReader) -> Repeats | None:
         density = (clusters[-1] / len(others) - 1) / longest
         chance += len(scans) * -np.expm1(-density * gap)
     size = np.concatenate(sizes)
-    if np.mean(size > 1) - chance / len(size) < REPEATED:
+    if np.mean(size > 1) - chance / len(size) < REPEATED or _keep_their_distance(pairs, gap):
         return None
     return Repeats(gap, float(np.median(size[size > 1])))
+
+
+def _keep_their_distance(pairs: list[tuple[Array, Array, float]], gap: float) -> bool:
+    """Whether close delays are as far apart in the next scan, as those of close objects are."""
+    changes = [np.empty(0)]
+    for pair in pairs:
+        line, width = _on_one_line(*pair)
+        close = np.diff(line) < gap
+        gaps, middles = np.diff(line)[close] + 1e-9 * gap, (line[1:] + line[:-1])[close] / 2
+        if len(gaps) > 2:
+            later = _nearest(middles, middles + width)
+            changes.append((np.abs(gaps[later] - gaps) / (gaps[later] + gaps))[
+                np.abs(middles[later] - middles - width) < gap])
+    found = np.concatenate(changes)
+    return len(found) > 10 and bool(np.quantile(found, 0.25) < STEADY)
+
+
+def _on_one_line(scans: Array, delays: Array, longest: float) -> tuple[Array, float]:
+    """In order, with each scan's this much further on than the last's."""
+    width = 8 * max(longest, float(np.abs(delays).max()))
+    return np.sort((scans - scans[0]) * width + delays), width
 
 
 def _nearest(keys: Array, wanted: Array) -> Array:
@@ -160,15 +182,14 @@ def _nearest(keys: Array, wanted: Array) -> Array:
     return after - (wanted - keys[after - 1] < keys[after] - wanted)
 
 
-def steps(reader: TDOAReader) -> tuple[float, float] | None:
+def steps(reader: TDOAReader, are_rare: bool) -> tuple[float, float] | None:
     """How far a path of delays bends in a scan, as the noise that would do so; and its slope."""
     bends, slopes = [np.empty(0)], [np.empty(0)]
     crowd = len(reader._rows.times) / len(reader._rows.scans)
     for scans, delays, longest in _by_scan(reader):
         if len(scans) < 3:
             continue
-        width = 8 * max(longest, np.abs(delays).max())  # keeps the scans apart on one line
-        keys = np.sort((scans - scans[0]) * width + delays)
+        keys, width = _on_one_line(scans, delays, longest)
         before = keys[_nearest(keys, keys - width)] + width - keys
         # The next is sought without regard to the last, or chance would favour straight lines.
         after = keys[_nearest(keys, keys + width)] - width - keys
@@ -176,7 +197,8 @@ def steps(reader: TDOAReader) -> tuple[float, float] | None:
         bends.append((after + before)[found])
         slopes.append((after - before)[found] / 2)
     bend, slope = np.abs(np.concatenate(bends)), np.concatenate(slopes)
-    spread = peak(bend, max(LEAST_SHARE, 0.4 / crowd**2))  # with few rows, most are on a path
+    # With few rows in a scan, most are on a path, unless objects are rare.
+    spread = peak(bend, LEAST_SHARE / 4 if are_rare else max(LEAST_SHARE, 0.4 / crowd**2))
     return None if spread is None else (
         spread / np.sqrt(6), float(np.median(np.abs(slope[bend < 2 * spread]))))
 

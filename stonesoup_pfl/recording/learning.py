@@ -15,9 +15,9 @@ from ..reader import TDOAReader
 from . import assembly, guesses, trials
 from .lesson import Lesson, Values, short, study
 from .settings import AIDS, DOUBTS, FIGURES, REQUIRED, Settings, checked, without_off
-from .trials import Trial
+from .trials import Budget, Trial
 
-FIRST_BUDGET, BUDGET = 2000, 6000  # of the cautious runs and of the later ones: see `trials.run`
+FIRST_BUDGET, BUDGET = 2000, 6000  # of the cautious runs, and of the later ones
 MOST_LATER = 3  # runs; two more where the site is corrected
 WIDEST = 0.25  # of the longest delay, over the number that a pair has in a scan
 ROUGH = 0.01  # of the longest delay: a noise that serves until there is a guess
@@ -55,11 +55,15 @@ def learn(recording: assembly.Recording, given: Settings,
     if 'learn_clutter' not in start and _has_fixed_sources(recording, start):
         start['learn_clutter'] = 'whole_file'
     on_start()
-    trial, lesson = explore(recording, start, stds, FIRST_BUDGET)
+    trial, lesson = explore(recording, start, stds, Budget(FIRST_BUDGET))
+    if are_rare := lesson is None:  # then objects may be a small part of the file
+        other = start | first_guess(recording, plain, held, are_rare)
+        trial, lesson = explore(recording, other, stds, Budget(FIRST_BUDGET, are_rare))
+        start = other if lesson else start
     for _ in range(MOST_LATER + 2 * bool(stds) if lesson else 0):
         assert lesson is not None
         settings = _combined(start, lesson.figures, held)
-        later = trials.run(recording, settings, BUDGET)
+        later = trials.run(recording, settings, Budget(BUDGET, are_rare))
         if not estimates.is_enough(later.sample):
             break
         trial, before, lesson = later, lesson.figures, study(later, stds, start)
@@ -68,10 +72,8 @@ def learn(recording: assembly.Recording, given: Settings,
                 for key in ('noise_std', 'acceleration_std')):
             break
     if lesson is None:
-        errors: Values = {'clutter_rate': 2 * cast(float, start['clutter_rate'])}  # all of it
-        if stds:
-            errors['remaining_errors'] = {name: [std] for name, std in stds.items()}
-        settings = _combined(start, errors, plain | held)
+        errors: Values = {'remaining_errors': {name: [std] for name, std in stds.items()}}
+        settings = _combined(start, errors if stds else {}, plain | held)
     else:
         settings = _combined(start, _with_bursts(lesson.figures, held), held)
     return Learnt(settings, [key for key in settings if key not in held], start, trial, lesson)
@@ -107,7 +109,8 @@ def _stds(recording: assembly.Recording, given: Settings) -> dict[str, float]:
     return {name: std for name, std in stds.items() if std}
 
 
-def first_guess(recording: assembly.Recording, given: Values, held: Values) -> Values:
+def first_guess(recording: assembly.Recording, given: Values, held: Values,
+                are_rare: bool = False) -> Values:
     """Every required key, and the aids that the rows alone call for."""
     positions = recording.source.receivers.positions
     longest = float(np.linalg.norm(np.ptp(positions, axis=0))) / cast(
@@ -128,8 +131,8 @@ def first_guess(recording: assembly.Recording, given: Values, held: Values) -> V
             'located_window', datetime.timedelta(seconds=short(max(4 * period, 10 * step))))}
         clutter = 0.01 * blocks / reader.num_scans
     else:
-        period, (noise, slope) = step, guesses.steps(reader) or (None, 0.0)
-        clutter = len(reader._rows.times) / blocks / 2
+        period, (noise, slope) = step, guesses.steps(reader, are_rare) or (None, 0.0)
+        clutter = len(reader._rows.times) / blocks  # too little would make false tracks
         if 'cluster_gap' not in held and (repeats := guesses.repeats(reader)):
             values |= {'cluster_gap': short(repeats.gap), 'cluster_min_size': held.get(
                 'cluster_min_size', 1 + (repeats.number >= 4))}
@@ -182,7 +185,7 @@ def noise_range(recording: assembly.Recording, start: Values,
 
 
 def explore(recording: assembly.Recording, start: Values, stds: Mapping[str, float],
-            budget: int) -> tuple[Trial, Lesson | None]:
+            budget: Budget) -> tuple[Trial, Lesson | None]:
     """Cautious runs, until one's noise was wide enough. If none's is, there is no lesson."""
     noise, widest, reader = noise_range(recording, start, stds)
     corrected: Values = {}

@@ -24,6 +24,13 @@ MOST_ECHOES = 0.25  # share of the states. With more outside, objects do go ther
 PING_COST = 30  # of a ping with the empty scans about it, over that of one pair's scan
 
 
+class Budget(NamedTuple):
+    """Which of a file a trial takes."""
+
+    size: int  # in scans of one pair
+    busiest: bool = False  # the stretch with the most rows, in place of several that are spread
+
+
 class Trial(NamedTuple):
     settings: Settings
     reader: TDOAReader
@@ -38,16 +45,20 @@ class Trial(NamedTuple):
         return float((rows - self.reader.num_axes).clip(0).sum())
 
 
-def _windows(reader: TDOAReader, budget: int) -> list[tuple[int, int]]:
-    """The first and last scan of each. They are spread evenly over the file's rows."""
-    scans, budget = reader._rows.scans, budget // (PING_COST if reader.has_pings else 1)
-    length = max(budget // WINDOWS,
+def _windows(reader: TDOAReader, budget: Budget) -> list[tuple[int, int]]:
+    """The first and last scan of each."""
+    scans, size = reader._rows.scans, budget.size // (PING_COST if reader.has_pings else 1)
+    length = max(size // WINDOWS,
                  int(scans.searchsorted(np.unique(scans)[:SHORTEST][-1], 'right')))
-    count = max(round(budget / length), 2)
+    count = max(round(size / length), 2)
     if len(scans) <= 1.2 * count * length:
         return [(0, reader.num_scans - 1)]
-    return [(int(scans[start]), int(scans[start + length - 1]))
-            for start in np.linspace(0, len(scans) - length, count).astype(int)]
+    starts = np.linspace(0, len(scans) - length, count).astype(int)
+    if budget.busiest:
+        rows = reader._rows.starts
+        starts = ((rows[length:] - rows[:-length])
+                  / (scans[length - 1:] - scans[:len(scans) + 1 - length] + 1)).argmax()[None]
+    return [(int(scans[start]), int(scans[start + length - 1])) for start in starts]
 
 
 def _flipped(part: Measurements) -> Measurements:
@@ -78,9 +89,9 @@ def _without_echoes(notes: list[Note], settings: Settings) -> list[Note]:
     return kept if after > (1 - MOST_ECHOES) * before else notes
 
 
-def run(recording: assembly.Recording, settings: Settings, budget: int,
+def run(recording: assembly.Recording, settings: Settings, budget: Budget,
         flip: bool = False) -> Trial:
-    """`budget` is in scans of one pair. With `flip`, the delays have their signs changed."""
+    """With `flip`, the delays have their signs changed."""
     reader = recording.reader(settings)
     scans: Iterator[tuple[datetime.datetime, Scan]] = iter(assembly.feeders(reader, settings)[0])
     notes: list[Note] = []
