@@ -158,6 +158,30 @@ def test_corrections_undo_a_clock_and_a_position(files):
         read(wrong, corrections={'R9 clock': 1})
 
 
+def test_clocks_are_known_only_as_well_as_straight_paths_allow(files):
+    clocks, times = np.array([0, 3, -4, 2, -1, 5]) * 1e-3, np.arange(0, 200, 5.0)
+    courses = {tag: np.outer(times, step) + start for tag, start, step in (
+        ('a', [-30, -20], [0.2, 0.1]), ('b', [30, -20], [-0.2, 0.1]))}
+    generator, rows, slopes = np.random.default_rng(0), [], []
+    for number, (tag, course) in enumerate(courses.items()):
+        for ping, (time, place) in enumerate(zip(times, course)):
+            lengths = np.linalg.norm(rays := place - PLACES, axis=1)
+            heard = time + lengths / SPEED + clocks + generator.normal(0, NOISE, 6)
+            rows += [(ping, f'R{one}', own, tag) for one, own in enumerate(heard)]
+            own = np.hstack((np.zeros((6, 8)), np.eye(6)))
+            own[:, 4 * number:4 * number + 4] = np.kron([1, time], rays / lengths[:, None] / SPEED)
+            slopes.append((own - own.mean(axis=0)) / NOISE)
+    precision = np.vstack(slopes).T @ np.vstack(slopes) + np.diag([0] * 8 + [0.01**-2] * 6)
+    exact = np.linalg.inv(precision)[8:, 8:]
+    found = pfl.track_recording(
+        *files(rows), {'propagation_speed': SPEED, 'clock_offset_std': 0.01}).settings
+    first, second = (np.array(found['remaining_errors'][f'R{one} clock']) for one in (0, 3))
+    spread = np.sqrt(exact[0, 0] + exact[3, 3] - 2 * exact[0, 3])
+    assert np.linalg.norm(first - second) == pytest.approx(spread, rel=0.25)
+    assert found['corrections']['R3 clock'] - found['corrections']['R0 clock'] == pytest.approx(
+        clocks[3], abs=3 * spread)
+
+
 def test_start_time_is_in_the_time_zone(files):
     paths, noon = files(arrivals([0, 0], [0.0])), datetime.datetime(2024, 6, 30, 12)
     assert next(iter(read(paths, start_time=noon, time_zone='Europe/Oslo')))[0].hour == 10

@@ -117,9 +117,7 @@ class Paths:
 
         def at(log_ratio: float) -> tuple[float, Solution]:
             ratio = np.exp(log_ratio)
-            bands = seen + self._moving / ratio
-            bands[0] *= 1 + 1e-13
-            factor = cholesky_banded(bands, lower=True, check_finite=False)
+            factor = _cholesky(seen + self._moving / ratio)
             path = cho_solve_banded((factor, True), pull + push / ratio, check_finite=False)
             variance = (np.sum((targets - slopes @ path)**2) + np.sum(self._starts * path**2)
                         + np.sum((self._steps @ path - self._gaps)**2) / ratio + 1e-12) / freedom
@@ -157,6 +155,17 @@ class Paths:
         absorbed = np.einsum('ra,rb->ab', shared, cho_solve_banded(
             (solution.factor, True), shared, check_finite=False))
         return (own.T @ own).toarray() - absorbed, own.T @ (scales * solution.residuals)
+
+
+def _cholesky(bands: Array, extra: float = 1e-15) -> Array:
+    """An `extra` share on the diagonal makes up for rounding. It holds the paths, so is small."""
+    bands[0] *= 1 + extra
+    try:
+        return cholesky_banded(bands, lower=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        if extra > 1e-6:
+            raise
+        return _cholesky(bands, 100 * extra)
 
 
 def _blocks(stack: Array, below: int) -> sparse.csr_array:

@@ -1,4 +1,5 @@
 """Some scans of a run, as arrays. A *node* is one track in one scan."""
+import copy
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,6 +35,7 @@ class Sightings:
     model: MeasurementModel
     batch: BatchModel
     nodes: Array  # (D)
+    values: Array  # (z, D)
     #: (z, D) and (z, n, D), whitened by the noise that the tracker assumed.
     residuals: Array
     slopes: Array
@@ -82,6 +84,16 @@ class Sample:
         self.sightings = self._sight(states)
         self.rows = self._rows()
 
+    def moved(self, shifts: Array) -> 'Sample':
+        """With the models linearised about other means."""
+        other = copy.copy(self)
+        other.means = self.means + shifts
+        other.sightings = [
+            other._linearised(own.sensor, own.model, own.batch, own.nodes, own.values)
+            for own in self.sightings]
+        other.rows = other._rows()
+        return other
+
     def _count_reports(self) -> None:
         uniform, counts = np.zeros(self.counts.shape), []
         for place, note in enumerate(self.notes):
@@ -120,7 +132,7 @@ class Sample:
         predicted, jacobians = batch.linearise(centres[:, 0], centres[:, 0], factors)
         slopes = np.zeros((len(values), self.means.shape[1], len(nodes)))
         slopes[:, batch.axes] = expansion.whiten(jacobians, batch.whitener)
-        return Sightings(sensor, model, batch, nodes, expansion.differences(
+        return Sightings(sensor, model, batch, nodes, values, expansion.differences(
             np.ascontiguousarray(values[:, None]), predicted[:, None], batch.whitener,
             batch.periodic)[:, 0], slopes)
 

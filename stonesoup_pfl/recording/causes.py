@@ -18,6 +18,7 @@ ROUGHER = 3.0  # the noise that was learnt, over the scatter of delays about the
 BUDGET, FLIP_BUDGET = Budget(800), Budget(400)
 SHORT = 0.35  # of the longest delays that the receivers allow: none of the file's reach this
 SILENT = 0.05  # of an object's time: shorter silences are not worth a warning
+FAR_OFF = 0.15  # of the speed: a larger correction cannot be estimated in one step
 BETTER = 1.3  # factor by which the other sign must explain more
 #: What correcting the site must leave of the residuals: if they exceed the noise, and if not.
 EXPLAINED, EXPLAINED_ANYWAY = 0.7, 0.25
@@ -108,7 +109,7 @@ def _site(trial: Trial, lesson: Lesson, settings: Settings, bar: float) -> list[
         return []
     paths, speed = lesson.paths, trial.settings['propagation_speed']
     names, wide = list(trial.reader.receivers), 30 * lesson.noise
-    kinds = {'speed': {site.SPEED: 0.1 * speed},
+    kinds = {'speed': {site.SPEED: speed},
              'clocks': {f'{name} clock': wide for name in names},
              'drifts': {f'{name} drift': wide for name in names},
              'positions': {f'{name} {axis}': wide * speed / 10 for name in names
@@ -117,6 +118,9 @@ def _site(trial: Trial, lesson: Lesson, settings: Settings, bar: float) -> list[
         name: std for key in keys.split() for name, std in kinds[key].items()})
         for keys in ('speed', 'clocks', 'speed clocks', 'clocks drifts', *['positions'] * exceeds)}
     before = _calibrated(paths, {})[0]
+    noise, changes = tried['speed']
+    if noise < EXPLAINED * before and abs(changes[site.SPEED]) > FAR_OFF * speed:
+        return ['The speed seems far off: check propagation_speed and the units (seconds, metres)']
     # Many unknowns explain much of any error that lasts, and more so in a short sample.
     if not is_ample and tried['clocks drifts'][0] > EXPLAINED_ANYWAY * before:
         del tried['clocks drifts']

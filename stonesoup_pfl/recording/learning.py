@@ -22,7 +22,7 @@ MOST_LATER = 3  # runs; two more where the site is corrected
 WIDEST = 0.25  # of the longest delay, over the number that a pair has in a scan
 ROUGH = 0.01  # of the longest delay: a noise that serves until there is a guess
 SETTLED = 1.12  # a further run is made only if the noise or the motion changed by this factor,
-SURPRISING = 1.5  # or the corrections by so many standard errors
+SURPRISING = 1.0  # or the corrections by so many standard errors
 #: Where errors last, they hide the rare bursts that real objects make, and a burst breaks a track.
 #: So part of the motion's variance is given to bursts of this strength, with these chances.
 BURST, BURST_ON, BURST_OFF = 4.5, 0.01, 0.3

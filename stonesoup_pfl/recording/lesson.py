@@ -8,6 +8,7 @@ from ..batch.routing import group_numbers
 from ..core.jit import Array
 from ..fit import estimates, manoeuvres, site, tails
 from ..fit.paths import Paths, Solution
+from ..fit.sample import Sample
 from ..models import DiscreteConstantVelocity
 from . import assembly
 from .trials import Trial
@@ -21,6 +22,7 @@ MARGIN = 1.35
 #: The rest are silences that a track did not outlast, and to count them would make more such.
 REAL_ENDS = 1 / 3
 MOST_OFFSET = 1.5  # factor by which offsets may explain the noise: in a short sample they fit all
+RELINEARISED = 2  # times, about the smoothed paths
 LEAST_SHARED = 0.25  # of the variance of a delay
 
 
@@ -39,14 +41,10 @@ def study(trial: Trial, stds: Mapping[str, float], start: Values) -> Lesson:
     """Estimate every figure. `start` has the speed and the corrections that the `stds` are of."""
     sample, used, has_pings = trial.sample, trial.settings, trial.reader.has_pings
     unit = used['acceleration_std'] or cast(float, start['acceleration_std'])
-    paths = Paths(sample, DiscreteConstantVelocity(unit, num_axes=trial.reader.num_axes))
     given, so_far = _corrections(start), _corrections(cast(Values, used))
-    made = {name: so_far.get(name, 0.0) - given.get(name, 0.0) for name in stds}
-    calibration = site.calibrate(paths, stds, made)
-    bias = site.bias(paths, calibration.solution)
-    if bias and stds:
-        calibration = site.calibrate(
-            paths, stds, made, site.persistence(paths, calibration.solution))
+    paths, calibration, bias = _calibrated(
+        sample, DiscreteConstantVelocity(unit, num_axes=trial.reader.num_axes), stds,
+        {name: so_far.get(name, 0.0) - given.get(name, 0.0) for name in stds})
     residuals, solution = calibration.residuals, calibration.solution
     counts = estimates.count(sample, group_numbers(trial.sensors), trial.num_scans, bool(bias))
     assumed, share, heavy = used['noise_std'] * trial.sensors[0]._overall_scale, 0.0, None
@@ -76,6 +74,24 @@ def study(trial: Trial, stds: Mapping[str, float], start: Values) -> Lesson:
     figures = {key: value and short(cast(float, value)) for key, value in figures.items()}
     return Lesson(figures | _counted(trial, counts) | {'drop_outside': bool(bias)} | (
         _site(stds, so_far, calibration) if stds else {}), overall, paths, calibration.surprise)
+
+
+def _calibrated(sample: Sample, motion: DiscreteConstantVelocity, stds: Mapping[str, float],
+                made: Mapping[str, float]) -> tuple[Paths, site.Calibration, float]:
+    """Also returns the bias that is left."""
+    paths = Paths(sample, motion)
+    found = site.calibrate(paths, stds, made)
+    # A filter's means jitter, and slopes taken at them would seem to say more of the site.
+    for _ in range(RELINEARISED * bool(stds)):
+        moved = Paths(paths.sample.moved(found.solution.shifts), motion)
+        again = site.calibrate(moved, stds, made)
+        if not again.solution.noise < 1.05 * found.solution.noise:  # as a path without range may
+            break
+        paths, found = moved, again
+    bias = site.bias(paths, found.solution)
+    if bias and stds:
+        found = site.calibrate(paths, stds, made, site.persistence(paths, found.solution))
+    return paths, found, bias
 
 
 def _shared(paths: Paths, solution: Solution, residuals: Array,

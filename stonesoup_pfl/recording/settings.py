@@ -239,14 +239,15 @@ def without_off(values: Mapping[str, object]) -> Settings:
 
 def as_text(settings: Settings) -> str:
     """A settings file, which loads as these very settings."""
-    yaml, text, values = YAML(typ='safe', pure=True), io.StringIO(), dict(settings)
-    yaml.allow_unicode, yaml.width = True, 1000
+    text, values = io.StringIO(), dict(settings)
     for key in filter(values.__contains__, CHECKS):
         value = _as_written(values[key])
         if isinstance(value, list):
             ends = [[end if abs(end) < np.inf else None for end in row] for row in value]
             text.write(f'{key}: {json.dumps(ends)}\n')
         else:
+            yaml = YAML(typ='safe', pure=True)
+            yaml.allow_unicode, yaml.width = True, 1000
             yaml.default_flow_style = None if key == 'remaining_errors' else False
             yaml.dump({key: value.isoformat() if isinstance(value, datetime.datetime) else value},
                       text)
