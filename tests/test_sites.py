@@ -68,6 +68,14 @@ def test_each_tag_has_one_track_across_a_silence(files):
     assert (float(rows[-1]['x']), float(rows[-1]['y'])) == pytest.approx((10, 20), abs=0.4)
 
 
+def test_a_tag_in_a_guessed_code_page_gets_a_warning(files):
+    paths = files(arrivals([10, 20], [0.0], 'TAG'))
+    paths[0].write_bytes(paths[0].read_bytes().replace(b'TAG', 'Щука'.encode('cp1251')))
+    with pytest.warns(UserWarning, match='garbled, set encoding'):
+        read(paths)
+    assert read(paths, encoding='cp1251').tags == ['Щука']
+
+
 def test_a_tag_tracker_takes_any_detections(files):
     reader = read(files(arrivals([10, 20], [0.0, 1], 'a') + arrivals([-30, 0], [0.0, 1, 2], 'b')))
     tracker = pfl.TagTracker(pfl.build_tracker(

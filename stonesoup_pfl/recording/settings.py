@@ -185,7 +185,7 @@ NEEDS = [*((key, aid) for aid, keys in AIDS.items() for key in keys),
 
 
 def _parse(path: Path) -> dict:
-    text = read_text(path)
+    text = read_text(path).text
     if len(text) > LARGEST_FILE:
         raise InputError(f'{path}: too large for a settings file')
     # YAML forbids tabs as indentation, and does not know the spaces and quotes of word processors.

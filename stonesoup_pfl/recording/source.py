@@ -1,5 +1,6 @@
 """A recording's two files, parsed. What follows from the settings is left to the loaders."""
 import datetime
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -27,4 +28,9 @@ class Source(NamedTuple):
         table = Table(path, layouts, ('ping', 'tag'), encoding, decimal_mark)
         if not len(table):
             raise InputError(f'{path}: there are no rows under the header')
+        # A garbled receiver matches none, but a garbled tag would go into the tracks file.
+        tags = table.columns.get('tag', ()) if table.encoding_is_guess else ()
+        if doubtful := next((tag for tag in tags if not tag.isascii()), None):
+            warnings.warn(f'{path} is not Unicode, and was read as Windows-1252: if the tag '
+                          f'{doubtful!r} is garbled, set encoding', stacklevel=2)
         return cls(table, receivers, times(table))

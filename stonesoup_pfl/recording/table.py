@@ -45,7 +45,7 @@ class Table:
     def __init__(self, path: Path, layouts: Sequence[Sequence[str]], optional: Sequence[str] = (),
                  encoding: str | None = None, decimal_mark: str | None = None) -> None:
         self.path, self.decimal_mark = path, decimal_mark
-        text = read_text(path, encoding)
+        text, self.encoding_is_guess = read_text(path, encoding)
         skipped, header, layout = self._find_header(text, layouts)
         self.layout = tuple(layout)
         wanted = [*layout, *(name for name in optional if name in header)]

@@ -2,6 +2,7 @@
 import codecs
 import unicodedata
 from pathlib import Path
+from typing import NamedTuple
 
 from . import InputError
 
@@ -10,7 +11,12 @@ MARKS = ((codecs.BOM_UTF32_LE, 'utf-32'), (codecs.BOM_UTF32_BE, 'utf-32'),
          (codecs.BOM_UTF8, 'utf-8'))
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+class Decoded(NamedTuple):
+    text: str
+    is_guess: bool  # of a code page, which can garble only names
+
+
+def read_text(path: Path, encoding: str | None = None) -> Decoded:
     """`encoding` is for a file that has no byte-order mark, and is not UTF-8 or UTF-16."""
     try:
         data = Path(path).read_bytes()
@@ -23,16 +29,16 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     if marked is None and head.count(0) > len(head) / 4:
         marked = 'utf-16-le' if head[1::2].count(0) > head[::2].count(0) else 'utf-16-be'
     for name in [marked] if marked else ['utf-8', encoding or 'cp1252']:
+        is_guess = not (marked or encoding or name == 'utf-8')
         try:
-            # A guessed code page can garble only names, and a garbled name matches no receiver.
-            text = data.decode(name, 'strict' if marked or encoding or name == 'utf-8'
-                               else 'replace')
+            text = data.decode(name, 'replace' if is_guess else 'strict')
         except UnicodeDecodeError:
             continue
         except LookupError:
             raise InputError(f'encoding {name!r} is not known') from None
         text = unicodedata.normalize('NFC', text.replace('\ufeff', '').rstrip('\x1a\x00'))
         if '\x00' not in text:
-            return text.replace('\r\r\n', '\n').replace('\r\n', '\n').replace('\r', '\n')
+            return Decoded(text.replace('\r\r\n', '\n').replace('\r\n', '\n').replace('\r', '\n'),
+                           is_guess)
     raise InputError(f'{path}: cannot be read as {marked or encoding or "text"}; '
                      'save it as UTF-8, or set encoding')
