@@ -49,6 +49,7 @@ def late(pair, scan, number, generator):
     ({'speed': -SPEED, 'clutter': 0}, {}, 'other sign'),
     ({'speed': 4 * SPEED}, {}, 'check the units'),
     ({'repeats': 4}, {}, 'about 4 delays.*cluster_gap'),
+    ({'clutter': 55}, {}, 'about 5. delays in a scan.*clutter_rate'),
     ({}, {'noise_std': NOISE / 4}, r'noise_std: (9.\de-05|0.0001)'),
     ({}, {'birth_region': [[200, 210], [200, 210]]}, 'outside birth_region')])
 def test_a_misfit_is_traced_to_its_cause(tmp_path, fault, settings, words):

@@ -57,6 +57,14 @@ def test_its_odds_are_low_by_less_than_a_lead_allows_for(seed):
     assert np.log(screen.LEAD) < leads.log_odds.max() - exact < 0.5
 
 
+@pytest.mark.parametrize('hits, odds, is_reviewed', [
+    (2, 100, False), (3, 0.05, False), (3, 0.2, True), (4, 0.004, False), (4, 0.006, True)])
+def test_a_lead_of_few_detections_needs_higher_odds(hits, odds, is_reviewed):
+    reports, taken = list('abcde'), np.array([[0] * hits + [-1] * (5 - hits)])
+    leads = screen.Leads(reports, taken, np.log([odds]))
+    assert len(leads.added_to(taken[:0], reports, np.zeros((5, 1)))) == is_reviewed
+
+
 def test_an_object_that_the_first_sensors_miss_is_declared_at_once():
     def found(truth, detections, cells):
         tracker = Scenario().tracker()

@@ -14,7 +14,7 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 from stonesoup.models.base import GaussianModel, LinearModel
 from stonesoup.models.measurement import MeasurementModel, nonlinear
 from stonesoup.models.measurement.linear import LinearGaussian
@@ -95,7 +95,8 @@ def _factors(name: str, content: bytes, size: int) -> tuple[Array, Array, float]
     noise = np.frombuffer(content).reshape(size, size)
     _checks.covariances(name, noise[None], definite=True)
     factor = np.linalg.cholesky(noise)
-    whitener = np.ascontiguousarray(solve_triangular(factor, np.eye(size), lower=True))
+    # SciPy's triangular solver wakes BLAS's threads, which then spin for a tenth of a second.
+    whitener = np.ascontiguousarray(dtrtri(factor, lower=True)[0])
     return factor, whitener, float(np.log(whitener.diagonal()).sum())
 
 
@@ -339,8 +340,10 @@ class Called(BatchModel):
     def values(self, points: Array) -> Array:
         if not points.shape[1]:
             return np.empty((len(self.periodic), 0))
-        states = np.zeros((self.ndim_state, points.shape[1]))
-        states[self.axes] = points
+        states = points
+        if len(points) < self.ndim_state:
+            states = np.zeros((self.ndim_state, points.shape[1]))
+            states[self.axes] = points
         values = self.function(states)
         if len(values) != len(self.periodic):
             raise ValueError(f'{self.name}.function gave {len(values)} rows, but ndim_meas is '

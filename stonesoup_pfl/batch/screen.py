@@ -25,6 +25,7 @@ LIKELY = 1.0  # odds at any point of the scan, with which an object is built wha
 FORGONE = 0.05
 TELLING = 40.0  # weight of a detection. In heavier clutter than that, real objects are faint too
 LEAD = 0.005  # odds at its end that earn a review. The errors of the cells leave them too low
+BARE_LEAD = 0.1  # the same with only three detections, which chance brings together often
 #: In one scan of this many, the first report starts all its objects. So what the cells cannot see
 #: is late, but not lost.
 UNSCREENED = 17
@@ -50,7 +51,8 @@ class Leads(NamedTuple):
             log_odds += log_free[number][column] * (column >= 0)
         for lead in np.argsort(-log_odds, kind='stable')[:np.sum(log_odds > np.log(LEAD))]:
             hit = own[lead] >= 0
-            if hit.sum() > 2 and (((taken == own[lead]) & hit).sum(axis=1) < 2).all():
+            is_backed = hit.sum() > 3 or hit.sum() == 3 and log_odds[lead] > np.log(BARE_LEAD)
+            if is_backed and (((taken == own[lead]) & hit).sum(axis=1) < 2).all():
                 taken = np.vstack((taken, own[lead]))
         return taken
 

@@ -19,6 +19,7 @@ BUDGET, FLIP_BUDGET = Budget(800), Budget(400)
 SHORT = 0.35  # of the longest delays that the receivers allow: none of the file's reach this
 SILENT = 0.05  # of an object's time: shorter silences are not worth a warning
 FAR_OFF = 0.15  # of the speed: a larger correction cannot be estimated in one step
+CROWDED = 50  # delays of a pair in a scan: with more, a trial would cost many times the run
 BETTER = 1.3  # factor by which the other sign must explain more
 #: What correcting the site must leave of the residuals: if they exceed the noise, and if not.
 EXPLAINED, EXPLAINED_ANYWAY = 0.7, 0.25
@@ -52,6 +53,10 @@ def find(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, grav
             repeats := guesses.repeats(reader)):
         return [f'An object gives about {repeats.number:.0f} delays on a pair in a scan, and may '
                 f'give only one: set cluster_gap: {repeats.gap:.2g}, or learn: true']
+    crowd = len(reader._rows.times) / len(reader._rows.scans)
+    if crowd > CROWDED and 'cluster_gap' not in settings and not reader.has_pings and not start:
+        return [f'A pair has about {crowd:.0f} delays in a scan: shorten scan_interval, or set '
+                'clutter_rate or cluster_gap'] * (crowd > 2 * settings['clutter_rate'])
     start = start or _start(recording, settings, reader, is_lost)
     noise, widest, _ = learning.noise_range(recording, start, {})
     if gravity > Gravity.SLIGHT and noise < widest and not reader.has_pings and _is_flipped(
