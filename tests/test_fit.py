@@ -20,6 +20,7 @@ from survey import NOISE, PLACES, SPEED, TOLD, Survey
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl.fit import paths, site
+from stonesoup_pfl.recording import trials
 
 pytestmark = pytest.mark.filterwarnings('error')
 
@@ -49,7 +50,6 @@ def late(pair, scan, number, generator):
     ({'speed': -SPEED, 'clutter': 0}, {}, 'other sign'),
     ({'speed': 4 * SPEED}, {}, 'check the units'),
     ({'repeats': 4}, {}, 'about 4 delays.*cluster_gap'),
-    ({'clutter': 55}, {}, 'about 5. delays in a scan.*clutter_rate'),
     ({}, {'noise_std': NOISE / 4}, r'noise_std: (9.\de-05|0.0001)'),
     ({}, {'birth_region': [[200, 210], [200, 210]]}, 'outside birth_region')])
 def test_a_misfit_is_traced_to_its_cause(tmp_path, fault, settings, words):
@@ -58,6 +58,13 @@ def test_a_misfit_is_traced_to_its_cause(tmp_path, fault, settings, words):
     assert [str(one.message) for one in caught] == result.warnings
     if 'error' in fault:
         assert list(result.fit.outliers) == ['receiver R2']
+
+
+def test_a_crowded_file_is_judged_without_a_trial(tmp_path, monkeypatch):
+    monkeypatch.setattr(trials, 'run', pytest.fail)
+    with pytest.warns(UserWarning, match='clutter_rate'):
+        result = Survey(tmp_path, scans=3, clutter=60).track(TOLD)
+    assert 'delays in a scan: shorten scan_interval' in result.warnings[0]
 
 
 def test_a_monitor_keeps_a_bounded_sample_and_names_a_deaf_sensor():
