@@ -9,11 +9,11 @@ from typing import cast
 
 import numpy as np
 
+from ..recording.learning import SITE
 from ..recording.pipeline import RecordingResult, track_recording
 from .waiting import Bar, compile_with_progress
 
 MOST_LISTED = 5  # dropped tracks, and outliers
-APART = ('corrections', 'remaining_errors')  # which get lines of their own
 
 
 def _counts(result: RecordingResult) -> Iterator[str]:
@@ -44,7 +44,7 @@ def _shown(value: object) -> str:
 
 def _learnt(result: RecordingResult) -> Iterator[str]:
     settings = result.settings
-    if keys := [key for key in result.learnt if key not in APART]:
+    if keys := [key for key in result.learnt if key not in SITE]:
         words = ' '.join(f'{key}={_shown(settings[key])}' for key in keys)
         yield textwrap.fill(f'learnt: {words}', 99, subsequent_indent='  ',
                             break_long_words=False, break_on_hyphens=False)

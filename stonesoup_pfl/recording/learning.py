@@ -14,7 +14,7 @@ from ..fit import estimates, site
 from ..reader import TDOAReader
 from . import assembly, guesses, trials
 from .lesson import Lesson, Values, short, study
-from .settings import AIDS, DOUBTS, FIGURES, REQUIRED, Settings, checked, without_off
+from .settings import AIDS, CHECKS, DOUBTS, FIGURES, REQUIRED, Settings, checked, without_off
 from .trials import Budget, Trial
 
 FIRST_BUDGET, BUDGET = 2000, 6000  # of the cautious runs, and of the later ones
@@ -26,6 +26,7 @@ SURPRISING = 1.0  # or the corrections by so many standard errors
 #: Where errors last, they hide the rare bursts that real objects make, and a burst breaks a track.
 #: So part of the motion's variance is given to bursts of this strength, with these chances.
 BURST, BURST_ON, BURST_OFF = 4.5, 0.01, 0.3
+SITE = ('corrections', 'remaining_errors')
 RECURRING = 0.02  # share of the detections that fixed sources must make, to be worth learning
 
 
@@ -76,7 +77,9 @@ def learn(recording: assembly.Recording, given: Settings,
         settings = _combined(start, errors if stds else {}, plain | held)
     else:
         settings = _combined(start, _with_bursts(lesson.figures, held), held)
-    return Learnt(settings, [key for key in settings if key not in held], start, trial, lesson)
+    corrected = SITE if lesson and stds else ()
+    chosen = [key for key in CHECKS if key in settings and (key not in held or key in corrected)]
+    return Learnt(settings, chosen, start, trial, lesson)
 
 
 def _with_bursts(figures: Values, held: Values) -> Values:
@@ -91,8 +94,8 @@ def _with_bursts(figures: Values, held: Values) -> Values:
 
 def _combined(start: Values, figures: Values, held: Values) -> Settings:
     """Corrections build on what was given. Any other key that is held stays as it is."""
-    values = start | figures | held | {key: figures[key] for key in (
-        'propagation_speed', 'corrections', 'remaining_errors') if key in figures}
+    values = start | figures | held | {
+        key: figures[key] for key in ('propagation_speed', *SITE) if key in figures}
     if cast(float, values.get('manoeuvre_std') or np.inf) < 2 * cast(
             float, values['acceleration_std']) and 'manoeuvre_std' not in held:
         values['manoeuvre_std'] = False
