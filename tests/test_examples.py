@@ -62,3 +62,4 @@ def test_the_guide_opens_with_a_radar_in_ten_lines_and_its_scripts_run():
     (track,) = names['tracks']
     assert len(blocks[0].splitlines()) == 10
     assert np.ravel(track.mean) == pytest.approx([157, 3, 200, 0], abs=3)
+    assert names['monitor'].fit().residual_ratio == pytest.approx(1, abs=0.1)
