@@ -1,4 +1,4 @@
-"""Changes to numba's pipeline, which save time and make its result repeatable.
+"""Changes to numba's pipeline, which save time and memory, and make its result repeatable.
 
 Numba optimises every function and turns it into machine code. Then it does both again to the copy
 that each caller gets. For a *piece*, which only compiled code calls, the first time is left out.
@@ -24,7 +24,17 @@ ARRAY_CLASS = 'stonesoup_pfl_ndarray'
 binding.add_symbol(ARRAY_CLASS, id(np.ndarray))
 
 
-class _Unfinished(JITCodeLibrary):
+class _Library(JITCodeLibrary):
+    def _optimize_functions(self, module: binding.ModuleRef) -> None:
+        """Each pass manager leaks memory, and numba makes one even for a mere declaration."""
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                manager, builder = self._codegen._function_pass_manager()
+                manager.run(function, builder)
+
+
+class _Unfinished(_Library):
     def _optimize_final_module(self) -> None:
         pass
 
@@ -61,12 +71,15 @@ class StrictPowers(Compiler):
         return super().compile_extra(function)
 
 
+def _lean(result: Any) -> CompileResult:  # numba's stubs leave out its fields
+    """What is kept only for inspection would fill many megabytes."""
+    return result._replace(type_annotation=None, metadata={})
+
+
 class _PieceCompiler(StrictPowers):
     def compile_extra(self, function: object) -> CompileResult:
         self.state.library = _Unfinished(self.state.targetctx.codegen(), 'piece')
-        result: Any = super().compile_extra(function)  # numba's stubs leave out its fields
-        # What is kept only for inspection would fill many megabytes.
-        return result._replace(type_annotation=None, metadata={})
+        return _lean(super().compile_extra(function))
 
 
 class _LinkedArrays(PythonAPI):
@@ -82,8 +95,10 @@ class _LinkedArrays(PythonAPI):
 class _EntryCompiler(StrictPowers):
     def compile_extra(self, function: object) -> CompileResult:
         context = self.state.targetctx  # this function's own copy
+        self.state.library = _Library(context.codegen(), 'entry')
+        self.state.library.enable_object_caching()
         context.get_python_api = partial(_LinkedArrays, context)
-        return super().compile_extra(function)
+        return _lean(super().compile_extra(function))
 
 
 PIECE, ENTRY = ((_PieceCompiler, _EntryCompiler) if numba.version_info.short in TRIED_VERSIONS
