@@ -16,7 +16,8 @@ from stonesoup.types.track import Track
 from . import _checks
 from ._property import Property
 from .batch.beliefs import Beliefs
-from .batch.evaluation import Association, Evaluation
+from .batch.calling import inherits
+from .batch.evaluation import Association, Evaluation, Messages
 from .batch.motion import Mover
 from .batch.outcomes import log_probability
 from .batch.report import Report
@@ -35,7 +36,8 @@ class SPADataAssociator(DataAssociator):
 
     where :math:`\xi_m - 1` weighs a new object against clutter. That is exact where the gates
     form no loop. In a tight loop it is overconfident, so small loops are then solved exactly.
-    With the stock ``PDAHypothesiser`` it stands in for ``JPDA``.
+    With the stock ``PDAHypothesiser`` it stands in for ``JPDA``. For an association of
+    your own, override :meth:`messages`.
     """
 
     hypothesiser: Hypothesiser = Property(
@@ -57,8 +59,53 @@ class SPADataAssociator(DataAssociator):
         _checks.whole('max_iterations', self.max_iterations)
         _checks.whole('max_exact', self.max_exact, 0)
 
-    def _limits(self) -> tuple[float, int, int]:
-        return float(self.tolerance), int(self.max_iterations), int(self.max_exact)
+    def messages(self, objects: Array, detections: Array, log_ratios: Array,
+                 log_births: Array) -> tuple[Array, Array]:
+        r"""Solve one report's association. Override this to put in a method of your own.
+
+        The problem is a graph, with an edge from each object to each detection in its gate.
+        Object :math:`j` makes detection :math:`m` with a probability in proportion to
+        :math:`b_{jm} \kappa_{jm}`, where a miss weighs 1. So from any marginal probabilities,
+        :math:`\kappa_{jm} = p_{jm} / (p_{j0} \, b_{jm})`. A new object from detection
+        :math:`m` gets the odds :math:`\iota_m (\xi_m - 1)`.
+
+        Parameters
+        ----------
+        objects
+            Each edge's object, as rising whole numbers. An object without an edge is left out.
+        detections
+            Each edge's detection, as an index into `log_births`.
+        log_ratios
+            Each edge's :math:`\log b_{jm}`: the weight of the pairing, against that of the
+            object being missed or absent, and the detection being clutter.
+        log_births
+            Each detection's :math:`\log (\xi_m - 1)`: the weight of a new object, against
+            that of clutter. It is minus infinity where none can start.
+
+        Returns
+        -------
+        log_kappa
+            For each edge. Minus infinity rules the pairing out.
+        log_iota
+            For each detection: the log chance that no object takes it, were births impossible.
+        """
+        return loops.messages(objects, detections, log_ratios, log_births, float(self.tolerance),
+                              int(self.max_iterations), int(self.max_exact))
+
+    def _solver(self) -> Messages:
+        """`messages`, with a check of what an override returns."""
+        if inherits(self, SPADataAssociator, 'messages'):
+            return self.messages
+        return self._checked_messages
+
+    def _checked_messages(self, objects: Array, detections: Array, log_ratios: Array,
+                          log_births: Array) -> tuple[Array, Array]:
+        # The override gets copies, since the tracker goes on to use these arrays.
+        log_kappa, log_iota = self.messages(
+            objects.copy(), detections.copy(), log_ratios.copy(), log_births.copy())
+        name = f'{type(self).__name__}.messages'
+        return (_checked(f'the log_kappa of {name}', log_kappa, len(objects)),
+                _checked(f'the log_iota of {name}', log_iota, len(log_births)))
 
     @overload
     def associate(self, tracks: Beliefs, detections: Report, timestamp: datetime.datetime, *,
@@ -86,7 +133,7 @@ class SPADataAssociator(DataAssociator):
                            log_births: Array, **for_hypothesiser: object) -> Association:
         found: Evaluation = self.hypothesiser.hypothesise(
             beliefs, report, timestamp, log_births=log_births, **for_hypothesiser)
-        return Association.of(found, found.candidates.detections, log_births, *self._limits())
+        return Association.of(found, found.candidates.detections, log_births, self._solver())
 
     def _associate_tracks(self, tracks: Iterable[Track], detections: Iterable[Detection],
                           timestamp: datetime.datetime,
@@ -102,8 +149,8 @@ class SPADataAssociator(DataAssociator):
         objects, targets, log_ratios = np.array(edges).reshape(-1, 3).T.copy()
         with np.errstate(divide='ignore'):
             log_births = np.log(np.full(len(numbers), float(self.birth_ratio)))
-        log_kappa, _ = loops.messages(objects.astype(np.int64), targets.astype(np.int64),
-                                      log_ratios, log_births, *self._limits())
+        log_kappa, _ = self._solver()(
+            objects.astype(np.int64), targets.astype(np.int64), log_ratios, log_births)
         weights = iter(np.minimum(log_ratios, association.LOG_LIMIT) + log_kappa)
         return {track: MultipleHypothesis([
             SingleProbabilityHypothesis(
@@ -111,6 +158,16 @@ class SPADataAssociator(DataAssociator):
                 Probability(next(weights) if single else 0.0, log_value=True),
                 single.measurement_prediction)
             for single in row], normalise=True) for track, row in zip(ordered, rows)}
+
+
+def _checked(name: str, logs: Array, count: int) -> Array:
+    logs = np.array(logs, dtype=float)
+    if logs.shape != (count,):
+        raise ValueError(f'{name} must be shaped {(count,)}, not {logs.shape}')
+    valid = logs < np.inf
+    if not valid.all():
+        raise ValueError(f'{name} must be finite or minus infinity, not {logs[~valid][0]}')
+    return logs
 
 
 def _content(state: State) -> list[float]:

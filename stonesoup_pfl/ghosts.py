@@ -11,8 +11,8 @@ from .batch import rivals, swaps
 from .batch.beliefs import Beliefs
 from .batch.challenges import Challenge, Rival
 from .batch.choices import Choices, choices_by_time
-from .batch.explanation import succeed, taken_by
-from .batch.hits import Hits, reports_of
+from .batch.explanation import succeed
+from .batch.hits import Hits, reports_of, taken_by
 from .batch.misfits import Misfits
 from .batch.motion import Mover, is_continuous
 from .batch.report import Report

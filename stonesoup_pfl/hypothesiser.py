@@ -13,16 +13,19 @@ from stonesoup.types.numeric import Probability
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from . import _checks, _random
+from . import _checks, _random, _times
 from ._property import Property
 from .batch.beliefs import Beliefs
 from .batch.calling import Context
-from .batch.candidates import Block, Candidates
+from .batch.candidates import AnyBlock, Block, Candidates, seen_part
 from .batch.evaluation import Evaluation
+from .batch.family import Family
 from .batch.measurements import Measurements, collect
 from .batch.models import BatchModel
 from .batch.motion import Mover
+from .batch.moves import Bridge
 from .batch.pairs import Expansion, Posterior, expand
+from .batch.pairwise import PairwiseGate
 from .batch.report import ClutterDensity, ProbDetect, Report
 from .batch.splitting import split_nonlinear
 from .core import association
@@ -127,39 +130,59 @@ class MixtureHypothesiser(Hypothesiser):
         if count > FEW_PAIRS or count > most:
             blocks = found.plausible(log_births, float(self.min_probability), most,
                                      _random.uniform(0, report.parts[0].values))
-        return found.with_candidates(Candidates([block.with_posterior(
-            _condition(block, beliefs, self.updater or updater, newborn_updater, first_newborn))
-            for block in blocks]))
+        conditioned = []
+        for block in [block.exact() for block in blocks]:
+            conditioned.append(block.with_posterior(_condition(
+                block, beliefs, self.updater or updater, newborn_updater, first_newborn)))
+        return found.with_candidates(Candidates(conditioned))
 
     def _gate(self, beliefs: Beliefs, report: Report, timestamp: datetime.datetime,
               mover: Mover) -> tuple[Beliefs, Candidates]:
         """The beliefs at `timestamp`, split for the report's models, and their gated pairs."""
         if not report.count or not beliefs.count:
             return mover.to(beliefs, timestamp), Candidates()
-        first, parts, noises = min(timestamp, report.first_time), report.parts, report.noises
+        first, prob_gate = min(timestamp, report.first_time), float(self.prob_gate)
         beliefs = mover.to(beliefs, max(first, beliefs.timestamp or first))
+        families = report.families
+        if beliefs.are_particles:  # of which there are too many to pair with each detection
+            families = [report.family([part]) for part in range(len(report.parts))]
         known: tuple[BatchModel, Expansion] | None = None
-        if (limit := self.max_nonlinearity) is not None:
-            for number in sorted(set(report.sharpest)):
-                beliefs, expanded = split_nonlinear(beliefs, noises[0][1][number], limit)
-                known = noises[0][1][number], expanded  # a later split outdates it
-        moved, blocks = mover.to(beliefs, timestamp), []
-        for share, models in noises:
-            weights = moved.weights if share == 1 else share * moved.weights
-            for number, (part, model) in enumerate(zip(parts, models)):
-                means, covars = moved.means, moved.covars
-                if part.timestamp != timestamp:
-                    size = means.shape[1]
-                    means, covars = mover.joint(beliefs, moved, part.timestamp)
-                    expanded = expand(
-                        model, means[:, size:].copy(), covars[:, size:, size:].copy())
-                else:
-                    expanded = (known[1] if known and known[0] is model and moved is beliefs
-                                else expand(model, means, covars))
-                block = Block.gated(report, number, means, covars, expanded, weights,
-                                    moved.audibility, float(self.prob_gate), None, model)
-                blocks.append(block if len(parts) == 1 else block.compact())
+        if self.max_nonlinearity is not None:
+            for family in report.families:
+                model = report.noises[0][1][report.sharpest(family)]
+                beliefs, expanded = split_nonlinear(beliefs, model, self.max_nonlinearity)
+                known = model, expanded  # a later split outdates it
+        moved, blocks = mover.to(beliefs, timestamp), list[AnyBlock]()
+        for family in families:
+            if len(family.parts) > 1:
+                pairwise = PairwiseGate(report, family, beliefs, moved, mover, prob_gate)
+                blocks += [pairwise.rough(models, share * moved.weights)
+                           for share, models in report.noises]
+            else:
+                blocks += self._gate_part(
+                    report, family, beliefs, moved, mover, known if moved is beliefs else None)
         return moved, Candidates(blocks)
+
+    def _gate_part(self, report: Report, family: Family, before: Beliefs, after: Beliefs,
+                   mover: Mover, known: tuple[BatchModel, Expansion] | None) -> list[Block]:
+        """Detections of one model and time, by noise. `known` is of the kernels `after`."""
+        (part,), means, covars = family.parts, after.means, after.covars
+        time = report.parts[part].timestamp
+        if time != after.timestamp:
+            kernels, known = np.arange(len(means)), None
+            means, covars = Bridge(mover, before, after, [time]).joint(
+                kernels, np.zeros_like(kernels))
+        blocks = []
+        for share, models in report.noises:
+            if known is not None and known[0] is models[part]:
+                expanded = known[1]
+            else:
+                expanded = expand(models[part], *seen_part(means, covars, after))
+            weights = after.weights if share == 1 else share * after.weights
+            block = Block.gated(report, family, means, covars, expanded, weights,
+                                after.audibility, float(self.prob_gate), None, models[part])
+            blocks.append(block if len(report.parts) == 1 else block.compact())
+        return blocks
 
     def _hypothesise_track(self, track: Track | State, detections: Iterable[Detection],
                            timestamp: datetime.datetime,
@@ -169,15 +192,16 @@ class MixtureHypothesiser(Hypothesiser):
                              'predictor and an updater')
         parts = collect(detections, timestamp, self.updater.measurement_model)
         state = getattr(track, 'state', track)
-        predictions = {timestamp: self.predictor.predict(state, timestamp=timestamp, **keywords)}
-        for time in sorted({part.timestamp for part in parts} - {timestamp}):
-            if isinstance(self.predictor, MixturePredictor) and time < (state.timestamp or time):
+        start, end = _times.instant(state.timestamp), _times.instant(timestamp)
+        predictions = {end: self.predictor.predict(state, timestamp=timestamp, **keywords)}
+        for time in sorted({part.timestamp for part in parts} - {end}):
+            if isinstance(self.predictor, MixturePredictor) and time < (start or time):
                 earlier = Mover(self.predictor).to(Beliefs.from_state(state), time)
-                predictions[time] = earlier.like(predictions[timestamp])
+                predictions[time] = earlier.like(predictions[end])
                 predictions[time].timestamp = time
             else:
                 predictions[time] = self.predictor.predict(state, timestamp=time, **keywords)
-        hypotheses = [self._miss(predictions[timestamp], timestamp)]
+        hypotheses = [self._miss(predictions[end], timestamp)]
         for part in parts:
             hypotheses += self._hits(predictions[part.timestamp], part, self.updater, keywords)
         return MultipleHypothesis(hypotheses, normalise=self.normalise)
@@ -188,8 +212,8 @@ class MixtureHypothesiser(Hypothesiser):
         prior = Beliefs.from_state(prediction)
         report = Report(self, [part], Context(part.timestamp, prior.angles, keywords))
         expanded = expand(report.models[0], prior.means, prior.covars)
-        block = Block.gated(report, 0, prior.means, prior.covars, expanded, prior.weights,
-                            prior.audibility, float(self.prob_gate))
+        block = Block.gated(report, report.families[0], prior.means, prior.covars, expanded,
+                            prior.weights, prior.audibility, float(self.prob_gate))
         if not len(block.kernels):
             return []
         if not prior.are_particles:

@@ -24,8 +24,9 @@ from .batch.grid import Grid
 from .batch.hits import Hits
 from .batch.measurements import collect
 from .batch.motion import Mover
+from .batch.moves import to_one_time
 from .batch.report import ClutterDensity, ProbDetect, Report
-from .batch.tiles import Tiler, Tiling
+from .batch.tiles import Tiler
 from .batch.undetected import Undetected
 from .birth import UniformBirthDensity
 from .core.jit import Array
@@ -140,37 +141,36 @@ class PotentialObjectInitiator(Initiator):
 
         `earlier` are the reports before it in this scan. If no ratio can reach `least`, all are 0.
         """
+        if not self.discount_misses:
+            earlier = ()
         return newborn.weigh(
-            look, partial(self._tiling, timestamp, look), self.birth_rate * look.backlog,
-            float(self.prob_gate), earlier if self.discount_misses else (), audibility, least)
-
-    def _tiling(self, timestamp: datetime.datetime, report: Report, part: int) -> Tiling:
-        return self._tiler().tiling(
-            report.models[part], report.models[report.sharpest[part]], timestamp)
+            look, partial(self._tiler().tiling, timestamp=timestamp),
+            self.birth_rate * look.backlog, float(self.prob_gate), earlier, audibility, least)
 
     def _undetected(self, missed: Array, audibility: Array) -> Undetected | None:
         """From the backlog that earlier scans have left."""
         return (Undetected(self._tiler().places, 1 + missed, audibility, {})
                 if self.discount_misses else None)
 
-    def _will_review(self, reports: Sequence[Report], time: datetime.datetime) -> bool:
+    def _will_review(self, reports: Sequence[Report]) -> bool:
         return (self.representation == 'tiles' and self.review_kernels > 0
-                and review.is_possible(reports, time) and not self._tiler().has_particles)
+                and review.is_possible(reports) and not self._tiler().has_particles)
 
     def _screen(self, reports: Sequence[Report], known: Beliefs, audibility: Array,
-                least: float) -> tuple[list[Array], screen.Leads]:
+                least: float, mover: Mover) -> tuple[list[Array], screen.Leads]:
         grid = self._layout()[1]
         # An override may allow other births than the search would find.
         if not (inherits(self, PotentialObjectInitiator, 'evaluate', 'initiate') and least
                 and self.birth_rate and grid and screen.is_possible(reports, known, grid)):
             return [], screen.Leads()
         rate = self.birth_rate * max([report.backlog for report in reports])
-        return screen.screen(reports, grid, known, rate, audibility, least)
+        return screen.screen(reports, grid, known, rate, audibility, least, mover)
 
     def _review(self, beliefs: Beliefs, hits: list[Hits], labels: range, leads: screen.Leads,
                 audibility: Array, mover: Mover, least: float) -> tuple[Beliefs, list[Hits]]:
-        def intensity(report: Report, part: int) -> Beliefs:
-            tiles = self._tiling(report.parts[part].timestamp, report, part).tiles
+        def intensity(report: Report) -> Beliefs:
+            model = report.models[report.sharpest(report.families[0])]
+            tiles = self._tiler().tiling(model, model, report.timestamp or report.first_time).tiles
             return tiles._replace(
                 log_odds=np.log([self.birth_rate * report.backlog]), angles=beliefs.angles,
                 audibility=np.tile(audibility, (len(tiles.weights), 1)))
@@ -204,25 +204,28 @@ class PotentialObjectInitiator(Initiator):
         """Only the objects whose existence reaches `least` are built."""
         born = newborn.build(report, births, log_iota, (self.updater or updater).evaluate,
                              int(self.num_kernels), least, self.seed)
-        if not born:
+        if not born.count:
             return Beliefs.empty(timestamp)
-        return Beliefs.join([mover.to(one, timestamp) for one in born])
+        times = [report.parts[report.locate(label)[0]].timestamp for label in born.labels.tolist()]
+        return to_one_time(mover, born, times, timestamp)
 
     def _initiate_tracks(self, detections: Iterable[Detection], timestamp: datetime.datetime,
                          keywords: dict[str, object]) -> set[Track]:
         updater, tracks = self.updater or InvertibleFlowUpdater(seed=self.seed), set()
         report = Report(self, collect(detections, timestamp, updater.measurement_model),
                         Context(timestamp, self._tiler().angles, keywords))
-        for born in newborn.build(report, self.evaluate(report, timestamp), np.zeros(report.count),
-                                  updater.evaluate, int(self.num_kernels), 0.0, self.seed):
-            for index, label in enumerate(born.labels.tolist()):
-                part, number = report.locate(label)
-                hypothesis = SingleHypothesis(None, report.parts[part].members()[number])
-                state = born.state(index, BernoulliMixtureStateUpdate, hypothesis=hypothesis)
-                # The count is unique here, and the digest tells one initiator's from another's.
-                self._num_started += 1
-                digest = zlib.crc32(state._kernels()[1].tobytes())
-                tracks.add(Track([state], id=f'{timestamp}/{self._num_started}-{digest:08x}'))
+        born = newborn.build(report, self.evaluate(report, timestamp), np.zeros(report.count),
+                             updater.evaluate, int(self.num_kernels), 0.0, self.seed)
+        for index, label in enumerate(born.labels.tolist()):
+            part, number = report.locate(label)
+            detection = report.parts[part].members()[number]
+            state = born.state(
+                index, BernoulliMixtureStateUpdate, hypothesis=SingleHypothesis(None, detection),
+                timestamp=detection.timestamp or timestamp)
+            # The count is unique here, and the digest tells one initiator's from another's.
+            self._num_started += 1
+            digest = zlib.crc32(state._kernels()[1].tobytes())
+            tracks.add(Track([state], id=f'{timestamp}/{self._num_started}-{digest:08x}'))
         return tracks
 
     def join_twins(self, beliefs: Beliefs, declared: Container[int]) -> Beliefs:

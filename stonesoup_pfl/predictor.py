@@ -9,10 +9,11 @@ from stonesoup.predictor.base import Predictor
 from stonesoup.types.prediction import Prediction
 from stonesoup.types.state import State
 
-from . import _checks
+from . import _checks, _times
 from ._property import Property
 from .batch import modes
 from .batch.beliefs import Beliefs
+from .batch.calling import inherits
 from .batch.motion import NO_TIME, Step, check_transition_model, elapsed
 from .core.jit import Array
 from .switching import SwitchingTransitionModel
@@ -98,10 +99,17 @@ class MixturePredictor(Predictor):
     def _move_within_scan(self, beliefs: Beliefs, timestamp: datetime.datetime | None,
                           noise_scale: float, keywords: dict[str, object]) -> Beliefs:
         """Forward or backward, without survival."""
-        if beliefs.count and timestamp and beliefs.timestamp and timestamp != beliefs.timestamp:
-            step = timestamp - beliefs.timestamp
-            beliefs = Step(self, step, keywords).apply(beliefs, noise_scale)
+        if beliefs.count and timestamp and beliefs.timestamp:
+            step = _times.between(beliefs.timestamp, timestamp)
+            if step:
+                beliefs = Step(self, step, keywords).apply(beliefs, noise_scale)
         return beliefs._replace(timestamp=timestamp)
+
+    @property
+    def _moves_by_matrix(self) -> bool:
+        """Whether the matrices of its models say all that `predict` does to a kernel."""
+        return inherits(self, MixturePredictor, 'predict') and all(
+            step.is_linear for step, _ in Step(self, NO_TIME, {}).by_mode())
 
     def _log_survival(self, step: datetime.timedelta) -> float:
         steps = 1.0 if self.survival_interval is None else step / self.survival_interval

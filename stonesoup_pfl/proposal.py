@@ -64,7 +64,7 @@ class KernelProposal(Proposal):
 
     def weigh(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
         """Particles (d, P, N) and their log importance weights (P, N), in whitened units."""
-        model = pairs.model
+        model = pairs.model.for_kernels(pairs.kernels.repeat(draws.shape[2]))
         centres, factors, measured = pairs.gather()
         particles, log_mapping = self.transport(pairs, plan, draws)
         points = importance.place(centres, factors, particles)
@@ -148,12 +148,13 @@ class EDHProposal(KernelProposal):
     def _adaptive(self, pairs: Pairs) -> Plan:
         widen, tolerance = bool(self.widen), float(self.tolerance)
         *result, active = pairs.first_step(widen, tolerance)
-        plan, model = Plan(*result), pairs.model
+        plan = Plan(*result)
         if not len(active):
             return plan
         centres, all_factors, measured = pairs.gather()
         terms = pairs.expansion.terms.take(pairs.kernels, 2)
         for _ in range(self.max_steps - 1):
+            model = pairs.model.for_kernels(pairs.kernels[active])
             points, factors = flow.linearisation_points(active, centres, all_factors, plan.means)
             active = flow.repeat_step(
                 active, *model.linearise(points, points, factors), factors, measured,
@@ -166,7 +167,7 @@ class EDHProposal(KernelProposal):
         rough = Plan(*pairs.first_step(bool(self.widen), 0.0)[:-1])
         terms = pairs.expansion.terms.take(pairs.kernels, 2)
         means, maps, log_mapping, log_evidence = self._integrate(
-            pairs.model, *pairs.gather(),
+            pairs.model.for_kernels(pairs.kernels), *pairs.gather(),
             *expansion.linearisation_error(terms * self.widen, rough.covars))
         return Plan(means, maps, linalg.gram(maps), log_mapping, log_evidence, rough.error)
 
@@ -200,7 +201,7 @@ class LEDHProposal(EDHProposal):
         return np.inf
 
     def transport(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
-        model, (size, _, number) = pairs.model, draws.shape
+        model, (size, _, number) = pairs.model.for_kernels(pairs.kernels), draws.shape
         centres, factors, measured = pairs.gather()
         measured_part = flow.row_projectors(
             _linearise(model, centres, factors, measured, plan.means)[0])
@@ -211,7 +212,8 @@ class LEDHProposal(EDHProposal):
                   linalg.multiply(factors, measured_part).repeat(number, 2),
                   measured.repeat(number, 2))
         means, maps, log_mapping = self._flow_fibres(
-            model, fibres, linalg.multiply(measured_part, plan.means).repeat(number, 2))
+            pairs.model.for_kernels(pairs.kernels.repeat(number)), fibres,
+            linalg.multiply(measured_part, plan.means).repeat(number, 2))
         particles = means + linalg.multiply(maps, np.tile(draws, len(pairs.kernels)))
         return particles.reshape(size, -1, number), log_mapping.reshape(-1, number)
 

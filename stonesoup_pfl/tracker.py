@@ -111,12 +111,12 @@ class MultisensorTracker(Tracker):
         _checks.kind('time', time, datetime.datetime, 'a datetime')
         scan = self._scan.copy() if self._scan and self._scan.time == time else self._predict(time)
         reports, mover = scan.receive(
-            self.sensors, route(self.sensors, detections, time), self.predictor)
+            self.sensors, route(self.sensors, detections, time), self.predictor, self._birth_draws)
         undetected = self.initiator and self.initiator._undetected(
             scan.missed, self._new_audibility())
         for report in reports:
             report.backlog = undetected.facing(report) if undetected else 1.0
-        leads = self._look_ahead(reports, scan)
+        leads = self._look_ahead(reports, scan, mover)
         for report in reports:
             scan.updated = self._update(scan.updated, report, scan, mover)
         # Silent sensors come last, and on a copy, since they may yet report in a further part.
@@ -131,7 +131,7 @@ class MultisensorTracker(Tracker):
         self._declare(scan)
         return time, self.tracks
 
-    def _look_ahead(self, reports: list[Report], scan: ScanInProgress) -> Leads:
+    def _look_ahead(self, reports: list[Report], scan: ScanInProgress, mover: Mover) -> Leads:
         """Mark the reports' hopeless births, and find the likely ones, if they can be reviewed."""
         whole = scan.reports + reports
         crowded = self.initiator and crowding.crowded(
@@ -140,12 +140,12 @@ class MultisensorTracker(Tracker):
             crowding.warn(crowded)
         scan.crowded, scan.has_warned = bool(crowded), scan.has_warned or bool(crowded)
         scan.reviewed = bool(self.initiator and not scan.crowded
-                             and self.initiator._will_review(whole, scan.time))
+                             and self.initiator._will_review(whole))
         if self.initiator is None or not scan.reviewed or scan.previous is None:
             return Leads()
         hopeless, leads = self.initiator._screen(
             whole, scan.predicted, self._new_audibility(),
-            pruner_of(self.deleter, self.pruner).threshold)
+            pruner_of(self.deleter, self.pruner).threshold, mover)
         first = max(len(scan.reports), not scan.turn % UNSCREENED)
         for report, own in zip(whole[first:], hopeless[first:]):
             report.hopeless = own
@@ -233,6 +233,9 @@ class MultisensorTracker(Tracker):
                                      all_objects=isinstance(self.deleter, ExistenceDeleter))
             scan.outcome = outcome._replace(posterior=outcome.posterior.select(spared),
                                             carried=outcome.carried.select(spared))
+
+    def _birth_draws(self) -> Array:
+        return self.initiator._tiler().places if self.initiator else np.empty((0, 0))
 
     def _new_audibility(self) -> Array:
         if self.detectability is None:

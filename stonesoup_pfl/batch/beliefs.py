@@ -150,6 +150,12 @@ class Beliefs(NamedTuple):
                        parents=None if self.parents is None else self.parents[parents],
                        modes=None if self.modes is None else self.modes[parents])
 
+    def separate(self, kernels: Array) -> 'Beliefs':
+        """Copies of these kernels, each as an object of its own."""
+        count = len(kernels)
+        return self.with_kernels(np.arange(count + 1), kernels, np.ones(count))._replace(
+            log_odds=np.zeros(count), labels=np.arange(count))
+
     def select(self, kept: Array) -> 'Beliefs':
         """The objects for which `kept` (J) is true."""
         if np.count_nonzero(kept) == len(kept):

@@ -14,11 +14,13 @@ from ..core import births as core
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .candidates import Block, gate_threshold
+from .models import BatchModel
 from .pairs import Pairs, Posterior, gate
 from .report import Report
 from .tiles import Tiling
 
 NEGLIGIBLE = 1e-12  # of the birth rate: what is left after this many misses is nothing
+MAX_WHOLE_BLOCKS = 64  # that keep their expansion of every tile, which is quick but takes memory
 NO_KERNELS = np.empty(0)
 
 
@@ -26,8 +28,8 @@ class Births(NamedTuple):
     """The evidence that each detection of a report comes from a new object."""
 
     log_ratios: Array  # (M): log(xi - 1)
-    #: By part: its pairs with the tiles, and the audibility (G) of an object that is not yet seen.
-    parts: dict[int, tuple[Block, Array]]
+    #: For each model: its pairs with the tiles, and the audibility (G) of an unseen object.
+    blocks: list[tuple[Block, Array]]
 
 
 @lru_cache
@@ -69,24 +71,28 @@ def _undetected_near(pairs: Pairs, tiles: Beliefs, earlier: Sequence[Report],
     return share, audibilities
 
 
-def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, prob_gate: float,
-          earlier: Sequence[Report], audibility: Array, least: float) -> Births:
-    """`tiling` gives that of each part. A part whose ratios cannot reach `least` is left out."""
-    births = Births(np.full(report.count, -np.inf), {})
+def weigh(report: Report, tiling: Callable[[BatchModel, BatchModel], Tiling], birth_rate: float,
+          prob_gate: float, earlier: Sequence[Report], audibility: Array, least: float) -> Births:
+    """The birth density is the same at all times, so the detections of one model go together.
+
+    `tiling` gives a model's tiles, which are those of the sharpest of its family. A model whose
+    ratios cannot reach `least` is left out.
+    """
+    births = Births(np.full(report.count, -np.inf), [])
     # Sensors that see all places alike may alone have left nothing, and then no tiles are needed.
     alike = (other for other in earlier if other.prob_uniform is not None)
     share, audibilities = _undetected(NO_KERNELS, NO_KERNELS, alike, audibility)
     most = birth_rate * float(np.max(share))
-    for part in range(len(report.parts) if most else 0):
-        own = slice(report.starts[part], report.starts[part + 1])
-        log_least = math.log(least + 1e-300) + min(report.log_clutter[own].tolist())
-        if math.log(most) + report.models[part].log_scale < log_least:
+    if not most:
+        return births
+    for family, model, sharpest in report.each_model():
+        log_least = math.log(least + 1e-300) + min(report.log_clutter[family.detections].tolist())
+        if math.log(most) + model.log_scale < log_least:
             continue
-        tiles, expanded, log_peak = tiling(part)
+        tiles, expanded, log_peak = tiling(model, sharpest)
         if any(other.prob_uniform is None for other in earlier):
-            values = report.parts[part].values
-            pairs = gate(report.models[part], expanded, values,
-                         gate_threshold(prob_gate, len(values)), tiles.weights, 1.0,
+            pairs = gate(model, expanded, family.values,
+                         gate_threshold(prob_gate, len(family.values)), tiles.weights, 1.0,
                          report.log_clutter)[0]
             share, audibilities = _undetected_near(pairs, tiles, earlier, audibility)
         detect = 1.0 if report.prob_uniform is None else report.prob_uniform
@@ -94,30 +100,33 @@ def weigh(report: Report, tiling: Callable[[int], Tiling], birth_rate: float, pr
         highest = rates if isinstance(rates, float) else rates.max()
         if not highest or math.log(highest) + log_peak < log_least:
             continue
-        block = Block.gated(report, part, tiles.means, tiles.covars, expanded, tiles.weights,
+        block = Block.gated(report, family, tiles.means, tiles.covars, expanded, tiles.weights,
                             audibilities, prob_gate, birth_rate * share)
-        births.log_ratios[own] = association.by_detection(
-            block.pairs.detections, block.log_priors + block.log_evidence, own.stop - own.start)
-        births.parts[part] = (block if len(report.parts) == 1 else block.compact(),
-                              audibilities.mean(axis=0))
+        births.log_ratios[family.detections] = association.by_detection(
+            block.pairs.detections, block.log_priors + block.log_evidence, len(family.detections))
+        if len(births.blocks) >= MAX_WHOLE_BLOCKS:
+            block = block.compact()
+        births.blocks.append((block, audibilities.mean(axis=0)))
     if report.hopeless is not None:
         births.log_ratios[report.hopeless] = -np.inf
     return births
 
 
 def build(report: Report, births: Births, log_iota: Array, evaluate: Callable[[Pairs], Posterior],
-          num_kernels: int, least: float, seed: int | None) -> list[Beliefs]:
-    """The objects whose existence reaches `least`: by part, at its time, labelled by detection."""
-    born = []
-    for part, (block, unseen) in births.parts.items():
-        own = slice(report.starts[part], report.starts[part + 1])
-        log_ratios = births.log_ratios[own]
-        detections = (expit(log_ratios + log_iota[own]) > least).nonzero()[0]
+          num_kernels: int, least: float, seed: int | None) -> Beliefs:
+    """The objects whose existence reaches `least`, labelled by their detection.
+
+    Each is at the time of that detection, so the result has no one time.
+    """
+    born, is_worthwhile = [], expit(births.log_ratios + log_iota) > least
+    for block, unseen in births.blocks:
+        numbers = block.family.detections
+        detections = is_worthwhile[numbers].nonzero()[0]
         if not len(detections):
             continue
         offsets, chosen, log_weights = core.choose_tiles(
-            detections, block.pairs.detections, block.log_priors + block.log_evidence, log_ratios,
-            num_kernels, _random.uniform(seed, block.pairs.values))
+            detections, block.pairs.detections, block.log_priors + block.log_evidence,
+            births.log_ratios[numbers], num_kernels, _random.uniform(seed, block.pairs.values))
         block = block.take(chosen)
         if block.covars.size:
             posterior = evaluate(block.pairs)
@@ -128,12 +137,11 @@ def build(report: Report, births: Births, log_iota: Array, evaluate: Callable[[P
         audibility = np.empty((len(chosen), len(unseen)))
         if audibility.size:
             audibility[:], audibility[:, report.group] = unseen, 1.0
-        labels = own.start + detections
+        labels = numbers[detections]
         born.append(Beliefs(
             offsets, weights, means, covars, audibility, log_ratios + log_iota[labels], labels,
-            report.parts[part].timestamp, report.context.angles,
-        ).gathered(block.pairs.model.circular_axes()))
-    return born
+            None, report.context.angles).gathered(block.pairs.model.circular_axes()))
+    return Beliefs.join(born) if born else Beliefs.empty()
 
 
 def redraw_unread(beliefs: Beliefs, first_label: int, reports: Sequence[Report],

@@ -13,7 +13,7 @@ from .candidates import Candidates
 from .distances import gaps, squared_distances
 from .evaluation import Association, Evaluation
 from .explanation import Explanation
-from .hits import Hits, log_free, reports_of
+from .hits import Hits, Pairings, log_free, reports_of, taken_by
 from .motion import Mover
 from .report import Report
 
@@ -82,21 +82,26 @@ class Challenge(NamedTuple):
             labels=np.arange(objects.count), log_odds=np.full(objects.count, LOG_ODDS),
             audibility=np.full(objects.audibility.shape, UNKNOWN_AUDIBILITY))
         origins = np.arange(len(parts)).repeat([part.count for part in parts])
-        taken, scores = np.full((objects.count, len(reports)), -1), np.zeros(len(self.rivals) + 1)
-        chances = np.ones(taken.shape)
-        for number, (report, log_left) in enumerate(zip(reports, log_free(hits, others))):
+        scores, new_hits = np.zeros(len(self.rivals) + 1), []
+        for report, log_left in zip(reports, log_free(hits, others)):
             result, log_evidence = _associate(
                 objects, (origins + 1) // 2, report, log_left, gate, mover)
-            objects, own = result.posterior(0.0, 0.5).pooled(), result.hits()
-            taken[own.labels, number] = own.detections
-            chances[own.labels, number] = own.probabilities
+            objects = result.posterior(0.0, 0.5).pooled()
+            new_hits.append(result.hits())
             scores += log_evidence
-        whole = Explanation(mover.to(objects, time), taken, chances)
+        whole = Explanation(mover.to(objects, time), taken_by(objects.labels, reports, new_hits),
+                            Pairings.of(new_hits, objects.labels, reports))
         found = [whole.select((origins == 2 * side) & (objects.log_odds > 0))
                  for side in range(1, len(scores))]
         gains = (scores[1:] - scores[0]).tolist()
         return [Rival(rival.ousted, own.objects, rival.score + gain, rival.age + 1)
                 for rival, own, gain in zip(self.rivals, found, gains)], found
+
+
+def _messages(objects: Array, detections: Array, log_ratios: Array,
+              log_births: Array) -> tuple[Array, Array]:
+    return loops.messages(
+        objects, detections, log_ratios, log_births, 1e-3, 100, loops.USUAL_DETECTIONS)
 
 
 def _associate(objects: Beliefs, sides: Array, report: Report, log_left: Array, gate: Gate,
@@ -106,15 +111,15 @@ def _associate(objects: Beliefs, sides: Array, report: Report, log_left: Array, 
     Also returns each side's log evidence.
     """
     objects, gated = gate(objects, report, cast(datetime.datetime, report.timestamp), mover)
+    blocks = [block.exact() for block in gated.blocks]
     pairs = Candidates([block._replace(log_priors=block.log_priors + log_left[block.detections])
-                        .with_posterior(block.pairs.rough_posterior()) for block in gated.blocks])
+                        .with_posterior(block.pairs.rough_posterior()) for block in blocks])
     # Each object has one kernel, and each side has copies of the detections to itself.
     found = Association.of(
         Evaluation.of(objects, report, pairs),
         pairs.detections + report.count * sides[pairs.kernels],
-        np.full((sides[-1] + 1) * report.count, -np.inf), 1e-3, 100, loops.USUAL_DETECTIONS)
-    found = found._replace(detections=found.detections - report.count * sides[found.objects],
-                           taken=found.taken - report.count * sides[found.takers])
+        np.full((sides[-1] + 1) * report.count, -np.inf), _messages)
+    found = found._replace(detections=found.detections - report.count * sides[found.objects])
     all_missed = np.logaddexp(0, objects.log_odds + found.log_missed) - np.logaddexp(
         0, objects.log_odds)
     return found, np.bincount(sides, all_missed) + loops.log_evidence(

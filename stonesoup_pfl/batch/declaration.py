@@ -2,7 +2,7 @@
 import copy
 import datetime
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
@@ -21,7 +21,7 @@ from ..types import (
     BernoulliMixtureStateUpdate,
 )
 from .beliefs import Beliefs
-from .hits import Hits
+from .hits import Hits, Pairings, reports_of
 from .hypotheses import ScanHypothesis, Taken
 
 Row = tuple[State, dict]  # a state of a track, and its metadata
@@ -137,11 +137,11 @@ class Register:
                              else self._free(f'potential-{label}'))
                 for index, label in enumerate(beliefs.labels.tolist())}
 
-    def close_scan(self, labels: Array, hits: Iterable[Hits], max_history: int | None,
+    def close_scan(self, labels: Array, hits: Sequence[Hits], max_history: int | None,
                    looks_back: bool) -> None:
         """Between scans, let go of other objects than `labels`, and of old states."""
         alive = set(labels.tolist())
-        early = _taken(hits, [label for label in alive if label not in self.histories])
+        early = _taken(hits, sorted(alive - self.histories.keys()))
         self.early_metadata = {label: _merged(self.early_metadata.get(label, {}), taken)
                                for label, taken in early.items()}
         self.histories = {label: own for label, own in self.histories.items() if label in alive}
@@ -152,7 +152,7 @@ class Register:
     def relabel(self, labels: Mapping[int, int]) -> None:
         self.histories = {labels.get(label, label): own for label, own in self.histories.items()}
 
-    def declare(self, beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshold: float,
+    def declare(self, beliefs: Beliefs, predicted: Beliefs, hits: Sequence[Hits], threshold: float,
                 max_history: int | None, motion: TransitionModel, again: bool) -> None:
         """Give each object that is likely, or once was, its state for this scan.
 
@@ -194,7 +194,7 @@ class Register:
         return ~np.isin(beliefs.labels, gone)
 
 
-def _states(beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshold: float,
+def _states(beliefs: Beliefs, predicted: Beliefs, hits: Sequence[Hits], threshold: float,
             motion: TransitionModel) -> Iterator[tuple[int, BernoulliMixtureState, list[Taken]]]:
     """Each object's label, its state, and the detections that it took."""
     if not beliefs.count:
@@ -210,7 +210,7 @@ def _states(beliefs: Beliefs, predicted: Beliefs, hits: Iterable[Hits], threshol
         state: BernoulliMixtureState
         if taken[label]:
             state = source.state(index, BernoulliMixtureStateUpdate, hypothesis=ScanHypothesis.of(
-                taken[label], partial(_prediction, predicted, label, motion)))
+                taken[label], partial(prediction_of, predicted, label, motion)))
         else:
             state = source.state(index, BernoulliMixtureStatePrediction, transition_model=motion)
         state._moments = pooled.means[index], pooled.covars[index]
@@ -225,19 +225,19 @@ def _merged(before: Mapping[str, object], taken: Sequence[Taken]) -> dict:
     return metadata
 
 
-def _taken(hits: Iterable[Hits], labels: list[int]) -> dict[int, list[Taken]]:
+def _taken(hits: Sequence[Hits], labels: list[int]) -> dict[int, list[Taken]]:
+    """What detected each of these rising labels: nothing, if it was more likely missed."""
     taken: dict[int, list[Taken]] = {label: [] for label in labels}
-    for report, takers, detections, chances, _ in hits if labels else ():
-        parts, models, is_whole = report.parts, report.models, len(report.parts) == 1
-        for label, detection, chance in zip(
-                takers.tolist(), detections.tolist(), chances.tolist()):
-            if label in taken:
-                part, number = (0, detection) if is_whole else report.locate(detection)
-                taken[label].append(Taken(parts[part], number, chance, models[part]))
+    if not labels or not hits:
+        return taken
+    reports = reports_of(hits)
+    rows = Pairings.of(hits, np.array(labels), reports).detected(len(labels), len(reports))
+    for place, report, detection, probability in zip(*(column.tolist() for column in rows)):
+        taken[labels[place]].append(Taken.of(reports[report], detection, probability))
     return taken
 
 
-def _prediction(predicted: Beliefs, label: int,
+def prediction_of(predicted: Beliefs, label: int,
                 motion: TransitionModel) -> BernoulliMixtureStatePrediction | None:
     """None for an object that is in its first scan."""
     for index in np.flatnonzero(predicted.labels == label).tolist():

@@ -1,14 +1,18 @@
 """The messages of one sensor's update, and the beliefs that follow from them."""
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core import association, loops, mixture
+from ..core import association, mixture
 from ..core.jit import Array
 from .beliefs import Beliefs, take_rows
-from .candidates import Block, Candidates
+from .candidates import AnyBlock, Candidates
 from .hits import Claims, Hits
 from .report import Report
+
+#: As `SPADataAssociator.messages`.
+Messages = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 
 class Evaluation(NamedTuple):
@@ -35,7 +39,7 @@ class Evaluation(NamedTuple):
             self.beliefs, self.report, self.weights, self.miss, self.quiet, candidates)
 
     def plausible(self, log_births: Array, floor: float, limit: int,
-                  uniform: float) -> list[Block]:
+                  uniform: float) -> list[AnyBlock]:
         """The pairs that are worth a flow: see `association.plausible_pairs`."""
         pairs = self.candidates
         return pairs.take(*association.plausible_pairs(
@@ -57,26 +61,29 @@ class Association(NamedTuple):
     log_missed: Array
     log_totals: Array
     log_odds: Array
-    #: This and the next two are as in `Hits`.
-    takers: Array
-    taken: Array
-    probabilities: Array
+    probabilities: Array  # (E), given that the edge's object exists
 
     @classmethod
-    def of(cls, found: Evaluation, detections: Array, log_births: Array, tolerance: float,
-           max_iterations: int, max_exact: int) -> 'Association':
-        """`detections` (P) number what the pairs compete for. The rest go to `loops.messages`."""
+    def of(cls, found: Evaluation, detections: Array, log_births: Array,
+           messages: Messages) -> 'Association':
+        """`detections` (P) number what the pairs compete for."""
         beliefs, pairs = found.beliefs, found.candidates
-        return cls(found, *loops.associate(
-            beliefs.labels, beliefs.log_odds, beliefs.offsets, found.weights, found.miss,
-            pairs.kernels, detections, pairs.log_priors, pairs.log_evidence, log_births, tolerance,
-            max_iterations, max_exact))
+        log_weights, edges, objects, targets, log_sums, log_ratios, log_missed = (
+            association.evaluate(
+                beliefs.log_odds, beliefs.offsets, found.weights, found.miss, pairs.kernels,
+                detections, pairs.log_priors, pairs.log_evidence, len(log_births)))
+        log_kappa, log_iota = messages(objects, targets, log_ratios, log_births)
+        log_totals, log_odds, probabilities = association.conclude(
+            beliefs.log_odds, log_missed, objects, log_sums, log_kappa, edges, log_weights)
+        return cls(found, log_weights, log_iota, objects, targets, log_ratios, log_missed,
+                   log_totals, log_odds, probabilities)
 
     def hits(self) -> Hits:
-        found = self.evaluation
-        return Hits(found.report, self.takers, self.taken, self.probabilities, Claims(
-            found.beliefs.labels, self.log_odds, self.log_missed, self.log_totals, self.objects,
-            self.detections, self.log_ratios))
+        labels = self.evaluation.beliefs.labels
+        claims = Claims(labels, self.log_odds, self.log_missed, self.log_totals, self.objects,
+                        self.detections, self.log_ratios)
+        return Hits(self.evaluation.report, labels[self.objects], self.detections,
+                    self.probabilities, claims)
 
     def posterior(self, min_probability: float, uniform: float,
                   with_parents: bool = False) -> Beliefs:

@@ -10,8 +10,7 @@ from ..core import accounts as core
 from ..core import births
 from ..core.jit import Array
 from .beliefs import Beliefs
-from .hits import Hits, reports_of
-from .report import Report
+from .hits import Hits, Pairings, reports_of, taken_by
 from .search import Search, Seeds
 
 
@@ -20,15 +19,13 @@ class Explanation(NamedTuple):
 
     objects: Beliefs
     taken: Array  # (J, R): the detection of each one's best account in each report, or -1
-    probabilities: Array  # (J, R) of those, given existence
+    pairings: Pairings  # over all its accounts
 
     def select(self, kept: Array) -> 'Explanation':
-        return Explanation(self.objects.select(kept), self.taken[kept], self.probabilities[kept])
-
-    def hits(self, reports: Sequence[Report], labels: Array) -> list[Hits]:
-        likely = (self.taken >= 0) & (self.probabilities > 0.5)
-        return [Hits(report, labels[own], self.taken[own, number], self.probabilities[own, number])
-                for number, (report, own) in enumerate(zip(reports, likely.T)) if own.any()]
+        rows = self.pairings.take(kept[self.pairings.objects])
+        places = kept.cumsum() - 1
+        return Explanation(self.objects.select(kept), self.taken[kept],
+                           rows._replace(objects=places[rows.objects]))
 
 
 def explain(search: Search, intensity: Beliefs, seeds: Seeds, time: datetime.datetime,
@@ -49,12 +46,20 @@ def explain(search: Search, intensity: Beliefs, seeds: Seeds, time: datetime.dat
     chosen, starts = np.unique(leaders[members], return_index=True)
     offsets, own = np.append(starts, len(members)), accounts.take(members)
     weights, log_odds = births.normalise(offsets, own.scores)
-    agrees = own.taken == accounts.taken[leaders[members]]
-    return Explanation(
-        Beliefs(offsets, weights, own.means, own.covars, own.audibility, log_odds,
-                chosen, time, intensity.angles).gathered(),
-        accounts.taken[chosen],
-        np.minimum(np.add.reduceat(weights[:, None] * agrees, starts), 1.0))
+    objects = Beliefs(offsets, weights, own.means, own.covars, own.audibility, log_odds, chosen,
+                      time, intensity.angles).gathered()
+    return Explanation(objects, accounts.taken[chosen], _pairings(objects, own.taken))
+
+
+def _pairings(objects: Beliefs, taken: Array) -> Pairings:
+    """Sum the weights of the kernels that took each detection. `taken` is (K, R)."""
+    kernels, reports = np.nonzero(taken >= 0)
+    owners = np.arange(objects.count).repeat(objects.sizes)
+    rows = np.column_stack((owners[kernels], reports, taken[kernels, reports]))
+    firsts, kinds = _distinct(rows)
+    probabilities = np.bincount(kinds, objects.weights[kernels], len(firsts))
+    return Pairings(rows[firsts, 0], rows[firsts, 1], rows[firsts, 2],
+                    np.minimum(probabilities, 1.0))
 
 
 def _distinct(rows: Array) -> tuple[Array, Array]:
@@ -71,21 +76,6 @@ def _leaders(own_scores: Array, items: Array, num_items: int) -> Array:
     order = np.argsort(-scores, kind='stable')
     found = core.leaders(scores[order], items[firsts[order]], num_items)
     return np.where(found >= 0, firsts[order][found], -1)[order.argsort()][kinds]
-
-
-def taken_by(labels: Array, reports: Sequence[Report], hits: Sequence[Hits]) -> Array:
-    """(J, R): the detection that each of these rising labels took in each report, or -1."""
-    taken = np.full((len(labels), len(reports)), -1)
-    if not len(labels) or not hits:
-        return taken
-    numbers = {report: number for number, report in enumerate(reports)}
-    takers = np.concatenate([own.labels for own in hits])
-    columns = np.array([numbers[own.report] for own in hits]).repeat(
-        [len(own.labels) for own in hits])
-    rows = labels.searchsorted(takers)
-    known = labels.take(rows, mode='clip') == takers
-    taken[rows[known], columns[known]] = np.concatenate([own.detections for own in hits])[known]
-    return taken
 
 
 def pairs_of(taken: Array, most: int) -> Array:
@@ -114,4 +104,4 @@ def succeed(beliefs: Beliefs, hits: Sequence[Hits], old: Array, new: Explanation
     labels[rows] = old[columns]
     labels[labels < 0] = next_label + np.arange(len(labels) - len(rows))
     return (Beliefs.join([beliefs.without(old), new.objects._replace(labels=labels)]).in_order(),
-            [own.without(old) for own in hits] + new.hits(reports, labels))
+            [own.without(old) for own in hits] + new.pairings.as_hits(labels, reports))

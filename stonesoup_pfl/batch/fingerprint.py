@@ -26,7 +26,9 @@ def fingerprint(value: object, ignore: tuple[str, ...] = ()) -> Hashable:
     if isinstance(value, np.ndarray):
         if value.dtype.kind == 'O':
             return tuple(float(x) if isinstance(x, Angle) else x for x in value.flat)
-        return tuple(value.ravel().tolist()) if value.size < 100 else value.astype(float).tobytes()
+        if value.size >= 100:
+            return value.astype(float).tobytes()
+        return tuple(np.asarray(value).ravel().tolist())  # Stone Soup's own `ravel` is slow
     if isinstance(type(value), BaseMeta):
         value = _property_reader(type(value), ignore)(value)  # type: ignore[arg-type]
     if isinstance(value, SEQUENCES):

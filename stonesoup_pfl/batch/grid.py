@@ -1,4 +1,5 @@
 """A birth region as equal cells, and each sensor's function across a cell as a quadratic."""
+import datetime
 from collections.abc import Hashable, Sequence
 from functools import cache
 from itertools import accumulate, pairwise, starmap
@@ -8,8 +9,10 @@ import numpy as np
 from ..birth import UniformBirthDensity
 from ..core import expansion
 from ..core.jit import Array
-from ..core.quadratics import fit_quadratics
+from ..core.quadratics import ERROR, SLOPES, fit_quadratics
+from .beliefs import Beliefs
 from .models import BatchModel
+from .motion import Mover
 from .tiles import OVERLAP, cells
 
 MARGIN = 0.04  # of each side, by which the cells pass the region, as the tails of tiles do
@@ -60,10 +63,27 @@ class Grid:
             _other_draws(self._design, len(others)).T * density.other_std).T[..., None]
         #: The cells' means and covariances.
         self.kernels = density._kernels(centres, OVERLAP * sizes)
+        self._mapping, self._stds = list(density.mapping), OVERLAP * sizes[0]
         self._landmarks = self._states[:, 0].copy()
         self._kept: dict[Hashable, Array] = {}
         #: The last quadratics, and the rows of each model there.
         self._table: tuple[Array, dict[Hashable, range]] = np.empty(0), {}
+
+    def is_one_function(self, models: Sequence[BatchModel]) -> bool:
+        return len(models) == 1 or len(
+            {model.identity(self._landmarks) for model in set(models)}) == 1
+
+    def with_motion(self, quadratics: Array, mover: Mover, start: datetime.datetime,
+                    end: datetime.datetime) -> Array:
+        """The quadratics, whose error includes how far a new object moves between two times."""
+        mapping, (means, covars) = self._mapping, self.kernels
+        middle, covar = means.mean(axis=0)[None], covars[:1].copy()
+        covar[:, mapping, mapping] = 0.0
+        moved = mover.to(Beliefs.of_one(np.ones(1), middle, covar)._replace(timestamp=start), end)
+        squares = moved.covars[0, mapping, mapping] + (moved.means - middle)[0, mapping]**2
+        slopes, widened = quadratics[..., SLOPES:SLOPES + len(mapping)], quadratics.copy()
+        widened[..., ERROR] += np.einsum('zka,a->zk', slopes**2, squares / self._stds**2)
+        return widened
 
     def quadratics(self, models: Sequence[BatchModel]) -> tuple[Array, Array]:
         """(., K, 11), as `core.screening` takes them, and the places of the models' rows there."""

@@ -29,7 +29,10 @@ class Claims(NamedTuple):
 
 
 class Hits(NamedTuple):
-    """The detections of one report that an object more likely than not caused, if it exists."""
+    """The chance that each object made each detection of one report, given that it exists.
+
+    It lists the pairings that are possible. What an object's chances lack of one is its miss.
+    """
 
     report: Report
     labels: Array
@@ -37,20 +40,80 @@ class Hits(NamedTuple):
     probabilities: Array
     claims: Claims | None = None  # if these come from an association, and not from births
 
-    def log_odds(self, start: int) -> list[float]:
-        """Of the objects from this place onward, or minus infinity if that is not known."""
-        if self.claims is None:
-            return [-np.inf] * (len(self.labels) - start)
-        return self.claims.log_odds[self.claims.labels.searchsorted(self.labels[start:])].tolist()
-
     def without(self, labels: Array) -> 'Hits':
         kept = ~is_among(self.labels, labels)
         return Hits(self.report, self.labels[kept], self.detections[kept],
                     self.probabilities[kept], self.claims)
 
 
+class Pairings(NamedTuple):
+    """The hits of several reports as one table, with a row for each object and detection."""
+
+    objects: Array  # places among some labels
+    reports: Array  # places among some reports
+    detections: Array
+    probabilities: Array
+
+    @classmethod
+    def of(cls, hits: Sequence[Hits], labels: Array, reports: Sequence[Report]) -> 'Pairings':
+        """For the objects that have these rising labels."""
+        if not hits or not len(labels):
+            none = np.empty(0, np.int64)
+            return cls(none, none, none, np.empty(0))
+        places = {report: place for place, report in enumerate(reports)}
+        makers = np.concatenate([one.labels for one in hits])
+        objects = labels.searchsorted(makers)
+        everything = cls(
+            objects,
+            np.repeat([places[one.report] for one in hits], [len(one.labels) for one in hits]),
+            np.concatenate([one.detections for one in hits]),
+            np.concatenate([one.probabilities for one in hits]))
+        return everything.take(labels.take(objects, mode='clip') == makers)
+
+    def take(self, chosen: Array) -> 'Pairings':
+        return Pairings(self.objects[chosen], self.reports[chosen], self.detections[chosen],
+                        self.probabilities[chosen])
+
+    def as_hits(self, labels: Array, reports: Sequence[Report]) -> list[Hits]:
+        hits = []
+        for place in np.unique(self.reports).tolist():
+            rows = self.take(self.reports == place)
+            hits.append(
+                Hits(reports[place], labels[rows.objects], rows.detections, rows.probabilities))
+        return hits
+
+    def detected(self, num_objects: int, num_reports: int) -> 'Pairings':
+        """The rows that say what detected each object, in order of object and report.
+
+        Close objects share their detections, so that none need be more likely than not. What
+        counts is the chance of any detection. A report that more likely than not detected an
+        object gives its likeliest detection. If only the reports together did, the object gets
+        the likeliest of all.
+        """
+        cells = self.objects * num_reports + self.reports
+        totals = np.bincount(cells, self.probabilities, num_objects * num_reports)
+        order = np.lexsort((-self.probabilities, cells))
+        filled, firsts = np.unique(cells[order], return_index=True)
+        totals = totals.reshape(num_objects, num_reports)
+        wanted = totals > 0.5
+        only_together = ((1 - totals).prod(axis=1) < 0.5) & ~wanted.any(axis=1)
+        for place in only_together.nonzero()[0].tolist():
+            rows = self.take(self.objects == place)
+            wanted[place, rows.reports[rows.probabilities.argmax()]] = True
+        return self.take(order[firsts[wanted.ravel()[filled]]])
+
+
 def reports_of(hits: Sequence[Hits]) -> list[Report]:
     return list(dict.fromkeys(own.report for own in hits))
+
+
+def taken_by(labels: Array, reports: Sequence[Report], hits: Sequence[Hits]) -> Array:
+    """(J, R): the detection that each rising label more likely than not made, or -1."""
+    pairings = Pairings.of(hits, labels, reports)
+    likely = pairings.take(pairings.probabilities > 0.5)
+    taken = np.full((len(labels), len(reports)), -1)
+    taken[likely.objects, likely.reports] = likely.detections
+    return taken
 
 
 def log_free(hits: Sequence[Hits], claimants: Array) -> list[Array]:

@@ -15,16 +15,26 @@ from .beliefs import Beliefs
 from .measurements import Measurements
 from .models import BatchModel
 from .pairs import predict_measurement
+from .report import Report
 
 
 @dataclass(slots=True)
 class Taken:
-    """A detection that an object more likely than not caused."""
+    """A detection, and the chance that one object made it."""
 
     part: Measurements
     number: int  # in the part
     probability: float
     model: BatchModel  # as it was then
+
+    @classmethod
+    def of(cls, report: Report, detection: int, probability: float) -> 'Taken':
+        part, number = report.locate(detection)
+        return cls(report.parts[part], number, probability, report.models[part])
+
+    def hypothesis(self, prediction: Prediction | None) -> 'DetectionHypothesis':
+        return DetectionHypothesis(prediction, self.part.members()[self.number],
+                                   Probability(self.probability), taken=self)
 
 
 class DetectionHypothesis(SingleProbabilityHypothesis):
@@ -74,8 +84,7 @@ class ScanHypothesis(MultipleHypothesis):
     def _property_single_hypotheses(self) -> list[DetectionHypothesis]:
         """Where the stock property keeps its value."""
         prediction = self._predict()
-        return [DetectionHypothesis(prediction, one.part.members()[one.number],
-                                    Probability(one.probability), taken=one) for one in self.taken]
+        return [one.hypothesis(prediction) for one in self.taken]
 
     def __len__(self) -> int:
         built = self.__dict__.get('_property_single_hypotheses')

@@ -1,7 +1,7 @@
 """Detections as arrays. Stone Soup objects are built only when somebody asks for them."""
 import copy
 import datetime
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,7 @@ from stonesoup.types.detection import (
     MissedDetection,
 )
 
-from .. import _angles
+from .. import _angles, _times
 from .._angles import Angles
 from ..core.jit import Array
 from ..models import LaggedTDOAModel
@@ -24,6 +24,9 @@ from .fingerprint import whole_fingerprint
 
 LEARNT = 'learnt_clutter_density'
 UNUSABLE = (CompositeDetection, CategoricalDetection)
+
+#: A detection, with the model and the time that it is used with.
+Entry = tuple[Detection, MeasurementModel, datetime.datetime]
 
 
 @dataclass(slots=True, eq=False)
@@ -64,6 +67,15 @@ class Measurements:
         return cls(sensor, model, timestamp, np.ascontiguousarray(values[:, order]),
                    learnt_clutter=learnt[order] if learnt.any() else None,
                    detections=[detections[index] for index in order], angles=_angles_in(stacked))
+
+    def subset(self, places: list[int], model: MeasurementModel,
+               timestamp: datetime.datetime) -> 'Measurements':
+        """Some of those that `of` has made, as a part with a model and a time of its own."""
+        members = self.members()
+        learnt = None if self.learnt_clutter is None else self.learnt_clutter[places]
+        return Measurements(self.sensor, model, timestamp, self.values.take(places, 1),
+                            learnt_clutter=learnt, detections=[members[place] for place in places],
+                            angles=self.angles)
 
     @property
     def count(self) -> int:
@@ -155,23 +167,49 @@ def collect(detections: Iterable[Detection], timestamp: datetime.datetime,
 
     `timestamp` serves those without a time, or all if not `own_times`.
     """
-    by_instance: dict[tuple, tuple[MeasurementModel, list[Detection]]] = {}
+    timestamp = _times.instant(timestamp)
+    entries: list[Entry] = []
     for detection in detections:
         check_detection(detection)
-        if not isinstance(detection, MissedDetection):
-            model = detection.measurement_model or _default_for(detection, default_model)
-            time = own_times and detection.timestamp or timestamp
-            by_instance.setdefault((time, id(model)), (model, []))[1].append(detection)
-    by_content: dict[tuple[datetime.datetime, Hashable], tuple[MeasurementModel, list]] = {}
-    for (time, _), (model, members) in by_instance.items():
-        if time != timestamp:
-            _check_time(time, timestamp)
-        content = whole_fingerprint(model) if len(by_instance) > 1 else None
-        by_content.setdefault((time, content), (model, []))[1].extend(members)
-    parts = {key: Measurements.of(members, model, key[0], sensor)
-             for key, (model, members) in by_content.items()}
-    return [parts[key] for key in sorted(
-        parts, key=lambda key: (key[0], parts[key].values.T.tolist(), repr(key[1])))]
+        if isinstance(detection, MissedDetection):
+            continue
+        time = timestamp
+        if own_times and detection.timestamp and detection.timestamp is not timestamp:
+            _check_time(detection.timestamp, timestamp)
+            time = _times.instant(detection.timestamp)
+        model = detection.measurement_model or _default_for(detection, default_model)
+        entries.append((detection, model, time))
+    if len({(id(model), time) for _, model, time in entries}) == 1:
+        _, model, time = entries[0]
+        return [Measurements.of([detection for detection, _, _ in entries], model, time, sensor)]
+    return _parts(entries, sensor)
+
+
+def _parts(entries: list[Entry], sensor: str | None) -> list[Measurements]:
+    """Models that are equal count as one. Those of one kind are read into one array, for speed."""
+    instances = {id(model): model for _, model, _ in entries}
+    contents = {key: whole_fingerprint(model) if len(instances) > 1 else None
+                for key, model in instances.items()}
+    by_content = {contents[key]: model for key, model in instances.items()}
+    models = {key: by_content[content] for key, content in contents.items()}
+    by_kind: dict[tuple[type, int], list[Detection]] = {}
+    owners: dict[Detection, tuple[datetime.datetime, int]] = {}
+    for detection, model, time in entries:
+        by_kind.setdefault((type(model), model.ndim_meas), []).append(detection)
+        owners[detection] = time, id(models[id(model)])
+    parts = []
+    for members in by_kind.values():
+        time, key = owners[members[0]]
+        whole = Measurements.of(members, models[key], time, sensor)
+        places: dict[tuple[datetime.datetime, int], list[int]] = {}
+        for place, detection in enumerate(whole.members()):
+            places.setdefault(owners[detection], []).append(place)
+        for (time, key), chosen in places.items():
+            parts.append(whole.subset(chosen, models[key], time))
+    keys = {part: (part.timestamp, tuple(part.values.T.ravel().tolist())) for part in parts}
+    if len(set(keys.values())) < len(parts):  # so only their models tell some apart
+        parts.sort(key=lambda part: repr(contents[id(part.model)]))
+    return sorted(parts, key=keys.__getitem__)
 
 
 def _check_time(time: object, scan_time: datetime.datetime) -> None:

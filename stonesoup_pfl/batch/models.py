@@ -146,6 +146,11 @@ class BatchModel:
         other.key = self.key and (self.key, other.angles)
         return other
 
+    @property
+    def serves_any_time(self) -> bool:
+        """False if it calls a user's function, which gets the time and may depend on it."""
+        return True
+
     @lazy
     def _is_diagonal(self) -> bool:
         return np.count_nonzero(self.whitener) == len(self.whitener)
@@ -159,6 +164,10 @@ class BatchModel:
         """Its key. A model that may hold anything is known by what it does at `states` (n, K)."""
         return self.key or (self.values(states[self.axes]).tobytes(), self.whitener.tobytes(),
                             self.axes.tobytes(), self.angles)
+
+    def for_kernels(self, kernels: Array) -> 'BatchModel':
+        """The model for points that belong to these kernels, in turn. Most serve all alike."""
+        return self
 
     def values(self, points: Array) -> Array:
         """The function, (z, K)."""
@@ -307,6 +316,10 @@ class Combined(BatchModel):
         self.stack = Stack(self.parts)
         super().__init__(model, context, self.stack.axes, self._angles_of_parts())
 
+    @property
+    def serves_any_time(self) -> bool:
+        return all(part.serves_any_time for part in self.parts)
+
     def _angles_of_parts(self) -> Angles:
         return tuple((start + row, kind) for start, part in zip(
             self.stack.rows.tolist(), self.parts) for row, kind in part.angles)
@@ -336,6 +349,10 @@ class Called(BatchModel):
         mapped = [axis % size for axis in model.mapping if axis is not None]
         super().__init__(model, context, sorted({*mapped, *read}), tuple(
             angle for angle in self.function.angles if angle[0] < model.ndim_meas))
+
+    @property
+    def serves_any_time(self) -> bool:
+        return False
 
     def values(self, points: Array) -> Array:
         if not points.shape[1]:

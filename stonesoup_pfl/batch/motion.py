@@ -1,6 +1,6 @@
 """Move kernels in time: over a whole step, or between the times of one scan's detections."""
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -8,8 +8,9 @@ import numpy as np
 from stonesoup.models.base import GaussianModel, LinearModel
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.models.transition import TransitionModel
+from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel
 
-from .. import _angles, _checks, _random
+from .. import _angles, _checks, _random, _times
 from ..core import importance, mixture, particles
 from ..core.jit import Array
 from ..switching import SwitchingTransitionModel
@@ -27,6 +28,9 @@ class Predicting(Protocol):
     num_samples: int
     seed: int | None
 
+    @property
+    def _moves_by_matrix(self) -> bool: ...
+
     def predict(self, prior: Beliefs, timestamp: datetime.datetime) -> Beliefs: ...
 
 
@@ -37,16 +41,49 @@ def check_transition_model(model: object) -> None:
 
 
 def elapsed(start: datetime.datetime, end: datetime.datetime) -> datetime.timedelta:
-    if end < start:
+    step = _times.between(start, end)
+    if step < NO_TIME:
         raise ValueError(f'time runs backwards, from {start} to {end}: sort the detections by '
                          "time, for instance with Stone Soup's TimeBufferedFeeder")
-    return end - start
+    return step
 
 
 @lru_cache
 def _check_noise(name: str, content: bytes, size: int) -> None:
     _checks.covariances(f'the noise covariance of {name}',
                         np.frombuffer(content).reshape(1, size, size))
+
+
+def _stacked(model: TransitionModel, method: str, intervals: Sequence[datetime.timedelta],
+             keywords: Mapping[str, object]) -> Array:
+    """What the model's `matrix` or `covar` gives for each interval, (T, n, n)."""
+    if not inherits(model, CombinedLinearGaussianTransitionModel, method):
+        call = getattr(model, method)
+        return np.array([call(**{**keywords, 'time_interval': interval})
+                         for interval in intervals], dtype=float, order='C')
+    # The stock method spends most of its time in joining the blocks.
+    blocks = [_stacked(part, method, intervals, keywords) for part in model.model_list]
+    size, start = sum(block.shape[1] for block in blocks), 0
+    joined = np.zeros((len(intervals), size, size))
+    for block in blocks:
+        stop = start + block.shape[1]
+        joined[:, start:stop, start:stop], start = block, stop
+    return joined
+
+
+def linear_steps(model: TransitionModel,
+                 intervals: Sequence[datetime.timedelta]) -> tuple[Array, Array]:
+    """A linear model's matrices and noises (T, n, n). An interval of zero changes nothing."""
+    size = model.ndim_state
+    matrices = np.tile(np.eye(size), (len(intervals), 1, 1))
+    noises = np.zeros(matrices.shape)
+    places = [place for place, interval in enumerate(intervals) if interval]
+    if places:
+        moving = [intervals[place] for place in places]
+        matrices[places] = _stacked(model, 'matrix', moving, {})
+        noises[places] = _stacked(model, 'covar', [abs(interval) for interval in moving], {})
+        _checks.covariances(f'the noise covariance of {type(model).__name__}', noises)
+    return matrices, noises
 
 
 class Step:
@@ -61,12 +98,15 @@ class Step:
         self.modes = [Step(predictor, interval, keywords, own) for own in self.model.model_list
                       ] if isinstance(self.model, SwitchingTransitionModel) else []
 
+    def by_mode(self) -> list[tuple['Step', float]]:
+        """The step of each model that an object may follow, and the scale of its noise."""
+        return list(zip(self.modes, self.model._scales)) if self.modes else [(self, 1.0)]
+
     def matrix(self) -> Array:
-        return np.array(self.model.matrix(**self.keywords), dtype=float, order='C')
+        return _stacked(self.model, 'matrix', [self.interval], self.keywords)[0]
 
     def noise(self, size: int) -> Array:
-        noise = np.array(self.model.covar(**self.keywords | {'time_interval': abs(self.interval)}),
-                         dtype=float)
+        noise = _stacked(self.model, 'covar', [abs(self.interval)], self.keywords)[0]
         name = type(self.model).__name__
         if noise.shape != (size, size):
             raise ValueError(f'the state has {size} dimensions, but its {name} has {len(noise)}')
@@ -76,8 +116,8 @@ class Step:
     def apply(self, beliefs: Beliefs, noise_scale: float = 1.0) -> Beliefs:
         """The kernels after the step. Going backward, the noise comes before the function."""
         if self.modes:
-            return modes.blended([own.apply(beliefs, noise_scale * scale**2)
-                                  for own, scale in zip(self.modes, self.model._scales)],
+            return modes.blended([step.apply(beliefs, noise_scale * scale**2)
+                                  for step, scale in self.by_mode()],
                                  modes.chances(beliefs, self.model))
         noise, covars = noise_scale * self.noise(beliefs.means.shape[1]), beliefs.covars
         if beliefs.are_particles:
@@ -85,7 +125,9 @@ class Step:
         if self.interval < NO_TIME:
             covars, noise = covars + noise, np.zeros_like(noise)
         if self.is_linear:
-            means, covars = mixture.transform(self.matrix(), noise, beliefs.means, covars)
+            means, covars = mixture.transform(
+                self.matrix()[None], noise[None], np.zeros(len(covars), np.int64), beliefs.means,
+                covars)
         else:
             means, _, spread = self._sample(beliefs._replace(covars=covars))
             covars = np.einsum('kna,knb->kab', spread, spread) / spread.shape[1] + noise
@@ -107,11 +149,13 @@ class Step:
 
     def cross_covariances(self, beliefs: Beliefs) -> Array:
         """Of each kernel after the step with itself before it, (K, n, n)."""
+        if not self.interval:
+            return beliefs.covars
         if self.modes:
             return np.einsum('km,mkab->kab', modes.chances(beliefs, self.model),
                              np.array([own.cross_covariances(beliefs) for own in self.modes]))
         if self.is_linear:
-            return np.einsum('ab,kbc->kac', self.matrix(), beliefs.covars)
+            return self.matrix() @ beliefs.covars
         _, before, after = self._sample(beliefs)
         return np.einsum('kna,knb->kab', after, before) / after.shape[1]
 
@@ -175,30 +219,16 @@ class Mover(NamedTuple):
         held = (whole.diagonal()[noisy] > 3 * noise.diagonal()[noisy]).all()
         return cls(predictor, duration, int(held))
 
+    def noise_scale(self, interval: datetime.timedelta) -> float:
+        """The factor on the model's noise covariance, for a move of this length."""
+        if not interval:
+            return 1.0
+        return max(self.duration / abs(interval), 1.0)**self.exponent
+
     def to(self, beliefs: Beliefs, time: datetime.datetime | None) -> Beliefs:
         if time is None or beliefs.timestamp == time:
             return beliefs
-        moves = 1.0 if beliefs.timestamp is None else self.duration / abs(time - beliefs.timestamp)
         # Not as a keyword, which an override of `predict` might refuse or drop.
-        asked = beliefs._replace(scan_noise_scale=max(moves, 1.0)**self.exponent)
+        asked = beliefs._replace(
+            scan_noise_scale=self.noise_scale(time - (beliefs.timestamp or time)))
         return self.predictor.predict(asked, timestamp=time)._replace(scan_noise_scale=None)
-
-    def joint(self, beliefs: Beliefs, moved: Beliefs,
-              seen_at: datetime.datetime) -> tuple[Array, Array]:
-        """Kernels of twice the size: the state at the time of `moved`, then that at `seen_at`.
-
-        `moved` is `beliefs` at a later time. The result is exact for a time between the two. For
-        any other, it takes the motion to or from `seen_at` to be independent of the kernel.
-        """
-        start, end = beliefs.timestamp or seen_at, moved.timestamp or seen_at
-        if moved.are_particles:
-            return np.hstack((moved.means, self.to(moved, seen_at).means)), moved.covars
-        if start <= seen_at < end:
-            seen = self.to(beliefs, seen_at)
-            kept = self.to(seen, end)
-            cross = Step(self.predictor, end - seen_at, {}).cross_covariances(seen)
-        else:
-            kept, seen = moved, self.to(moved, seen_at)
-            cross = Step(self.predictor, seen_at - end, {}).cross_covariances(kept).swapaxes(1, 2)
-        return np.hstack((kept.means, seen.means)), np.ascontiguousarray(np.block(
-            [[kept.covars, cross], [cross.swapaxes(1, 2), seen.covars]]))

@@ -92,7 +92,7 @@ class Pairs(NamedTuple):
                     origins: Array) -> tuple[Array, Array]:
         """Copies of the `parents` kernels, each updated by its pair in `origins`, or not if -1.
 
-        Kernels that are twice the model's size are joint ones: see `Mover.joint`.
+        Kernels that are twice the model's size are joint ones: see `Bridge.joint`.
         """
         size, axes = self.model.ndim_state, self.model.axes
         is_joint = means.shape[1] != size

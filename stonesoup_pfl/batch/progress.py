@@ -1,7 +1,7 @@
 """The scan in progress: which reports are still to be applied, and what the others have done."""
 import datetime
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from operator import attrgetter
@@ -11,7 +11,7 @@ import numpy as np
 from stonesoup.models.measurement import MeasurementModel
 
 from ..core.jit import Array
-from . import coverage
+from . import coverage, timing
 from .beliefs import Beliefs
 from .calling import Context
 from .hits import Hits
@@ -86,13 +86,20 @@ class ScanInProgress:
         other.reports, other.hits, other.restarted = list(self.reports), list(self.hits), False
         return other
 
-    def receive(self, sensors: Sequence[Profile], received: Received,
-                predictor: Predicting) -> tuple[list[Report], Mover]:
-        """Take in a part of the scan. Returns the reports to apply to `updated`, in order."""
-        if self._has_own_times(received) and (
-                self.previous is None or not is_continuous(predictor, self.time)):
-            received = {index: [replace(part, timestamp=self.time) for part in parts]
-                        for index, parts in received.items()}
+    def receive(self, sensors: Sequence[Profile], received: Received, predictor: Predicting,
+                births: Callable[[], Array]) -> tuple[list[Report], Mover]:
+        """Take in a part of the scan. Returns the reports to apply to `updated`, in order.
+
+        `births` gives draws (L, n) from the birth density.
+        """
+        mover = Mover(predictor)
+        if self._has_own_times(received) or self._has_own_times(self.received):
+            if self.previous is None or not is_continuous(predictor, self.time):
+                changes = dict.fromkeys(timing.times_in(received), self.time)
+            else:
+                mover = Mover.for_scan(predictor, self.duration)
+                changes = timing.shared_times(received, self.time, self.predicted, births(), mover)
+            received = timing.retimed(received, changes)
         # An upstream tracker gives all its tracks at once, so a further part is another source's.
         received = {index: [replace(part, source=len(self.received[index]))
                             if index in self.received and part.are_tracks else part
@@ -101,9 +108,8 @@ class ScanInProgress:
         self.received = {index: self.received.get(index, []) + received.get(index, [])
                          for index in self.received | received}
         present = self._note_poses(sensors, received)
-        mover, earlier = Mover(predictor), self.reports
+        earlier = self.reports
         if self.previous is not None and self._has_own_times(self.received):
-            mover = Mover.for_scan(predictor, self.duration)
             self._restart(self._before_motion(self.previous, mover))
             received = self.received
         elif self.previous is not None and again:
@@ -235,10 +241,12 @@ class ScanInProgress:
     def _founders(self) -> dict[int, tuple[Measurements, int]]:
         """The detection that started each of this scan's new objects."""
         founders = {}
-        for own in reversed(self.hits):
-            for label, detection in zip(own.labels.tolist(), own.detections.tolist()):
-                part, number = own.report.locate(detection)
-                founders[label] = own.report.parts[part], number
+        for born in self.hits:
+            if born.claims is not None:
+                continue
+            for label, detection in zip(born.labels.tolist(), born.detections.tolist()):
+                part, number = born.report.locate(detection)
+                founders[label] = born.report.parts[part], number
         return {label: one for label, one in founders.items() if label >= self.first_label}
 
     def new_labels(self, before: 'ScanInProgress') -> dict[int, int]:

@@ -2,7 +2,7 @@
 import datetime
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple, Protocol
@@ -17,7 +17,7 @@ from stonesoup.types.state import State
 from ..core.jit import Array
 from . import coverage
 from .calling import NO_CONTEXT, Context, StateFunction
-from .fingerprint import NOISE, fingerprint
+from .family import Family, shape_of
 from .lazy import lazy
 from .measurements import Measurements
 from .models import BatchModel, batch_model
@@ -74,7 +74,8 @@ class Report:
             self.starts.append(self.starts[-1] + part.count)
         self.count = self.starts[-1]
         if len(self.parts) == 1:
-            self.sharpest, self.first_time = [0], self.parts[0].timestamp
+            self.families = [self.family([0])]
+            self.first_time = self.last_time = self.parts[0].timestamp
 
     @property
     def source(self) -> Sensor:
@@ -96,8 +97,16 @@ class Report:
 
     def _scaled(self, scale: float) -> list[BatchModel]:
         _, angles, keywords = self.context
-        return [batch_model(part.model, Context(part.timestamp, angles, keywords), scale)
-                .with_angles(part.angles) for part in self.parts]
+        models, shared = [], dict[Hashable, BatchModel]()
+        for part in self.parts:
+            model = shared.get((id(part.model), part.angles))
+            if model is None:
+                model = batch_model(part.model, Context(part.timestamp, angles, keywords), scale)
+                model = model.with_angles(part.angles)
+                if model.serves_any_time:
+                    shared[id(part.model), part.angles] = model
+            models.append(model)
+        return models
 
     @lazy
     def models(self) -> list[BatchModel]:
@@ -110,17 +119,48 @@ class Report:
         noises = getattr(self.sensor, '_noises', ())
         return [(share, self._scaled(scale)) for share, scale in noises] or [(1.0, self.models)]
 
+    def family(self, parts: Sequence[int]) -> Family:
+        return Family.of(parts, self.parts, self.starts)
+
+    def _grouped(self, parts: Iterable[int],
+                 key: Callable[[BatchModel], Hashable]) -> list[Family]:
+        groups: dict[Hashable, list[int]] = {}
+        for part in parts:
+            groups.setdefault(key(self.models[part]), []).append(part)
+        return [self.family(members) for members in groups.values()]
+
     @lazy
-    def sharpest(self) -> list[int]:
-        """For each part, the part with the least noise among those that measure as it does."""
-        keys, best = [fingerprint(part.model, NOISE) for part in self.parts], {}
-        for number in np.argsort([model.log_scale for model in self.models], kind='stable'):
-            best[keys[number]] = int(number)
-        return [best[key] for key in keys]
+    def families(self) -> list[Family]:
+        """Usually there is one, since a sensor measures one kind of thing."""
+        return self._grouped(range(len(self.parts)), shape_of)
+
+    def by_model(self, family: Family) -> list[Family]:
+        """The family, split so that only their times tell the detections of each apart."""
+        first = self.models[family.parts[0]]
+        if all([self.models[part] is first for part in family.parts]):
+            return [family]
+        return self._grouped(family.parts, id)
+
+    def each_model(self) -> Iterator[tuple[Family, BatchModel, BatchModel]]:
+        """The detections of each model, that model, and the sharpest of its family."""
+        for family in self.families:
+            sharpest = self.models[self.sharpest(family)]
+            for member in self.by_model(family):
+                yield member, self.models[member.parts[0]], sharpest
+
+    def sharpest(self, family: Family) -> int:
+        """The part with the least noise. Kernels that are cut for its model serve them all."""
+        if len(family.parts) == 1:
+            return family.parts[0]
+        return max(family.parts, key=lambda part: self.models[part].log_scale)
 
     @lazy
     def first_time(self) -> datetime.datetime:
         return min(part.timestamp for part in self.parts)
+
+    @lazy
+    def last_time(self) -> datetime.datetime:
+        return max(part.timestamp for part in self.parts)
 
     @lazy
     def log_clutter(self) -> Array:
@@ -191,6 +231,17 @@ class Report:
         if views:
             chosen = dict.fromkeys(views) if part is None else [views[part]]
             return detect * reduce(np.maximum, [view(means, covars) for view in chosen])
+        return detect
+
+    def prob_detect_by_part(self, means: Array, covars: Array, parts: Array) -> Array | float:
+        """The same, from the pose of each kernel's own part."""
+        views = self._sight[1]
+        if len(set(views)) < 2:
+            return self.prob_detect(means, covars)
+        detect = np.empty(len(means))
+        for part in np.unique(parts).tolist():
+            rows = parts == part
+            detect[rows] = self.prob_detect(means[rows], covars[rows], part)
         return detect
 
     def chances(self, detect: Array | float, audibility: Array, new: bool = False) -> Chances:

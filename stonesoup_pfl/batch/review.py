@@ -4,7 +4,6 @@ Nearly all new objects are clutter, so each gets few kernels, and those are wide
 understates a real one's odds, and can lose the very place where it is. So once the scan has shown
 where to look, the birth density there is searched again, with the reports fitted together.
 """
-import datetime
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -13,8 +12,8 @@ import numpy as np
 from ..core.jit import Array
 from .beliefs import Beliefs, is_among
 from .candidates import gate_threshold
-from .explanation import explain, pairs_of, succeed, taken_by
-from .hits import Hits, log_free, reports_of
+from .explanation import explain, pairs_of, succeed
+from .hits import Hits, log_free, reports_of, taken_by
 from .motion import Mover
 from .pairs import expand, gate
 from .report import Report
@@ -28,21 +27,24 @@ TILE_WINDOW = 6.0  # of log weight, under the likeliest tile for a pair of detec
 MARGIN = 5.0  # of log score: an object's odds are spread over its accounts
 
 
-def is_possible(reports: Sequence[Report], time: datetime.datetime) -> bool:
-    """Objects that move between a scan's detections have no one birth density for them all."""
-    return len(reports) >= FEWEST_HITS and all(report.exposure is None and all(
-        part.timestamp == time for part in report.parts) for report in reports)
+def is_possible(reports: Sequence[Report]) -> bool:
+    """Not for a sensor of events, since an object may be in any number of its reports."""
+    return len(reports) >= FEWEST_HITS and all(report.exposure is None for report in reports)
 
 
 def _promising(hits: Sequence[Hits], labels: range) -> Array:
     counts: Counter[int] = Counter()
     raised: set[int] = set()
-    for own in hits if labels else ():
-        new = int(own.labels.searchsorted(labels.start))
-        takers = own.labels[new:].tolist()
-        counts.update(takers)
-        raised.update(label for label, log_odds in zip(takers, own.log_odds(new))
-                      if log_odds > PROMISING and counts[label] >= FEWEST_HITS)
+    if not labels:
+        return np.empty(0, np.int64)
+    for one in hits:
+        takers = one.labels[(one.labels >= labels.start) & (one.probabilities > 0.5)]
+        counts.update(takers.tolist())
+        if one.claims is None or not len(takers):
+            continue
+        log_odds = one.claims.log_odds[one.claims.labels.searchsorted(takers)]
+        raised.update(label for label in takers[log_odds > PROMISING].tolist()
+                      if counts[label] >= FEWEST_HITS)
     return np.array(sorted(raised), np.int64)
 
 
@@ -68,11 +70,11 @@ def _seeds(tiles: Beliefs, reports: Sequence[Report], pairs: Array) -> Seeds:
 
 
 def review(beliefs: Beliefs, hits: list[Hits], labels: range, leads: Leads,
-           births: Callable[[Report, int], Beliefs], mover: Mover, width: int,
+           births: Callable[[Report], Beliefs], mover: Mover, width: int,
            threshold: float) -> tuple[Beliefs, list[Hits]]:
     """The beliefs and hits of a scan, with its promising new objects and its leads found anew.
 
-    `births` gives the intensity of new objects, as the tiles of one part of a report.
+    `births` gives the intensity of new objects, as the tiles of a report.
     """
     promising, time = _promising(hits, labels), beliefs.timestamp
     if leads.reports and len(promising):  # one that was pruned, and was real, would be a lead
@@ -84,7 +86,7 @@ def review(beliefs: Beliefs, hits: list[Hits], labels: range, leads: Leads,
     taken = leads.added_to(taken_by(promising, reports, hits), reports, free)
     if not len(taken):
         return beliefs, hits
-    tiles = births(next(report for report in reports if report.count), 0)
+    tiles = births(next(report for report in reports if report.count))
     seeds = _seeds(tiles, reports, pairs_of(taken, SEEDS))
     search = Search(reports, free, mover, width)
     least = np.log(max(threshold, 1e-9))

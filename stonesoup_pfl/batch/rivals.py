@@ -17,8 +17,8 @@ from .beliefs import Beliefs
 from .candidates import Block
 from .challenges import UNKNOWN_AUDIBILITY, Rival
 from .distances import squared_distances
-from .explanation import pairs_of, taken_by
-from .hits import Hits, log_free, reports_of
+from .explanation import pairs_of
+from .hits import Hits, log_free, reports_of, taken_by
 from .motion import Mover, Predicting
 from .pairs import expand
 from .search import PROB_GATE, Accounts, Search, Seeds
@@ -93,7 +93,7 @@ def _edges(objects: Beliefs, search: Search) -> tuple[Array, Edges]:
         best = np.zeros(objects.count)
         for part, model in enumerate(report.models):
             there = search.mover.to(objects, report.parts[part].timestamp)
-            block = Block.gated(report, part, there.means, there.covars,
+            block = Block.gated(report, report.family([part]), there.means, there.covars,
                                 expand(model, there.means, there.covars), there.weights,
                                 there.audibility, PROB_GATE)
             miss = there.weights * report.chances(

@@ -3,6 +3,7 @@
 Nearly every new object is clutter, which the scan's other sensors would refute. Those need never
 flow. The search is also patient with misses, so it finds real objects that pruning would lose.
 """
+import datetime
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from ..core import expansion, screening
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .grid import Grid
+from .motion import Mover
 from .report import MISS_FLOOR, Report
 from .stack import stack_of, stacked
 
@@ -60,8 +62,9 @@ class Leads(NamedTuple):
 def is_possible(reports: Sequence[Report], known: Beliefs, grid: Grid) -> bool:
     """Each report needs one model, which suits the grid, and a view that is quick to tell."""
     return (not known.count or known.means.shape[1] == grid.ndim_state) and all([
-        report.count and len(report.parts) == 1 and report.prob_in_view is not None
+        len(report.families) == 1 and report.prob_in_view is not None
         and report.models[0].ndim_state == grid.ndim_state and report.models[0].wraps_when_whitened
+        and grid.is_one_function(report.models)
         for report in reports[:MOST_REPORTS]])
 
 
@@ -73,8 +76,25 @@ def _misses(reports: Sequence[Report], grid: Grid) -> Array:
     return 1 - np.array(chances).reshape(len(reports), -1) + MISS_FLOOR
 
 
+def _drift(known: Beliefs, reports: Sequence[Report], first: datetime.datetime,
+           mover: Mover) -> tuple[Beliefs, Array]:
+    """How far the known objects are from their means during each report, (R, J, n).
+
+    They move evenly from the `first` time to their own. Also returns them, widened by how far
+    they move within a report.
+    """
+    now = known.timestamp or first
+    shifts = mover.to(known, first).means - known.means
+    lags = [[(now - time) / (now - first) for time in (report.first_time, report.last_time)]
+            for report in reports]
+    within = np.ptp(lags, axis=1).max() / 2 * shifts
+    widened = known._replace(covars=known.covars + within[:, :, None] * within[:, None])
+    return widened, np.mean(lags, axis=1)[:, None, None] * shifts
+
+
 def _stacked(reports: Sequence[Report], grid: Grid, places: Array, known: Beliefs,
-             audibility: Array) -> tuple[screening.Reports, Array]:
+             audibility: Array, first: datetime.datetime,
+             mover: Mover) -> tuple[screening.Reports, Array]:
     """Also returns the log chance that the `known` objects leave each detection."""
     stack = stack_of([report.models[0] for report in reports])
     groups, in_view = [report.group for report in reports], np.array(
@@ -83,12 +103,15 @@ def _stacked(reports: Sequence[Report], grid: Grid, places: Array, known: Belief
     audible = audibility.tolist() or [1.0] * (max(groups) + 1)
     whole = screening.Reports(
         np.array(starts), stack.rows, places,
-        stacked([report.parts[0].values for report in reports], 1), np.empty(starts[-1]),
+        stacked([report.families[0].values for report in reports], 1), np.empty(starts[-1]),
         np.zeros(len(reports)), np.empty(len(places)), _misses(reports, grid),
         np.array([-1.0 if group == last else audible[group]
                   for last, group in pairwise([-1, *groups])]))
+    drift = None
     if known.count:
         known = known.pooled()
+        if first != known.timestamp:
+            known, drift = _drift(known, reports, first, mover)
     else:
         size = reports[0].models[0].ndim_state
         known = known._replace(means=np.empty((0, size)), covars=np.empty((0, size, size)),
@@ -98,10 +121,15 @@ def _stacked(reports: Sequence[Report], grid: Grid, places: Array, known: Belief
     if known.audibility.size:
         detected *= known.audibility.T[groups]
     predicted, jacobians = stack.linearise(centres[:, 0], centres[:, 0], factors)
+    if drift is not None:
+        by_row = drift.repeat(np.diff(stack.rows), axis=0)[..., stack.axes]
+        predicted = predicted + np.einsum('zdj,zjd->zj', jacobians, by_row)
+    log_clutter = np.concatenate(
+        [report.log_clutter[report.families[0].detections] for report in reports])
     return whole, screening.enter(
         whole, stack.whitener, stack.periodic, stack.log_scales, in_view,
-        np.concatenate([report.log_clutter for report in reports]), predicted[:, None], jacobians,
-        factors, logit(detected * (1 - 2 * LEAST_DOUBT) + LEAST_DOUBT))
+        log_clutter, predicted[:, None], jacobians, factors,
+        logit(detected * (1 - 2 * LEAST_DOUBT) + LEAST_DOUBT))
 
 
 def _are_forgone(odds: Array, least: float, budget: float) -> Array:
@@ -112,14 +140,19 @@ def _are_forgone(odds: Array, least: float, budget: float) -> Array:
 
 
 def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, audibility: Array,
-           least: float) -> tuple[list[Array], Leads]:
+           least: float, mover: Mover) -> tuple[list[Array], Leads]:
     """For the first reports, the detections that are not worth a new object. And the leads.
 
     An object is pruned under `least`. `rate` is the mean number that nothing has detected yet.
     """
     reports = reports[:MOST_REPORTS]
     quadratics, places = grid.quadratics([report.models[0] for report in reports])
-    whole, log_free = _stacked(reports, grid, places, known.select(known.log_odds > 0), audibility)
+    first = min([report.first_time for report in reports])
+    last = max([report.last_time for report in reports])
+    if first != last:  # the search holds an object still, where it is halfway through the scan
+        quadratics = grid.with_motion(quadratics, mover, first, first + (last - first) / 2)
+    whole, log_free = _stacked(
+        reports, grid, places, known.select(known.log_odds > 0), audibility, first, mover)
     # What a sensor says may lie all in the other axes, which the search cannot follow.
     if any([screening.is_mostly_vague(quadratics, whole, number)
             for number, report in enumerate(reports)
@@ -130,12 +163,16 @@ def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, a
     if not screening.follow(quadratics, whole, rate / quadratics.shape[1],
                             FLOOR * min(least / rate, 0.01), found):
         return [], Leads()
-    last, starts = found.odds[:, -1], whole.starts.tolist()
+    odds, starts = found.odds[:, -1], whole.starts.tolist()
     budget = FORGONE * rate * (min(whole.best_weights.tolist()) > TELLING)
-    hopeless = _are_forgone(last, least, budget) & (found.odds.max(axis=1) < LIKELY)
-    verdicts, leads = [hopeless[start:stop] for start, stop in pairwise(starts)], last > LEAD
+    hopeless = _are_forgone(odds, least, budget) & (found.odds.max(axis=1) < LIKELY)
+    # The search has each report's detections in order of value, and not of part.
+    numbers = [report.families[0].detections for report in reports]
+    verdicts = [hopeless[start:stop][order.argsort()]
+                for order, (start, stop) in zip(numbers, pairwise(starts))]
+    leads = odds > LEAD
     if not leads.any():
         return verdicts, Leads(reports)
     taken = found.taken[leads]
-    return verdicts, Leads(reports, np.where(taken < 0, -1, taken - starts[:-1]),
-                           np.log(last[leads]) - (log_free[taken] * (taken >= 0)).sum(axis=1))
+    return verdicts, Leads(reports, np.where(taken < 0, -1, np.concatenate(numbers)[taken]),
+                           np.log(odds[leads]) - (log_free[taken] * (taken >= 0)).sum(axis=1))

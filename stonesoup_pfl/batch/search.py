@@ -175,7 +175,7 @@ class Search(NamedTuple):
                 audibility = audibility.copy()
                 audibility[undetected, report.group] = np.asarray(chances.quiet)[undetected]
         if part >= 0:
-            block = Block.gated(report, part, accounts.means, accounts.covars,
+            block = Block.gated(report, report.family([part]), accounts.means, accounts.covars,
                                 expand(report.models[part], accounts.means, accounts.covars),
                                 undetected.astype(float), accounts.audibility, PROB_GATE)
             parents = np.concatenate((parents, block.kernels))

@@ -73,7 +73,7 @@ def _edge_ratios(log_odds: Array, offsets: Array, weights: Array, miss: float, o
     return ratios, log_missed
 
 
-@inner
+@compiled
 def evaluate(log_odds: Array, offsets: Array, weights: Array, miss: float, kernels: Array,
              detections: Array, log_priors: Array, log_evidence: Array, num_detections: int,
              ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
@@ -159,22 +159,21 @@ def object_totals(log_missed: Array, objects: Array, log_weights: Array,
     return totals, probabilities
 
 
-@inner
-def conclude(log_odds: Array, labels: Array, log_missed: Array, objects: Array, detections: Array,
-             log_weights: Array, log_kappa: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """Each object's log evidence for existing, and its new log odds.
+@compiled
+def conclude(log_odds: Array, log_missed: Array, objects: Array, log_sums: Array, log_kappa: Array,
+             edges: Array, log_weights: Array) -> tuple[Array, Array, Array]:
+    """From the messages back to the objects. Adds its edge's kappa to each pair's log weight.
 
-    Then the label, detection and probability of each edge that is more likely than not.
+    Returns each object's log evidence for existing and its new log odds, and each edge's
+    probability given that its object exists.
     """
-    totals, chances = object_totals(log_missed, objects, log_weights, log_kappa)
-    takers, taken = np.empty(len(objects), np.int64), np.empty(len(objects), np.int64)
-    new_odds, found = np.empty(len(log_odds)), 0
+    totals, probabilities = object_totals(log_missed, objects, log_sums, log_kappa)
+    new_odds = np.empty(len(log_odds))
     for j in range(len(log_odds)):
         new_odds[j] = log_odds[j] + totals[j]
-    for e in range(len(objects)):
-        takers[found], taken[found], chances[found] = labels[objects[e]], detections[e], chances[e]
-        found += chances[e] > 0.5
-    return totals, new_odds, takers[:found], taken[:found], chances[:found]
+    for p in range(len(edges)):
+        log_weights[p] += log_kappa[edges[p]]
+    return totals, new_odds, probabilities
 
 
 @compiled

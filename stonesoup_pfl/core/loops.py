@@ -5,7 +5,7 @@ better assignment. Over many sensors and scans that locks in wrong ones.
 """
 import numpy as np
 
-from .association import conclude, evaluate, log_add, sum_product
+from .association import log_add, sum_product
 from .jit import Array, Index, compiled, in_place, inner
 
 MOST_LOG_RATIO = 40.0  # a product of MOST_DETECTIONS larger ratios could overflow
@@ -155,23 +155,6 @@ def messages(objects: Array, detections: Array, log_ratios: Array, log_births: A
     if len(objects) > 3 and most:
         _solve_loops(objects, detections, log_ratios, log_births, log_kappa, log_iota, most)
     return log_kappa, log_iota
-
-
-@compiled
-def associate(labels: Array, log_odds: Array, offsets: Array, weights: Array, miss: float,
-              kernels: Array, detections: Array, log_priors: Array, log_evidence: Array,
-              log_births: Array, tolerance: float, max_iterations: int,
-              most: int) -> tuple[Array, ...]:
-    """`evaluate`, `messages` and `conclude`: the arrays of an `Association`."""
-    log_weights, edges, objects, targets, sums, ratios, log_missed = evaluate(
-        log_odds, offsets, weights, miss, kernels, detections, log_priors, log_evidence,
-        len(log_births))
-    log_kappa, log_iota = messages(
-        objects, targets, ratios, log_births, tolerance, max_iterations, most)
-    for p in range(len(edges)):
-        log_weights[p] += log_kappa[edges[p]]
-    return (log_weights, log_iota, objects, targets, ratios, log_missed) + conclude(
-        log_odds, labels, log_missed, objects, targets, sums, log_kappa)
 
 
 @compiled

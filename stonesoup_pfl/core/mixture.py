@@ -167,22 +167,24 @@ def moments(offsets: Array, weights: Array, means: Array, covars: Array) -> tupl
 
 
 @compiled
-def transform(matrix: Array, noise: Array, means: Array, covars: Array) -> tuple[Array, Array]:
-    """Means F m and covariances F P F' + Q."""
+def transform(matrices: Array, noises: Array, which: Array, means: Array,
+              covars: Array) -> tuple[Array, Array]:
+    """Means F m and covariances F P F' + Q. `which` (K) chooses each kernel's F and Q."""
     count, size = means.shape
     out_means, out_covars = np.zeros((count, size)), np.empty((count, size, size))
     row = np.empty(size)
     for k in range(count):
+        step = np.uintp(which[k])
         for a in range(size):
             for c in range(size):
-                out_means[k, a] += matrix[a, c] * means[k, c]
+                out_means[k, a] += matrices[step, a, c] * means[k, c]
                 row[c] = 0.0
                 for b in range(size):
-                    row[c] += matrix[a, b] * covars[k, c, b]
+                    row[c] += matrices[step, a, b] * covars[k, c, b]
             for b in range(a + 1):
-                total = noise[a, b]
+                total = noises[step, a, b]
                 for c in range(size):
-                    total += row[c] * matrix[b, c]
+                    total += row[c] * matrices[step, b, c]
                 out_covars[k, a, b] = out_covars[k, b, a] = total
     return out_means, out_covars
 
