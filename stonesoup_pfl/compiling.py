@@ -5,12 +5,12 @@ from itertools import combinations
 from typing import cast
 
 import numpy as np
-from numba.core import event
 
 from .batch.measurements import Measurements
 from .batch.scan import Scan
 from .build import build_tracker
-from .core.jit import Entry
+from .core import numba_events
+from .core.jit import ENTRIES
 from .models import TDOAMeasurementModel
 from .sensor import SensorProfile
 
@@ -19,16 +19,16 @@ NOISE_STD = 0.01
 RECEIVERS = np.array([[0, 0], [4, 0], [0, 4]])
 
 
-class _Counter(event.Listener):
+class _Counter:
     def __init__(self, progress: Callable[[int, int], object]) -> None:
         self.progress, self.done = progress, 0
 
-    def on_start(self, happening: event.Event) -> None:
-        if isinstance(happening.data['dispatcher'], Entry) and not self.done:
+    def on_start(self, function: object) -> None:
+        if function in ENTRIES and not self.done:
             self.progress(0, STEPS)
 
-    def on_end(self, happening: event.Event) -> None:
-        if isinstance(happening.data['dispatcher'], Entry):
+    def on_end(self, function: object) -> None:
+        if function in ENTRIES:
             self.done += 1
             self.progress(min(self.done, STEPS), STEPS)
 
@@ -66,6 +66,6 @@ def precompile(progress: Callable[[int, int], object] | None = None) -> None:
         for number, pair in enumerate(combinations(RECEIVERS + centre, 2))]
     tracker = build_tracker(sensors, birth_region=[[0, 100], [10, 100]], acceleration_std=0.1,
                             birth_velocity_std=1.0)
-    with event.install_listener('numba:compile', _Counter(progress or (lambda *_: None))):
+    with numba_events.listening('numba:compile', _Counter(progress or (lambda *_: None))):
         for time, scan in _scans(sensors):
             tracker.update_tracker(time, scan)

@@ -50,12 +50,11 @@ assert callable(precompile)
 
 def test_after_precompiling_a_default_tracker_compiles_nothing():
     before, after = python("""
-import gc
 import stonesoup_pfl as pfl
-from stonesoup_pfl.core.jit import Entry
+from stonesoup_pfl.core.jit import ENTRIES
 from stonesoup_pfl.study import Scenario
 def count():
-    print(sum(len(one.signatures) for one in gc.get_objects() if type(one) is Entry))
+    print(sum(len(one.signatures) for one in ENTRIES))
 pfl.precompile()
 count()
 scenario = Scenario(num_scans=45)

@@ -1,7 +1,8 @@
 """Machine code on disk, which is run only if it was compiled from the core as it now is.
 
 Numba's own cache notices a change to a function's file, but not to a file that it calls into. It
-also raises on a full disk or a damaged file. Here each of those only means compiling again.
+also raises on a full disk or a damaged file. Here each of those only means compiling again, and so
+does a numba whose cache works otherwise.
 """
 import hashlib
 import os
@@ -70,20 +71,23 @@ class _SealedFiles:
 
 
 class CoreCache(FunctionCache):
-    """Raises RuntimeError if there is nowhere to keep the code, or no way to tell its age."""
+    """Raises RuntimeError if there is nowhere to keep the code, or no way to tell its age.
 
-    def __init__(self, function: Callable[..., object]) -> None:
+    Each `pipeline` has its own files, since its code may need symbols that only it defines.
+    """
+
+    def __init__(self, function: Callable[..., object], pipeline: str) -> None:
         super().__init__(function)
         if STAMP is None or not hasattr(self, '_cache_file'):
             raise RuntimeError('compiled code cannot be kept safely')
-        name = f'{function.__module__.rpartition(".")[2]}.{function.__name__}'
+        name = f'{function.__module__.rpartition(".")[2]}.{function.__name__}.{pipeline}'
         self._cache_file = _SealedFiles(self.cache_path, name, STAMP)
 
-    def load_overload(self, sig: object, target_context: object) -> object:
-        with suppress(OSError):
-            return super().load_overload(sig, target_context)
+    def load_overload(self, *args: object, **kwargs: object) -> object:
+        with suppress(Exception):
+            return super().load_overload(*args, **kwargs)
         return None
 
-    def save_overload(self, sig: object, data: object) -> None:
-        with suppress(OSError):
-            super().save_overload(sig, data)
+    def save_overload(self, *args: object, **kwargs: object) -> None:
+        with suppress(Exception):
+            super().save_overload(*args, **kwargs)

@@ -1,47 +1,101 @@
-"""The one place that sets how the core is compiled."""
+"""The one place that sets how the core is compiled.
+
+An *entry* is a function that Python may call, and a *piece* is one that only compiled code calls.
+The quicker ways to compile them lean on numba's internals, which any release may change. So each
+way has to pass a small trial, and plain `numba.njit` serves if none does.
+"""
+import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.registry import CPUDispatcher
-
-from .cache import CoreCache
-from .pieces import ENTRY, PIECE
 
 Array = np.ndarray
 Index = Any  # an int, or np.int64(constant): numba compiles a callee anew for each plain constant
 Function = TypeVar('Function', bound=Callable[..., object])
 
-# NumPy's error model leaves out the checks for zero divisors, which stop vectorisation.
-OPTIONS: dict[str, Any] = {'nopython': True, 'error_model': 'numpy', 'no_cfunc_wrapper': True}
+#: A wrong patch can make wrong machine code, which no trial would survive. So only these get any.
+PATCHED_VERSIONS = ('0.68.',)
 SUMS = {'reassoc', 'contract', 'nsz'}
+ENTRIES: list[object] = []
+
+
+class Backend(Protocol):
+    def piece(self, function: Callable[..., object], **options: Any) -> Callable[..., object]: ...
+
+    def entry(self, function: Callable[..., object], **options: Any) -> Callable[..., object]: ...
+
+
+class PlainBackend:
+    """Uses only what numba has long documented, and keeps nothing on disk."""
+
+    def piece(self, function: Callable[..., object], **options: Any) -> Callable[..., object]:
+        return numba.njit(function, error_model='numpy', nogil=True,
+                          fastmath=options.get('fastmath', False),
+                          inline=options.get('inline', 'never'))
+
+    entry = piece
+
+
+def _patched_backend() -> Backend:
+    from .numba_dispatch import PipelineBackend
+    from .numba_pipeline import EntryCompiler, PieceCompiler
+    return PipelineBackend(PieceCompiler, EntryCompiler)
+
+
+def _unpatched_backend() -> Backend:
+    from .numba_dispatch import PipelineBackend, StrictPowers
+    return PipelineBackend(StrictPowers, StrictPowers)
+
+
+def _try_out(backend: Backend) -> None:
+    """Use every option once. The code is kept on disk, so this compiles only the first time."""
+    square = backend.piece(lambda x: x**2, forceinline=True, _nrt=False, fastmath=SUMS)
+    double = backend.piece(lambda x: 2 * x, inline='always')
+    negate = backend.entry(lambda x: -x)
+
+    def trial(values: Array) -> Array:
+        values[0] = negate(double(square(values[0])))
+        return values[:1]
+
+    result = backend.entry(trial, fastmath=SUMS)(np.array([3.0, 0.0]))
+    if not isinstance(result, np.ndarray) or result.tolist() != [-18.0]:
+        raise ArithmeticError(f'a trial gave {result!r}')
+
+
+def _choose_backend() -> Backend:
+    if getattr(getattr(numba, 'config', None), 'DISABLE_JIT', False):
+        return PlainBackend()
+    candidates = [_unpatched_backend]
+    if numba.__version__.startswith(PATCHED_VERSIONS):
+        candidates.insert(0, _patched_backend)
+    for candidate in candidates:
+        try:
+            backend = candidate()
+            _try_out(backend)
+        except Exception as error:
+            if isinstance(error.__cause__, KeyboardInterrupt):  # as compiled code wraps it
+                raise
+            cause = type(error).__name__
+        else:
+            return backend
+    warnings.warn(f'the internals of numba {numba.__version__} are not as expected ({cause}), so '
+                  'each process will compile anew: numba 0.68 does not need to', stacklevel=2)
+    return PlainBackend()
+
+
+BACKEND = _choose_backend()
 
 
 def _piece(function: Function, **options: object) -> Function:
-    return cast(Function, numba.jit(
-        function, pipeline_class=PIECE, **OPTIONS | {'no_cpython_wrapper': True, **options}))
-
-
-class Entry(CPUDispatcher):
-    """A function that Python may call. Compiled callers get it as a piece of their own."""
-
-    def __init__(self, function: Callable[..., object], **options: object) -> None:
-        super().__init__(function, targetoptions={**OPTIONS, 'nogil': True, **options},
-                         pipeline_class=ENTRY)
-        self._piece = _piece(function, **options)
-        with suppress(RuntimeError):
-            self._cache = CoreCache(function)
-
-    @property
-    def _numba_type_(self) -> numba.types.Dispatcher:
-        return numba.types.Dispatcher(cast(CPUDispatcher, self._piece))
+    return cast(Function, BACKEND.piece(function, **options))
 
 
 def _entry(function: Function, **options: object) -> Function:
-    is_off = getattr(numba.config, 'DISABLE_JIT', False)
-    return function if is_off else cast(Function, Entry(function, **options))
+    entry = BACKEND.entry(function, **options)
+    ENTRIES.append(entry)
+    return cast(Function, entry)
 
 
 def compiled(function: Function) -> Function:

@@ -1,4 +1,4 @@
-"""Changes to numba's pipeline, which save time and memory, and make its result repeatable.
+"""Changes to numba's pipeline, which save time and memory.
 
 Numba optimises every function and turns it into machine code. Then it does both again to the copy
 that each caller gets. For a *piece*, which only compiled code calls, the first time is left out.
@@ -6,20 +6,21 @@ That saves about a sixth of the compiling, and keeps a stage of many functions f
 
 Numba also calls back into Python for the class of each array that it returns, which costs more
 than making the array. An *entry*, which Python calls, is linked to that class instead.
+
+This patches numba's internals, so `jit.py` imports it only for the versions that it was tried on.
 """
-from functools import cache, partial
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler import CompileResult
 from numba.core.pythonapi import PythonAPI
 
-#: Pieces and entries lean on numba's internals, so other versions compile them in the usual way.
-TRIED_VERSIONS = {(0, 68)}
+from .numba_dispatch import StrictPowers
+
 ARRAY_CLASS = 'stonesoup_pfl_ndarray'
 binding.add_symbol(ARRAY_CLASS, id(np.ndarray))
 
@@ -55,28 +56,12 @@ class _Unfinished(_Library):
         return SimpleNamespace(set_env=lambda *_: None)
 
 
-@cache
-def _compile_powers() -> None:
-    numba.njit('float64(float64)', error_model='numpy', fastmath=False)(lambda x: x**2)
-
-
-class StrictPowers(Compiler):
-    """All of numba's `x**2` share one routine, which is as strict as the first to use it.
-
-    So rounding, and with it every later draw, would depend on the order of compiling.
-    """
-
-    def compile_extra(self, function: object) -> CompileResult:
-        _compile_powers()
-        return super().compile_extra(function)
-
-
 def _lean(result: Any) -> CompileResult:  # numba's stubs leave out its fields
     """What is kept only for inspection would fill many megabytes."""
     return result._replace(type_annotation=None, metadata={})
 
 
-class _PieceCompiler(StrictPowers):
+class PieceCompiler(StrictPowers):
     def compile_extra(self, function: object) -> CompileResult:
         self.state.library = _Unfinished(self.state.targetctx.codegen(), 'piece')
         return _lean(super().compile_extra(function))
@@ -92,14 +77,10 @@ class _LinkedArrays(PythonAPI):
         return self.get_c_object(ARRAY_CLASS)
 
 
-class _EntryCompiler(StrictPowers):
+class EntryCompiler(StrictPowers):
     def compile_extra(self, function: object) -> CompileResult:
         context = self.state.targetctx  # this function's own copy
         self.state.library = _Library(context.codegen(), 'entry')
         self.state.library.enable_object_caching()
         context.get_python_api = partial(_LinkedArrays, context)
         return _lean(super().compile_extra(function))
-
-
-PIECE, ENTRY = ((_PieceCompiler, _EntryCompiler) if numba.version_info.short in TRIED_VERSIONS
-                else (StrictPowers, StrictPowers))
