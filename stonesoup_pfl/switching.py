@@ -4,14 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import fractional_matrix_power
 from stonesoup.models.base import GaussianModel, TimeVariantModel
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.models.transition import TransitionModel
 from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.state import State
 
-from . import _checks
+from . import _checks, _markov
 from ._property import Property
 from .core.jit import Array
 
@@ -20,7 +19,8 @@ class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel)
     """Several models of one state, among which an object switches as a Markov chain.
 
     A :class:`MixturePredictor` moves each kernel by every model, and each kernel remembers which
-    it has been following. To any other component this is one model: their long-run average.
+    it has been following: see :attr:`MixtureState.mode_probabilities`. To any other component this
+    is one model: their long-run average.
     """
 
     model_list: Sequence[TransitionModel] = Property(doc='Any models with Gaussian noise.')
@@ -72,8 +72,7 @@ class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel)
     def _switches(self, step: datetime.timedelta) -> Array:
         if self.interval is None or step == self.interval:
             return self.transition_matrix
-        matrix = fractional_matrix_power(self.transition_matrix, step / self.interval).real.clip(0)
-        return matrix / matrix.sum(axis=1, keepdims=True)
+        return _markov.power(self.transition_matrix, step / self.interval)
 
     def _average(self, values: Sequence[ArrayLike], chances: Array | None) -> Array:
         shares = (self.long_run if chances is None else chances).tolist()

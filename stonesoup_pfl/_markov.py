@@ -1,0 +1,56 @@
+"""The transition matrix of a Markov chain, over any part or multiple of its step.
+
+SciPy's `fractional_matrix_power` would draw from NumPy's global generator, to estimate a norm.
+"""
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import schur
+
+from .core.jit import Array
+
+BINARY_DIGITS = 52  # of a float's fraction
+LEAST_EIGENVALUE = 1e-12  # a smaller one is a rounded zero, whose roots would grow toward 1
+
+
+def power(matrix: Array, steps: float) -> Array:
+    """The principal power, or the chances nearest to it where that has negative entries."""
+    matrix = np.ascontiguousarray(matrix, dtype=float)
+    whole, fraction = divmod(steps, 1)
+    result = np.linalg.matrix_power(matrix, int(whole))
+    for root in _repeated_roots(matrix.tobytes(), len(matrix)):
+        digit, fraction = divmod(2 * fraction, 1)
+        if digit == 1:
+            result = result @ root
+    chances = result.real.clip(0)
+    return chances / chances.sum(axis=1, keepdims=True)
+
+
+@lru_cache
+def _repeated_roots(content: bytes, size: int) -> list[Array]:
+    """The matrix to the powers 1/2, 1/4, 1/8 and so on."""
+    upper, basis = schur(np.frombuffer(content).reshape(size, size), output='complex')
+    for row in range(size):
+        if abs(upper[row, row]) < LEAST_EIGENVALUE:
+            upper[row, row] = 0
+        elif abs(upper[row, row].imag) < LEAST_EIGENVALUE:
+            # Equal negative eigenvalues must not get opposite roots.
+            upper[row, row] = upper[row, row].real
+    roots = []
+    for _ in range(BINARY_DIGITS):
+        upper = _triangular_root(upper)
+        roots.append(basis @ upper @ basis.conj().T)
+    return roots
+
+
+def _triangular_root(upper: Array) -> Array:
+    """Solve R R = U, from the diagonal outward. Unlike eigenvectors, it takes repeated values."""
+    root = np.diag(np.sqrt(upper.diagonal()))
+    for column in range(len(upper)):
+        for row in reversed(range(column)):
+            middle = slice(row + 1, column)
+            divisor = root[row, row] + root[column, column]
+            if divisor != 0:
+                rest = upper[row, column] - root[row, middle] @ root[middle, column]
+                root[row, column] = rest / divisor
+    return root
