@@ -3,16 +3,19 @@ import numpy as np
 from stonesoup.base import Property
 from stonesoup.smoother.base import Smoother
 from stonesoup.types.array import StateVector
+from stonesoup.types.prediction import GaussianStatePrediction, Prediction
 from stonesoup.types.state import GaussianState, State
 from stonesoup.types.track import Track
-from stonesoup.types.update import Update
+from stonesoup.types.update import GaussianStateUpdate, Update
 
-from . import _angles
+from . import _angles, _families
+from ._covariances import pseudo_inverse
+from ._times import instant
 from .batch.motion import check_transition_model, elapsed
 from .bounds import StateBounds
 from .core.jit import Array
 from .switching import SwitchingTransitionModel
-from .types import as_mixture
+from .types import MixtureState, moments_of
 
 
 class MixtureSmoother(Smoother):
@@ -22,7 +25,10 @@ class MixtureSmoother(Smoother):
 
     It needs no stored predictions, and takes uneven steps. A nonlinear model is linearised. Under
     a :class:`SwitchingTransitionModel`, each step has the mean of the models that the filter found
-    it to follow.
+    it to follow, and a smoothed state keeps the filter's ``mode_probabilities``.
+
+    A mixture comes back with one kernel. A Gaussian, square-root, information or ensemble state
+    comes back as its own kind, and any other, such as particles, as a Gaussian.
     """
 
     bounds: StateBounds | None = Property(
@@ -35,52 +41,73 @@ class MixtureSmoother(Smoother):
         check_transition_model(self.transition_model)
 
     def smooth(self, track: Track, **kwargs: object) -> Track:
-        """A new track with the same id, whose states each have one kernel."""
+        """A new track with the same id, and the smoothed mean and covariance in each state."""
         states = list(track.states)
         if self.trim and any(isinstance(state, Update) for state in states):
             while not isinstance(states[-1], Update):
                 states.pop()
-        smoothed: list[State] = []
+        smoothed: list[GaussianState] = []
         for state, later in zip(reversed(states), [None, *reversed(states)]):
-            mean, covar = np.array(state.mean, dtype=float), np.array(state.covar, dtype=float)
+            mean, covar = moments_of(state)
+            gaussian = GaussianState(mean.copy(), covar.copy(), state.timestamp)
             if smoothed:
                 if isinstance(self.transition_model, SwitchingTransitionModel):
-                    kwargs['chances'] = as_mixture(later)._mode_chances()
-                mean, covar = self._step_back(mean, covar, state, smoothed[-1], **kwargs)
-            smoothed.append(_with_moments(state, mean, covar))
+                    kwargs['chances'] = _mode_probabilities(later, self.transition_model)
+                gaussian = self._step_back(gaussian, smoothed[-1], **kwargs)
+            smoothed.append(gaussian)
         if self.bounds is not None:
-            smoothed = [_within(self.bounds, state) for state in smoothed]
+            smoothed = [_within(self.bounds, gaussian) for gaussian in smoothed]
         result = Track(id=track.id, init_metadata=dict(track.init_metadata))
-        result.states = smoothed[::-1]
+        result.states = [_like(state, gaussian)
+                         for state, gaussian in zip(states, reversed(smoothed))]
         result.metadatas = [dict(metadata) for metadata in track.metadatas[:len(states)]]
         return result
 
-    def _step_back(self, mean: Array, covar: Array, state: State, later: State,
-                   **kwargs: object) -> tuple[Array, Array]:
-        kwargs['time_interval'] = elapsed(state.timestamp, later.timestamp)
+    def _step_back(self, state: GaussianState, later: GaussianState,
+                   **kwargs: object) -> GaussianState:
+        kwargs['time_interval'] = elapsed(instant(state.timestamp), instant(later.timestamp))
         model = self.transition_model
-        gaussian = GaussianState(state.mean.copy(), covar, state.timestamp)
-        slope = np.array(model.jacobian(gaussian, **kwargs), dtype=float)
+        mean, covar = np.array(state.mean, dtype=float), np.array(state.covar, dtype=float)
+        slope = np.array(model.jacobian(state, **kwargs), dtype=float)
         noise = np.array(model.covar(**kwargs), dtype=float)
-        predicted = slope @ covar @ slope.T + noise
-        # Inverted as correlations, so that the rank does not depend on the units of the axes.
-        scale = np.sqrt(np.maximum(predicted.diagonal(), 1e-300))
-        scales = np.outer(scale, scale)
-        gain = covar @ slope.T @ (np.linalg.pinv(predicted / scales, hermitian=True) / scales)
-        surprise = np.array(later.mean - model.function(gaussian, **kwargs), dtype=float)
+        gain = covar @ slope.T @ pseudo_inverse(slope @ covar @ slope.T + noise)
+        surprise = np.array(later.mean - model.function(state, **kwargs), dtype=float)
         turning = _angles.wrapping(_angles.angles_of(state.mean))
         surprise[turning] = _angles.wrap(surprise[turning])
         rest = np.eye(len(mean)) - gain @ slope
         covar = rest @ covar @ rest.T + gain @ (noise + np.asarray(later.covar)) @ gain.T
-        return mean + gain @ surprise, (covar + covar.T) / 2
+        return _with_moments(state, mean + gain @ surprise, (covar + covar.T) / 2)
 
 
-def _with_moments(state: State, mean: Array, covar: Array) -> State:
-    return type(state).from_state(
-        state, StateVector(_angles.typed(mean, _angles.angles_of(state.mean))), covar)
+def _mode_probabilities(state: State, model: SwitchingTransitionModel) -> Array | None:
+    """None, which stands for the long run, if the state has none that fit this model."""
+    probabilities = state.mode_probabilities if isinstance(state, MixtureState) else None
+    if probabilities is None or len(probabilities) != len(model.model_list):
+        return None
+    return probabilities
 
 
-def _within(bounds: StateBounds, state: State) -> State:
+def _with_moments(state: GaussianState, mean: Array, covar: Array) -> GaussianState:
+    return GaussianState(
+        StateVector(_angles.typed(mean, _angles.angles_of(state.mean))), covar, state.timestamp)
+
+
+def _like(state: State, gaussian: GaussianState) -> State:
+    """A copy of the state with the Gaussian's moments, which is still an update or prediction."""
+    mean, covar, time = gaussian.mean, gaussian.covar, gaussian.timestamp
+    if isinstance(state, MixtureState):
+        return state._pass_pooled_modes(type(state).from_state(state, mean, covar))
+    if properties := _families.holding(state, mean, covar):
+        return type(state).from_state(state, **properties)
+    if isinstance(state, Update):
+        return GaussianStateUpdate(mean, covar, hypothesis=state.hypothesis, timestamp=time)
+    if isinstance(state, Prediction):
+        return GaussianStatePrediction(
+            mean, covar, timestamp=time, transition_model=state.transition_model)
+    return gaussian
+
+
+def _within(bounds: StateBounds, state: GaussianState) -> GaussianState:
     """Cut a state whose mean is outside, and ease off until it is one standard deviation inside.
 
     That is as near as the mean of a cut Gaussian comes, so the tracker's cuts are not repeated.

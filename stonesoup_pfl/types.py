@@ -6,7 +6,6 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
-from scipy.stats import multivariate_normal
 from stonesoup.base import Property, clearable_cached_property
 from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.mixture import GaussianMixture
@@ -17,14 +16,16 @@ from stonesoup.types.prediction import (
 )
 from stonesoup.types.state import (
     GaussianState,
+    KernelParticleState,
     ParticleState,
+    PointMassState,
     State,
     StateMutableSequence,
     WeightedGaussianState,
 )
 from stonesoup.types.update import Update
 
-from . import _angles, _checks
+from . import _angles, _checks, _covariances
 from .core import mixture
 from .core.jit import Array
 
@@ -75,12 +76,25 @@ class MixtureState(_Untimed):
             other._modes = self._modes
         return other
 
-    def _mode_chances(self) -> Array | None:
-        """For the whole mixture, if they are known."""
+    def _pass_pooled_modes(self, other: Mixture) -> Mixture:
+        """To a state that has other kernels, each of which gets the whole mixture's."""
+        probabilities = self.mode_probabilities
+        if probabilities is not None:
+            other._modes = np.tile(probabilities, (len(other.weights), 1))
+        return other
+
+    @property
+    def mode_probabilities(self) -> Array | None:
+        """The probability of each model of a :class:`SwitchingTransitionModel`, in their order.
+
+        It is that of the whole mixture, for the step that led to this state. It is ``None`` for a
+        state that has met no such model.
+        """
         if self._modes is None or len(self._modes) != len(self.weights):
             return None
-        chances = np.einsum('k,km->m', self.weights, self._modes)
-        return None if np.isnan(chances).any() else chances
+        weights = np.asarray(self.weights, dtype=float)
+        probabilities = np.einsum('k,km->m', weights[weights > 0], self._modes[weights > 0])
+        return None if np.isnan(probabilities).any() else probabilities
 
     def _standardise(self) -> None:
         means = np.array(self.means, dtype=float)
@@ -161,6 +175,9 @@ class MixtureState(_Untimed):
 
     @covar.setter
     def covar(self, value: ArrayLike) -> None:
+        probabilities = self.mode_probabilities
+        if probabilities is not None:
+            self._modes = probabilities[None]
         self.means, self.covars, self.weights = self.mean, np.asarray(value), np.ones(1)
         self._standardise()
 
@@ -173,8 +190,7 @@ class MixtureState(_Untimed):
         _, means, covars = self._kernels()
         gaps, axes = columns.T - means[:, None], _angles.wrapping(_angles.angles_of(self.means))
         gaps[..., axes] = _angles.wrap(gaps[..., axes])
-        terms = [np.atleast_1d(multivariate_normal.logpdf(own, cov=covar))
-                 for own, covar in zip(gaps, covars)]
+        terms = _covariances.log_densities(gaps, covars)
         result = logsumexp(terms, b=self.weights[:, None], axis=0)
         return float(result[0]) if len(result) == 1 else result
 
@@ -215,12 +231,14 @@ class MixtureState(_Untimed):
     @classmethod
     def from_gaussian_state(cls: type[Mixture], state: GaussianState, **kwargs: object) -> Mixture:
         """A mixture of one kernel. Keywords set further properties."""
-        return cls(state.mean, state.covar, **{'timestamp': state.timestamp, **kwargs})
+        return cls(*moments_of(state), **{'timestamp': state.timestamp, **kwargs})
 
     @classmethod
     def from_gaussian_mixture(cls: type[Mixture], state: GaussianMixture,
                               **kwargs: object) -> Mixture:
         """The same mixture, with its weights normalised."""
+        if not state.components:
+            raise ValueError('a GaussianMixture without components has no mean or covariance')
         return cls(state.means, state.covars, state.weights,
                    **{'timestamp': state.timestamp, **kwargs})
 
@@ -263,6 +281,10 @@ class MixtureState(_Untimed):
             moments = {name: kwargs.pop(name) for name in ('covar', 'state_vector')
                        if name in kwargs}
         result = State.from_state(state, *args, target_type=target_type, **kwargs)
+        has_same_kernels = not args and kwargs.keys().isdisjoint(('means', 'covars'))
+        if isinstance(state, MixtureState) and isinstance(result, MixtureState) and (
+                has_same_kernels and 'covar' not in moments):
+            state._pass_modes(result)
         for name, value in moments.items():
             setattr(result, name, value)
         return result
@@ -317,17 +339,57 @@ MeasurementPrediction.class_mapping[MeasurementPrediction][MixtureState] = (
     GaussianMeasurementPrediction)
 
 
+def has_particles(state: State) -> bool:
+    """A KernelParticleState passes for a ParticleState, but its weights are no probabilities."""
+    return isinstance(state, ParticleState) and not isinstance(state, KernelParticleState)
+
+
+def has_covariance(state: State) -> bool:
+    """Whether `moments_of` takes it. This does not work the covariance out."""
+    if isinstance(state, StateMutableSequence):
+        state = state.state
+    return hasattr(type(state), 'covar') or hasattr(state, 'covar')
+
+
+def moments_of(state: State) -> tuple[StateVector, Array]:
+    """The mean (n, 1), whose angles keep their types, and the covariance (n, n) of any state.
+
+    Its `state_vector` will not do: that may hold particles, or be an information vector.
+    """
+    if isinstance(state, StateMutableSequence):
+        state = state.state
+    if isinstance(state, MixtureState):
+        return state.mean, np.asarray(state.covar)
+    if not has_covariance(state):
+        raise TypeError(f'a {type(state).__name__} has no uncertainty to update or report: '
+                        'use a GaussianState, ParticleState or MixtureState')
+    if isinstance(state, PointMassState):  # whose own are not in the usual form
+        return moments_of(MixtureState(state.state_vector, None, state.weight))
+    if has_particles(state) and state.log_weight is None:  # whose own need weights
+        state = ParticleState(state.state_vector, log_weight=np.zeros(len(state)),
+                              fixed_covar=state.fixed_covar)
+    try:
+        mean, covar = getattr(state, 'mean', state.state_vector), state.covar
+    except np.linalg.LinAlgError:
+        raise ValueError(f'the precision of this {type(state).__name__} is singular, so it has no '
+                         'mean or covariance: give it a little on every axis') from None
+    return np.asarray(mean).reshape(-1, 1).view(StateVector), np.array(covar, float, ndmin=2)
+
+
 def as_mixture(state: State, bandwidth: float | None = None) -> MixtureState:
-    """View a track, or a Gaussian, particle or mixture state, as a mixture."""
+    """View a track, or any state that has a mean and covariance, as a mixture with the same."""
     if isinstance(state, StateMutableSequence):
         state = state.state
     if isinstance(state, MixtureState):
         return state
     if isinstance(state, GaussianMixture):
         return MixtureState.from_gaussian_mixture(state)
-    if isinstance(state, ParticleState):
+    if has_particles(state):
         return MixtureState.from_particle_state(state, bandwidth)
-    if hasattr(state, 'mean') and hasattr(state, 'covar'):
-        return MixtureState.from_gaussian_state(state)
-    raise TypeError(f'a {type(state).__name__} has no uncertainty to update: '
-                    'use a GaussianState, ParticleState or MixtureState')
+    if isinstance(state, PointMassState):
+        # Each point stands for a cell, so it is never a plain particle.
+        with np.errstate(divide='ignore'):
+            grid = ParticleState(state.state_vector, weight=state.weight,
+                                 timestamp=state.timestamp)
+        return MixtureState.from_particle_state(grid, bandwidth or None)
+    return MixtureState.from_gaussian_state(state)

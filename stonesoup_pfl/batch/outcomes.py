@@ -7,12 +7,12 @@ from stonesoup.mixturereducer.gaussianmixture import GaussianMixtureReducer
 from stonesoup.types.hypothesis import Hypothesis, SingleHypothesis
 from stonesoup.types.mixture import GaussianMixture
 from stonesoup.types.multihypothesis import MultipleHypothesis
-from stonesoup.types.state import ParticleState, State
+from stonesoup.types.state import State
 from stonesoup.types.update import GaussianMixtureUpdate, GaussianStateUpdate, Update
 
-from .. import _random
+from .. import _families, _random
 from ..core.jit import Array
-from ..types import BernoulliMixtureState, MixtureState
+from ..types import BernoulliMixtureState, MixtureState, has_particles
 from .beliefs import Beliefs
 
 
@@ -52,20 +52,22 @@ def mix(outcomes: Sequence[Beliefs], chances: Array) -> Beliefs:
 
 
 def reduced_by_stock(posterior: Beliefs, reducer: GaussianMixtureReducer) -> Beliefs:
-    components = reducer.reduce(posterior.state(0, MixtureState).to_gaussian_mixture().components)
+    state = posterior.state(0, MixtureState)
+    components = reducer.reduce(state.to_gaussian_mixture().components)
     if not components:
         raise ValueError(f"the reducer's prune_threshold of {reducer.prune_threshold} has left no "
                          'kernel: lower it')
-    return Beliefs.from_state(GaussianMixture(list(components)))._replace(
+    reduced = MixtureState.from_gaussian_mixture(GaussianMixture(list(components)))
+    return Beliefs.from_state(state._pass_pooled_modes(reduced))._replace(
         log_odds=posterior.log_odds, timestamp=posterior.timestamp)
 
 
 def as_update(posterior: Beliefs, prediction: State, hypothesis: Hypothesis | MultipleHypothesis,
               seed: int | None) -> Update:
-    """The posterior, as an update of the prediction's family."""
+    """The posterior, as an update of the prediction's family if there is one, or else Gaussian."""
     state = posterior.state(0, BernoulliMixtureState)
     common = {'hypothesis': hypothesis, 'timestamp': posterior.timestamp}
-    if isinstance(prediction, ParticleState):
+    if has_particles(prediction):
         if posterior.are_particles and len(posterior.weights) == len(prediction):
             with np.errstate(divide='ignore'):
                 points, log_weight = state.means, np.log(posterior.weights)
@@ -83,6 +85,6 @@ def as_update(posterior: Beliefs, prediction: State, hypothesis: Hypothesis | Mu
             common['existence_probability'] = state.existence_probability
         return state._pass_modes(Update.from_state(
             prediction, state.means, state.covars, weights=state.weights, **common))
-    if 'covar' in type(prediction).properties:
-        return Update.from_state(prediction, state.mean, state.covar, **common)
+    if properties := _families.holding(prediction, state.mean, state.covar):
+        return Update.from_state(prediction, **properties, **common)
     return GaussianStateUpdate(state.mean, state.covar, **common)

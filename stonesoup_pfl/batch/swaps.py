@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._covariances import pseudo_inverse
 from ..core import expansion, rivals
 from ..core.jit import Array
 from .beliefs import Beliefs
@@ -86,7 +87,7 @@ def _linearise(choices: Choices, groups: Array, places: Array, filters: Beliefs,
     slopes = np.zeros((len(values), *filters.means.shape[::-1]))
     slopes[:, stack.axes] = expansion.whiten(jacobians, stack.whitener)
     if step:
-        motion = step.cross_covariances(filters) @ np.linalg.pinv(filters.covars)
+        motion = step.cross_covariances(filters) @ pseudo_inverse(filters.covars)
         slopes = np.ascontiguousarray(np.einsum('zak,kab->zbk', slopes, motion))
     return slopes, expansion.differences(
         measured[:, None], values[:, None], stack.whitener, stack.periodic)[:, 0]

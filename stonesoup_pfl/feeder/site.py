@@ -9,11 +9,13 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from .. import _checks
+from .._covariances import pseudo_inverse
 from .._property import Property
 from ..batch.models import batch_model
 from ..core.jit import Array
 from ..fit import site
 from ..models import LaggedTDOAModel, TDOAMeasurementModel
+from ..types import moments_of
 from ..writer import SITE_COVAR
 from .located import sources
 
@@ -63,13 +65,14 @@ class SiteErrorFeeder(TrackFeeder):
             yield time, tracks
 
     def _covar(self, state: State, models: Iterable[TDOAMeasurementModel]) -> Array:
-        models, mean = list(models), np.array(state.mean, dtype=float).T
+        vector, covar = moments_of(state)
+        models, mean = list(models), np.array(vector, dtype=float).T
         axes, places = list(models[0].mapping), {name: one for one, name in enumerate(self.errors)}
-        information = OWN_WEIGHT * np.linalg.pinv(np.asarray(state.covar)[np.ix_(axes, axes)])
+        information = OWN_WEIGHT * pseudo_inverse(covar[np.ix_(axes, axes)])
         pulls, biased = np.zeros((len(axes), len(places))), np.zeros(information.shape)
         for model in models:
             whitener = batch_model(model).whitener
-            slopes = whitener @ model.jacobian(state)[:, axes]
+            slopes = whitener @ model.jacobian(State(vector, state.timestamp))[:, axes]
             information += slopes.T @ slopes
             gain = slopes.T @ whitener
             for name, slope in site.slopes(model, mean).items():
@@ -81,7 +84,7 @@ class SiteErrorFeeder(TrackFeeder):
         for row, values in zip(factors, self.errors.values()):
             row[:len(values)] = values
         moves = np.hstack((pulls * factors[:, 0], pulls @ factors[:, 1:]))
-        spread, result = np.linalg.pinv(information), np.zeros((mean.size, mean.size))
+        spread, result = pseudo_inverse(information), np.zeros((mean.size, mean.size))
         pulled = moves @ moves.T + self.bias_std**2 * biased
         result[np.ix_(axes, axes)] = spread @ pulled @ spread
         return result

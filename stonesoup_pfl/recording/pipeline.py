@@ -134,9 +134,7 @@ def _moments_only(state: BernoulliMixtureState) -> BernoulliMixtureState:
     light = kind(means=state.mean.copy(), covars=np.array(state.covar)[..., None],
                  weights=np.ones(1), timestamp=state.timestamp,
                  existence_probability=state.existence_probability, check=False, **extra)
-    if (chances := state._mode_chances()) is not None:
-        light._modes = chances[None]
-    return light
+    return state._pass_pooled_modes(light)
 
 
 def _widened(track: Track) -> Track:

@@ -1,0 +1,25 @@
+"""Linear algebra on covariances, whose results do not depend on the units of the axes."""
+import numpy as np
+
+from .core.jit import Array
+
+
+def pseudo_inverse(covars: Array) -> Array:
+    """Of a matrix (n, n), or of each of a stack. The rank is judged on the correlations."""
+    variances = np.einsum('...aa->...a', covars)
+    stds = np.sqrt(np.where(variances > 0, variances, 1.0))
+    scales = stds[..., :, None] * stds[..., None, :]
+    return np.linalg.pinv(covars / scales, hermitian=True) / scales
+
+
+def log_densities(gaps: Array, covars: Array) -> Array:
+    """Of Gaussians with covariances (K, n, n), each at gaps (K, N, n) from its mean: (K, N)."""
+    try:
+        factors = np.linalg.cholesky(covars)
+    except np.linalg.LinAlgError:
+        raise np.linalg.LinAlgError('a singular covariance has no density') from None
+    stds = np.einsum('kaa->ka', factors)
+    # Rows are scaled first, or the solver would choose its pivots by their units.
+    whitened = np.linalg.solve(factors / stds[:, :, None], gaps.swapaxes(1, 2) / stds[:, :, None])
+    log_peaks = -np.log(np.sqrt(2 * np.pi) * stds).sum(axis=1)
+    return log_peaks[:, None] - (whitened**2).sum(axis=1) / 2
