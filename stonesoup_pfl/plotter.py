@@ -7,10 +7,11 @@ import numpy as np
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
+from ._times import between
 from .core.jit import Array
 from .reader import TDOAReader
 from .recording.times import SECOND
-from .types import as_mixture
+from .types import as_mixture, moments_of
 from .writer import by_id
 
 if TYPE_CHECKING:
@@ -106,8 +107,10 @@ def _unit(size: float, units: dict[str, float]) -> tuple[str, float]:
 def _series(track: Track, start: datetime.datetime,
             scan_interval: float) -> tuple[Array, Array, Array]:
     """Seconds, means (n, T) and located flags, with NaN to break the line at each gap."""
-    seconds = np.array([(state.timestamp - start).total_seconds() for state in track])
-    means = np.hstack([np.asarray(state.mean, dtype=float) for state in track])
+    if track.timestamp.utcoffset() is not None:  # a reader's times are in UTC, without a zone
+        start = start.replace(tzinfo=datetime.timezone.utc)
+    seconds = np.array([between(start, state.timestamp).total_seconds() for state in track])
+    means = np.hstack([np.asarray(moments_of(state)[0], dtype=float) for state in track])
     located = np.array([metadata.get('located', True) for metadata in track.metadatas])
     gaps = np.flatnonzero(np.diff(seconds) > 1.5 * scan_interval) + 1
     return (np.insert(seconds, gaps, np.nan), np.insert(means, gaps, np.nan, axis=1),

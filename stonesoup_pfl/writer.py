@@ -12,8 +12,10 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 from stonesoup.writer.base import TrackWriter
 
+from ._times import instant
 from .recording.degrees import to_degrees
 from .recording.output import PartialFile, replacing, text_cell
+from .types import moments_of
 
 SITE_COVAR = 'site_covar'
 WHOLE_SECONDS = re.compile(rb'^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?=[-+,])', re.MULTILINE)
@@ -64,7 +66,9 @@ class CSVTrackWriter(TrackWriter):
 
     def _row(self, time: str, track_id: object, state: State,
              metadata: Mapping[str, object]) -> str:
-        mean, covar = np.asarray(state.mean, dtype=float).ravel().tolist(), state.covar
+        vector, covar = moments_of(state)
+        mean = np.asarray(vector, dtype=float).ravel().tolist()
+        existence = getattr(state, 'existence_probability', None)
         if SITE_COVAR in metadata:
             covar = covar + metadata[SITE_COVAR]
         variances, mapping = np.asarray(covar, dtype=float).diagonal().tolist(), self.mapping
@@ -75,7 +79,7 @@ class CSVTrackWriter(TrackWriter):
                  *[f'{mean[axis]:.6g}' for axis in self.velocity_mapping or [
                      axis + 1 for axis in mapping]],
                  *[f'{max(variances[axis], 0)**0.5:.4g}' for axis in mapping],
-                 f'{getattr(state, "existence_probability", 1):.6g}',
+                 '1' if existence is None else f'{float(existence):.6g}',
                  str(int(bool(metadata['located']))) if 'located' in metadata else '']
         if self.origin:
             cells += [f'{angle:.9f}' for angle in to_degrees(place, self.origin)]
@@ -115,7 +119,7 @@ class CSVTrackWriter(TrackWriter):
     def _write_whole(self, tracks: Iterable[Track]) -> None:
         rows = [(state.timestamp, track.id, state, metadata) for track in by_id(tracks)
                 for state, metadata in zip(track.states, track.metadatas)]
-        rows.sort(key=lambda row: row[0])
+        rows.sort(key=lambda row: instant(row[0]))
         fractions = bool(self.fractions) or any(time.microsecond for time, *_ in rows)
         with replacing(self.path) as file:
             file.write(self._header())

@@ -9,6 +9,7 @@ from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import DetectionFeeder
 
 from .. import _checks
+from .._times import between
 from ..batch.calling import Context
 from ..batch.fingerprint import NOISE, POSE, TURN, fingerprint
 from ..batch.measurements import LEARNT, Measurements
@@ -102,14 +103,14 @@ class ClutterLearningFeeder(DetectionFeeder):
             source = list(source)
         for time, detections in source if self.look_ahead else ():
             origin = origin or time
-            end = (time - origin).total_seconds()
+            end = between(origin, time).total_seconds()
             for part in parts_of(detections, time):
                 history, points = _find(histories, part)
                 history.add(end, points)
             self._skip_silence()
         for time, detections in source:
             origin = origin or time
-            now, parts = (time - origin).total_seconds(), []
+            now, parts = between(origin, time).total_seconds(), []
             for part in parts_of(detections, time):
                 history, points = _find(histories, part)
                 parts.append(part if history.has_moved

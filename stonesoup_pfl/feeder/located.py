@@ -15,6 +15,7 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from .. import _checks
+from .._times import instant
 from ..batch.beliefs import Beliefs
 from ..batch.calling import Context
 from ..batch.hypotheses import ScanHypothesis
@@ -22,6 +23,7 @@ from ..batch.models import batch_model
 from ..batch.stack import stack_of
 from ..core import expansion
 from ..core.jit import Array
+from ..types import moments_of
 
 
 class _Hearing:
@@ -58,16 +60,17 @@ class LocatedTrackFeeder(TrackFeeder):
         self._groups = {sensor.name: sensor.group for sensor in sensors if sensor.name is not None}
         last_seen: WeakKeyDictionary[Track, datetime.datetime] = WeakKeyDictionary()
         for time, tracks in self.reader:
+            now = instant(time)
             hearings = {track: hearings.get(track) or _Hearing() for track in tracks}
             for track, hearing in hearings.items():
-                states, metadatas, seen = track.states, track.metadatas, last_seen.get(track, time)
+                states, metadatas, seen = track.states, track.metadatas, last_seen.get(track, now)
                 # The states of the scans in which it was not declared have only now joined it.
                 for state, metadata in zip(reversed(states), reversed(metadatas)):
-                    if state.timestamp <= seen:
+                    if instant(state.timestamp) <= seen:
                         break
                     metadata['located'] = False
-                metadatas[-1]['located'] = self._judge(states[-1], hearing, time)
-                last_seen[track] = time
+                metadatas[-1]['located'] = self._judge(states[-1], hearing, now)
+                last_seen[track] = now
             yield time, tracks
 
     def _judge(self, state: State, hearing: _Hearing, time: datetime.datetime) -> bool:
@@ -85,7 +88,7 @@ class LocatedTrackFeeder(TrackFeeder):
         if not hearing.last_heard:
             return False
         axes = list(next(iter(hearing.last_heard)).mapping)
-        mean, covar = np.asarray(state.mean, dtype=float).tolist(), state.covar.tolist()
+        mean, covar = [np.asarray(moment, dtype=float).tolist() for moment in moments_of(state)]
         position = [mean[axis][0] for axis in axes]
         if (hearing.judged is None or hearing.judged[0] != hearing.last_heard.keys()
                 or math.dist(position, hearing.judged[1]) > 0.05 * hearing.reach):

@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TypedDict
 
 import numpy as np
-from numba.core import event
 from stonesoup.metricgenerator.ospametric import GOSPAMetric, OSPAMetric
 from stonesoup.types.state import GaussianState, State
 from stonesoup.types.track import Track
 
+from .._times import instant
+from ..core import numba_events
+from ..types import has_covariance, moments_of
 from .data import Data
 from .factory import Output
 from .problem import AnyScenario
@@ -30,10 +32,11 @@ def _places(states: Iterable[Track | State], position: Sequence[int]) -> list[St
     """Copies of the positions, with their covariances if they have any."""
     axes, places = list(position), []
     for state in states:
-        mean = np.array(getattr(state, 'mean', state.state_vector), dtype=float)[axes]
-        covar = getattr(state, 'covar', None)
-        places.append(State(mean) if covar is None else
-                      GaussianState(mean, np.array(covar, dtype=float)[np.ix_(axes, axes)]))
+        if has_covariance(state):
+            mean, covar = moments_of(state)
+            places.append(GaussianState(np.array(mean, float)[axes], covar[np.ix_(axes, axes)]))
+        else:
+            places.append(State(np.array(getattr(state, 'mean', state.state_vector), float)[axes]))
     return sorted(places, key=lambda place: place.state_vector.ravel().tolist())
 
 
@@ -61,23 +64,25 @@ def _nees(estimates: list[State], truths: list[State], cutoff: float) -> Iterato
             yield float(error @ np.linalg.solve(np.asarray(state.covar) + floor, error))
 
 
-class _Stopwatch(event.Listener):
+class _Stopwatch:
     """Adds up processor time, less what numba takes to compile code or to load it."""
 
     def __init__(self) -> None:
         self.seconds, self.depth = 0.0, 0
 
-    def on_start(self, _: event.Event) -> None:
+    def on_start(self, function: object) -> None:
+        if self.depth == 0:
+            self.seconds += time.process_time()
         self.depth += 1
-        self.seconds += time.process_time() * (self.depth == 1)
 
-    def on_end(self, _: event.Event) -> None:
-        self.seconds -= time.process_time() * (self.depth == 1)
+    def on_end(self, function: object) -> None:
         self.depth -= 1
+        if self.depth == 0:
+            self.seconds -= time.process_time()
 
     def timed(self, outputs: Iterator[Output]) -> Iterator[Output]:
         while True:
-            with event.install_listener('numba:compiler_lock', self):
+            with numba_events.listening('numba:compiler_lock', self):
                 self.seconds -= time.process_time()
                 output = next(outputs, None)
                 self.seconds += time.process_time()
@@ -102,10 +107,10 @@ def score(outputs: Iterator[Output], data: Data, scenario: AnyScenario,
     stopwatch, late = _Stopwatch(), False
     sizes = {state.ndim for states in data.truths.values() for state in states}
     estimates: dict[datetime.datetime, list[State]] = {}
-    for now, tracks in stopwatch.timed(outputs):
-        states = list(tracks)
+    for stamp, tracks in stopwatch.timed(outputs):
+        now, states = instant(stamp), list(tracks)
         _check_layouts(states, sizes, position)
-        late |= any(state.timestamp not in (now, None) for state in states)
+        late |= any(instant(state.timestamp) not in (now, None) for state in states)
         estimates[now] = _places(states, position or scenario.position)
         if not all(np.isfinite(place.state_vector).all() for place in estimates[now]):
             raise ValueError(f'a track has no finite position at {now}')

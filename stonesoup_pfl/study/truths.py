@@ -11,8 +11,10 @@ from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.platform import Platform
 from stonesoup.types.state import State, StateMutableSequence
 
+from .._times import instant
+
 Truth: TypeAlias = State | StateMutableSequence | Platform
-AtScans = dict[datetime.datetime, list[State]]
+AtScans = dict[datetime.datetime, list[State]]  # by the `instant` of each scan
 
 
 def values(state: State) -> tuple[float, ...]:
@@ -59,10 +61,11 @@ def overheard(reader: Iterable) -> Iterator[list[list[Truth]]]:
 
 
 def at_scans(truths: list[Truth], times: list[datetime.datetime]) -> AtScans:
-    present: AtScans = {time: [] for time in times}
+    present: AtScans = {instant(time): [] for time in times}
+    times = list(present)
     paths = list(filter(None, map(_states, truths)))
     for path in paths:
-        states = {state.timestamp: state for state in path}
+        states = {instant(state.timestamp): state for state in path}
         if None in states:
             raise ValueError('a truth has a state without a timestamp')
         for time in times[bisect_left(times, min(states)):bisect_right(times, max(states))]:
@@ -84,7 +87,8 @@ def check_origins(origins: Iterable[object], present: AtScans) -> None:
     scored = {one for scan in listed(present) for one in scan}
     # The last state tells, since a path's first may be the same in every run of its simulator.
     found = [values(states[-1]) in scored for origin in set(origins) if isinstance(origin, Truth)
-             and (states := [state for state in _states(origin) if state.timestamp in present])]
+             and (states := [state for state in _states(origin)
+                             if instant(state.timestamp) in present])]
     if found and not any(found):
         raise ValueError('the detections are of other objects than the truths. List any platforms '
                          'that are targets, and return a simulator unread: each pass over a truth '
