@@ -7,11 +7,13 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from . import _plugin
 from .saved import old_names as _old_names
 
 __version__ = '0.2.0'
 
 _old_names.install()
+_plugin.install()
 
 if TYPE_CHECKING:
     from ._public import *  # noqa: F403

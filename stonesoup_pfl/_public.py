@@ -1,4 +1,5 @@
 """The names that `stonesoup_pfl` offers."""
+from .associations import ReportAssociation
 from .birth import UniformBirthDensity
 from .bounds import StateBounds
 from .build import PRESETS, Preset, build_tracker
@@ -72,6 +73,7 @@ __all__ = [
     'Preset',
     'RangeMeasurementModel',
     'RecordingResult',
+    'ReportAssociation',
     'SPADataAssociator',
     'SensorProfile',
     'SiteErrorFeeder',

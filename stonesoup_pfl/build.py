@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from stonesoup.models.clutter import ClutterModel
 from stonesoup.models.transition import TransitionModel
 from stonesoup.models.transition.linear import (
     CombinedLinearGaussianTransitionModel,
@@ -14,6 +15,7 @@ from stonesoup.types.state import State
 
 from . import _checks
 from .batch.motion import check_transition_model
+from .batch.report import clutter_of
 from .birth import UniformBirthDensity
 from .dataassociator import SPADataAssociator
 from .deleter import ExistenceDeleter
@@ -89,8 +91,10 @@ def _usual_threshold(sensors: Sequence[SensorProfile | TDOASensor], birth_rate: 
     rates = []
     for sensor in sensors:
         model = getattr(sensor, 'measurement_model', None)
-        density = getattr(sensor, 'clutter_spatial_density', None)
-        if isinstance(model, TDOAMeasurementModel) and isinstance(density, int | float):
+        density = clutter_of(sensor) if hasattr(sensor, 'clutter_spatial_density') else None
+        if isinstance(density, ClutterModel):
+            rates.append(density.clutter_rate)
+        elif isinstance(model, TDOAMeasurementModel) and isinstance(density, int | float):
             rates.append(density * np.prod(2 * model.max_delays))
     clutter = max(float(np.mean(rates)), 1e-9) if rates else 5.0
     # Keeping more costs time in proportion to the clutter, so up to 50 that is left as it is.

@@ -2,12 +2,14 @@
 import copy
 import datetime
 from collections.abc import Iterable, Sequence
+from numbers import Real
 
 import numpy as np
 from stonesoup.models.transition import TransitionModel
 from stonesoup.types.detection import Detection
 
 from . import _checks
+from .batch.report import clutter_of
 from .batch.routing import group_numbers
 from .core.jit import Array
 from .detectability import MarkovDetectability
@@ -31,7 +33,7 @@ def learn_tracker(tracker: MultisensorTracker,
     It tracks the scans, estimates from the tracks, and repeats. Only the detections are used. The
     result has its own ``noise_scale``, tails, ``prob_detect`` and clutter density on each sensor,
     a scaled process noise with manoeuvres if they show, detectability if objects fall silent, and
-    its own rates of birth and survival. Figures that are functions stay as they are.
+    its own rates of birth and survival. Functions and a ``ClutterModel`` stay as they are.
 
     Parameters
     ----------
@@ -92,7 +94,7 @@ def _with_motion(tracker: MultisensorTracker, motion: TransitionModel,
 
 
 def _track(tracker: MultisensorTracker, scans: Scans) -> Sample:
-    monitor = FitMonitor(_with(tracker, detector=scans, max_history=1), None)
+    monitor = FitMonitor(_with(tracker, detector=scans, max_history=1, check_model=False), None)
     for _ in monitor:
         pass
     return monitor._sample()
@@ -132,7 +134,7 @@ def _estimate(original: MultisensorTracker, trial: MultisensorTracker, sample: S
         if not callable(own.prob_detect) and looks[index]:
             in_view = stated[index] / looks[index] / own.prob_detect
             own.prob_detect = float(min(counts.detection_rates[index] / in_view, 0.99))
-        if not callable(own.clutter_spatial_density) and volumes[index]:
+        if isinstance(clutter_of(own), Real) and volumes[index]:
             scans = len(sample.notes) if own.reports_every_scan else (
                 sample.counts[:, index] >= 0).sum()
             own.clutter_spatial_density = float(

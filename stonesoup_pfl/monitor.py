@@ -10,6 +10,7 @@ from stonesoup.types.track import Track
 
 from . import _checks
 from ._property import Property
+from ._times import instant
 from .batch.hits import reports_of
 from .batch.routing import group_numbers
 from .core.jit import Array
@@ -77,6 +78,7 @@ class FitMonitor(TrackFeeder):
 
     def note(self, time: datetime.datetime) -> None:
         """Take in the scan of this time, which the tracker has just processed."""
+        time = instant(time)
         if time != self._time:
             self._time, self._number = time, self._number + 1
         elif self._notes and self._notes[-1].time == time:  # a further part of that scan

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from stonesoup.base import Base
 from stonesoup.functions import build_rotation_matrix
+from stonesoup.models.clutter import ClutterModel
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.sensor.sensor import Sensor, SensorSuite
 from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
@@ -16,6 +17,7 @@ from stonesoup.types.state import State
 
 from . import _checks
 from ._property import Property
+from .batch.clutter import check_clutter_model
 from .batch.fingerprint import fingerprint
 from .batch.models import check_model
 from .batch.report import ClutterDensity, ProbDetect
@@ -28,6 +30,8 @@ class SensorProfile(Base):
     A detection belongs to the sensor that its ``metadata['sensor']`` names. Without that, it
     belongs to the one sensor whose model is, or equals, the detection's; failing that, to the one
     whose model differs only in pose, in orientation, or in noise too; and last, to one without.
+    Of several Stone Soup sensors that are alike, it belongs to the one that was nearest to its
+    model's pose. So a recorded simulation can be tracked after its sensors have moved on.
     """
 
     source: MeasurementModel | Sensor | None = Property(
@@ -37,8 +41,10 @@ class SensorProfile(Base):
         doc='Probability of detecting an object that is in view: a number, or a function of a '
             '``State``. A function that gives a value for each of many columns is much faster.')
     clutter_spatial_density: ClutterDensity = Property(
-        doc='False alarms in a scan for each unit of measurement space: a number, or a function '
-            'of a ``Detection``.')
+        default=None,
+        doc='False alarms in a scan for each unit of measurement space: a number, a function of a '
+            "``Detection``, or a stock ``ClutterModel``. By default, the sensor's own "
+            '``clutter_model``, which is carried into measurement space.')
     name: str | None = Property(
         default=None, doc="What detections give as ``metadata['sensor']``.")
     group: str | None = Property(
@@ -108,7 +114,9 @@ def check_detection_figures(prob_detect: ProbDetect,
                             clutter_spatial_density: ClutterDensity) -> None:
     if not callable(prob_detect):
         _checks.probability('prob_detect', prob_detect)
-    if clutter_spatial_density is not None and not callable(clutter_spatial_density):
+    if isinstance(clutter_spatial_density, ClutterModel):
+        check_clutter_model(clutter_spatial_density)
+    elif clutter_spatial_density is not None and not callable(clutter_spatial_density):
         _checks.non_negative('clutter_spatial_density', clutter_spatial_density)
 
 

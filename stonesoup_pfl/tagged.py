@@ -1,39 +1,71 @@
 """Tracking of emitters that say who they are."""
 import datetime
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
 from stonesoup.reader.base import DetectionReader
-from stonesoup.tracker.base import Tracker
-from stonesoup.types.detection import Detection
+from stonesoup.types.detection import Detection, MissedDetection
+from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from . import _checks
+from ._iteration import Feed, IteratingTracker
 from ._property import Property
-from .batch.measurements import Measurements
+from ._times import instant
+from .associations import ReportAssociation, associations_of, join
+from .batch.declaration import History, copy_of
+from .batch.measurements import Measurements, check_detection
+from .batch.motion import elapsed
+from .batch.progress import ScanInProgress
 from .batch.scan import Scan
+from .batch.tags import TURNS_TO_WARN, TagHistory
+from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
 from .tracker import MultisensorTracker
 
 
-class TagTracker(Tracker):
+class TagTracker(IteratingTracker):
     """Gives one track to each value of the detections' ``metadata['tag']``.
 
-    Each tag has a tracker of its own, since some of its detections may yet be false. In each scan,
-    its track gets the state of that tracker's likeliest declared object. So a tag that is lost and
-    found again has a gap in its track, and not a new one.
+    Each tag has a tracker of its own, since some of its detections may yet be false. The tag's
+    track follows one of that tracker's declared objects, and goes on to the likeliest other when
+    it loses that one. So a tag that is lost and found again keeps its track. If a tag is on two
+    objects at once, its track keeps to one of them, and a warning names the tag.
+
+    In all else it is used as a :class:`MultisensorTracker` is. A prior track belongs to the tag
+    in its metadata, and a prior track or a ``MissedDetection`` without one belongs to every tag.
     """
 
     tracker: MultisensorTracker = Property(doc='Is copied for each tag, without its detector.')
     detector: DetectionReader | None = Property(
         default=None, doc='Any iterable of (time, detections), for iterating over the tracker.')
+    fill_gaps: bool = Property(
+        default=True,
+        doc='When a tag is found again, give its track a prediction for each scan that it was '
+            "lost in, as Stone Soup's metrics need. ``False`` leaves a gap, and saves that work.")
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.kind('tracker', self.tracker, MultisensorTracker, 'a MultisensorTracker')
+        self._feed = Feed()
+        self._start_afresh()
+
+    def reset(self) -> None:
+        """Forget the run, and keep the model. Iterating then reads the detector anew."""
+        self._feed = self._feed.rewound(self.detector)
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
         #: By tag.
         self.trackers: dict[str, MultisensorTracker] = {}
-        self._tracks: dict[str, Track] = {}
+        self._histories: dict[str, TagHistory] = {}
         self._declared: set[Track] = set()
+        self._stamp: datetime.datetime | None = None  # of the last scan
+        self._misses: list[Detection] = []  # of that scan, for all tags
+        self._adopted: list[tuple[Track, State]] = []
+        self._associations: list[ReportAssociation] | None = None
+        self._warned: set[str] = set()
 
     @property
     def sensors(self) -> Sequence[SensorProfile | TDOASensor]:
@@ -42,71 +74,191 @@ class TagTracker(Tracker):
 
     @property
     def tracks(self) -> set[Track]:
-        """The tracks that were declared in the last scan."""
+        """The tracks that were declared in the last scan. Before the first, the prior tracks."""
+        self._adopt_prior_tracks()
         return self._declared
+
+    @property
+    def potential_objects(self) -> list[Track]:
+        """Those of every tag, each with its tag in its metadata."""
+        self._adopt_prior_tracks()
+        objects = []
+        for tag, tracker in self.trackers.items():
+            history = self._histories.get(tag)
+            for held in tracker.potential_objects:
+                name = f'{tag}/{held.id}'
+                if history is not None and history.following.followed == str(held.id):
+                    name = history.track.id
+                objects.append(Track(held.states, id=name, init_metadata={'tag': tag}))
+        return objects
 
     @property
     def num_potential_objects(self) -> int:
         """Over all tags."""
-        return sum(own.num_potential_objects for own in self.trackers.values())
+        self._adopt_prior_tracks()
+        return sum(tracker.num_potential_objects for tracker in self.trackers.values())
+
+    @property
+    def associations(self) -> list[ReportAssociation]:
+        """A :class:`ReportAssociation` for each report of the last scan, over all tags."""
+        if self._associations is None:
+            self._associations = self._joined_associations()
+        return self._associations
 
     def update_tracker(self, time: datetime.datetime, detections: Iterable[Detection],
                        ) -> tuple[datetime.datetime, set[Track]]:
-        """Process one whole scan, and return its time and the declared tracks."""
-        heard, self._declared = _by_tag(detections), set()
-        for tag in sorted(heard.keys() - self.trackers.keys()):
-            self.trackers[tag] = self._new_tracker()
-        for tag, tracker in self.trackers.items():
-            if tag in heard or tracker.num_potential_objects:
-                if found := tracker.update_tracker(time, heard.get(tag, Scan()))[1]:
-                    self._extend(tag, max(found, key=_standing))
+        """Process one scan, and return its time and the declared tracks."""
+        _checks.kind('time', time, datetime.datetime, 'a datetime')
+        self._adopt_prior_tracks()
+        is_further_part = self._stamp is not None and not elapsed(self._stamp, time)
+        heard, misses = _by_tag(detections)
+        if is_further_part:
+            misses = self._misses + misses
+        self.trackers = self._update_trackers(time, heard, misses)
+        if self._stamp is not None and not is_further_part:
+            for history in self._histories.values():
+                history.close_scan(self.tracker.max_history)
+        self._stamp, self._misses, self._associations, self._adopted = time, misses, None, []
+        self._declared = set()
+        for tag in self.trackers:
+            self._declare(tag, time)
+        self._warn_of_shared_tags(time)
         return time, self._declared
 
-    def _new_tracker(self) -> MultisensorTracker:
+    def _new_tracker(self, tag: str) -> MultisensorTracker:
         """Components keep no state from scan to scan, so all tags can share them."""
-        properties = {name: getattr(self.tracker, name)
-                      for name in type(self.tracker).properties}
-        return type(self.tracker)(**properties | {'detector': None, 'max_history': 1})
+        kind = type(self.tracker)
+        properties = {name: getattr(self.tracker, name) for name in kind.properties}
+        priors = [track for track in self.tracker.prior_tracks or ()
+                  if str(track.metadata.get('tag', tag)) == tag]
+        return kind(**properties | {'detector': None, 'max_history': 1, 'prior_tracks': priors})
 
-    def _extend(self, tag: str, best: Track) -> None:
-        if tag not in self._tracks:
-            self._tracks[tag] = Track(id=str(len(self._tracks) + 1), init_metadata={'tag': tag})
-        track, kept = self._tracks[tag], self.tracker.max_history
-        if track.states and track.state.timestamp == best.state.timestamp:
-            del track.states[-1], track.metadatas[-1]
-        track.states.append(best.state)
-        track.metadatas.append(best.metadata | {'tag': tag})
-        if kept is not None:
-            del track.states[:-kept], track.metadatas[:-kept]
-        self._declared.add(track)
+    def _adopt_prior_tracks(self) -> None:
+        """Before the first scan, each tag that has a prior track holds a copy of it."""
+        if self._stamp is not None:
+            return
+        tagged = [track for track in self.tracker.prior_tracks or () if 'tag' in track.metadata]
+        tagged.sort(key=lambda track: str(track.metadata['tag']))
+        priors = [(track, track.state) for track in tagged]
+        if priors == self._adopted:
+            return
+        self._start_afresh()
+        for track in tagged:
+            tag = str(track.metadata['tag'])
+            if tag in self.trackers:
+                raise ValueError(f'two prior tracks have the tag {tag!r}')
+            self.trackers[tag] = tracker = self._new_tracker(tag)
+            self._histories[tag] = history = TagHistory(History(copy_of(track)))
+            history.before = history.following = history.before._replace(followed=str(track.id))
+            if any(held.id == track.id for held in tracker.tracks):
+                self._declared.add(history.track)
+        self._adopted = priors
 
-    def __iter__(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:
-        if self.detector is None:
-            raise ValueError('there is no detector to iterate over: set one, or call '
-                             'update_tracker with each scan')
-        self._scans = iter(self.detector)
-        return self
+    def _update_trackers(self, time: datetime.datetime, heard: Mapping[str, Iterable[Detection]],
+                         misses: list[Detection]) -> dict[str, MultisensorTracker]:
+        """Returns the trackers, with one for each new tag. If any fails, none has changed."""
+        trackers = self.trackers | {
+            tag: self._new_tracker(tag) for tag in sorted(heard.keys() - self.trackers.keys())}
+        checkpoints = []
+        try:
+            for tag, tracker in trackers.items():
+                if tag not in heard and not tracker.num_potential_objects:
+                    continue
+                checkpoints.append((tracker, tracker._checkpoint()))
+                tracker._warned = self._warned  # so that all tags together warn once
+                detections = heard.get(tag, Scan())
+                tracker.update_tracker(time, [*detections, *misses] if misses else detections)
+        except BaseException:
+            for tracker, checkpoint in checkpoints:
+                tracker._restore(checkpoint)
+            raise
+        return trackers
 
-    def __next__(self) -> tuple[datetime.datetime, set[Track]]:
-        if not hasattr(self, '_scans'):
-            iter(self)
-        return self.update_tracker(*next(self._scans))
+    def _declare(self, tag: str, time: datetime.datetime) -> None:
+        tracker = self.trackers[tag]
+        declared = {str(track.id): track for track in tracker.tracks}
+        if tag not in self._histories:
+            if not declared:
+                return
+            track = Track(id=self._free_id(), init_metadata={'tag': tag})
+            self._histories[tag] = TagHistory(History(track))
+        history = self._histories[tag]
+        history.take_back(time, replaced=bool(declared))
+        history.following = history.before.after(declared.values())
+        if declared:
+            history.extend(declared[str(history.following.followed)], tag, tracker.predictor)
+            self._declared.add(history.track)
+        elif self.fill_gaps:
+            existence = tracker._scan.outcome.posterior.existence if tracker._scan else np.empty(0)
+            history.note_absence(time, float(existence.max(initial=0)))
+        if self.tracker.max_history is not None:
+            history.history.trim(self.tracker.max_history)
+
+    def _free_id(self) -> str:
+        taken = {str(history.track.id) for history in self._histories.values()}
+        number = len(taken) + 1
+        while str(number) in taken:
+            number += 1
+        return str(number)
+
+    def _warn_of_shared_tags(self, time: datetime.datetime) -> None:
+        for tag, history in self._histories.items():
+            if history.following.turns >= TURNS_TO_WARN and f'tag {tag}' not in self._warned:
+                self._warned.add(f'tag {tag}')
+                warnings.warn(
+                    f'the tag {tag!r} is in two places at {time}, and its track keeps to one of '
+                    'them: if two objects carry it, give each a tag of its own, or track them '
+                    'without tags', stacklevel=3)
+
+    def _last_scans(self) -> dict[str, ScanInProgress]:
+        """Of the tags whose trackers took part in the last scan."""
+        return {tag: tracker._scan for tag, tracker in self.trackers.items()
+                if tracker._scan is not None and tracker._scan.time == instant(self._stamp)}
+
+    def _joined_associations(self) -> list[ReportAssociation]:
+        entries = []
+        for tag, scan in self._last_scans().items():
+            history, tracks = self._histories.get(tag), {}
+            for label, held in self.trackers[tag]._register.declared_by_label().items():
+                if history and history.track in self._declared and (
+                        str(held.id) == history.following.followed):
+                    tracks[label] = history.track
+            entries.append(associations_of(
+                scan, self.sensors, tracks, self.tracker.predictor.transition_model))
+        return join(entries, self.sensors)
+
+    def _awaits_a_sensor(self) -> bool:
+        reported = {index for scan in self._last_scans().values() for index in scan.received}
+        return len(reported) < len(self.sensors)
+
+    def _withhold(self, tracks: set[Track]) -> None:
+        self._declared, self._associations = self._declared - tracks, None
+
+    def __getstate__(self) -> dict[str, object]:
+        return saved.save_tagged(self.__dict__)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self._start_afresh()
+        self.__dict__.update({'_property_fill_gaps': True} | saved.load_tagged(state))
 
 
-def _standing(track: Track) -> tuple[float, str]:
-    return track.state.existence_probability, str(track.id)
-
-
-def _by_tag(detections: Iterable[Detection]) -> dict[str, Iterable[Detection]]:
+def _by_tag(detections: Iterable[Detection],
+            ) -> tuple[Mapping[str, Iterable[Detection]], list[Detection]]:
+    """Each tag's detections, and the misses that have no tag."""
     parts = detections.parts if type(detections) is Scan else None
     if parts is not None and all(part.tag is not None for part in parts):
-        own: dict[str, list[Measurements]] = {}
+        by_tag: dict[str, list[Measurements]] = {}
         for part in parts:
-            own.setdefault(str(part.tag), []).append(part)
-        return {tag: Scan(parts) for tag, parts in own.items()}
+            by_tag.setdefault(str(part.tag), []).append(part)
+        return {tag: Scan(parts) for tag, parts in by_tag.items()}, []
     members: dict[str, list[Detection]] = {}
+    misses = []
     for detection in detections:
-        if 'tag' not in detection.metadata:
+        check_detection(detection)
+        if 'tag' in detection.metadata:
+            members.setdefault(str(detection.metadata['tag']), []).append(detection)
+        elif isinstance(detection, MissedDetection):
+            misses.append(detection)
+        else:
             raise ValueError(f"a detection at {detection.timestamp} has no metadata['tag']")
-        members.setdefault(str(detection.metadata['tag']), []).append(detection)
-    return {**members}
+    return members, misses

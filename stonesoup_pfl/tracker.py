@@ -1,22 +1,25 @@
 """The multisensor tracker."""
 import datetime
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 from stonesoup.deleter.base import Deleter
 from stonesoup.reader.base import DetectionReader
-from stonesoup.tracker.base import Tracker
 from stonesoup.types.detection import Detection
+from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from . import _checks
+from ._iteration import Feed, IteratingTracker
 from ._property import Property
-from .batch import crowding
+from ._times import instant
+from .associations import ReportAssociation, associations_of
+from .batch import crowding, modes
 from .batch.beliefs import Beliefs
 from .batch.births import no_births
 from .batch.declaration import Register
 from .batch.motion import Mover, elapsed
+from .batch.poses import as_it_was
 from .batch.progress import Outcome, ScanInProgress
 from .batch.report import Report
 from .batch.routing import route
@@ -30,10 +33,12 @@ from .ghosts import GhostResolver
 from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
 from .mixturereducer import KernelReducer, KernelResampler
+from .model_check import Density, ModelCheck, Scans
 from .predictor import MixturePredictor
 from .proposal import EDHProposal
 from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
+from .switching import SwitchingTransitionModel
 from .types import as_mixture
 from .updater import InvertibleFlowUpdater
 
@@ -47,15 +52,17 @@ def _default_updater(seed: int | None = 0) -> InvertibleFlowUpdater:
     return InvertibleFlowUpdater(proposal=EDHProposal(max_steps=2), num_particles=16, seed=seed)
 
 
-class MultisensorTracker(Tracker):
+class MultisensorTracker(IteratingTracker):
     """Tracks an unknown number of objects, from sensors that need not locate one alone.
 
     Each scan predicts all potential objects. Then, sensor by sensor, it evaluates and associates
     the detections, updates the objects, starts new ones and prunes the unlikely. Objects that
     probably exist are declared. A track has one state for each scan from the first in which it was
-    declared to the last: an ``Update`` if a sensor detected it, and otherwise a ``Prediction``.
+    declared to the last: an ``Update`` if it more likely than not made some detection, and
+    otherwise a ``Prediction``.
 
-    Detections that come with the time of the last scan are a further part of that scan.
+    Detections that come with the time of the last scan are a further part of that scan. When the
+    tracker is iterated over, a new track waits for the last part, since any may withdraw it.
     """
 
     sensors: Sequence[SensorProfile | TDOASensor] = Property(
@@ -96,22 +103,43 @@ class MultisensorTracker(Tracker):
         default_factory=ExistenceDeleter,
         doc='Prunes after each sensor, if `deleter` has no :class:`ExistenceDeleter` that may '
             'delete on its own.')
+    check_model: bool = Property(
+        default=True,
+        doc='Warn, once, of an object outside the birth density, and of several sensors behind '
+            'one profile. The tracks are the same without it.')
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         self._check()
+        self._feed = Feed()
+        self._start_afresh()
+
+    def reset(self) -> None:
+        """Forget the run, and keep the model. Iterating then reads the detector anew."""
+        self._feed = self._feed.rewound(self.detector)
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
         self._scan: ScanInProgress | None = None
         self._register = Register()
-        self._source: Iterator[tuple[datetime.datetime, Iterable[Detection]]] | None = None
-        self._consumed = 0
+        self._adopted: list[tuple[Track, State]] = []  # each prior track, and its last state
+        self._associations: list[ReportAssociation] | None = None
+        self._warned: set[str] = set()
+        self._model_check = ModelCheck()
 
     def update_tracker(self, time: datetime.datetime, detections: Iterable[Detection],
                        ) -> tuple[datetime.datetime, set[Track]]:
         """Process one scan, and return its time and the declared tracks."""
         _checks.kind('time', time, datetime.datetime, 'a datetime')
-        scan = self._scan.copy() if self._scan and self._scan.time == time else self._predict(time)
+        if self._scan is not None and self._scan.time == instant(time):
+            scan = self._scan.copy()
+        else:
+            scan = self._predict(time)
+        last = self._scan
+        sensors = [as_it_was(sensor, scan.time) for sensor in self.sensors]
         reports, mover = scan.receive(
-            self.sensors, route(self.sensors, detections, time), self.predictor, self._birth_draws)
+            sensors, route(sensors, detections, scan.time, scan.last_poses), self.predictor,
+            self._birth_draws)
         undetected = self.initiator and self.initiator._undetected(
             scan.missed, self._new_audibility())
         for report in reports:
@@ -120,15 +148,18 @@ class MultisensorTracker(Tracker):
         for report in reports:
             scan.updated = self._update(scan.updated, report, scan, mover)
         # Silent sensors come last, and on a copy, since they may yet report in a further part.
-        beliefs, ending = mover.to(scan.updated, time), scan.copy()
-        silences = list(scan.silences(self.sensors))
+        beliefs, ending = mover.to(scan.updated, scan.time), scan.copy()
+        silences = list(scan.silences(sensors))
         for silence in silences if beliefs.count or scan.hits else ():
             beliefs = self._update(beliefs, silence, ending, mover)
-        scan.outcome = self._correct(self.reducer._unpack(beliefs), ending, leads, mover)
-        if undetected:
-            missed = undetected.left_by(scan.reports + silences)
-            scan.outcome = scan.outcome._replace(missed=missed)
+        outcome = self._correct(self.reducer._unpack(beliefs), ending, leads, mover)
+        looks = scan.reports + silences
+        scan.outcome = outcome._replace(
+            reports=looks, missed=undetected.left_by(looks) if undetected else outcome.missed)
         self._declare(scan)
+        if self.check_model and last is not None and last.time != scan.time:
+            density = self.initiator.birth_density if self.initiator else None
+            self._model_check.note(last, density, self._try_births, self._warned)
         return time, self.tracks
 
     def _look_ahead(self, reports: list[Report], scan: ScanInProgress, mover: Mover) -> Leads:
@@ -136,9 +167,10 @@ class MultisensorTracker(Tracker):
         whole = scan.reports + reports
         crowded = self.initiator and crowding.crowded(
             whole, scan.predicted, self.initiator.birth_rate)
-        if crowded and not scan.has_warned:
+        if crowded and crowding.WARNING not in self._warned:
             crowding.warn(crowded)
-        scan.crowded, scan.has_warned = bool(crowded), scan.has_warned or bool(crowded)
+            self._warned.add(crowding.WARNING)
+        scan.crowded = bool(crowded)
         scan.reviewed = bool(self.initiator and not scan.crowded
                              and self.initiator._will_review(whole))
         if self.initiator is None or not scan.reviewed or scan.previous is None:
@@ -200,19 +232,23 @@ class MultisensorTracker(Tracker):
             reported, beliefs = self.bounds.constrain(beliefs), self.bounds._draw_back(beliefs)
         if self.ghost_resolver is not None:
             reported = self.ghost_resolver._with_doubts(reported, watch)
+        motion = self.predictor.transition_model
+        if isinstance(motion, SwitchingTransitionModel):  # a new object has followed no mode yet
+            reported = reported._replace(modes=modes.chances(reported, motion))
         return Outcome(reported, beliefs, hits, next_label, watch)
 
-    def _predict(self, time: datetime.datetime) -> ScanInProgress:
+    def _predict(self, stamp: datetime.datetime) -> ScanInProgress:
         """Open a scan, with every object predicted to its time."""
+        time = instant(stamp)
         if self._scan is None:
-            priors = self._adopt_prior_tracks()
-            return ScanInProgress.first(time, priors, Beliefs.join(
+            priors = self._prior_beliefs()
+            return ScanInProgress.first(stamp, priors, Beliefs.join(
                 [self.predictor.predict(prior, timestamp=time) for prior in priors]))
         step = elapsed(self._scan.time, time)
         predicted = self.predictor.predict(self._scan.outcome.carried, timestamp=time)
         if self.detectability is not None:
             predicted = self.detectability.predict(predicted, step)
-        return self._scan.following(time, predicted, np.exp(self.predictor._log_survival(step)))
+        return self._scan.following(stamp, predicted, np.exp(self.predictor._log_survival(step)))
 
     def _declare(self, scan: ScanInProgress) -> None:
         """Extend the tracks and apply the deleter. Only here does the tracker itself change."""
@@ -223,16 +259,30 @@ class MultisensorTracker(Tracker):
         elif last is not None:
             register.close_scan(last.outcome.posterior.labels, last.outcome.hits, self.max_history,
                                 judges_tracks)
-        register.declare(outcome.posterior, scan.predicted, outcome.hits,
+        posterior = outcome.posterior._replace(timestamp=scan.stamp)
+        register.declare(posterior, scan.predicted._replace(timestamp=scan.stamp), outcome.hits,
                          self.declaration_threshold, self.max_history,
                          self.predictor.transition_model,
                          again=last is None or last.time == scan.time)
-        self._scan = scan
+        self._scan, self._associations, self._adopted = scan, None, []
         if judges_tracks:
-            spared = register.delete(self.deleter, outcome.posterior,
+            spared = register.delete(self.deleter, posterior,
                                      all_objects=isinstance(self.deleter, ExistenceDeleter))
             scan.outcome = outcome._replace(posterior=outcome.posterior.select(spared),
                                             carried=outcome.carried.select(spared))
+
+    def _try_births(self, density: Density, dilution: float, scans: Scans) -> set[Track]:
+        """The tracks of a plain tracker with this one's sensors and motion, and other births."""
+        assert self.initiator is not None
+        plain = MultisensorTracker(
+            self.sensors, MixturePredictor(
+                self.predictor.transition_model, prob_survival=self.predictor.prob_survival,
+                survival_interval=self.predictor.survival_interval),
+            PotentialObjectInitiator(density, self.initiator.birth_rate), scans,
+            deleter=ExistenceDeleter(pruner_of(self.deleter, self.pruner).threshold / dilution),
+            detectability=self.detectability, ghost_resolver=None, check_model=False)
+        plain._warned.add(crowding.WARNING)
+        return {track for _, tracks in plain for track in tracks}
 
     def _birth_draws(self) -> Array:
         return self.initiator._tiler().places if self.initiator else np.empty((0, 0))
@@ -243,58 +293,90 @@ class MultisensorTracker(Tracker):
         groups = {sensor.group for sensor in self.sensors}
         return np.full(len(groups), self.detectability.prob_audible)
 
-    def _adopt_prior_tracks(self) -> list[Beliefs]:
+    def _adopt_prior_tracks(self) -> None:
+        """Before the first scan, the register holds copies of the prior tracks as they now are."""
+        ordered = sorted(self.prior_tracks or (), key=lambda track: (
+            np.array(as_mixture(track).mean, dtype=float).ravel().tolist(), str(track.id)))
+        priors = [(track, track.state) for track in ordered]
+        if priors != self._adopted:
+            register = Register()
+            for label, track in enumerate(ordered):
+                register.adopt(label, track, self.declaration_threshold)
+            self._register, self._adopted = register, priors
+
+    def _prior_beliefs(self) -> list[Beliefs]:
         """The beliefs that the first scan starts from. The first has only the state's angles."""
-        self._register = Register()
+        self._adopt_prior_tracks()
         priors = [Beliefs.empty(angles=self.initiator._tiler().angles if self.initiator else ())]
         plain = self.initiator is not None and self.initiator.representation == 'particles'
-        for label, track in enumerate(sorted(self.prior_tracks or (), key=lambda track: (
-                np.array(as_mixture(track).mean, dtype=float).ravel().tolist(), str(track.id)))):
-            prior = Beliefs.from_state(as_mixture(track, 0.0 if plain else None), label)
+        for label, (_, state) in enumerate(self._adopted):
+            prior = Beliefs.from_state(as_mixture(state, 0.0 if plain else None), label)
             priors.append(prior._replace(
+                timestamp=instant(prior.timestamp),
                 audibility=np.tile(self._new_audibility(), (len(prior.weights), 1))))
-            self._register.adopt(label, track)
         return priors
 
     @property
     def tracks(self) -> set[Track]:
-        """The tracks that were declared in the last scan."""
+        """The tracks that were declared in the last scan. Before the first, the prior tracks."""
+        if self._scan is None:
+            self._adopt_prior_tracks()
         return self._register.declared
+
+    @property
+    def associations(self) -> list[ReportAssociation]:
+        """A :class:`ReportAssociation` for each report of the last scan, in order of sensor.
+
+        A sensor that looked and saw nothing has one too. They are built when they are first read.
+        """
+        if self._scan is None:
+            return []
+        if self._associations is None:
+            self._associations = associations_of(
+                self._scan, self.sensors, self._register.declared_by_label(),
+                self.predictor.transition_model)
+        return self._associations
 
     @property
     def potential_objects(self) -> list[Track]:
         """Every potential object, declared or not, as a track of its present state alone."""
         if self._scan is None:
-            return []
-        return list(self._register.snapshots(self._scan.outcome.posterior).values())
+            held = self._prior_beliefs()
+        else:
+            held = [self._scan.outcome.posterior._replace(timestamp=self._scan.stamp)]
+        return [track for beliefs in held for track in self._register.snapshots(beliefs).values()]
 
     @property
     def num_potential_objects(self) -> int:
         """How many there are, without building them."""
-        return self._scan.outcome.posterior.count if self._scan else 0
+        if self._scan is None:
+            return len(self.prior_tracks or ())
+        return self._scan.outcome.posterior.count
 
-    def __next__(self) -> tuple[datetime.datetime, set[Track]]:
-        if self.detector is None:
-            raise ValueError('there is no detector to iterate over: set one, or call '
-                             'update_tracker with each scan')
-        if self._source is None:
-            self._source = islice(self.detector, self._consumed, None)
-        time, detections = next(self._source)
-        while time is None and not detections:  # what a stock reader yields for an empty file
-            time, detections = next(self._source)
-        self._consumed += 1
-        return self.update_tracker(time, detections)
+    def _checkpoint(self) -> tuple[ScanInProgress | None, Register]:
+        """For `_restore`, which gives it copies of its tracks as they were."""
+        if self._scan is None:
+            self._adopt_prior_tracks()
+        return self._scan, self._register.copy()
 
-    def __setattr__(self, name: str, value: object) -> None:
-        super().__setattr__(name, value)
-        if name == 'detector':
-            self._source, self._consumed = None, 0
+    def _restore(self, checkpoint: tuple[ScanInProgress | None, Register]) -> None:
+        self._scan, self._register = checkpoint
+        self._associations = None
+
+    def _awaits_a_sensor(self) -> bool:
+        return self._scan is not None and len(self._scan.received) < len(self.sensors)
+
+    def _withhold(self, tracks: set[Track]) -> None:
+        self._register.declared = self._register.declared - tracks
+        self._associations = None
 
     def __getstate__(self) -> dict[str, object]:
         return saved.save(self.__dict__)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        self.__dict__.update({'_property_pruner': ExistenceDeleter()} | saved.load(state))
+        self._start_afresh()
+        newer = {'_property_pruner': ExistenceDeleter(), '_property_check_model': True}
+        self.__dict__.update(newer | saved.load(state))
 
     def _check(self) -> None:
         self.sensors = list(self.sensors)

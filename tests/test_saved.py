@@ -66,6 +66,18 @@ def test_a_tracker_that_was_pickled_within_a_scan_takes_the_rest_of_it():
     assert_as_stored(tracker.update_tracker(time, rest)[1], 'within a scan')
 
 
+def test_a_tag_tracker_resumes():
+    tracker = load('tagged.pickle' if Path('tagged.pickle.gz').exists()
+                   else str(STORED / 'tagged-2.pickle'))
+    expected = make.summary(list(make.tag_tracker())[-1][1])
+    assert len(tracker.associations) == 1
+    for resumed in (pickle.loads(pickle.dumps(tracker)), tracker):
+        assert make.summary(list(resumed)[-1][1]) == {
+            key: track | {'mean': pytest.approx(track['mean'], abs=0.01)}
+            for key, track in expected.items()}
+    assert classes_in(tracker) <= set(pfl.__all__)
+
+
 def test_trackers_from_yaml_start_afresh():
     for name, tracker in load('trackers.yaml').items():
         assert_as_stored(list(tracker)[-1][1], name)

@@ -34,7 +34,7 @@ from stonesoup_pfl.study import Scenario
 def screened(tracker, time, detections):
     scan = tracker._predict(time)
     reports, mover = scan.receive(
-        tracker.sensors, route(tracker.sensors, detections, time), tracker.predictor,
+        tracker.sensors, route(tracker.sensors, detections, time, {}), tracker.predictor,
         tracker._birth_draws)
     return tracker.initiator._screen(
         reports, scan.predicted, tracker._new_audibility(), 1e-4, mover)

@@ -233,6 +233,9 @@ def test_a_tracker_from_yaml_gives_the_same_tracks(options):
 def test_the_plugin_serves_the_same_classes():
     subprocess.run([sys.executable, '-c', (
         'from stonesoup.plugins.pfl import MixtureState\n'
+        'from stonesoup.plugins.pfl.study import Scenario\n'
+        'import stonesoup_pfl.study\n'
+        'assert Scenario is stonesoup_pfl.study.Scenario\n'
         'import stonesoup_pfl\nassert MixtureState is stonesoup_pfl.MixtureState')], check=True)
 
 

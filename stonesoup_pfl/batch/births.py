@@ -13,9 +13,9 @@ from ..core import association
 from ..core import births as core
 from ..core.jit import Array
 from .beliefs import Beliefs
-from .candidates import Block, gate_threshold
+from .candidates import Block
 from .models import BatchModel
-from .pairs import Pairs, Posterior, gate
+from .pairs import Pairs, Posterior, gate, gate_threshold
 from .report import Report
 from .tiles import Tiling
 

@@ -1,25 +1,18 @@
 """The gated (kernel, detection) pairs of a whole report, over all its models and times."""
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from ..core.jit import Array
 from .beliefs import Beliefs, take_rows
 from .family import Family
 from .models import BatchModel
-from .pairs import Expansion, Pairs, Posterior, gate
+from .pairs import Expansion, Pairs, Posterior, gate, gate_threshold
 from .report import Report
 
 NO_PAIRS: tuple[Array, ...] = (
     np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
-
-
-@lru_cache
-def gate_threshold(prob_gate: float, ndim_meas: int) -> float:
-    return float(chdtri(ndim_meas, 1 - prob_gate))
 
 
 def seen_part(means: Array, covars: Array, beliefs: Beliefs) -> tuple[Array, Array]:

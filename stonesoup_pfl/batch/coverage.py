@@ -10,7 +10,6 @@ from functools import cache, partial, wraps
 import numpy as np
 from scipy.special import ndtr
 from stonesoup.models.measurement import MeasurementModel
-from stonesoup.movable import FixedMovable
 from stonesoup.sensor.sensor import Sensor, SimpleSensor, VisibilityInformed2DSensor
 from stonesoup.types.array import StateVectors
 from stonesoup.types.groundtruth import GroundTruthState
@@ -67,20 +66,6 @@ def is_limited(source: object) -> bool:
     if hasattr(source, 'is_detectable'):
         return _stock_test(source) != ({}, False)
     return hasattr(source, 'gen_probability') and getattr(source, 'rcs', None) is not None
-
-
-def has_moved_on(sensor: Sensor, time: datetime.datetime) -> bool:
-    """Whether the sensor's own clock shows that its pose is from after this scan."""
-    mover = sensor.movement_controller
-    clocks = [sensor.timestamp if hasattr(sensor, 'dwell_centre') else None,
-              None if mover is None or isinstance(mover, FixedMovable) else mover.state.timestamp]
-    return any(clock is not None and clock > time for clock in clocks)
-
-
-def is_posed_otherwise(present: MeasurementModel, models: Sequence[MeasurementModel]) -> bool:
-    """Whether detections with these models were made from other poses than a sensor's own."""
-    poses = {fingerprint(model, NOISE) for model in models if type(model) is type(present)}
-    return bool(poses) and fingerprint(present, NOISE) not in poses
 
 
 def views(sensor: Sensor, present: MeasurementModel, models: Sequence[MeasurementModel],

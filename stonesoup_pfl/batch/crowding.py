@@ -12,6 +12,7 @@ from .report import Report
 SPARE, FACTOR = 50, 5
 MOST_KERNELS = 20_000  # of the objects without a track, in a crowded scan
 FEWEST_OBJECTS = 10  # of those, that are kept however large they are
+WARNING = 'crowded'  # its name among those that a tracker has given
 
 
 def crowded(reports: Sequence[Report], known: Beliefs, birth_rate: float) -> Report | None:
@@ -24,7 +25,7 @@ def crowded(reports: Sequence[Report], known: Beliefs, birth_rate: float) -> Rep
 
 
 def warn(report: Report) -> None:
-    name = report.parts[0].sensor or f'number {report.index + 1}'
+    name = report.parts[0].sensor or report.name
     warnings.warn(
         f'sensor {name} has {report.count:,} detections at {report.timestamp}, far more than its '
         'clutter and the birth rate allow for. In such scans only the likeliest new objects are '

@@ -14,11 +14,13 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
+from .._times import instant
 from ..core.jit import Array
 from ..types import (
     BernoulliMixtureState,
     BernoulliMixtureStatePrediction,
     BernoulliMixtureStateUpdate,
+    as_mixture,
 )
 from .beliefs import Beliefs
 from .hits import Hits, Pairings, reports_of
@@ -49,11 +51,25 @@ class History:
         if rows:
             self.track.states[index:index], self.track.metadatas[index:index] = zip(*rows)
 
-    def add(self, state: State, taken: Sequence[Taken], declared: bool) -> None:
+    def copy(self) -> 'History':
+        return History(copy.copy(self.track), list(self.trimmed), list(self.waiting),
+                       self.rejoined)
+
+    @property
+    def metadata(self) -> dict:
+        """That of its latest state."""
+        if self.waiting:
+            return self.waiting[-1][1]
+        return self.track.metadatas[-1] if self.track.metadatas else self.track.init_metadata
+
+    @property
+    def state(self) -> State:
+        """The latest."""
+        return self.waiting[-1][0] if self.waiting else self.track.states[-1]
+
+    def add(self, state: State, metadata: dict, declared: bool) -> None:
         states, metadatas = self.track.states, self.track.metadatas
-        before = (self.waiting[-1][1] if self.waiting else
-                  metadatas[-1] if metadatas else self.track.init_metadata)
-        self.waiting.append((state, _merged(before, taken)))
+        self.waiting.append((state, metadata))
         if declared or not states:  # a user may hold the track, and cannot use an empty one
             for state, metadata in self.waiting:
                 states.append(state)
@@ -65,10 +81,11 @@ class History:
 
         Its only state stays, unless it is to be `replaced`.
         """
+        if not self.track.states or instant(self.state.timestamp) != instant(time):
+            return
         if self.waiting:
-            if self.waiting[-1][0].timestamp == time:
-                self.waiting.pop()
-        elif self.track.states and self.track.states[-1].timestamp == time:
+            self.waiting.pop()
+        else:
             self._insert(0, self.trimmed)
             self.trimmed, kept = [], len(self.track.states) - 1 - self.rejoined
             if replaced or kept > 0:
@@ -108,21 +125,32 @@ class Register:
     #: By label: the metadata of what an object took in the scans before it had a track.
     early_metadata: dict[int, dict] = field(default_factory=dict)
 
+    def copy(self) -> 'Register':
+        """With tracks of its own, which share their states with these."""
+        histories = {label: history.copy() for label, history in self.histories.items()}
+        return Register(histories, {histories[label].track for label in self.declared_by_label()},
+                        set(self.reserved_ids), self.last_id, self.early_metadata)
+
+    def declared_by_label(self) -> dict[int, Track]:
+        return {label: history.track for label, history in sorted(self.histories.items())
+                if history.track in self.declared}
+
     def _free(self, name: str) -> str:
         while name in self.reserved_ids:
             name += "'"
         return name
 
-    def adopt(self, label: int, track: Track) -> None:
+    def adopt(self, label: int, track: Track, threshold: float) -> None:
         """Continue a copy of a prior track."""
-        own = Track(id=track.id, init_metadata=dict(track.init_metadata))
-        own.states, own.metadatas = list(track.states), [dict(one) for one in track.metadatas]
+        own = copy_of(track)
         if str(track.id) in self.reserved_ids:
             own.id = self._free(str(track.id))
             warnings.warn(f'two prior tracks have the id {track.id!r}, so one is now {own.id!r}',
                           stacklevel=1)
         self.histories[label] = History(own)
         self.reserved_ids.add(str(own.id))
+        if getattr(as_mixture(track), 'existence_probability', 1.0) > threshold:
+            self.declared.add(own)
 
     def _new_history(self, label: int) -> History:
         self.last_id += 1
@@ -169,9 +197,10 @@ class Register:
             declared = state.existence_probability > threshold
             if label not in self.histories:
                 self.histories[label] = self._new_history(label)
-            self.histories[label].add(state, taken, declared)
+            history = self.histories[label]
+            history.add(state, _merged(history.metadata, taken), declared)
             if declared:
-                self.declared.add(self.histories[label].track)
+                self.declared.add(history.track)
         if max_history is not None:
             for history in self.histories.values():
                 history.trim(max_history)
@@ -182,7 +211,7 @@ class Register:
         judged |= {label: self.histories[label].whole() for label in beliefs.labels.tolist()
                    if label in self.histories}
         lengths = {label: len(track) for label, track in judged.items()}
-        deleted = deleter.delete_tracks(set(judged.values()), timestamp=beliefs.timestamp)
+        deleted = deleter.delete_tracks(set(judged.values()), timestamp=instant(beliefs.timestamp))
         gone = [label for label, track in judged.items() if track in deleted]
         for label in self.histories.keys() & gone:
             history = self.histories[label]
@@ -192,6 +221,13 @@ class Register:
                 history.take_back(beliefs.timestamp, False)
                 history.trim(length)
         return ~np.isin(beliefs.labels, gone)
+
+
+def copy_of(track: Track) -> Track:
+    """A plain track that can be continued without a change to this one."""
+    other = Track(id=track.id, init_metadata=dict(track.init_metadata))
+    other.states, other.metadatas = list(track.states), [dict(one) for one in track.metadatas]
+    return other
 
 
 def _states(beliefs: Beliefs, predicted: Beliefs, hits: Sequence[Hits], threshold: float,
@@ -238,7 +274,7 @@ def _taken(hits: Sequence[Hits], labels: list[int]) -> dict[int, list[Taken]]:
 
 
 def prediction_of(predicted: Beliefs, label: int,
-                motion: TransitionModel) -> BernoulliMixtureStatePrediction | None:
+                  motion: TransitionModel) -> BernoulliMixtureStatePrediction | None:
     """None for an object that is in its first scan."""
     for index in np.flatnonzero(predicted.labels == label).tolist():
         return predicted.state(index, BernoulliMixtureStatePrediction, transition_model=motion)

@@ -74,6 +74,11 @@ class Pairings(NamedTuple):
         return Pairings(self.objects[chosen], self.reports[chosen], self.detections[chosen],
                         self.probabilities[chosen])
 
+    def origins(self, existence: Array, num_detections: int) -> Array:
+        """For the rows of one report: the chance that any of the objects made each detection."""
+        return np.bincount(
+            self.detections, existence[self.objects] * self.probabilities, num_detections)
+
     def as_hits(self, labels: Array, reports: Sequence[Report]) -> list[Hits]:
         hits = []
         for place in np.unique(self.reports).tolist():

@@ -11,6 +11,7 @@ from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.numeric import Probability
 from stonesoup.types.prediction import MeasurementPrediction, Prediction
 
+from .._times import instant
 from .beliefs import Beliefs
 from .measurements import Measurements
 from .models import BatchModel
@@ -50,7 +51,9 @@ class DetectionHypothesis(SingleProbabilityHypothesis):
     def _property_measurement_prediction(self) -> MeasurementPrediction | None:
         """Where the stock property keeps its value."""
         taken, prediction = self._taken, self.prediction
-        if taken is None or prediction is None or prediction.timestamp != taken.part.timestamp:
+        if taken is None or prediction is None:
+            return None
+        if instant(prediction.timestamp) != taken.part.timestamp:
             return None
         return predict_measurement(
             Beliefs.from_state(prediction), taken.model, prediction.timestamp)

@@ -1,8 +1,10 @@
 """Kernels paired with detections: what a proposal and an updater work on."""
 import datetime
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.types.array import CovarianceMatrix, StateVector
 from stonesoup.types.detection import Detection
@@ -102,6 +104,11 @@ class Pairs(NamedTuple):
         if not is_joint:
             return means, covars
         return means[:, :size].copy(), covars[:, :size, :size].copy()
+
+
+@lru_cache
+def gate_threshold(prob_gate: float, ndim_meas: int) -> float:
+    return float(chdtri(ndim_meas, 1 - prob_gate))
 
 
 def gate(model: BatchModel, expanded: Expansion, values: Array, threshold: float, weights: Array,

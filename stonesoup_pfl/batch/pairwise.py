@@ -18,12 +18,12 @@ from .. import _angles
 from ..core import expansion, linalg
 from ..core.jit import Array
 from .beliefs import Beliefs
-from .candidates import Block, RoughBlock, gate_threshold, seen_part
+from .candidates import Block, RoughBlock, seen_part
 from .family import Family, ModelByKernel
 from .models import BatchModel
 from .motion import Mover
 from .moves import Bridge
-from .pairs import Pairs, expand, gate
+from .pairs import Pairs, expand, gate, gate_threshold
 from .report import Report
 
 #: A gate of radius r about every point of a path from -d to d lies within that of the covariance

@@ -10,15 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from stonesoup.models.measurement import MeasurementModel
 
+from .._times import instant
 from ..core.jit import Array
-from . import coverage, timing
+from . import coverage, poses, timing
 from .beliefs import Beliefs
 from .calling import Context
 from .hits import Hits
 from .measurements import Measurements
 from .motion import NO_TIME, Mover, Predicting, is_continuous
+from .poses import Pose
 from .report import Report
-from .routing import Profile, Received, group_numbers, processing_order
+from .routing import Profile, Received, Routed, group_numbers, processing_order
 from .watch import Watch
 
 
@@ -31,6 +33,7 @@ class Outcome(NamedTuple):
     next_label: int
     watch: Watch | None = None  # the ghost resolver's
     missed: Array = np.zeros(1)  # the backlog of undetected objects
+    reports: Sequence[Report] = ()  # with those of the silent sensors
 
 
 @dataclass
@@ -41,7 +44,7 @@ class ScanInProgress:
     comes to if the sensors that have not reported are silent.
     """
 
-    time: datetime.datetime
+    stamp: datetime.datetime  # its time as the user gave it, which the states get
     duration: datetime.timedelta  # since the last scan
     #: The last posterior, or each prior track. None if it is not known, as in a version 1 pickle.
     previous: list[Beliefs] | None
@@ -56,29 +59,34 @@ class ScanInProgress:
     missed: Array = field(default_factory=lambda: np.zeros(1))  # the survivors of its backlog
     #: Sensors whose last detections came from another pose than their own: they are a recording.
     replayed: frozenset[int] = frozenset()
+    last_poses: dict[int, Pose] = field(default_factory=dict)
     received: Received = field(default_factory=dict)
     reports: list[Report] = field(default_factory=list)
     hits: list[Hits] = field(default_factory=list)
-    has_warned: bool = False  # of a crowded scan: this one, or an earlier
     crowded: bool = False
     reviewed: bool = False  # its new objects will be, at its end
     restarted: bool = False  # by the latest part, which had to be applied with the earlier ones
 
+    @property
+    def time(self) -> datetime.datetime:
+        return instant(self.stamp)
+
     @classmethod
-    def first(cls, time: datetime.datetime, priors: list[Beliefs],
+    def first(cls, stamp: datetime.datetime, priors: list[Beliefs],
               predicted: Beliefs) -> 'ScanInProgress':
+        time = instant(stamp)
         start = max((prior.timestamp for prior in priors if prior.timestamp), default=time)
         count = sum(prior.count for prior in priors)
-        return cls(time, time - start, priors, predicted, predicted,
+        return cls(stamp, time - start, priors, predicted, predicted,
                    Outcome(predicted, predicted, [], count), count, count)
 
-    def following(self, time: datetime.datetime, predicted: Beliefs,
+    def following(self, stamp: datetime.datetime, predicted: Beliefs,
                   prob_survival: float) -> 'ScanInProgress':
         last = self.outcome
         return ScanInProgress(
-            time, time - self.time, [last.carried], predicted, predicted, last, last.next_label,
-            last.next_label, self.next_turn, self.next_turn + bool(self.reports), last.watch,
-            prob_survival * last.missed, self.replayed, has_warned=self.has_warned)
+            stamp, instant(stamp) - self.time, [last.carried], predicted, predicted, last,
+            last.next_label, last.next_label, self.next_turn, self.next_turn + bool(self.reports),
+            last.watch, prob_survival * last.missed, self.replayed, self.last_poses)
 
     def copy(self) -> 'ScanInProgress':
         """To work on, so that a part of a scan that raises an error changes nothing."""
@@ -86,13 +94,14 @@ class ScanInProgress:
         other.reports, other.hits, other.restarted = list(self.reports), list(self.hits), False
         return other
 
-    def receive(self, sensors: Sequence[Profile], received: Received, predictor: Predicting,
+    def receive(self, sensors: Sequence[Profile], routed: Routed, predictor: Predicting,
                 births: Callable[[], Array]) -> tuple[list[Report], Mover]:
         """Take in a part of the scan. Returns the reports to apply to `updated`, in order.
 
         `births` gives draws (L, n) from the birth density.
         """
-        mover = Mover(predictor)
+        mover, received = Mover(predictor), routed.received
+        self.last_poses = self.last_poses | routed.poses
         if self._has_own_times(received) or self._has_own_times(self.received):
             if self.previous is None or not is_continuous(predictor, self.time):
                 changes = dict.fromkeys(timing.times_in(received), self.time)
@@ -107,7 +116,7 @@ class ScanInProgress:
         again = any(parts and self.received.get(index) for index, parts in received.items())
         self.received = {index: self.received.get(index, []) + received.get(index, [])
                          for index in self.received | received}
-        present = self._note_poses(sensors, received)
+        present = self._note_poses(sensors, routed)
         earlier = self.reports
         if self.previous is not None and self._has_own_times(self.received):
             self._restart(self._before_motion(self.previous, mover))
@@ -128,15 +137,15 @@ class ScanInProgress:
         return any(part.timestamp != self.time for parts in received.values() for part in parts)
 
     def _note_poses(self, sensors: Sequence[Profile],
-                    received: Received) -> dict[int, MeasurementModel]:
+                    routed: Routed) -> dict[int, MeasurementModel]:
         """Returns the present model of each sensor that has limits."""
         present = {}
-        for index, parts in received.items():
-            source = getattr(sensors[index], 'source', sensors[index])
-            if parts and coverage.is_limited(source):
+        for index, pose in routed.poses.items():
+            if coverage.is_limited(poses.stock_sensor(sensors[index])):
                 self.replayed -= {index}
                 present[index] = sensors[index].measurement_model
-                if coverage.is_posed_otherwise(present[index], [part.model for part in parts]):
+                models = [part.model for part in routed.received.get(index, ())] or [pose.model]
+                if poses.is_posed_otherwise(present[index], models):
                     self.replayed |= {index}
         return present
 
@@ -209,11 +218,21 @@ class ScanInProgress:
                 looked = exposure > 0
             else:
                 looked = parts == [] or parts is None and sensor.reports_every_scan
-            if looked:
-                report = Report(sensor, (), context, index, groups[index], exposure)
-                if index not in self.replayed and not (coverage.is_limited(report.source) and (
-                        coverage.has_moved_on(report.source, self.time))):
-                    yield report
+            if not looked:
+                continue
+            report = Report(sensor, (), context, index, groups[index], exposure)
+            pose = self.last_poses.get(index)
+            if not parts and pose is not None and pose.time == self.time:
+                report.present_model = pose.model
+            elif not self._pose_is_known(report):
+                continue
+            yield report
+
+    def _pose_is_known(self, report: Report) -> bool:
+        if report.index in self.replayed:
+            return False
+        return not (coverage.is_limited(report.source)
+                    and poses.has_moved_on(report.source, self.time))
 
     def admit(self, beliefs: Beliefs, born: Beliefs, report: Report, max_objects: int) -> Beliefs:
         """Add the objects that a report has started, which come labelled by their detection."""

@@ -5,17 +5,18 @@ from bisect import bisect_right
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from stonesoup.models.clutter import ClutterModel
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.sensor.sensor import Sensor
 from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 
 from ..core.jit import Array
-from . import coverage
+from . import clutter, coverage
 from .calling import NO_CONTEXT, Context, StateFunction
 from .family import Family, shape_of
 from .lazy import lazy
@@ -26,7 +27,7 @@ MISS_FLOOR = 1e-30  # a certain detection that fails to come must not divide zer
 CLUTTER_FLOOR = 1e-12  # of the noise's peak density: stands in for no clutter at all
 
 ProbDetect = float | Callable[[State], ArrayLike]
-ClutterDensity = float | Callable[[Detection], float] | None
+ClutterDensity: TypeAlias = float | Callable[[Detection], float] | ClutterModel | None
 
 
 class Sensing(Protocol):
@@ -37,6 +38,14 @@ class Sensing(Protocol):
 
     @property
     def clutter_spatial_density(self) -> ClutterDensity: ...
+
+
+def clutter_of(sensor: Sensing) -> ClutterDensity:
+    """As it was given, or else that of the Stone Soup sensor that a profile is made from."""
+    if sensor.clutter_spatial_density is not None:
+        return sensor.clutter_spatial_density
+    source = getattr(sensor, 'source', None)
+    return getattr(source, 'clutter_spatial_density', getattr(source, 'clutter_model', None))
 
 
 class Chances(NamedTuple):
@@ -82,6 +91,11 @@ class Report:
         return getattr(self.sensor, 'source', self.sensor)
 
     @property
+    def name(self) -> str:
+        """Of its sensor, for messages."""
+        return getattr(self.sensor, 'name', None) or f'number {self.index + 1}'
+
+    @property
     def timestamp(self) -> datetime.datetime | None:
         return self.context.timestamp
 
@@ -94,6 +108,9 @@ class Report:
         """A detection's part, and its number there."""
         part = bisect_right(self.starts, detection) - 1
         return part, detection - self.starts[part]
+
+    def members(self) -> list[Detection]:
+        return [detection for part in self.parts for detection in part.members()]
 
     def _scaled(self, scale: float) -> list[BatchModel]:
         _, angles, keywords = self.context
@@ -165,14 +182,31 @@ class Report:
     @lazy
     def log_clutter(self) -> Array:
         """The log density of false alarms at each detection, (M)."""
-        logs = [self._log_clutter(*both) for both in zip(self.parts, self.models)]
-        return logs[0] if len(logs) == 1 else np.concatenate([np.empty(0), *logs])
-
-    def _log_clutter(self, part: Measurements, model: BatchModel) -> Array:
-        density = self.sensor.clutter_spatial_density
+        if not self.parts:
+            return np.empty(0)
+        density = clutter_of(self.sensor)
         if density is None:
-            raise ValueError('clutter_spatial_density is not set: give the false alarms in a '
-                             'scan for each unit of measurement space')
+            raise ValueError(f'clutter_spatial_density is not set for sensor {self.name}: give '
+                             'the false alarms in a scan for each unit of measurement space, or '
+                             'a ClutterModel')
+        if isinstance(density, ClutterModel):
+            logs = list(map(self._log_clutter, self._modelled_clutter(density), self.parts,
+                            self.models))
+        else:
+            logs = [self._log_clutter(density, *both) for both in zip(self.parts, self.models)]
+        return logs[0] if len(logs) == 1 else np.concatenate(logs)
+
+    def _modelled_clutter(self, source: ClutterModel) -> list[Array]:
+        """The density at the detections of each part."""
+        densities = np.empty(self.count)
+        for family, model, _ in self.each_model():
+            mapping = list(self.parts[family.parts[0]].model.mapping)
+            densities[family.detections] = clutter.density(source, model, mapping, family.values)
+        return np.split(densities, self.starts[1:-1])
+
+    @staticmethod
+    def _log_clutter(density: float | Array | Callable[[Detection], float], part: Measurements,
+                     model: BatchModel) -> Array:
         if hasattr(density, 'for_model'):
             density = density.for_model(part.model)
         if callable(density):
@@ -180,6 +214,8 @@ class Report:
             if not (np.isfinite(total) & (total >= 0)).all():
                 raise ValueError(f'clutter_spatial_density must give numbers, 0 or more, '
                                  f'not {total.tolist()}')
+        elif isinstance(density, np.ndarray):
+            total = np.full(part.count, density)
         elif density and part.learnt_clutter is None:
             return np.array([math.log(density)] * part.count)
         else:

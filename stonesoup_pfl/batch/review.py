@@ -11,11 +11,10 @@ import numpy as np
 
 from ..core.jit import Array
 from .beliefs import Beliefs, is_among
-from .candidates import gate_threshold
 from .explanation import explain, pairs_of, succeed
 from .hits import Hits, log_free, reports_of, taken_by
 from .motion import Mover
-from .pairs import expand, gate
+from .pairs import expand, gate, gate_threshold
 from .report import Report
 from .screen import Leads
 from .search import PROB_GATE, Search, Seeds

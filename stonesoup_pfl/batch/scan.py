@@ -1,7 +1,9 @@
-"""The set of detections that this package's readers and feeders yield."""
+"""The sets of detections that this package's readers and feeders yield."""
 import datetime
 from collections.abc import Callable, Iterable, Iterator, MutableSet, Sequence
 
+from ordered_set import OrderedSet
+from stonesoup.models.measurement import MeasurementModel
 from stonesoup.types.detection import Detection
 
 from .measurements import Measurements, check_detection, collect
@@ -76,6 +78,12 @@ class Scan(MutableSet):
         from ..saved import scans  # which needs this class
         parts = self.parts
         return (set, (list(self),)) if parts is None else (scans.load, (scans.save(parts),))
+
+
+class Silence(OrderedSet):
+    """An empty set, as stock trackers need it. Ours can also read from where the sensor looked."""
+
+    model: MeasurementModel | None = None
 
 
 def parts_of(detections: Iterable[Detection], timestamp: datetime.datetime,

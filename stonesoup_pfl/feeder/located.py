@@ -104,9 +104,12 @@ def sources(state: State) -> list[tuple[str | None, MeasurementModel]]:
     if isinstance(hypothesis, ScanHypothesis):  # whose detections need not be built
         return [(taken.part.sensor, taken.part.model) for taken in hypothesis.taken]
     singles = hypothesis if isinstance(hypothesis, MultipleHypothesis) else [hypothesis]
+    hits = [one for one in singles if one and one.measurement.measurement_model]
+    if hits and not all(singles):  # rival hypotheses with their miss, as from a stock PDA
+        chances = [float(getattr(one, 'probability', 1)) for one in hits]
+        hits = [hits[int(np.argmax(chances))]] if sum(chances) > 0.5 else []
     return [(one.measurement.metadata.get('sensor'), one.measurement.measurement_model)
-            for one in singles
-            if one and one.measurement.measurement_model and getattr(one, 'probability', 1) > 0.5]
+            for one in hits]
 
 
 def _receivers(model: MeasurementModel) -> Array:

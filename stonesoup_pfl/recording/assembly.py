@@ -162,7 +162,8 @@ def tracker_for(reader: TDOAReader, source: DetectionReader | None, settings: Se
         limits[1::2] = np.multiply([-1, 1], settings.get('max_speed', np.inf))
         options['bounds'] = StateBounds(limits, tuple(range(len(limits))))
     tracker = build_tracker(sensors_for(reader, settings), max_history=max_history,
-                            detector=None if reader.tags else source, **options)
+                            detector=None if reader.tags else source,
+                            check_model=False, **options)  # a recording has its own diagnosis
     if reader.has_pings and 'preset' not in settings and tracker.initiator:
         tracker.initiator.num_tiles = PING_TILES
-    return TagTracker(tracker, source) if reader.tags else tracker
+    return TagTracker(tracker, source, fill_gaps=False) if reader.tags else tracker

@@ -3,12 +3,12 @@
 A stored form has dicts, lists, arrays, and objects of Stone Soup's or of this package's public
 classes. Its keys are spelt out here, and not taken from the classes, so that those may change.
 
-To change a form: raise `VERSION`, convert the last form to the new one as `version1` does, and
+To change a form: raise `VERSION`, convert the last form to the new one as `version2` does, and
 store samples with `tests/stored/make.py`.
 """
 from typing import Any
 
-VERSION = 2
+VERSION = 3
 KEY = '_saved'  # of the stored form, among an object's other attributes
 
 Plain = dict[str, Any]

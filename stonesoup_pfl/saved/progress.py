@@ -6,6 +6,7 @@ from ..batch.calling import Context
 from ..batch.challenges import Challenge, Rival
 from ..batch.hits import Claims, Hits, reports_of
 from ..batch.misfits import Misfits
+from ..batch.poses import Pose
 from ..batch.progress import Outcome, ScanInProgress
 from ..batch.report import Report
 from ..batch.swaps import Trials
@@ -14,9 +15,11 @@ from . import Plain, fields, scans
 
 BELIEFS = ('offsets', 'weights', 'means', 'covars', 'audibility', 'log_odds', 'labels',
            'timestamp', 'angles', 'modes')
-SCAN = ('time', 'duration', 'first_label', 'next_label', 'turn', 'next_turn', 'missed', 'replayed')
+SCAN = ('stamp', 'duration', 'first_label', 'next_label', 'turn', 'next_turn', 'missed',
+        'replayed')
 OUTCOME = ('next_label', 'missed')
 REPORT = ('sensor', 'index', 'group', 'exposure', 'backlog')
+POSE = ('time', 'model')
 HITS = ('labels', 'detections', 'probabilities')
 CLAIMS = ('labels', 'log_odds', 'log_missed', 'log_totals', 'objects', 'detections', 'log_ratios')
 TRIALS = ('keys', 'means', 'covars', 'scores', 'timestamp')
@@ -31,7 +34,8 @@ def _entries(form: Plain, names: tuple[str, ...]) -> Plain:
 def save(scan: ScanInProgress) -> Plain:
     outcome = scan.outcome
     recent = [own for watch in (scan.watch, outcome.watch) if watch for own, _ in watch.recent]
-    reports = list(dict.fromkeys([*scan.reports, *reports_of([*outcome.hits, *recent])]))
+    reports = list(dict.fromkeys(
+        [*scan.reports, *outcome.reports, *reports_of([*outcome.hits, *recent])]))
     parts = list(dict.fromkeys([*(part for own in scan.received.values() for part in own),
                                 *(part for report in reports for part in report.parts)]))
     numbers = {one: number for own in (parts, reports) for number, one in enumerate(own)}
@@ -45,6 +49,7 @@ def save(scan: ScanInProgress) -> Plain:
         'predicted': fields(scan.predicted, BELIEFS), 'updated': fields(scan.updated, BELIEFS),
         'previous': [fields(own, BELIEFS) for own in scan.previous or ()] or None,
         'parts': scans.save(parts),
+        'last_poses': {index: fields(pose, POSE) for index, pose in scan.last_poses.items()},
         'received': {index: [numbers[part] for part in own]
                      for index, own in scan.received.items()},
         'reports': [{**fields(report, REPORT), 'timestamp': report.timestamp,
@@ -52,6 +57,7 @@ def save(scan: ScanInProgress) -> Plain:
         'num_applied': len(scan.reports), 'hits': list(map(hits, scan.hits)),
         'outcome': {
             **fields(outcome, OUTCOME), 'hits': list(map(hits, outcome.hits)),
+            'reports': [numbers[report] for report in outcome.reports],
             'posterior': fields(outcome.posterior, BELIEFS),
             'carried': fields(outcome.carried, BELIEFS),
             'watch': outcome.watch and _save_watch(outcome.watch, hits)}}
@@ -72,12 +78,14 @@ def load(form: Plain) -> ScanInProgress:
         watch=form['watch'] and _load_watch(form['watch'], hits),
         predicted=Beliefs(**form['predicted']), updated=Beliefs(**form['updated']),
         previous=form['previous'] and [Beliefs(**own) for own in form['previous']],
+        last_poses={index: Pose(**pose) for index, pose in form['last_poses'].items()},
         received={index: [parts[number] for number in own]
                   for index, own in form['received'].items()},
         reports=reports[:form['num_applied']], hits=list(map(hits, form['hits'])),
         outcome=Outcome(
             Beliefs(**outcome['posterior']), Beliefs(**outcome['carried']),
             list(map(hits, outcome['hits'])), **_entries(outcome, OUTCOME),
+            reports=[reports[number] for number in outcome['reports']],
             watch=outcome['watch'] and _load_watch(outcome['watch'], hits)),
         **_entries(form, SCAN))
 

@@ -1,11 +1,20 @@
 """One seed's truths and detections, recorded so that every tracker gets the same."""
+import copy
 import datetime
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import repeat
 from typing import NamedTuple
 
 from ordered_set import OrderedSet
+from stonesoup.sensor.sensor import Sensor
+from stonesoup.simulator.platform import PlatformDetectionSimulator
 from stonesoup.types.detection import Detection
 
+from .._times import instant
+from ..batch import coverage
+from ..batch.calling import inherits
+from ..batch.scan import Silence
 from .digest import Digest
 from .isolation import SIMULATION, seeded
 from .labels import Unlabeller
@@ -54,12 +63,31 @@ def _parts(scans: Iterable) -> Iterator[Part]:
                 and isinstance(scan[0], datetime.datetime)):
             raise ValueError('the detections must come as (time, detections), with a datetime, '
                              f'not as this {type(scan).__name__}')
-        if last is not None and scan[0] < last:
+        if last is not None and instant(scan[0]) < instant(last):
             raise ValueError(f'the scan of {scan[0]} comes after a later one')
         last = scan[0]
         yield last, OrderedSet(scan[1])
     if last is None:
         raise ValueError('there are no scans')
+
+
+def _reporters(scans: Iterable) -> Iterator[Sensor | None]:
+    """The sensor of each part, where the simulator is known to take them in turn."""
+    if isinstance(scans, PlatformDetectionSimulator) and inherits(
+            scans, PlatformDetectionSimulator, 'detections_gen'):
+        while True:
+            yield from [sensor for platform in scans.platforms for sensor in platform.sensors]
+    yield from repeat(None)
+
+
+def _silence(sensor: Sensor | None) -> OrderedSet[Detection]:
+    """Where a sensor with limits looked in vain, which a tracker's own copy of it cannot know."""
+    if sensor is None or not coverage.is_limited(sensor):
+        return OrderedSet()
+    silence = Silence()
+    with suppress(NotImplementedError):
+        silence.model = copy.deepcopy(sensor.measurement_model)
+    return silence
 
 
 def record(scenario: AnyScenario, seed: int) -> Data:
@@ -68,11 +96,12 @@ def record(scenario: AnyScenario, seed: int) -> Data:
         source = scenario.simulate(seed)
         truths, scans = _split(source)
         with overheard(truths) as passes:
-            for time, detections in _parts(scans):  # copied at once, since a simulator goes on
+            # Each part is copied at once, since a simulator goes on.
+            for (time, detections), sensor in zip(_parts(scans), _reporters(scans)):
                 labelled.append((time, detections))
-                parts.append((time, unlabel(detections)))
+                parts.append((time, unlabel(detections) or _silence(sensor)))
         paths, *others = map(members, passes) if passes else [members(truths)]
-    times = list(dict(parts))
+    times = list(dict.fromkeys(instant(time) for time, _ in parts))
     present = at_scans(paths, times)
     if any(listed(at_scans(other, times)) != listed(present) for other in others):
         raise ValueError(f'the truth simulator was run {len(passes)} times, with other objects '

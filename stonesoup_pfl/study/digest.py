@@ -17,7 +17,10 @@ from types import CodeType, FunctionType, GeneratorType, MethodType, ModuleType
 from uuid import UUID
 
 import numpy as np
+from ordered_set import OrderedSet
 from stonesoup.base import Base
+
+from ..batch.scan import Silence
 
 PACKAGE = __name__.partition('.')[0]
 RANDOM_ID = re.compile(r'[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}')
@@ -25,6 +28,12 @@ UNCOUNTED = (UUID, random.Random, np.random.RandomState, np.random.Generator)
 #: What Python and Stone Soup note in a class, which says nothing of what it does.
 NOTES = {'__dict__', '__doc__', '__module__', '__weakref__', '__slotnames__', '__annotations__',
          '__firstlineno__', '__dataclass_fields__', '_abc_impl', '_subclasses', '_properties'}
+#: Properties that came after studies could be stored, and so are not in their digests.
+ADDED = ('check_model', 'fill_gaps')
+
+
+def _is_unused_addition(component: Base, name: str) -> bool:
+    return name in ADDED and getattr(component, name) == type(component).properties[name].default
 
 
 @cache
@@ -76,7 +85,8 @@ class Digest:
             return f'@{value.replace(tzinfo=None) - self.origin.replace(tzinfo=None)}'
         if id(value) not in self.met:
             self.met[id(value)] = value, 'itself'
-            text = ' '.join([type(value).__name__, *self._parts(value)])
+            kind = OrderedSet if isinstance(value, Silence) else type(value)
+            text = ' '.join([kind.__name__, *self._parts(value)])
             self.met[id(value)] = value, hashlib.sha256(text.encode()).hexdigest()[:24]
         return self.met[id(value)][1]
 
@@ -135,7 +145,8 @@ class Digest:
             return [value.__wrapped__]
         if isinstance(value, Base):
             if kind.__module__.partition('.')[0] == PACKAGE:  # the rest of these is caches
-                return [kind, {name: getattr(value, name) for name in value._properties}]
+                return [kind, {name: getattr(value, name) for name in value._properties
+                               if not _is_unused_addition(value, name)}]
             return [kind, {name: own for name, own in vars(value).items()
                            if not isinstance(getattr(kind, name, None), cached_property)}]
         try:

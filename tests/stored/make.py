@@ -13,7 +13,9 @@ from itertools import combinations
 from pathlib import Path
 
 import numpy as np
+from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.serialise import YAML
+from stonesoup.types.detection import Detection
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl import study
@@ -59,6 +61,23 @@ def trackers():
                                    detector=pfl.ArrivalOutlierFeeder(pings))}
 
 
+def tag_tracker():
+    """Two tags that a sensor locates in each scan."""
+    model, start = LinearGaussian(4, (0, 2), np.eye(2)), datetime.datetime(2024, 1, 1)
+    scans = [(start + datetime.timedelta(seconds=scan),
+              {Detection([20 + scan, y], metadata={'tag': tag}) for tag, y in zip('ab', (30, 60))})
+             for scan in range(SCANS)]
+    return pfl.TagTracker(pfl.build_tracker([pfl.SensorProfile(model, 0.9, 1e-7)], **MODEL), scans)
+
+
+def store_tag_tracker(name):
+    """The folder of version 2 has none, so its sample lies beside it."""
+    tracker = tag_tracker()
+    for _ in range(CUT):
+        next(tracker)
+    store(name, pickle.dumps(tracker, 4))
+
+
 def summary(tracks):
     return {track.id: {'mean': np.ravel(track.mean).tolist(), 'states': len(track),
                        'detections': len(track.state.hypothesis)} for track in tracks}
@@ -92,6 +111,7 @@ def main():
     store('within-a-scan.pickle', pickle.dumps((tracker, time, copy.deepcopy(rest)), 4))
     expected['within a scan'] = summary(tracker.update_tracker(time, rest)[1])
 
+    store_tag_tracker('tagged.pickle')
     study.run_study('study', *STUDY, [0], workers=1, progress=False)
     Path('expected.json').write_text(json.dumps(expected, indent=1, sort_keys=True) + '\n')
 
