@@ -74,8 +74,8 @@ def test_gate_finds_what_a_search_of_all_pairs_finds(periodic, span):
     whitener = np.array([[4.0, 0], [1, 2]])
     weights, clutter = generator.random(30), generator.random(40)
     kernels, detections, _, log_priors = gating.gate(
-        values, predicted, bias, spread, whitener, np.array([periodic, False]), 6.0, 0.0, weights,
-        0.9, np.log(clutter))
+        values, predicted, bias, spread, whitener, np.array([periodic, False]), np.array([6.0]),
+        0.0, weights, 0.9, np.log(clutter))
     assert np.exp(log_priors) == pytest.approx(0.9 * weights[kernels] / clutter[detections])
     expected = []
     for k, m in itertools.product(range(30), range(40)):

@@ -9,6 +9,8 @@ from stonesoup.models.measurement.nonlinear import CartesianToBearingRange
 from stonesoup.models.transition.linear import (
     CombinedLinearGaussianTransitionModel,
     ConstantVelocity,
+    OrnsteinUhlenbeck,
+    Singer,
 )
 from stonesoup.predictor.kalman import KalmanPredictor
 from stonesoup.types.array import StateVector
@@ -20,6 +22,7 @@ from stonesoup.updater.kalman import ExtendedKalmanUpdater
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl.batch import review, screen, tiles
+from stonesoup_pfl.batch.motion import linear_steps
 
 MOTION = CombinedLinearGaussianTransitionModel([ConstantVelocity(0.1)] * 2)
 
@@ -93,3 +96,12 @@ def test_forty_detections_at_their_own_times_and_poses_give_forty_kalman_filters
     for track in tracks:
         assert track.mean == pytest.approx(expected[track.id].mean, abs=0.01)
         assert track.covar == pytest.approx(expected[track.id].covar, abs=0.01)
+
+
+@pytest.mark.parametrize('kind', [OrnsteinUhlenbeck, Singer])
+@pytest.mark.parametrize('damping', [0.01, 0.3, 5.0])
+def test_the_noises_of_a_decaying_model_over_many_intervals_are_stocks(kind, damping):
+    model = kind(0.5, damping)
+    intervals = [datetime.timedelta(seconds=seconds) for seconds in (0.5, 7, 60)]
+    for interval, noise in zip(intervals, linear_steps(model, intervals)[1]):
+        assert noise == pytest.approx(model.covar(time_interval=interval), rel=1e-6)

@@ -14,7 +14,7 @@ from .. import _angles, _checks, _random, _times
 from ..core import importance, mixture, particles
 from ..core.jit import Array
 from ..switching import SwitchingTransitionModel
-from . import modes
+from . import decay, modes
 from .beliefs import Beliefs
 from .calling import Context, StateFunction, inherits
 
@@ -57,6 +57,8 @@ def _check_noise(name: str, content: bytes, size: int) -> None:
 def _stacked(model: TransitionModel, method: str, intervals: Sequence[datetime.timedelta],
              keywords: Mapping[str, object]) -> Array:
     """What the model's `matrix` or `covar` gives for each interval, (T, n, n)."""
+    if method == 'covar' and decay.is_known(model, intervals):
+        return decay.noises(model, intervals)
     if not inherits(model, CombinedLinearGaussianTransitionModel, method):
         call = getattr(model, method)
         return np.array([call(**{**keywords, 'time_interval': interval})

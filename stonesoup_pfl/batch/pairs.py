@@ -111,20 +111,20 @@ def gate_threshold(prob_gate: float, ndim_meas: int) -> float:
     return float(chdtri(ndim_meas, 1 - prob_gate))
 
 
-def gate(model: BatchModel, expanded: Expansion, values: Array, threshold: float, weights: Array,
-         scale: float, log_clutter: Array) -> tuple[Pairs, Array, Array]:
+def gate(model: BatchModel, expanded: Expansion, values: Array, threshold: float | Array,
+         weights: Array, scale: float, log_clutter: Array) -> tuple[Pairs, Array, Array]:
     """The pairs within a squared Mahalanobis distance, their Gaussian log evidence and log priors.
 
-    See `core.gating.gate`.
+    The `threshold` may be given for each kernel. See `core.gating.gate`.
     """
-    predicted, near = expanded.predicted, None
+    predicted, near, thresholds = expanded.predicted, None, np.array(threshold, float, ndmin=1)
     if not expanded.centres.size and not model.periodic[0]:  # few plain particles are near any
-        width = np.sqrt(threshold) * model.noise_factor[0, 0]
+        width = np.sqrt(thresholds.max()) * model.noise_factor[0, 0]
         near = particles.near(predicted[0, 0], values[0], width)
         predicted, weights = predicted.take(near, 2), weights[near]
     kernels, detections, log_densities, log_priors = gating.gate(
         values, predicted, expanded.bias, expanded.spread, model.whitener, model.periodic,
-        threshold, model.log_scale, weights, scale, log_clutter)
+        thresholds, model.log_scale, weights, scale, log_clutter)
     kernels = kernels if near is None else near[kernels]
     return Pairs(model, expanded, values, kernels, detections), log_densities, log_priors
 

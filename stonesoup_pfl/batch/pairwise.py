@@ -29,6 +29,9 @@ from .report import Report
 #: A gate of radius r about every point of a path from -d to d lies within that of the covariance
 #: (1 + p) P + (1 + 1 / p) d d' / r^2, for any p. This is p.
 COVER_SLACK = 0.15
+#: The gate of a cover so improbable that it then loses no more than a certain kernel's gate does.
+#: Most kernels are, so this saves many pairs.
+FAINT_PROB_GATE = 0.99
 
 
 class PairwiseGate:
@@ -38,6 +41,12 @@ class PairwiseGate:
                  mover: Mover, prob_gate: float) -> None:
         self.report, self.family, self.after = report, family, after
         self.threshold = gate_threshold(prob_gate, len(family.values))
+        self._cover_thresholds: Array | float = self.threshold
+        if prob_gate > FAINT_PROB_GATE:
+            chances = after.existence.repeat(after.sizes) * after.weights
+            self._cover_thresholds = np.where(
+                chances * (1 - FAINT_PROB_GATE) < 1 - prob_gate,
+                gate_threshold(FAINT_PROB_GATE, len(family.values)), self.threshold)
         times = sorted({report.parts[part].timestamp for part in family.parts})
         places = {time: place for place, time in enumerate(times)}
         self._time_of = np.array(
@@ -61,8 +70,8 @@ class PairwiseGate:
             weights = weights * report.chances(report.prob_uniform, self.after.audibility).detect
         for member, model in zip(self._members, distinct):
             pairs, log_evidence, log_priors = gate(
-                model, expand(model, *self._covers), member.values, self.threshold, weights, 1.0,
-                report.log_clutter[member.detections])
+                model, expand(model, *self._covers), member.values, self._cover_thresholds,
+                weights, 1.0, report.log_clutter[member.detections])
             columns.append(
                 (pairs.kernels, member.detections[pairs.detections], log_priors, log_evidence))
         refine = partial(self._exact, distinct)

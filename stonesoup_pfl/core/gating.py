@@ -39,20 +39,21 @@ def window(ordered: Array, centre: float, width: float, period: float) -> tuple[
 
 @compiled
 def gate(values: Array, predicted: Array, bias: Array, spread: Array, whitener: Array,
-         periodic: Array, threshold: float, log_scale: float, weights: Array, scale: float,
+         periodic: Array, thresholds: Array, log_scale: float, weights: Array, scale: float,
          log_clutter: Array) -> tuple[Array, Array, Array, Array]:
     """Return each pair's kernel, its detection, its log density, and its log prior.
 
     `values` (z, M) are sorted by their first row, so that a kernel visits only the detections
-    near it. `bias` (z, 1, K) and the factors `spread` (z, z, K) may hold one entry for all
-    kernels. Pairs come out in order of kernel. `log_scale` is the whitener's log determinant.
+    near it. `bias` (z, 1, K), the factors `spread` (z, z, K) and the `thresholds` (K) on the
+    squared distance may hold one entry for all kernels. Pairs come out in order of kernel.
+    `log_scale` is the whitener's log determinant.
     A prior is the kernel's weight, times `scale`, over the detection's clutter density.
     """
     (rows, number), count = values.shape, predicted.shape[2]
     starts, sizes = np.empty(count, np.int64), np.empty(count, np.int64)
-    shared, reach, capacity, ordered = spread.shape[2] != count, np.sqrt(threshold), 0, values[0]
+    shared, capacity, ordered = spread.shape[2] != count, 0, values[0]
     for k in range(count):
-        own = 0 if shared else k
+        own, reach = 0 if shared else k, np.sqrt(thresholds[min(k, len(thresholds) - 1)])
         starts[k], sizes[k] = window(
             ordered, predicted[0, 0, k] + bias[0, 0, own] / whitener[0, 0],
             reach * spread[0, 0, own] / whitener[0, 0], 2 * np.pi * periodic[0])
@@ -63,6 +64,7 @@ def gate(values: Array, predicted: Array, bias: Array, spread: Array, whitener: 
     raw, scaled = np.empty(rows), np.empty(rows)
     for k in range(count):
         own, log_peak, log_weight = 0 if shared else k, np.nan, 0.0
+        threshold = thresholds[min(k, len(thresholds) - 1)]
         for place in range(starts[k], starts[k] + sizes[k]):
             m, distance = place if place < number else place - number, 0.0
             for i in range(rows):

@@ -101,8 +101,8 @@ def enter(reports: Reports, whitener: Array, periodic: Array, log_scales: Array,
         add_to(spread, identities(rows, known), 1.0)
         objects, detections, log_ratios, _ = gate(
             values, predicted[first:last], np.zeros((rows, 1, known)), cholesky(spread), own,
-            periodic[first:last], KNOWN_REACH**2 + rows, log_scales[report], log_odds[report], 1.0,
-            log_clutter)
+            periodic[first:last], np.full(1, float(KNOWN_REACH**2 + rows)), log_scales[report],
+            log_odds[report], 1.0, log_clutter)
         for e in range(len(objects)):
             log_ratios[e] += log_odds[report, objects[e]] - log_clutter[start + detections[e]]
         left = log_free(objects, detections, log_ratios, count)
