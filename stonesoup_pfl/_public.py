@@ -19,6 +19,7 @@ from .learner import learn_tracker
 from .mixturereducer import KernelReducer, KernelResampler
 from .models import DiscreteConstantVelocity, RangeMeasurementModel, TDOAMeasurementModel
 from .monitor import Fit, FitMonitor
+from .offline import OfflineTracker, track_offline
 from .plotter import plot_belief, plot_recording
 from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, LEDHProposal, UnscentedProposal
@@ -68,6 +69,7 @@ __all__ = [
     'MixtureStatePrediction',
     'MixtureStateUpdate',
     'MultisensorTracker',
+    'OfflineTracker',
     'PRESETS',
     'PotentialObjectInitiator',
     'Preset',
@@ -90,5 +92,6 @@ __all__ = [
     'plot_belief',
     'plot_recording',
     'precompile',
+    'track_offline',
     'track_recording',
 ]

@@ -142,7 +142,7 @@ def build_tracker(sensors: Sequence[SensorProfile | TDOASensor], *,
                   birth_rate: float = 0.05, prob_survival: float = 0.95,
                   scan_interval: float | None = None, preset: str | Preset | None = None,
                   seed: int | None = 0, prune_threshold: float | None = None,
-                  **properties: object) -> MultisensorTracker:
+                  initial_objects: float = 0.0, **properties: object) -> MultisensorTracker:
     """A tracker, from how its objects move and where they appear.
 
     With the three figures, objects have a nearly constant velocity, and the state is
@@ -177,6 +177,8 @@ def build_tracker(sensors: Sequence[SensorProfile | TDOASensor], *,
     prune_threshold
         Potential objects less likely than this are dropped. By default 1e-4, and less where a low
         birth rate or heavy clutter would start every object close to that.
+    initial_objects
+        Mean number of objects that are there already at the first scan.
     properties
         Further properties of :class:`MultisensorTracker`, such as ``detector``.
     """
@@ -220,5 +222,5 @@ def build_tracker(sensors: Sequence[SensorProfile | TDOASensor], *,
     components['predictor'] = MixturePredictor(
         motion, prob_survival=prob_survival, survival_interval=interval, seed=seed)
     components['initiator'] = PotentialObjectInitiator(
-        birth_density, birth_rate, seed=seed, **birth)
+        birth_density, birth_rate, seed=seed, initial_objects=initial_objects, **birth)
     return MultisensorTracker(sensors=sensors, **(components | properties))

@@ -34,9 +34,15 @@ class MarkovDetectability(Base):
         """The long-run chance of being audible, which is a new object's."""
         return self.prob_on / (self.prob_on + self.prob_off)
 
+    def _memory(self, step: datetime.timedelta) -> float:
+        """The share of a departure from the long-run chance that outlasts the step."""
+        if not step:
+            return 1.0
+        steps = 1.0 if self.interval is None else step / self.interval
+        return max(1 - self.prob_on - self.prob_off, 0.0)**steps
+
     def predict(self, beliefs: Beliefs, step: datetime.timedelta) -> Beliefs:
         """Advance the chains of all objects."""
-        steps = float(bool(step)) if self.interval is None else step / self.interval
-        memory = max(1 - self.prob_on - self.prob_off, 0.0)**steps
+        memory = self._memory(step)
         return beliefs._replace(
             audibility=memory * beliefs.audibility + (1 - memory) * self.prob_audible)

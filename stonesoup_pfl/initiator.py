@@ -92,15 +92,21 @@ class PotentialObjectInitiator(Initiator):
             'of a :class:`UniformBirthDensity`. Those that it refutes are not built, and those '
             'that it finds are reviewed. 0 turns that off, and so does overriding `evaluate` or '
             '`initiate`.')
+    initial_objects: float = Property(
+        default=0.0,
+        doc='Mean number of unknown objects that are there already at the first scan. They have '
+            'the birth density, and are in addition to its births.')
 
     # For an initiator that was stored without them.
     _property_review_kernels, _property_screen_cells = 200, 500
+    _property_initial_objects = 0.0
     _kept: tuple[Hashable, Tiler, Grid | None] | None = None
     _num_started = 0
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.non_negative('birth_rate', self.birth_rate)
+        _checks.non_negative('initial_objects', self.initial_objects)
         _checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
                      'an InvertibleFlowUpdater')
         _checks.whole('num_kernels', self.num_kernels)
@@ -145,12 +151,21 @@ class PotentialObjectInitiator(Initiator):
             earlier = ()
         return newborn.weigh(
             look, partial(self._tiler().tiling, timestamp=timestamp),
-            self.birth_rate * look.backlog, float(self.prob_gate), earlier, audibility, least)
+            self._unit_rate * look.backlog, float(self.prob_gate), earlier, audibility, least)
 
-    def _undetected(self, missed: Array, audibility: Array) -> Undetected | None:
+    @property
+    def _unit_rate(self) -> float:
+        """The birth rate is the unit of a backlog, so initial objects need it above zero."""
+        return max(self.birth_rate, 1e-12 * self.initial_objects)
+
+    def _undetected(self, missed: Array, audibility: Array, is_first: bool) -> Undetected | None:
         """From the backlog that earlier scans have left."""
-        return (Undetected(self._tiler().places, 1 + missed, audibility, {})
-                if self.discount_misses else None)
+        if is_first and self.initial_objects:
+            missed = missed + self.initial_objects / self._unit_rate
+        elif not self.discount_misses:
+            return None
+        return Undetected(self._tiler().places, 1 + missed, audibility, {},
+                          self.initial_objects > 0)
 
     def _will_review(self, reports: Sequence[Report]) -> bool:
         return (self.representation == 'tiles' and self.review_kernels > 0
@@ -161,9 +176,9 @@ class PotentialObjectInitiator(Initiator):
         grid = self._layout()[1]
         # An override may allow other births than the search would find.
         if not (inherits(self, PotentialObjectInitiator, 'evaluate', 'initiate') and least
-                and self.birth_rate and grid and screen.is_possible(reports, known, grid)):
+                and self._unit_rate and grid and screen.is_possible(reports, known, grid)):
             return [], screen.Leads()
-        rate = self.birth_rate * max([report.backlog for report in reports])
+        rate = self._unit_rate * max([report.backlog for report in reports])
         return screen.screen(reports, grid, known, rate, audibility, least, mover)
 
     def _review(self, beliefs: Beliefs, hits: list[Hits], labels: range, leads: screen.Leads,
@@ -172,7 +187,7 @@ class PotentialObjectInitiator(Initiator):
             model = report.models[report.sharpest(report.families[0])]
             tiles = self._tiler().tiling(model, model, report.timestamp or report.first_time).tiles
             return tiles._replace(
-                log_odds=np.log([self.birth_rate * report.backlog]), angles=beliefs.angles,
+                log_odds=np.log([self._unit_rate * report.backlog]), angles=beliefs.angles,
                 audibility=np.tile(audibility, (len(tiles.weights), 1)))
 
         return review.review(

@@ -56,7 +56,7 @@ class MixtureSmoother(Smoother):
                 gaussian = self._step_back(gaussian, smoothed[-1], **kwargs)
             smoothed.append(gaussian)
         if self.bounds is not None:
-            smoothed = [_within(self.bounds, gaussian) for gaussian in smoothed]
+            smoothed = [within_bounds(self.bounds, gaussian) for gaussian in smoothed]
         result = Track(id=track.id, init_metadata=dict(track.init_metadata))
         result.states = [_like(state, gaussian)
                          for state, gaussian in zip(states, reversed(smoothed))]
@@ -107,7 +107,7 @@ def _like(state: State, gaussian: GaussianState) -> State:
     return gaussian
 
 
-def _within(bounds: StateBounds, state: GaussianState) -> GaussianState:
+def within_bounds(bounds: StateBounds, state: GaussianState) -> GaussianState:
     """Cut a state whose mean is outside, and ease off until it is one standard deviation inside.
 
     That is as near as the mean of a cut Gaussian comes, so the tracker's cuts are not repeated.

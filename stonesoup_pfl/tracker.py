@@ -141,7 +141,7 @@ class MultisensorTracker(IteratingTracker):
             sensors, route(sensors, detections, scan.time, scan.last_poses), self.predictor,
             self._birth_draws)
         undetected = self.initiator and self.initiator._undetected(
-            scan.missed, self._new_audibility())
+            scan.missed, self._new_audibility(), scan.is_first)
         for report in reports:
             report.backlog = undetected.facing(report) if undetected else 1.0
         leads = self._look_ahead(reports, scan, mover)
@@ -166,7 +166,7 @@ class MultisensorTracker(IteratingTracker):
         """Mark the reports' hopeless births, and find the likely ones, if they can be reviewed."""
         whole = scan.reports + reports
         crowded = self.initiator and crowding.crowded(
-            whole, scan.predicted, self.initiator.birth_rate)
+            whole, scan.predicted, self.initiator._unit_rate)
         if crowded and crowding.WARNING not in self._warned:
             crowding.warn(crowded)
             self._warned.add(crowding.WARNING)
@@ -278,7 +278,7 @@ class MultisensorTracker(IteratingTracker):
             self.sensors, MixturePredictor(
                 self.predictor.transition_model, prob_survival=self.predictor.prob_survival,
                 survival_interval=self.predictor.survival_interval),
-            PotentialObjectInitiator(density, self.initiator.birth_rate), scans,
+            PotentialObjectInitiator(density, self.initiator._unit_rate), scans,
             deleter=ExistenceDeleter(pruner_of(self.deleter, self.pruner).threshold / dilution),
             detectability=self.detectability, ghost_resolver=None, check_model=False)
         plain._warned.add(crowding.WARNING)

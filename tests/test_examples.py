@@ -26,6 +26,7 @@ ROOT = Path(__file__).parent.parent
     ('composed', {'scans': 8}, lambda ospa: ospa < 3),
     ('bearings_only', {'scans': 12}, lambda error: error < 15),
     ('crossing', {'runs': 2}, lambda ospa: ospa['with amplitude'] < 0.8 * ospa['without']),
+    ('looking_back', {'runs': 1}, lambda ospa: ospa['offline'] < 0.5 * ospa['filter, smoothed']),
     ('own_model', {'scans': 10}, lambda error: error < 0.6)])
 def test_example(name, size, holds, tmp_path):
     result = runpy.run_path(str(ROOT / 'examples' / f'{name}.py'))['main'](

@@ -4,7 +4,7 @@ import datetime
 import math
 import warnings
 from collections import UserDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial, wraps
 
 import numpy as np
@@ -83,6 +83,13 @@ def views(sensor: Sensor, present: MeasurementModel, models: Sequence[Measuremen
 def is_quick(view: View) -> bool:
     """Whether it is smooth, and cheap enough to be asked about a whole region in every scan."""
     return isinstance(view, partial)
+
+
+def key_of(view: View) -> Hashable | None:
+    """Equal for equal views. None for one that may also depend on the time."""
+    if isinstance(view, partial) and view.func is _within and view.args[0].key is not None:
+        return view.args[0].key, tuple(view.args[1].items())
+    return None
 
 
 def _view(sensor: Sensor, model: MeasurementModel, context: Context) -> View:

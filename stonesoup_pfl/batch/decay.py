@@ -1,6 +1,6 @@
 r"""The process noise of Stone Soup's decaying models, for many intervals at once.
 
-Their own `covar` integrates each entry anew, which takes half a millisecond for each interval. With
+Their own `covar` integrates each entry anew, which is slow for a report with many times. With
 damping :math:`K`, a push moves the state's :math:`m`-th integral of the decaying derivative by
 
 .. math:: f_m(t) = \frac{t^m}{m!} \, {}_1F_1(1; m + 1; -K t), \qquad Q = q \int_0^T f f^T dt

@@ -170,7 +170,7 @@ class Register:
         """Between scans, let go of other objects than `labels`, and of old states."""
         alive = set(labels.tolist())
         early = _taken(hits, sorted(alive - self.histories.keys()))
-        self.early_metadata = {label: _merged(self.early_metadata.get(label, {}), taken)
+        self.early_metadata = {label: merged_metadata(self.early_metadata.get(label, {}), taken)
                                for label, taken in early.items()}
         self.histories = {label: own for label, own in self.histories.items() if label in alive}
         if max_history is not None:
@@ -198,7 +198,7 @@ class Register:
             if label not in self.histories:
                 self.histories[label] = self._new_history(label)
             history = self.histories[label]
-            history.add(state, _merged(history.metadata, taken), declared)
+            history.add(state, merged_metadata(history.metadata, taken), declared)
             if declared:
                 self.declared.add(history.track)
         if max_history is not None:
@@ -253,7 +253,7 @@ def _states(beliefs: Beliefs, predicted: Beliefs, hits: Sequence[Hits], threshol
         yield label, state, taken[label]
 
 
-def _merged(before: Mapping[str, object], taken: Sequence[Taken]) -> dict:
+def merged_metadata(before: Mapping[str, object], taken: Sequence[Taken]) -> dict:
     """The likeliest detection has the last word, as in stock."""
     metadata = dict(before)
     for one in sorted(taken, key=attrgetter('probability')):

@@ -63,6 +63,7 @@ class ScanInProgress:
     received: Received = field(default_factory=dict)
     reports: list[Report] = field(default_factory=list)
     hits: list[Hits] = field(default_factory=list)
+    is_first: bool = False
     crowded: bool = False
     reviewed: bool = False  # its new objects will be, at its end
     restarted: bool = False  # by the latest part, which had to be applied with the earlier ones
@@ -78,7 +79,7 @@ class ScanInProgress:
         start = max((prior.timestamp for prior in priors if prior.timestamp), default=time)
         count = sum(prior.count for prior in priors)
         return cls(stamp, time - start, priors, predicted, predicted,
-                   Outcome(predicted, predicted, [], count), count, count)
+                   Outcome(predicted, predicted, [], count), count, count, is_first=True)
 
     def following(self, stamp: datetime.datetime, predicted: Beliefs,
                   prob_survival: float) -> 'ScanInProgress':

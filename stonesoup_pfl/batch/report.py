@@ -245,6 +245,17 @@ class Report:
         chance, views = self._sight
         return chance if not views and isinstance(chance, float) else None
 
+    def read_sensor(self) -> None:
+        """Take now what is otherwise read on first use, since the sensor may go on to change."""
+        _ = self.noises, self._sight, self.log_clutter
+
+    @property
+    def view_key(self) -> Hashable:
+        """Equal for reports whose `prob_detect` is sure to be the same function of the state."""
+        chance, views = self._sight
+        keys = [coverage.key_of(view) for view in views]
+        return (chance, frozenset(keys)) if isinstance(chance, float) and all(keys) else self
+
     @property
     def prob_in_view(self) -> float | None:
         """The chance of detecting an object that is in view, if any limits to that are quick."""

@@ -18,6 +18,7 @@ class Undetected(NamedTuple):
     backlog: Array  # (L) or (1), before any report of this scan, and with its births
     audibility: Array  # (G): taken to be the long-run one at the start of every scan
     known: dict[Report, Array | float]  # each one's chance of a detection at the places
+    has_initial_objects: bool
 
     def _prob_detect(self, report: Report) -> Array | float:
         if report.prob_uniform is not None:
@@ -29,8 +30,8 @@ class Undetected(NamedTuple):
 
     def facing(self, report: Report) -> float:
         """The mean backlog where a report's sensor looks."""
-        if report.exposure is not None:  # each object reports itself, so none is overlooked
-            return 1.0
+        if report.exposure is not None and not self.has_initial_objects:
+            return 1.0  # each object reports itself, so none is overlooked for long
         if len(self.backlog) == 1:
             return float(self.backlog[0])
         detect = np.broadcast_to(self._prob_detect(report), self.backlog.shape)

@@ -16,7 +16,7 @@ from . import Plain, fields, scans
 BELIEFS = ('offsets', 'weights', 'means', 'covars', 'audibility', 'log_odds', 'labels',
            'timestamp', 'angles', 'modes')
 SCAN = ('stamp', 'duration', 'first_label', 'next_label', 'turn', 'next_turn', 'missed',
-        'replayed')
+        'replayed', 'is_first')
 OUTCOME = ('next_label', 'missed')
 REPORT = ('sensor', 'index', 'group', 'exposure', 'backlog')
 POSE = ('time', 'model')

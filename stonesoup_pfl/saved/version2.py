@@ -22,7 +22,7 @@ def _scan(form: Plain) -> Plain:
     """It kept only the associations that were more likely than not. The rest count as misses."""
     outcome = form['outcome']
     reports = list(dict.fromkeys(hits['report'] for hits in outcome['hits']))
-    return form | {'stamp': form['time'], 'last_poses': {},
+    return form | {'stamp': form['time'], 'last_poses': {}, 'is_first': False,
                    'outcome': outcome | {'reports': reports}}
 
 

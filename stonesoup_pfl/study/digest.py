@@ -29,7 +29,7 @@ UNCOUNTED = (UUID, random.Random, np.random.RandomState, np.random.Generator)
 NOTES = {'__dict__', '__doc__', '__module__', '__weakref__', '__slotnames__', '__annotations__',
          '__firstlineno__', '__dataclass_fields__', '_abc_impl', '_subclasses', '_properties'}
 #: Properties that came after studies could be stored, and so are not in their digests.
-ADDED = ('check_model', 'fill_gaps')
+ADDED = ('check_model', 'fill_gaps', 'initial_objects')
 
 
 def _is_unused_addition(component: Base, name: str) -> bool:

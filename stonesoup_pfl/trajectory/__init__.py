@@ -1,0 +1,16 @@
+"""Whole trajectories: one score for them, and the moves that raise it.
+
+The filter finds objects, scan by scan. Here its tracks are revised with hindsight. A *hypothesis*
+says which detections one object made. Its score is the log of how much likelier the data are with
+that object than with all its detections as clutter, and the scores of several objects add up.
+
+    recording   what is kept of each scan while the filter runs
+    window      a run of scans as arrays, with `dynamics` for the motion and `births` for the prior
+    score       a hypothesis' score, and its smoothed states
+    sweeps      Reassign and Exchange: small changes to all trajectories in one pass
+    search      a beam search, which grows a trajectory from one detection or extends it
+    rebuild     Rebuild: free some trajectories' detections, and explain them anew
+    doubt       what the near-best explanations add to the best one's errors
+    revision    all of that, window by window through a recording
+    estimates   each object's states from birth to end
+"""

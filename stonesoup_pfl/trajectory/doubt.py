@@ -1,0 +1,147 @@
+"""What the near-best explanations add to the errors of the best one.
+
+Small differences, such as which of two close objects made a detection, are sampled by sweeps. The
+states are averaged over the samples, and their spread joins the covariance. Large ones, such as a
+ghost that fits as well as the truth, are those that Rebuild has met. Their mean would be where no
+object is, so they only widen the covariance, toward their own states.
+"""
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import expit
+
+from ..core.jit import Array
+from . import sweeps
+from .rebuild import Change, holders_of
+from .score import Trajectory
+from .window import Window
+
+MOST_SQUARED_DISTANCE = 100.0  # between the states of one object in two samples
+MOST_SAMPLED_LOSS = 30.0  # a draw that loses more has been misled by its linearisation
+LEAST_LOG_ODDS = -7.0  # of an explanation that is counted
+SAME_SHARE = 0.7  # of their detections, for two trajectories to count as one
+
+
+@dataclass
+class Doubt:
+    """For each scan of a trajectory's span."""
+
+    existence: Array
+    shifts: Array  # of the mean
+    spreads: Array  # added to the covariance
+    chances: Array  # for each of its detections: that this object made it
+
+
+class _States:
+    """Some trajectories' states (T, K, n) in all of a window's scans."""
+
+    def __init__(self, window: Window, trajectories: Sequence[Trajectory]) -> None:
+        shape = len(trajectories), window.num_scans
+        self.alive, self.means = np.zeros(shape), np.zeros((*shape, window.size))
+        self.variances = np.ones(self.means.shape)
+        for place, trajectory in enumerate(trajectories):
+            span = slice(trajectory.span.start, trajectory.span.stop)
+            self.alive[place, span] = trajectory.prob_alive
+            self.means[place, span], covars = trajectory.at_scans(window)
+            self.variances[place, span] = np.einsum('kaa->ka', covars) + 1e-300
+
+
+def _matches(window: Window, first: _States, second: _States, most: float) -> Array:
+    """(T, K): in each scan, the place in `second` of each one's counterpart, or -1."""
+    matches, axes = np.full(first.alive.shape, -1), window.measured_axes
+    present = first.alive > 0.01, second.alive > 0.01
+    for scan in np.flatnonzero(present[0].any(axis=0) & present[1].any(axis=0)).tolist():
+        rows, columns = (np.flatnonzero(each[:, scan]) for each in present)
+        gaps = window.dynamics.wrapped(second.means[columns, scan] - first.means[rows, scan, None])
+        variances = first.variances[rows, scan, None] + second.variances[columns, scan]
+        distances = (gaps**2 / variances)[..., axes].sum(axis=2)
+        both = first.alive[rows, scan, None] * second.alive[columns, scan]
+        chosen = linear_sum_assignment(both * np.minimum(distances / most - 1, 0))
+        near = distances[chosen] < most
+        matches[rows[chosen[0][near]], scan] = columns[chosen[1][near]]
+    return matches
+
+
+def sample(window: Window, trajectories: Sequence[Trajectory], count: int,
+           generator: np.random.Generator) -> list[list[Trajectory]]:
+    """A chain of sweeps that draw their choices."""
+    samples, current = [], list(trajectories)
+    available = np.ones(window.num_detections, bool)
+    for _ in range(count):
+        proposed = sweeps.propose(window, current, available, generator)
+        current = sweeps.apply(window, current, proposed, -MOST_SAMPLED_LOSS)
+        samples.append(current)
+    return samples
+
+
+def of_samples(window: Window, best: Sequence[Trajectory],
+               samples: Sequence[Sequence[Trajectory]]) -> list[Doubt]:
+    states, holders = _States(window, best), holders_of(window, best)
+    weights, firsts = states.alive.copy(), np.zeros(states.means.shape)
+    seconds = np.zeros((*states.means.shape, window.size))
+    held = np.flatnonzero(holders >= 0)
+    agreements, scans = np.ones(window.num_detections), np.arange(window.num_scans)
+    for drawn in samples:
+        if not drawn:
+            continue
+        others = _States(window, drawn)
+        matches = _matches(window, states, others, MOST_SQUARED_DISTANCE)
+        alive = np.where(matches >= 0, others.alive[matches, scans], 0.0)
+        gaps = window.dynamics.wrapped(others.means[matches, scans] - states.means)
+        weights += alive
+        firsts += alive[..., None] * gaps
+        seconds += np.einsum('tk,tka,tkb->tkab', alive, gaps, gaps)
+        counterparts = matches[holders[held], window.scans_of(held)]
+        agreements[held[(counterparts >= 0)
+                        & (counterparts == holders_of(window, drawn)[held])]] += 1
+    shifts = firsts / np.maximum(weights, 1e-300)[..., None]
+    spreads = (seconds / np.maximum(weights, 1e-300)[..., None, None]
+               - shifts[..., :, None] * shifts[..., None, :])
+    doubts, count = [], len(samples) + 1
+    for place, trajectory in enumerate(best):
+        span = slice(trajectory.span.start, trajectory.span.stop)
+        doubts.append(Doubt(weights[place, span] / count, shifts[place, span],
+                            spreads[place, span], agreements[trajectory.detections] / count))
+    return doubts
+
+
+def add_rivals(window: Window, best: Sequence[Trajectory], doubts: Sequence[Doubt],
+               rivals: Sequence[Change]) -> None:
+    """Widen each state toward the rival explanation that bears on it most."""
+    holders = holders_of(window, best)
+    extras = [np.zeros(doubt.spreads.shape) for doubt in doubts]
+    sizes = [np.zeros(len(doubt.spreads)) for doubt in doubts]
+    for rival in rivals:
+        places = _counterparts(holders, best, rival.old)
+        if rival.gain < LEAST_LOG_ODDS or not places or not rival.new:
+            continue
+        chance, others = float(expit(rival.gain)), _States(window, rival.new)
+        states = _States(window, [best[place] for place in places])
+        for row, place in enumerate(places):
+            span = slice(best[place].span.start, best[place].span.stop)
+            gaps = window.dynamics.wrapped(others.means[:, span] - states.means[row, span])
+            distances = (gaps**2 / states.variances[row, span])[..., window.measured_axes].sum(2)
+            distances[others.alive[:, span] < 0.5] = np.inf
+            nearest, scans = distances.argmin(axis=0), np.arange(distances.shape[1])
+            size, gaps = chance * distances[nearest, scans], gaps[nearest, scans]
+            wider = np.isfinite(size) & (size > sizes[place])
+            sizes[place][wider] = size[wider]
+            extras[place][wider] = chance * gaps[wider, :, None] * gaps[wider, None]
+    for doubt, extra in zip(doubts, extras):
+        doubt.spreads = doubt.spreads + extra
+
+
+def _counterparts(holders: Array, best: Sequence[Trajectory],
+                  earlier: Sequence[Trajectory]) -> list[int]:
+    """The places of those of the best trajectories that are much like earlier ones."""
+    places = []
+    for trajectory in earlier:
+        held = holders[trajectory.detections]
+        counts = np.bincount(held[held >= 0], minlength=1)
+        place = int(counts.argmax())
+        if counts[place] and counts[place] >= SAME_SHARE * max(
+                len(held), len(best[place].detections)):
+            places.append(place)
+    return places

@@ -1,0 +1,278 @@
+"""A trajectory's score and smoother, against enumeration, quadrature and the Kalman smoother."""
+import itertools
+import math
+
+import numpy as np
+import pytest
+from helpers import T0, at
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal, norm
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.models.measurement.nonlinear import Cartesian2DToBearing
+from stonesoup.models.transition.linear import ConstantVelocity, RandomWalk
+from stonesoup.predictor.kalman import KalmanPredictor
+from stonesoup.smoother.kalman import KalmanSmoother
+from stonesoup.types.array import StateVector
+from stonesoup.types.detection import Detection
+from stonesoup.types.hypothesis import SingleHypothesis
+from stonesoup.types.state import GaussianState
+from stonesoup.types.track import Track
+from stonesoup.types.update import GaussianStateUpdate
+from stonesoup.updater.kalman import KalmanUpdater
+from tqdm import tqdm
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl.offline import _Filtered
+from stonesoup_pfl.trajectory import doubt, sweeps
+from stonesoup_pfl.trajectory.recording import Hypothesis
+from stonesoup_pfl.trajectory.score import fit
+from stonesoup_pfl.trajectory.window import Window
+
+LINE = LinearGaussian(1, (0,), [[1.0]])
+BIRTH_VARIANCE, DIFFUSION, CLUTTER, BIRTHS, SURVIVAL = 25.0, 0.3, 0.02, 0.1, 0.9
+
+
+def walker(sensors, motion=None, initial_objects=0.0, **properties):
+    return pfl.MultisensorTracker(
+        sensors, pfl.MixturePredictor(motion or RandomWalk(DIFFUSION), prob_survival=SURVIVAL),
+        pfl.PotentialObjectInitiator(GaussianState([0], [[BIRTH_VARIANCE]]), BIRTHS,
+                                     initial_objects=initial_objects), **properties)
+
+
+def window_of(tracker, scans):
+    filtered = _Filtered(tracker, scans, tqdm(disable=True))
+    return Window(filtered.recorder.scans, filtered.model(1), filtered.origins)
+
+
+def hypothesis(window, detections, noises=None, origin=-1):
+    detections = np.array(detections, np.int64)
+    noises = np.zeros(len(detections), np.int64) if noises is None else np.array(noises)
+    return Hypothesis(detections, noises, np.zeros((len(detections), window.size)), origin)
+
+
+def log_density(values, times, variances=1.0):
+    """Of a random walk that has the birth density at its first detection."""
+    times = np.array(times, dtype=float)
+    covar = BIRTH_VARIANCE + DIFFUSION * (np.minimum.outer(times, times) - times.min())
+    return multivariate_normal.logpdf(values, cov=covar + np.eye(len(times)) * variances)
+
+
+def lives(first, last, count, initial_objects=0.0):
+    """Each span of scans that holds those two, with the log weight of its birth and survival."""
+    for born, end in itertools.product(range(first + 1), range(last, count)):
+        weight = (BIRTHS + (initial_objects if born == 0 else 0)) * SURVIVAL**(end - born)
+        yield range(born, end + 1), math.log(weight * (1 - SURVIVAL if end < count - 1 else 1))
+
+
+def log_pattern(seen, count, prob_detect, initial_objects=0.0):
+    return logsumexp([
+        log_weight + len(seen) * math.log(prob_detect)
+        + (len(life) - len(seen)) * math.log(1 - prob_detect)
+        for life, log_weight in lives(min(seen), max(seen), count, initial_objects)])
+
+
+@pytest.mark.parametrize('seed', range(4))
+def test_the_score_is_the_sum_over_all_births_and_ends(seed):
+    generator = np.random.default_rng(seed)
+    seen = np.sort(generator.choice(8, 3, replace=False))
+    values, times = generator.normal(2, 1, 3), seen - generator.uniform(0, 0.9, 3).round(3)
+    scans = [(at(scan), {Detection([value], at(time)) for value, time, own
+                         in zip(values, times, seen) if own == scan}) for scan in range(8)]
+    window = window_of(walker([pfl.SensorProfile(LINE, 0.6, CLUTTER)], initial_objects=2), scans)
+    trajectory = fit(window, hypothesis(window, range(3)))
+    assert trajectory.score == pytest.approx(
+        log_pattern(seen, 8, 0.6, 2) + log_density(values, times) - 3 * math.log(CLUTTER))
+    weights = {life: math.exp(log_weight) * 0.4**len(life)
+               for life, log_weight in lives(seen[0], seen[-1], 8, 2)}
+    assert trajectory.prob_alive == pytest.approx([
+        sum(weight for life, weight in weights.items() if scan in life) / sum(weights.values())
+        for scan in range(8)])
+
+
+def test_a_detection_in_the_tail_has_the_wide_noise_and_its_prior():
+    values = [1.0, 9.0, 1.5]
+    sensor = pfl.SensorProfile(LINE, 0.6, 1e-3, tail_prob=0.1, tail_scale=6)
+    scans = [(at(scan), {Detection([value])}) for scan, value in enumerate(values)]
+    window = window_of(walker([sensor]), scans)
+    scores = {noises: log_pattern(range(3), 3, 0.6) - 3 * math.log(1e-3)
+              + log_density(values, range(3), np.where(noises, 36, 1))
+              + np.log(np.where(noises, 0.1, 0.9)).sum()
+              for noises in itertools.product((0, 1), repeat=3)}
+    for noises, score in scores.items():
+        assert fit(window, hypothesis(window, range(3), noises)).score == pytest.approx(score)
+    (best,) = sweeps.ascend(window, [fit(window, hypothesis(window, [0, 2]))], np.ones(3, bool))
+    assert best.score == pytest.approx(max(scores.values())) == scores[0, 1, 0]
+
+
+def test_silences_are_summed_over_the_chain_of_audibility():
+    seen, values, on, off = [0, 1, 5], [1.0, 1.2, 0.5], 0.2, 0.1
+    scans = [(at(scan), {Detection([values[seen.index(scan)]])} if scan in seen else set())
+             for scan in range(8)]
+    tracker = walker([pfl.SensorProfile(LINE, 0.9, CLUTTER)],
+                     detectability=pfl.MarkovDetectability(on, off))
+    switches, total = np.array([[1 - on, on], [off, 1 - off]]), 0.0
+    for life, log_weight in lives(0, 5, 8):
+        for audible in itertools.product((0, 1), repeat=len(life)):
+            weight = math.exp(log_weight) * [off, on][audible[0]] / (on + off)
+            weight *= np.prod(switches[audible[:-1], audible[1:]])
+            total += weight * np.prod([0.9 * state if scan in seen else 1 - 0.9 * state
+                                       for scan, state in zip(life, audible)])
+    window = window_of(tracker, scans)
+    assert fit(window, hypothesis(window, range(3))).score == pytest.approx(
+        math.log(total) + log_density(values, seen) - 3 * math.log(CLUTTER))
+
+
+def test_a_sensor_of_events_counts_its_rate_and_the_time():
+    values, times = [1.0, 1.4, 0.8], [0.0, 1.25, 1.75]
+    sensor = pfl.SensorProfile(LINE, 0.8, CLUTTER, report_interval=at(0.5) - T0)
+    scans = [(at(scan), {Detection([value], at(time)) for value, time in zip(values, times)
+                         if math.ceil(time) == scan}) for scan in range(3)]
+    window = window_of(walker([sensor]), scans)
+    assert fit(window, hypothesis(window, range(3))).score == pytest.approx(
+        math.log(BIRTHS * SURVIVAL**2) + 3 * math.log(0.8 / CLUTTER) - 0.8 * 2 / 0.5
+        + log_density(values, times))
+
+
+def test_a_miss_counts_only_where_the_object_could_be_seen():
+    scans = [(at(scan), {Detection([5.0], metadata={'sensor': 'a'})}) for scan in range(3)]
+    scores = []
+    for reach in (0, 10):
+        short = pfl.SensorProfile(
+            LINE, lambda state, reach=reach: 0.7 * (state.state_vector[0] < reach), CLUTTER, 'b')
+        window = window_of(walker([pfl.SensorProfile(LINE, 0.9, CLUTTER, 'a'), short]), scans)
+        scores.append(fit(window, hypothesis(window, range(3))).score)
+    assert scores[0] == pytest.approx(
+        log_pattern(range(3), 3, 0.9) + log_density([5] * 3, range(3)) - 3 * math.log(CLUTTER))
+    assert scores[1] - scores[0] == pytest.approx(3 * math.log(0.3))
+
+
+def test_the_modes_of_motion_are_the_likeliest_sequence():
+    values, matrix = [0.0, 0.2, -0.1, 9.0, 9.3, 8.9], np.array([[0.9, 0.1], [0.6, 0.4]])
+    motion = pfl.SwitchingTransitionModel([RandomWalk(0.01), RandomWalk(30)], matrix)
+    window = window_of(walker([pfl.SensorProfile(LINE, 0.9, CLUTTER)], motion),
+                       [(at(scan), {Detection([value])}) for scan, value in enumerate(values)])
+    scores = {}
+    for modes in itertools.product((0, 1), repeat=6):
+        walked = np.append(0, np.where(modes[1:], 30, 0.01).cumsum())
+        scores[modes] = (
+            np.log(motion.long_run[modes[0]] * matrix[modes[:-1], modes[1:]].prod())
+            + multivariate_normal.logpdf(
+                values, cov=BIRTH_VARIANCE + np.minimum.outer(walked, walked) + np.eye(6)))
+    trajectory = fit(window, hypothesis(window, range(6)))
+    assert tuple(trajectory.modes) == max(scores, key=scores.get) == (0, 0, 0, 1, 0, 0)
+    assert trajectory.score == pytest.approx(
+        max(scores.values()) + log_pattern(range(6), 6, 0.9) - 6 * math.log(CLUTTER))
+
+
+def test_a_prior_track_scores_against_its_own_silence():
+    prior = Track([pfl.BernoulliMixtureState([1], [[2]], None, T0, 0.7)])
+    window = window_of(walker([pfl.SensorProfile(LINE, 0.6, CLUTTER)], prior_tracks=[prior]),
+                       [(at(1), set()), (at(2), {Detection([2.0])})])
+    there = 0.7 * SURVIVAL
+    silent = 1 - there + there * 0.4 * (1 - SURVIVAL + SURVIVAL * 0.4)
+    heard = there * 0.4 * SURVIVAL * 0.6 * norm.pdf(2, 1, (3 + 2 * DIFFUSION)**0.5) / CLUTTER
+    assert fit(window, hypothesis(window, [0], origin=0)).score == pytest.approx(
+        math.log(heard / silent))
+
+
+def test_bearings_of_a_still_object_against_quadrature():
+    places, truth = [(0, 0), (100, 0), (50, -30)], np.array([60.0, 70])
+    models = [Cartesian2DToBearing(2, (0, 1), np.array([[1e-4]]),
+                                   translation_offset=StateVector(place)) for place in places]
+    values = [math.atan2(truth[1] - y, truth[0] - x) + error
+              for (x, y), error in zip(places, (0.01, -0.005, 0.008))]
+    tracker = pfl.MultisensorTracker(
+        [pfl.SensorProfile(model, 0.9, 0.5) for model in models],
+        pfl.MixturePredictor(pfl.DiscreteConstantVelocity(0, num_axes=1)),
+        pfl.PotentialObjectInitiator(pfl.UniformBirthDensity([[0, 200]] * 2, (0, 1)), BIRTHS))
+    window = window_of(
+        tracker, [(T0, {Detection([value], T0, model) for value, model in zip(values, models)})])
+    x, y = np.meshgrid(*[np.arange(-15, 15, 0.05)] * 2) + truth[:, None, None]
+    weights = np.prod([norm.pdf(value, np.arctan2(y - b, x - a), 0.01)
+                       for value, (a, b) in zip(values, places)], axis=0)
+    start = hypothesis(window, range(3))._replace(places=np.tile([40.0, 100], (3, 1)))
+    trajectory = fit(window, start)
+    assert trajectory.score == pytest.approx(
+        math.log(BIRTHS * (0.9 / 0.5)**3 * weights.sum() * 0.05**2 / 200**2), abs=0.02)
+    assert trajectory.means[0] == pytest.approx(
+        [np.average(x, weights=weights), np.average(y, weights=weights)], abs=0.05)
+
+
+@pytest.mark.parametrize('count', [12, 260])
+def test_a_lone_object_gets_the_kalman_smoothers_states(count):
+    """With detections at their own times, far from zero, and over several windows."""
+    generator, motion = np.random.default_rng(0), ConstantVelocity(0.01)
+    model = LinearGaussian(2, (0,), [[0.25]])
+    state = GaussianState([5e6, 0], np.diag([1e4, 4]), at(-0.5))
+    tracker = pfl.build_tracker([pfl.SensorProfile(model, 0.99, 1e-12)], transition_model=motion,
+                                birth_density=state, prob_survival=0.999)
+    scans, filtered = [], Track()
+    for scan in range(count):
+        time = at(scan - generator.uniform(0.1, 0.9) if scan else -0.5)
+        detection = Detection([5e6 + scan + generator.normal(0, 0.3)], time, model)
+        scans.append((at(scan), {detection}))
+        prediction = KalmanPredictor(motion).predict(state, time)
+        filtered.append(KalmanUpdater().update(SingleHypothesis(prediction, detection)))
+        state = KalmanPredictor(motion).predict(filtered.state, at(scan))
+        # The stock smoother carries nothing back through a bare prediction.
+        filtered.append(GaussianStateUpdate(state.mean, state.covar, SingleHypothesis(state, None),
+                                            timestamp=at(scan)))
+    (track,) = pfl.track_offline(tracker, scans)
+    assert len(track) == count
+    for found, expected in zip(track, KalmanSmoother(motion).smooth(filtered).states[1::2]):
+        assert found.timestamp == expected.timestamp
+        assert np.ravel(found.mean) == pytest.approx(np.ravel(expected.mean), abs=1e-5)
+        assert np.ravel(found.covar) == pytest.approx(np.ravel(expected.covar), abs=1e-6)
+
+
+def partitions(items):
+    if not items:
+        yield []
+        return
+    first, *rest = items
+    for blocks in partitions(rest):
+        yield [[first], *blocks]
+        for place, block in enumerate(blocks):
+            yield [*blocks[:place], [first, *block], *blocks[place + 1:]]
+
+
+def close_pair(seed):
+    """Two objects in four scans, and the score of each set of their detections."""
+    values = np.sort(np.random.default_rng(seed).normal([-1, 1], 1, (4, 2))).ravel()
+    scans = [(at(scan), {Detection([z]) for z in values[2 * scan:2 * scan + 2]})
+             for scan in range(4)]
+    window = window_of(walker([pfl.SensorProfile(LINE, 0.9, 0.002)], initial_objects=1), scans)
+    scores = {}
+    for picks in itertools.product((None, 0, 1), repeat=4):
+        seen = [scan for scan, pick in enumerate(picks) if pick is not None]
+        block = tuple(2 * scan + picks[scan] for scan in seen)
+        if seen:
+            scores[block] = (log_pattern(seen, 4, 0.9, 1) + log_density(values[list(block)], seen)
+                             - len(seen) * math.log(0.002))
+    return window, scores
+
+
+@pytest.mark.parametrize('seed', range(5))
+def test_sweeps_climb_from_fragments_to_the_best_global_hypothesis(seed):
+    window, scores = close_pair(seed)
+    best = max(sum(max(scores.get(tuple(block), -np.inf), 0) for block in blocks)
+               for blocks in partitions(list(range(8))))
+    start = [fit(window, hypothesis(window, block)) for block in ([0, 3], [1, 2], [4, 7], [5])]
+    found = sweeps.ascend(window, start, np.ones(8, bool))
+    assert sweeps.total(found) == pytest.approx(best)
+
+
+def test_samples_follow_the_posterior_of_the_associations():
+    window, scores = close_pair(0)
+    weights = {}
+    for picks in itertools.product((0, 1), repeat=3):
+        one = (0, *(2 * scan + pick for scan, pick in enumerate(picks, 1)))
+        weights[one] = math.exp(scores[one] + scores[tuple(sorted(set(range(8)) - set(one)))])
+    start = [fit(window, hypothesis(window, range(first, 8, 2))) for first in (0, 1)]
+    drawn = [set(trajectory.detections) for sample in doubt.sample(
+        window, start, 600, np.random.default_rng(0)) for trajectory in sample
+        if 0 in trajectory.detections]
+    for detection in (2, 4, 6):
+        exact = sum(weight for one, weight in weights.items() if detection in one)
+        assert np.mean([detection in one for one in drawn]) == pytest.approx(
+            exact / sum(weights.values()), abs=0.1)
