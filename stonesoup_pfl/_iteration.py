@@ -77,7 +77,18 @@ class Feed:
 class IteratingTracker(Tracker):
     """Yields its tracks after each part of a scan, without any that the next part may withdraw."""
 
-    _feed: Feed
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        super().__init__(*args, **kwargs)
+        self._feed = Feed()
+
+    def reset(self) -> None:
+        """Forget the run, and keep the model. Iterating then reads the detector anew."""
+        self._feed = self._feed.rewound(self.detector)
+        self._start_afresh()
+
+    @abstractmethod
+    def _start_afresh(self) -> None:
+        """Set all that a run changes, but for its place in the detector."""
 
     @abstractmethod
     def update_tracker(self, time: datetime.datetime, detections: Iterable[Detection],

@@ -10,7 +10,7 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from . import _checks
-from ._iteration import Feed, IteratingTracker
+from ._iteration import IteratingTracker
 from ._property import Property
 from ._times import instant
 from .associations import ReportAssociation, associations_of, join
@@ -48,12 +48,6 @@ class TagTracker(IteratingTracker):
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.kind('tracker', self.tracker, MultisensorTracker, 'a MultisensorTracker')
-        self._feed = Feed()
-        self._start_afresh()
-
-    def reset(self) -> None:
-        """Forget the run, and keep the model. Iterating then reads the detector anew."""
-        self._feed = self._feed.rewound(self.detector)
         self._start_afresh()
 
     def _start_afresh(self) -> None:

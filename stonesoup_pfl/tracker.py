@@ -10,7 +10,7 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from . import _checks
-from ._iteration import Feed, IteratingTracker
+from ._iteration import IteratingTracker
 from ._property import Property
 from ._times import instant
 from .associations import ReportAssociation, associations_of
@@ -63,6 +63,7 @@ class MultisensorTracker(IteratingTracker):
 
     Detections that come with the time of the last scan are a further part of that scan. When the
     tracker is iterated over, a new track waits for the last part, since any may withdraw it.
+    ``reset()`` forgets the run, and keeps the model.
     """
 
     sensors: Sequence[SensorProfile | TDOASensor] = Property(
@@ -111,12 +112,6 @@ class MultisensorTracker(IteratingTracker):
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         self._check()
-        self._feed = Feed()
-        self._start_afresh()
-
-    def reset(self) -> None:
-        """Forget the run, and keep the model. Iterating then reads the detector anew."""
-        self._feed = self._feed.rewound(self.detector)
         self._start_afresh()
 
     def _start_afresh(self) -> None:
