@@ -49,7 +49,8 @@ class FitMonitor(TrackFeeder):
     """Passes on a tracker's scans, and keeps a sample of them from which to judge its model.
 
     Iterate over it in place of the tracker, or call :meth:`note` after each ``update_tracker``.
-    Residuals are taken only of the detections that have the time of their scan.
+    Residuals are taken only of the detections that have the time of their scan, and that are more
+    likely than not their track's.
     """
 
     reader: MultisensorTracker | TagTracker = Property(doc='The tracker.')

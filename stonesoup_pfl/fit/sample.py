@@ -117,7 +117,9 @@ class Sample:
             for one in _taken(state):
                 sensor, time = sensors[one.part]
                 hits.append(node * self.hits.shape[1] + sensor)
-                if one.part.timestamp == time:  # the state is for no other time
+                # The state is for no other time. And though a track was detected, the likeliest of
+                # several rival detections may well be another object's.
+                if one.part.timestamp == time and one.probability > 0.5:
                     own = groups.get((sensor, one.model)) or groups.setdefault(
                         (sensor, one.model), (one.part.model, [], []))
                     own[1].append(node)
