@@ -1,6 +1,7 @@
 """Compile the numerical core before it is needed, by tracking a small made-up scene."""
 import datetime
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from itertools import combinations
 from typing import cast
 
@@ -31,6 +32,25 @@ class _Counter:
         if function in ENTRIES:
             self.done += 1
             self.progress(min(self.done, STEPS), STEPS)
+
+
+class _Announcer:
+    def __init__(self, show: Callable[[str], object]) -> None:
+        self.show, self.depth, self.count = show, 0, 0
+
+    def on_start(self, function: object) -> None:
+        self.depth, self.count = self.depth + 1, self.count + 1
+        self.show(f'compiling function {self.count}, on first use only')
+
+    def on_end(self, function: object) -> None:
+        self.depth -= 1
+        if self.depth == 0:
+            self.show('')
+
+
+def announcing(show: Callable[[str], object]) -> AbstractContextManager[None]:
+    """Within this, `show` is told why a run stands still, and gets '' when it goes on."""
+    return numba_events.listening('numba:compile', _Announcer(show))
 
 
 def _scans(sensors: list[SensorProfile]) -> Iterator[tuple[datetime.datetime, Scan]]:

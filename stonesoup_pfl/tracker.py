@@ -288,10 +288,14 @@ class MultisensorTracker(IteratingTracker):
         groups = {sensor.group for sensor in self.sensors}
         return np.full(len(groups), self.detectability.prob_audible)
 
+    def _ordered_prior_tracks(self) -> list[Track]:
+        """In the order of their labels, which is the same in any process."""
+        return sorted(self.prior_tracks or (), key=lambda track: (
+            np.array(as_mixture(track).mean, dtype=float).ravel().tolist(), str(track.id)))
+
     def _adopt_prior_tracks(self) -> None:
         """Before the first scan, the register holds copies of the prior tracks as they now are."""
-        ordered = sorted(self.prior_tracks or (), key=lambda track: (
-            np.array(as_mixture(track).mean, dtype=float).ravel().tolist(), str(track.id)))
+        ordered = self._ordered_prior_tracks()
         priors = [(track, track.state) for track in ordered]
         if priors != self._adopted:
             register = Register()

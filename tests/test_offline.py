@@ -91,6 +91,52 @@ def test_fragments_are_joined_across_a_silence():
     assert squared_distances(track, path).max() < 14
 
 
+def test_a_group_that_was_silent_may_hear_again_as_a_window_starts():
+    paths = straight_paths(np.arange(200) / 10, [[20, 1, 50, 0]])
+    models = [LinearGaussian(4, (0, 2), np.eye(2)) for _ in range(2)]
+    scans = [(state.timestamp, {Detection(state.state_vector[::2], state.timestamp, model,
+                                          {'sensor': name})
+                                for name, model in zip('a' if scan < 100 else 'ab', models)})
+             for scan, state in enumerate(paths[0])]
+    tracker = square_tracker(
+        [pfl.SensorProfile(model, 1.0, 1e-5, name, name) for name, model in zip('ab', models)],
+        detectability=pfl.MarkovDetectability(0.1, 0.1))
+    (track,) = pfl.track_offline(tracker, scans)
+    assert [len(state.hypothesis) for state in track.states[99:102]] == [1, 2, 2]
+
+
+def tagged(scans, tag):
+    return [(time, {Detection(one.state_vector, time, metadata={'tag': tag}) for one in found})
+            for time, found in scans]
+
+
+@pytest.mark.parametrize('fill_gaps', [True, False])
+def test_each_tag_has_one_track_through_its_absences(fill_gaps):
+    paths, away = straight_paths(range(40), [[20, 1, 50, 0], [21, 1, 50, 0]]), range(10, 30)
+    scans = [(time, first | second) for (time, first), (_, second) in zip(
+        tagged(points(paths[:1], missed=away), 'A'),
+        tagged(points(paths[1:], missed=range(3), seed=1), 'B'))]
+    tracker = pfl.TagTracker(point_tracker(), fill_gaps=fill_gaps)
+    first, second = pfl.track_offline(tracker, scans)
+    assert [(track.id, track.metadata['tag']) for track in (first, second)] == [
+        ('1', 'A'), ('2', 'B')]
+    assert [state.timestamp for state in first] == [
+        at(scan) for scan in range(40) if fill_gaps or scan not in away]
+    assert len(second) == 37 and squared_distances(second, paths[1]).max() < 14
+    assert [first.id in {track.id for track in tracks} for _, tracks in pfl.OfflineTracker(
+        tracker, scans)] == [scan not in away for scan in range(40)]
+    assert not tracker.trackers
+
+
+def test_a_tags_prior_track_is_continued():
+    (path,) = straight_paths(range(10), [[20, 1, 50, 0]])
+    prior = Track([GaussianState([19, 1, 50, 0], np.eye(4), at(-1))], 'known', {'tag': 'A'})
+    (track,) = pfl.track_offline(pfl.TagTracker(point_tracker(prior_tracks=[prior])),
+                                 tagged(points([path]), 'A'))
+    assert track.id == 'known' and len(prior) == 1
+    assert [state.timestamp for state in track] == [at(scan) for scan in range(-1, 10)]
+
+
 def test_an_object_that_the_filter_never_starts_is_found():
     paths = straight_paths(range(30), [[20, 1, 50, 0]])
     scans, options = points(paths, 5), {'birth_rate': 1e-4, 'prune_threshold': 1e-3}

@@ -19,11 +19,11 @@ from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 from stonesoup.types.update import GaussianStateUpdate
 from stonesoup.updater.kalman import KalmanUpdater
-from tqdm import tqdm
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.offline import _Filtered
+from stonesoup_pfl._recorded_run import RecordedRun
 from stonesoup_pfl.trajectory import doubt, sweeps
+from stonesoup_pfl.trajectory.joins import join_all
 from stonesoup_pfl.trajectory.recording import Hypothesis
 from stonesoup_pfl.trajectory.score import fit
 from stonesoup_pfl.trajectory.window import Window
@@ -40,8 +40,12 @@ def walker(sensors, motion=None, initial_objects=0.0, **properties):
 
 
 def window_of(tracker, scans):
-    filtered = _Filtered(tracker, scans, tqdm(disable=True))
-    return Window(filtered.recorder.scans, filtered.model(1), filtered.origins)
+    run = RecordedRun(tracker)
+    for time, detections in scans:
+        tracker.update_tracker(time, detections)
+        run.note(follows_gap=False)
+    run.close_scan()
+    return Window(run.recorder.scans, run.model(1), run.origins)
 
 
 def hypothesis(window, detections, noises=None, origin=-1):
@@ -146,7 +150,7 @@ def test_a_miss_counts_only_where_the_object_could_be_seen():
     assert scores[1] - scores[0] == pytest.approx(3 * math.log(0.3))
 
 
-def test_the_modes_of_motion_are_the_likeliest_sequence():
+def test_the_modes_of_motion_are_summed_out():
     values, matrix = [0.0, 0.2, -0.1, 9.0, 9.3, 8.9], np.array([[0.9, 0.1], [0.6, 0.4]])
     motion = pfl.SwitchingTransitionModel([RandomWalk(0.01), RandomWalk(30)], matrix)
     window = window_of(walker([pfl.SensorProfile(LINE, 0.9, CLUTTER)], motion),
@@ -159,9 +163,12 @@ def test_the_modes_of_motion_are_the_likeliest_sequence():
             + multivariate_normal.logpdf(
                 values, cov=BIRTH_VARIANCE + np.minimum.outer(walked, walked) + np.eye(6)))
     trajectory = fit(window, hypothesis(window, range(6)))
-    assert tuple(trajectory.modes) == max(scores, key=scores.get) == (0, 0, 0, 1, 0, 0)
+    total = logsumexp(list(scores.values()))
+    chances = sum(np.array(modes) * np.exp(score - total) for modes, score in scores.items())
+    assert trajectory.modes[:, 1] == pytest.approx(chances, abs=0.02)
     assert trajectory.score == pytest.approx(
-        max(scores.values()) + log_pattern(range(6), 6, 0.9) - 6 * math.log(CLUTTER))
+        total + log_pattern(range(6), 6, 0.9) - 6 * math.log(CLUTTER), abs=0.02)
+    assert total - max(scores.values()) > 0.3  # so the likeliest sequence alone would fail
 
 
 def test_a_prior_track_scores_against_its_own_silence():
@@ -276,3 +283,27 @@ def test_samples_follow_the_posterior_of_the_associations():
         exact = sum(weight for one, weight in weights.items() if detection in one)
         assert np.mean([detection in one for one in drawn]) == pytest.approx(
             exact / sum(weights.values()), abs=0.1)
+
+
+@pytest.mark.parametrize('jump, count', [(5, 1), (25, 2)])
+def test_fragments_are_joined_across_a_manoeuvre_if_that_scores_more(jump, count):
+    motion = pfl.SwitchingTransitionModel([RandomWalk(1e-4), RandomWalk(9)],
+                                          [[0.95, 0.05], [0.9, 0.1]])
+    scans = [(at(scan), {Detection([-jump / 2 if scan < 10 else jump / 2])}) for scan in range(20)]
+    window = window_of(walker([pfl.SensorProfile(LINE, 0.9, CLUTTER)], motion), scans)
+    halves = [fit(window, hypothesis(window, range(first, first + 10))) for first in (0, 10)]
+    assert len(join_all(window, halves)) == count
+
+
+def test_samples_follow_the_posterior_of_a_detections_tail():
+    values = [0.0, 0.0, 3.0, 0.0, 0.0]
+    sensor = pfl.SensorProfile(LINE, 0.99, 1e-6, tail_prob=0.1, tail_scale=5)
+    window = window_of(walker([sensor]), [(at(scan), {Detection([value])})
+                                          for scan, value in enumerate(values)])
+    weights = {noises: math.exp(fit(window, hypothesis(window, range(5), noises)).score)
+               for noises in itertools.product((0, 1), repeat=5)}
+    exact = sum(weight for noises, weight in weights.items() if noises[2]) / sum(weights.values())
+    samples = doubt.sample(
+        window, [fit(window, hypothesis(window, range(5)))], 400, np.random.default_rng(0))
+    drawn = [one.hypothesis.noises[2] for one, *others in samples if not others]
+    assert 0.2 < exact < 0.8 and np.mean(drawn) == pytest.approx(exact, abs=0.08)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .association import log_add
 from .gaussians import (
     add_detection,
     condition,
@@ -86,45 +87,70 @@ def smooth(mean: Array, covar: Array, steps: Steps,
     return means, covars, log_evidence
 
 
-@compiled
-def choose_modes(mean: Array, covar: Array, matrices: Array, drifts: Array, noises: Array,
-                 log_starts: Array, log_switches: Array,
-                 detections: Linearised) -> tuple[Array, float]:
-    """The likeliest mode of motion into each node, and the log prior of that sequence.
+@inner
+def _merge(shares: Array, means: Array, covars: Array, mean: Array, covar: Array) -> None:
+    """Write the moments of a mixture into the last two arguments."""
+    size = len(mean)
+    for i in range(size):
+        mean[i] = 0.0
+        for k in range(len(shares)):
+            mean[i] += shares[k] * means[k, i]
+    for i in range(size):
+        for j in range(size):
+            covar[i, j] = 0.0
+            for k in range(len(shares)):
+                covar[i, j] += shares[k] * (
+                    covars[k, i, j] + (means[k, i] - mean[i]) * (means[k, j] - mean[j]))
 
-    This is the Viterbi algorithm, with a Kalman filter for the best sequence that ends in each
-    mode. The arrays of `Steps` have a further first axis, for the M modes. `log_switches` is
-    (N, M, M), and `log_starts` (M) is for the first node.
+
+@compiled
+def weigh_modes(mean: Array, covar: Array, matrices: Array, drifts: Array, noises: Array,
+                log_starts: Array, log_switches: Array,
+                detections: Linearised) -> tuple[Array, float]:
+    """The chance (N, M) of each mode of motion into each node, and the log evidence of them all.
+
+    This is Kim's filter and smoother (1994). Each mode holds one Gaussian, which merges the steps
+    into it from every mode. The arrays of `Steps` have a further first axis, for the M modes.
+    `log_switches` is (N, M, M), and `log_starts` (M) is for the first node.
     """
     num_modes, count, size = drifts.shape
     means, covars = np.empty((num_modes, size)), np.empty((num_modes, size, size))
-    scores, parents = log_starts.copy(), np.zeros((count, num_modes), np.int64)
+    log_weights, log_steps = log_starts.copy(), np.empty(num_modes)
+    parents = np.zeros((count, num_modes, num_modes))  # the chance of each, given node and mode
     stop = _first_at(detections.nodes, np.int64(0), np.int64(1))
     for mode in range(num_modes):
         copy_vector(means[mode], mean)
         copy_matrix(covars[mode], covar)
-        scores[mode] += _update_all(means[mode], covars[mode], detections, np.int64(0), stop)
+        log_weights[mode] += _update_all(means[mode], covars[mode], detections, np.int64(0), stop)
+    moved_means, moved_covars = means.copy(), covars.copy()
     for node in range(1, count):
         start, stop = stop, _first_at(detections.nodes, stop, node + 1)
-        old_means, old_covars, old_scores = means.copy(), covars.copy(), scores.copy()
+        old_means, old_covars, old_weights = means.copy(), covars.copy(), log_weights.copy()
         for mode in range(num_modes):
-            scores[mode] = -np.inf
+            log_weights[mode] = -np.inf
             for parent in range(num_modes):
-                score = old_scores[parent] + log_switches[node, parent, mode]
-                if score == -np.inf:
+                log_steps[parent] = old_weights[parent] + log_switches[node, parent, mode]
+                if log_steps[parent] == -np.inf:
                     continue
                 mean, covar = predict(old_means[parent], old_covars[parent], matrices[mode, node],
                                       drifts[mode, node], noises[mode, node])
-                score += _update_all(mean, covar, detections, start, stop)
-                if score > scores[mode]:
-                    scores[mode], parents[node, mode] = score, parent
-                    copy_vector(means[mode], mean)
-                    copy_matrix(covars[mode], covar)
-    modes, log_prior = np.zeros(count, np.int64), 0.0
+                log_steps[parent] += _update_all(mean, covar, detections, start, stop)
+                copy_vector(moved_means[parent], mean)
+                copy_matrix(moved_covars[parent], covar)
+                log_weights[mode] = log_add(log_steps[parent], log_weights[mode])
+            if log_weights[mode] > -np.inf:
+                for parent in range(num_modes):
+                    parents[node, mode, parent] = np.exp(log_steps[parent] - log_weights[mode])
+                _merge(parents[node, mode], moved_means, moved_covars, means[mode], covars[mode])
+
+    chances, log_evidence = np.zeros((count, num_modes)), -np.inf
     for mode in range(num_modes):
-        if scores[mode] > scores[modes[-1]]:
-            modes[-1] = mode
+        if log_weights[mode] > -np.inf:
+            log_evidence = log_add(log_weights[mode], log_evidence)
+    for mode in range(num_modes):
+        chances[count - 1, mode] = np.exp(log_weights[mode] - log_evidence)
     for node in range(count - 1, 0, -1):
-        modes[node - 1] = parents[node, modes[node]]
-        log_prior += log_switches[node, modes[node - 1], modes[node]]
-    return modes, log_prior + log_starts[modes[0]]
+        for mode in range(num_modes):
+            for parent in range(num_modes):
+                chances[node - 1, parent] += chances[node, mode] * parents[node, mode, parent]
+    return chances, log_evidence

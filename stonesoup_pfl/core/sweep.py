@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .association import log_add
 from .expansion import wrap
 from .gaussians import (
     add_detection,
@@ -225,8 +226,8 @@ def _assign(gains: Array, columns: Array, temperature: float, uniforms: Array) -
 
 @inner
 def _detection_gains(looks: Looks, look: int, lanes: Lanes, lane: int, mean: Array, covar: Array,
-                     log_weight: float, gains: Array, noises: Array) -> None:
-    """For each detection: the log evidence under the better Gaussian of its noise."""
+                     log_weight: float, gains: Array) -> None:
+    """For each detection, and each Gaussian of its noise: the log evidence."""
     row, start = lanes.look_rows[lane] + look, looks.starts[look]
     slopes, pull = lanes.slopes[row], lanes.pulls[row]
     shift, cross = times(covar, pull), row_products(slopes, covar)
@@ -245,9 +246,8 @@ def _detection_gains(looks: Looks, look: int, lanes: Lanes, lane: int, mean: Arr
             whitened_residual(looks, look, start + number, lanes.predicted[row], residual)
             for i in range(len(residual)):
                 residual[i] -= expected[i] + dot(slopes[i], shift)
-            gain = peak - squared_distance(upper, residual) / 2 - looks.log_clutter[start + number]
-            if gain > gains[number]:
-                gains[number], noises[number] = gain, noise
+            gains[number, noise] = (peak - squared_distance(upper, residual) / 2
+                                    - looks.log_clutter[start + number])
 
 
 @inner
@@ -256,7 +256,7 @@ def _reassign(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts
               uniforms: Array) -> None:
     start, node, report = looks.starts[look], looks.nodes[look], looks.reports[look]
     shape = len(active), looks.starts[look + 1] - start
-    gains, noises = np.full(shape, -np.inf), np.zeros(shape, np.int64)
+    gains, by_noise = np.full(shape, -np.inf), np.full((*shape, 2), -np.inf)
     columns = np.full(len(active), -1)
     for place, lane in enumerate(active):
         row, scan = lanes.look_rows[lane] + look, lanes.scan_rows[lane] + looks.scans[look]
@@ -278,9 +278,10 @@ def _reassign(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts
             through = pasts.log_weights[lane] + log_integral + futures.constants[row]
             if pasts.started[lane]:
                 without = through
-        _detection_gains(looks, look, lanes, lane, mean, covar, through - without, gains[place],
-                         noises[place])
+        _detection_gains(looks, look, lanes, lane, mean, covar, through - without, by_noise[place])
         for number in range(shape[1]):
+            narrow, wide = by_noise[place, number, 0], by_noise[place, number, 1]
+            gains[place, number] = max(narrow, wide) if temperature == 0 else log_add(narrow, wide)
             if not available[start + number] or not gains[place, number] > HOPELESS:
                 gains[place, number] = -np.inf
             elif start + number == lanes.held[row]:
@@ -294,7 +295,7 @@ def _reassign(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts
             if lanes.held[row] >= 0:
                 lanes.held[row], lanes.held_looks[lanes.report_rows[lane] + report] = -1, -1
             continue
-        noise = noises[place, number]
+        noise = _draw(by_noise[place, number], temperature, uniforms[len(active) + place])
         lanes.held[row], lanes.noises[row] = start + number, noise
         lanes.held_looks[lanes.report_rows[lane] + report] = look
         whitened_residual(looks, look, start + number, lanes.predicted[row], residual)
@@ -386,7 +387,8 @@ def sweep(looks: Looks, lanes: Lanes, steps: Steps, pasts: Pasts, birth_covar: A
           available: Array, temperature: float, uniforms: Array) -> Array:
     """Revise what the lanes hold, in place. Returns the owner of each row of a look.
 
-    Only `available` detections (D) may be taken. `uniforms` has two draws for each row of a look.
+    Only `available` detections (D) may be taken. `uniforms` has three draws for each row of a
+    look.
     """
     futures = _futures(looks, lanes, steps, birth_covar)
     num_lanes = len(lanes.first_looks)
@@ -402,8 +404,8 @@ def sweep(looks: Looks, lanes: Lanes, steps: Steps, pasts: Pasts, birth_covar: A
         if count == 0:
             continue
         _reassign(looks, look, lanes, members[:count], pasts, futures, birth_covar, available,
-                  temperature, uniforms[used:used + count])
-        used += count
+                  temperature, uniforms[used:used + 2 * count])
+        used += 2 * count
         if looks.ends_scan[look]:
             next_owner = _exchange(
                 looks, look, lanes, members[:count], pasts, futures, birth_covar, wraps,

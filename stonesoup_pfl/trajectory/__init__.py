@@ -8,6 +8,7 @@ that object than with all its detections as clutter, and the scores of several o
     window      a run of scans as arrays, with `dynamics` for the motion and `births` for the prior
     score       a hypothesis' score, and its smoothed states
     sweeps      Reassign and Exchange: small changes to all trajectories in one pass
+    joins       Join: make one trajectory of two
     search      a beam search, which grows a trajectory from one detection or extends it
     rebuild     Rebuild: free some trajectories' detections, and explain them anew
     doubt       what the near-best explanations add to the best one's errors

@@ -28,7 +28,7 @@ class Origin(NamedTuple):
 
     belief: Beliefs  # one Gaussian
     existence: float  # in that scan, before its reports
-    audibility: Array  # (G)
+    audibility: Array  # (G), likewise
 
 
 class BirthPrior:

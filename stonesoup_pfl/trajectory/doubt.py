@@ -19,7 +19,9 @@ from .score import Trajectory
 from .window import Window
 
 MOST_SQUARED_DISTANCE = 100.0  # between the states of one object in two samples
-MOST_SAMPLED_LOSS = 30.0  # a draw that loses more has been misled by its linearisation
+#: A draw has been misled by its linearisation if it loses more than the first, plus the second for
+#: each detection that it takes up, lets go or gives another noise.
+MOST_SAMPLED_LOSS, MOST_LOSS_EACH = 30.0, 5.0
 LEAST_LOG_ODDS = -7.0  # of an explanation that is counted
 SAME_SHARE = 0.7  # of their detections, for two trajectories to count as one
 
@@ -64,6 +66,15 @@ def _matches(window: Window, first: _States, second: _States, most: float) -> Ar
     return matches
 
 
+def _is_plausible(before: Sequence[Trajectory], after: Sequence[Trajectory]) -> bool:
+    old, new = ({choice for one in trajectories
+                 for choice in zip(one.detections.tolist(), one.hypothesis.noises.tolist())}
+                for trajectories in (before, after))
+    num_changed = len({detection for detection, _ in old ^ new})
+    loss = sweeps.total(before) - sweeps.total(after)
+    return loss <= MOST_SAMPLED_LOSS + MOST_LOSS_EACH * num_changed
+
+
 def sample(window: Window, trajectories: Sequence[Trajectory], count: int,
            generator: np.random.Generator) -> list[list[Trajectory]]:
     """A chain of sweeps that draw their choices."""
@@ -71,7 +82,7 @@ def sample(window: Window, trajectories: Sequence[Trajectory], count: int,
     available = np.ones(window.num_detections, bool)
     for _ in range(count):
         proposed = sweeps.propose(window, current, available, generator)
-        current = sweeps.apply(window, current, proposed, -MOST_SAMPLED_LOSS)
+        current = sweeps.apply(window, current, proposed, _is_plausible)
         samples.append(current)
     return samples
 

@@ -16,7 +16,6 @@ from ..switching import SwitchingTransitionModel
 from .births import BirthPrior
 from .errors import models_may_fail
 
-UNKNOWN = -1  # the mode of a step before an object's first detection, or after its last
 DIFFERENCE = 1e-3  # of a standard deviation: the step of a central difference
 
 
@@ -170,12 +169,13 @@ class Dynamics:
         return np.tensordot(self.shares, by_mode, 1)
 
     def under(self, modes: Array, motion: tuple[Array, Array, Array]) -> Steps:
-        """From what `along` gives. A step whose mode is `UNKNOWN` has the mean of them all."""
+        """From what `along` gives: the moments of steps whose modes have these chances (N, M)."""
         if len(self.models) == 1:
             return Steps(*(array[0] for array in motion))
-        nodes = np.arange(len(modes))
-        return Steps(*(np.concatenate((array, self._mean(array)[None]))[modes, nodes]
-                       for array in motion))
+        matrices, drifts, noises = (np.einsum('km,mk...->k...', modes, array) for array in motion)
+        gaps = motion[1] - drifts
+        noises += np.einsum('km,mka,mkb->kab', modes, gaps, gaps)
+        return Steps(*map(np.ascontiguousarray, (matrices, drifts, noises)))
 
     def away(self, start: int, end: int, mean: Array, stds: Array) -> Steps:
         """From one node to another, either way, as offsets from one state, under the mean mode."""

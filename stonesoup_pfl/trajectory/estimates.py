@@ -58,8 +58,7 @@ def estimate(window: Window, chain: Chain, threshold: float) -> Estimate | None:
     modes = None
     if len(window.dynamics.models) > 1:
         nodes = window.scan_nodes[scans.start:scans.stop] - trajectory.first_node
-        shares = window.dynamics.shares  # which stand last, for the mode that is unknown
-        modes = np.vstack((np.eye(len(shares)), shares))[trajectory.modes[nodes]]
+        modes = trajectory.modes[nodes]
     count, existence = len(rows), existence[rows].clip(1e-300, 1)
     with np.errstate(divide='ignore'):
         log_odds = np.log(existence) - np.log1p(-existence)

@@ -3,6 +3,7 @@
 A window's last scans are there for hindsight, and are revised again with the next. What it has
 settled before them is summed up for each object as an origin of the next window.
 """
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from ..batch.beliefs import Beliefs
 from . import doubt, rebuild, sweeps
 from .births import Origin
 from .doubt import Doubt
+from .joins import join_all
 from .recording import Hypothesis, ScanRecord
 from .score import Trajectory, fit
 from .window import Model, Window
@@ -59,6 +61,11 @@ def pace_of(records: Sequence[ScanRecord], tracks: Sequence[Hypothesis]) -> int:
     return max(num_scans // max(num_detected, 1), 1)
 
 
+def _polish(window: Window, trajectories: Sequence[Trajectory]) -> list[Trajectory]:
+    longer = rebuild.extend_all(window, join_all(window, trajectories))
+    return sweeps.ascend(window, longer, np.ones(window.num_detections, bool))
+
+
 def improve(window: Window, hypotheses: Sequence[Hypothesis], effort: Effort,
             generator: np.random.Generator) -> tuple[list[Trajectory], list[Doubt]]:
     """The best trajectories that can be found from these, and the doubts about each."""
@@ -67,10 +74,10 @@ def improve(window: Window, hypotheses: Sequence[Hypothesis], effort: Effort,
     continued = {hypothesis.origin for hypothesis in hypotheses}
     best += [sweeps.bare(window, origin) for origin in range(len(window.origins))
              if origin not in continued]
-    best = sweeps.ascend(window, rebuild.extend_all(window, best), everything)
+    best = _polish(window, best)
     best = rebuild.add_births(window, best, effort.num_birth_searches, generator)
     best, rivals = rebuild.rebuild(window, best, effort.num_rebuilds, generator)
-    best = sweeps.ascend(window, rebuild.extend_all(window, best), everything)
+    best = _polish(window, best)
     samples = doubt.sample(window, best, effort.num_samples, generator)
     if samples:  # the chain may have found its way to a better peak
         climbed = sweeps.ascend(window, max(samples, key=sweeps.total), everything)
@@ -88,8 +95,7 @@ def _stretches(num_scans: int, pace: int) -> Iterator[tuple[int, int, int]]:
         yield start, stop, min(stop + SPARE_SCANS * pace, num_scans)
 
 
-def _origin_after(window: Window, settled: Hypothesis, last: int,
-                  log_survival: float) -> Origin:
+def _origin_after(window: Window, settled: Hypothesis, last: int) -> Origin:
     """What is known of an object after the scan `last`, from its detections up to there."""
     trajectory = fit(window, settled, until=last)
     life, row = trajectory.life, last - trajectory.span.start
@@ -100,12 +106,14 @@ def _origin_after(window: Window, settled: Hypothesis, last: int,
     if not len(settled.detections):
         log_never = np.log(max(np.exp(-trajectory.log_origin) - np.exp(log_all), 1e-300))
     log_alive = life.totals[row]
-    existence = np.exp(log_survival + log_alive - np.logaddexp.reduce(
+    following = window.records[last + 1]
+    existence = np.exp(following.log_survival + log_alive - np.logaddexp.reduce(
         [log_alive, log_ended, log_never]))
     means, covars = trajectory.at_scans(window)
     belief = Beliefs.of_one(np.ones(1), means[row, None], covars[row, None], window.model.angles)
+    usual = window.model.prob_audible
     return Origin(belief._replace(timestamp=window.records[last].time), float(existence),
-                  life.audibilities[row].copy())
+                  usual + following.memory * (life.audibilities[row] - usual))
 
 
 @dataclass
@@ -118,36 +126,42 @@ class _Handover:
     #: By detection: which of those goes on from it.
     holders: dict[int, int] = field(default_factory=dict)
     num_read: int = 0  # the detections that earlier windows have had
+    num_settled: int = 0  # and those that they have settled
 
     def with_tracks(self, tracks: Sequence[Hypothesis], stop: int) -> list[Hypothesis]:
         """Its hypotheses, and the filter's for the new detections before the number `stop`.
 
-        Those go on from the hypothesis that holds their track's latest detection before them.
+        Those go on from the hypothesis that holds most of their track's unsettled detections, or
+        else its latest. The very last ones may have changed hands, for want of hindsight.
         """
-        hypotheses, extended = list(self.hypotheses), set()
         priors = {chain.prior: origin for origin, chain in enumerate(self.chains)
                   if chain.prior >= 0 and not chain.hypotheses}
+        pieces, votes = list[Hypothesis](), Counter[tuple[int, int]]()
         for track in tracks:
-            first, last = track.detections.searchsorted([self.num_read, stop]).tolist()
+            unsettled, first, last = track.detections.searchsorted(
+                [self.num_settled, self.num_read, stop]).tolist()
             if first == last:
                 continue
-            piece = track.take(slice(first, last))
-            place = self.holders.get(int(track.detections[first - 1])) if first else None
-            if place is not None and place not in extended:
-                hypotheses[place] = hypotheses[place].followed_by(piece)
+            for detection in track.detections[max(min(unsettled, first - 1), 0):first].tolist():
+                if detection in self.holders:
+                    votes[len(pieces), self.holders[detection]] += 1
+            pieces.append(track.take(slice(first, last))._replace(
+                origin=priors.get(track.origin, -1)))
+        hypotheses, attached, extended = list(self.hypotheses), set(), set()
+        for (piece, place), _ in votes.most_common():
+            if piece not in attached and place not in extended:
+                hypotheses[place] = hypotheses[place].followed_by(pieces[piece])
+                attached.add(piece)
                 extended.add(place)
-            else:
-                hypotheses.append(piece._replace(origin=priors.get(track.origin, -1)))
-        return hypotheses
+        return hypotheses + [one for piece, one in enumerate(pieces) if piece not in attached]
 
-    def carry(self, window: Window, trajectory: Trajectory, chain: Chain | None, num_settled: int,
-              log_survival: float) -> None:
+    def carry(self, window: Window, trajectory: Trajectory, chain: Chain | None,
+              num_settled: int) -> None:
         """Take in what a trajectory leaves open. It has a chain if it has a settled part."""
         is_settled = window.scans_of(trajectory.detections) < num_settled
         rest = trajectory.hypothesis.take(~is_settled)._replace(origin=-1)
         if chain is not None and trajectory.span.stop >= num_settled:
-            origin = _origin_after(
-                window, trajectory.hypothesis.take(is_settled), num_settled - 1, log_survival)
+            origin = _origin_after(window, trajectory.hypothesis.take(is_settled), num_settled - 1)
             if origin.existence > LEAST_EXISTENCE or len(rest.detections):
                 rest = rest._replace(origin=len(self.origins))
                 self.origins.append(origin)
@@ -167,6 +181,8 @@ def revise(records: Sequence[ScanRecord], model: Model, tracks: Sequence[Hypothe
     for start, stop, end in _stretches(len(records), pace_of(records, tracks)):
         window = Window(records[start:end], model, handed.origins)
         following = _Handover(num_read=records[start].first_detection + window.num_detections)
+        if stop < len(records):
+            following.num_settled = records[stop].first_detection
         hypotheses = map(window.localised, handed.with_tracks(tracks, following.num_read))
         generator = np.random.default_rng(None if seed is None else [seed, start])
         best, doubts = improve(
@@ -181,8 +197,7 @@ def revise(records: Sequence[ScanRecord], model: Model, tracks: Sequence[Hypothe
             if chain is not None:
                 chain.settle(window, start, stop, trajectory, its_doubt)
             if stop < len(records):
-                following.carry(
-                    window, trajectory, chain, stop - start, records[stop].log_survival)
+                following.carry(window, trajectory, chain, stop - start)
         handed = following
         progress(stop - start)
     return chains

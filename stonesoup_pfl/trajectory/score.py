@@ -23,7 +23,6 @@ import numpy as np
 from ..core import lives, smoothing
 from ..core.jit import Array
 from ..core.smoothing import Linearised, Steps
-from .dynamics import UNKNOWN
 from .recording import Hypothesis
 from .window import Window
 
@@ -49,7 +48,7 @@ class Trajectory:
     first_node: int
     means: Array
     covars: Array
-    modes: Array  # of the motion into each node
+    modes: Array  # (N, M): the chance of each, for the motion into each node
     pulls: Array  # (D, n)
     life: lives.Life
     #: For one that has an origin: the log weight of its being there, less that of its silence.
@@ -135,7 +134,7 @@ def fit(window: Window, hypothesis: Hypothesis, until: int = 0) -> Trajectory:
     else:
         score += life.starts[seen.start - span.start] + window.births.log_ratios(
             path.means[:1], path.covars[:1])[0]
-    modes = np.concatenate((np.full(start - first_node, UNKNOWN), path.modes))
+    modes = np.concatenate((np.tile(window.dynamics.shares, (start - first_node, 1)), path.modes))
     return Trajectory(hypothesis._replace(places=means[nodes - first_node]), float(score),
                       path.is_settled and bool(np.isfinite(score)), seen, span, first_node, means,
                       covars, modes, path.pulls, life, log_origin)
@@ -172,9 +171,12 @@ def _smooth(window: Window, hypothesis: Hypothesis, start: int, last: int) -> _P
         linearised = Linearised(
             nodes, slopes, window.whitened(looks, values - predicted), weights, pulls)
         prior = window.births.offsets(means[0], prior_mean), prior_covar
-        steps, modes, log_modes = _choose_modes(window, start, prior, motion, linearised)
+        modes, log_switching = _weigh_modes(window, start, prior, motion, linearised)
+        steps = dynamics.under(modes, motion)
         shifts, covars, log_evidence = smoothing.smooth(*prior, steps, linearised)
-        path = _Path(means + shifts, covars, modes, pulls, log_evidence + log_modes, True)
+        if log_switching is not None:
+            log_evidence = log_switching
+        path = _Path(means + shifts, covars, modes, pulls, log_evidence, True)
         if window.is_linear and dynamics.is_linear and (
                 np.abs(shifts) <= MOST_LINEAR_SHIFT * stds_of(covars) + 1e-9).all():
             return path
@@ -199,21 +201,17 @@ def _smooth(window: Window, hypothesis: Hypothesis, start: int, last: int) -> _P
     return path._replace(is_settled=False)
 
 
-def _choose_modes(window: Window, start: int, prior: tuple[Array, Array],
-                  motion: tuple[Array, Array, Array],
-                  linearised: Linearised) -> tuple[Steps, Array, float]:
-    """The steps under the likeliest modes, those modes, and the log of their prior."""
-    dynamics = window.dynamics
-    modes = np.full(motion[1].shape[1], UNKNOWN)
+def _weigh_modes(window: Window, start: int, prior: tuple[Array, Array],
+                 motion: tuple[Array, Array, Array],
+                 linearised: Linearised) -> tuple[Array, float | None]:
+    """Their chances, and the log evidence summed over them, if there are several."""
+    dynamics, count = window.dynamics, motion[1].shape[1]
     if len(dynamics.models) == 1:
-        return dynamics.under(modes, motion), modes, 0.0
-    # Past the last detection all modes fit alike, so their chances there add up to one.
-    known = int(linearised.nodes.max(initial=0)) + 1
-    matrices, drifts, noises = (np.ascontiguousarray(array[:, :known]) for array in motion)
-    modes[:known], log_prior = smoothing.choose_modes(
+        return np.ones((count, 1)), None
+    matrices, drifts, noises = map(np.ascontiguousarray, motion)
+    return smoothing.weigh_modes(
         *prior, matrices, drifts, noises, dynamics.log_shares,
-        dynamics.log_switches[dynamics.kinds[start:start + known]], linearised)
-    return dynamics.under(modes, motion), modes, log_prior
+        dynamics.log_switches[dynamics.kinds[start:start + count]], linearised)
 
 
 def _relinearise(window: Window, looks: Array, points: Array, covars: Array, slopes: Array,
@@ -237,7 +235,7 @@ def _motion_error(steps: Steps, shifts: Array, new_drifts: Array, modes: Array, 
     """How far the motion along the moved path is from what its linear model foretold."""
     expected = (np.einsum('kab,kb->ka', steps.matrices[1:], shifts[:-1]) + steps.drifts[1:]
                 - shifts[1:])
-    found = new_drifts[modes, np.arange(len(modes))][1:]
+    found = np.einsum('km,mka->ka', modes, new_drifts)[1:]
     errors = np.abs(found - expected) / np.maximum(stds[1:], 1e-300)
     return float(errors[:last].max(initial=0))
 

@@ -1,5 +1,5 @@
 """Reassign and Exchange, as `core.sweep` proposes them, kept only where the true score rises."""
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -116,7 +116,7 @@ def propose(window: Window, trajectories: Sequence[Trajectory], available: Array
         _row_offsets([lane.held for lane in own], [looks.start for looks in ranges]),
         *joined[:-len(Steps._fields)])
     wraps = np.isin(np.arange(window.size), window.dynamics.wrapping)
-    count = 2 * len(lanes.held)
+    count = 3 * len(lanes.held)
     owners = core.sweep(
         window.looks, lanes, Steps(*joined[-len(Steps._fields):]), _pasts(window, movable),
         window.births.covar, wraps, available, 0.0 if generator is None else 1.0,
@@ -168,6 +168,10 @@ def total(trajectories: Iterable[Trajectory]) -> float:
     return sum(trajectory.score for trajectory in trajectories)
 
 
+def gains(before: Sequence[Trajectory], after: Sequence[Trajectory]) -> bool:
+    return total(after) - total(before) >= LEAST_GAIN
+
+
 def _linked(window: Window, old: Sequence[Trajectory], new: Sequence[Hypothesis]) -> Array:
     """Label both, so that those which share a detection or an origin have the same label."""
     holders = np.full(window.num_detections + len(window.origins), -1)
@@ -187,8 +191,9 @@ def _linked(window: Window, old: Sequence[Trajectory], new: Sequence[Hypothesis]
 
 
 def apply(window: Window, trajectories: Sequence[Trajectory], proposed: Sequence[Hypothesis],
-          least_gain: float) -> list[Trajectory]:
-    """Make each separate change that a proposal holds, if it gains at least so much."""
+          accepts: Callable[[Sequence[Trajectory], Sequence[Trajectory]], bool] = gains,
+          ) -> list[Trajectory]:
+    """Make each separate change that a proposal holds, if `accepts` its before and after."""
     keys = {key_of(hypothesis): hypothesis for hypothesis in proposed}
     result = [trajectory for trajectory in trajectories if trajectory.key in keys]
     old = [trajectory for trajectory in trajectories if trajectory.key not in keys]
@@ -202,7 +207,7 @@ def apply(window: Window, trajectories: Sequence[Trajectory], proposed: Sequence
         fits = [try_fit(window, one) for one, other in zip(new, labels[len(old):])
                 if other == label]
         after = worthwhile(window, filter(None, fits))
-        result += after if all(fits) and total(after) - total(before) >= least_gain else before
+        result += after if all(fits) and accepts(before, after) else before
     return result
 
 
@@ -212,7 +217,7 @@ def ascend(window: Window, trajectories: Sequence[Trajectory], available: Array,
     current = list(trajectories)
     for _ in range(most_sweeps):
         before = current
-        current = apply(window, current, propose(window, current, available), LEAST_GAIN)
+        current = apply(window, current, propose(window, current, available))
         if set(current) == set(before):
             break
     return worthwhile(window, current)

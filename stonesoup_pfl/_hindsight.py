@@ -1,0 +1,132 @@
+"""Follow a tracker through a recording, revise the whole of it, and replay the result."""
+import datetime
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from stonesoup.types.track import Track
+from stonesoup.types.update import Update
+
+from ._recorded_run import RecordedRun, free_ids
+from ._times import instant
+from .batch.declaration import History, copy_of
+from .batch.tags import TagHistory
+from .tagged import TagTracker
+from .tracker import MultisensorTracker
+from .trajectory.errors import ModelFailure
+from .trajectory.revision import Effort
+
+USUAL_EFFORT = Effort(num_rebuilds=12, num_birth_searches=12, num_samples=20)
+UNTAGGED = ''  # the name of a plain tracker's one run
+
+
+class Hindsight:
+    """Call `note` after each update of the tracker, from its first, and then `revise`."""
+
+    def __init__(self, tracker: MultisensorTracker | TagTracker) -> None:
+        self.tracker = tracker
+        #: Whose components all objects are tracked with.
+        self.model = tracker.tracker if isinstance(tracker, TagTracker) else tracker
+        self.stamps: list[datetime.datetime] = []  # of each scan
+        self.runs: dict[str, RecordedRun] = {}  # by tag
+        self._last_scans: dict[str, int] = {}  # that each run took part in
+
+    def note(self, stamp: datetime.datetime, follows_gap: bool = False) -> None:
+        """`follows_gap` says that scans before this one were left out, for want of any object."""
+        time = instant(stamp)
+        if not self.stamps or instant(self.stamps[-1]) != time:
+            self.stamps.append(stamp)
+        number = len(self.stamps) - 1
+        trackers = (self.tracker.trackers if isinstance(self.tracker, TagTracker)
+                    else {UNTAGGED: self.tracker})
+        for tag, tracker in trackers.items():
+            if tracker._scan is None or tracker._scan.time != time:  # it had nothing to do
+                continue
+            if tag not in self.runs:
+                self.runs[tag] = RecordedRun(tracker)
+            self.runs[tag].note(follows_gap or self._last_scans.get(tag, number) < number - 1)
+            self._last_scans[tag] = number
+
+    def revise(self, effort: float, seed: int | None,
+               progress: Callable[[int, int], object]) -> list[Track]:
+        """The tracks, in order of their first scan. `progress` hears the scans done, and all."""
+        for run in self.runs.values():
+            run.close_scan()
+        num_done, num_scans = 0, sum(len(run.recorder.scans) for run in self.runs.values())
+
+        def advance(count: int) -> None:
+            nonlocal num_done
+            num_done += count
+            progress(num_done, num_scans)
+
+        advance(0)
+        counts = Effort(*(math.ceil(effort * count) for count in USUAL_EFFORT))
+        try:
+            tracks = {tag: run.revise(counts, seed, advance) for tag, run in self.runs.items()}
+        except ModelFailure as failure:  # along a track, so the error is the user's to see
+            raise failure.__cause__ or failure from None
+        if isinstance(self.tracker, TagTracker):
+            return self._by_tag(tracks, self.tracker.fill_gaps)
+        return tracks.get(UNTAGGED, [])
+
+    def _by_tag(self, objects: dict[str, list[Track]], fill_gaps: bool) -> list[Track]:
+        priors = {str(track.metadata['tag']): track for track in self.model.prior_tracks or ()
+                  if 'tag' in track.metadata}
+        tags = sorted((tag for tag in objects if objects[tag]),
+                      key=lambda tag: (instant(objects[tag][0][0].timestamp), tag))
+        ids, tracks = free_ids(priors.values()), []
+        for tag in tags:
+            if tag in priors:
+                track = copy_of(priors[tag])
+            else:
+                track = Track(id=next(ids), init_metadata={'tag': tag})
+            self._follow_tag(TagHistory(History(track)), tag, objects[tag], fill_gaps)
+            tracks.append(track)
+        return tracks
+
+    def _follow_tag(self, history: TagHistory, tag: str, objects: list[Track],
+                    fill_gaps: bool) -> None:
+        """Where several of a tag's objects live at once, take the one that is detected most."""
+        num_updates = {track.id: sum(isinstance(state, Update) for state in track.states)
+                       for track in objects}
+        for stamp, declared in self.replay(objects):
+            if declared:
+                history.take_back(stamp, replaced=True)  # a prior state at the first scan's time
+                followed = max(declared, key=lambda track: (num_updates[track.id], str(track.id)))
+                history.extend(followed, tag, self.model.predictor)
+            elif fill_gaps and history.track.states:
+                history.note_absence(stamp, 0.0)
+
+    def replay(self, tracks: Iterable[Track]) -> 'Replay':
+        return Replay(self.stamps, tracks, self.model.declaration_threshold)
+
+
+class Replay(Iterator[tuple[datetime.datetime, set[Track]]]):
+    """Yields whole tracks as a tracker would: as copies, each grown up to a scan that declares it.
+
+    A copy shares its states and their metadata with the whole track.
+    """
+
+    def __init__(self, stamps: Sequence[datetime.datetime], tracks: Iterable[Track],
+                 threshold: float) -> None:
+        self._stamps, self._position = stamps, 0
+        numbers = {instant(stamp): number for number, stamp in enumerate(stamps)}
+        #: By scan: each copy that it declares, the whole track, and the copy's length by then.
+        self._growths: defaultdict[int, list[tuple[Track, Track, int]]] = defaultdict(list)
+        for whole in tracks:
+            part = Track(id=whole.id, init_metadata=dict(whole.init_metadata))
+            for length, state in enumerate(whole.states, 1):
+                number = numbers.get(instant(state.timestamp))
+                if number is not None and getattr(state, 'existence_probability', 1) > threshold:
+                    self._growths[number].append((part, whole, length))
+
+    def __next__(self) -> tuple[datetime.datetime, set[Track]]:
+        if self._position == len(self._stamps):
+            raise StopIteration
+        declared = set()
+        for part, whole, length in self._growths.pop(self._position, ()):
+            part.metadatas += whole.metadatas[len(part):length]
+            part.states += whole.states[len(part):length]
+            declared.add(part)
+        self._position += 1
+        return self._stamps[self._position - 1], declared
