@@ -32,8 +32,12 @@ def measure(folder: Path, size: int) -> None:
 if __name__ == '__main__':
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('rows', nargs='*', type=int, default=[100_000, 1_000_000])
-    sizes = parser.parse_args().rows
+    parser.add_argument('--smooth', action='store_true', help='revise the whole file too')
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         subprocess.run([*COMMAND, 'demo', '--output', scratch], check=True, capture_output=True)
-        for rows in sizes:
+        if arguments.smooth:
+            with open(Path(scratch, 'settings.yaml'), 'a') as settings:
+                settings.write('smooth: true\n')
+        for rows in arguments.rows:
             measure(Path(scratch), rows)

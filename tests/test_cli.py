@@ -1,6 +1,7 @@
 """The command line, as a user meets it."""
 import csv
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from stonesoup.types.track import Track
 from test_files import SETTINGS
 
 import stonesoup_pfl as pfl
+from stonesoup_pfl._hindsight import Hindsight
 from stonesoup_pfl.cli.main import main
 from stonesoup_pfl.recording.settings import CHECKS, REQUIRED, load_settings
 
@@ -79,7 +81,43 @@ def test_smoothing_helps_and_short_tracks_go():
     assert main(COMMAND) == 0 and rows() == []
 
 
-def test_a_long_silence_is_passed_over(monkeypatch):
+def test_smoothing_gives_every_row_its_errors_and_shows_its_progress():
+    write_delays(straight_paths([*range(8), *range(10, 18)], [[30, 1, 40, 0]]))
+    settings = SETTINGS.replace('0.9\n', '0.5\n') + 'bias_std: 0.001\n'
+    Path('s.yaml').write_text(settings + 'smooth: true')
+    seen = []
+    result = pfl.track_recording('d.csv', 'r.csv', 's.yaml', output='t.csv',
+                                 revision_progress=lambda *counts: seen.append(counts))
+    assert [row['time'] for row in rows()] == [at(scan).isoformat() for scan in range(18)]
+    assert {row['located'] for row in rows()} == {'1'} and seen == [(0, 18), (18, 18)]
+    assert min(float(row['std_x']) for row in rows()) > 0.3  # the bias is in every row
+    assert result.num_tracks == result.num_located == 1
+
+
+def test_a_preset_is_only_smoothed(monkeypatch):
+    monkeypatch.setattr(Hindsight, 'revise', None)
+    Path('s.yaml').write_text(SETTINGS + 'preset: SPA-PF-H\nsmooth: true')
+    assert main(COMMAND) == 0
+    first = min(rows()[:2], key=lambda row: float(row['x']))
+    assert float(first['vx']) == pytest.approx(1, abs=0.3)
+
+
+def test_an_interrupted_revision_loses_no_output(monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    main(COMMAND)
+    filtered = rows()
+    Path('t.csv').write_text('earlier')
+    Path('s.yaml').write_text(SETTINGS + 'smooth: true')
+    monkeypatch.setattr(Hindsight, 'revise', interrupt)
+    assert main(COMMAND) == 130 and 't.partial.csv' in capsys.readouterr().err
+    assert Path('t.csv').read_text() == 'earlier' and rows('t.partial.csv') == filtered
+
+
+@pytest.mark.parametrize('extra', ['', 'smooth: true'])
+def test_a_long_silence_is_passed_over(monkeypatch, extra):
+    Path('s.yaml').write_text(SETTINGS + extra)
     write_delays(straight_paths([0, 1, 2, 5_000_000, 5_000_001], [[30, 0, 40, 0]]))
     steps, step = [], pfl.MultisensorTracker.update_tracker
     monkeypatch.setattr(pfl.MultisensorTracker, 'update_tracker',
@@ -189,7 +227,10 @@ def test_the_plot_draws_no_path_for_a_track_without_range():
 
 def test_demo_writes_files_that_track_accepts(capsys):
     assert main(['demo', '--scans', '12', '--output', 'out']) == 0
-    command = capsys.readouterr().out.splitlines()[-1].split()[1:]
+    printed = capsys.readouterr().out.splitlines()
+    filtered, _, offline = map(float, re.findall(r'([\d.]+) m', printed[1]))
+    command = printed[-1].split()[1:]
+    assert offline < filtered
     assert Path('out/demo.png').stat().st_size > 10_000 and main(command) == 0
     assert {row['track'] for row in rows('out/tracks.csv')} == {'1', '2'}
 
@@ -213,7 +254,9 @@ def test_one_call_gives_the_commands_file_and_tracks_without_gaps(extra):
     settings, seen = load_settings('s.yaml'), []
     result = pfl.track_recording('d.csv', 'r.csv', settings, output='own.csv',
                                  progress=lambda *counts: seen.append(counts))
-    assert rows('own.csv') == rows() and at(5).isoformat() not in {row['time'] for row in rows()}
+    assert rows('own.csv') == rows()
+    # The filter doubts its objects in the empty scan, and hindsight does not.
+    assert (at(5).isoformat() in {row['time'] for row in rows()}) == bool(extra)
     assert (result.num_tracks, result.num_located, seen[-1]) == (2, 2, (12, 12))
     alone = pfl.track_recording('d.csv', 'r.csv', 's.yaml').tracks
     for track, other, row in zip(result.tracks, alone, rows()[-2:], strict=True):

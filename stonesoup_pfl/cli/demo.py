@@ -8,12 +8,15 @@ from stonesoup.types.track import Track
 from tqdm import tqdm
 
 from .. import _checks
+from ..offline import OfflineTracker
 from ..recording.output import save_figure, write_whole
 from ..study.reference import Oracle
 from ..study.scenario import BIRTH_AND_DEATH, CUTOFF, SOUND_SPEED, Scenario, Simulation
 from ..study.scoring import score_scan
 from ..writer import by_id
 from .waiting import compile_with_progress
+
+LINES = ('tracker', 'a filter told every association', 'offline, with hindsight')
 
 
 def _write_inputs(scenario: Scenario, rows: list[str], folder: Path) -> None:
@@ -38,7 +41,7 @@ def _picture(simulation: Simulation, tracks: set[Track], ospa: np.ndarray) -> Fi
     space.set(xlabel='x (m)', ylabel='y (m)', zlabel='z (m)')
     panel = figure.add_subplot(1, 2, 2, xlabel='scan', ylabel='OSPA (m)',
                                title=f'OSPA, with a cutoff of {CUTOFF:g} m')
-    for values, name in zip(ospa.T, ('tracker', 'oracle, told every association')):
+    for values, name in zip(ospa.T, LINES):
         panel.plot(np.arange(1, len(values) + 1), values, label=f'{name}: {values.mean():.2f}')
     panel.set_ylim(bottom=0)
     panel.legend()
@@ -61,12 +64,16 @@ def demo(output: Path, seed: int, scans: int) -> None:
                        for estimates in (by_id(declared), oracle(now, detections))])
         rows += sorted(f'{now.isoformat()},{detection.metadata["sensor"].replace("-", ",")},'
                        f'{detection.state_vector.item()!r}\n' for detection in detections)
+    offline = OfflineTracker(scenario.tracker(), list(simulation), progress=True)
+    for row, (now, declared) in zip(scores, offline):
+        row.append(score_scan(by_id(declared), simulation.truth_at(now))[0])
     ospa = np.array(scores)
     _write_inputs(scenario, rows, output)
     save_figure(_picture(simulation, tracks, ospa), output / 'demo.png')
     print(f'{len(tracks)} tracks for {len(simulation.truths)} objects; '
           f'median {1e3 * np.median(seconds):.0f} ms a scan\n'
-          f'mean OSPA {ospa[:, 0].mean():.2f} m (oracle {ospa[:, 1].mean():.2f} m)\n'
+          f'mean OSPA {ospa[:, 0].mean():.2f} m (oracle {ospa[:, 1].mean():.2f} m); '
+          f'offline {ospa[:, 2].mean():.2f} m\n'
           f'picture: {output / "demo.png"}\nto track the same data from its files:\n'
           f'  stonesoup-pfl track {output / "tdoa.csv"} --receivers {output / "receivers.csv"} '
           f'--settings {output / "settings.yaml"} --output {output / "tracks.csv"}')

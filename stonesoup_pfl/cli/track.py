@@ -9,6 +9,7 @@ from typing import cast
 
 import numpy as np
 
+from ..compiling import announcing
 from ..recording.learning import SITE
 from ..recording.pipeline import RecordingResult, track_recording
 from .waiting import Bar, compile_with_progress
@@ -77,10 +78,11 @@ def _fit(result: RecordingResult) -> Iterator[str]:
 def track(measurements: Path, receivers: Path, settings: Path, output: Path, plot: Path | None,
           save_settings: Path | None) -> None:
     started = time.perf_counter()
-    with Bar('scan') as bar:
+    with (Bar('scan') as bar, Bar('scan', title='revising') as revising,
+          announcing(revising.say)):
         result = track_recording(measurements, receivers, settings, output=output, plot=plot,
                                  keep_tracks=False, progress=bar, on_start=compile_with_progress,
-                                 save_settings=save_settings)
+                                 save_settings=save_settings, revision_progress=revising)
     print(*_learnt(result), *_counts(result), *_fit(result),
           f'time: {time.perf_counter() - started:.1f} s', sep='\n',
           file=sys.stdout if output.is_file() and not output.is_symlink() else sys.stderr)

@@ -11,8 +11,8 @@ from ..compiling import precompile
 class Bar(AbstractContextManager):
     """It appears at its first call, so that whatever came before is no part of its rate."""
 
-    def __init__(self, unit: str, notice: str = '') -> None:
-        self.unit, self.notice = unit, notice
+    def __init__(self, unit: str, notice: str = '', title: str | None = None) -> None:
+        self.unit, self.notice, self.title = unit, notice, title
         self._bar: tqdm | None = None
 
     def __call__(self, done: int, total: int) -> None:
@@ -20,8 +20,13 @@ class Bar(AbstractContextManager):
             if self.notice:
                 print(self.notice, file=sys.stderr)
             self._bar = tqdm(total=total, initial=done, unit=self.unit, smoothing=0.05,
-                             disable=None, leave=False)
+                             desc=self.title, disable=None, leave=False)
         self._bar.update(done - self._bar.n)
+
+    def say(self, text: str) -> None:
+        """Beside the bar, once that has appeared."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(text)
 
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:

@@ -60,7 +60,7 @@ class SiteErrorFeeder(TrackFeeder):
                         del scans[:-RENEWAL]
                         latest = {name: model for scan in scans for name, model in scan.items()}
                         track.metadata[SITE_COVAR] = self._covar(track.state, latest.values())
-                elif len(track.metadatas) > 1 and SITE_COVAR in track.metadatas[-2]:
+                if len(track.metadatas) > 1 and SITE_COVAR in track.metadatas[-2]:
                     track.metadata.setdefault(SITE_COVAR, track.metadatas[-2][SITE_COVAR])
             yield time, tracks
 

@@ -2,7 +2,7 @@
 import copy
 import datetime
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -11,11 +11,13 @@ import numpy as np
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
+from .._hindsight import Hindsight
 from ..feeder.located import LocatedTrackFeeder
 from ..feeder.site import SiteErrorFeeder
 from ..monitor import Fit, FitMonitor
 from ..plotter import plot_recording
 from ..reader import TDOAReader
+from ..sensor import SensorProfile, TDOASensor
 from ..smoother import MixtureSmoother
 from ..tagged import TagTracker
 from ..tracker import MultisensorTracker
@@ -31,6 +33,7 @@ from .settings import Settings, as_text, load_settings
 from .trials import stays_outside
 
 Progress = Callable[[int, int], object]
+TrackScan = tuple[datetime.datetime, set[Track]]
 
 
 @dataclass(frozen=True)
@@ -51,35 +54,47 @@ class RecordingResult:
 
 
 class _Run:
-    """Iterates over the scans, and keeps what the result, the smoother and the plot need."""
+    """Iterates over the scans, and keeps what the result, the revision and the plot need."""
 
     def __init__(self, reader: TDOAReader, tracker: MultisensorTracker | TagTracker,
-                 settings: Settings, lighten: bool, progress: Progress | None) -> None:
+                 settings: Settings, lighten: bool, progress: Progress | None,
+                 revision_progress: Progress | None) -> None:
         self.reader, self.monitor, self.settings = reader, FitMonitor(tracker), settings
         #: Whose components all objects are tracked with.
         self.tracker = tracker.tracker if isinstance(tracker, TagTracker) else tracker
+        self.hindsight = Hindsight(tracker) if _looks_back(settings) else None
         self.lighten, self.progress = lighten, progress
+        self.revision_progress = revision_progress or (lambda done, total: None)
+        self.interval = datetime.timedelta(seconds=reader.scan_interval)
         self.tracks: dict[str, Track] = {}
         self.located: dict[str, bool] = {}
         self.dropped: dict[str, str] = {}
         self._lengths: dict[str, int] = {}
 
-    def __iter__(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:
-        interval, settings = datetime.timedelta(seconds=self.reader.scan_interval), self.settings
-        start, scans = None, LocatedTrackFeeder(
-            self.monitor, settings.get('located_window', 10 * interval))
-        if settings.get('remaining_errors') or settings.get('bias_std'):
-            scans = SiteErrorFeeder(
-                scans, settings.get('remaining_errors', {}), settings.get('bias_std', 0.0))
-        for now, tracks in scans:
+    def __iter__(self) -> Iterator[TrackScan]:
+        start, last = None, None
+        for now, tracks in self._described(self.monitor):
             start = start or now
             for track in tracks:
                 self._note(track)
+            if self.hindsight is not None:
+                self.hindsight.note(now, follows_gap=now - (last or now) > 1.5 * self.interval)
+            last = now
             if not self.monitor.reader.num_potential_objects:
                 self.reader.skip_silence()
             yield now, tracks
             if self.progress is not None:
-                self.progress(round((now - start) / interval) + 1, self.reader.num_scans)
+                self.progress(round((now - start) / self.interval) + 1, self.reader.num_scans)
+
+    def _described(self, scans: Iterable[TrackScan]) -> Iterable[TrackScan]:
+        """With whether each state is located, and what the site's errors add to it."""
+        settings = self.settings
+        scans = LocatedTrackFeeder(_Sensed(scans, self.monitor.sensors),
+                                   settings.get('located_window', 10 * self.interval))
+        if settings.get('remaining_errors') or settings.get('bias_std'):
+            scans = SiteErrorFeeder(
+                scans, settings.get('remaining_errors', {}), settings.get('bias_std', 0.0))
+        return scans
 
     def _note(self, track: Track) -> None:
         self.located[track.id] = self.located.get(track.id, False) or track.metadata['located']
@@ -91,11 +106,14 @@ class _Run:
                 self._lengths[track.id] = len(track)
 
     def revise(self) -> list[Track]:
-        """Drop the false tracks, and smooth the rest."""
+        """Look back over the whole recording, if the settings ask to, and drop false tracks."""
+        if self.hindsight is not None:
+            self.tracks = {track.id: track for track in self._revised(self.hindsight)}
+            self.hindsight = None  # it holds every scan
         self.dropped = {track.id: reason for track in by_id(self.declared())
                         if (reason := _reason_to_drop(track, self.settings))}
         tracks = [track for track in self.tracks.values() if track.id not in self.dropped]
-        if self.settings.get('smooth'):
+        if self.settings.get('smooth') and not _looks_back(self.settings):
             smoother = MixtureSmoother(
                 self.tracker.predictor.transition_model, self.tracker.bounds)
             tracks = [smoother.smooth(track) for track in tracks]
@@ -103,6 +121,15 @@ class _Run:
         self.located = {track.id: any(metadata['located'] for metadata in track.metadatas)
                         for track in tracks}
         return self.declared()
+
+    def _revised(self, hindsight: Hindsight) -> list[Track]:
+        tracks = hindsight.revise(1.0, self.settings.get('seed', 0), self.revision_progress)
+        for track in tracks:
+            for metadata in track.metadatas:
+                metadata['located'] = False  # until a scan that declares it says otherwise
+        for _ in self._described(hindsight.replay(tracks)):
+            pass
+        return tracks
 
     def declared(self) -> list[Track]:
         """The tracks as the file and the plot show them."""
@@ -115,6 +142,22 @@ class _Run:
         part.states = [track.states[index] for index in kept]
         part.metadatas = [track.metadatas[index] for index in kept]
         return part
+
+
+@dataclass
+class _Sensed:
+    """Scans of tracks with their sensors, whose groups a `LocatedTrackFeeder` asks for."""
+
+    scans: Iterable[TrackScan]
+    sensors: Sequence[SensorProfile | TDOASensor]
+
+    def __iter__(self) -> Iterator[TrackScan]:
+        return iter(self.scans)
+
+
+def _looks_back(settings: Settings) -> bool:
+    """A preset is the paper's filter alone, so its tracks are only smoothed."""
+    return bool(settings.get('smooth')) and 'preset' not in settings
 
 
 def _reason_to_drop(track: Track, settings: Settings) -> str | None:
@@ -150,7 +193,8 @@ def track_recording(measurements: str | Path, receivers: str | Path,
                     output: str | Path | None = None, plot: str | Path | None = None,
                     keep_tracks: bool = True, progress: Progress | None = None,
                     on_start: Callable[[], object] | None = None,
-                    save_settings: str | Path | None = None) -> RecordingResult:
+                    save_settings: str | Path | None = None,
+                    revision_progress: Progress | None = None) -> RecordingResult:
     """Do all that ``stonesoup-pfl track`` does, and return the tracks.
 
     Parameters
@@ -174,6 +218,8 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         gives :func:`precompile` here.
     save_settings
         Where to write the settings that are used, as a file that needs no learning.
+    revision_progress
+        As `progress`, for the second pass that ``smooth: true`` makes.
     """
     named = 'settings' if isinstance(settings, Mapping) else Path(settings)
     files = [Path(measurements), Path(receivers), *([named] if isinstance(named, Path) else [])]
@@ -195,9 +241,9 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         write_whole(Path(save_settings), as_text(values))
     source, dropper = assembly.feeders(reader, values)
     offline = any(values.get(key) for key in ('smooth', 'min_track_length', 'drop_outside'))
-    whole = keep_tracks or offline or plot is not None
+    whole = (keep_tracks or offline or plot is not None) and not _looks_back(values)
     run = _Run(reader, assembly.tracker_for(reader, source, values, None if whole else 1), values,
-               not keep_tracks, progress)
+               not keep_tracks, progress, revision_progress)
     on_start()
     if output is not None:
         _write(run, Path(output), offline)
