@@ -16,7 +16,7 @@ from .tracker import MultisensorTracker
 from .trajectory.errors import ModelFailure
 from .trajectory.revision import Effort
 
-USUAL_EFFORT = Effort(num_rebuilds=12, num_birth_searches=12, num_samples=20)
+USUAL_EFFORT = Effort(num_rebuilds=12, num_regroups=3, num_birth_searches=12, num_samples=20)
 UNTAGGED = ''  # the name of a plain tracker's one run
 
 

@@ -99,7 +99,8 @@ def test_a_group_that_was_silent_may_hear_again_as_a_window_starts():
                                 for name, model in zip('a' if scan < 100 else 'ab', models)})
              for scan, state in enumerate(paths[0])]
     tracker = square_tracker(
-        [pfl.SensorProfile(model, 1.0, 1e-5, name, name) for name, model in zip('ab', models)],
+        [pfl.SensorProfile(model, 1 - 1e-9, 1e-5, name, name)
+         for name, model in zip('ab', models)],
         detectability=pfl.MarkovDetectability(0.1, 0.1))
     (track,) = pfl.track_offline(tracker, scans)
     assert [len(state.hypothesis) for state in track.states[99:102]] == [1, 2, 2]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import T0, at
+from helpers import T0, at, square_tracker
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal, norm
 from stonesoup.models.measurement.linear import LinearGaussian
@@ -25,6 +25,7 @@ from stonesoup_pfl._recorded_run import RecordedRun
 from stonesoup_pfl.trajectory import doubt, sweeps
 from stonesoup_pfl.trajectory.joins import join_all
 from stonesoup_pfl.trajectory.recording import Hypothesis
+from stonesoup_pfl.trajectory.regroup import regroup
 from stonesoup_pfl.trajectory.score import fit
 from stonesoup_pfl.trajectory.window import Window
 
@@ -307,3 +308,31 @@ def test_samples_follow_the_posterior_of_a_detections_tail():
         window, [fit(window, hypothesis(window, range(5)))], 400, np.random.default_rng(0))
     drawn = [one.hypothesis.noises[2] for one, *others in samples if not others]
     assert 0.2 < exact < 0.8 and np.mean(drawn) == pytest.approx(exact, abs=0.08)
+
+
+@pytest.mark.parametrize('first_wrong_scan', [0, 12])
+def test_two_objects_that_were_confused_on_some_sensors_are_regrouped(first_wrong_scan):
+    """Two sensors measure x, in which the objects cross, and two measure y, in which they do not.
+
+    Ghosts that begin at the crossing have to turn there. The others have births a scan apart.
+    """
+    models = [LinearGaussian(4, (axis,), [[0.25]]) for axis in (0, 2, 0, 2)]
+    places = [{scan: (38 + scan, 20) for scan in range(24)},
+              {scan: (62 - scan, 80) for scan in range(1, 24)}]
+    scans = [(at(scan), {Detection([own[scan][sensor % 2] + 0.01 * number], at(scan), model,
+                                   metadata={'sensor': str(sensor)})
+                         for number, own in enumerate(places) if scan in own
+                         for sensor, model in enumerate(models)}) for scan in range(24)]
+    window = window_of(square_tracker([pfl.SensorProfile(model, 0.95, 1e-3, str(sensor))
+                                       for sensor, model in enumerate(models)],
+                                      acceleration_std=0.4), scans)
+    everything = np.arange(window.num_detections)
+    owners = np.round(100 * (window.looks.values[:, 0] % 1))
+    swapped = (window.sensor_of[window.look_of] % 2 == 0) & (
+        window.scans_of(everything) >= first_wrong_scan)
+    ghosts = [fit(window, hypothesis(window, everything[(owners == number) != swapped]))
+              for number in (0, 1)]
+    found, rivals = regroup(window, ghosts, 4)
+    assert sorted(one.detections.tolist() for one in found) == sorted(
+        everything[owners == number].tolist() for number in (0, 1))
+    assert all(rival.gain < sweeps.LEAST_GAIN for rival in rivals) and rivals

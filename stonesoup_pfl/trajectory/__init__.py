@@ -11,6 +11,7 @@ that object than with all its detections as clutter, and the scores of several o
     joins       Join: make one trajectory of two
     search      a beam search, which grows a trajectory from one detection or extends it
     rebuild     Rebuild: free some trajectories' detections, and explain them anew
+    regroup     Regroup: swap two trajectories' later detections on some sensors alone
     doubt       what the near-best explanations add to the best one's errors
     revision    all of that, window by window through a recording
     estimates   each object's states from birth to end

@@ -16,6 +16,7 @@ from .births import Origin
 from .doubt import Doubt
 from .joins import join_all
 from .recording import Hypothesis, ScanRecord
+from .regroup import regroup
 from .score import Trajectory, fit
 from .window import Model, Window
 
@@ -26,6 +27,7 @@ LEAST_EXISTENCE = 1e-6  # of an origin
 
 class Effort(NamedTuple):
     num_rebuilds: int  # for each trajectory of a window
+    num_regroups: int  # likewise
     num_birth_searches: int  # for each window
     num_samples: int
 
@@ -77,13 +79,14 @@ def improve(window: Window, hypotheses: Sequence[Hypothesis], effort: Effort,
     best = _polish(window, best)
     best = rebuild.add_births(window, best, effort.num_birth_searches, generator)
     best, rivals = rebuild.rebuild(window, best, effort.num_rebuilds, generator)
+    best, regrouped = regroup(window, best, effort.num_regroups * len(best))
     best = _polish(window, best)
     samples = doubt.sample(window, best, effort.num_samples, generator)
     if samples:  # the chain may have found its way to a better peak
         climbed = sweeps.ascend(window, max(samples, key=sweeps.total), everything)
         best = max(best, climbed, key=sweeps.total)
     doubts = doubt.of_samples(window, best, samples)
-    doubt.add_rivals(window, best, doubts, rivals)
+    doubt.add_rivals(window, best, doubts, rivals + regrouped)
     return best, doubts
 
 

@@ -72,6 +72,18 @@ def _lane(window: Window, trajectory: Trajectory) -> _Lane:
                  *steps)
 
 
+def _known_lane(window: Window, trajectory: Trajectory) -> _Lane:
+    if trajectory not in _lanes:
+        _lanes[trajectory] = _lane(window, trajectory)
+    return _lanes[trajectory]
+
+
+def measured(window: Window, trajectory: Trajectory, looks: Array) -> tuple[Array, Array]:
+    """`Window.linearise` along a trajectory, for some looks of its span."""
+    lane, rows = _known_lane(window, trajectory), looks - _look_range(window, trajectory).start
+    return lane.predicted[rows], lane.slopes[rows]
+
+
 def _row_offsets(arrays: Iterable[Array], firsts: Iterable[int]) -> Array:
     sizes = np.array([len(array) for array in arrays])
     return sizes.cumsum() - sizes - np.array(list(firsts))
@@ -97,8 +109,7 @@ def propose(window: Window, trajectories: Sequence[Trajectory], available: Array
     available, movable, fixed = available.copy(), [], []
     for trajectory in trajectories:
         try:
-            if trajectory not in _lanes:
-                _lanes[trajectory] = _lane(window, trajectory)
+            _known_lane(window, trajectory)
             movable.append(trajectory)
         except ModelFailure:
             available[trajectory.detections] = False
