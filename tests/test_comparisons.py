@@ -499,7 +499,7 @@ def test_every_method_tracks_in_the_ordinary_scenarios(tmp_path, capsys):
     assert main(['benchmark', '--settings', 'linear', 'radars', '--methods', 'all', '--runs', '1',
                  '--scans', '6', '--workers', '1', '--output', str(tmp_path)]) == 0
     runs = [json.loads(path.read_text())['run'] for path in tmp_path.glob('runs/*')]
-    assert len(runs) == 10
+    assert len(runs) == 16
     for run in runs:
         assert len(run['ospa']) == 6 and run['ospa'][-1] < 10, run  # by then, all have started
         assert 0.7 < run['nees'] < 4, run

@@ -47,15 +47,15 @@ def _parser() -> argparse.ArgumentParser:
     add('--output', type=Path, default=Path('pfl-benchmark'), metavar='FOLDER',
         help='for the runs, the table and the plots (default: %(default)s)')
     add('--settings', nargs='+', default=['default'], metavar='NAME',
-        help="of the paper's scenario, or 'all' for its nine; or the ordinary scenarios linear "
-             'and radars (default: default)')
+        help="of the paper's scenario, or 'all' for its nine; or, in a plane, linear, radars, "
+             'two-pairs or pod (default: default)')
     add('--methods', nargs='+', default=['default', 'oracle'], metavar='NAME',
-        help="default, oracle, stock-jpda, stock-phd, stock-gnn (ordinary scenarios) or a preset "
-             "(the paper's); or 'paper', 'stock', 'kernels' or 'all' for several "
-             '(default: default oracle)')
+        help="default, offline, oracle, oracle-smoothed, stock-jpda, stock-phd, stock-gnn, "
+             "stock-smoothed or a preset, where the setting has it; or 'paper', 'stock', "
+             "'kernels' or 'all' for several (default: default oracle)")
     add('--runs', type=int, default=5, help='for each setting and method (default: 5)')
     add('--first-seed', type=int, default=0, help='(default: 0)')
-    add('--scans', type=int, help='of each run (default: 200, and 40 in an ordinary scenario)')
+    add('--scans', type=int, help='of each run (default: 200, and 40 in a plane)')
     add('--workers', type=int, help='local processes (default: one for each usable core)')
     add('--scheduler', metavar='ADDRESS',
         help='run on this Dask scheduler instead; it and its workers need this package')

@@ -19,6 +19,8 @@ from .methods import CORRECTED, named
 from .scenario import Scenario
 
 FORMAT = 1
+#: Older folders may hold users' own methods of these names, whose files must still be found.
+LATER_NAMES = ('offline', 'oracle-smoothed', 'stock-smoothed')
 IRREPRODUCIBLE = (
     'setting {!r} gave different data twice for seed {}. Make everything random inside simulate, '
     "from its seed or numpy's global generator; give a ClutterModel distribution=np.random.uniform"
@@ -65,7 +67,7 @@ class Folder:
 
     def _file(self, job: Job) -> Path:
         name = job.name
-        if job.method != name and name not in named(job.scenario):
+        if job.method != name and (name in LATER_NAMES or name not in named(job.scenario)):
             # Any text may name a method, and names may differ only in case, or in where _ falls.
             mark = hashlib.sha256(json.dumps([job.setting, name]).encode()).hexdigest()[:8]
             name = f'{re.sub(r"[^A-Za-z0-9]+", "-", name)[:40]}-{mark}'

@@ -9,8 +9,10 @@ from stonesoup.types.state import State
 
 from .. import _checks
 from ..build import PRESETS, Preset
+from ..offline import OfflineTracker
 from . import factory
 from .data import Data, record
+from .delays import Delays
 from .factory import Factory, Output
 from .isolation import TRACKING, seeded
 from .ordinary import Ordinary
@@ -52,8 +54,10 @@ METHODS: dict[str, Callable[[Simulation], Method]] = {
     'stock-phd': StockPHD,
 }
 KERNEL_METHODS = {**{kernels: f'SPA-PF-H-{kernels}' for kernels in KERNEL_STUDY}, 100: 'SPA-PF-H'}
-_ORDINARY = {setting: {'default': Factory(lambda scenario: scenario.tracker())} | {
-    name: Factory(partial(make, **tuned[name])) for name, make in FACTORIES.items()}
+ORACLES = ('oracle', 'oracle-smoothed')
+_OFFLINE = Factory(lambda scenario: OfflineTracker(scenario.tracker()))
+_IN_A_PLANE = {setting: {'default': Factory(lambda scenario: scenario.tracker())} | {
+    name: Factory(partial(FACTORIES[name], **settings)) for name, settings in tuned.items()}
     for setting, tuned in TUNED.items()}
 #: The version in which a method's scores last changed.
 CORRECTED = dict.fromkeys(['default', *PRESETS, *KERNEL_METHODS.values(), 'stock-phd'], '0.2.0')
@@ -62,10 +66,10 @@ CORRECTED = dict.fromkeys(['default', *PRESETS, *KERNEL_METHODS.values(), 'stock
 def named(scenario: AnyScenario) -> dict[str, list[str]]:
     """The methods that each name stands for in a scenario."""
     if isinstance(scenario, Scenario):
-        names, sets = list(METHODS), {'paper': list(PRESETS),
-                                      'kernels': list(KERNEL_METHODS.values())}
-    elif isinstance(scenario, Ordinary):
-        names, sets = ['default', 'oracle', *FACTORIES], {}
+        names, sets = [*METHODS, 'offline', 'oracle-smoothed'], {
+            'paper': list(PRESETS), 'kernels': list(KERNEL_METHODS.values())}
+    elif isinstance(scenario, Ordinary | Delays):
+        names, sets = ['default', 'offline', *ORACLES, *TUNED[scenario.name]], {}
     else:
         return {}
     return {**{name: [name] for name in names}, **sets, 'all': names,
@@ -74,16 +78,26 @@ def named(scenario: AnyScenario) -> dict[str, list[str]]:
 
 def resolve(scenario: AnyScenario, name: str) -> str | Factory:
     """The factory behind a name, if it has one."""
-    if not isinstance(scenario, Ordinary) or name == 'oracle':
+    if name == 'offline':
+        return _OFFLINE
+    if not isinstance(scenario, Ordinary | Delays) or name in ORACLES:
         return name
-    return _ORDINARY[scenario.name][name]
+    return _IN_A_PLANE[scenario.name][name]
+
+
+def _oracle(scenario: AnyScenario, data: Data) -> Oracle:
+    if isinstance(scenario, Ordinary | Delays):
+        return Oracle(scenario.motion(), scenario.birth, data.paths)
+    return Oracle.of(cast(Simulation, data.source))
 
 
 def _start(name: str, scenario: AnyScenario, data: Data) -> Iterator[Output]:
-    step = (Oracle(scenario.motion(), scenario.birth, data.paths) if isinstance(scenario, Ordinary)
+    labelled = [(now, set(detections)) for now, detections in data.labelled]
+    if name == 'oracle-smoothed':
+        return _oracle(scenario, data).smoothed(labelled)
+    step = (_oracle(scenario, data) if isinstance(scenario, Ordinary | Delays)
             else METHODS[name](cast(Simulation, data.source)))
-    parts = data.parts if isinstance(step, _Ours | StockJPDA | StockPHD) else [
-        (now, set(detections)) for now, detections in data.labelled]
+    parts = data.parts if isinstance(step, _Ours | StockJPDA | StockPHD) else labelled
     return ((now, step(now, detections)) for now, detections in parts)
 
 

@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from .. import _checks
 from .cores import usable_cores
+from .delays import DELAYS, Delays
 from .factory import Factory
 from .folder import Folder
 from .job import Job, Run
@@ -20,8 +21,8 @@ from .workers import locally, on_cluster
 Factories = Mapping[str, Callable | tuple[Callable, Sequence[int]]]
 
 
-def named_settings() -> dict[str, Scenario | Ordinary]:
-    return {**SETTINGS, **ORDINARY}
+def named_settings() -> dict[str, Scenario | Ordinary | Delays]:
+    return {**SETTINGS, **ORDINARY, **DELAYS}
 
 
 def _scenarios(settings: Iterable[str] | Mapping[str, AnyScenario]) -> Mapping[str, AnyScenario]:
@@ -89,14 +90,15 @@ def run_study(folder: str | Path,
         Each run is saved here as soon as it ends. One that was saved for another scenario or
         tracker of the same name is an error.
     settings
-        Names in :data:`SETTINGS`, ``'linear'`` or ``'radars'``. Or a mapping from names of your
-        own to a :class:`Problem` or a :class:`Scenario` each.
+        Names in :data:`SETTINGS`, ``'linear'``, ``'radars'``, ``'two-pairs'`` or ``'pod'``. Or a
+        mapping from names of your own to a :class:`Problem` or a :class:`Scenario` each.
     methods
         A mapping from names of your own to factories. A factory takes a detector, and
         ``scenario`` if it has that argument, and returns a Stone Soup tracker. Give
         ``(factory, position)`` if its state is laid out otherwise than the truths'.
-        Or a list of such mappings and of names: those in :data:`METHODS`, ``'stock-gnn'``, or
-        ``'paper'``, ``'kernels'``, ``'stock'`` or ``'all'``.
+        Or a list of such mappings and of names: those in :data:`METHODS`, ``'offline'``,
+        ``'oracle-smoothed'``, ``'stock-gnn'``, ``'stock-smoothed'``, or ``'paper'``,
+        ``'kernels'``, ``'stock'`` or ``'all'``.
     seeds
         A seed gives every method the same data.
     workers

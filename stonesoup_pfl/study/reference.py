@@ -4,8 +4,8 @@ Each is called with a scan's time and detections, and returns its estimated stat
 """
 import datetime
 from collections import defaultdict
-from collections.abc import Iterable
-from itertools import product
+from collections.abc import Iterable, Iterator
+from itertools import pairwise, product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -73,6 +73,23 @@ class Oracle:
             for detection in own[path] + own[truth]:  # a sensor names whichever it was given
                 self.filters[path] = self._update(*self.filters[path], truth, detection)
         return [GaussianState(mean, covar, time) for mean, covar in self.filters.values()]
+
+    def smoothed(self, parts: Iterable[tuple[datetime.datetime, Iterable[Detection]]],
+                 ) -> Iterator[tuple[datetime.datetime, list[State]]]:
+        """Filter all the scans, and yield those of the Rauch-Tung-Striebel smoother."""
+        scans = {}
+        for time, detections in parts:
+            self(time, detections)
+            scans[time] = dict(self.filters)
+        for earlier, later in reversed(list(pairwise(scans.values()))):
+            for path in earlier.keys() & later.keys():
+                (mean, covar), (later_mean, later_covar) = earlier[path], later[path]
+                spread = self.matrix @ covar @ self.matrix.T + self.noise
+                gain = np.linalg.solve(spread, self.matrix @ covar).T
+                earlier[path] = (mean + gain @ (later_mean - self.matrix @ mean),
+                                 covar + gain @ (later_covar - spread) @ gain.T)
+        for time, filters in scans.items():
+            yield time, [GaussianState(mean, covar, time) for mean, covar in filters.values()]
 
     def _predict(self, path: GroundTruthPath) -> tuple[np.ndarray, np.ndarray]:
         if path not in self.filters:

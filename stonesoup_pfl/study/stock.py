@@ -1,5 +1,5 @@
-"""Stock trackers for the ordinary scenarios, as factories, with the settings that suit them."""
-from collections.abc import Callable
+"""Stock trackers for the scenarios in a plane, as factories, with the settings that suit them."""
+from collections.abc import Callable, Iterable, Iterator
 
 from scipy.stats import chi2
 from stonesoup.dataassociator.neighbour import GNNWith2DAssignment
@@ -11,13 +11,15 @@ from stonesoup.initiator.simple import MultiMeasurementInitiator
 from stonesoup.measures import Mahalanobis
 from stonesoup.predictor.kalman import KalmanPredictor
 from stonesoup.reader.base import DetectionReader
-from stonesoup.tracker.base import Tracker
 from stonesoup.tracker.simple import MultiTargetMixtureTracker, MultiTargetTracker
 from stonesoup.updater.kalman import ExtendedKalmanUpdater, KalmanUpdater, UnscentedKalmanUpdater
 from stonesoup.updater.pointprocess import PHDUpdater
 
+from .delays import Delays
+from .factory import Output
 from .ordinary import Ordinary
 from .phd import PHDTracker
+from .stitching import looking_back, whole_tracks
 
 
 def _nearest(predictor: KalmanPredictor, gate: float) -> GNNWith2DAssignment:
@@ -57,27 +59,44 @@ def jpda(detector: DetectionReader, scenario: Ordinary, *, noise: float, gate: f
             chi2.cdf(gate**2, 2))), updater)
 
 
-def phd(detector: DetectionReader, scenario: Ordinary, *, noise: float, births: float,
-        **settings: float) -> PHDTracker:
-    """`births` scales the birth rate."""
+def phd(detector: DetectionReader, scenario: Ordinary | Delays, *, noise: float, births: float,
+        grid: int = 1, **settings: float) -> PHDTracker:
+    """`births` scales the birth rate. For delays, they come from `grid` by `grid` Gaussians."""
+    starts = scenario.birth_grid(grid) if isinstance(scenario, Delays) else [scenario.birth]
     # A radar's first update starts from the whole birth density, too wide to be linearised.
     kalman = KalmanUpdater(None) if scenario.name == 'linear' else UnscentedKalmanUpdater(None)
     return PHDTracker(
         KalmanPredictor(scenario.motion(noise)),
         PHDUpdater(kalman, scenario.clutter_spatial_density, prob_detection=scenario.prob_detect),
-        [scenario.birth], births * scenario.birth_rate, scenario.prob_survival, detector,
-        **settings)
+        starts, births * scenario.birth_rate, scenario.prob_survival, detector, **settings)
 
 
-FACTORIES: dict[str, Callable[..., Tracker]] = {
-    'stock-gnn': gnn, 'stock-jpda': jpda, 'stock-phd': phd}
+def smoothed(detector: DetectionReader, scenario: Ordinary | Delays, *, tracker: str, gap: int,
+             reach: float, length: int) -> Iterator[Output]:
+    """One of the above, with its tuned settings. `looking_back` explains the rest."""
+    settings = TUNED[scenario.name][tracker]
+    times, tracks = whole_tracks(FACTORIES[tracker](detector, scenario, **settings))
+    yield from looking_back(times, tracks, KalmanPredictor(scenario.motion(settings['noise'])),
+                            gap=gap, reach=reach, length=length)
+
+
+FACTORIES: dict[str, Callable[..., Iterable]] = {
+    'stock-gnn': gnn, 'stock-jpda': jpda, 'stock-phd': phd, 'stock-smoothed': smoothed}
 _TRACKS = {'start_points': 2, 'start_patience': 1, 'patience': 2, 'start_gate': 2.5}
 _WEIGHTS = {'keep': 0.05, 'start': 0.5, 'prune': 1e-5}
-#: What `benchmarks/tune_stock.py` prints, for each scenario and method.
-TUNED = {
+#: For each scenario and method, from the search in `benchmarks/tune_stock.py`.
+TUNED: dict[str, dict[str, dict]] = {
     'linear': {'stock-gnn': _TRACKS | {'gate': 4, 'noise': 1},
                'stock-jpda': _TRACKS | {'gate': 3, 'noise': 1, 'clutter': 1},
-               'stock-phd': _WEIGHTS | {'merge': 16, 'births': 1, 'gate': 4, 'noise': 1}},
+               'stock-phd': _WEIGHTS | {'merge': 16, 'births': 1, 'gate': 4, 'noise': 1},
+               'stock-smoothed': {'tracker': 'stock-gnn', 'gap': 5, 'reach': 3, 'length': 3}},
     'radars': {'stock-gnn': _TRACKS | {'gate': 5, 'noise': 2},
                'stock-jpda': _TRACKS | {'gate': 3, 'noise': 1, 'clutter': 1},
-               'stock-phd': _WEIGHTS | {'merge': 4, 'births': 0.5, 'gate': 4, 'noise': 1}}}
+               'stock-phd': _WEIGHTS | {'merge': 4, 'births': 0.5, 'gate': 4, 'noise': 1},
+               'stock-smoothed': {'tracker': 'stock-jpda', 'gap': 2, 'reach': 5, 'length': 3}},
+    'two-pairs': {'stock-phd': _WEIGHTS | {'prune': 1e-3, 'merge': 1, 'births': 0.25, 'gate': 2.5,
+                                           'noise': 1, 'grid': 6},
+                  'stock-smoothed': {'tracker': 'stock-phd', 'gap': 0, 'reach': 3, 'length': 3}},
+    'pod': {'stock-phd': _WEIGHTS | {'prune': 1e-4, 'merge': 4, 'births': 1, 'gate': 3,
+                                     'noise': 1, 'grid': 12},
+            'stock-smoothed': {'tracker': 'stock-phd', 'gap': 0, 'reach': 3, 'length': 3}}}
