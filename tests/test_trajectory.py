@@ -336,3 +336,14 @@ def test_two_objects_that_were_confused_on_some_sensors_are_regrouped(first_wron
     assert sorted(one.detections.tolist() for one in found) == sorted(
         everything[owners == number].tolist() for number in (0, 1))
     assert all(rival.gain < sweeps.LEAST_GAIN for rival in rivals) and rivals
+
+
+@pytest.mark.parametrize('outliers', [{}, {0: 3000}, {0: 3000, 1: -40, 7: 200}])
+def test_a_track_of_the_filter_survives_detections_that_are_far_from_it(outliers):
+    scans = [(at(scan), {Detection([outliers.get(scan, 0.1 * scan)])}) for scan in range(20)]
+    window = window_of(walker([pfl.SensorProfile(LINE, 0.9, CLUTTER)]), scans)
+    whole = fit(window, hypothesis(window, range(20)))
+    kept = sweeps.without_outliers(window, whole)
+    (best,) = sweeps.ascend(window, [kept], np.ones(20, bool))
+    assert best.detections.tolist() == [scan for scan in range(20) if scan not in outliers]
+    assert kept.score > 0 and (whole.score > 0) == (not outliers)

@@ -72,7 +72,7 @@ def improve(window: Window, hypotheses: Sequence[Hypothesis], effort: Effort,
             generator: np.random.Generator) -> tuple[list[Trajectory], list[Doubt]]:
     """The best trajectories that can be found from these, and the doubts about each."""
     everything = np.ones(window.num_detections, bool)
-    best = [fit(window, hypothesis) for hypothesis in hypotheses]
+    best = [sweeps.without_outliers(window, fit(window, hypothesis)) for hypothesis in hypotheses]
     continued = {hypothesis.origin for hypothesis in hypotheses}
     best += [sweeps.bare(window, origin) for origin in range(len(window.origins))
              if origin not in continued]

@@ -17,6 +17,7 @@ from .window import Window
 
 MOST_SWEEPS = 6  # of one ascent, which seldom needs more than three
 LEAST_GAIN = 1e-3  # less is the error of linearisation
+LEAST_OUTLIER = 5.0  # standard deviations of the noise: a sweep deals with less
 
 
 class _Lane(NamedTuple):
@@ -173,6 +174,30 @@ def worthwhile(window: Window, trajectories: Iterable[Trajectory]) -> list[Traje
         elif trajectory.origin >= 0:
             kept.append(bare(window, trajectory.origin))
     return kept
+
+
+def without_outliers(window: Window, trajectory: Trajectory) -> Trajectory:
+    """Drop the detections that fit it worst, for as long as that raises its score.
+
+    While a filter is unsure where an object is, it may take detections that are far from it. One of
+    those bends the whole path, and can make a good trajectory look worthless to a sweep.
+    """
+    while len(trajectory.detections) > 1:
+        looks = window.look_of[trajectory.detections]
+        nodes = window.looks.nodes[looks] - trajectory.first_node
+        predicted, _ = window.linearise(looks, trajectory.means[nodes],
+                                        stds_of(trajectory.covars[nodes]))
+        residuals = window.whitened(looks, window.looks.values[trajectory.detections] - predicted)
+        weights = window.looks.weights[looks, trajectory.hypothesis.noises]
+        sizes = np.sqrt(weights * (residuals**2).sum(axis=1))
+        is_kept = sizes <= max(sizes.max() / 2, LEAST_OUTLIER)
+        if is_kept.all() or not is_kept.any():
+            break
+        fewer = fit(window, trajectory.hypothesis.take(is_kept))
+        if not fewer.score > trajectory.score:
+            break
+        trajectory = fewer
+    return trajectory
 
 
 def total(trajectories: Iterable[Trajectory]) -> float:
