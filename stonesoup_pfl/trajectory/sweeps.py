@@ -179,8 +179,8 @@ def worthwhile(window: Window, trajectories: Iterable[Trajectory]) -> list[Traje
 def without_outliers(window: Window, trajectory: Trajectory) -> Trajectory:
     """Drop the detections that fit it worst, for as long as that raises its score.
 
-    While a filter is unsure where an object is, it may take detections that are far from it. One of
-    those bends the whole path, and can make a good trajectory look worthless to a sweep.
+    While a filter is unsure where an object is, it may take detections that are far from it. One
+    of those bends the whole path, and can make a good trajectory look worthless to a sweep.
     """
     while len(trajectory.detections) > 1:
         looks = window.look_of[trajectory.detections]
