@@ -501,7 +501,9 @@ def test_every_method_tracks_in_the_ordinary_scenarios(tmp_path, capsys):
     runs = [json.loads(path.read_text())['run'] for path in tmp_path.glob('runs/*')]
     assert len(runs) == 16
     for run in runs:
-        assert len(run['ospa']) == 6 and run['ospa'][-1] < 10, run  # by then, all have started
+        # By the end all have started, but stock-smoothed drops tracks of under three scans.
+        scan = -3 if run['method'] == 'stock-smoothed' else -1
+        assert len(run['ospa']) == 6 and run['ospa'][scan] < 10, run
         assert 0.7 < run['nees'] < 4, run
     assert main(['benchmark', '--methods', 'stock-gnn', '--output', str(tmp_path)]) == 1
     assert "a method for 'default' must be one of" in capsys.readouterr().err
