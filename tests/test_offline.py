@@ -91,7 +91,8 @@ def test_fragments_are_joined_across_a_silence():
     assert squared_distances(track, path).max() < 14
 
 
-def test_a_group_that_was_silent_may_hear_again_as_a_window_starts():
+@pytest.mark.parametrize('prob_detect', [1.0, 1 - 1e-9])
+def test_a_group_that_was_silent_may_hear_again_as_a_window_starts(prob_detect):
     paths = straight_paths(np.arange(200) / 10, [[20, 1, 50, 0]])
     models = [LinearGaussian(4, (0, 2), np.eye(2)) for _ in range(2)]
     scans = [(state.timestamp, {Detection(state.state_vector[::2], state.timestamp, model,
@@ -99,7 +100,7 @@ def test_a_group_that_was_silent_may_hear_again_as_a_window_starts():
                                 for name, model in zip('a' if scan < 100 else 'ab', models)})
              for scan, state in enumerate(paths[0])]
     tracker = square_tracker(
-        [pfl.SensorProfile(model, 1 - 1e-9, 1e-5, name, name)
+        [pfl.SensorProfile(model, prob_detect, 1e-5, name, name)
          for name, model in zip('ab', models)],
         detectability=pfl.MarkovDetectability(0.1, 0.1))
     (track,) = pfl.track_offline(tracker, scans)

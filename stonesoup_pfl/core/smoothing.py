@@ -18,6 +18,7 @@ from .gaussians import (
     update,
 )
 from .jit import Array, Index, compiled, in_place, inner
+from .mixture import pool
 
 
 class Steps(NamedTuple):
@@ -87,22 +88,6 @@ def smooth(mean: Array, covar: Array, steps: Steps,
     return means, covars, log_evidence
 
 
-@inner
-def _merge(shares: Array, means: Array, covars: Array, mean: Array, covar: Array) -> None:
-    """Write the moments of a mixture into the last two arguments."""
-    size = len(mean)
-    for i in range(size):
-        mean[i] = 0.0
-        for k in range(len(shares)):
-            mean[i] += shares[k] * means[k, i]
-    for i in range(size):
-        for j in range(size):
-            covar[i, j] = 0.0
-            for k in range(len(shares)):
-                covar[i, j] += shares[k] * (
-                    covars[k, i, j] + (means[k, i] - mean[i]) * (means[k, j] - mean[j]))
-
-
 @compiled
 def weigh_modes(mean: Array, covar: Array, matrices: Array, drifts: Array, noises: Array,
                 log_starts: Array, log_switches: Array,
@@ -122,7 +107,7 @@ def weigh_modes(mean: Array, covar: Array, matrices: Array, drifts: Array, noise
         copy_vector(means[mode], mean)
         copy_matrix(covars[mode], covar)
         log_weights[mode] += _update_all(means[mode], covars[mode], detections, np.int64(0), stop)
-    moved_means, moved_covars = means.copy(), covars.copy()
+    moved_means, moved_covars, every_mode = means.copy(), covars.copy(), np.arange(num_modes)
     for node in range(1, count):
         start, stop = stop, _first_at(detections.nodes, stop, node + 1)
         old_means, old_covars, old_weights = means.copy(), covars.copy(), log_weights.copy()
@@ -141,7 +126,8 @@ def weigh_modes(mean: Array, covar: Array, matrices: Array, drifts: Array, noise
             if log_weights[mode] > -np.inf:
                 for parent in range(num_modes):
                     parents[node, mode, parent] = np.exp(log_steps[parent] - log_weights[mode])
-                _merge(parents[node, mode], moved_means, moved_covars, means[mode], covars[mode])
+                pool(parents[node, mode], moved_means, moved_covars, every_mode, means[mode],
+                     covars[mode])
 
     chances, log_evidence = np.zeros((count, num_modes)), -np.inf
     for mode in range(num_modes):

@@ -8,12 +8,12 @@ from ordered_set import OrderedSet
 from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
 from stonesoup.types.state import GaussianState
 
-from .. import _checks
 from ..build import build_tracker
 from ..models import DiscreteConstantVelocity
 from ..sensor import TDOASensor
 from ..tracker import MultisensorTracker
 from .data import Part
+from .planar import Planar
 from .scenario import SOUND_SPEED, START, STEP
 
 CORNERS = 1000.0 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
@@ -21,7 +21,7 @@ HALF_WIDTH = 750.0  # of the square in which objects are born
 
 
 @dataclass(frozen=True)
-class Delays:
+class Delays(Planar):
     """Objects appear in the first half of a run, and end in its last fifth.
 
     One delay puts an object on a curve, and the curves of different objects cross as well as those
@@ -36,18 +36,11 @@ class Delays:
     num_objects: int = 6
     num_scans: int = 40
 
-    position: ClassVar = (0, 2)
-    cutoff: ClassVar = 50.0
-    birth_rate: ClassVar = 0.15
     prob_survival: ClassVar = 0.98
-    prob_detect: ClassVar = 0.9
     clutter_rate: ClassVar = 2.0  #: for each pair
     noise_std: ClassVar = 1.5e-3
     acceleration_std: ClassVar = 0.1
     birth_velocity_std: ClassVar = 2.0  #: as the trackers are told it
-
-    def __post_init__(self) -> None:
-        _checks.whole('num_scans', self.num_scans)
 
     @property
     def birth(self) -> GaussianState:

@@ -12,10 +12,9 @@ from ..build import PRESETS, Preset
 from ..offline import OfflineTracker
 from . import factory
 from .data import Data, record
-from .delays import Delays
 from .factory import Factory, Output
 from .isolation import TRACKING, seeded
-from .ordinary import Ordinary
+from .planar import Planar
 from .problem import AnyScenario
 from .reference import Oracle, StockJPDA, StockPHD
 from .scenario import CUTOFF, Scenario, Simulation
@@ -68,7 +67,7 @@ def named(scenario: AnyScenario) -> dict[str, list[str]]:
     if isinstance(scenario, Scenario):
         names, sets = [*METHODS, 'offline', 'oracle-smoothed'], {
             'paper': list(PRESETS), 'kernels': list(KERNEL_METHODS.values())}
-    elif isinstance(scenario, Ordinary | Delays):
+    elif isinstance(scenario, Planar):
         names, sets = ['default', 'offline', *ORACLES, *TUNED[scenario.name]], {}
     else:
         return {}
@@ -80,24 +79,27 @@ def resolve(scenario: AnyScenario, name: str) -> str | Factory:
     """The factory behind a name, if it has one."""
     if name == 'offline':
         return _OFFLINE
-    if not isinstance(scenario, Ordinary | Delays) or name in ORACLES:
+    if not isinstance(scenario, Planar) or name in ORACLES:
         return name
     return _IN_A_PLANE[scenario.name][name]
 
 
 def _oracle(scenario: AnyScenario, data: Data) -> Oracle:
-    if isinstance(scenario, Ordinary | Delays):
+    if isinstance(scenario, Planar):
         return Oracle(scenario.motion(), scenario.birth, data.paths)
     return Oracle.of(cast(Simulation, data.source))
 
 
+def _labelled(data: Data) -> list[tuple[datetime.datetime, set[Detection]]]:
+    return [(now, set(detections)) for now, detections in data.labelled]
+
+
 def _start(name: str, scenario: AnyScenario, data: Data) -> Iterator[Output]:
-    labelled = [(now, set(detections)) for now, detections in data.labelled]
     if name == 'oracle-smoothed':
-        return _oracle(scenario, data).smoothed(labelled)
-    step = (_oracle(scenario, data) if isinstance(scenario, Ordinary | Delays)
+        return _oracle(scenario, data).smoothed(_labelled(data))
+    step = (_oracle(scenario, data) if isinstance(scenario, Planar)
             else METHODS[name](cast(Simulation, data.source)))
-    parts = data.parts if isinstance(step, _Ours | StockJPDA | StockPHD) else labelled
+    parts = data.parts if isinstance(step, _Ours | StockJPDA | StockPHD) else _labelled(data)
     return ((now, step(now, detections)) for now, detections in parts)
 
 

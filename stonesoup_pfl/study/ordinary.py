@@ -16,30 +16,23 @@ from stonesoup.simulator.simple import MultiTargetGroundTruthSimulator, SimpleDe
 from stonesoup.types.array import StateVector
 from stonesoup.types.state import GaussianState
 
-from .. import _checks
 from ..build import build_tracker
 from ..sensor import SensorProfile
 from ..tracker import MultisensorTracker
 from .data import Part
+from .planar import Planar
 from .scenario import START, STEP
 
 
 @dataclass(frozen=True)
-class Ordinary:
+class Ordinary(Planar):
     """Two objects, and more that come and go, seen by a linear sensor or by two radars."""
 
     name: str
     clutter_rate: float  #: for each sensor
     num_scans: int = 40
 
-    position: ClassVar = (0, 2)
-    cutoff: ClassVar = 50.0
-    birth_rate: ClassVar = 0.15
     prob_survival: ClassVar = 0.97
-    prob_detect: ClassVar = 0.9
-
-    def __post_init__(self) -> None:
-        _checks.whole('num_scans', self.num_scans)
 
     @property
     def birth(self) -> GaussianState:

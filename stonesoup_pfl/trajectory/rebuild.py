@@ -37,6 +37,15 @@ class Change(NamedTuple):
         return total(self.new) - total(self.old)
 
 
+def keep_the_better(trajectories: list[Trajectory],
+                    change: Change) -> tuple[list[Trajectory], Change]:
+    """The trajectories, changed if that gains, and the change from them to the other choice."""
+    if change.gain < LEAST_GAIN:
+        return trajectories, change
+    unchanged = [one for one in trajectories if one not in change.old]
+    return unchanged + change.new, Change(change.new, change.old)
+
+
 def holders_of(window: Window, trajectories: Sequence[Trajectory]) -> Array:
     """For each detection: the place of its trajectory, or -1."""
     holders = np.full(window.num_detections, -1)
@@ -224,9 +233,6 @@ def rebuild(window: Window, trajectories: Sequence[Trajectory], num_attempts: in
             tries[suspect] += 2 if partners[suspect] else 3
             continue
         tries[suspect] += 1
-        if change.gain < LEAST_GAIN:
-            rejected.append(change)
-        else:
-            rejected.append(Change(change.new, change.old))
-            current = [one for one in current if one not in change.old] + change.new
+        current, rival = keep_the_better(current, change)
+        rejected.append(rival)
     return current, rejected

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from ..core.jit import Array
 from . import sweeps
 from .errors import ModelFailure
-from .rebuild import PARTNER_SHARE, POLISHING_SWEEPS, Change, holders_of
+from .rebuild import PARTNER_SHARE, POLISHING_SWEEPS, Change, holders_of, keep_the_better
 from .score import Trajectory
 from .window import Window
 
@@ -163,10 +163,8 @@ def regroup(window: Window, trajectories: Sequence[Trajectory],
         best = max(waiting, key=lambda swap: swap.gain)
         swaps[best.old[0], best.old[1]].remove(best)
         change = _swept(window, current, best, close)
-        if change.gain < sweeps.LEAST_GAIN:
-            rejected.append(change)
-        else:
-            rejected.append(Change(change.new, change.old))
-            current = [one for one in current if one not in change.old] + change.new
-            close = _close_pairs(window, current)
+        better, rival = keep_the_better(current, change)
+        rejected.append(rival)
+        if better != current:
+            current, close = better, _close_pairs(window, better)
     return current, rejected

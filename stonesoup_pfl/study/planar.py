@@ -1,0 +1,32 @@
+"""What the scenarios in a plane have in common."""
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from stonesoup.models.transition.linear import LinearGaussianTransitionModel
+from stonesoup.types.state import GaussianState
+
+from .. import _checks
+
+
+class Planar(ABC):
+    """Its states are x, vx, y and vy. `stock.TUNED` has its stock trackers, under its name."""
+
+    name: str
+    num_scans: int
+
+    position: ClassVar = (0, 2)
+    cutoff: ClassVar = 50.0
+    birth_rate: ClassVar = 0.15
+    prob_detect: ClassVar = 0.9
+
+    def __post_init__(self) -> None:
+        _checks.whole('num_scans', self.num_scans)
+
+    @property
+    @abstractmethod
+    def birth(self) -> GaussianState:
+        """The mean and covariance of a new object."""
+
+    @abstractmethod
+    def motion(self, scale: float = 1) -> LinearGaussianTransitionModel:
+        """With `scale` times the true process noise."""
