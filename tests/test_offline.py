@@ -380,3 +380,11 @@ def test_initial_objects_that_are_missed_at_first_are_still_expected():
     odds = 3 * 0.5 * 0.99 * 0.5
     assert tracker.potential_objects[0].existence_probability == pytest.approx(
         odds / (1 + odds), abs=0.01)
+
+
+@pytest.mark.filterwarnings('error')
+def test_sensors_that_never_miss_give_whole_tracks():
+    paths, sensors = straight_paths(range(6)), square_sensors(prob_detect=1, clutter_rate=0)
+    tracks = pfl.track_offline(square_tracker(sensors, prob_survival=1), measure(sensors, paths))
+    assert [len(track) for track in tracks] == [6, 6]
+    assert_follows(tracks, paths, 0.3)

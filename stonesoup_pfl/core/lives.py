@@ -47,11 +47,12 @@ class Life(NamedTuple):
 def report_chances(prob_detect: float, exposure: float,
                    audible: float) -> tuple[float, float, float]:
     """The weights of a detection and of a miss, and the audibility after a miss."""
-    detect, lost = max(prob_detect, DETECTION_FLOOR), 1 - prob_detect + MISS_FLOOR
+    # Floors are not added, since the compiler may reorder a sum and so round them away.
+    detect, lost = max(prob_detect, DETECTION_FLOOR), max(1 - prob_detect, MISS_FLOOR)
     if exposure >= 0:  # reports are a Poisson process, so silence counts by its length
-        lost = np.exp(-prob_detect * exposure) + MISS_FLOOR
+        lost = max(np.exp(-prob_detect * exposure), MISS_FLOOR)
         detect *= lost
-    miss = 1 - audible + audible * lost
+    miss = max(1 - audible + audible * lost, audible * lost)
     return max(audible, DETECTION_FLOOR) * detect, miss, audible * lost / miss
 
 
