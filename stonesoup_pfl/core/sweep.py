@@ -101,7 +101,7 @@ class _Futures(NamedTuple):
     precisions: Array
     informations: Array
     constants: Array  # with the lane's `ends`
-    alone: Array  # the score of those detections as a trajectory of their own
+    firsts: Array  # the look of the first of those detections
 
 
 @in_place
@@ -116,14 +116,25 @@ def whitened_residual(looks: Looks, look: int, detection: int, predicted: Array,
 
 
 @inner
-def _futures(looks: Looks, lanes: Lanes, steps: Steps, birth_covar: Array) -> _Futures:
+def _add_held(looks: Looks, look: int, lanes: Lanes, row: int, precision: Array,
+              information: Array) -> float:
+    """Multiply a likelihood by that of a row's detection. Returns what its constant gains."""
+    detection, noise = lanes.held[row], lanes.noises[row]
+    residual = np.empty(looks.values.shape[1])
+    whitened_residual(looks, look, detection, lanes.predicted[row], residual)
+    return (add_detection(precision, information, lanes.slopes[row], residual,
+                          looks.weights[look, noise], lanes.pulls[row])
+            + lanes.log_gains[row] + looks.log_peaks[look, noise] - looks.log_clutter[detection])
+
+
+@inner
+def _futures(looks: Looks, lanes: Lanes, steps: Steps) -> _Futures:
     count, size = lanes.pulls.shape
     futures = _Futures(np.zeros(count, np.bool_), np.empty((count, size, size)),
-                       np.empty((count, size)), np.zeros(count), np.zeros(count))
-    residual = np.empty(looks.values.shape[1])
+                       np.empty((count, size)), np.zeros(count), np.zeros(count, np.int64))
     for lane in range(len(lanes.first_looks)):
         precision, information = np.zeros((size, size)), np.zeros(size)
-        exists, constant, alone, node = False, 0.0, 0.0, 0
+        exists, constant, first, node = False, 0.0, 0, 0
         for look in range(lanes.stop_looks[lane] - 1, lanes.first_looks[lane] - 1, -1):
             while exists and node > looks.nodes[look]:
                 at = lanes.node_rows[lane] + node
@@ -131,25 +142,31 @@ def _futures(looks: Looks, lanes: Lanes, steps: Steps, birth_covar: Array) -> _F
                     precision, information, steps.matrices[at], steps.drifts[at], steps.noises[at])
                 constant, node = constant + gain, node - 1
             row, node = lanes.look_rows[lane] + look, looks.nodes[look]
-            futures.exists[row], futures.alone[row] = exists, alone
+            futures.exists[row], futures.firsts[row] = exists, first
             futures.constants[row] = constant
             copy_matrix(futures.precisions[row], precision)
             copy_vector(futures.informations[row], information)
-            detection, noise = lanes.held[row], lanes.noises[row]
-            if detection < 0:
+            if lanes.held[row] < 0:
                 continue
-            scan = lanes.scan_rows[lane] + looks.scans[look]
             if not exists:
-                exists, constant = True, lanes.ends[scan]
-            whitened_residual(looks, look, detection, lanes.predicted[row], residual)
-            constant += add_detection(precision, information, lanes.slopes[row], residual,
-                                      looks.weights[look, noise], lanes.pulls[row])
-            constant += (lanes.log_gains[row] + looks.log_peaks[look, noise]
-                         - looks.log_clutter[detection])
-            alone = lanes.starts[scan] + constant + condition(
-                lanes.birth_means[lanes.node_rows[lane] + node], birth_covar, precision,
-                information)[2]
+                exists, constant = True, lanes.ends[lanes.scan_rows[lane] + looks.scans[look]]
+            constant += _add_held(looks, look, lanes, row, precision, information)
+            first = look
     return futures
+
+
+@inner
+def _future_alone(looks: Looks, look: int, lanes: Lanes, lane: int, futures: _Futures,
+                  birth_covar: Array) -> float:
+    """The score of a lane's detections after a look, as a trajectory of their own."""
+    first = futures.firsts[lanes.look_rows[lane] + look]
+    row, scan = lanes.look_rows[lane] + first, lanes.scan_rows[lane] + looks.scans[first]
+    precision, information = futures.precisions[row].copy(), futures.informations[row].copy()
+    constant = futures.constants[row] if futures.exists[row] else lanes.ends[scan]
+    constant += _add_held(looks, first, lanes, row, precision, information)
+    return lanes.starts[scan] + constant + condition(
+        lanes.birth_means[lanes.node_rows[lane] + looks.nodes[first]], birth_covar, precision,
+        information)[2]
 
 
 @inner
@@ -271,13 +288,15 @@ def _reassign(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts
             copy_matrix(pasts.covars[lane], birth_covar)
         mean, covar = pasts.means[lane], pasts.covars[lane]
         through = pasts.log_weights[lane] + lanes.ends[scan]
-        without = pasts.alone[lane] + futures.alone[row]
+        without = pasts.alone[lane]
         if futures.exists[row]:
             mean, covar, log_integral = condition(
                 mean, covar, futures.precisions[row], futures.informations[row])
             through = pasts.log_weights[lane] + log_integral + futures.constants[row]
             if pasts.started[lane]:
                 without = through
+            else:
+                without += _future_alone(looks, look, lanes, lane, futures, birth_covar)
         _detection_gains(looks, look, lanes, lane, mean, covar, through - without, by_noise[place])
         for number in range(shape[1]):
             narrow, wide = by_noise[place, number, 0], by_noise[place, number, 1]
@@ -348,6 +367,7 @@ def _exchange(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts
         precision, information = futures.precisions[row], futures.informations[row]
         centre, spread, _ = condition(lanes.birth_means[lanes.node_rows[target] + node],
                                       birth_covar, precision, information)
+        alone = _future_alone(looks, look, lanes, target, futures, birth_covar)
         for place, source in enumerate(active):
             if not pasts.started[source]:
                 continue
@@ -359,7 +379,7 @@ def _exchange(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts
             gains[place, column] = (
                 pasts.log_weights[source] + totals[place] - totals[column] + futures.constants[row]
                 + condition(mean, pasts.covars[source], precision, information)[2]
-                - max(pasts.alone[source], least) - max(futures.alone[row], least))
+                - max(pasts.alone[source], least) - max(alone, least))
     _assign(gains, columns, temperature, uniforms)
 
     old = Pasts(pasts.owners.copy(), pasts.started.copy(), pasts.nodes, pasts.means.copy(),
@@ -390,7 +410,7 @@ def sweep(looks: Looks, lanes: Lanes, steps: Steps, pasts: Pasts, birth_covar: A
     Only `available` detections (D) may be taken. `uniforms` has three draws for each row of a
     look.
     """
-    futures = _futures(looks, lanes, steps, birth_covar)
+    futures = _futures(looks, lanes, steps)
     num_lanes = len(lanes.first_looks)
     owners, next_owner, used = np.empty(len(lanes.held), np.int64), num_lanes, 0
     members = np.empty(num_lanes, np.int64)
@@ -400,7 +420,8 @@ def sweep(looks: Looks, lanes: Lanes, steps: Steps, pasts: Pasts, birth_covar: A
             if lanes.first_looks[lane] <= look < lanes.stop_looks[lane]:
                 members[count], count = lane, count + 1
                 owners[lanes.look_rows[lane] + look] = pasts.owners[lane]
-                _advance(pasts, lane, looks.nodes[look], lanes, steps)
+                if pasts.nodes[lane] < looks.nodes[look]:
+                    _advance(pasts, lane, looks.nodes[look], lanes, steps)
         if count == 0:
             continue
         _reassign(looks, look, lanes, members[:count], pasts, futures, birth_covar, available,

@@ -4,8 +4,6 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from ..core import sweep as core
 from ..core.jit import Array
@@ -219,11 +217,12 @@ def _linked(window: Window, old: Sequence[Trajectory], new: Sequence[Hypothesis]
 
     for place, trajectory in enumerate(old):
         holders[claims(trajectory.hypothesis)] = place
-    pairs = [(holder, len(old) + place) for place, hypothesis in enumerate(new)
-             for holder in set(holders[claims(hypothesis)].tolist()) if holder >= 0]
-    size, ends = len(old) + len(new), np.array(pairs, np.int64).reshape(-1, 2).T
-    links = coo_matrix((np.ones(len(pairs)), tuple(ends)), (size, size))
-    return connected_components(links, directed=False)[1]
+    labels = np.arange(len(old) + len(new))
+    for place, hypothesis in enumerate(new, len(old)):
+        for holder in set(holders[claims(hypothesis)].tolist()) - {-1}:
+            low, high = sorted((labels[holder], labels[place]))
+            labels[labels == high] = low
+    return labels
 
 
 def apply(window: Window, trajectories: Sequence[Trajectory], proposed: Sequence[Hypothesis],
