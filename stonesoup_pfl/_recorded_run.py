@@ -1,6 +1,5 @@
 """One tracker's run as the score needs it, and the tracks that its revision gives."""
 import itertools
-import math
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -9,21 +8,17 @@ from stonesoup.types.track import Track
 
 from ._times import instant
 from .batch.beliefs import Beliefs
-from .batch.calling import inherits
 from .batch.declaration import copy_of, merged_metadata
 from .batch.hypotheses import ScanHypothesis
 from .batch.progress import ScanInProgress
-from .batch.routing import group_numbers
-from .batch.tiles import Tiler
-from .predictor import MixturePredictor
 from .smoother import within_bounds
 from .tracker import MultisensorTracker
 from .trajectory import revision
-from .trajectory.births import BirthPrior, Origin
+from .trajectory.births import Origin
 from .trajectory.estimates import Estimate, estimate
 from .trajectory.recording import Recorder
 from .trajectory.window import Model, Window
-from .types import BernoulliMixtureStatePrediction, BernoulliMixtureStateUpdate, MixtureState
+from .types import BernoulliMixtureStatePrediction, BernoulliMixtureStateUpdate
 
 #: Across scans that were left out because the filter held no object. Their misses are not in the
 #: score, so no trajectory may cross them.
@@ -54,47 +49,24 @@ class RecordedRun:
         scan, self._open = self._open, None
         if scan is None:
             return
-        tracker, num_births, memory = self.tracker, 0.0, 0.0
-        if tracker.initiator is not None:
-            num_births = tracker.initiator.birth_rate
-            if scan.is_first:
-                num_births += tracker.initiator.initial_objects
-        if tracker.detectability is not None:
-            memory = tracker.detectability._memory(scan.duration)
+        tracker, population = self.tracker, self.tracker._population()
+        record = population.timed(self.recorder.record_of(scan), tracker.predictor, scan.duration)
         if scan.is_first:
-            audibility = np.full(self._num_groups, self._prob_audible)
+            audibility = np.full(population.num_groups, population.prob_audible)
             beliefs = [prior.pooled() for prior in scan.previous or () if prior.count]
             self.origins = [Origin(belief, existence, audibility) for belief, existence
                             in zip(beliefs, scan.predicted.existence.tolist())]
-        log_survival = tracker.predictor._log_survival(scan.duration)
+            if tracker.initiator is not None:
+                record = record._replace(
+                    num_births=record.num_births + tracker.initiator.initial_objects)
         if self._follows_gap:
-            log_survival = LOG_SURVIVAL_OF_GAP
-        self.recorder.add(scan, log_survival, num_births, memory)
-
-    @property
-    def _num_groups(self) -> int:
-        return max(group_numbers(self.tracker.sensors)) + 1
-
-    @property
-    def _prob_audible(self) -> float:
-        detectability = self.tracker.detectability
-        return 1.0 if detectability is None else detectability.prob_audible
+            record = record._replace(log_survival=LOG_SURVIVAL_OF_GAP)
+        self.recorder.add(scan, record)
 
     def model(self, pace: int) -> Model:
-        tracker, log_stay_silent = self.tracker, -math.inf
-        if tracker.detectability is not None and tracker.detectability.prob_on < 1:
-            log_stay_silent = math.log1p(-tracker.detectability.prob_on)
-        if tracker.initiator is not None:
-            tiler = tracker.initiator._tiler()
-        else:  # nothing is born, so the density gives only the scale of each axis
-            known = Beliefs.join([origin.belief for origin in self.origins])
-            whole = known._replace(offsets=np.array([0, known.count]),
-                                   weights=known.weights / known.count)
-            tiler = Tiler(whole.state(0, MixtureState), 'tiles', known.count, 0)
-        return Model(
-            tracker.predictor, inherits(tracker.predictor, MixturePredictor, 'predict'),
-            BirthPrior(tiler), self.recorder.angles, self._num_groups, self._prob_audible,
-            log_stay_silent, revision.SETTLED_SCANS * pace)
+        known = Beliefs.join([origin.belief for origin in self.origins] or [Beliefs.empty()])
+        return self.tracker._population().model(
+            self.tracker.predictor, self.recorder.angles, known, revision.SETTLED_SCANS * pace)
 
     def revise(self, effort: revision.Effort, seed: int | None,
                progress: Callable[[int], object]) -> list[Track]:

@@ -15,7 +15,7 @@ from .core.jit import ENTRIES
 from .models import TDOAMeasurementModel
 from .sensor import SensorProfile
 
-STEPS = 49  # the compiled functions that the scene calls
+STEPS = 51  # the compiled functions that the scene calls
 NOISE_STD = 0.01
 RECEIVERS = np.array([[0, 0], [4, 0], [0, 4]])
 
@@ -54,14 +54,20 @@ def announcing(show: Callable[[str], object]) -> AbstractContextManager[None]:
 
 
 def _scans(sensors: list[SensorProfile]) -> Iterator[tuple[datetime.datetime, Scan]]:
-    """Two objects start in line with one array, and part. A third comes near that array."""
+    """Two objects start in line with one array, and part. A third comes near that array.
+
+    The other array once misses the first, whose track is then revised.
+    """
     generator = np.random.default_rng(0)
     for scan in range(9):
         time, parts = datetime.datetime(2000, 1, 1, second=scan), []
         places = np.array([[40, 60, 5], [39 + scan, 61 - scan, 12]], float)
         for sensor in sensors if scan else sensors[:2]:
             model = cast(TDOAMeasurementModel, sensor.source)
-            values = model._values(places[:, :2 + (sensor.group == 'west')].copy())
+            heard = [0, 1, 2]
+            if sensor.group == 'east':
+                heard = [1] if scan == 3 else [0, 1]
+            values = model._values(np.ascontiguousarray(places[:, heard]))
             parts.append(Measurements(sensor.name, model, time, np.sort(
                 values + generator.normal(0, NOISE_STD, values.shape))))
         yield time, Scan(parts)
@@ -86,6 +92,7 @@ def precompile(progress: Callable[[int, int], object] | None = None) -> None:
         for number, pair in enumerate(combinations(RECEIVERS + centre, 2))]
     tracker = build_tracker(sensors, birth_region=[[0, 100], [10, 100]], acceleration_std=0.1,
                             birth_velocity_std=1.0)
+    tracker.check_model = False  # the scene breaks its model on purpose
     with numba_events.listening('numba:compile', _Counter(progress or (lambda *_: None))):
         for time, scan in _scans(sensors):
             tracker.update_tracker(time, scan)

@@ -106,9 +106,14 @@ class MixturePredictor(Predictor):
         return beliefs._replace(timestamp=timestamp)
 
     @property
+    def _is_stock(self) -> bool:
+        """Whether its transition model says all that `predict` does to a kernel."""
+        return inherits(self, MixturePredictor, 'predict')
+
+    @property
     def _moves_by_matrix(self) -> bool:
         """Whether the matrices of its models say all that `predict` does to a kernel."""
-        return inherits(self, MixturePredictor, 'predict') and all(
+        return self._is_stock and all(
             step.is_linear for step, _ in Step(self, NO_TIME, {}).by_mode())
 
     def _log_survival(self, step: datetime.timedelta) -> float:

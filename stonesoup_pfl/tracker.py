@@ -1,6 +1,7 @@
 """The multisensor tracker."""
 import datetime
 from collections.abc import Collection, Iterable, Sequence
+from typing import cast
 
 import numpy as np
 from stonesoup.deleter.base import Deleter
@@ -39,6 +40,8 @@ from .proposal import EDHProposal
 from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
 from .switching import SwitchingTransitionModel
+from .trajectory.memory import Memory
+from .trajectory.population import Population
 from .types import as_mixture
 from .updater import InvertibleFlowUpdater
 
@@ -211,7 +214,7 @@ class MultisensorTracker(IteratingTracker):
         """What needs the whole scan: a second look at births, ghosts, and then the bounds."""
         if beliefs.modes is not None and not scan.reports:  # each prediction adds kernels
             beliefs = self.reducer._unpack(self.reducer.reduce(beliefs))
-        hits, watch, updated = scan.hits, None, beliefs
+        hits, trials, updated = scan.hits, None, beliefs
         if self.initiator is not None and scan.reviewed:
             beliefs, hits = self.initiator._review(
                 beliefs, hits, range(scan.first_label, scan.next_label), leads,
@@ -221,16 +224,20 @@ class MultisensorTracker(IteratingTracker):
             beliefs = self.initiator.refresh(beliefs, scan.first_label, scan.reports)
         next_label = int(beliefs.labels.max(initial=scan.next_label - 1)) + 1
         if self.ghost_resolver is not None:
-            beliefs, watch = self.ghost_resolver.resolve(beliefs, hits, scan.watch, self.predictor)
+            trials = cast(Memory | None, scan.trials)
+            if isinstance(trials, Memory):  # and not what an override keeps in its place
+                trials = trials._replace(population=self._population(), next_label=next_label)
+            beliefs, trials = self.ghost_resolver.resolve(beliefs, hits, trials, self.predictor)
+            next_label = int(beliefs.labels.max(initial=next_label - 1)) + 1
         reported = beliefs
         if self.bounds is not None:
             reported, beliefs = self.bounds.constrain(beliefs), self.bounds._draw_back(beliefs)
         if self.ghost_resolver is not None:
-            reported = self.ghost_resolver._with_doubts(reported, watch)
+            reported = self.ghost_resolver._with_doubts(reported, trials)
         motion = self.predictor.transition_model
         if isinstance(motion, SwitchingTransitionModel):  # a new object has followed no mode yet
             reported = reported._replace(modes=modes.chances(reported, motion))
-        return Outcome(reported, beliefs, hits, next_label, watch)
+        return Outcome(reported, beliefs, hits, next_label, trials)
 
     def _predict(self, stamp: datetime.datetime) -> ScanInProgress:
         """Open a scan, with every object predicted to its time."""
@@ -278,6 +285,13 @@ class MultisensorTracker(IteratingTracker):
             detectability=self.detectability, ghost_resolver=None, check_model=False)
         plain._warned.add(crowding.WARNING)
         return {track for _, tracks in plain for track in tracks}
+
+    def _population(self) -> Population:
+        num_groups = len({sensor.group for sensor in self.sensors})
+        if self.initiator is None:
+            return Population(num_groups, detectability=self.detectability)
+        return Population(num_groups, self.initiator._tiler(), self.initiator.birth_rate,
+                          self.detectability)
 
     def _birth_draws(self) -> Array:
         return self.initiator._tiler().places if self.initiator else np.empty((0, 0))

@@ -142,21 +142,6 @@ def test_tight_loops_are_solved_exactly(seed):
                                                             abs=5e-3)
 
 
-@pytest.mark.parametrize('seed', range(5))
-def test_each_sides_evidence_is_the_sum_over_its_associations(seed):
-    ratios, sides = np.random.default_rng(seed).uniform(10, 900, (5, 3)), np.array([0, 0, 0, 2, 2])
-    objects, detections = (index.copy() for index in np.nonzero(ratios))
-    padded = np.column_stack((ratios, np.ones(5)))
-
-    def total(rows):
-        return sum(padded[rows, choice].prod()
-                   for choice in itertools.product(range(4), repeat=len(rows))
-                   if all(choice.count(one) < 2 for one in range(3)))
-
-    found = loops.log_evidence(sides, objects, detections, np.log(ratios).ravel(), 3)
-    assert np.exp(found) == pytest.approx([total([0, 1, 2]), 1, total([3, 4])])
-
-
 def test_a_loop_corrects_its_messages_to_new_objects_and_to_weak_edges():
     ratios, births = np.array([[500, 500, 0], [500, 500, 0], [1e-4, 0, 1.0]]), np.full(3, 0.01)
     for found, expected in zip(marginals(ratios, births, 10), enumerated(ratios, births)):

@@ -1,20 +1,31 @@
 """Ghosts are put right, whatever the sensors, and true tracks are left alone."""
-import itertools
 import pickle
 
 import numpy as np
 import pytest
 from helpers import T0, at, measure, record, run, straight_paths
+from stonesoup.base import Property
+from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.models.measurement.nonlinear import Cartesian2DToBearing
+from stonesoup.predictor.kalman import KalmanPredictor
 from stonesoup.types.array import StateVector
 from stonesoup.types.detection import Detection
+from stonesoup.types.hypothesis import SingleHypothesis
 from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
+from stonesoup.updater.kalman import KalmanUpdater
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.batch.rivals import BENEFIT, Edges, best_set
 from stonesoup_pfl.core import accounts
 from stonesoup_pfl.study import Scenario
+
+
+class Line(LinearGaussian):
+    angle: float = Property()
+
+    def matrix(self, **kwargs):
+        return np.array([[np.cos(self.angle), 0, np.sin(self.angle), 0]])
+
 
 # From each cluster of sensors, the ghosts lie nearly behind the true objects.
 PLACES = [[-1000, 0], [-1100, 0], [-1200, 0], [0, -1000], [0, -1100], [0, -1200], [800, 700]]
@@ -22,6 +33,11 @@ TRUE, GHOSTS = ([[0.0, 0, 0, 0], [8, 0, 8, 0]], [[0.0, 0, 8, 0], [8, 0, 0, 0]])
 MODELS = [Cartesian2DToBearing(ndim_state=4, mapping=(0, 2), noise_covar=np.array([[1e-6]]),
                                translation_offset=StateVector(place)) for place in PLACES + [
                                    [-700, 800], [900, -600]]]
+
+LINES = [Line(4, (0,), np.array([[0.01]]), angle=angle)
+         for angle in np.radians([0, 90, 30, 60, 120])]
+MOTION = pfl.DiscreteConstantVelocity(0.02, num_axes=2)
+BIRTH = GaussianState([4, 0, 4, 0], np.diag([400, 1, 400, 1]))
 
 
 def bearing_scans(count, timing='together'):
@@ -70,6 +86,71 @@ def test_a_corrected_state_lists_the_detections_that_it_now_has():
         for one in moved.hypothesis:
             expected = one.measurement.measurement_model.function(moved)
             assert abs(float((one.measurement.state_vector - expected)[0, 0])) < 4e-3
+
+
+def line_scans(count):
+    """Five sensors that each measure along one direction. The ghosts fit the first two."""
+    generator, scans = np.random.default_rng(1), []
+    for scan in range(1, count + 1):
+        scans.append((at(scan), [[Detection(
+            model.matrix() @ state + generator.normal(0, 0.1), at(scan), model)
+            for model in LINES] for state in TRUE]))
+    return scans
+
+
+def line_tracker(**options):
+    return pfl.MultisensorTracker(
+        [pfl.SensorProfile(model, 0.9, 1e-3) for model in LINES],
+        pfl.MixturePredictor(MOTION, prob_survival=0.9),
+        pfl.PotentialObjectInitiator(BIRTH, 1e-6), **options,
+        prior_tracks=[Track([GaussianState(state, np.diag([0.01, 1e-4] * 2), T0)], id=f'P{number}')
+                      for number, state in enumerate(GHOSTS)])
+
+
+def test_a_corrected_track_has_the_kalman_filters_state_for_its_own_detections():
+    """The first scan stands only for the ghosts' past, so the new tracks start in the second."""
+    scans, tracker = line_scans(3), line_tracker()
+    run(tracker, [(time, {*first, *second}) for time, (first, second) in scans])
+    assert sorted(track.id for track in tracker.tracks) == ['P0', 'P1']
+    for number in range(2):
+        expected = GaussianState(BIRTH.mean, BIRTH.covar, at(2))
+        for time, detections in scans[1:]:
+            expected = KalmanPredictor(MOTION).predict(expected, time)
+            for detection in detections[number]:
+                expected = KalmanUpdater().update(SingleHypothesis(expected, detection))
+        track = min(tracker.tracks, key=lambda one: np.linalg.norm(one.mean - expected.mean))
+        assert np.ravel(track.mean) == pytest.approx(np.ravel(expected.mean), abs=1e-6)
+        assert np.ravel(track.covar) == pytest.approx(np.ravel(expected.covar), abs=1e-6)
+
+
+def test_no_other_object_lives_on_the_detections_of_a_corrected_track():
+    scans, tracker = line_scans(6), line_tracker()
+    tracks = run(tracker, [(time, {*first, *second}) for time, (first, second) in scans])
+    assert [track.id for track in tracks] == ['P0', 'P1'] and max(errors(tracker, TRUE)) < 0.5
+    assert sum(one.existence_probability for one in tracker.potential_objects) < 2.01
+
+
+def test_a_corrected_track_goes_on_with_modes_and_silences():
+    tracker = bearing_tracker(GHOSTS, detectability=pfl.MarkovDetectability(0.01, 0.5))
+    tracker.predictor = pfl.MixturePredictor(pfl.SwitchingTransitionModel(
+        [pfl.DiscreteConstantVelocity(std, num_axes=2) for std in (0.02, 0.1)],
+        [[0.9, 0.1], [0.1, 0.9]]), prob_survival=0.99)
+    tracks = run(tracker, bearing_scans(6))
+    assert [len(track) for track in tracks] == [7, 7] and max(errors(tracker, TRUE)) < 2
+
+
+class Counting(pfl.GhostResolver):
+    def resolve(self, beliefs, hits, trials, predictor):
+        self.count = (trials or 0) + 1
+        return beliefs, self.count
+
+
+def test_an_override_may_carry_trials_of_its_own_through_a_pickle():
+    scans, tracker = bearing_scans(5), bearing_tracker(TRUE, ghost_resolver=Counting())
+    run(tracker, scans[:3])
+    loaded = pickle.loads(pickle.dumps(tracker))
+    run(loaded, scans[3:])
+    assert loaded.ghost_resolver.count == 5
 
 
 def test_true_tracks_are_left_exactly_as_they_are():
@@ -129,23 +210,6 @@ def test_ghost_pair_is_swapped_back(resolver, ghosts):
     gaps = [min(np.linalg.norm(track.state_vector - path.state_vector)
                 for track in tracker.tracks) for path in paths]
     assert min(gaps) > 10 if ghosts else max(gaps) < 2.5
-
-
-@pytest.mark.parametrize('seed', range(8))
-def test_the_best_set_equals_enumeration(seed):
-    generator, are_new = np.random.default_rng(seed), np.arange(5) > 1
-    gains = generator.uniform(0, 6, (5, 2, 3)) * (generator.random((5, 2, 3)) < 0.6)
-    scores = generator.uniform(-8, 0, 5)
-
-    def value(chosen):
-        return scores[chosen].sum() + BENEFIT * (are_new[chosen].sum() > 1) + sum(max(
-            gains[chosen, report, order].sum()
-            for order in itertools.permutations(range(3), len(chosen))) for report in range(2))
-
-    found = best_set(scores, Edges(*np.nonzero(gains), gains[gains > 0]), are_new)
-    assert value(np.flatnonzero(found).tolist()) == pytest.approx(max(
-        value(list(chosen)) for size in range(3)
-        for chosen in itertools.combinations(range(5), size)))
 
 
 def test_two_accounts_are_preferred_to_a_better_one_that_clashes_with_both():

@@ -21,7 +21,6 @@ from .motion import NO_TIME, Mover, Predicting, is_continuous
 from .poses import Pose
 from .report import Report
 from .routing import Profile, Received, Routed, group_numbers, processing_order
-from .watch import Watch
 
 
 class Outcome(NamedTuple):
@@ -31,7 +30,7 @@ class Outcome(NamedTuple):
     carried: Beliefs  # what the next scan goes on from: without bounds and doubts
     hits: list[Hits]
     next_label: int
-    watch: Watch | None = None  # the ghost resolver's
+    trials: object = None  # what the ghost resolver carries to the next scan
     missed: Array = np.zeros(1)  # the backlog of undetected objects
     reports: Sequence[Report] = ()  # with those of the silent sensors
 
@@ -55,7 +54,7 @@ class ScanInProgress:
     next_label: int
     turn: int = 0  # which decides the order of the sensors
     next_turn: int = 0
-    watch: Watch | None = None  # as the last scan left it
+    trials: object = None  # as the last scan left them
     missed: Array = field(default_factory=lambda: np.zeros(1))  # the survivors of its backlog
     #: Sensors whose last detections came from another pose than their own: they are a recording.
     replayed: frozenset[int] = frozenset()
@@ -87,7 +86,7 @@ class ScanInProgress:
         return ScanInProgress(
             stamp, instant(stamp) - self.time, [last.carried], predicted, predicted, last,
             last.next_label, last.next_label, self.next_turn, self.next_turn + bool(self.reports),
-            last.watch, prob_survival * last.missed, self.replayed, self.last_poses)
+            last.trials, prob_survival * last.missed, self.replayed, self.last_poses)
 
     def copy(self) -> 'ScanInProgress':
         """To work on, so that a part of a scan that raises an error changes nothing."""

@@ -247,6 +247,8 @@ class Report:
 
     def read_sensor(self) -> None:
         """Take now what is otherwise read on first use, since the sensor may go on to change."""
+        if self.present_model is None and coverage.is_limited(self.source):
+            self.present_model = self.source.measurement_model
         _ = self.noises, self._sight, self.log_clutter
 
     @property

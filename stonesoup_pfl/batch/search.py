@@ -25,7 +25,6 @@ from .report import Report
 PROB_GATE = 0.9999
 WINDOW = 14.0  # of log score under its seed's best: room for two misses in place of detections
 PATIENCE = 9.0  # an account is given up when the reports have lowered its log score by this
-SAME_PLACE = 2.0  # Kullback-Leibler divergence
 BLURRED = 0.5  # an account with more `blur` is fitted again
 FIRST_FITS, LATER_FITS = 4, 2  # most linearisations, for a seed and for a further detection
 
@@ -65,11 +64,6 @@ class Accounts(NamedTuple):
         return Beliefs(np.arange(count + 1), np.ones(count), self.means, self.covars,
                        self.audibility, self.scores, np.arange(count), time, angles)
 
-    def distinct(self, groups: Array, most: int, divergence: float) -> 'Accounts':
-        """The best of each group, in order, without those that end near a better one."""
-        return self.take(core.distinct(np.lexsort((-self.scores, groups)), groups, self.means,
-                                       self.covars, divergence, most))
-
 
 class Step(NamedTuple):
     """One part of a report."""
@@ -93,7 +87,6 @@ class Search(NamedTuple):
     log_free: Sequence[Array]
     mover: Mover
     width: int  # most accounts in a group
-    places: int | None = None  # if set, accounts count only for where they lead: most in a group
 
     def run(self, priors: Beliefs, seeds: Seeds, time: datetime.datetime) -> Accounts:
         """The accounts that outlast the reports, at `time`. Two seeds may lead to the same one."""
@@ -113,8 +106,6 @@ class Search(NamedTuple):
                 if not len(accounts.means):
                     break
                 _refit(accounts, blurred, priors, menu, LATER_FITS)
-                if self.places:
-                    accounts = accounts.distinct(accounts.groups, self.places, SAME_PLACE)
         return self._moved(accounts, priors, time)[0]
 
     def _steps_by_time(self) -> Iterator[tuple[datetime.datetime, list[Step]]]:

@@ -38,7 +38,6 @@ class Stack:
         self.log_scales = np.array([model.log_scale for model in models])
         #: (Z, z): their whiteners one under another, as `core.expansion.whiten` takes them.
         self.whitener = stacked([model.whitener for model in models], 0)
-        self.scales = np.concatenate([model.whitener.diagonal() for model in models])
         self.axes, self._places, self._pairs = models[0].axes, None, None
         if len({model.axes.tobytes() for model in models}) > 1:
             self.axes = np.unique(np.concatenate([model.axes for model in models]))

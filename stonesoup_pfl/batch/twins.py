@@ -3,7 +3,8 @@ from collections.abc import Container
 
 import numpy as np
 
-from ..core import resampling, rivals
+from ..core import resampling
+from ..core import twins as core
 from ..core.jit import Array
 from .beliefs import Beliefs
 
@@ -22,8 +23,8 @@ def join_twins(beliefs: Beliefs, exempt: Container[int]) -> Beliefs:
             break
         samples = resampling.systematic(
             beliefs.offsets, beliefs.weights, SAMPLES, np.full(beliefs.count, 0.5))
-        twins = rivals.find_twins(beliefs.offsets, beliefs.means, beliefs.covars,
-                                  np.array(candidates), samples.reshape(-1, SAMPLES), DISTANCE)
+        twins = core.find_twins(beliefs.offsets, beliefs.means, beliefs.covars,
+                                np.array(candidates), samples.reshape(-1, SAMPLES), DISTANCE)
         if not len(twins):
             break
         beliefs = _either(beliefs, *twins.T)

@@ -8,7 +8,6 @@ import numpy as np
 from .expansion import UNMODELLED, differences, nonlinear_terms, whiten
 from .jit import Array, compiled, inlined, inner
 from .linalg import multiply
-from .reduction import absorb
 
 MOST_TRIED = 500  # accounts that are each forced into the choice, in search of a better one
 
@@ -101,29 +100,6 @@ def best_of_groups(scores: Array, groups: Array, order: Array, width: int, windo
     for k in range(len(scores)):
         kept[found] = k
         found += chosen[k]
-    return kept[:found]
-
-
-@compiled
-def distinct(order: Array, groups: Array, means: Array, covars: Array, threshold: float,
-             most: int) -> Array:
-    """Each group's first `most` kernels, without those near an earlier one, as `merge` has it.
-
-    `order` lists the kernels group by group, best first.
-    """
-    size = means.shape[1]
-    kept, members, rest = np.empty((3, len(order)), np.int64)
-    lower, precision, found, start = np.empty((size, size)), np.empty((size, size)), 0, 0
-    while start < len(order):
-        left, room = 0, most
-        while start + left < len(order) and groups[order[start + left]] == groups[order[start]]:
-            rest[left] = order[start + left]
-            left += 1
-        own, start = rest[:left], start + left
-        while len(own) and room:
-            kept[found], found, room = own[0], found + 1, room - 1
-            own = own[1:1 + absorb(
-                own[0], own[1:], means, covars, threshold, members, lower, precision)[1]]
     return kept[:found]
 
 

@@ -5,7 +5,7 @@ better assignment. Over many sensors and scans that locks in wrong ones.
 """
 import numpy as np
 
-from .association import log_add, sum_product
+from .association import sum_product
 from .jit import Array, Index, compiled, in_place, inner
 
 MOST_LOG_RATIO = 40.0  # a product of MOST_DETECTIONS larger ratios could overflow
@@ -162,25 +162,3 @@ def log_free(objects: Array, detections: Array, log_ratios: Array, count: int) -
     """The log chance that the objects of these edges leave each of `count` detections."""
     return messages(objects, detections, log_ratios, np.full(count, -np.inf), 1e-2, np.int64(50),
                     np.int64(USUAL_DETECTIONS))[1]
-
-
-@compiled
-def log_evidence(sides: Array, objects: Array, detections: Array, log_ratios: Array,
-                 count: int) -> Array:
-    """For each side, the log sum over all its associations, over the one in which all are missed.
-
-    `sides` (J) rise, and each has the `count` detections to itself. Objects are added one by one.
-    Propagation's own estimate would count only the best assignment in a tight loop, and so favour
-    objects that have been pushed apart.
-    """
-    result, first, start = np.zeros(sides[-1] + 1), 0, 0
-    while start < len(objects):
-        side, stop, gain = sides[objects[start]], start, 0.0
-        first = first if sides[objects[first]] == side else start
-        free = log_free(objects[first:start], detections[first:start], log_ratios[first:start],
-                        count)
-        while stop < len(objects) and objects[stop] == objects[start]:
-            gain = log_add(gain, log_ratios[stop] + free[detections[stop]])
-            stop += 1
-        result[side], start = result[side] + gain, stop
-    return result

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
 
-#: By module. `ghosts.Trials` needs none for as long as that name is a tuple of the same fields.
+#: By module.
 STAND_INS = {
     'batch': dict.fromkeys(
         ('_Receivers', '_Linear', '_Spherical', '_Combined', '_Called'), '_Attributes'),
@@ -17,9 +17,11 @@ STAND_INS = {
                     'ScanHypothesis': '_ScanHypothesis'},
     'files': {'InputError': 'InputError'},
     'files.receivers': {'Receivers': '_Attributes'},
+    'ghosts': {'Trials': '_Fields'},
     'reader': {'UniformDelayClutter': 'UniformDelayClutter'},
     'scan': {'Look': '_Attributes', 'Report': '_Report', 'Scan': '_Scan'}}
-PRESENT = {'batch', 'birth', 'reader'}  # these modules still exist, and call `serve` themselves
+#: These modules still exist, and call `serve` themselves.
+PRESENT = {'batch', 'birth', 'ghosts', 'reader'}
 
 
 def _finder(module: str) -> Callable[[str], object]:

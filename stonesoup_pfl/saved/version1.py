@@ -19,7 +19,6 @@ from . import KEY, Plain
 
 BELIEFS = ('offsets', 'weights', 'means', 'covars', 'audibility', 'log_odds', 'labels',
            'timestamp')
-TRIALS = ('keys', 'means', 'covars', 'scores', 'timestamp')
 YAML_CLASSES = {'declaration.ScanHypothesis': MultipleHypothesis}
 
 
@@ -104,7 +103,7 @@ def _scan(old: Plain, sensors: list) -> Plain | None:
             for look, labels, detections, probabilities in old['hits']]
     return {
         'time': updated['timestamp'], 'duration': datetime.timedelta(0), 'previous': None,
-        'predicted': updated | nobody, 'updated': updated, 'watch': _watch(old['trials']),
+        'predicted': updated | nobody, 'updated': updated,
         'first_label': old['first_newborn'], 'next_label': old['next_label'],
         'turn': old['turn'], 'next_turn': old['turn'], 'replayed': frozenset(),
         'parts': {'version': 2, 'parts': [
@@ -112,10 +111,4 @@ def _scan(old: Plain, sensors: list) -> Plain | None:
         'received': received, 'reports': reports, 'num_applied': len(reports), 'hits': hits,
         'missed': np.zeros(1),
         'outcome': {'posterior': posterior, 'carried': posterior, 'hits': hits,
-                    'next_label': old['next_label'], 'watch': _watch(old['next_trials']),
-                    'missed': np.zeros(1)}}
-
-
-def _watch(trials: tuple | None) -> Plain:
-    return {'swaps': trials and dict(zip(TRIALS, trials)), 'misfits': None, 'challenges': [],
-            'recent': []}
+                    'next_label': old['next_label'], 'missed': np.zeros(1)}}

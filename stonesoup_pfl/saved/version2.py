@@ -19,11 +19,16 @@ def tracker(state: Plain) -> Plain:
 
 
 def _scan(form: Plain) -> Plain:
-    """It kept only the associations that were more likely than not. The rest count as misses."""
-    outcome = form['outcome']
-    reports = list(dict.fromkeys(hits['report'] for hits in outcome['hits']))
-    return form | {'stamp': form['time'], 'last_poses': {}, 'is_first': False,
-                   'outcome': outcome | {'reports': reports}}
+    """It kept only the associations that were more likely than not. The rest count as misses.
+
+    Its ghost resolver kept no past scans, so the window starts empty, and tests every track anew.
+    """
+    outcome, no_trials = form['outcome'], {'other': None}
+    applied = list(dict.fromkeys(hits['report'] for hits in outcome['hits']))
+    return form | {
+        'stamp': form['time'], 'last_poses': {}, 'is_first': False, 'trials': no_trials,
+        'reports': [report | {'present_model': None} for report in form['reports']],
+        'outcome': outcome | {'reports': applied, 'trials': no_trials}}
 
 
 def tag_tracker(state: Plain) -> Plain:

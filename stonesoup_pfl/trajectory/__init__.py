@@ -15,4 +15,12 @@ that object than with all its detections as clutter, and the scores of several o
     doubt       what the near-best explanations add to the best one's errors
     revision    all of that, window by window through a recording
     estimates   each object's states from birth to end
+
+`GhostResolver` makes the same moves while the filter runs, over a fixed-lag window.
+
+    memory      what it carries from scan to scan: the `recent` scans, and the `suspects`
+    ghost_tests what one scan says of each track's fit, and of which tracks may be confused
+    fixed_lag   one revision, under the tracker's `population` of births and silences
+    succession  what that changes in the filter
+    rivals      what the near-best explanations add to the tracks' errors
 """

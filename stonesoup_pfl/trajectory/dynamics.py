@@ -22,17 +22,17 @@ DIFFERENCE = 1e-3  # of a standard deviation: the step of a central difference
 class Dynamics:
     """It has M modes, and a table of the T kinds of step that the window's nodes have."""
 
-    def __init__(self, predictor: Predicting, is_stock: bool, times: Sequence[datetime.datetime],
+    def __init__(self, predictor: Predicting, times: Sequence[datetime.datetime],
                  scan_times: Sequence[datetime.datetime], angles: Angles,
                  births: BirthPrior) -> None:
-        """`is_stock` is false for a predictor that does more than its transition model says."""
-        self.predictor, self.is_stock, self.times, self.angles = predictor, is_stock, times, angles
+        self.predictor, self.times, self.angles = predictor, times, angles
+        self.is_stock = predictor._is_stock
         self.wrapping, self.births = _angles.wrapping(angles), births
         model = predictor.transition_model
         self.size = model.ndim_state
         modes = Step(predictor, NO_TIME, {}).by_mode()
         self.models = [step.model for step, _ in modes]
-        self.is_linear = is_stock and all(step.is_linear for step, _ in modes)
+        self.is_linear = self.is_stock and all(step.is_linear for step, _ in modes)
         self.shares = model.long_run if isinstance(model, SwitchingTransitionModel) else np.ones(1)
 
         kinds: dict[tuple[datetime.timedelta, datetime.timedelta, bool], int] = {}

@@ -8,13 +8,14 @@ more than the old.
 """
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.jit import Array
 from . import search, sweeps
+from .joins import join_all
 from .score import Trajectory
 from .sweeps import LEAST_GAIN, total, try_fit
 from .window import Window
@@ -37,10 +38,10 @@ class Change(NamedTuple):
         return total(self.new) - total(self.old)
 
 
-def keep_the_better(trajectories: list[Trajectory],
-                    change: Change) -> tuple[list[Trajectory], Change]:
+def keep_the_better(trajectories: list[Trajectory], change: Change,
+                    least_gain: float) -> tuple[list[Trajectory], Change]:
     """The trajectories, changed if that gains, and the change from them to the other choice."""
-    if change.gain < LEAST_GAIN:
+    if change.gain < max(least_gain, LEAST_GAIN):
         return trajectories, change
     unchanged = [one for one in trajectories if one not in change.old]
     return unchanged + change.new, Change(change.new, change.old)
@@ -52,6 +53,17 @@ def holders_of(window: Window, trajectories: Sequence[Trajectory]) -> Array:
     for place, trajectory in enumerate(trajectories):
         holders[trajectory.detections] = place
     return holders
+
+
+def heirs_of(window: Window, trajectories: Sequence[Trajectory],
+             earlier: Sequence[Trajectory]) -> list[Trajectory]:
+    """For each earlier one: the trajectory that now holds most of its detections, if any does."""
+    holders, heirs = holders_of(window, trajectories), []
+    for trajectory in earlier:
+        held = holders[trajectory.detections]
+        if (held >= 0).any():
+            heirs.append(trajectories[int(np.bincount(held[held >= 0]).argmax())])
+    return heirs
 
 
 def _forbidden(window: Window, trajectory: Trajectory, root: Array,
@@ -156,8 +168,9 @@ class _Attempt:
 
     def change(self) -> Change:
         old = [self.trajectories[place] for place in self.freed]
-        new = self.added + [sweeps.bare(self.window, one.origin) for one in old if one.origin >= 0]
-        if total(new) > total(old) - MOST_LOSS or any(one.origin >= 0 for one in old):
+        origins = [sweeps.bare(self.window, one.origin) for one in old if one.origin >= 0]
+        new = join_all(self.window, self.added + origins) if origins else self.added
+        if total(new) > total(old) - MOST_LOSS or origins:
             new = sweeps.ascend(self.window, new, self.available, POLISHING_SWEEPS)
         return Change(old, new)
 
@@ -217,10 +230,17 @@ def add_births(window: Window, trajectories: Sequence[Trajectory], num_searches:
 
 
 def rebuild(window: Window, trajectories: Sequence[Trajectory], num_attempts: int,
-            generator: np.random.Generator) -> tuple[list[Trajectory], list[Change]]:
-    """Try each trajectory up to so many times. Also returns the changes that lower the score."""
+            generator: np.random.Generator, least_gain: float = 0.0,
+            suspects: Collection[Trajectory] | None = None,
+            ) -> tuple[list[Trajectory], list[Change]]:
+    """Try each of the `suspects`, or else every trajectory, up to so many times.
+
+    Also returns the changes that gain too little.
+    """
     current, rejected = list(trajectories), []
     tries: Counter[Trajectory] = Counter()
+    if suspects is not None:
+        tries.update({one: num_attempts for one in current if one not in suspects})
     partners: defaultdict[Trajectory, set[Trajectory]] = defaultdict(set)
     for _ in range(2 * num_attempts * len(current)):  # new trajectories have their turns too
         waiting = [one for one in current if tries[one] < num_attempts and len(one.detections)]
@@ -233,6 +253,6 @@ def rebuild(window: Window, trajectories: Sequence[Trajectory], num_attempts: in
             tries[suspect] += 2 if partners[suspect] else 3
             continue
         tries[suspect] += 1
-        current, rival = keep_the_better(current, change)
+        current, rival = keep_the_better(current, change, least_gain)
         rejected.append(rival)
     return current, rejected

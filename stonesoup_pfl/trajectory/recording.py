@@ -1,7 +1,7 @@
 """What is kept of each scan while the filter runs: its reports, and the filter's associations."""
 import datetime
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -53,9 +53,6 @@ class Look(NamedTuple):
 
 class ScanRecord(NamedTuple):
     stamp: datetime.datetime
-    log_survival: float  # since the last scan
-    num_births: float
-    memory: float  # as in `lives.Scans`
     first_detection: int  # detections are numbered through the looks of the whole recording
     looks: list[Look]
     log_clutter: Array
@@ -63,6 +60,25 @@ class ScanRecord(NamedTuple):
     reports: Array
     #: By report, where that chance is NaN: a report that has the same field of view.
     views: dict[int, Report]
+    log_survival: float = 0.0  # since the last scan
+    num_births: float = 0.0
+    memory: float = 0.0  # as in `lives.Scans`
+
+    @classmethod
+    def of(cls, stamp: datetime.datetime, reports: Sequence[Report], first_detection: int,
+           known_views: dict[Hashable, Report]) -> 'ScanRecord':
+        """`known_views` are those of earlier scans, by their keys, and gains this one's."""
+        looks, rows, views = [], [], {}
+        for number, report in enumerate(reports):
+            looks += _looks(report, number)
+            uniform = report.prob_uniform
+            rows.append((report.group, -1.0 if report.exposure is None else report.exposure,
+                         math.nan if uniform is None else uniform))
+            if uniform is None:
+                views[number] = known_views.setdefault(report.view_key, report)
+        log_clutter = np.concatenate([np.empty(0), *(report.log_clutter for report in reports)])
+        return cls(stamp, first_detection, looks, log_clutter,
+                   np.array(rows, dtype=float).reshape(-1, 3), views)
 
     @property
     def time(self) -> datetime.datetime:
@@ -79,50 +95,38 @@ class Recorder:
     _track_of: dict[int, int] = field(default_factory=dict)  # by label
     _views: dict[Hashable, Report] = field(default_factory=dict)
 
-    def add(self, scan: ScanInProgress, log_survival: float, num_births: float,
-            memory: float) -> None:
-        """Take in a scan that is over."""
-        reports = scan.outcome.reports
-        looks, rows, views = [], [], {}
-        for number, report in enumerate(reports):
-            looks += _looks(report, number)
-            uniform = report.prob_uniform
-            rows.append((report.group, -1.0 if report.exposure is None else report.exposure,
-                         math.nan if uniform is None else uniform))
-            if uniform is None:
-                views[number] = self._views.setdefault(report.view_key, report)
-        log_clutter = np.concatenate([np.empty(0), *(report.log_clutter for report in reports)])
+    def record_of(self, scan: ScanInProgress) -> ScanRecord:
+        """For the next scan, once it is over."""
+        return ScanRecord.of(scan.stamp, scan.outcome.reports, self.num_detections, self._views)
+
+    def add(self, scan: ScanInProgress, record: ScanRecord) -> None:
         if scan.is_first:
             self.angles = scan.predicted.angles
             for label in range(scan.first_label):  # the prior tracks
                 self._start_track(label, origin=label)
-        self.scans.append(ScanRecord(
-            scan.stamp, log_survival, num_births, memory, self.num_detections, looks, log_clutter,
-            np.array(rows, dtype=float).reshape(-1, 3), views))
+        self.scans.append(record)
         self._note_associations(scan)
-        self.num_detections += len(log_clutter)
+        self.num_detections += len(record.log_clutter)
 
     def _start_track(self, label: int, origin: int = -1) -> None:
         self._track_of[label] = len(self._tracks)
         self._tracks.append((origin, []))
 
     def _note_associations(self, scan: ScanInProgress) -> None:
-        """Give each likely object its likeliest detections. No two objects may share one."""
         carried, reports = scan.outcome.carried, scan.outcome.reports
         likely = carried.select(carried.existence > LEAST_EXISTENCE)
         if not likely.count:
             return
         pairings = Pairings.of(scan.outcome.hits, likely.labels, reports)
-        firsts = np.cumsum([self.num_detections, *(report.count for report in reports)])
-        taken = _disjoint(pairings, firsts, likely.count, len(reports))
+        holders = likeliest_holders(pairings, reports, likely.count)
         means, covars = likely.moments()
         leaps = _leaps(scan.predicted, likely.labels, means, covars)
         for place, label in enumerate(likely.labels.tolist()):
             if label not in self._track_of or leaps[place]:
                 self._start_track(label)
-            if taken[place]:
-                self._tracks[self._track_of[label]][1].append(
-                    (np.array(sorted(taken[place])), means[place].copy()))
+            taken = self.num_detections + np.flatnonzero(holders == place)
+            if len(taken):
+                self._tracks[self._track_of[label]][1].append((taken, means[place].copy()))
 
     def hypotheses(self) -> list[Hypothesis]:
         """The filter's tracks."""
@@ -147,22 +151,23 @@ def _looks(report: Report, number: int) -> list[Look]:
             for part, model in zip(report.parts, narrow)]
 
 
-def _disjoint(pairings: Pairings, firsts: Array, num_objects: int,
-              num_reports: int) -> list[list[int]]:
-    """Each object's detections, from the reports that more likely than not detected it."""
-    cells = pairings.objects * num_reports + pairings.reports
-    detected = np.bincount(cells, pairings.probabilities, num_objects * num_reports) > 0.5
+def likeliest_holders(pairings: Pairings, reports: Sequence[Report], num_objects: int) -> Array:
+    """For each detection of a scan: the place of its object, or -1.
+
+    An object gets one from each report that more likely than not detected it, the likeliest first.
+    """
+    firsts = np.cumsum([0, *(report.count for report in reports)])
+    cells = pairings.objects * len(reports) + pairings.reports
+    detected = np.bincount(cells, pairings.probabilities, num_objects * len(reports)) > 0.5
     rows = pairings.take(detected[cells])
     rows = rows.take(np.argsort(-rows.probabilities, kind='stable'))
-    taken: list[list[int]] = [[] for _ in range(num_objects)]
-    used, served = set(), set()
+    holders, served = [-1] * firsts[-1], set()
     for place, report, detection in zip(rows.objects.tolist(), rows.reports.tolist(),
                                         (firsts[rows.reports] + rows.detections).tolist()):
-        if detection not in used and (place, report) not in served:
-            used.add(detection)
+        if holders[detection] < 0 and (place, report) not in served:
+            holders[detection] = place
             served.add((place, report))
-            taken[place].append(detection)
-    return taken
+    return np.array(holders, np.int64)
 
 
 def _leaps(predicted: Beliefs, labels: Array, means: Array, covars: Array) -> Array:

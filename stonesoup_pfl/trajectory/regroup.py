@@ -14,12 +14,14 @@ from scipy.spatial import KDTree
 from ..core.jit import Array
 from . import sweeps
 from .errors import ModelFailure
-from .rebuild import PARTNER_SHARE, POLISHING_SWEEPS, Change, holders_of, keep_the_better
+from .joins import join_all
+from .rebuild import PARTNER_SHARE, POLISHING_SWEEPS, Change, heirs_of, holders_of, keep_the_better
 from .score import Trajectory
 from .window import Window
 
 CLOSE = 4.0  # deviations of a sensor's noise, within which it may confuse two objects
 MOST_MISFIT = 9.0  # squared residuals of a usual scan, for a ghost to pass as an object
+NONLINEAR_SHARE = 0.005  # of their squared gaps, which one linear model of both may leave as well
 MOST_LOSS = 80.0  # of a swap before its sweeps, which seldom win back more
 MOST_FREED = 12  # trajectories in the sweeps after one swap
 MOST_START_GAP = 3  # scans between two births, for the sensors to pair them wrongly from the start
@@ -90,7 +92,7 @@ def _sensor_sets(window: Window, gaps: _Gaps) -> list[Array]:
     moved = squares[order].cumsum()[:-1]
     misfits = moved - (explained[order].cumsum(axis=0)[:-1]**2).sum(axis=1)
     best = int(np.argmin(misfits / np.minimum(moved, squares.sum() - moved)))
-    if misfits[best] > MOST_MISFIT * (np.ptp(gaps.scans) + 1):
+    if misfits[best] > MOST_MISFIT * (np.ptp(gaps.scans) + 1) + NONLINEAR_SHARE * squares.sum():
         return []
     return np.split(sensors[order], [best + 1])
 
@@ -104,33 +106,38 @@ def _crossings(gaps: _Gaps, sensors: Array) -> list[int]:
     return scans[(squares < CLOSE**2) & (squares < padded[:-2]) & (squares <= padded[2:])].tolist()
 
 
-def _swapped(window: Window, pair: Pair, sensors: Array, scan: int) -> Change | None:
+def _swapped(window: Window, pair: Pair, sensors: Array, scan: int | None) -> Change | None:
+    """From a scan onward. With None it is from before the window, so they lose their origins."""
     moving = [np.isin(window.sensor_of[window.look_of[one.detections]], sensors)
-              & (window.scans_of(one.detections) >= scan) for one in pair]
-    new = []
+              & (window.scans_of(one.detections) >= (scan or 0)) for one in pair]
+    new, origins = [], []
     for own, other in ((0, 1), (1, 0)):
         hypothesis = pair[own].hypothesis.take(~moving[own]).followed_by(
             pair[other].hypothesis.take(moving[other]))
+        if scan is None and hypothesis.origin >= 0:
+            origins.append(sweeps.bare(window, hypothesis.origin))
+            hypothesis = hypothesis._replace(origin=-1)
         if len(hypothesis.detections) or hypothesis.origin >= 0:
             trajectory = sweeps.try_fit(window, window.in_order(hypothesis))
             if trajectory is None:
                 return None
             new.append(trajectory)
-    return Change(list(pair), new)
+    return Change(list(pair), join_all(window, new + origins) if origins else new)
 
 
-def _swaps(window: Window, pair: Pair) -> list[Change]:
+def _swaps(window: Window, pair: Pair, doubts_origins: bool) -> list[Change]:
     """Those that are worth sweeping."""
     try:
         gaps = _gaps_of(window, pair)
     except ModelFailure:
         return []
     sets = _sensor_sets(window, gaps)
-    cuts = [(sensors, scan) for sensors in sets for scan in _crossings(gaps, sensors)]
-    is_born_together = (pair[0].origin < 0 and pair[1].origin < 0
-                        and abs(pair[0].seen.start - pair[1].seen.start) <= MOST_START_GAP)
-    if sets and is_born_together:
-        cuts.append((sets[0], 0))
+    cuts: list[tuple[Array, int | None]] = [
+        (sensors, scan) for sensors in sets for scan in _crossings(gaps, sensors)]
+    start_together = abs(pair[0].seen.start - pair[1].seen.start) <= MOST_START_GAP
+    are_born = pair[0].origin < 0 and pair[1].origin < 0
+    if sets and start_together and (are_born or doubts_origins):
+        cuts.append((sets[0], None))
     changes = [_swapped(window, pair, sensors, scan) for sensors, scan in cuts]
     return [change for change in changes if change is not None and change.gain > -MOST_LOSS]
 
@@ -148,22 +155,31 @@ def _swept(window: Window, trajectories: Sequence[Trajectory], swap: Change,
     return Change(freed, sweeps.ascend(window, swap.new + freed[2:], available, POLISHING_SWEEPS))
 
 
-def regroup(window: Window, trajectories: Sequence[Trajectory],
-            num_attempts: int) -> tuple[list[Trajectory], list[Change]]:
-    """Sweep the best swaps, up to so many. Also returns the changes that lower the score."""
+def regroup(window: Window, trajectories: Sequence[Trajectory], num_attempts: int,
+            least_gain: float = 0.0, suspects: Sequence[Sequence[Trajectory]] | None = None,
+            doubts_origins: bool = False) -> tuple[list[Trajectory], list[Change]]:
+    """Sweep the best swaps, up to so many. Also returns the changes that gain too little.
+
+    It tries the pairs that go on from the `suspects`, or else all pairs that come close. If it
+    `doubts_origins`, a swap may also date from before the window.
+    """
     current, rejected = list(trajectories), []
     close, swaps = _close_pairs(window, current), dict[Pair, list[Change]]()
     for _ in range(num_attempts):
-        for pair in close:
+        pairs = list(close)
+        if suspects is not None:
+            heirs = [heirs_of(window, current, pair) for pair in suspects]
+            pairs = list(dict.fromkeys((two[0], two[1]) for two in heirs if len(set(two)) == 2))
+        for pair in pairs:
             if pair not in swaps:
-                swaps[pair] = _swaps(window, pair)
-        waiting = [swap for pair in close for swap in swaps[pair]]
+                swaps[pair] = _swaps(window, pair, doubts_origins)
+        waiting = [swap for pair in pairs for swap in swaps[pair]]
         if not waiting:
             break
         best = max(waiting, key=lambda swap: swap.gain)
         swaps[best.old[0], best.old[1]].remove(best)
         change = _swept(window, current, best, close)
-        better, rival = keep_the_better(current, change)
+        better, rival = keep_the_better(current, change, least_gain)
         rejected.append(rival)
         if better != current:
             current, close = better, _close_pairs(window, better)

@@ -102,6 +102,7 @@ class _Path(NamedTuple):
 
 def fit(window: Window, hypothesis: Hypothesis, until: int = 0) -> Trajectory:
     """Score a hypothesis that has a detection or an origin. Its span reaches the scan `until`."""
+    window.num_fits += 1
     detections, origin = hypothesis.detections, hypothesis.origin
     looks = window.look_of[detections]
     scans, nodes = window.looks.scans[looks], window.looks.nodes[looks]

@@ -28,7 +28,6 @@ class Model(NamedTuple):
     """What the score needs of a tracker, apart from its sensors."""
 
     predictor: Predicting
-    has_stock_predictor: bool
     births: BirthPrior
     angles: Angles
     num_groups: int
@@ -50,11 +49,12 @@ class Window:
         self.times = sorted({*times, *scan_times, *sorted(known)[-1:]})
         nodes = {time: node for node, time in enumerate(self.times)}
         self.scan_nodes = np.array([nodes[time] for time in scan_times])
-        self.dynamics = Dynamics(model.predictor, model.has_stock_predictor, self.times,
-                                 scan_times, model.angles, model.births)
+        self.dynamics = Dynamics(
+            model.predictor, self.times, scan_times, model.angles, model.births)
         self.origins = [
             origin._replace(belief=Mover(model.predictor).to(origin.belief, self.times[0]))
             for origin in origins]
+        self.num_fits = 0  # the trajectories that have been scored in it: a measure of work
         self._read_reports()
         self._read_looks(nodes)
         self._find_spans()
@@ -98,6 +98,7 @@ class Window:
         self.model_of = np.array(
             [numbers.setdefault(look.model, len(numbers)) for look in self.parts], np.int64)
         self.models = list(numbers)
+        self._axes = [_as_slice(model.axes) for model in self.models]
         self.sensor_of = np.array([look.sensor for look in self.parts], np.int64)
         self.measured_axes = sorted({int(axis) for model in self.models for axis in model.axes})
         self.is_linear = all(isinstance(model, Linear) for model in self.models)
@@ -155,6 +156,13 @@ class Window:
         self.events[:, 0] = np.maximum.accumulate(self.events[:, 0])
         self.event_starts = self.events[:, 0].searchsorted(np.arange(self.num_scans + 1))
 
+    def reserve(self, detections: Array) -> None:
+        """Keep detections from every trajectory, as if clutter explained them perfectly.
+
+        They are flagged in the order of the records.
+        """
+        self.looks.log_clutter[self._places[detections]] = np.inf
+
     def span(self, first_scan: int, last_scan: int) -> range:
         """The scans in which a trajectory that is detected in these two may be alive."""
         fading, most = self._fading, self.model.most_spare_scans
@@ -199,16 +207,18 @@ class Window:
         slopes = np.zeros((self.num_rows, self.size, len(looks)))
         with models_may_fail():
             for start, stop in zip(edges, edges[1:] if len(looks) else ()):
-                model = self.models[models[start]]
-                seen = np.ascontiguousarray(columns[model.axes, start:stop])
+                model, axes = self.models[models[start]], self._axes[models[start]]
+                seen = np.ascontiguousarray(columns[axes, start:stop])
                 factors = seen[None]  # which a compiled model does not read
                 if model.key is None:
-                    factors = np.eye(len(seen))[:, :, None] * stds[order[start:stop]].T[model.axes]
-                values, jacobians = model.linearise(seen, seen, np.ascontiguousarray(factors))
+                    factors = np.ascontiguousarray(
+                        np.eye(len(seen))[:, :, None] * stds[order[start:stop]].T[axes])
+                values, jacobians = model.linearise(seen, seen, factors)
                 predicted[:len(values), start:stop] = values
-                slopes[:len(values), model.axes, start:stop] = jacobians
+                slopes[:len(values), axes, start:stop] = jacobians
         back = order.argsort()
-        return predicted.T[back], self.looks.whiteners[looks] @ slopes.transpose(2, 0, 1)[back]
+        return predicted.T[back], np.einsum('qab,qbn->qan', self.looks.whiteners[looks],
+                                            slopes.transpose(2, 0, 1)[back], order='C')
 
     def whitened(self, looks: Array, gaps: Array) -> Array:
         """Differences (Q, z) between measurements of these looks."""
@@ -231,6 +241,15 @@ class Window:
             return self.prob_uniform[report:report + 1]
         with models_may_fail():
             return np.array(self._views[self._view_of[report]].prob_detect(means, covars), ndmin=1)
+
+
+def _as_slice(axes: Array) -> Array | slice:
+    """If they rise evenly, since a slice is several times as quick to index with."""
+    listed = axes.tolist()
+    if len(listed) < 2 or listed[1] <= listed[0]:
+        return axes
+    evenly = range(listed[0], listed[-1] + 1, listed[1] - listed[0])
+    return slice(evenly.start, evenly.stop, evenly.step) if listed == list(evenly) else axes
 
 
 def _ends_of_scans(scans: Array) -> Array:

@@ -1,0 +1,102 @@
+"""What one scan says of whether a track is a ghost, and of which tracks may have been confused."""
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._angles import Angles
+from ..batch.beliefs import Beliefs
+from ..batch.choices import choices_by_time
+from ..batch.hits import Hits, Pairings
+from ..batch.motion import Mover
+from ..batch.report import Report
+from ..core import expansion
+from ..core.jit import Array
+from .recent import RecentScan
+from .regroup import MOST_START_GAP
+from .suspects import Labels
+
+MISS_ODDS_RATIO = 3.0  # a ghost's odds of a miss, over a true track's
+VARIANCE_RATIO = 1.4  # the same, for the variance of its residuals
+MAX_SQUARED_RESIDUAL = 9.0  # for each row: one outlier must not look like a run of them
+MIN_CLAIM = 0.02  # the chance of having made a detection, for a track to contest it
+#: Of a scan's reports. If two tracks contest fewer, the other sensors tell them apart.
+MIN_CONTESTED_SHARE = 1 / 3
+NUM_SIBLINGS = 2  # that each new track is paired with
+
+
+def log_ratios(tracks: Beliefs, hits: Sequence[Hits], reports: Sequence[Report],
+               pairings: Pairings, mover: Mover) -> dict[int, float]:
+    """By label: the log likelihood ratio for a ghost, which is missed more and fits worse."""
+    ratios = _of_misses(tracks.labels, hits) + _of_residuals(tracks, reports, pairings, mover)
+    return dict(zip(tracks.labels.tolist(), ratios.tolist()))
+
+
+def _of_misses(labels: Array, hits: Sequence[Hits]) -> Array:
+    # A silent sensor may only be late, and says nothing of whose detections a track has.
+    claims = [one.claims for one in hits if one.claims is not None and one.report.count]
+    if not claims:
+        return np.zeros(len(labels))
+    seen, log_missed, log_totals = map(np.concatenate, zip(*(
+        (one.labels, one.log_missed, one.log_totals) for one in claims)))
+    ratios = (np.log1p((MISS_ODDS_RATIO - 1) * np.exp(log_missed - log_totals))
+              - np.log1p((MISS_ODDS_RATIO - 1) * np.exp(log_missed)))
+    places = np.minimum(labels.searchsorted(seen), len(labels) - 1)
+    is_track = labels[places] == seen
+    return np.bincount(places[is_track], ratios[is_track], len(labels))
+
+
+def _of_residuals(tracks: Beliefs, reports: Sequence[Report], pairings: Pairings,
+                  mover: Mover) -> Array:
+    likely = pairings.take(pairings.probabilities > 0.5)
+    taken = np.full((tracks.count, len(reports)), -1)
+    taken[likely.objects, likely.reports] = likely.detections
+    totals = np.zeros(tracks.count)
+    for timestamp, _, stack, values in choices_by_time(reports, taken):
+        means, _ = mover.to(tracks, timestamp).moments()
+        predicted = stack.values(means.T[stack.axes])
+        gaps = expansion.differences(
+            values[:, None], predicted[:, None], stack.whitener, stack.periodic)[:, 0]
+        squares = np.add.reduceat(gaps**2, stack.rows[:-1])  # NaN where a track took nothing
+        num_rows = np.diff(stack.rows)[:, None]
+        squares = np.minimum(squares, MAX_SQUARED_RESIDUAL * num_rows)
+        ratios = (squares * (1 - 1 / VARIANCE_RATIO) - num_rows * np.log(VARIANCE_RATIO)) / 2
+        totals += np.nansum(ratios, axis=0)
+    return totals
+
+
+def contests(labels: Array, reports: Sequence[Report], pairings: Pairings) -> list[Labels]:
+    """The pairs of labels that claim the same detections, in a good share of the reports.
+
+    That is where the filter errs, since it keeps no dependence between two objects.
+    """
+    rows = pairings.take(pairings.probabilities > MIN_CLAIM)
+    cells = rows.detections * len(reports) + rows.reports
+    rows = rows.take(np.bincount(cells)[cells] > 1)
+    claimants: dict[tuple[int, int], list[int]] = {}
+    contested = set()
+    for label, report, detection in zip(
+            labels[rows.objects].tolist(), rows.reports.tolist(), rows.detections.tolist()):
+        others = claimants.setdefault((report, detection), [])
+        for other in others:
+            contested.add((min(label, other), max(label, other), report))
+        others.append(label)
+    counts = Counter((first, second) for first, second, _ in contested)
+    least = MIN_CONTESTED_SHARE * sum(1 for report in reports if report.count)
+    return sorted(pair for pair, count in counts.items() if count > least)
+
+
+def born_together(scans: Sequence[RecentScan], angles: Angles) -> list[Labels]:
+    """Each track that is new in the last scan, with the nearest of the others that are young.
+
+    Each of the two may have started from one object on some sensors, and the other on the rest.
+    """
+    present = scans[-1].states
+    known = scans[-2].states if len(scans) > 1 else {}
+    old = scans[-2 - MOST_START_GAP].states if len(scans) > MOST_START_GAP + 1 else {}
+    pairs: set[Labels] = set()
+    for label in present:
+        if label not in known:
+            young = [other for other in scans[-1].nearest_to(label, angles) if other not in old]
+            pairs.update((min(label, other), max(label, other)) for other in young[:NUM_SIBLINGS])
+    return sorted(pairs)

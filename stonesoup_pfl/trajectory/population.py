@@ -1,0 +1,58 @@
+"""How objects come, go and fall silent: the part of a tracker's model that the score needs."""
+import datetime
+import math
+from typing import NamedTuple, Protocol
+
+from .._angles import Angles
+from ..batch.beliefs import Beliefs
+from ..batch.motion import Predicting
+from ..batch.tiles import Tiler
+from ..types import MixtureState
+from .births import BirthPrior
+from .recording import ScanRecord
+from .window import Model
+
+
+class Detectability(Protocol):
+    """What is needed of a `MarkovDetectability`."""
+
+    prob_on: float
+
+    @property
+    def prob_audible(self) -> float: ...
+
+    def _memory(self, step: datetime.timedelta) -> float: ...
+
+
+class Population(NamedTuple):
+    """By default nothing is born, and every object is always audible."""
+
+    num_groups: int  # of sensors
+    tiler: Tiler | None = None  # of the birth density
+    birth_rate: float = 0.0
+    detectability: Detectability | None = None
+
+    @property
+    def prob_audible(self) -> float:
+        return 1.0 if self.detectability is None else self.detectability.prob_audible
+
+    def timed(self, record: ScanRecord, predictor: Predicting,
+              duration: datetime.timedelta) -> ScanRecord:
+        """With the births, the survival and the memory of a scan of this length."""
+        memory = 0.0 if self.detectability is None else self.detectability._memory(duration)
+        return record._replace(log_survival=predictor._log_survival(duration),
+                               num_births=self.birth_rate, memory=memory)
+
+    def model(self, predictor: Predicting, angles: Angles, known: Beliefs,
+              most_spare_scans: int) -> Model:
+        """If nothing is born, the `known` objects give the scale of each axis."""
+        log_stay_silent = -math.inf
+        if self.detectability is not None and self.detectability.prob_on < 1:
+            log_stay_silent = math.log1p(-self.detectability.prob_on)
+        tiler = self.tiler
+        if tiler is None:
+            whole = known._replace(offsets=known.offsets[[0, -1]],
+                                   weights=known.weights / known.count)
+            tiler = Tiler(whole.state(0, MixtureState), 'tiles', known.count, 0)
+        return Model(predictor, BirthPrior(tiler), angles, self.num_groups, self.prob_audible,
+                     log_stay_silent, most_spare_scans)
