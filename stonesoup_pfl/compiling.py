@@ -56,7 +56,7 @@ def announcing(show: Callable[[str], object]) -> AbstractContextManager[None]:
 def _scans(sensors: list[SensorProfile]) -> Iterator[tuple[datetime.datetime, Scan]]:
     """Two objects start in line with one array, and part. A third comes near that array.
 
-    The other array once misses the first, whose track is then revised.
+    For three scans the other array misses the first, whose track is then revised.
     """
     generator = np.random.default_rng(0)
     for scan in range(9):
@@ -66,7 +66,7 @@ def _scans(sensors: list[SensorProfile]) -> Iterator[tuple[datetime.datetime, Sc
             model = cast(TDOAMeasurementModel, sensor.source)
             heard = [0, 1, 2]
             if sensor.group == 'east':
-                heard = [1] if scan == 3 else [0, 1]
+                heard = [1] if scan in (4, 5, 6) else [0, 1]
             values = model._values(np.ascontiguousarray(places[:, heard]))
             parts.append(Measurements(sensor.name, model, time, np.sort(
                 values + generator.normal(0, NOISE_STD, values.shape))))

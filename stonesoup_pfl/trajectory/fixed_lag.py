@@ -46,6 +46,9 @@ def revise(earlier: Sequence[RecentScan], scans: Sequence[RecentScan], case: Cas
     `present` are all the tracks as they now are. A change must gain more than `least_gain`.
     """
     before = earlier[-1] if earlier else None
+    # The tracker may have had other sensors in those scans.
+    groups = [report.group + 1 for scan in scans for report in scan.reports]
+    population = population._replace(num_groups=max([population.num_groups, *groups]))
     records = _records(before, scans, population, predictor)
     origins = _origins(before, records[0], case.labels, present.angles, population)
     known = present._replace(covars=REACH**2 * present.covars)

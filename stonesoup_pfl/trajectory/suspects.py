@@ -12,7 +12,8 @@ from .recent import MAX_SCANS
 
 #: Limits on the summed log likelihood ratio for a ghost. A new track starts at zero.
 CLEARED, FOUND_OUT = -3.0, 3.0
-FIRST_WAIT = 2  # scans from a pair's last contest to its revision
+LEANING = FOUND_OUT / 2  # above this, a suspect is worth the cost of Rebuild
+FIRST_WAIT = 2  # scans from a pair's last contest to its revision, and then to the next at a tie
 MAX_DELAY = 8  # scans by which further contests may put that off
 MAX_TRACKS = 12  # in one revision, which bounds its cost
 
@@ -70,7 +71,7 @@ class Suspects(NamedTuple):
         return sorted(due, key=lambda labels: (len(labels), self.suspicions[labels].wait))
 
     def _leans_against(self, label: int) -> bool:
-        return label in self.log_ratios and self.log_ratios[label] > 0
+        return label in self.log_ratios and self.log_ratios[label] > LEANING
 
     def case_of(self, first: Sequence[int], due: Sequence[Labels]) -> Case:
         """For the `first` tracks, with the suspicions that are `due` and share any of them."""
@@ -86,12 +87,12 @@ class Suspects(NamedTuple):
                     min(self.suspicions[others].since for others in taken_up))
 
     def after_revision(self, scan: int, case: Case, doubted: Collection[int],
-                       undecided: Collection[int]) -> 'Suspects':
-        """The `doubted` tracks have a rival that may yet win, and the `undecided` one at a tie."""
+                       tied: Collection[int]) -> 'Suspects':
+        """The `doubted` tracks have a rival that may yet win, and the `tied` one that is level."""
         suspicions = dict(self.suspicions)
         for labels in case.suspicions:
             since, _, _, wait = suspicions.pop(labels)
-            if all(label in undecided for label in labels):
+            if all(label in tied for label in labels):
                 wait = FIRST_WAIT
             last_chance = since + MAX_SCANS - 2  # while the scan before `since` is still kept
             if scan < last_chance:
