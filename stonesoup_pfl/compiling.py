@@ -76,7 +76,7 @@ def _scans(sensors: list[SensorProfile]) -> Iterator[tuple[datetime.datetime, Sc
 def precompile(progress: Callable[[int, int], object] | None = None) -> None:
     """Compile now what a default tracker would otherwise stop for, at various scans.
 
-    That takes about a minute after an install. From then on it only loads the code, in about a
+    That takes a minute or two after an install. From then on it only loads the code, in about a
     second. A preset, or a model other than delays, compiles a few seconds more on first use.
 
     Parameters
