@@ -15,7 +15,7 @@ from stonesoup.types.track import Track
 from . import _checks
 from ._property import Property
 from .batch import births as newborn
-from .batch import review, screen, twins
+from .batch import screen, twins
 from .batch.beliefs import Beliefs
 from .batch.births import Births
 from .batch.calling import Context, inherits
@@ -31,6 +31,8 @@ from .batch.undetected import Undetected
 from .birth import UniformBirthDensity
 from .core.jit import Array
 from .sensor import check_detection_figures
+from .trajectory import review
+from .trajectory.population import Population
 from .types import BernoulliMixtureStateUpdate, as_mixture
 from .updater import InvertibleFlowUpdater
 
@@ -182,16 +184,10 @@ class PotentialObjectInitiator(Initiator):
         return screen.screen(reports, grid, known, rate, audibility, least, mover)
 
     def _review(self, beliefs: Beliefs, hits: list[Hits], labels: range, leads: screen.Leads,
-                audibility: Array, mover: Mover, least: float) -> tuple[Beliefs, list[Hits]]:
-        def intensity(report: Report) -> Beliefs:
-            model = report.models[report.sharpest(report.families[0])]
-            tiles = self._tiler().tiling(model, model, report.timestamp or report.first_time).tiles
-            return tiles._replace(
-                log_odds=np.log([self._unit_rate * report.backlog]), angles=beliefs.angles,
-                audibility=np.tile(audibility, (len(tiles.weights), 1)))
-
+                population: Population, mover: Mover, least: float) -> tuple[Beliefs, list[Hits]]:
         return review.review(
-            beliefs, hits, labels, leads, intensity, mover, int(self.review_kernels), least)
+            beliefs, hits, labels, leads, population._replace(birth_rate=self._unit_rate),
+            mover.predictor, int(self.review_kernels), least)
 
     @overload
     def initiate(self, detections: Report, timestamp: datetime.datetime, *, births: Births,

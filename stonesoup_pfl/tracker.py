@@ -218,7 +218,7 @@ class MultisensorTracker(IteratingTracker):
         if self.initiator is not None and scan.reviewed:
             beliefs, hits = self.initiator._review(
                 beliefs, hits, range(scan.first_label, scan.next_label), leads,
-                self._new_audibility(), mover, pruner_of(self.deleter, self.pruner).threshold)
+                self._population(), mover, pruner_of(self.deleter, self.pruner).threshold)
             beliefs = beliefs if beliefs is updated else self.reducer.reduce(beliefs)
         if self.initiator is not None:
             beliefs = self.initiator.refresh(beliefs, scan.first_label, scan.reports)

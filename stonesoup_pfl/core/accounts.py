@@ -1,13 +1,11 @@
-"""Fit rival accounts of objects, and choose those that together explain the most.
+"""Among rival accounts of objects, choose those that together explain the most.
 
 An account has a log score against there being no such object, and a row of `items` that it uses,
 padded with -1. Two accounts that use the same item cannot both be true. Accounts come best first.
 """
 import numpy as np
 
-from .expansion import UNMODELLED, differences, nonlinear_terms, whiten
 from .jit import Array, compiled, inlined, inner
-from .linalg import multiply
 
 MOST_TRIED = 500  # accounts that are each forced into the choice, in search of a better one
 
@@ -83,27 +81,6 @@ def leaders(scores: Array, items: Array, num_items: int) -> Array:
 
 
 @compiled
-def best_of_groups(scores: Array, groups: Array, order: Array, width: int, window: float) -> Array:
-    """Indices of each group's `width` best, within `window` of its best. `order` is best first."""
-    size = 0
-    for group in groups:
-        size = max(size, group + 1)
-    counts, peaks = np.zeros(size, np.int64), np.empty(size)
-    chosen = np.zeros(len(scores), np.bool_)
-    for k in order:
-        if not counts[groups[k]]:
-            peaks[groups[k]] = scores[k]
-        if counts[groups[k]] < width and scores[k] > peaks[groups[k]] - window:
-            counts[groups[k]] += 1
-            chosen[k] = True
-    kept, found = np.empty(len(scores), np.int64), 0
-    for k in range(len(scores)):
-        kept[found] = k
-        found += chosen[k]
-    return kept[:found]
-
-
-@compiled
 def measurements_taken(taken: Array, places: Array, starts: Array, rows: Array,
                        values: Array) -> tuple[Array, Array]:
     """What each account took from the parts that any of them took from, or NaN. And those parts.
@@ -124,59 +101,3 @@ def measurements_taken(taken: Array, places: Array, starts: Array, rows: Array,
         if is_used:
             used[found], found, filled = part, found + 1, filled + size
     return result[:filled], used[:found]
-
-
-@inner
-def _nonlinear_variances(terms: Array, size: int) -> Array:
-    """The diagonal of `linearisation_error` over a standard normal, (Z, K)."""
-    result = np.zeros((len(terms), terms.shape[2]))
-    for row in range(len(terms)):
-        for i in range(terms.shape[1]):
-            factor = (1 + UNMODELLED) * (0.5 if i < size * size else 15.0)
-            for k in range(terms.shape[2]):
-                result[row, k] += factor * terms[row, i, k]**2
-    return result
-
-
-@compiled
-def condition_near(measured: Array, values: Array, jacobians: Array, centres: Array,
-                   factors: Array, axes: Array, whitener: Array, periodic: Array, rows: Array,
-                   log_scales: Array, means: Array, covars: Array) -> tuple[Array, Array]:
-    """A Kalman update of kernels in place, by all parts, under an expansion made elsewhere.
-
-    That has the `values` at its probes, and `jacobians` at its centres. The variance of its
-    nonlinear terms counts as noise. Returns the log evidence, and the sum of that variance.
-    """
-    (count, size), read = means.shape, len(axes)
-    probed = values.reshape((len(values), values.shape[1] // count, count))
-    central, slopes = probed[:, :1].copy(), whiten(jacobians, whitener)
-    gaps = differences(measured.reshape(central.shape), central, whitener, periodic)
-    variances = _nonlinear_variances(nonlinear_terms(
-        differences(probed, central, whitener, periodic), multiply(slopes, factors)), read)
-    log_evidence, blur, gain = np.zeros(count), np.zeros(count), np.empty(size)
-    for k in range(count):
-        for part in range(len(log_scales)):
-            if np.isnan(measured[rows[part], k]):
-                continue
-            error = 0.0
-            for row in range(rows[part], rows[part + 1]):
-                error += variances[row, k]
-            blur[k] += error
-            log_evidence[k] += log_scales[part]
-            for row in range(rows[part], rows[part + 1]):
-                residual, variance = gaps[row, 0, k], 1 + error
-                for a in range(size):
-                    gain[a] = 0.0
-                for i in range(read):
-                    residual -= slopes[row, i, k] * (means[k, axes[i]] - centres[i, 0, k])
-                    for a in range(size):
-                        gain[a] += covars[k, axes[i], a] * slopes[row, i, k]
-                for i in range(read):
-                    variance += slopes[row, i, k] * gain[axes[i]]
-                precision = 1 / variance
-                log_evidence[k] -= (residual**2 * precision + np.log(2 * np.pi * variance)) / 2
-                for a in range(size):
-                    means[k, a] += gain[a] * residual * precision
-                    for b in range(size):
-                        covars[k, a, b] -= gain[a] * gain[b] * precision
-    return log_evidence, blur

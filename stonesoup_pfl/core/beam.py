@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .expansion import wrap
 from .gaussians import (
     copy_matrix,
     copy_vector,
     dot,
+    factorise,
     log_determinant,
     predict,
     squared_distance,
-    upper_factor,
     whiten_rows,
 )
 from .jit import Array, compiled, in_place, inner
@@ -27,7 +28,7 @@ from .sweep import Looks, whitened_residual
 #: each axis, and their variances are within this ratio.
 SAME_PLACE, SAME_SPREAD = 0.5, 1.5
 MARGIN = 14.0  # under the best hypothesis: room for two misses in place of detections
-PATIENCE = 14.0  # `follow` gives up when its best hypothesis has lost this much since its peak
+PATIENCE = 14.0  # a search gives up when its best hypothesis has lost this much since its peak
 
 
 class Beam(NamedTuple):
@@ -38,6 +39,16 @@ class Beam(NamedTuple):
     covars: Array
     audibility: Array  # (B, G)
     last_reports: Array  # of each one's latest detection, since it may have only one in a report
+    groups: Array  # from zero. Only the hypotheses of one group compete with each other.
+
+
+class Pruning(NamedTuple):
+    """Which hypotheses a beam keeps, besides that none is `MARGIN` under the best of its group."""
+
+    width: int  # most in a group
+    least_score: float = -np.inf
+    #: Whether it drops one that is much like a better one. Their scores then no longer add up.
+    drops_repeats: bool = True
 
 
 class Forecast(NamedTuple):
@@ -71,6 +82,11 @@ def enter(beam: Beam, scans: Scans, start: int, end: int) -> None:
             for group in range(beam.audibility.shape[1]):
                 beam.audibility[b, group] = scans.prob_audible + scans.memories[scan] * (
                     beam.audibility[b, group] - scans.prob_audible)
+
+
+def uncounted(scans: Scans) -> Array:
+    """The `known_gains` with which a search starts."""
+    return np.full(len(scans.groups), np.nan)
 
 
 @compiled
@@ -139,12 +155,12 @@ def _linear_forecast(beam: Beam, point: Array, predicted: Array, slopes: Array) 
     return forecast
 
 
-@inner
-def _innovation_factor(spread: Array, weight: float) -> Array:
-    covar = spread.copy()
-    for row in range(len(covar)):
-        covar[row, row] = max(covar[row, row], 0.0) + 1 / weight
-    return upper_factor(covar)
+@in_place
+def _factorise_innovation(spread: Array, weight: float, upper: Array) -> None:
+    copy_matrix(upper, spread)
+    for row in range(len(upper)):
+        upper[row, row] = max(upper[row, row], 0.0) + 1 / weight
+    factorise(upper)
 
 
 @in_place
@@ -157,10 +173,9 @@ def _squared_distance(looks: Looks, look: int, detection: int, reference: Array,
     return squared_distance(upper, innovation)
 
 
-@inner
-def _update(mean: Array, covar: Array, cross: Array, upper: Array, innovation: Array) -> None:
-    gains = cross.copy()
-    whiten_rows(upper, gains)
+@in_place
+def _update(mean: Array, covar: Array, gains: Array, innovation: Array) -> None:
+    """The `gains` (z, n) are on the whitened innovation."""
     for row in range(len(innovation)):
         for i in range(len(mean)):
             mean[i] += gains[row, i] * innovation[row]
@@ -185,76 +200,140 @@ def _repeats(means: Array, covars: Array, count: int) -> bool:
     return False
 
 
-@inner
-def _candidates(beam: Beam, looks: Looks, look: int, log_gains: Array, allowed: Array,
-                forecast: Forecast) -> tuple[Array, Array]:
-    """Their scores, negated, and for each its parent, its detection or -1, and its noise."""
-    start, stop = looks.starts[look], looks.starts[look + 1]
-    capacity = len(beam.scores) * (1 + (stop - start) * looks.weights.shape[1])
-    costs, choices = np.empty(capacity), np.empty((capacity, 3), np.int64)
-    innovation, found, best = np.empty(looks.values.shape[1]), 0, -np.inf
+class _Scratch(NamedTuple):
+    """Room to work in, since making small arrays would cost more than the arithmetic."""
+
+    innovation: Array  # (z)
+    upper: Array  # (z, z)
+    gains: Array  # (z, n)
+
+
+@in_place
+def _list_candidates(beam: Beam, looks: Looks, look: int, log_gains: Array, allowed: Array,
+                     forecast: Forecast, floors: Array, scratch: _Scratch, scores: Array,
+                     choices: Array) -> int:
+    """Fill in their `scores`, and for each its parent, its detection or -1, and its noise.
+
+    It raises each group's floor to `MARGIN` under its best. Returns the number of candidates.
+    """
+    found, upper = 0, scratch.upper
     for b in range(len(beam.scores)):
-        costs[found] = -beam.scores[b]
-        choices[found, 0], choices[found, 1], choices[found, 2] = b, -1, 0
-        found, best = found + 1, max(best, beam.scores[b])
-        if beam.last_reports[b] == looks.reports[look]:
-            continue
-        reference, offset = forecast.references[b], forecast.offsets[b]
+        group, reference, offset = beam.groups[b], forecast.references[b], forecast.offsets[b]
         for noise in range(looks.weights.shape[1]):
-            if looks.log_peaks[look, noise] == -np.inf:
+            if beam.last_reports[b] == looks.reports[look] or (
+                    looks.log_peaks[look, noise] == -np.inf):
                 continue
             weight = looks.weights[look, noise]
-            upper = _innovation_factor(forecast.spreads[b], weight)
+            _factorise_innovation(forecast.spreads[b], weight, upper)
             peak = (beam.scores[b] + log_gains[b] + looks.log_peaks[look, noise]
                     - log_determinant(upper) - len(upper) * np.log(weight) / 2)
-            for detection in range(start, stop):
-                if not allowed[detection]:
+            for detection in range(looks.starts[look], looks.starts[look + 1]):
+                score = peak - looks.log_clutter[detection]
+                # Most are ruled out by their first row alone, which is far quicker.
+                gap = looks.values[detection, 0] - reference[0]
+                if looks.periodic[look, 0]:
+                    gap = wrap(gap)
+                gap = (looks.whiteners[look, 0, 0] * gap - offset[0]) / upper[0, 0]
+                if not allowed[detection] or score - gap * gap / 2 <= floors[group]:
                     continue
-                score = peak - looks.log_clutter[detection] - _squared_distance(
-                    looks, look, detection, reference, offset, upper, innovation) / 2
-                if score > best - MARGIN:
-                    costs[found], best = -score, max(best, score)
+                score -= _squared_distance(
+                    looks, look, detection, reference, offset, upper, scratch.innovation) / 2
+                if score > floors[group]:
+                    scores[found], floors[group] = score, max(floors[group], score - MARGIN)
                     choices[found, 0], choices[found, 1], choices[found, 2] = b, detection, noise
                     found += 1
-    return costs[:found], choices[:found]
+        if beam.scores[b] > floors[group]:
+            scores[found] = beam.scores[b]
+            choices[found, 0], choices[found, 1], choices[found, 2] = b, -1, 0
+            floors[group] = max(floors[group], beam.scores[b] - MARGIN)
+            found += 1
+    return found
+
+
+@inner
+def _falling_order(scores: Array) -> Array:
+    """A merge sort, which compiles seconds sooner than numba's `argsort`."""
+    count, run = len(scores), 1
+    order, merged = np.empty(count, np.int64), np.empty(count, np.int64)
+    for place in range(count):
+        order[place] = place
+    while run < count:
+        for start in range(0, count, 2 * run):
+            middle, stop = min(start + run, count), min(start + 2 * run, count)
+            left, right = start, middle
+            for place in range(start, stop):
+                if right == stop or left < middle and scores[order[left]] >= scores[order[right]]:
+                    merged[place], left = order[left], left + 1
+                else:
+                    merged[place], right = order[right], right + 1
+        order, merged, run = merged, order, 2 * run
+    return order
+
+
+@in_place
+def _inherit(new: Beam, place: int, beam: Beam, parent: int) -> None:
+    new.last_reports[place], new.groups[place] = beam.last_reports[parent], beam.groups[parent]
+    copy_vector(new.means[place], beam.means[parent])
+    copy_matrix(new.covars[place], beam.covars[parent])
+    copy_vector(new.audibility[place], beam.audibility[parent])
+
+
+@in_place
+def _take(mean: Array, covar: Array, looks: Looks, look: int, choice: Array, forecast: Forecast,
+          scratch: _Scratch) -> None:
+    """Update a copy of a parent by its detection."""
+    b, detection, noise = choice[0], choice[1], choice[2]
+    _factorise_innovation(forecast.spreads[b], looks.weights[look, noise], scratch.upper)
+    _squared_distance(looks, look, detection, forecast.references[b], forecast.offsets[b],
+                      scratch.upper, scratch.innovation)
+    copy_matrix(scratch.gains, forecast.crosses[b])
+    whiten_rows(scratch.upper, scratch.gains)
+    _update(mean, covar, scratch.gains, scratch.innovation)
 
 
 @compiled
-def branch(beam: Beam, looks: Looks, look: int, group: int, log_gains: Array, allowed: Array,
-           forecast: Forecast, width: int) -> tuple[Beam, Array]:
-    """At most `width` hypotheses after a look, best first, and what `_candidates` says of each.
+def branch(beam: Beam, looks: Looks, look: int, sensor_group: int, log_gains: Array,
+           allowed: Array, forecast: Forecast, pruning: Pruning) -> tuple[Beam, Array]:
+    """The hypotheses after a look, best first, and the `choices` of `_list_candidates` for each.
 
     `log_gains` (B) are from `miss`. Only the `allowed` detections (D) may be taken.
     """
-    costs, choices = _candidates(beam, looks, look, log_gains, allowed, forecast)
-    most, size, order = min(len(costs), width), beam.means.shape[1], np.argsort(costs)
+    (count, size), rows, num_groups = beam.means.shape, looks.values.shape[1], 0
+    for group in beam.groups:
+        num_groups = max(num_groups, group + 1)
+    floors, room = np.full(num_groups, pruning.least_score), np.full(num_groups, pruning.width)
+    scratch = _Scratch(np.empty(rows), np.empty((rows, rows)), np.empty((rows, size)))
+    capacity = count * (1 + (looks.starts[look + 1] - looks.starts[look]) * looks.weights.shape[1])
+    scores, choices = np.empty(capacity), np.empty((capacity, 3), np.int64)
+    found = _list_candidates(
+        beam, looks, look, log_gains, allowed, forecast, floors, scratch, scores, choices)
+
+    most, kept = min(found, num_groups * pruning.width), 0
     new = Beam(np.empty(most), np.empty((most, size)), np.empty((most, size, size)),
-               np.empty((most, beam.audibility.shape[1])), np.empty(most, np.int64))
-    chosen, innovation, kept = np.empty((most, 3), np.int64), np.empty(looks.values.shape[1]), 0
-    for candidate in order:
-        if kept == most or costs[candidate] > costs[order[0]] + MARGIN:
-            break
-        b, detection, noise = choices[candidate, 0], choices[candidate, 1], choices[candidate, 2]
-        new.scores[kept], new.last_reports[kept] = -costs[candidate], beam.last_reports[b]
-        copy_vector(new.means[kept], beam.means[b])
-        copy_matrix(new.covars[kept], beam.covars[b])
-        copy_vector(new.audibility[kept], beam.audibility[b])
-        if detection >= 0:
-            upper = _innovation_factor(forecast.spreads[b], looks.weights[look, noise])
-            _squared_distance(looks, look, detection, forecast.references[b], forecast.offsets[b],
-                              upper, innovation)
-            _update(new.means[kept], new.covars[kept], forecast.crosses[b], upper, innovation)
-            new.audibility[kept, group], new.last_reports[kept] = 1.0, looks.reports[look]
-        if not _repeats(new.means, new.covars, kept):
-            chosen[kept, 0], chosen[kept, 1], chosen[kept, 2] = b, detection, noise
+               np.empty((most, beam.audibility.shape[1])), np.empty(most, np.int64),
+               np.empty(most, np.int64))
+    chosen = np.empty((most, 3), np.int64)
+    for candidate in _falling_order(scores[:found]):
+        choice = choices[candidate]
+        group = beam.groups[choice[0]]
+        if room[group] == 0 or scores[candidate] <= floors[group]:
+            continue
+        _inherit(new, kept, beam, choice[0])
+        if choice[1] >= 0:
+            _take(new.means[kept], new.covars[kept], looks, look, choice, forecast, scratch)
+            new.audibility[kept, sensor_group], new.last_reports[kept] = 1.0, looks.reports[look]
+        if not (pruning.drops_repeats and _repeats(new.means, new.covars, kept)):
+            new.scores[kept] = scores[candidate]
+            copy_vector(chosen[kept], choice)
+            room[group] -= 1
             kept += 1
     return Beam(new.scores[:kept], new.means[:kept], new.covars[:kept], new.audibility[:kept],
-                new.last_reports[:kept]), chosen[:kept]
+                new.last_reports[:kept], new.groups[:kept]), chosen[:kept]
 
 
 @compiled
 def follow(beam: Beam, scan: int, events: Events, steps: Steps, scans: Scans, looks: Looks,
-           allowed: Array, known_gains: Array, width: int,
+           allowed: Array, known_gains: Array, pruning: Pruning,
            peak: float) -> tuple[Beam, Array, Array, Array]:
     """Take a beam that is in `scan` through the events, until it falls far below its `peak`.
 
@@ -262,6 +341,7 @@ def follow(beam: Beam, scan: int, events: Events, steps: Steps, scans: Scans, lo
     and the scores, which are minus infinity except after the last event of a scan.
     """
     count, size, node = len(events.scans), beam.means.shape[1], 0
+    width = pruning.width
     history, places = np.full((count, width, 3), -1), np.zeros((count, width, size))
     scores = np.full((count, width), -np.inf)
     for event in range(count):
@@ -281,7 +361,7 @@ def follow(beam: Beam, scan: int, events: Events, steps: Steps, scans: Scans, lo
             forecast = _linear_forecast(
                 beam, events.points[event], events.predicted[event], events.slopes[event])
             beam, chosen = branch(beam, looks, look, scans.groups[report], log_gains, allowed,
-                                  forecast, width)
+                                  forecast, pruning)
             for b in range(len(chosen)):
                 for column in range(3):
                     history[event, b, column] = chosen[b, column]

@@ -58,22 +58,26 @@ def row_products(left: Array, right: Array) -> Array:
     return result
 
 
+@in_place
+def factorise(matrix: Array) -> None:
+    """Turn a covariance into U, with U'U equal to it. A direction without variance gets zeros."""
+    for i in range(len(matrix)):
+        variance = matrix[i, i]
+        for j in range(len(matrix)):
+            rest = matrix[i, j]
+            for k in range(i):
+                rest -= matrix[k, i] * matrix[k, j]
+            matrix[i, j] = 0.0
+            if j == i and rest > PIVOT_FLOOR * abs(variance):
+                matrix[i, i] = np.sqrt(rest)
+            elif j > i and matrix[i, i] > 0:
+                matrix[i, j] = rest / matrix[i, i]
+
+
 @inner
 def upper_factor(covar: Array) -> Array:
-    """U with U'U equal to the matrix. A direction without variance gets a row of zeros."""
-    size = len(covar)
-    upper = np.zeros((size, size))
-    for i in range(size):
-        for j in range(i, size):
-            rest = covar[i, j]
-            for k in range(i):
-                rest -= upper[k, i] * upper[k, j]
-            if j > i:
-                upper[i, j] = rest / upper[i, i]
-            elif rest > PIVOT_FLOOR * abs(covar[i, i]):
-                upper[i, i] = np.sqrt(rest)
-            else:
-                break
+    upper = covar.copy()
+    factorise(upper)
     return upper
 
 

@@ -6,14 +6,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..batch.pairs import Expansion, expand
 from ..core import beam as core
-from ..core.beam import PATIENCE, Beam, Events
+from ..core.beam import PATIENCE, Beam, Events, Pruning
 from ..core.jit import Array
 from ..core.smoothing import Steps
 from .errors import ModelFailure, models_may_fail
 from .recording import Hypothesis
 from .score import Trajectory, coast, stds_of
+from .seeds import Search, Seeds
 from .sweeps import try_fit
 from .window import Window
 
@@ -21,7 +21,6 @@ from .window import Window
 SEED_WIDTH, WIDTH = 100, 8
 #: A seed is fitted after this many looks, or scans with detections, which locate most objects.
 SEED_LOOKS, SEED_SCANS = 16, 8
-FORCED = 1e3  # a gain beside which no miss is kept
 MOST_LINEAR_SCANS = 20  # that one linearisation serves: fewer while the trajectory is short
 
 
@@ -39,78 +38,46 @@ def _traced(history: Sequence[tuple[Array, Array]], place: int, size: int) -> Hy
                       np.array(places).reshape(-1, size))
 
 
-def _uncounted(window: Window) -> Array:
-    return np.full(len(window.prob_uniform), np.nan)
+def _events_from(window: Window, look: int) -> Array:
+    """The rows of `window.events` for the few whole scans from that of a look onward."""
+    events = window.events
+    first_scan = events[np.argmax(events[:, 2] == look), 0]
+    events = events[window.event_starts[first_scan]:]
+    scans = events[events[:, 2] >= 0, 0][:SEED_LOOKS]
+    return events[:events[:, 0].searchsorted(np.unique(scans)[:SEED_SCANS][-1], 'right')]
 
 
-def _branch(window: Window, beam: Beam, look: int, log_gains: Array, allowed: Array,
-            expanded: Expansion) -> tuple[Beam, Array]:
-    forecast = core.forecast_of(
-        beam.covars, window.num_rows, window.parts[look].model.axes, expanded.factors,
-        expanded.predicted, expanded.slopes, expanded.bias, expanded.spread)
-    group = window.scans.groups[window.looks.reports[look]]
-    return core.branch(beam, window.looks, look, group, log_gains, allowed, forecast, SEED_WIDTH)
-
-
-def _first_beam(window: Window, roots: Array) -> tuple[Beam, Array]:
-    """The tiles of the birth density, conditioned on each of the roots."""
+def _locate(window: Window, roots: Array, allowed: Array) -> Hypothesis | None:
+    """The best hypothesis after the few scans from that of the roots onward."""
     look = int(window.look_of[roots[0]])
     with models_may_fail():
-        tiles, expanded, _ = window.births.tiling(
-            window.parts[look].model, window.times[window.looks.nodes[look]])
-    count = len(tiles.weights)
-    audibility = np.full((count, window.model.num_groups), window.model.prob_audible)
-    beam = Beam(np.log(tiles.weights), tiles.means, tiles.covars, audibility, np.full(count, -1))
-    allowed = np.zeros(window.num_detections, bool)
-    allowed[roots] = True
-    return _branch(window, beam, look, np.full(count, FORCED), allowed, expanded)
+        tiles = window.births.tiling(
+            window.parts[look].model, window.times[window.looks.nodes[look]]).tiles
+    search = Search(window, _events_from(window, look), allowed, Pruning(SEED_WIDTH))
+    found = search.run(tiles, Seeds(roots[:, None], np.zeros_like(roots)))
+    if not len(found.beam.scores):
+        return None
+    best = int(found.beam.scores.argmax())
+    columns = np.flatnonzero(found.detections[best] >= 0)
+    columns = columns[np.argsort(-found.detections[best, columns])]
+    detections = found.detections[best, columns]
 
-
-def _locate(window: Window, roots: Array, allowed: Array) -> Hypothesis:
-    """The best hypothesis after the few scans from that of the roots onward."""
-    beam, chosen = _first_beam(window, roots)
-    history, known_gains = [(chosen, beam.means)], _uncounted(window)
-    root = int(window.look_of[roots[0]])
-    node, scan = int(window.looks.nodes[root]), int(window.looks.scans[root])
-    peak, heard = float(beam.scores.max()), {scan}
-    for event in range(window.event_starts[scan], len(window.events)):
-        next_scan, report, look, next_node = window.events[event].tolist()
-        if report == window.looks.reports[root]:
-            continue
-        if next_scan != scan:
-            peak = max(peak, float(beam.scores.max()))
-            if (len(history) >= SEED_LOOKS or len(heard) >= SEED_SCANS
-                    or beam.scores.max() < peak - PATIENCE):
-                break
-            core.enter(beam, window.scans, scan, next_scan)
-        means, covars = window.dynamics.move(beam.means, beam.covars, node, next_node)
-        beam, scan, node = beam._replace(means=means, covars=covars), next_scan, next_node
-        log_gains = core.miss(beam, window.scans, report,
-                              window.prob_detect_in(report, means, covars), known_gains)
-        if look >= 0:
-            with models_may_fail():
-                expanded = expand(window.parts[look].model, means, covars)
-            beam, chosen = _branch(window, beam, look, log_gains, allowed, expanded)
-            history.append((chosen, beam.means))
-            heard.add(scan)
-    return _traced(history, int(beam.scores.argmax()), window.size)
+    # Its first places were still open. The last is known best, so that is moved back to them.
+    node, mean, places = search.node, found.beam.means[[best]], []
+    for earlier in window.looks.nodes[window.look_of[detections]].tolist():
+        mean = window.dynamics.move(mean, window.births.covar[None], node, earlier)[0]
+        node = earlier
+        places.append(mean[0])
+    return Hypothesis(detections, found.noises[best, columns], np.array(places))
 
 
 def seed(window: Window, roots: Array, allowed: Array) -> Trajectory | None:
     """The start of the best trajectory through one of the `roots`, which share a look."""
     try:
         found = _locate(window, roots, allowed)
-        if not len(found.detections):
-            return None
-        # Its first places were still open. The last is known best, so that is moved back to them.
-        nodes = window.looks.nodes[window.look_of[found.detections]].tolist()
-        mean, covar = found.places[:1].copy(), window.births.covar[None]
-        for row in range(1, len(nodes)):
-            mean = window.dynamics.move(mean, covar, nodes[row - 1], nodes[row])[0]
-            found.places[row] = mean[0]
     except ModelFailure:
         return None
-    return try_fit(window, window.in_order(found))
+    return None if found is None else try_fit(window, window.in_order(found))
 
 
 def _stretches(window: Window, trajectory: Trajectory, backward: bool) -> Iterator[Array]:
@@ -149,16 +116,17 @@ def _onward(window: Window, trajectory: Trajectory, allowed: Array, backward: bo
     node = int(nodes[0] if backward else nodes.max(initial=0))
     row = [node - trajectory.first_node]
     beam = Beam(np.zeros(1), trajectory.means[row], trajectory.covars[row],
-                trajectory.life.audibilities[[scan - trajectory.span.start]], np.full(1, -1))
+                trajectory.life.audibilities[[scan - trajectory.span.start]], np.full(1, -1),
+                np.zeros(1, np.int64))
     history: list[tuple[Array, Array]] = []
-    peak, length, leader, known_gains = 0.0, 0, 0, _uncounted(window)
+    peak, length, leader, known_gains = 0.0, 0, 0, core.uncounted(window.scans)
     for stretch in _stretches(window, trajectory, backward):
         best = int(beam.scores.argmax())
         centre = beam.means[best].copy()
         events, steps = _along(window, stretch, node, centre, beam.covars[best], backward)
         beam, chosen, places, scores = core.follow(
             beam._replace(means=beam.means - centre), scan, events, steps, window.scans,
-            window.looks, allowed, known_gains, WIDTH, peak)
+            window.looks, allowed, known_gains, Pruning(WIDTH), peak)
         if scores.max() > peak:
             event, leader = divmod(int(scores.argmax()), WIDTH)
             peak, length = float(scores.max()), len(history) + event + 1

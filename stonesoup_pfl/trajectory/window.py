@@ -91,8 +91,9 @@ class Window:
         self.look_of = np.arange(len(listed)).repeat(counts[order])
         moves = (counts.cumsum() - counts)[order] - starts[:-1]
         #: Each detection's number in the whole recording, less that of the window's first.
-        self._numbers = np.arange(starts[-1]) + moves[self.look_of]
-        self._places = np.argsort(self._numbers)
+        self.numbers = np.arange(starts[-1]) + moves[self.look_of]
+        #: The other way round.
+        self.places = np.argsort(self.numbers)
 
         numbers: dict[BatchModel, int] = {}
         self.model_of = np.array(
@@ -119,7 +120,7 @@ class Window:
         self.looks = Looks(
             look_nodes[order], scans, reports, starts, _ends_of_scans(scans),
             whiteners[self.model_of], periodic[self.model_of], *_noises(self.parts), values,
-            log_clutter[self._numbers])
+            log_clutter[self.numbers])
         self.num_detections = len(values)
 
     def _find_spans(self) -> None:
@@ -161,7 +162,7 @@ class Window:
 
         They are flagged in the order of the records.
         """
-        self.looks.log_clutter[self._places[detections]] = np.inf
+        self.looks.log_clutter[self.places[detections]] = np.inf
 
     def span(self, first_scan: int, last_scan: int) -> range:
         """The scans in which a trajectory that is detected in these two may be alive."""
@@ -182,11 +183,11 @@ class Window:
         numbers = hypothesis.detections - self.records[0].first_detection
         inside = (numbers >= 0) & (numbers < self.num_detections)
         return self.in_order(
-            hypothesis.take(inside)._replace(detections=self._places[numbers[inside]]))
+            hypothesis.take(inside)._replace(detections=self.places[numbers[inside]]))
 
     def globalised(self, hypothesis: Hypothesis) -> Hypothesis:
         return hypothesis._replace(
-            detections=self._numbers[hypothesis.detections] + self.records[0].first_detection)
+            detections=self.numbers[hypothesis.detections] + self.records[0].first_detection)
 
     def in_order(self, hypothesis: Hypothesis) -> Hypothesis:
         """In order of time, and with only the first detection of each report."""

@@ -1,17 +1,16 @@
 """The objects that best explain some reports together, from the accounts that a search finds."""
-import datetime
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ..batch.beliefs import Beliefs
+from ..batch.hits import Hits, Pairings, reports_of, taken_by
+from ..batch.report import Report
 from ..core import accounts as core
 from ..core import births
 from ..core.jit import Array
-from .beliefs import Beliefs
-from .hits import Hits, Pairings, reports_of, taken_by
-from .search import Search, Seeds
 
 
 class Explanation(NamedTuple):
@@ -28,27 +27,27 @@ class Explanation(NamedTuple):
                            rows._replace(objects=places[rows.objects]))
 
 
-def explain(search: Search, intensity: Beliefs, seeds: Seeds, time: datetime.datetime,
-            least: float) -> Explanation:
-    """From the accounts whose log score exceeds `least`.
+def explain(accounts: Beliefs, taken: Array, seeds: Array,
+            reports: Sequence[Report]) -> Explanation:
+    """Each account is an object of one kernel, and has a row of `taken` (K, R) and a seed."""
+    firsts, kinds = _distinct(taken)  # overlapping tiles share the score of one set of detections
+    by_seed = np.full((len(firsts), seeds.max() + 1), -np.inf)
+    np.logaddexp.at(by_seed, (kinds, seeds), accounts.log_odds)
+    # Several seeds may have led to the same detections, which must count only once.
+    is_counted = seeds == by_seed.argmax(axis=1)[kinds]
+    starts = np.cumsum([0, *(report.count for report in reports)])
+    detections = np.where(taken >= 0, taken + starts[:-1], -1)[firsts]
+    leaders = _leaders(by_seed.max(axis=1), detections, starts[-1])[kinds]
 
-    The `intensity` stands for any number of objects: its `log_odds` is the log of their mean.
-    """
-    accounts = search.run(intensity, seeds, time)
-    order = np.argsort(-accounts.scores, kind='stable')[:np.count_nonzero(accounts.scores > least)]
-    accounts = accounts.take(order[_distinct(
-        np.column_stack((accounts.kernels, accounts.taken))[order])[0]])
-    firsts = np.cumsum([0, *(report.count for report in search.reports)])
-    leaders = _leaders(accounts.scores,
-                       np.where(accounts.taken >= 0, accounts.taken + firsts[:-1], -1), firsts[-1])
-    members = np.flatnonzero(leaders >= 0)
-    members = members[leaders[members].argsort(kind='stable')]
-    chosen, starts = np.unique(leaders[members], return_index=True)
-    offsets, own = np.append(starts, len(members)), accounts.take(members)
-    weights, log_odds = births.normalise(offsets, own.scores)
-    objects = Beliefs(offsets, weights, own.means, own.covars, own.audibility, log_odds, chosen,
-                      time, intensity.angles).gathered()
-    return Explanation(objects, accounts.taken[chosen], _pairings(objects, own.taken))
+    members = np.flatnonzero(is_counted & (leaders >= 0))
+    members = members[np.lexsort((-accounts.log_odds[members], leaders[members]))]
+    chosen, offsets = np.unique(leaders[members], return_index=True)
+    offsets = np.append(offsets, len(members))
+    weights, log_odds = births.normalise(offsets, accounts.log_odds[members])
+    objects = Beliefs(offsets, weights, accounts.means[members], accounts.covars[members],
+                      accounts.audibility[members], log_odds, np.arange(len(chosen)),
+                      accounts.timestamp, accounts.angles).gathered()
+    return Explanation(objects, taken[firsts[chosen]], _pairings(objects, taken[members]))
 
 
 def _pairings(objects: Beliefs, taken: Array) -> Pairings:
@@ -68,27 +67,11 @@ def _distinct(rows: Array) -> tuple[Array, Array]:
     return np.unique(whole.ravel(), return_index=True, return_inverse=True)[1:]
 
 
-def _leaders(own_scores: Array, items: Array, num_items: int) -> Array:
-    """For each account, the one that stands for its object, or -1."""
-    firsts, kinds = _distinct(items)  # overlapping kernels share the score of one choice
-    scores = np.full(len(firsts), -np.inf)
-    np.logaddexp.at(scores, kinds, own_scores)
+def _leaders(scores: Array, detections: Array, num_detections: int) -> Array:
+    """For each set of detections, the one that stands for its object, or -1."""
     order = np.argsort(-scores, kind='stable')
-    found = core.leaders(scores[order], items[firsts[order]], num_items)
-    return np.where(found >= 0, firsts[order][found], -1)[order.argsort()][kinds]
-
-
-def pairs_of(taken: Array, most: int) -> Array:
-    """Rows like those of `taken` (J, R), up to `most` for each, with two successive detections."""
-    pairs = []
-    for row, own in enumerate(map(np.flatnonzero, taken >= 0)):
-        count = min(len(own) - 1, most)
-        firsts = [step * (len(own) - 2) // max(count - 1, 1) for step in range(count)]
-        pairs += [(row, own[first:first + 2]) for first in firsts]
-    result = np.full((len(pairs), taken.shape[1]), -1)
-    for place, (row, numbers) in enumerate(pairs):
-        result[place, numbers] = taken[row, numbers]
-    return result
+    found = core.leaders(scores[order], detections[order], num_detections)
+    return np.where(found >= 0, order[found], -1)[order.argsort()]
 
 
 def succeed(beliefs: Beliefs, hits: Sequence[Hits], old: Array, new: Explanation,
