@@ -1,7 +1,8 @@
 """Compile the numerical core before it is needed, by tracking a small made-up scene."""
 import datetime
+import gc
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import combinations
 from typing import cast
 
@@ -15,9 +16,25 @@ from .core.jit import ENTRIES
 from .models import TDOAMeasurementModel
 from .sensor import SensorProfile
 
-STEPS = 51  # the compiled functions that the scene calls
+STEPS = 49  # the compiled functions that the scene calls
 NOISE_STD = 0.01
 RECEIVERS = np.array([[0, 0], [4, 0], [0, 4]])
+
+
+def _set_aside_survivors() -> None:
+    """Numba makes much garbage. Going over the older objects too took a tenth of its time."""
+    gc.collect()
+    gc.freeze()
+
+
+@contextmanager
+def _collector_restored() -> Iterator[None]:
+    was_frozen = gc.get_freeze_count() > 0
+    try:
+        yield
+    finally:
+        if not was_frozen:
+            gc.unfreeze()
 
 
 class _Counter:
@@ -31,6 +48,7 @@ class _Counter:
     def on_end(self, function: object) -> None:
         if function in ENTRIES:
             self.done += 1
+            _set_aside_survivors()
             self.progress(min(self.done, STEPS), STEPS)
 
 
@@ -93,6 +111,7 @@ def precompile(progress: Callable[[int, int], object] | None = None) -> None:
     tracker = build_tracker(sensors, birth_region=[[0, 100], [10, 100]], acceleration_std=0.1,
                             birth_velocity_std=1.0)
     tracker.check_model = False  # the scene breaks its model on purpose
-    with numba_events.listening('numba:compile', _Counter(progress or (lambda *_: None))):
+    counter = _Counter(progress or (lambda *_: None))
+    with _collector_restored(), numba_events.listening('numba:compile', counter):
         for time, scan in _scans(sensors):
             tracker.update_tracker(time, scan)

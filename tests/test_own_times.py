@@ -22,8 +22,8 @@ from stonesoup.updater.kalman import ExtendedKalmanUpdater
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl.batch import screen, tiles
-from stonesoup_pfl.trajectory import review
 from stonesoup_pfl.batch.motion import linear_steps
+from stonesoup_pfl.trajectory import review
 
 MOTION = CombinedLinearGaussianTransitionModel([ConstantVelocity(0.1)] * 2)
 

@@ -78,26 +78,3 @@ def leaders(scores: Array, items: Array, num_items: int) -> Array:
                 first, second = min(first, holder), min(second, max(first, holder))
         result[account] = -1 if second < len(scores) and scores[second] > 0 else first
     return result
-
-
-@compiled
-def measurements_taken(taken: Array, places: Array, starts: Array, rows: Array,
-                       values: Array) -> tuple[Array, Array]:
-    """What each account took from the parts that any of them took from, or NaN. And those parts.
-
-    `taken` is (K, R), and `places` (S, 2) has each part's report and its first detection there.
-    The parts' `values` (z, M) and their rows begin at `starts` and `rows`.
-    """
-    result, used = np.empty((rows[-1], len(taken))), np.empty(len(places), np.int64)
-    filled = found = 0
-    for part in range(len(places)):
-        size, is_used = rows[part + 1] - rows[part], False
-        for k in range(len(taken)):
-            m = starts[part] + taken[k, places[part, 0]] - places[part, 1]
-            own = starts[part] <= m < starts[part + 1]
-            is_used |= own
-            for row in range(size):
-                result[filled + row, k] = values[row, m] if own else np.nan
-        if is_used:
-            used[found], found, filled = part, found + 1, filled + size
-    return result[:filled], used[:found]

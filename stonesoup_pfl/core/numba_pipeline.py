@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import CompileResult
+from numba.core.compiler import CompileResult, Flags
 from numba.core.pythonapi import PythonAPI
 
 from .numba_dispatch import StrictPowers
@@ -61,8 +61,19 @@ def _lean(result: Any) -> CompileResult:  # numba's stubs leave out its fields
     return result._replace(type_annotation=None, metadata={})
 
 
+class _QuickFlags(Flags):
+    """Numba compares flags for every call that it types, and reads each option slowly."""
+
+    def values(self) -> dict[str, object]:
+        return _DEFAULT_FLAGS | self._values
+
+
+_DEFAULT_FLAGS = Flags().values()
+
+
 class PieceCompiler(StrictPowers):
     def compile_extra(self, function: object) -> CompileResult:
+        self.state.flags = _QuickFlags(self.state.flags)
         self.state.library = _Unfinished(self.state.targetctx.codegen(), 'piece')
         return _lean(super().compile_extra(function))
 
@@ -79,6 +90,7 @@ class _LinkedArrays(PythonAPI):
 
 class EntryCompiler(StrictPowers):
     def compile_extra(self, function: object) -> CompileResult:
+        self.state.flags = _QuickFlags(self.state.flags)
         context = self.state.targetctx  # this function's own copy
         self.state.library = _Library(context.codegen(), 'entry')
         self.state.library.enable_object_caching()

@@ -9,7 +9,8 @@ that object than with all its detections as clutter, and the scores of several o
     score       a hypothesis' score, and its smoothed states
     sweeps      Reassign and Exchange: small changes to all trajectories in one pass
     joins       Join: make one trajectory of two
-    search      a beam search, which grows a trajectory from one detection or extends it
+    seeds       a beam search outward from a detection or two
+    search      grows a trajectory from such a seed, or extends it
     rebuild     Rebuild: free some trajectories' detections, and explain them anew
     regroup     Regroup: swap two trajectories' later detections on some sensors alone
     doubt       what the near-best explanations add to the best one's errors
@@ -23,4 +24,7 @@ that object than with all its detections as clutter, and the scores of several o
     fixed_lag   one revision, under the tracker's `population` of births and silences
     succession  what that changes in the filter
     rivals      what the near-best explanations add to the tracks' errors
+
+The filter's `review` of births is the search from seeds in a window of one scan. Its hypotheses
+are gathered into new objects by `explanation`.
 """

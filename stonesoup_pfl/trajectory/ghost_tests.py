@@ -1,4 +1,5 @@
 """What one scan says of whether a track is a ghost, and of which tracks may have been confused."""
+import datetime
 from collections import Counter
 from collections.abc import Sequence
 
@@ -6,10 +7,10 @@ import numpy as np
 
 from .._angles import Angles
 from ..batch.beliefs import Beliefs
-from ..batch.choices import choices_by_time
 from ..batch.hits import Hits, Pairings
 from ..batch.motion import Mover
 from ..batch.report import Report
+from ..batch.stack import Stack, stack_of, stacked
 from ..core import expansion
 from ..core.jit import Array
 from .recent import RecentScan
@@ -48,21 +49,44 @@ def _of_misses(labels: Array, hits: Sequence[Hits]) -> Array:
 
 def _of_residuals(tracks: Beliefs, reports: Sequence[Report], pairings: Pairings,
                   mover: Mover) -> Array:
-    likely = pairings.take(pairings.probabilities > 0.5)
-    taken = np.full((tracks.count, len(reports)), -1)
-    taken[likely.objects, likely.reports] = likely.detections
-    totals = np.zeros(tracks.count)
-    for timestamp, _, stack, values in choices_by_time(reports, taken):
+    likely, totals = pairings.take(pairings.probabilities > 0.5), np.zeros(tracks.count)
+    if not len(likely.objects):
+        return totals
+    parts = [part for report in reports for part in report.parts]
+    models = [model for report in reports for model in report.models]
+    firsts = np.cumsum([0, *(report.count for report in reports)])
+    detections = firsts[likely.reports] + likely.detections
+    values = stacked([part.values for part in parts], 1)[:, detections]
+    part_of = np.cumsum([part.count for part in parts]).searchsorted(detections, 'right')
+
+    by_time: dict[datetime.datetime, list[int]] = {}
+    for number in np.flatnonzero(np.bincount(part_of)).tolist():
+        by_time.setdefault(parts[number].timestamp, []).append(number)
+    for timestamp, numbers in by_time.items():
+        rows = np.flatnonzero(np.isin(part_of, numbers))
+        places, objects = np.searchsorted(numbers, part_of[rows]), likely.objects[rows]
+        stack = stack_of([models[number] for number in numbers])
         means, _ = mover.to(tracks, timestamp).moments()
-        predicted = stack.values(means.T[stack.axes])
-        gaps = expansion.differences(
-            values[:, None], predicted[:, None], stack.whitener, stack.periodic)[:, 0]
-        squares = np.add.reduceat(gaps**2, stack.rows[:-1])  # NaN where a track took nothing
-        num_rows = np.diff(stack.rows)[:, None]
-        squares = np.minimum(squares, MAX_SQUARED_RESIDUAL * num_rows)
-        ratios = (squares * (1 - 1 / VARIANCE_RATIO) - num_rows * np.log(VARIANCE_RATIO)) / 2
-        totals += np.nansum(ratios, axis=0)
+        squares = _squared_residuals(stack, means, places, objects, values[:, rows])
+        sizes = np.diff(stack.rows)[places]
+        squares = np.minimum(squares, MAX_SQUARED_RESIDUAL * sizes)
+        ratios = (squares * (1 - 1 / VARIANCE_RATIO) - sizes * np.log(VARIANCE_RATIO)) / 2
+        totals += np.bincount(objects, ratios, tracks.count)
     return totals
+
+
+def _squared_residuals(stack: Stack, means: Array, models: Array, objects: Array,
+                       values: Array) -> Array:
+    """Whitened, for `values` (z, Q) that each have one of the stack's models and one object."""
+    predicted = stack.values(means.T[stack.axes])
+    measured = predicted.copy()
+    for row, row_values in enumerate(values):
+        places = stack.rows[models] + row
+        has_row = places < stack.rows[models + 1]
+        measured[places[has_row], objects[has_row]] = row_values[has_row]
+    gaps = expansion.differences(
+        measured[:, None], predicted[:, None], stack.whitener, stack.periodic)[:, 0]
+    return np.add.reduceat(gaps**2, stack.rows[:-1])[models, objects]
 
 
 def contests(labels: Array, reports: Sequence[Report], pairings: Pairings) -> list[Labels]:

@@ -1,4 +1,4 @@
-"""A beam search outward from seeds: a detection or two, on the birth tiles that may have made them.
+"""A beam search outward from seeds: a detection or two, on the birth tiles that suit them.
 
 The review of births runs it over one scan, and Rebuild over several. A hypothesis lists the
 detections that it took, which an update would forget. So it can be fitted to all those of one time
@@ -33,7 +33,7 @@ class Seeds(NamedTuple):
 
 
 class Hypotheses(NamedTuple):
-    """A score is against all its detections being clutter, if one object is expected to be born."""
+    """A score is against all its detections being clutter, at a birth rate of one."""
 
     beam: Beam
     detections: Array  # (B, R): in each of the search's reports, or -1
@@ -86,6 +86,7 @@ class Search:
         self.node = -1  # that it has reached
         self._known_gains = core.uncounted(window.scans)
         self._prior_means = self._prior_covars = np.empty(0)
+        self._seed_nodes: set[int] = set()
 
     def run(self, tiles: Beliefs, seeds: Seeds) -> Hypotheses:
         """The hypotheses that outlast the events, at `self.node`. There may be none."""
