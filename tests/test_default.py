@@ -3,7 +3,7 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import T0, at, run, square_sensors, square_tracker
+from helpers import T0, at, measure, run, square_sensors, square_tracker, straight_paths
 from scipy.special import expit, logit, logsumexp
 from scipy.stats import multivariate_normal, norm
 from stonesoup.models.measurement.linear import LinearGaussian
@@ -71,6 +71,26 @@ def first_scan_errors(**initiator):
 def test_a_birth_in_three_dimensions_agrees_with_quadrature():
     log_odds, means, spreads = np.abs(first_scan_errors())
     assert log_odds.max() < 0.3 and means.max() < 0.2 and np.median(spreads) < 0.05
+
+
+@pytest.mark.parametrize('seed', range(3))
+def test_several_births_in_one_scan_each_agree_with_quadrature(seed):
+    places = np.random.default_rng(seed).permutation(
+        [[20, 25], [75, 30], [30, 80], [65, 70], [45, 45]])
+    paths = straight_paths([0], [[x, 0, y, 0] for x, y in places])
+    sensors = square_sensors(prob_detect=0.99)
+    ((time, detections),) = measure(sensors, paths)
+    tracker = square_tracker(sensors, birth_rate=0.1)
+    tracker.ghost_resolver = None
+    tracker.update_tracker(time, detections)
+    posterior = tracker._scan.outcome.posterior
+    means = posterior.moments()[0][:, ::2]
+    for path in paths:
+        log_odds, mean, _ = integrate(
+            sensors, detections, GaussianState(path.state_vector, 0.04 * np.eye(4)), 0.1 / 100**2)
+        nearest = np.linalg.norm(means - mean, axis=1).argmin()
+        assert means[nearest] == pytest.approx(mean, abs=0.05)
+        assert posterior.log_odds[nearest] == pytest.approx(log_odds, abs=0.3)
 
 
 def test_without_the_review_its_odds_are_too_low():

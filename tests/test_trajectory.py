@@ -22,7 +22,8 @@ from stonesoup.updater.kalman import KalmanUpdater
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl._recorded_run import RecordedRun
-from stonesoup_pfl.trajectory import doubt, sweeps
+from stonesoup_pfl.core.beam import MARGIN, Pruning
+from stonesoup_pfl.trajectory import doubt, seeds, sweeps
 from stonesoup_pfl.trajectory.joins import join_all
 from stonesoup_pfl.trajectory.recording import Hypothesis
 from stonesoup_pfl.trajectory.regroup import regroup
@@ -107,6 +108,38 @@ def test_a_detection_in_the_tail_has_the_wide_noise_and_its_prior():
         assert fit(window, hypothesis(window, range(3), noises)).score == pytest.approx(score)
     (best,) = sweeps.ascend(window, [fit(window, hypothesis(window, [0, 2]))], np.ones(3, bool))
     assert best.score == pytest.approx(max(scores.values())) == scores[0, 1, 0]
+
+
+@pytest.mark.parametrize('refits_all', [False, True])
+def test_a_search_from_a_seed_finds_and_scores_every_likely_hypothesis(refits_all, monkeypatch):
+    if refits_all:  # which linear models otherwise never need
+        monkeypatch.setattr(seeds, 'MAX_CURVATURE', -1.0)
+    values = np.array([[-1.0, 2.0], [0.5, 4.0], [-7.0, 1.0], [0.0, 3.0]])  # by report
+    sensors = [pfl.SensorProfile(LINE, 0.6, CLUTTER, name, tail_prob=0.1, tail_scale=3)
+               for name in 'ab']
+    scans = [(at(scan), {Detection([value], metadata={'sensor': name})
+                         for name, row in zip('ab', values[2 * scan:]) for value in row})
+             for scan in range(2)]
+    window = window_of(walker(sensors), scans)
+    options = [(-1, 0), *itertools.product(range(2), range(2))]  # a detection, and its noise
+    scores = {}
+    for first, third, fourth in itertools.product(options, repeat=3):
+        choices, noises = np.transpose([first, (1, 0), third, fourth])
+        reports = np.flatnonzero(choices >= 0)
+        is_wide = noises[reports] == 1
+        scores[tuple(np.where(choices >= 0, choices + [0, 2, 4, 6], -1)), tuple(noises)] = (
+            math.log(SURVIVAL * 0.4**(4 - len(reports)) * (0.6 / CLUTTER)**len(reports))
+            + log_density(values[reports, choices[reports]], reports // 2, np.where(is_wide, 9, 1))
+            + np.log(np.where(is_wide, 0.1, 0.9)).sum())
+
+    tiles = window.births.tiling(window.models[0], T0).tiles
+    pruning = Pruning(200, drops_repeats=False)
+    search = seeds.Search(window, window.events, np.ones(8, bool), pruning)
+    beam, detections, noises, *_ = search.run(tiles, seeds.Seeds(np.array([[3]]), np.array([0])))
+    found = dict(zip(zip(map(tuple, detections), map(tuple, noises)), beam.scores))
+    assert len(found) == len(beam.scores) > 50
+    assert found == pytest.approx({key: scores[key] for key in found})
+    assert {key for key in scores if scores[key] > beam.scores[0] - MARGIN / 2} <= set(found)
 
 
 def test_silences_are_summed_over_the_chain_of_audibility():

@@ -36,19 +36,20 @@ def _may_continue(window: Window, earlier: Trajectory, later: Trajectory) -> boo
 
 def join_all(window: Window, trajectories: Sequence[Trajectory]) -> list[Trajectory]:
     """Make the join that gains most, until none gains."""
-    current = list(trajectories)
-    joins: dict[tuple[Trajectory, Trajectory], Trajectory | None] = {}
+    current, untried = list(trajectories), list(itertools.permutations(trajectories, 2))
+    joins: dict[tuple[Trajectory, Trajectory], Trajectory] = {}  # those that gain
     while True:
-        best, most_gain = None, sweeps.LEAST_GAIN
-        for pair in itertools.permutations(current, 2):
-            if pair not in joins:
-                joins[pair] = _joined(window, *pair)
-            joined = joins[pair]
-            if joined is not None and joined.score - sweeps.total(pair) > most_gain:
-                best, most_gain = (pair, joined), joined.score - sweeps.total(pair)
-        if best is None:
+        for pair in untried:
+            joined = _joined(window, *pair)
+            if joined is not None and joined.score - sweeps.total(pair) > sweeps.LEAST_GAIN:
+                joins[pair] = joined
+        if not joins:
             return current
-        current = [one for one in current if one not in best[0]] + [best[1]]
+        best = max(joins, key=lambda pair: joins[pair].score - sweeps.total(pair))
+        newest, others = joins[best], [one for one in current if one not in best]
+        joins = {pair: joined for pair, joined in joins.items() if set(pair).isdisjoint(best)}
+        untried = [(one, newest) for one in others] + [(newest, one) for one in others]
+        current = [*others, newest]
 
 
 def _joined(window: Window, earlier: Trajectory, later: Trajectory) -> Trajectory | None:
