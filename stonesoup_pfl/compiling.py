@@ -2,7 +2,7 @@
 import datetime
 import gc
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from itertools import combinations
 from typing import cast
 
@@ -21,22 +21,6 @@ NOISE_STD = 0.01
 RECEIVERS = np.array([[0, 0], [4, 0], [0, 4]])
 
 
-def _set_aside_survivors() -> None:
-    """Numba makes much garbage. Going over the older objects too took a tenth of its time."""
-    gc.collect()
-    gc.freeze()
-
-
-@contextmanager
-def _collector_restored() -> Iterator[None]:
-    was_frozen = gc.get_freeze_count() > 0
-    try:
-        yield
-    finally:
-        if not was_frozen:
-            gc.unfreeze()
-
-
 class _Counter:
     def __init__(self, progress: Callable[[int, int], object]) -> None:
         self.progress, self.done = progress, 0
@@ -48,7 +32,9 @@ class _Counter:
     def on_end(self, function: object) -> None:
         if function in ENTRIES:
             self.done += 1
-            _set_aside_survivors()
+            # Numba makes much garbage. Going over the older objects too took a tenth of its time.
+            gc.collect()
+            gc.freeze()
             self.progress(min(self.done, STEPS), STEPS)
 
 
@@ -112,6 +98,10 @@ def precompile(progress: Callable[[int, int], object] | None = None) -> None:
                             birth_velocity_std=1.0)
     tracker.check_model = False  # the scene breaks its model on purpose
     counter = _Counter(progress or (lambda *_: None))
-    with _collector_restored(), numba_events.listening('numba:compile', counter):
-        for time, scan in _scans(sensors):
-            tracker.update_tracker(time, scan)
+    try:
+        with numba_events.listening('numba:compile', counter):
+            for time, scan in _scans(sensors):
+                tracker.update_tracker(time, scan)
+    finally:
+        if counter.done:
+            gc.unfreeze()

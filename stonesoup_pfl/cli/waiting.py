@@ -35,8 +35,9 @@ class Bar(AbstractContextManager):
 
 def compile_with_progress() -> None:
     """Says nothing if all is compiled already."""
+    is_own_process = gc.get_freeze_count() > 0  # and not a script's that calls the command
     with Bar('function', 'Compiling, which takes about a minute after an install.') as bar:
         precompile(bar)
-    if gc.get_freeze_count():  # the process is the command's own
+    if is_own_process:
         gc.collect()
         gc.freeze()

@@ -27,7 +27,7 @@ from .window import Window
 PROMISING = -2.0  # log odds of existence, at any point of the scan
 FEWEST_HITS = 3  # with fewer, no detection has checked another
 SEEDS = 4  # pairs of its detections that are tried, since any one may not be its own
-LEAST_SCORE = -16.0  # of a hypothesis: room for its tile's small weight, and four misses
+LEAST_SCORE = -9.0  # of a hypothesis, apart from its tile's weight: room for about four misses
 MARGIN = 5.0  # of log score: an object's odds are spread over its accounts
 
 

@@ -131,7 +131,7 @@ def _onward(window: Window, trajectory: Trajectory, allowed: Array, backward: bo
             event, leader = divmod(int(scores.argmax()), WIDTH)
             peak, length = float(scores.max()), len(history) + event + 1
         history += zip(chosen, places + centre)
-        if not beam.scores.max() > peak - PATIENCE:
+        if not beam.scores.max(initial=-np.inf) > peak - PATIENCE:
             break
         beam, scan = beam._replace(means=beam.means + centre), int(events.scans[-1])
         node += -int(events.nodes[-1]) if backward else int(events.nodes[-1])

@@ -91,6 +91,10 @@ class Search:
     def run(self, tiles: Beliefs, seeds: Seeds) -> Hypotheses:
         """The hypotheses that outlast the events, at `self.node`. There may be none."""
         found = self._start(tiles, seeds)
+        # Tiles differ much in size, so `least_score` counts from the usual one of each group.
+        groups = found.beam.groups
+        offsets = np.bincount(groups, found.beam.scores) / np.maximum(np.bincount(groups), 1)
+        found.beam.scores[:] -= offsets[groups]
         scan, peak = int(self.events[0, 0]), -np.inf
         for next_scan, report, look, node in self.events.tolist():
             if not len(found.priors):
@@ -104,6 +108,7 @@ class Search:
             if node != self.node:
                 found = self._move(found, node)
             found = self._meet(found, report, look)
+        found.beam.scores[:] += offsets[found.beam.groups]
         return found
 
     def _start(self, tiles: Beliefs, seeds: Seeds) -> Hypotheses:
