@@ -59,6 +59,34 @@ def test_tracks_summary_and_plot(capsys):
     assert Path('p.png').read_bytes().startswith(b'\x89PNG') and not list(Path().glob('*partial*'))
 
 
+@pytest.mark.parametrize('line', ['', 'propagation_speed: 343\n'])
+def test_the_speed_flag_stands_for_the_setting(line):
+    main(COMMAND)
+    told = rows()
+    Path('s.yaml').write_text(line + re.sub(r'propagation_speed:.*', '', SETTINGS))
+    assert main([*COMMAND, '--speed', '1500']) == 0
+    assert rows() == told != []
+
+
+def test_with_the_speed_no_settings_file_is_needed():
+    write_delays(straight_paths(range(30)))
+    assert main(['track', 'd.csv', '--receivers', 'r.csv', '--speed', '1.5e3', '--output', 't.csv',
+                 '--save-settings', 'used.yaml']) == 0
+    last = sorted(rows()[-2:], key=lambda row: float(row['x']))
+    truth = sorted(np.ravel(path.state_vector)[::2].tolist() for path in straight_paths([29]))
+    assert positions(last) == pytest.approx(np.array(truth), abs=0.5)
+    assert load_settings('used.yaml')['propagation_speed'] == 1500
+
+
+@pytest.mark.parametrize('flags, cause', [
+    ([], 'needs --speed, or --settings'), (['--speed', '0'], "--speed: must be a positive number"),
+    (['--speed', 'nan'], "not 'nan'"), (['--speed', '1,500'], "not '1,500'")])
+def test_a_missing_or_wrong_speed_is_named(flags, cause, capsys):
+    with pytest.raises(SystemExit, match='2'):
+        main(['track', 'd.csv', '--receivers', 'r.csv', '--output', 't.csv', *flags])
+    assert cause in capsys.readouterr().err
+
+
 def test_no_row_depends_on_a_later_scan():
     main(COMMAND)
     whole = rows()

@@ -2,16 +2,24 @@
 import argparse
 import atexit
 import gc
+import math
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 
 from .. import __version__
+
+
+def _speed(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f'must be a positive number of m/s, not {text!r}')
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -36,8 +44,10 @@ def _parser() -> argparse.ArgumentParser:
         help='columns time,receiver_a,receiver_b,tdoa or [ping,]receiver,time[,tag]')
     add('--receivers', type=Path, required=True, metavar='RECEIVERS.csv',
         help='columns receiver,x,y[,z] in metres, or receiver,latitude,longitude[,depth]')
-    add('--settings', type=Path, required=True, metavar='SETTINGS.yaml',
-        help='with at least propagation_speed; what it leaves out is learnt')
+    add('--speed', type=_speed, metavar='M_PER_S',
+        help="of the signal, in place of the settings' propagation_speed")
+    add('--settings', type=Path, metavar='SETTINGS.yaml',
+        help='what it leaves out is learnt; with --speed, that may be everything')
     add('--output', type=Path, required=True, metavar='TRACKS.csv', help='the tracks')
     add('--plot', type=Path, metavar='FILE', help='a picture of the tracks, and of their delays')
     add('--save-settings', type=Path, metavar='FILE',
@@ -98,8 +108,11 @@ def _load(name: str, is_own_process: bool) -> Callable[..., None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = vars(_parser().parse_args(arguments))
+    parser = _parser()
+    options = vars(parser.parse_args(arguments))
     name = options.pop('command')
+    if name == 'track' and options['speed'] is None and options['settings'] is None:
+        parser.error('track needs --speed, or --settings with a propagation_speed')
     try:
         with _terminate_as_interrupt(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f'warning: {message}')

@@ -190,6 +190,7 @@ def _widened(track: Track) -> Track:
 
 def track_recording(measurements: str | Path, receivers: str | Path,
                     settings: str | Path | Mapping[str, object], *,
+                    propagation_speed: float | None = None,
                     output: str | Path | None = None, plot: str | Path | None = None,
                     keep_tracks: bool = True, progress: Progress | None = None,
                     on_start: Callable[[], object] | None = None,
@@ -205,6 +206,8 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         The file of the receivers' positions.
     settings
         A settings file, or a mapping with the same keys. What it leaves out is learnt.
+    propagation_speed
+        Stands for the setting of that name, which may then be left out.
     output
         Where to write the tracks file, if anywhere.
     plot
@@ -231,7 +234,7 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         files.append(Path(plot))
     if save_settings is not None:
         check_output_path(Path(save_settings), files)
-    given = load_settings(settings)
+    given = load_settings(settings, propagation_speed)
     recording = assembly.Recording(Path(measurements), Path(receivers), given, named)
     learnt = learning.learn(recording, given, on_start := _once(on_start))
     values = learnt.settings

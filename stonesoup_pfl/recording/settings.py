@@ -221,15 +221,21 @@ def _as_written(value: object) -> object:
     return [_as_written(one) for one in value] if isinstance(value, list | tuple) else value
 
 
-def load_settings(source: str | Path | Mapping[str, object]) -> Settings:
-    """The checked settings of a file or a mapping. An optional key that is empty is left out."""
+def load_settings(source: str | Path | Mapping[str, object],
+                  propagation_speed: float | None = None) -> Settings:
+    """The checked settings of a file or a mapping. An optional key that is empty is left out.
+
+    A `propagation_speed` that is given here stands for the source's own.
+    """
     if isinstance(source, Mapping):
-        return checked(source, 'settings')
-    return _checked(_parse(Path(source)), source)
+        return checked(source, 'settings', propagation_speed)
+    return _checked(_parse(Path(source)), source, propagation_speed)
 
 
-def checked(values: Mapping[str, object], name: str) -> Settings:
-    return _checked({key: _as_written(value) for key, value in values.items()}, name)
+def checked(values: Mapping[str, object], name: str,
+            propagation_speed: float | None = None) -> Settings:
+    written = {key: _as_written(value) for key, value in values.items()}
+    return _checked(written, name, propagation_speed)
 
 
 def without_off(values: Mapping[str, object]) -> Settings:
@@ -254,7 +260,8 @@ def as_text(settings: Settings) -> str:
     return text.getvalue()
 
 
-def _checked(document: Mapping[str, object], path: str | Path) -> Settings:
+def _checked(document: Mapping[str, object], path: str | Path,
+             propagation_speed: float | None) -> Settings:
     settings, seen = dict[str, object](), set()
     for written, value in document.items():
         key = re.sub(r'[\s-]+', '_', str(written).strip().lower())
@@ -274,6 +281,9 @@ def _checked(document: Mapping[str, object], path: str | Path) -> Settings:
                 settings[key] = CHECKS[key](key, value)
         except ValueError as error:
             raise InputError(f'{path}: {error}') from None
+    if propagation_speed is not None:
+        settings['propagation_speed'] = CHECKS['propagation_speed'](
+            'propagation_speed', _as_written(propagation_speed))
     if 'propagation_speed' not in settings:
         raise InputError(f'{path}: missing setting propagation_speed')
     active = without_off(settings)
