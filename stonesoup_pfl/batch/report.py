@@ -305,6 +305,11 @@ class Report:
         return Chances(audible * detect, miss, audible * lost / miss)
 
 
+def detection_starts(reports: Sequence[Report]) -> Array:
+    """(R + 1): where each report's detections start, if they are numbered through all of them."""
+    return np.cumsum([0, *(report.count for report in reports)])
+
+
 def _checked(chances: Array) -> Array:
     if len(chances) != 1:
         raise ValueError(f'prob_detect must give one number for a state, not {len(chances)}')

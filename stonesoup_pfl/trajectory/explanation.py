@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ..batch.beliefs import Beliefs
 from ..batch.hits import Hits, Pairings, reports_of, taken_by
-from ..batch.report import Report
+from ..batch.report import Report, detection_starts
 from ..core import accounts as core
 from ..core import births
 from ..core.jit import Array
@@ -35,7 +35,7 @@ def explain(accounts: Beliefs, taken: Array, seeds: Array,
     np.logaddexp.at(by_seed, (kinds, seeds), accounts.log_odds)
     # Several seeds may have led to the same detections, which must count only once.
     is_counted = seeds == by_seed.argmax(axis=1)[kinds]
-    starts = np.cumsum([0, *(report.count for report in reports)])
+    starts = detection_starts(reports)
     detections = np.where(taken >= 0, taken + starts[:-1], -1)[firsts]
     leaders = _leaders(by_seed.max(axis=1), detections, starts[-1])[kinds]
 

@@ -9,7 +9,7 @@ from .._angles import Angles
 from ..batch.beliefs import Beliefs
 from ..batch.hits import Hits, Pairings
 from ..batch.motion import Mover
-from ..batch.report import Report
+from ..batch.report import Report, detection_starts
 from ..batch.stack import Stack, stack_of, stacked
 from ..core import expansion
 from ..core.jit import Array
@@ -54,13 +54,13 @@ def _of_residuals(tracks: Beliefs, reports: Sequence[Report], pairings: Pairings
         return totals
     parts = [part for report in reports for part in report.parts]
     models = [model for report in reports for model in report.models]
-    firsts = np.cumsum([0, *(report.count for report in reports)])
+    firsts = detection_starts(reports)
     detections = firsts[likely.reports] + likely.detections
     values = stacked([part.values for part in parts], 1)[:, detections]
     part_of = np.cumsum([part.count for part in parts]).searchsorted(detections, 'right')
 
     by_time: dict[datetime.datetime, list[int]] = {}
-    for number in np.flatnonzero(np.bincount(part_of)).tolist():
+    for number in np.unique(part_of).tolist():
         by_time.setdefault(parts[number].timestamp, []).append(number)
     for timestamp, numbers in by_time.items():
         rows = np.flatnonzero(np.isin(part_of, numbers))

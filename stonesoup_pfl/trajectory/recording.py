@@ -14,7 +14,7 @@ from ..batch.hits import Pairings
 from ..batch.measurements import Measurements
 from ..batch.models import BatchModel
 from ..batch.progress import ScanInProgress
-from ..batch.report import Report
+from ..batch.report import Report, detection_starts
 from ..core.jit import Array
 
 LEAST_EXISTENCE = 0.5  # of the filter's objects whose detections are a start for the revision
@@ -156,7 +156,7 @@ def likeliest_holders(pairings: Pairings, reports: Sequence[Report], num_objects
 
     An object gets one from each report that more likely than not detected it, the likeliest first.
     """
-    firsts = np.cumsum([0, *(report.count for report in reports)])
+    firsts = detection_starts(reports)
     cells = pairings.objects * len(reports) + pairings.reports
     detected = np.bincount(cells, pairings.probabilities, num_objects * len(reports)) > 0.5
     rows = pairings.take(detected[cells])

@@ -13,7 +13,7 @@ import numpy as np
 from ..batch.beliefs import Beliefs, is_among
 from ..batch.hits import Hits, log_free, reports_of, taken_by
 from ..batch.motion import Predicting
-from ..batch.report import Report
+from ..batch.report import Report, detection_starts
 from ..batch.screen import Leads
 from ..core.beam import Pruning
 from ..core.jit import Array
@@ -81,7 +81,7 @@ def _search(window: Window, reports: Sequence[Report], taken: Array, beliefs: Be
             population: Population, width: int, least_log_odds: float) -> Explanation | None:
     """The new objects that are found from the rows of `taken` (J, R), if there are any."""
     assert population.tiler is not None
-    starts = np.cumsum([0, *(report.count for report in reports)])[:-1]
+    starts = detection_starts(reports)[:-1]
     seeds = _seeds(window, np.where(taken >= 0, taken + starts, -1))
     first = next(report for report in reports if report.count)
     model = first.models[first.sharpest(first.families[0])]

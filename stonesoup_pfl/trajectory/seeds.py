@@ -19,7 +19,7 @@ from .errors import models_may_fail
 from .window import Window
 
 PROB_GATE = 0.9999
-TILE_MARGIN = 6.0  # of log weight, under the likeliest tile of a group
+TILE_MARGIN = 6.0  # of log weight, under the likeliest tile for a seed
 #: A hypothesis is fitted again when curvature has added this much to the variance of its noise.
 MAX_CURVATURE = 0.5
 SEED_FITS, LATER_FITS = 4, 2  # most linearisations, for a seed and for a further detection
@@ -193,7 +193,7 @@ class Search:
         detections, noises = (array[chosen[rows], columns]
                               for array in (found.detections, found.noises))
         looks = window.look_of[detections]
-        used = np.flatnonzero(np.bincount(looks))
+        used = np.unique(looks)
         stack = stack_of([window.parts[look].model for look in used.tolist()])
         taken = refitting.Taken(
             rows, used.searchsorted(looks), window.looks.values[detections],

@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 
 from ..batch.beliefs import Beliefs
 from ..batch.hits import Hits, Pairings
+from ..batch.report import detection_starts
 from ..core.linalg import PIVOT_FLOOR
 from ..core.lives import DEATH_FLOOR
 from .fixed_lag import Revision
@@ -140,7 +141,7 @@ def applied(beliefs: Beliefs, hits: Sequence[Hits], scan: RecentScan,
     """The filter's beliefs and hits after a succession. `scan` is the last, as it is rewritten."""
     newcomers = sorted(succession.newcomers, key=lambda one: one.label)
     labels = np.array([one.label for one in newcomers], np.int64)
-    firsts = np.cumsum([0, *(report.count for report in scan.reports)])
+    firsts = detection_starts(scan.reports)
     is_taken = np.isin(scan.holders, labels)
 
     # An undeclared object that rests on a newcomer's detections would count them again.
