@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
-from ._recorded_run import RecordedRun, free_ids
+from ._recorded_run import OutputGrid, RecordedRun, free_ids
 from ._times import instant
 from .batch.declaration import History, copy_of
 from .batch.tags import TagHistory
@@ -47,8 +47,8 @@ class Hindsight:
             self.runs[tag].note(follows_gap or self._last_scans.get(tag, number) < number - 1)
             self._last_scans[tag] = number
 
-    def revise(self, effort: float, seed: int | None,
-               progress: Callable[[int, int], object]) -> list[Track]:
+    def revise(self, effort: float, seed: int | None, progress: Callable[[int, int], object],
+               grid: OutputGrid | None = None) -> list[Track]:
         """The tracks, in order of their first scan. `progress` hears the scans done, and all."""
         for run in self.runs.values():
             run.close_scan()
@@ -62,9 +62,13 @@ class Hindsight:
         advance(0)
         counts = Effort(*(math.ceil(effort * count) for count in USUAL_EFFORT))
         try:
-            tracks = {tag: run.revise(counts, seed, advance) for tag, run in self.runs.items()}
+            tracks = {tag: run.revise(counts, seed, advance, grid)
+                      for tag, run in self.runs.items()}
         except ModelFailure as failure:  # along a track, so the error is the user's to see
             raise failure.__cause__ or failure from None
+        if grid is not None:
+            self.stamps = sorted({state.timestamp for found in tracks.values() for track in found
+                                  for state in track.states})
         if isinstance(self.tracker, TagTracker):
             return self._by_tag(tracks, self.tracker.fill_gaps)
         return tracks.get(UNTAGGED, [])

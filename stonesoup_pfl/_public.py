@@ -1,4 +1,5 @@
 """The names that `stonesoup_pfl` offers."""
+from ._learning_loop import LearningRound
 from .associations import ReportAssociation
 from .birth import UniformBirthDensity
 from .bounds import StateBounds
@@ -17,7 +18,12 @@ from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
 from .learner import learn_tracker
 from .mixturereducer import KernelReducer, KernelResampler
-from .models import DiscreteConstantVelocity, RangeMeasurementModel, TDOAMeasurementModel
+from .models import (
+    DiscreteConstantVelocity,
+    RangeMeasurementModel,
+    StillModel,
+    TDOAMeasurementModel,
+)
 from .monitor import Fit, FitMonitor
 from .offline import OfflineTracker, track_offline
 from .plotter import plot_belief, plot_recording
@@ -60,6 +66,7 @@ __all__ = [
     'KernelReducer',
     'KernelResampler',
     'LEDHProposal',
+    'LearningRound',
     'LocatedTrackFeeder',
     'MarkovDetectability',
     'MixtureHypothesiser',
@@ -80,6 +87,7 @@ __all__ = [
     'SensorProfile',
     'SiteErrorFeeder',
     'StateBounds',
+    'StillModel',
     'SwitchingTransitionModel',
     'TDOAMeasurementModel',
     'TDOAReader',

@@ -1,5 +1,7 @@
 """One tracker's run as the score needs it, and the tracks that its revision gives."""
+import datetime
 import itertools
+from array import array
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -24,6 +26,9 @@ from .types import BernoulliMixtureStatePrediction, BernoulliMixtureStateUpdate
 #: score, so no trajectory may cross them.
 LOG_SURVIVAL_OF_GAP = -1000.0
 
+#: From a scan's time: the times near it at which tracks are reported, if not at the scans.
+OutputGrid = Callable[[datetime.datetime], Iterable[datetime.datetime]]
+
 
 class RecordedRun:
     """Call `note` after each update of the tracker, from its first."""
@@ -32,6 +37,7 @@ class RecordedRun:
         self.tracker = tracker
         self.priors = [copy_of(track) for track in tracker._ordered_prior_tracks()]
         self.recorder, self.origins = Recorder(), list[Origin]()
+        self.report_sensors = array('i')  # of each report of each scan
         self._open: ScanInProgress | None = None  # which a further part may yet replace
         self._follows_gap = False
 
@@ -61,26 +67,35 @@ class RecordedRun:
                     num_births=record.num_births + tracker.initiator.initial_objects)
         if self._follows_gap:
             record = record._replace(log_survival=LOG_SURVIVAL_OF_GAP)
+            record.reports[:1, 1] = np.minimum(record.reports[:1, 1], 0)  # nor is their exposure
         self.recorder.add(scan, record)
+        self.report_sensors.extend(report.index for report in scan.outcome.reports)
 
     def model(self, pace: int) -> Model:
         known = Beliefs.join([origin.belief for origin in self.origins] or [Beliefs.empty()])
         return self.tracker._population().model(
             self.tracker.predictor, self.recorder.angles, known, revision.SETTLED_SCANS * pace)
 
-    def revise(self, effort: revision.Effort, seed: int | None,
-               progress: Callable[[int], object]) -> list[Track]:
-        """The tracks, in order of their first scan. `progress` hears how many more are done."""
+    def revised_chains(self, effort: revision.Effort, seed: int | None,
+                       progress: Callable[[int], object], grid: OutputGrid | None = None,
+                       ) -> tuple[Window, list[revision.Chain]]:
+        """The whole run as one window, and the objects in it."""
         records, hypotheses = self.recorder.scans, self.recorder.hypotheses()
-        if not records or (self.tracker.initiator is None and not self.origins):
-            return []
         model = self.model(revision.pace_of(records, hypotheses))
         chains = revision.revise(records, model, hypotheses, self.origins, effort, seed, progress)
-        window = Window(records, model, self.origins)
+        times = {time for record in records for time in grid(record.time)} if grid else ()
+        return Window(records, model, self.origins, sorted(times)), chains
+
+    def revise(self, effort: revision.Effort, seed: int | None, progress: Callable[[int], object],
+               grid: OutputGrid | None = None) -> list[Track]:
+        """The tracks, in order of their first scan. `progress` hears how many more are done."""
+        if not self.recorder.scans or (self.tracker.initiator is None and not self.origins):
+            return []
+        window, chains = self.revised_chains(effort, seed, progress, grid)
         threshold = self.tracker.declaration_threshold
         estimates = [estimate(window, chain, threshold) for chain in chains]
         found = sorted(filter(None, estimates),
-                       key=lambda one: (one.scans.start, one.states.means[0].tolist()))
+                       key=lambda one: (one.outputs.start, one.states.means[0].tolist()))
         ids = free_ids(self.priors)
         return [self._extended(self.priors[one.prior] if one.prior >= 0 else Track(id=next(ids)),
                                one, window) for one in found]
@@ -90,12 +105,12 @@ class RecordedRun:
             del track.states[-1], track.metadatas[-1]  # the first scan's state takes its place
         metadata = track.metadatas[-1] if track.metadatas else track.init_metadata
         states, bounds = found.states, self.tracker.bounds
-        for index, (scan, taken) in enumerate(zip(found.scans, found.taken)):
+        for index, (output, taken) in enumerate(zip(found.outputs, found.taken)):
             if bounds is not None:
                 uncut = GaussianState(states.means[index], states.covars[index])
                 cut = within_bounds(bounds, uncut)
                 states.means[index], states.covars[index] = np.ravel(cut.mean), cut.covar
-            stamp = window.records[scan].stamp
+            stamp = window.outputs.stamps[output]
             if taken:
                 track.states.append(states.state(
                     index, BernoulliMixtureStateUpdate, timestamp=stamp,

@@ -1,150 +1,173 @@
 """Learn a tracker's model from its detections, for any sensors and any motion."""
 import copy
 import datetime
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from numbers import Real
 
-import numpy as np
 from stonesoup.models.transition import TransitionModel
 from stonesoup.types.detection import Detection
 
 from . import _checks
+from ._learning_loop import USUAL_PASSES, LearningRound, Sample, Stretch, maximise
 from .batch.report import clutter_of
-from .batch.routing import group_numbers
-from .core.jit import Array
+from .birth import UniformBirthDensity
 from .detectability import MarkovDetectability
-from .fit import estimates, manoeuvres, site, tails
-from .fit.paths import Paths
-from .fit.sample import Sample
-from .monitor import FitMonitor
-from .predictor import MixturePredictor
-from .sensor import SensorProfile
+from .initiator import PotentialObjectInitiator
+from .learning import motion
+from .learning.parameters import ECHOES, MANOEUVRES, SHARING, STILLNESS, Parameters, Prior
+from .learning.presence import volume_of
+from .sensor import SensorProfile, TDOASensor, UniformDelayClutter
 from .switching import SwitchingTransitionModel
 from .tracker import MultisensorTracker
+
+MOST_GUESSED_CHANCE = 0.999  # of a detection: certainty has no odds that a fit could change
 
 Scans = Sequence[tuple[datetime.datetime, Iterable[Detection]]]
 
 
 def learn_tracker(tracker: MultisensorTracker,
                   scans: Iterable[tuple[datetime.datetime, Iterable[Detection]]],
-                  passes: int = 3) -> MultisensorTracker:
+                  passes: int = USUAL_PASSES,
+                  on_round: Callable[[LearningRound], object] | None = None) -> MultisensorTracker:
     """A new tracker like this one, with the figures that make the scans likeliest.
 
-    It tracks the scans, estimates from the tracks, and repeats. Only the detections are used. The
-    result has its own ``noise_scale``, tails, ``prob_detect`` and clutter density on each sensor,
-    a scaled process noise with manoeuvres if they show, detectability if objects fall silent, and
-    its own rates of birth and survival. Functions and a ``ClutterModel`` stay as they are.
+    Each round tracks the scans, revises the associations, and fits the figures to them. The result
+    is the best tracker that was tried, and this one is tried first. Only the detections are used.
+
+    It fits each sensor's ``noise_scale``, clutter density, and ``prob_detect`` or
+    ``report_interval``; the scale of the process noise; and the births, their speed, the initial
+    objects and survival. Heavy tails, manoeuvres, lying still and silences are added only where
+    they earn their penalty. A figure that the data say nothing about keeps its guess. Functions, a
+    ``ClutterModel`` and modes of motion with models of their own stay as they are.
 
     Parameters
     ----------
     tracker
-        Its figures are first guesses: within five times or so, and better too large than too
-        small. It does not change.
+        Its figures are first guesses, and are better too large than too small. It does not change.
     scans
         Of (time, detections). They are held in memory, so give a sample of a long recording.
     passes
-        How many times to track them. One more is made for each whose noise proves too narrow.
+        The most times to track them, though a fit is always tried once. One more is made for each
+        whose noise proves too narrow.
+    on_round
+        Is called with a :class:`LearningRound` for each.
     """
     _checks.kind('tracker', tracker, MultisensorTracker, 'a MultisensorTracker')
     _checks.whole('passes', passes)
-    held = [(time, own if isinstance(own, set) else set(own)) for time, own in scans]
-    motion, scale = tracker.predictor.transition_model, estimates.CAUTION
-    if isinstance(motion, SwitchingTransitionModel):
-        motion = None  # which is the user's own account of the manoeuvres
-    for _ in range(4):
-        trial = _with(tracker, sensors=[_profile(own, scale) for own in tracker.sensors])
-        if motion is not None:
-            trial.predictor = _with_motion(trial, motion, manoeuvres.Manoeuvres(2, 16, 0.02, 0.3))
-        sample = _track(trial, held)
-        if estimates.is_enough(sample):
-            learnt, noise = _estimate(tracker, trial, sample, motion)
-            if noise < estimates.AMPLE:
-                break
-        scale *= estimates.CAUTION
-    else:
-        raise ValueError(f'nothing could be learnt from {len(held):,} scans: no track fits them, '
-                         f'even with {scale / estimates.CAUTION:.0f} times the noise')
-    for _ in range(passes - 1):
-        if estimates.is_enough(sample := _track(learnt, held)):
-            learnt = _estimate(tracker, learnt, sample, motion)[0]
-    return learnt
+    kept = [(time, found if isinstance(found, set) else set(found)) for time, found in scans]
+    problem = _TrackerProblem(tracker, kept)
+    best = None
+    if kept:
+        best = maximise(problem, [problem.prior.guess], passes, on_round or (lambda _: None))
+    if best is None:
+        raise ValueError(f'nothing could be learnt from {len(kept):,} scans: no track through '
+                         'several of them was found, even with a far wider noise')
+    return problem.tracker_for(best.parameters)
 
 
-def _with(tracker: MultisensorTracker, **changes: object) -> MultisensorTracker:
-    kind = type(tracker)
-    return kind(**{name: getattr(tracker, name) for name in kind.properties} | changes)
+class _TrackerProblem:
+    """The first five `Parameters` are factors on what the given tracker has."""
+
+    widest_noise = math.inf
+
+    def __init__(self, tracker: MultisensorTracker, scans: Scans) -> None:
+        self.tracker, self.scans = tracker, scans
+        self.interval = tracker.predictor.survival_interval
+        self.sensors = [_as_profile(sensor) for sensor in tracker.sensors]
+        first, initiator = self.sensors[0], tracker.initiator
+        guess = Parameters(
+            noise=1.0, motion=1.0, birth_speed=1.0, detection=1.0, clutter=1.0,
+            birth_rate=initiator.birth_rate if initiator else 0.0,
+            initial_objects=initiator.initial_objects if initiator else 0.0,
+            end_prob=1 - tracker.predictor.prob_survival, manoeuvre=5.0,
+            tail_prob=first.tail_prob, tail_scale=first.tail_scale)
+        if (chain := tracker.detectability) is not None:
+            guess = replace(guess, silence_on=chain.prob_off, silence_off=chain.prob_on)
+        self.unit_motion, guess = motion.taken_apart(tracker.predictor.transition_model, guess)
+        self.prior = Prior(guess, frozenset(self._held(guess)), ('noise', 'detection', 'clutter'))
+
+    def _held(self, guess: Parameters) -> Iterable[str]:
+        yield from (*SHARING, *ECHOES)  # which only the receivers of a recording have
+        if isinstance(self.unit_motion, SwitchingTransitionModel):
+            yield from ('motion', *MANOEUVRES)
+        if motion.still_model(self.unit_motion) is None:
+            yield from STILLNESS
+        initiator = self.tracker.initiator
+        if initiator is None:
+            yield 'initial_objects'
+        if not guess.birth_rate:
+            yield 'birth_rate'
+        if initiator is None or not isinstance(initiator.birth_density, UniformBirthDensity):
+            yield 'birth_speed'
+
+    def sample(self, parameters: Parameters) -> Sample:
+        tracker = self.tracker_for(parameters, detector=None, max_history=1, check_model=False)
+        return Sample([Stretch(tracker, self.scans)])
+
+    def tracker_for(self, parameters: Parameters, **changes: object) -> MultisensorTracker:
+        predictor = copy.copy(self.tracker.predictor)
+        predictor.prob_survival = 1 - parameters.end_prob
+        predictor.transition_model = self._motion(parameters)
+        detectability = None
+        if parameters.silence_on:
+            detectability = copy.copy(self.tracker.detectability) or MarkovDetectability(
+                1.0, 0.0, self.interval)
+            detectability.prob_on, detectability.prob_off = (
+                parameters.silence_off, parameters.silence_on)
+        kind = type(self.tracker)
+        return kind(**{name: getattr(self.tracker, name) for name in kind.properties} | {
+            'sensors': [self._sensor(number, parameters) for number in range(len(self.sensors))],
+            'predictor': predictor, 'initiator': self._initiator(parameters),
+            'detectability': detectability} | changes)
+
+    def _motion(self, parameters: Parameters) -> TransitionModel:
+        if isinstance(self.unit_motion, SwitchingTransitionModel):
+            return self.unit_motion
+        return motion.switching_model(self.unit_motion, parameters, 1.0, self.interval)
+
+    def _initiator(self, parameters: Parameters) -> PotentialObjectInitiator | None:
+        if self.tracker.initiator is None:
+            return None
+        initiator = copy.copy(self.tracker.initiator)
+        initiator.birth_rate = parameters.birth_rate
+        initiator.initial_objects = parameters.initial_objects
+        if parameters.birth_speed != 1:
+            density = initiator.birth_density = copy.copy(initiator.birth_density)
+            density.other_std = tuple(parameters.birth_speed * std for std in density.other_std)
+        return initiator
+
+    def _sensor(self, number: int, parameters: Parameters) -> SensorProfile:
+        sensor = copy.copy(self.sensors[number])
+        sensor.noise_scale *= parameters.of('noise', number)
+        sensor.tail_prob, sensor.tail_scale = parameters.tail_prob, parameters.tail_scale
+        detection, clutter = parameters.of('detection', number), parameters.of('clutter', number)
+        if sensor.report_interval is not None:
+            sensor.report_interval /= detection
+            clutter /= detection  # which is for that interval
+        elif not callable(sensor.prob_detect):
+            chance = min(sensor.prob_detect, MOST_GUESSED_CHANCE)
+            sensor.prob_detect = chance * detection / (1 + chance * (detection - 1))
+        density = clutter_of(sensor)
+        if isinstance(density, Real):
+            guess = float(density) or self._rare_clutter(sensor)
+            sensor.clutter_spatial_density = clutter * guess
+        elif isinstance(density, UniformDelayClutter):
+            sensor.clutter_spatial_density = UniformDelayClutter(clutter * density.rate)
+        return sensor
+
+    def _rare_clutter(self, sensor: SensorProfile) -> float:
+        """For a guess of none, which no factor could change: a hundredth of one in all scans."""
+        model = sensor.measurement_model
+        values = [one.state_vector.astype(float) for _, found in self.scans for one in found
+                  if model is None or one.ndim == model.ndim_meas]
+        volume = volume_of(sensor, values)
+        return 0.01 / (len(self.scans) * volume) if volume else 0.0
 
 
-def _profile(sensor: SensorProfile, scale: float) -> SensorProfile:
-    """A copy, with wider noise. A `TDOASensor` becomes the source of one."""
-    own = copy.copy(sensor) if isinstance(sensor, SensorProfile) else SensorProfile(
+def _as_profile(sensor: SensorProfile | TDOASensor) -> SensorProfile:
+    if isinstance(sensor, SensorProfile):
+        return sensor
+    return SensorProfile(
         sensor, sensor.prob_detect, sensor.clutter_spatial_density, sensor.name, sensor.group)
-    own.noise_scale, own.tail_prob = scale * own._overall_scale, 0.0
-    return own
-
-
-def _with_motion(tracker: MultisensorTracker, motion: TransitionModel,
-                 modes: manoeuvres.Manoeuvres | float) -> MixturePredictor:
-    predictor = copy.copy(tracker.predictor)
-    predictor.transition_model = SwitchingTransitionModel(
-        [motion], [[1]], noise_scales=[modes]) if isinstance(modes, float) else (
-        SwitchingTransitionModel([motion] * 2, [[1 - modes.prob_on, modes.prob_on], [
-            modes.prob_off, 1 - modes.prob_off]], noise_scales=modes[:2]))
-    return predictor
-
-
-def _track(tracker: MultisensorTracker, scans: Scans) -> Sample:
-    monitor = FitMonitor(_with(tracker, detector=scans, max_history=1, check_model=False), None)
-    for _ in monitor:
-        pass
-    return monitor._sample()
-
-
-def _volumes(sample: Sample, count: int) -> Array:
-    """Of the box that holds each sensor's detections, allowing for their number."""
-    values: dict[int, list[Array]] = {}
-    for note in sample.notes:
-        for report in note.reports:
-            values.setdefault(report.index, []).extend(part.values for part in report.parts)
-    volumes = np.zeros(count)
-    for index, own in values.items():
-        number = sum(len(part.T) for part in own)
-        if len({len(part) for part in own}) == 1 and number > 5:
-            volumes[index] = np.prod(np.ptp(np.hstack(own), axis=1) * (number + 1) / (number - 1))
-    return volumes
-
-
-def _estimate(original: MultisensorTracker, trial: MultisensorTracker, sample: Sample,
-              motion: TransitionModel | None) -> tuple[MultisensorTracker, float]:
-    """Also returns the noise that was seen, over the trial's."""
-    paths, residuals = Paths(sample, motion or trial.predictor.transition_model), (
-        sample.rows.residuals)
-    solution = site.calibrate(paths, {}, {}).solution
-    overall, scales = solution.noise, paths.balance(solution, len(trial.sensors))
-    solution = paths.solve(residuals)
-    heavy, solution = tails.find(paths, solution, residuals) or (None, solution)
-    counts = estimates.count(sample, group_numbers(trial.sensors), len(sample.notes))
-    looks, stated = (sample.chances > 0).sum(axis=0), sample.chances.sum(axis=0)
-    sensors, volumes = [], _volumes(sample, len(trial.sensors))
-    for index, old in enumerate(trial.sensors):
-        sensors.append(own := _profile(old, solution.noise * float(scales[index])))
-        own.tail_prob, own.tail_scale = heavy or (0.0, own.tail_scale)
-        if own.report_interval is not None:  # whose figures are for intervals, not for scans
-            continue
-        if not callable(own.prob_detect) and looks[index]:
-            in_view = stated[index] / looks[index] / own.prob_detect
-            own.prob_detect = float(min(counts.detection_rates[index] / in_view, 0.99))
-        if isinstance(clutter_of(own), Real) and volumes[index]:
-            scans = len(sample.notes) if own.reports_every_scan else (
-                sample.counts[:, index] >= 0).sum()
-            own.clutter_spatial_density = float(
-                counts.clutter_rates[index] * len(sample.notes) / scans / volumes[index])
-    predictor = copy.copy(original.predictor) if motion is None else _with_motion(
-        original, motion, manoeuvres.find(paths, solution, residuals) or float(solution.motion))
-    predictor.prob_survival, predictor.survival_interval = counts.prob_survival, None
-    initiator, hearing = copy.copy(original.initiator), counts.hearing
-    if initiator is not None:
-        initiator.birth_rate = counts.birth_rate
-    return _with(original, sensors=sensors, predictor=predictor, initiator=initiator,
-                 detectability=MarkovDetectability(min(hearing.prob_on, 0.5), min(
-                     hearing.prob_off, 0.5)) if hearing.prob_off else None), overall

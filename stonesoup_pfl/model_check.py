@@ -22,7 +22,7 @@ from .batch.progress import ScanInProgress
 from .batch.report import Report
 from .birth import UniformBirthDensity
 from .core.jit import Array
-from .fit import series
+from .learning import series
 from .types import moments_of
 
 Density: TypeAlias = UniformBirthDensity | State

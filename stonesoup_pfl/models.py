@@ -1,4 +1,4 @@
-"""Measurement models for delays and ranges, and the paper's motion model."""
+"""Measurement models for delays and ranges, the paper's motion model, and lying still."""
 import datetime
 from functools import lru_cache
 
@@ -199,6 +199,35 @@ class DiscreteConstantVelocity(LinearGaussianTransitionModel, TimeVariantModel):
         """The process noise :math:`Q`."""
         unit = _steady_step(time_interval.total_seconds(), self.num_axes)[1]
         return (self.acceleration_std**2 * unit).view(CovarianceMatrix)
+
+
+class StillModel(LinearGaussianTransitionModel, TimeVariantModel):
+    """An object that lies still: its rates become zero, and the rest of its state stays as it is.
+
+    It serves as one mode of a :class:`SwitchingTransitionModel`, for moored ships or resting
+    animals. An object that leaves it starts from rest.
+    """
+
+    ndim_state: int = Property(doc='Number of state dimensions.')
+    rate_mapping: tuple = Property(doc='Where the state holds velocities and other rates.')
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.whole('ndim_state', self.ndim_state)
+        if not all(0 <= axis < self.ndim_state for axis in self.rate_mapping):
+            raise ValueError(
+                f'rate_mapping {self.rate_mapping} is outside a state of {self.ndim_state}')
+
+    def matrix(self, time_interval: datetime.timedelta, **kwargs: object) -> np.ndarray:
+        """The transition matrix. In no time, nothing changes."""
+        matrix = np.eye(self.ndim_state)
+        if time_interval:
+            matrix[list(self.rate_mapping)] = 0
+        return matrix
+
+    def covar(self, **kwargs: object) -> CovarianceMatrix:
+        """It has no process noise."""
+        return np.zeros((self.ndim_state, self.ndim_state)).view(CovarianceMatrix)
 
 
 @lru_cache

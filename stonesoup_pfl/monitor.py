@@ -12,10 +12,11 @@ from . import _checks
 from ._property import Property
 from ._times import instant
 from .batch.hits import reports_of
+from .batch.progress import ScanInProgress
 from .batch.routing import group_numbers
 from .core.jit import Array
-from .fit import presence
-from .fit.sample import Note, Sample
+from .learning import silences
+from .learning.monitored import Note, Sample
 from .sensor import SensorProfile, TDOASensor
 from .tagged import TagTracker
 from .tracker import MultisensorTracker
@@ -36,7 +37,8 @@ class Fit:
     residual_ratio: float | None
     #: Their mean residual, in the same unit.
     mean_residual: float | None
-    detection_rate: float | None  #: of the tracks, while they were audible
+    #: Of the tracks, while they were audible. For a sensor of events, it is reports in a scan.
+    detection_rate: float | None
     expected_detection_rate: float | None  #: from the sensors' ``prob_detect``
     clutter_rate: float  #: detections that no track took, for one sensor and scan
     #: By its name or number, each sensor's own fit.
@@ -49,8 +51,7 @@ class FitMonitor(TrackFeeder):
     """Passes on a tracker's scans, and keeps a sample of them from which to judge its model.
 
     Iterate over it in place of the tracker, or call :meth:`note` after each ``update_tracker``.
-    Residuals are taken only of the detections that have the time of their scan, and that are more
-    likely than not their track's.
+    Residuals are taken only of the detections that are more likely than not their track's.
     """
 
     reader: MultisensorTracker | TagTracker = Property(doc='The tracker.')
@@ -86,12 +87,18 @@ class FitMonitor(TrackFeeder):
             self._size -= _size(self._notes.pop())
         if self._number // BLOCK % self._stride:
             return
-        trackers = getattr(self.reader, 'trackers', {'': self.reader}).values()
-        scans = [own._scan for own in trackers if own._scan and own._scan.time == time]
+        is_tagged = isinstance(self.reader, TagTracker)
+        trackers = self.reader.trackers if is_tagged else {'': self.reader}
+        scans = {tag: own._scan for tag, own in trackers.items()
+                 if own._scan and own._scan.time == time}
+        tracks = sorted(self.reader.tracks, key=lambda track: str(track.id))
         self._notes.append(Note(
-            self._number, time, [own for scan in scans for own in reports_of(scan.outcome.hits)],
-            sorted([(str(track.id), track.state) for track in self.reader.tracks]),
-            scans[0].predicted.angles if scans else ()))
+            self._number, time,
+            [own for scan in scans.values() for own in reports_of(scan.outcome.hits)],
+            [(str(track.id), track.state) for track in tracks],
+            next((scan.predicted.angles for scan in scans.values()), ()),
+            [_due(scans.get(str(track.metadata['tag']) if is_tagged else ''))
+             for track in tracks]))
         self._size += _size(self._notes[-1])
         if self._size > (self.most_detections or self._size) and self._number >= 2 * BLOCK and (
                 self._number % BLOCK == BLOCK - 1):
@@ -104,7 +111,17 @@ class FitMonitor(TrackFeeder):
         return judge(self._sample(), self.reader)
 
     def _sample(self) -> Sample:
-        return Sample(self._notes, len(self.sensors))
+        tracker = self.reader.tracker if isinstance(self.reader, TagTracker) else self.reader
+        return Sample(self._notes, len(self.sensors), tracker.predictor)
+
+
+def _due(scan: ScanInProgress | None) -> dict[int, float]:
+    """By sensor of events: the mean number of reports from an object in the scan."""
+    due: dict[int, float] = {}
+    for report in scan.outcome.reports if scan else ():
+        if report.exposure is not None and report.prob_uniform is not None:
+            due[report.index] = due.get(report.index, 0.0) + report.prob_uniform * report.exposure
+    return due
 
 
 def _size(note: Note) -> int:
@@ -115,15 +132,12 @@ def judge(sample: Sample, tracker: MultisensorTracker | TagTracker) -> Fit:
     sensors, rows = tracker.sensors, sample.rows
     audible = np.ones(sample.hits.shape, bool)
     if (tracker.tracker if isinstance(tracker, TagTracker) else tracker).detectability is not None:
-        audible = presence.hearing(sample, group_numbers(sensors)).audible
-    looks, hits, expected = presence.detection_rates(sample, audible)
-    # The state has been drawn toward each of its detections.
-    leverages = np.einsum('ra,rab,rb->r', rows.slopes, sample.covars[rows.nodes], rows.slopes
-                          ) if len(rows.nodes) else np.empty(0)
+        audible = silences.audible(sample, group_numbers(sensors))
+    looks, hits, expected = silences.detection_rates(sample, audible)
     residuals = rows.residuals.clip(-LONGEST, LONGEST)
     totals = np.array([sample.hits.sum(axis=0), looks, hits, expected, *(
         np.bincount(rows.sensors, terms, len(sensors)) for terms in (
-            None, residuals, residuals**2, 1 - leverages.clip(0, MOST_LEVERAGE)))], float)
+            None, residuals, residuals**2, 1 - rows.leverages.clip(0, MOST_LEVERAGE)))], float)
     clutter = sample.unexplained().sum(axis=0) / max(len(sample.notes), 1)
     names = [sensor.name or str(number + 1) for number, sensor in enumerate(sensors)]
     fits = {name: _fit(own, rate, {}, {}) for name, own, rate in zip(names, totals.T, clutter)}

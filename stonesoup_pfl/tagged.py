@@ -44,10 +44,20 @@ class TagTracker(IteratingTracker):
         default=True,
         doc='When a tag is found again, give its track a prediction for each scan that it was '
             "lost in, as Stone Soup's metrics need. ``False`` leaves a gap, and saves that work.")
+    own_trackers: Mapping[str, MultisensorTracker] | None = Property(
+        default=None,
+        doc='By tag: what is copied in place of `tracker`, for tags that have a model of their '
+            'own. Each must have as many sensors as `tracker`, in the same order.')
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         _checks.kind('tracker', self.tracker, MultisensorTracker, 'a MultisensorTracker')
+        for tag, tracker in (self.own_trackers or {}).items():
+            _checks.kind(f'the tracker of {tag!r}', tracker, MultisensorTracker,
+                         'a MultisensorTracker')
+            if len(tracker.sensors) != len(self.tracker.sensors):
+                raise ValueError(f'the tracker of {tag!r} has {len(tracker.sensors)} sensors, but '
+                                 f'tracker has {len(self.tracker.sensors)}')
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -121,8 +131,9 @@ class TagTracker(IteratingTracker):
 
     def _new_tracker(self, tag: str) -> MultisensorTracker:
         """Components keep no state from scan to scan, so all tags can share them."""
-        kind = type(self.tracker)
-        properties = {name: getattr(self.tracker, name) for name in kind.properties}
+        model = (self.own_trackers or {}).get(tag, self.tracker)
+        kind = type(model)
+        properties = {name: getattr(model, name) for name in kind.properties}
         priors = [track for track in self.tracker.prior_tracks or ()
                   if str(track.metadata.get('tag', tag)) == tag]
         return kind(**properties | {'detector': None, 'max_history': 1, 'prior_tracks': priors})
@@ -233,7 +244,8 @@ class TagTracker(IteratingTracker):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self._start_afresh()
-        self.__dict__.update({'_property_fill_gaps': True} | saved.load_tagged(state))
+        newer = {'_property_fill_gaps': True, '_property_own_trackers': None}
+        self.__dict__.update(newer | saved.load_tagged(state))
 
 
 def _by_tag(detections: Iterable[Detection],

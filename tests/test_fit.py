@@ -19,8 +19,8 @@ from stonesoup.types.track import Track
 from survey import NOISE, PLACES, SPEED, TOLD, Survey
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.fit import paths, site
-from stonesoup_pfl.recording import trials
+from stonesoup_pfl import _learning_loop
+from stonesoup_pfl.learning import site
 
 pytestmark = pytest.mark.filterwarnings('error')
 
@@ -61,7 +61,7 @@ def test_a_misfit_is_traced_to_its_cause(tmp_path, fault, settings, words):
 
 
 def test_a_crowded_file_is_judged_without_a_trial(tmp_path, monkeypatch):
-    monkeypatch.setattr(trials, 'run', pytest.fail)
+    monkeypatch.setattr(_learning_loop, 'Trial', pytest.fail)
     with pytest.warns(UserWarning, match='clutter_rate'):
         result = Survey(tmp_path, scans=3, clutter=60).track(TOLD)
     assert 'delays in a scan: shorten scan_interval' in result.warnings[0]
@@ -87,30 +87,6 @@ def test_a_scan_in_parts_is_noted_once_and_an_empty_run_has_no_figures():
             time, {one for one in scan if (one.metadata['sensor'] < 'S3') == early})
         monitor.note(time)
     assert monitor.fit().num_detections == sum(len(one.state.hypothesis) for one in tracker.tracks)
-
-
-def test_the_noises_are_those_that_maximise_the_dense_likelihood():
-    generator, count = np.random.default_rng(0), 40
-    model, motion = LinearGaussian(2, (0,), np.eye(1)), ConstantVelocity(0.04)
-    values = generator.normal(0, 0.15, count).cumsum().cumsum() + generator.normal(0, 0.7, count)
-    monitor = pfl.FitMonitor(pfl.MultisensorTracker(
-        [pfl.SensorProfile(model, 0.999, 1e-9)], pfl.MixturePredictor(motion),
-        prior_tracks=[Track([GaussianState([0, 0], 9 * np.eye(2), at(-1))])],
-        detector=[(at(k), {Detection([value], at(k), model)}) for k, value in enumerate(values)]))
-    list(monitor)
-    sample = monitor._sample()
-    found = paths.Paths(sample, motion).solve(sample.rows.residuals)
-
-    def log_likelihood(noise, scale):
-        """Of the second differences, in which the unknown start cancels."""
-        lags = np.abs(np.subtract.outer(*[np.arange(count - 2)] * 2))
-        covar = (noise**2 * np.select([lags == 0, lags == 1, lags == 2], [6, -4, 1])
-                 + scale**2 * 0.04 * np.select([lags == 0, lags == 1], [2 / 3, 1 / 6]))
-        return multivariate_normal.logpdf(np.diff(values, 2), cov=covar)
-
-    best = log_likelihood(found.noise, found.motion)
-    assert all(best > log_likelihood(found.noise * a, found.motion * b)
-               for a, b in ((1.03, 1), (0.97, 1), (1, 1.06), (1, 0.94)))
 
 
 @pytest.mark.parametrize('name', ['speed', 'A x', 'B y', 'C x'])
@@ -151,7 +127,8 @@ def test_a_tracker_of_stock_radars_and_stock_motion_is_learnt():
     assert [sensor.noise_scale for sensor in learnt.sensors] == pytest.approx([2, 2, 6], rel=0.2)
     assert [sensor.prob_detect for sensor in learnt.sensors] == pytest.approx([0.75] * 3, abs=0.05)
     assert learnt.predictor.transition_model.noise_scales == pytest.approx([0.5], rel=0.3)
-    assert learnt.initiator.birth_rate == pytest.approx(3.5 / 60)
+    assert learnt.initiator.initial_objects == pytest.approx(3, rel=0.15)
+    assert learnt.initiator.birth_rate < 1 / 60  # none was born after the first scan
     assert guess.sensors[0].noise_scale == 1 and guess.initiator.birth_rate == 0.05
     assert len({track for scan in scans for track in learnt.update_tracker(*scan)[1]}) == 3
     with pytest.raises(ValueError, match='nothing could be learnt from 1 scans'):

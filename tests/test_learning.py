@@ -6,8 +6,9 @@ import pytest
 from survey import ACCELERATION, ALL_PAIRS, KNOWN, NOISE, PLACES, RING, SPEED, TOLD, Survey, noise
 
 import stonesoup_pfl as pfl
+from stonesoup_pfl import _learning_loop
 from stonesoup_pfl.cli.main import main
-from stonesoup_pfl.recording import guesses, learning, trials
+from stonesoup_pfl.recording import guesses, learning
 from stonesoup_pfl.recording.pipeline import _reason_to_drop
 from stonesoup_pfl.recording.settings import AIDS, DOUBTS, REQUIRED, load_settings
 
@@ -25,11 +26,24 @@ def test_the_speed_alone_gives_the_true_figures_and_saves_them(tmp_path):
     result = survey.track({'propagation_speed': SPEED}, save_settings=tmp_path / 'used.yaml')
     assert_tracked(survey, result)
     for key, share in (('scan_interval', 0), ('noise_std', 0.1), ('prob_detect', 0.05),
-                       ('clutter_rate', 0.1), ('acceleration_std', 0.3), ('birth_rate', 0.5)):
+                       ('clutter_rate', 0.1), ('acceleration_std', 0.3)):
         assert result.settings[key] == pytest.approx(TOLD[key], rel=share), key
+    assert result.settings['initial_objects'] == pytest.approx(2, abs=1)
+    assert 'noise_std' in result.learnt and 'min_track_length' in result.guessed
     assert result.settings.keys() & AIDS.keys() == {'min_track_length'}
     learnt = survey.output.read_text()
     assert not survey.track(tmp_path / 'used.yaml').learnt and survey.output.read_text() == learnt
+
+
+def test_learning_from_learnt_settings_returns_them_and_no_fit_lowers_the_objective(tmp_path):
+    survey = Survey(tmp_path)
+    first = survey.track(KNOWN)
+    assert len(first.rounds) > 1 and first.rounds[-1].objective > first.rounds[0].objective + 100
+    assert all(one.fitted_objective >= one.objective for one in first.rounds)
+    again = survey.track({**first.settings, 'learn': True})
+    assert again.settings.keys() == first.settings.keys()
+    for key in first.learnt:
+        assert again.settings[key] == pytest.approx(first.settings[key], rel=0.05), key
 
 
 def test_given_keys_hold_unless_they_are_only_guesses(tmp_path):
@@ -42,19 +56,21 @@ def test_given_keys_hold_unless_they_are_only_guesses(tmp_path):
 
 
 def test_full_settings_make_no_trial(tmp_path, monkeypatch):
-    monkeypatch.setattr(trials, 'run', pytest.fail)
+    monkeypatch.setattr(_learning_loop, 'Trial', pytest.fail)
     result = Survey(tmp_path).track(TOLD)
     assert result.settings.keys() == TOLD.keys() and not result.warnings
 
 
 def test_a_long_file_is_learnt_from_a_sample(tmp_path, monkeypatch):
     monkeypatch.setattr(learning, 'BUDGET', 700)
-    monkeypatch.setattr(learning, 'FIRST_BUDGET', 700)
-    sizes, run = [], trials.run
-    monkeypatch.setattr(trials, 'run', lambda *given: sizes.append(run(*given)) or sizes[-1])
+    found, explain = [], _learning_loop.explain
+    monkeypatch.setattr(_learning_loop, 'explain', lambda one: found.append(one) or explain(one))
     survey = Survey(tmp_path, scans=150, objects=1)
-    assert survey.track(KNOWN).settings['noise_std'] == pytest.approx(NOISE, rel=0.12)
-    assert max(len(trial.sample.notes) for trial in sizes) < 80
+    result = survey.track(KNOWN)
+    assert result.settings['noise_std'] == pytest.approx(NOISE, rel=0.12)
+    assert 20 < sum(len(stretch.scans) for stretch in found) / len(result.rounds) < 80
+    # The one object is there at the start of each stretch, and outlasts each.
+    assert result.settings['prob_survival'] > 0.99 and result.settings['birth_rate'] < 0.015
 
 
 def test_a_short_visit_in_a_long_file_of_clutter(tmp_path):
@@ -111,7 +127,7 @@ def test_pairs_that_share_their_receivers_errors_are_not_overconfident(tmp_path)
     assert result.settings['shared_noise'] > 0.95
     assert result.settings['noise_std'] == pytest.approx(NOISE, rel=0.15)
     spreads = survey.errors()[1]
-    survey.track(TOLD | {'prob_detect': 0.99})
+    survey.track(TOLD | {'prob_detect': 0.99, 'smooth': True})
     # One fix by all 15 pairs seems the root of 3 times as good as it is.
     assert np.median(spreads) / np.median(survey.errors()[1]) == pytest.approx(3**0.5, rel=0.25)
 
@@ -166,15 +182,14 @@ def test_a_track_far_outside_the_region_is_dropped_with_its_reason(tmp_path, reg
     assert ('never in birth_region' in str(_reason_to_drop(result.tracks[0], settings))) != count
 
 
-def test_errors_that_last_are_in_the_error_bars_and_allow_for_bursts(tmp_path):
+def test_errors_that_last_are_in_the_error_bars(tmp_path):
     offsets = np.random.default_rng(4).normal(0, NOISE, (6, 6))
     survey = Survey(tmp_path, error=lambda pair, *given: offsets[pair] + noise(pair, *given))
     result = survey.track(KNOWN)
     assert_tracked(survey, result, within=0.25)
     settings = result.settings
     assert settings['bias_std'] == pytest.approx(np.std([offsets[pair] for pair in RING]), rel=0.3)
-    assert settings['manoeuvre_std'] > 4 * settings['acceleration_std']
-    assert 'manoeuvre_std' not in survey.track(KNOWN | {'acceleration_std': 0.05}).settings
+    assert 'manoeuvre_std' not in settings
 
 
 def test_pure_clutter_teaches_nothing_and_says_so(tmp_path):

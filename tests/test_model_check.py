@@ -10,7 +10,7 @@ from stonesoup.types.detection import Detection, GaussianDetection
 from stonesoup.types.state import GaussianState
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.fit import series
+from stonesoup_pfl.learning import series
 
 MODEL = LinearGaussian(4, (0, 2), np.eye(2))
 

@@ -89,8 +89,9 @@ def test_each_sensor_and_scan_has_birth_draws_of_its_own(representation):
     density = Scenario().tracker().initiator.birth_density
     first, second = (batch_model(one.measurement_model) for one in Scenario().sensors()[:2])
     tiler = Tiler(density, representation, 5000, 0)
-    one, other, later, again = (tiler.tiling(model, model, time).tiles.means for model, time in (
-        (first, T0), (second, T0), (first, at(1)), (first, T0)))
+    one, other, later, again = (tiler.tiling(model, model, None, time).tiles.means
+                                for model, time in (
+                (first, T0), (second, T0), (first, at(1)), (first, T0)))
     assert (one == again).all() and not np.isin(one[:, ::2], [other, later]).any()
     assert other.std(axis=0) == pytest.approx(np.sqrt(density.covar.diagonal()), rel=0.04)
 

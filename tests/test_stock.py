@@ -202,6 +202,7 @@ def test_every_component_and_state_round_trips_through_yaml(tmp_path, result):
         pfl.ClickClusterFeeder(reader, 0.1), pfl.ClutterLearningFeeder(reader, minute),
         pfl.ArrivalOutlierFeeder(reader), pfl.LocatedTrackFeeder(tracker, minute),
         pfl.SwitchingTransitionModel([MOTION] * 2, np.eye(2), interval=minute),
+        pfl.StillModel(4, (1, 3)),
         pfl.FitMonitor(tracker), pfl.TagTracker(tracker), pfl.OfflineTracker(tracker),
         pfl.SiteErrorFeeder(tracker, {'speed': [1.0]}, 0.1),
         pfl.MixtureSmoother(MOTION), pfl.CSVTrackWriter(tracker, tmp_path / 't.csv'),

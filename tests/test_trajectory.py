@@ -132,7 +132,7 @@ def test_a_search_from_a_seed_finds_and_scores_every_likely_hypothesis(refits_al
             + log_density(values[reports, choices[reports]], reports // 2, np.where(is_wide, 9, 1))
             + np.log(np.where(is_wide, 0.1, 0.9)).sum())
 
-    tiles = window.births.tiling(window.models[0], T0).tiles
+    tiles = window.births.tiling(window.parts[0].part, window.models[0]).tiles
     pruning = Pruning(200, drops_repeats=False)
     search = seeds.Search(window, window.events, np.ones(8, bool), pruning)
     beam, detections, noises, *_ = search.run(tiles, seeds.Seeds(np.array([[3]]), np.array([0])))

@@ -14,6 +14,7 @@ from ..core import births as core
 from ..core.jit import Array
 from .beliefs import Beliefs
 from .candidates import Block
+from .measurements import Fix
 from .models import BatchModel
 from .pairs import Pairs, Posterior, gate, gate_threshold
 from .report import Report
@@ -71,8 +72,9 @@ def _undetected_near(pairs: Pairs, tiles: Beliefs, earlier: Sequence[Report],
     return share, audibilities
 
 
-def weigh(report: Report, tiling: Callable[[BatchModel, BatchModel], Tiling], birth_rate: float,
-          prob_gate: float, earlier: Sequence[Report], audibility: Array, least: float) -> Births:
+def weigh(report: Report, tiling: Callable[[BatchModel, BatchModel, Fix | None], Tiling],
+          birth_rate: float, prob_gate: float, earlier: Sequence[Report], audibility: Array,
+          least: float) -> Births:
     """The birth density is the same at all times, so the detections of one model go together.
 
     `tiling` gives a model's tiles, which are those of the sharpest of its family. A model whose
@@ -89,7 +91,8 @@ def weigh(report: Report, tiling: Callable[[BatchModel, BatchModel], Tiling], bi
         log_least = math.log(least + 1e-300) + min(report.log_clutter[family.detections].tolist())
         if math.log(most) + model.log_scale < log_least:
             continue
-        tiles, expanded, log_peak = tiling(model, sharpest)
+        fix = report.parts[family.parts[0]].fix if len(family.detections) == 1 else None
+        tiles, expanded, log_peak = tiling(model, sharpest, fix)
         if any(other.prob_uniform is None for other in earlier):
             pairs = gate(model, expanded, family.values,
                          gate_threshold(prob_gate, len(family.values)), tiles.weights, 1.0,

@@ -12,6 +12,7 @@ from stonesoup.types.numeric import Probability
 from stonesoup.types.prediction import MeasurementPrediction, Prediction
 
 from .._times import instant
+from ..core.jit import Array
 from .beliefs import Beliefs
 from .measurements import Measurements
 from .models import BatchModel
@@ -27,6 +28,8 @@ class Taken:
     number: int  # in the part
     probability: float
     model: BatchModel  # as it was then
+    #: The object's smoothed mean and covariance at the detection's own time, if they are known.
+    moments: tuple[Array, Array] | None = None
 
     @classmethod
     def of(cls, report: Report, detection: int, probability: float) -> 'Taken':

@@ -3,6 +3,7 @@ import copy
 import datetime
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from stonesoup.models.measurement import MeasurementModel
@@ -29,6 +30,13 @@ UNUSABLE = (CompositeDetection, CategoricalDetection)
 Entry = tuple[Detection, MeasurementModel, datetime.datetime]
 
 
+class Fix(NamedTuple):
+    """The K places that one detection allows by itself, on the axes that its model measures."""
+
+    places: Array  # (K, d)
+    covars: Array  # (K, d, d)
+
+
 @dataclass(slots=True, eq=False)
 class Measurements:
     """Detections of one sensor that share a model and a time, sorted by value."""
@@ -45,6 +53,7 @@ class Measurements:
     angles: Angles = ()
     source: int = 0  # tells apart upstream trackers that feed one sensor
     tag: str | None = None  # names the object that made them all
+    fix: Fix | None = None  # of its one detection, if that locates an object
 
     @classmethod
     def of(cls, detections: list[Detection], model: MeasurementModel,

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from .. import _angles, _random
 from ..birth import UniformBirthDensity
@@ -13,6 +14,7 @@ from ..core import births
 from ..core.jit import Array
 from ..types import MixtureState
 from .beliefs import Beliefs
+from .measurements import Fix
 from .models import BatchModel
 from .pairs import Expansion, expand
 from .splitting import split
@@ -20,6 +22,10 @@ from .splitting import split
 OVERLAP = 0.55  # a tile's standard deviation over its cell: less, and the sum of tiles ripples
 FIRST_CELLS = LANDMARKS = 32
 PLACES = 128
+#: A box's edges are blurred by this share of its sides, since its tiles overlap them too.
+EDGE_BLUR = 0.03
+#: In standard deviations of the fix. The evidence is then 2% low for each axis.
+FIX_TILE_WIDTH = 5.0
 
 Density = UniformBirthDensity | MixtureState
 
@@ -99,6 +105,20 @@ def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> B
     return Beliefs.of_one(sizes.prod(axis=1) / volume, *density._kernels(centres, OVERLAP * sizes))
 
 
+def _tiles_at(density: UniformBirthDensity, fix: Fix) -> Beliefs:
+    """One at each place, whose height there is the density's. Their weights add up to under 1."""
+    sides, axes = np.ptp(density.region, axis=1), np.array(density.mapping)
+    means, covars = density._kernels(fix.places, sides)
+    # However vague the fix, a tile is no wider than the box.
+    spreads = np.linalg.inv(np.linalg.inv(FIX_TILE_WIDTH**2 * fix.covars) + np.diag(12 / sides**2))
+    covars[:, axes[:, None], axes] = spreads
+    blurs = np.sqrt(np.einsum('kaa->ka', fix.covars) + (EDGE_BLUR * sides)**2)
+    inside = (ndtr((density.region[:, 1] - fix.places) / blurs)
+              - ndtr((density.region[:, 0] - fix.places) / blurs))
+    weights = np.prod(inside / sides, axis=1) * np.sqrt(np.linalg.det(2 * np.pi * spreads))
+    return Beliefs.of_one(np.maximum(weights, 1e-300), means, covars)
+
+
 class Tiler:
     """The tilings of one density, by model. Those that are not used again are soon let go."""
 
@@ -117,9 +137,15 @@ class Tiler:
         self._unproven: dict[Hashable, object] = {}  # when each was made, until it is used again
         self._drawn: tuple[object, Beliefs] | None = None  # the latest samples or particles
 
-    def tiling(self, model: BatchModel, sharpest: BatchModel,
+    def tiling(self, model: BatchModel, sharpest: BatchModel, fix: Fix | None,
                timestamp: datetime.datetime) -> Tiling:
-        """For a model, on tiles that were made for `sharpest`, which differs only in its noise."""
+        """For a model, on tiles that were made for `sharpest`, which differs only in its noise.
+
+        A detection that has a `fix` needs tiles only there.
+        """
+        if fix is not None and self.representation == 'tiles' and isinstance(
+                self.density, UniformBirthDensity):
+            return Tiling.of(_tiles_at(self.density, fix), model)
         if self.representation != 'tiles':
             # Each sensor gets draws of its own: shared ones would all miss the same object.
             occasion = str(timestamp).encode() + self._signature(sharpest)

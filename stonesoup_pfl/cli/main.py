@@ -49,6 +49,8 @@ def _parser() -> argparse.ArgumentParser:
     add('--settings', type=Path, metavar='SETTINGS.yaml',
         help='what it leaves out is learnt; with --speed, that may be everything')
     add('--output', type=Path, required=True, metavar='TRACKS.csv', help='the tracks')
+    add('--pings', type=Path, metavar='FILE',
+        help='for arrival times: a row for each ping, with its place and time of emission')
     add('--plot', type=Path, metavar='FILE', help='a picture of the tracks, and of their delays')
     add('--save-settings', type=Path, metavar='FILE',
         help='the settings that were used, as a file that needs no learning')

@@ -10,8 +10,10 @@ from typing import cast
 import numpy as np
 
 from ..compiling import announcing
+from ..recording.figures import clutter_in_a_scan
 from ..recording.learning import SITE
 from ..recording.pipeline import RecordingResult, track_recording
+from ..recording.settings import Settings
 from .waiting import Bar, compile_with_progress
 
 MOST_LISTED = 5  # dropped tracks, and outliers
@@ -45,10 +47,10 @@ def _shown(value: object) -> str:
 
 def _learnt(result: RecordingResult) -> Iterator[str]:
     settings = result.settings
-    if keys := [key for key in result.learnt if key not in SITE]:
-        words = ' '.join(f'{key}={_shown(settings[key])}' for key in keys)
-        yield textwrap.fill(f'learnt: {words}', 99, subsequent_indent='  ',
-                            break_long_words=False, break_on_hyphens=False)
+    for title, keys in (('learnt', result.learnt), ('guessed', result.guessed)):
+        if words := ' '.join(f'{key}={_shown(settings[key])}' for key in keys if key not in SITE):
+            yield textwrap.fill(f'{title}: {words}', 99, subsequent_indent='  ',
+                                break_long_words=False, break_on_hyphens=False)
     if 'corrections' in result.learnt:
         values = {'speed': settings['propagation_speed'], **cast(dict, settings['corrections'])}
         by_receiver: dict[str, list[str]] = {}
@@ -65,7 +67,8 @@ def _fit(result: RecordingResult) -> Iterator[str]:
     fit = result.fit
     if fit is None:
         return
-    parts = [f'clutter rate {fit.clutter_rate:.3g} (stated {result.settings["clutter_rate"]:.3g})']
+    stated = clutter_in_a_scan(cast(Settings, result.settings))
+    parts = [f'clutter rate {fit.clutter_rate:.3g} (stated {stated:.3g})']
     if fit.detection_rate is not None:
         parts.insert(0, f'detection rate {fit.detection_rate:.2f} '
                         f'(stated {fit.expected_detection_rate:.2f})')
@@ -76,14 +79,15 @@ def _fit(result: RecordingResult) -> Iterator[str]:
 
 
 def track(measurements: Path, receivers: Path, speed: float | None, settings: Path | None,
-          output: Path, plot: Path | None, save_settings: Path | None) -> None:
+          output: Path, plot: Path | None, save_settings: Path | None,
+          pings: Path | None) -> None:
     started = time.perf_counter()
     with (Bar('scan') as bar, Bar('scan', title='revising') as revising,
           announcing(revising.say)):
         result = track_recording(
             measurements, receivers, settings or {}, propagation_speed=speed, output=output,
             plot=plot, keep_tracks=False, progress=bar, on_start=compile_with_progress,
-            save_settings=save_settings, revision_progress=revising)
+            save_settings=save_settings, revision_progress=revising, pings=pings)
     print(*_learnt(result), *_counts(result), *_fit(result),
           f'time: {time.perf_counter() - started:.1f} s', sep='\n',
           file=sys.stdout if output.is_file() and not output.is_symlink() else sys.stderr)

@@ -12,15 +12,18 @@ from .. import _checks
 from ..batch.measurements import LEARNT, Measurements
 from ..batch.scan import Scan, parts_of
 from ..core.jit import Array
+from ..learning.fixes import ArrivalNoise, Priors, locate
 from ..models import TDOAMeasurementModel
+
+VAGUE = 10.0  # the spread of a source's place before its arrivals, over that of the receivers
 
 
 class ArrivalOutlierFeeder(DetectionFeeder):
     """Removes echoes and other wrong arrivals from detections with several delays.
 
-    It fits a position to the detection alone, robustly, and drops the receiver that fits worst
-    until all fit. Finding a wrong one takes three more receivers than there are axes; a ping with
-    fewer passes as it is.
+    It fits a position to the detection alone, robustly, and drops the receivers that do not fit.
+    Finding a wrong one takes three more receivers than there are axes; a ping with fewer passes as
+    it is.
     """
 
     threshold: float = Property(
@@ -55,54 +58,15 @@ class ArrivalOutlierFeeder(DetectionFeeder):
 
     def _consistent(self, model: TDOAMeasurementModel, delays: Array) -> Array:
         """Indices of the receivers to keep."""
-        receivers = model.receivers - model.receivers.mean(axis=0)
-        ranges = -np.append(0, delays) * model.propagation_speed
-        std = np.sqrt(np.diagonal(model.covar()).mean() / 2) * model.propagation_speed
-        kept = np.arange(len(receivers))
-        while len(kept) >= receivers.shape[1] + 3:
-            residuals = np.abs(robust_residuals(receivers[kept] / std, ranges[kept] / std))
-            if residuals.max() <= self.threshold:
-                break
-            kept = np.delete(kept, residuals.argmax())
-        return kept
-
-
-def robust_residuals(receivers: Array, ranges: Array) -> Array:
-    """Residuals of ranges = |x - receiver| + offset, in units of the noise, under a Cauchy loss.
-
-    One wild range can trap a descent. So one start leaves out each receiver in turn and solves
-    the squared equations, which are linear; all descend together, and the best is taken.
-    """
-    count, size = receivers.shape
-    ranges = ranges - np.median(ranges)
-    design = np.column_stack((2 * receivers, -2 * ranges, -np.ones(count)))
-    weights = 1 - np.eye(count)
-    fits = _solve(np.broadcast_to(design, (count, *design.shape)), weights,
-                  (receivers**2).sum(axis=1) - ranges**2)[:, :size + 1]
-    fits[:, :size] += 1e-3 * np.ptp(receivers)  # off the plane of a flat array, which is a saddle
-    best, least = np.zeros(count), np.inf
-    for step in range(12):
-        rays = fits[:, None, :size] - receivers
-        distances = np.sqrt((rays**2).sum(axis=2)) + 1e-9
-        residuals = ranges - distances - fits[:, size:]
-        costs = np.log1p(residuals**2 / 4).sum(axis=1)
-        if costs.min() < least:
-            best, least = residuals[costs.argmin()], costs.min()
-        if np.abs(best).max() < 2:
-            break
-        if step > 2:
-            weights = 1 / (1 + residuals**2 / 4)
-        fits = fits + _solve(np.dstack((rays / distances[..., None], np.ones(weights.shape))),
-                             weights, residuals)
-    return best
-
-
-def _solve(designs: Array, weights: Array, targets: Array) -> Array:
-    """Weighted least squares for each start, damped a little for directions left unseen."""
-    weighted = designs * weights[..., None]
-    normal = np.einsum('sra,srb->sab', weighted, designs)
-    normal += (1e-10 * normal + 1e-12) * np.eye(designs.shape[2])
-    return np.linalg.solve(normal, (weighted * targets[..., None]).sum(axis=1)[..., None])[..., 0]
+        receivers, speed = np.asarray(model.receivers, dtype=float), model.propagation_speed
+        if len(receivers) < receivers.shape[1] + 3:
+            return np.arange(len(receivers))
+        std = np.sqrt(np.diagonal(model.covar()).mean() / 2) * speed
+        vague = Priors(receivers.mean(axis=0)[None],
+                       np.eye(receivers.shape[1])[None] / (VAGUE * np.ptp(receivers))**2)
+        best, _ = locate(receivers[None], -np.append(0, delays)[None] * speed,
+                         ArrivalNoise(std, threshold=self.threshold), vague)
+        return np.flatnonzero(best.kept()[0])
 
 
 def _restricted(part: Measurements, number: int, kept: Array) -> Measurements:

@@ -13,7 +13,7 @@ from .._covariances import pseudo_inverse
 from .._property import Property
 from ..batch.models import batch_model
 from ..core.jit import Array
-from ..fit import site
+from ..learning import site
 from ..models import LaggedTDOAModel, TDOAMeasurementModel
 from ..types import moments_of
 from ..writer import SITE_COVAR
@@ -78,7 +78,7 @@ class SiteErrorFeeder(TrackFeeder):
             for name, slope in site.slopes(model, mean).items():
                 if name in places:
                     pulls[:, places[name]] += gain @ slope[:, 0]
-            by_arrival = isinstance(model, LaggedTDOAModel)
+            by_arrival = model.ndim_meas > 1 or isinstance(model, LaggedTDOAModel)
             biased += gain @ (np.eye(len(whitener)) + by_arrival) @ gain.T
         factors = np.zeros((len(places), max(map(len, self.errors.values()), default=1)))
         for row, values in zip(factors, self.errors.values()):

@@ -1,6 +1,6 @@
 """Files of arrival times, in which each ping is one detection of several delays."""
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,9 @@ class Arrivals(Rows):
 
     heard_by: Array  # (rows): each one's place among the receivers
     tags: list[str] | None = None  # (blocks)
+    ping_names: list[str] | None = None  # (blocks), if the file has them
+    #: The first time, the name and the tag of each ping that has no usable arrival.
+    unused: list[tuple[int, str, str]] = field(default_factory=list)
 
     @classmethod
     def load(cls, file: Loading) -> 'Arrivals':
@@ -41,7 +44,7 @@ class Arrivals(Rows):
         pings = (pings.clip(0) if table.has('ping')
                  else grouping.by_time(file, usable, tags, places))
         rows = np.flatnonzero(usable)
-        rows = rows[np.lexsort((heard_by[rows], times[rows], pings[rows]))]
+        rows = heard = rows[np.lexsort((heard_by[rows], times[rows], pings[rows]))]
         # Each arrival is tested against its ping's middle one, which is unlikely to be wrong.
         starts = np.flatnonzero(np.diff(pings[rows], prepend=-1))
         sizes = np.diff(starts, append=len(rows))
@@ -65,10 +68,15 @@ class Arrivals(Rows):
         starts = np.flatnonzero(np.diff(pings[rows], prepend=-1))
         scans = file.scans_of(times[rows[starts]]).clip(0, file.num_scans - 1)
         file.check_crowding(rows[starts], np.flatnonzero(np.diff(scans, prepend=-1)))
+        labels = table.columns['ping'] if table.has('ping') else None
+        lost = heard[~np.isin(pings[heard], pings[rows])]
+        unused = [(int(times[row]), '' if labels is None else labels[row], str(names[tags[row]]))
+                  for row in lost[np.unique(pings[lost], return_index=True)[1]].tolist()]
         return cls(receivers.by_name(), file.origin, file.step, np.append(starts, len(rows)),
                    scans, times[rows], heard_by[rows],
                    names[tags[rows[starts]]].tolist() if table.has('tag') else None,
-                   courses=file.courses())
+                   None if labels is None else [labels[row] for row in rows[starts].tolist()],
+                   unused, courses=file.courses())
 
     def sensors(self, prob_detect: float, clutter_rate: float) -> list[SensorProfile]:
         return [SensorProfile(None, prob_detect, UniformDelayClutter(clutter_rate), SENSOR)]

@@ -1,15 +1,18 @@
 """The reader, the feeders and the tracker that a recording's settings ask for."""
+import copy
 import datetime
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
+from stonesoup.models.transition import TransitionModel
+from stonesoup.models.transition.linear import (
+    CombinedLinearGaussianTransitionModel,
+    ConstantVelocity,
+)
 from stonesoup.reader.base import DetectionReader
 
 from ..bounds import StateBounds
@@ -17,23 +20,23 @@ from ..build import build_tracker
 from ..detectability import MarkovDetectability
 from ..feeder.clicks import ClickClusterFeeder
 from ..feeder.clutter import ClutterLearningFeeder
-from ..feeder.outliers import ArrivalOutlierFeeder
-from ..fit.site import SPEED
-from ..models import DiscreteConstantVelocity, TDOAMeasurementModel
+from ..learning import motion, sharing
+from ..learning.site import SPEED
+from ..models import DiscreteConstantVelocity
 from ..reader import LAYOUTS, MAX_DETECTIONS, TDOAReader
-from ..sensor import SensorProfile
-from ..switching import SwitchingTransitionModel
+from ..sensor import SensorProfile, UniformDelayClutter
 from ..tagged import TagTracker
 from ..tracker import MultisensorTracker
-from . import InputError
-from .settings import Settings
+from . import InputError, figures, sounds
+from .arrivals import SENSOR
+from .delays import Delays
+from .settings import DELAYS_ONLY, PINGS_ONLY, Settings, without_off
 from .source import Source
 
-PING_TILES = 200  # each ping needs its own tiles, and locates its source from coarse ones
+#: For the pings that have no fix. Each needs its own, and locates its source from coarse ones.
+PING_TILES = 200
 RAW_CLICKS = 10  # clustering shrinks a scan, so it may start this many times over the usual limit
 FORM = ('encoding', 'decimal_mark', 'date_order', 'time_zone', 'start_time')
-
-Dropper = ArrivalOutlierFeeder | ClickClusterFeeder | None
 
 
 def _pick(settings: Mapping[str, object], *same: str, **renamed: str) -> dict[str, Any]:
@@ -59,6 +62,13 @@ class Recording:
         """The text of a long file takes more memory than tracking it does."""
         vars(self).pop('source', None)
 
+    def with_pairs_reversed(self) -> 'Recording':
+        table, other = copy.copy(self.source.table), replace(self)
+        table.columns = table.columns | {'receiver_a': table.columns['receiver_b'],
+                                         'receiver_b': table.columns['receiver_a']}
+        other.source = self.source._replace(table=table)
+        return other
+
     def reader(self, settings: Settings) -> TDOAReader:
         """Load the rows, and check the settings against them."""
         limit = MAX_DETECTIONS * (RAW_CLICKS if 'cluster_gap' in settings else 1)
@@ -67,6 +77,11 @@ class Recording:
             **{'max_detections': limit} | _pick(
                 settings, 'scan_interval', 'propagation_speed', 'noise_std', 'max_scans',
                 'max_detections', 'corrections', *FORM))
+        if 'ping_interval' in settings and isinstance(reader._rows, Delays):
+            reader._rows, num_unjoined = sounds.as_arrivals(reader._rows)
+            reader.has_pings = True
+            if num_unjoined:
+                reader.rows_rejected[sounds.UNJOINED] += num_unjoined
         self._check(reader, settings)
         return reader
 
@@ -75,8 +90,7 @@ class Recording:
             if len(box) != reader.num_axes:
                 raise InputError(f'{self.name}: {key} has {len(box)} axes, but the positions in '
                                  f'{self.receivers} have {reader.num_axes}')
-        for key in (('cluster_gap', 'learn_clutter', 'shared_noise', 'prob_detect_by_pair')
-                    if reader.has_pings else ('outlier_threshold',)):
+        for key in DELAYS_ONLY if reader.has_pings else PINGS_ONLY:
             if key in settings:
                 raise InputError(f'{self.name}: {key} does not apply to a file of '
                                  + ('arrival times' if reader.has_pings else 'delays'))
@@ -95,12 +109,17 @@ class Recording:
                              f'nor a receiver in {self.receivers} followed by clock or an axis')
 
 
-def feeders(reader: TDOAReader, settings: Settings) -> tuple[DetectionReader, Dropper]:
+def for_trials(settings: Settings) -> Settings:
+    """Without the keys that choose a method, and not a model."""
+    return without_off({key: value for key, value in settings.items() if key not in (
+        'preset', 'declaration_threshold', 'prune_threshold')})
+
+
+def delay_feeders(reader: TDOAReader,
+                  settings: Settings) -> tuple[DetectionReader, ClickClusterFeeder | None]:
     """The source for the tracker, and the feeder in it that drops rows, if any."""
-    dropper: Dropper = None
-    if reader.has_pings:
-        dropper = ArrivalOutlierFeeder(reader, **_pick(settings, threshold='outlier_threshold'))
-    elif 'cluster_gap' in settings:
+    dropper = None
+    if 'cluster_gap' in settings:
         dropper = ClickClusterFeeder(
             reader, **_pick(settings, gap='cluster_gap', min_size='cluster_min_size'))
     source: DetectionReader = dropper or reader
@@ -112,58 +131,84 @@ def feeders(reader: TDOAReader, settings: Settings) -> tuple[DetectionReader, Dr
     return source, dropper
 
 
-def pairs_for_a_receiver(sensors: Sequence[SensorProfile], chances: ArrayLike) -> float:
-    """How many times over the pairs that hear an object count a receiver's error.
-
-    It is nearly half the mean eigenvalue of their graph's Laplacian: 6 for all the pairs of 12
-    receivers. Each pair hears with one of the `chances`.
-    """
-    names, ends = np.unique(np.array([
-        cast(TDOAMeasurementModel, sensor.source).receiver_names for sensor in sensors]),
-        return_inverse=True)
-    graph = coo_matrix((np.ones(len(sensors)), ends.reshape(-1, 2).T), (len(names),) * 2)
-    rank = len(names) - connected_components(graph, directed=False)[0]
-    return float(max(1 + np.sum(chances) / rank - np.max(chances), 1))
+def unit_motion(settings: Settings,
+                are_pings: bool) -> tuple[TransitionModel, datetime.timedelta | None]:
+    """The model for an acceleration of 1, and the interval that chances are for, if not a scan."""
+    num_axes = len(settings['birth_region'])
+    if not are_pings:
+        return DiscreteConstantVelocity(1.0, num_axes=num_axes), None
+    # White noise, which changes a velocity as much in one interval, does not depend on the steps.
+    seconds = figures.model_interval(settings)
+    return (CombinedLinearGaussianTransitionModel([ConstantVelocity(seconds)] * num_axes),
+            datetime.timedelta(seconds=seconds))
 
 
-def sensors_for(reader: TDOAReader, settings: Settings) -> list[SensorProfile]:
+def delay_tracker(reader: TDOAReader, settings: Settings,
+                  max_history: int | None) -> MultisensorTracker:
     sensors = reader.sensors(settings['prob_detect'], settings['clutter_rate'])
     for sensor in sensors:
         sensor.prob_detect = settings.get('prob_detect_by_pair', {}).get(
             str(sensor.name), sensor.prob_detect)
-        if 'tail_prob' in settings:
-            sensor.tail_prob, sensor.tail_scale = settings['tail_prob'], settings['tail_scale']
+    scale = settings['noise_std'] / reader.noise_std
     if share := settings.get('shared_noise'):
-        # Independent pairs with this much more noise say as much as those that share receivers.
-        count = pairs_for_a_receiver(sensors, np.array([own.prob_detect for own in sensors]))
+        chances = np.array([sensor.prob_detect for sensor in sensors])
+        scale *= sharing.widening(share, sharing.redundancy(sensors, chances))
+    for sensor in sensors:
+        sensor.noise_scale = scale
+    return _tracker(sensors, settings, settings['birth_rate'], 1.0, max_history)
+
+
+def ping_tracker(settings: Settings, tag: str, max_history: int | None) -> MultisensorTracker:
+    """For one tag, or for pings that have none."""
+    seconds = figures.ping_interval(settings, tag)
+    clutter = UniformDelayClutter(
+        settings['clutter_rate'] * seconds / figures.model_interval(settings))
+    sensor = SensorProfile(None, 1.0, clutter, SENSOR,
+                           report_interval=datetime.timedelta(seconds=seconds))
+    tracker = _tracker([sensor], settings, figures.undetected_objects(settings),
+                       settings.get('motion_scale_by_tag', {}).get(tag, 1.0), max_history)
+    if 'preset' not in settings and tracker.initiator:
+        tracker.initiator.num_tiles = PING_TILES
+    return tracker
+
+
+def tag_tracker(settings: Settings, max_history: int | None) -> TagTracker:
+    tags = sorted({*settings.get('ping_interval_by_tag', {}),
+                   *settings.get('motion_scale_by_tag', {})})
+    return TagTracker(ping_tracker(settings, '', max_history), fill_gaps=False,
+                      own_trackers={tag: ping_tracker(settings, tag, max_history) for tag in tags})
+
+
+def _tracker(sensors: list[SensorProfile], settings: Settings, birth_rate: float,
+             motion_scale: float, max_history: int | None) -> MultisensorTracker:
+    if 'tail_prob' in settings:
         for sensor in sensors:
-            sensor.noise_scale = (1 - share + share * count)**0.5
-    return sensors
-
-
-def tracker_for(reader: TDOAReader, source: DetectionReader | None, settings: Settings,
-                max_history: int | None) -> MultisensorTracker | TagTracker:
-    options = _pick(
-        settings, 'birth_region', 'acceleration_std', 'birth_velocity_std', 'birth_rate',
-        'prob_survival', 'preset', 'seed', 'declaration_threshold', 'prune_threshold',
-        'max_objects')
-    if 'manoeuvre_std' in settings:
-        on, off = settings['manoeuvre_prob_on'], settings['manoeuvre_prob_off']
-        options['transition_model'] = SwitchingTransitionModel(
-            [DiscreteConstantVelocity(std, num_axes=reader.num_axes)
-             for std in (options.pop('acceleration_std'), settings['manoeuvre_std'])],
-            [[1 - on, on], [off, 1 - off]])
+            sensor.tail_prob, sensor.tail_scale = settings['tail_prob'], settings['tail_scale']
+    options = _pick(settings, 'birth_region', 'birth_velocity_std', 'prob_survival', 'preset',
+                    'seed', 'declaration_threshold', 'prune_threshold', 'max_objects',
+                    'initial_objects')
+    are_pings = sensors[0].report_interval is not None
+    unit, interval = unit_motion(settings, are_pings)
+    modes = figures.parameters_of(
+        settings, None if are_pings else [str(sensor.name) for sensor in sensors])
+    if modes.manoeuvre_on or modes.still_on:
+        options['transition_model'] = motion.switching_model(unit, modes, motion_scale, interval)
+    elif are_pings:
+        acceleration = motion_scale * modes.motion
+        axis = ConstantVelocity(acceleration**2 * figures.model_interval(settings))
+        options['transition_model'] = CombinedLinearGaussianTransitionModel(
+            [axis] * len(settings['birth_region']))
+    else:
+        options['acceleration_std'] = modes.motion
+    if interval is not None:
+        options['scan_interval'] = interval.total_seconds()
     if 'audible_prob_on' in settings:
         options['detectability'] = MarkovDetectability(
-            settings['audible_prob_on'], settings['audible_prob_off'])
+            settings['audible_prob_on'], settings['audible_prob_off'], interval)
     if 'bounds' in settings or 'max_speed' in settings:
-        limits = np.tile([-np.inf, np.inf], (2 * reader.num_axes, 1))
+        limits = np.tile([-np.inf, np.inf], (2 * len(settings['birth_region']), 1))
         limits[::2] = settings.get('bounds', limits[::2])
         limits[1::2] = np.multiply([-1, 1], settings.get('max_speed', np.inf))
         options['bounds'] = StateBounds(limits, tuple(range(len(limits))))
-    tracker = build_tracker(sensors_for(reader, settings), max_history=max_history,
-                            detector=None if reader.tags else source,
-                            check_model=False, **options)  # a recording has its own diagnosis
-    if reader.has_pings and 'preset' not in settings and tracker.initiator:
-        tracker.initiator.num_tiles = PING_TILES
-    return TagTracker(tracker, source, fill_gaps=False) if reader.tags else tracker
+    return build_tracker(sensors, birth_rate=birth_rate, max_history=max_history,
+                         check_model=False, **options)  # a recording has its own diagnosis

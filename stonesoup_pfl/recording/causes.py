@@ -1,198 +1,263 @@
-"""Why a model does not fit its recording, each cause with the setting to try."""
-from collections.abc import Iterator
-from enum import IntEnum
-from typing import cast
+"""Why a model does not fit its recording: one table of tests, each with its message.
+
+A test names its cause only if the data fit better once that cause is allowed for.
+"""
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..fit import site
-from ..fit.paths import Paths
+from .._learning_loop import WIDENING, Trial
+from ..learning import site
 from ..reader import TDOAReader
-from . import assembly, guesses, learning, trials
-from .learning import Learnt
-from .lesson import Lesson, Values, short
-from .settings import FIGURES, Settings
-from .trials import Budget, Trial
+from . import InputError, assembly, figures, guesses, learning
+from .figures import Values, short
+from .learning import Learnt, Search
+from .problems import Budget
+from .settings import FIGURES
 
-ROUGHER = 3.0  # the noise that was learnt, over the scatter of delays about their own paths
-BUDGET, FLIP_BUDGET = Budget(800), Budget(400)
-SHORT = 0.35  # of the longest delays that the receivers allow: none of the file's reach this
-SILENT = 0.05  # of an object's time: shorter silences are not worth a warning
-FAR_OFF = 0.15  # of the speed: a larger correction cannot be estimated in one step
+BUDGET, RIVAL_BUDGET = Budget(800), Budget(400)
 CROWDED = 50  # delays of a pair in a scan: with more, a trial would cost many times the run
-BETTER = 1.3  # factor by which the other sign must explain more
-#: What correcting the site must leave of the residuals: if they exceed the noise, and if not.
-EXPLAINED, EXPLAINED_ANYWAY = 0.7, 0.25
-WARY = 1.6  # factor on how far a figure must be off, if the run itself showed little
-AMPLE = 150  # states of tracks in a sample
-#: Residuals over the stated noise. To take them from the first to the second is a cure too.
-EXCEEDS, MEETS = 1.3, 1.15
+SHORT = 0.35  # of the longest delays that the receivers allow: none of the file's reach this
+BETTER = 0.3  # what the objective must gain for each detection, under another sign or speed
+SITE_WIDENING = 10  # of the noise, so that a wrong receiver's detections stay in their tracks
+#: What a correction of the site may leave of the residuals: if they exceed the noise, and if not.
+EXPLAINED, EXPLAINED_ANYWAY = 0.8, 0.25
+LEAST_TRAVEL = 0.1  # of the site's size. From one place, any echo looks like a wrong clock
+FAR_OFF = 0.15  # of the speed: a larger correction cannot be estimated in one step
+#: By parameter: the factor by which it must be off to be named, or under 1 if it is too high.
+FIGURE_TESTS = {'noise': 1.4, 'motion': 3.0, 'detection': 1 / 4, 'clutter': 2.5}
+PART_WORDS = {'manoeuvre_on': 'objects manoeuvre', 'silence_on': 'objects fall silent',
+              'tail_prob': 'the noise has heavy tails', 'echo_prob': 'many arrivals are echoes',
+              'shared_noise': "pairs share their receivers' errors"}
 
 
-class Gravity(IntEnum):
-    """Of a symptom. The graver, the more causes are tried."""
+@dataclass
+class Case:
+    """A run, and the further trials that its tests ask for."""
 
-    NONE = 0
-    SLIGHT = 1  # the tracks explain the detections, but something is odd
-    MARKED = 2
-    PLAIN = 3  # which has no innocent cause
+    recording: assembly.Recording
+    learnt: Learnt
+    reader: TDOAReader
+    has_symptom: bool
+    is_lost: bool  # no track has a position
 
+    def search(self, budget: Budget, passes: int, changes: Values | None = None,
+               recording: assembly.Recording | None = None, widening: float = WIDENING,
+               from_stated: bool = False) -> Search:
+        """Learn its figures anew from a small sample: from the rows, and perhaps as stated too."""
+        given = {**self.learnt.settings, **(changes or {})}
+        keys = {*FIGURES, *self.learnt.estimated} - {'propagation_speed', *learning.SITE}
+        if not self.reader.has_pings:
+            given['prob_detect_by_pair'] = False  # which would hide a receiver that is off
+            keys.discard('prob_detect_by_pair')
+        held = {key: value for key, value in given.items() if key not in keys}
+        if self.is_lost:  # the objects may be outside the region
+            both = np.hstack((self.learnt.settings['birth_region'], guesses.birth_region(
+                self.reader, self.learnt.settings.get('bounds'))))
+            held['birth_region'] = np.column_stack((both.min(axis=1), both.max(axis=1)))
+        if 'ping_interval' in given:
+            held['ping_interval'] = given['ping_interval']
+        guesses_given = given | held if from_stated else held
+        return learning.search(recording or self.recording, guesses_given, held, {}, budget,
+                               passes=passes, widening=widening)
 
-def find(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, gravity: Gravity,
-         is_lost: bool) -> list[str]:
-    """`is_lost` means that no track has a position."""
-    settings, start, trial, lesson = learnt.settings, learnt.start, learnt.last, learnt.lesson
-    # Objects that stay broadside have short delays too, but they can be tracked.
-    if (gravity > Gravity.SLIGHT or start and not lesson) and (found := list(_units(reader))):
-        return found
-    if start and (lesson is None or lesson.noise > ROUGHER * cast(float, start['noise_std'])):
-        gravity = max(gravity, Gravity.MARKED)
-    if not gravity:
-        return _site(trial, lesson, settings, WARY) if trial and lesson else []
-    if not reader.has_pings and 'cluster_gap' not in settings and (
-            repeats := guesses.repeats(reader)):
-        return [f'An object gives about {repeats.number:.0f} delays on a pair in a scan, and may '
-                f'give only one: set cluster_gap: {repeats.gap:.2g}, or learn: true']
-    crowd = len(reader._rows.times) / len(reader._rows.scans)
-    if crowd > CROWDED and 'cluster_gap' not in settings and not reader.has_pings and not start:
-        return [f'A pair has about {crowd:.0f} delays in a scan: shorten scan_interval, or set '
-                'clutter_rate or cluster_gap'] * (crowd > 2 * settings['clutter_rate'])
-    start = start or _start(recording, settings, reader, is_lost)
-    noise, widest, _ = learning.noise_range(recording, start, {})
-    if gravity > Gravity.SLIGHT and noise < widest and not reader.has_pings and _is_flipped(
-            recording, learning.cautious(start, noise, reader)):
-        return ['The delays fit far better with the other sign: tdoa is the arrival at receiver_a '
-                'minus that at receiver_b, so swap the names of those two columns']
-    if trial is None and noise < widest:  # and otherwise the rows show no path at all
-        trial, lesson = learning.explore(recording, start, {}, BUDGET)
-    if trial is None or lesson is None:
-        return ['Nothing could be tracked, so nothing was learnt, and the settings are guesses: '
-                'check propagation_speed, the receivers, and birth_region'] * bool(learnt.chosen)
-    bar = WARY if gravity == Gravity.SLIGHT else 1.0
-    found = _site(trial, lesson, settings, bar)
-    if found or learnt.last is not None:
-        return found
-    return (_region(trial, settings) if is_lost else []) or _figures(lesson, settings, bar)
+    @cached_property
+    def relearnt(self) -> Trial | None:
+        """None if no figure was given, or none is found that fits clearly better."""
+        search = self.learnt.search
+        if search is not None and search.problem.prior.held.isdisjoint(FIGURE_TESTS):
+            return None
+        search = self.search(BUDGET, 3, from_stated=True)
+        best, stated = search.best, search.rounds[0].objective
+        return best if best and best.fitted_value > stated + 2 * best.objective.penalty else None
 
+    @cached_property
+    def support(self) -> float:
+        return self.support_with()
 
-def _start(recording: assembly.Recording, settings: Settings, reader: TDOAReader,
-           is_lost: bool) -> Values:
-    held = {key: value for key, value in settings.items() if key not in FIGURES}
-    start = learning.first_guess(recording, dict(settings), held)
-    if is_lost:  # the objects may be outside the region
-        both = np.hstack(
-            (settings['birth_region'], guesses.birth_region(reader, settings.get('bounds'))))
-        start['birth_region'] = np.column_stack((both.min(axis=1), both.max(axis=1)))
-    return start
+    def support_with(self, changes: Values | None = None,
+                     recording: assembly.Recording | None = None) -> float:
+        """A sample's objective for each of its detections, once its figures are learnt."""
+        best = self.search(RIVAL_BUDGET, 2, changes, recording).best
+        return best.fitted_value / best.objective.num_detections if best else -np.inf
 
 
-def _is_flipped(recording: assembly.Recording, settings: Settings) -> bool:
-    other = trials.run(recording, settings, FLIP_BUDGET, flip=True).support
-    return other > 30 and other > BETTER * trials.run(recording, settings, FLIP_BUDGET).support
+def _repeats(case: Case) -> str | None:
+    if case.reader.has_pings or 'cluster_gap' in case.learnt.settings:
+        return None
+    if (repeats := guesses.repeats(case.reader)) is None:
+        return None
+    return (f'An object gives about {repeats.number:.0f} delays on a pair in a scan, and may give '
+            f'only one: set cluster_gap: {repeats.gap:.2g}, or learn: true')
 
 
-def _units(reader: TDOAReader) -> Iterator[str]:
-    series = reader._rows.series(64)
-    shares = np.concatenate([np.abs(own.delays) / longest for own, longest in zip(
-        series, guesses.longest_delays(reader, series))])
-    if (reach := np.nanquantile(shares, 0.99)) < SHORT:
-        yield (f'The delays reach only {reach:.2g} of what the receivers allow: check the units '
-               '(seconds, metres) and propagation_speed')
+def _delays_in_a_scan(case: Case) -> float:
+    if case.reader.has_pings or 'cluster_gap' in case.learnt.settings:
+        return 1.0
+    return len(case.reader._rows.times) / len(case.reader._rows.scans)
 
 
-def _excess(lesson: Lesson, settings: Settings) -> float:
-    """The noise that was seen, over that of the settings with its tails."""
-    tails = settings.get('tail_prob', 0.0) * (settings.get('tail_scale', 1.0)**2 - 1)
-    return lesson.noise / (settings['noise_std'] * (1 + tails)**0.5)
+def _crowding(case: Case) -> str | None:
+    crowd = _delays_in_a_scan(case)
+    if crowd < max(CROWDED, 2 * case.learnt.settings['clutter_rate']):
+        return None
+    return (f'A pair has about {crowd:.0f} delays in a scan: shorten scan_interval, or set '
+            'clutter_rate or cluster_gap')
 
 
-def _site(trial: Trial, lesson: Lesson, settings: Settings, bar: float) -> list[str]:
+def _units(case: Case) -> str | None:
+    """Objects that stay broadside have short delays too, but a lower speed does not suit them."""
+    series, speed = case.reader._rows.series(64), case.learnt.settings['propagation_speed']
+    shares = np.concatenate([np.abs(one.delays) / longest for one, longest in zip(
+        series, guesses.longest_delays(case.reader, series))])
+    reach = float(np.nanquantile(shares, 0.99))
+    if not 0 < reach < SHORT:
+        return None
+    try:
+        other = case.support_with({'propagation_speed': speed / reach})
+    except InputError:  # the rows do not allow that speed
+        return None
+    if other <= case.support + BETTER:
+        return None
+    return (f'The delays reach only {reach:.2g} of what the receivers allow, and fit better once '
+            'they are stretched: check the units (seconds, metres) and propagation_speed')
+
+
+def _sign(case: Case) -> str | None:
+    if 'tdoa' not in case.recording.source.table.layout:
+        return None
+    if case.support_with(recording=case.recording.with_pairs_reversed()) <= case.support + BETTER:
+        return None
+    return ('The delays fit far better with the other sign: tdoa is the arrival at receiver_a '
+            'minus that at receiver_b, so swap the names of those two columns')
+
+
+def _site(case: Case) -> str | None:
     """Which of the speed, the clocks and the positions would do away with the residuals."""
-    excess = _excess(lesson, settings)
-    exceeds, is_ample = bool(excess > bar * EXCEEDS), len(lesson.paths.sample.means) > AMPLE
-    if not exceeds and not (is_ample and lesson.figures['bias_std']):
-        return []
-    paths, speed = lesson.paths, trial.settings['propagation_speed']
-    names, wide = list(trial.reader.receivers), 30 * lesson.noise
-    kinds = {'speed': {site.SPEED: speed},
-             'clocks': {f'{name} clock': wide for name in names},
-             'drifts': {f'{name} drift': wide for name in names},
-             'positions': {f'{name} {axis}': wide * speed / 10 for name in names
-                           for axis in 'xyz'[:trial.reader.num_axes]}}
-    tried = {keys: _calibrated(paths, {
-        name: std for key in keys.split() for name, std in kinds[key].items()})
-        for keys in ('speed', 'clocks', 'speed clocks', 'clocks drifts', *['positions'] * exceeds)}
-    before = _calibrated(paths, {})[0]
-    noise, changes = tried['speed']
-    if noise < EXPLAINED * before and abs(changes[site.SPEED]) > FAR_OFF * speed:
-        return ['The speed seems far off: check propagation_speed and the units (seconds, metres)']
-    # Many unknowns explain much of any error that lasts, and more so in a short sample.
-    if not is_ample and tried['clocks drifts'][0] > EXPLAINED_ANYWAY * before:
-        del tried['clocks drifts']
-    least = min(noise for noise, _ in tried.values())
-    if least > before * (max(EXPLAINED, MEETS / excess) if exceeds else EXPLAINED_ANYWAY):
-        return []
-    return next(list(_cures(keys, changes, speed))
-                for keys, (noise, changes) in tried.items() if noise < 1.25 * least)
+    trial = case.learnt.search.best if case.learnt.search else None
+    if case.has_symptom:
+        trial = case.search(BUDGET, 0, widening=SITE_WIDENING).best
+    if trial is None or trial.objective.paths is None:
+        return None
+    objective, paths, fitted = trial.objective, trial.objective.paths, trial.fitted
+    speed, receivers = case.learnt.settings['propagation_speed'], case.reader.receivers
+    size = np.ptp(list(receivers.values()), axis=0).max()
+    wide, kinds = 10 * fitted.noise, {'speed': {site.SPEED: speed / 10}}
+    if np.ptp(paths.means[:, ::2], axis=0).max() > LEAST_TRAVEL * size:
+        kinds |= {'clocks': {f'{name} clock': wide for name in receivers},
+                  'drifts': {f'{name} drift': wide for name in receivers},
+                  'positions': {f'{name} {axis}': wide * speed for name in receivers
+                                for axis in 'xyz'[:case.reader.num_axes]}}
+    names = [name for stds in kinds.values() for name in stds]
+    products = objective.products(fitted, site.columns(paths, names))
+    estimates = {}
+    for causes in ('speed', 'clocks', 'speed clocks', 'clocks drifts', 'positions'):
+        if kinds.keys() >= set(causes.split()):
+            stds = {name: std for cause in causes.split() for name, std in kinds[cause].items()}
+            rows = [0, *(1 + names.index(name) for name in stds)]
+            estimate = site.estimate(products[np.ix_(rows, rows)], np.array(list(stds.values())))
+            estimates[causes] = estimate, dict(zip(stds, estimate.changes.tolist()))
+    causes = max(estimates, key=lambda causes: estimates[causes][0].log_gain)
+    estimate, changes = estimates[causes]
+    exceeds = EXPLAINED * fitted.noise > case.learnt.settings['noise_std']
+    # Errors that each track has to itself, as multipath gives, must not explain them as well.
+    if estimate.share_left > (EXPLAINED if exceeds else EXPLAINED_ANYWAY) or (
+            estimate.log_gain < 0.9 * learning.bias(trial, fitted)[1]):
+        return None
+    return '. '.join(_cures(causes, changes, speed))
 
 
-def _calibrated(paths: Paths, stds: dict[str, float]) -> tuple[float, dict[str, float]]:
-    paths.weights, paths.redundancy = np.ones(len(paths.weights)), 1.0
-    found = site.calibrate(paths, stds, {})
-    return found.solution.noise, dict(zip(stds, found.changes.tolist()))
-
-
-def _cures(keys: str, changes: dict[str, float], speed: float) -> Iterator[str]:
+def _cures(causes: str, changes: dict[str, float], speed: float) -> Iterator[str]:
     def spread(*endings: str) -> float:
-        own = np.array([value for name, value in changes.items() if name.endswith(endings)])
-        return float(np.abs(own - np.median(own)).max())
+        values = np.array([value for name, value in changes.items() if name.endswith(endings)])
+        return float(np.abs(values - np.median(values)).max())
 
-    if 'speed' in keys:
-        doubt = short(abs(changes[site.SPEED]), 2)
+    if abs(changes.get(site.SPEED, 0)) > FAR_OFF * speed:
+        yield 'The speed seems far off: check propagation_speed and the units (seconds, metres)'
+    elif 'speed' in causes:
         yield (f'The speed seems to be {speed + changes[site.SPEED]:.5g}: correct '
-               f'propagation_speed, or set propagation_speed_std: {doubt:g}')
-    if 'drifts' in keys:
+               'propagation_speed, or set propagation_speed_std: '
+               f'{short(abs(changes[site.SPEED]), 2):g}')
+    if 'drifts' in causes:
         yield (f'The clocks seem to drift apart, by up to {spread(" drift"):.2g} s over the file: '
                'synchronise them, or track it in parts with clock_offset_std')
-    elif 'clocks' in keys:
+    elif 'clocks' in causes:
         yield (f'The clocks seem to differ, by up to {spread(" clock"):.2g} s: set '
                f'clock_offset_std: {short(spread(" clock"), 1):g}')
-    if 'positions' in keys:
+    if 'positions' in causes:
         size = spread(' x', ' y', ' z')
         yield (f'The receivers seem to be up to {short(size, 2):g} m from their positions: set '
                f'receiver_position_std: {short(size, 1):g}')
 
 
-def _region(trial: Trial, settings: Settings) -> list[str]:
-    places, region = trial.sample.means[:, ::2], settings['birth_region']
-    if (places.clip(*region.T) == places).all(axis=1).mean() > 0.1:
-        return []
+def _nothing_to_track(case: Case) -> str | None:
+    search = case.learnt.search
+    if search is None or search.best is not None:
+        return None
+    return ('Nothing could be tracked, so nothing was learnt, and the settings are guesses: '
+            'check propagation_speed, the receivers, and birth_region')
+
+
+def _region(case: Case) -> str | None:
+    trial = case.search(BUDGET, 2).best if case.is_lost else None
+    if trial is None or trial.objective.paths is None:
+        return None
+    places = trial.objective.paths.means[:, ::2]
+    if (places.clip(*case.learnt.settings['birth_region'].T) == places).all(axis=1).mean() > 0.1:
+        return None
     middle = ', '.join(f'{value:.6g}' for value in np.median(places, axis=0))
-    return [f'Objects seem to be outside birth_region, near ({middle}): widen it']
+    return f'Objects seem to be outside birth_region, near ({middle}): widen it'
 
 
-def _figures(lesson: Lesson, settings: Settings, bar: float) -> list[str]:
-    seen = cast(Settings, lesson.figures)
-    noise = lesson.noise * lesson.paths.redundancy**0.5
-    shows_motion = bar == 1 or len(lesson.paths.sample.means) > AMPLE / 2
-    wild = shows_motion and seen['manoeuvre_std'] and 'manoeuvre_std' not in settings
-    silent = seen['audible_prob_on'] and 'audible_prob_on' not in settings and (
-        seen['audible_prob_off'] > SILENT * seen['audible_prob_on'])
-    tries = {key: value for key, value, is_off in (
-        ('noise_std', noise, _excess(lesson, settings) > bar * EXCEEDS),
-        ('acceleration_std', seen['acceleration_std'],
-         shows_motion and seen['acceleration_std'] > bar * 2.5 * settings['acceleration_std']),
-        ('prob_detect', seen['prob_detect'],
-         seen['prob_detect'] < 0.7 / bar * settings['prob_detect']),
-        ('clutter_rate', seen['clutter_rate'], 'learn_clutter' not in settings
-         and seen['clutter_rate'] > bar * (2 * settings['clutter_rate'] + 0.2))) if is_off}
-    changes = [f'{key}: {short(value, 2):g}' for key, value in tries.items()]
-    reasons = [words for words, found in (
-        ('objects manoeuvre', wild), ('objects fall silent', silent),
-        ('the noise has heavy tails', seen['tail_prob'] and 'noise_std' in tries),
-        ("pairs share their receivers' errors", seen['shared_noise'] and 'noise_std' in tries),
-    ) if found]
+def _figures(case: Case) -> str | None:
+    """Those that were given, and that a fit would change by much and with evidence."""
+    if (trial := case.relearnt) is None:
+        return None
+    objective, fitted, settings = trial.objective, trial.fitted, case.learnt.settings
+    pairs = None if case.reader.has_pings else [
+        str(sensor.name) for sensor in objective.stretches[0].sensors]
+    stated = figures.parameters_of(settings, pairs)
+    values = figures.values_of(fitted, pairs, figures.model_interval(settings))
+    keys = dict(zip(FIGURE_TESTS, figures.keys_of(FIGURE_TESTS, pairs)))
+    changes = []
+    for name, factor in FIGURE_TESTS.items():
+        ratio = fitted.value(name) / max(stated.value(name), 1e-300)
+        is_off = ratio > factor if factor > 1 else ratio < factor
+        with_stated = fitted.changed({name: max(stated.value(name), 1e-6 * fitted.value(name))})
+        if is_off and objective(with_stated) < trial.fitted_value - 2 * objective.penalty:
+            changes.append(f'{keys[name]}: {values[keys[name]]:.2g}')
+    reasons = [words for name, words in PART_WORDS.items()
+               if fitted.value(name) and not stated.value(name)]
     if reasons:
-        return [f'It seems that {", and ".join(reasons)}: set learn: true'
-                + (f', or try {", ".join(changes)}' if changes else '')]
-    return [f'Try {", ".join(changes)}, or set learn: true'] if changes else []
+        return (f'It seems that {", and ".join(reasons)}: set learn: true'
+                + (f', or try {", ".join(changes)}' if changes else ''))
+    return f'Try {", ".join(changes)}, or set learn: true' if changes else None
+
+
+class Test(NamedTuple):
+    message: Callable[[Case], str | None]  # if the evidence is there
+    runs_trials: bool
+    needs_symptom: bool = True
+
+
+#: The first that has its evidence gives the warning.
+TESTS = (Test(_repeats, runs_trials=False),
+         Test(_crowding, runs_trials=False),
+         Test(_units, runs_trials=True),
+         Test(_sign, runs_trials=True),
+         Test(_region, runs_trials=True),
+         Test(_nothing_to_track, runs_trials=False),
+         Test(_site, runs_trials=True, needs_symptom=False),  # a learnt noise hides its errors
+         Test(_figures, runs_trials=True))
+
+
+def find(case: Case) -> str | None:
+    is_crowded = _delays_in_a_scan(case) > CROWDED
+    for test in TESTS:
+        if (case.has_symptom or not test.needs_symptom) and not (test.runs_trials and is_crowded):
+            if message := test.message(case):
+                return message
+    return None

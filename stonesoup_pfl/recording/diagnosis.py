@@ -1,4 +1,4 @@
-"""Judge a run's fit. Where it looks wrong, track a sample cautiously to find the cause.
+"""Judge a run's fit. Where it looks wrong, seek the cause.
 
 A symptom alone is no warning, unless it is plain: most have innocent causes too.
 """
@@ -9,15 +9,14 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..feeder.outliers import ArrivalOutlierFeeder
-from ..fit import site
-from ..fit.sample import Sample
+from ..feeder.clicks import ClickClusterFeeder
+from ..learning.monitored import Sample
 from ..monitor import SURE, Fit, FitMonitor, judge
 from ..reader import TDOAReader
-from . import assembly, causes
+from . import assembly, causes, figures
 from .arrivals import Arrivals
-from .causes import Gravity
 from .delays import Delays
+from .events import PingScans
 from .learning import Learnt
 from .rows import IMPOSSIBLE
 from .settings import Settings
@@ -25,65 +24,91 @@ from .settings import Settings
 ODD, NOISY = 1.15, 1.35  # residuals over the stated noise. Gates keep it from growing much more
 DEAF = 0.6  # detection rate over the stated one
 LEFT = 0.25  # share of the detections, beyond the stated clutter, that no track takes
-REJECTED = 0.08  # share of the rows
+REJECTED = 0.08  # share of the rows, beyond any stated echoes
+ROUGHER = 3.0  # the noise that was learnt, over the scatter of the rows themselves
 FEWEST = 50  # rows, without which nothing is said
+AT_ODDS = 'at odds with their ping'
+
+Dropper = PingScans | ClickClusterFeeder | None
 
 
 class Symptom(NamedTuple):
     words: str
-    gravity: Gravity
+    is_plain: bool = False  # it has no innocent cause
 
 
 def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, monitor: FitMonitor,
-           dropper: assembly.Dropper, num_located: int) -> tuple[Fit, list[str]]:
+           dropper: Dropper, num_located: int) -> tuple[Fit, list[str]]:
     """The fit, by pair or receiver, and the warnings."""
     sample = monitor._sample()
     fit = _by_receiver(judge(sample, monitor.reader), sample, monitor, reader, dropper)
-    symptoms = list(_symptoms(fit, sample, learnt.settings, reader, dropper))
-    if not num_located:
-        symptoms.append(Symptom('no track has a position', Gravity.MARKED))
-    births = learnt.settings['birth_rate'] * reader.num_scans
-    if num_located > 2 * births + 3 or _handovers(sample):
-        symptoms.append(Symptom('tracks break off', Gravity.SLIGHT))
     if reader.rows_read < FEWEST:
         return fit, []
-    plain = [own.words for own in symptoms if own.gravity == Gravity.PLAIN]
-    found = causes.find(recording, learnt, reader, max(
-        (own.gravity for own in symptoms), default=Gravity.NONE), not num_located)
-    if not found and plain:
-        found = ['Look at the plot' + ('' if learnt.chosen else ', or set learn: true')]
-    said = '; '.join(plain or [own.words for own in symptoms[:2]])
-    return fit, [f'the model does not fit{f" ({said})" if said else ""}. {". ".join(found)}.'
-                 ] if found else []
+    symptoms = [*_of_fit(fit, sample, learnt, reader), *_of_rows(learnt, reader, dropper),
+                *_of_tracks(sample, learnt, reader, num_located)]
+    plain = [symptom.words for symptom in symptoms if symptom.is_plain]
+    found = causes.find(causes.Case(recording, learnt, reader, bool(symptoms), not num_located))
+    if found is None and plain:
+        found = 'Look at the plot' + ('' if learnt.search else ', or set learn: true')
+    if found is None:
+        return fit, []
+    said = '; '.join(plain or [symptom.words for symptom in symptoms[:2]])
+    return fit, [f'the model does not fit{f" ({said})" if said else ""}. {found}.']
 
 
-def _symptoms(fit: Fit, sample: Sample, settings: Settings, reader: TDOAReader,
-              dropper: assembly.Dropper) -> Iterator[Symptom]:
-    count = fit.num_detections
+def _of_fit(fit: Fit, sample: Sample, learnt: Learnt, reader: TDOAReader) -> Iterator[Symptom]:
+    count, settings = fit.num_detections, learnt.settings
     if fit.residual_ratio and fit.residual_ratio > max(ODD, 1 + SURE / (2 * count)**0.5):
         yield Symptom(f'residuals are {fit.residual_ratio:.1f} times the noise',
-                      Gravity.PLAIN if fit.residual_ratio > NOISY else Gravity.SLIGHT)
-    if count > FEWEST and _is_deaf(fit):
+                      fit.residual_ratio > NOISY)
+    if count > FEWEST and _is_deaf(fit, _audible_share(settings)):
         yield Symptom(f'tracks are detected {fit.detection_rate:.0%} of the time, not '
-                      f'{fit.expected_detection_rate:.0%}', Gravity.PLAIN)
-    stated = settings['clutter_rate'] * sample.counts.size
+                      f'{fit.expected_detection_rate:.0%}', is_plain=True)
+    stated = figures.clutter_in_a_scan(settings) * sample.counts.size
     excess = sample.unexplained().sum() - _recurring(sample) - stated
     if excess > max(LEFT * (excess + count), SURE * np.sqrt(stated + 4)):
         yield Symptom(f'{excess / sample.counts.clip(0).sum():.0%} of the detections are neither '
-                      'tracked nor expected as clutter',
-                      Gravity.PLAIN if excess > stated + count else Gravity.MARKED)
-    at_odds = dropper.rows_dropped if dropper and reader.has_pings else 0
-    for number, how in ((reader.rows_rejected[IMPOSSIBLE], IMPOSSIBLE),
-                        (at_odds, 'at odds with their ping')):
-        if (share := number / reader.rows_read) > REJECTED and number > SURE:
-            yield Symptom(f'{share:.0%} of the rows are {how}',
-                          Gravity.PLAIN if share > 2 * REJECTED else Gravity.MARKED)
+                      'tracked nor expected as clutter', excess > stated + count)
     if fit.outliers and (reader.has_pings or any(map(_is_deaf, fit.sensors.values()))):
-        yield Symptom(' '.join(next(iter(fit.outliers.items()))), Gravity.SLIGHT)
+        yield Symptom(' '.join(next(iter(fit.outliers.items()))))
 
 
-def _is_deaf(fit: Fit) -> bool:
-    return (fit.detection_rate or 0.0) < DEAF * (fit.expected_detection_rate or 0.0)
+def _of_rows(learnt: Learnt, reader: TDOAReader, dropper: Dropper) -> Iterator[Symptom]:
+    settings, search = learnt.settings, learnt.search
+    at_odds = dropper.rows_dropped if isinstance(dropper, PingScans) else 0
+    for number, how in ((reader.rows_rejected[IMPOSSIBLE], IMPOSSIBLE), (at_odds, AT_ODDS)):
+        excess = number / reader.rows_read - settings.get('echo_prob', 0.0)
+        if excess > REJECTED and number > SURE:
+            yield Symptom(f'{number / reader.rows_read:.0%} of the rows are {how}',
+                          excess > 2 * REJECTED)
+    if search is not None and settings['noise_std'] > ROUGHER * search.scatter:
+        yield Symptom(f'the noise is {settings["noise_std"] / search.scatter:.0f} times the '
+                      'scatter of the rows')
+    if search is not None and search.best is None:
+        yield Symptom('no track lasts')
+
+
+def _of_tracks(sample: Sample, learnt: Learnt, reader: TDOAReader,
+               num_located: int) -> Iterator[Symptom]:
+    settings = learnt.settings
+    if not num_located:
+        yield Symptom('no track has a position')
+    intervals = reader.num_scans * reader.scan_interval / figures.model_interval(settings)
+    objects = settings['birth_rate'] * intervals + settings.get('initial_objects', 0.0)
+    if not reader.tags and (num_located > 2 * objects + 3 or _handovers(sample)):
+        yield Symptom('tracks break off')
+
+
+def _audible_share(settings: Settings) -> float:
+    """A short silence cannot be told from misses, and so lowers the rate that is seen."""
+    if 'audible_prob_on' not in settings:
+        return 1.0
+    on, off = settings['audible_prob_on'], settings['audible_prob_off']
+    return on / (on + off) if on else 0.0
+
+
+def _is_deaf(fit: Fit, share: float = 1.0) -> bool:
+    return (fit.detection_rate or 0.0) < DEAF * share * (fit.expected_detection_rate or 0.0)
 
 
 def _recurring(sample: Sample) -> int:
@@ -109,7 +134,7 @@ def _handovers(sample: Sample) -> bool:
 
 
 def _by_receiver(fit: Fit, sample: Sample, monitor: FitMonitor, reader: TDOAReader,
-                 dropper: assembly.Dropper) -> Fit:
+                 dropper: Dropper) -> Fit:
     """Over `noise_std`, not what shared errors make of it; and with receivers as outliers."""
     scale = getattr(monitor.sensors[0], 'noise_scale', 1.0)
 
@@ -120,8 +145,7 @@ def _by_receiver(fit: Fit, sample: Sample, monitor: FitMonitor, reader: TDOARead
     if isinstance(reader._rows, Delays):
         outliers = _common_receivers(fit.outliers, reader._rows)
     else:
-        outliers = _late_receivers(
-            sample, reader, cast(ArrivalOutlierFeeder, dropper).dropped_by_receiver)
+        outliers = _late_receivers(sample, reader, cast(PingScans, dropper).dropped_by_receiver)
     return replace(scaled(fit), outliers=outliers,
                    sensors={name: scaled(own) for name, own in fit.sensors.items()})
 
@@ -142,10 +166,21 @@ def _common_receivers(outliers: dict[str, str], rows: Delays) -> dict[str, str]:
     return found | {f'pair {name}': how for name, how in outliers.items()}
 
 
+def _residuals_by_receiver(sample: Sample) -> dict[str, list[float]]:
+    """In seconds, about the mean of each ping's."""
+    found: dict[str, list[float]] = {}
+    for one in sample.sightings:
+        arrivals = np.vstack((np.zeros(one.residuals.shape[1]),
+                              -one.batch.noise_factor @ one.residuals))
+        for name, seconds in zip(one.model.receiver_names, arrivals - arrivals.mean(axis=0)):
+            found.setdefault(name, []).extend(seconds.tolist())
+    return {name: seconds for name, seconds in found.items() if seconds}
+
+
 def _late_receivers(sample: Sample, reader: TDOAReader, dropped: Counter[str]) -> dict[str, str]:
     found, rows = {}, cast(Arrivals, reader._rows)
-    for name, (_, seconds) in site.by_channel(sample, sample.rows.residuals).items():
-        error = seconds.mean() / reader.noise_std
+    for name, seconds in _residuals_by_receiver(sample).items():
+        error = np.median(seconds) / reader.noise_std
         if abs(error) > max(1.0, SURE / np.sqrt(len(seconds))):
             found[f'receiver {name}'] = (
                 f'is {"late" if error > 0 else "early"} by {abs(error):.1f} times the noise')

@@ -1,4 +1,4 @@
-"""First guesses from the rows alone, before anything has been tracked.
+"""First guesses from the rows of delays alone, before anything has been tracked.
 
 An object's delays lie close to each other, in one scan or along its path, and clutter's do not.
 So differences between delays have a narrow peak at zero, whose width is nearly the noise.
@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.jit import Array
-from ..feeder.outliers import robust_residuals
 from ..reader import TDOAReader
-from .arrivals import Arrivals
 from .rows import Series
 from .times import SECOND
 
@@ -73,36 +71,31 @@ def longest_delays(reader: TDOAReader, series: list[Series]) -> Array:
                      for own in series]) / reader.propagation_speed
 
 
-def _rounded(seconds: float) -> float:
+def rounded(seconds: float) -> float:
     """Down to 1, 2 or 5 times a power of ten."""
     power = 10.0**np.floor(np.log10(seconds * 1.05))
     return float(f'{max(one for one in (1, 2, 5) if one * power <= seconds * 1.051) * power:.1g}')
 
 
-def ping_interval(reader: TDOAReader) -> float:
-    """The usual seconds from one of a tag's pings to the next."""
-    rows = reader._rows
-    assert isinstance(rows, Arrivals)
-    times, tags = rows.times[rows.starts[:-1]] / SECOND, np.array(rows.tags or [''])
-    tags = np.broadcast_to(tags, times.shape)
-    order = np.lexsort((times, tags))
-    gaps = np.diff(times[order])[tags[order][1:] == tags[order][:-1]]
-    return max(float(np.median(gaps)), 1e-5) if len(gaps) else 1.0
+def own_step(reader: TDOAReader) -> float | None:
+    """That of a file whose times are all whole steps apart, with several rows at each."""
+    times = np.unique(reader._rows.times) / SECOND
+    gaps = np.diff(times)
+    if not len(gaps):
+        return 1.0
+    steps = gaps / np.median(gaps)
+    if np.mean((np.abs(steps - np.rint(steps)) < 0.05) & (steps > 0.5)) <= 0.95 or (
+            len(reader._rows.times) <= 1.5 * len(times)):
+        return None
+    step = float(gaps[steps < 1.5].mean())
+    return max(round((times[-1] - times[0]) / np.rint(gaps / step).sum(), 9), 1e-6)
 
 
 def scan_interval(reader: TDOAReader) -> float:
     """The file's own step if it has one. Otherwise, as long as objects stay within the noise."""
-    if reader.has_pings:
-        return _rounded(ping_interval(reader) / 4)
-    times = np.unique(reader._rows.times) / SECOND
-    gaps, series = np.diff(times), _series(reader)
-    if not len(gaps):
-        return 1.0
-    steps = gaps / np.median(gaps)
-    if np.mean((np.abs(steps - np.rint(steps)) < 0.05) & (steps > 0.5)) > 0.95 and (
-            len(reader._rows.times) > 1.5 * len(times)):
-        step = float(gaps[steps < 1.5].mean())
-        return max(round((times[-1] - times[0]) / np.rint(gaps / step).sum(), 9), 1e-6)
+    if step := own_step(reader):
+        return step
+    gaps, series = np.diff(np.unique(reader._rows.times)) / SECOND, _series(reader)
     own_gaps = np.concatenate([np.diff(np.unique(own.seconds)) for own in series])
     period = max(float(np.median(own_gaps if len(own_gaps) else gaps)), 1e-6)
     first, longest = peak(_later(series, period)), period
@@ -111,7 +104,7 @@ def scan_interval(reader: TDOAReader) -> float:
         if not first or not spread or spread > 1.6 * first:
             break
         longest = times_as_long * period
-    return _rounded(longest) if longest > period else float(f'{period:.3g}')
+    return rounded(longest) if longest > period else float(f'{period:.3g}')
 
 
 def _later(series: list[Series], lag: float) -> Array:
@@ -203,19 +196,6 @@ def steps(reader: TDOAReader, are_rare: bool) -> tuple[float, float] | None:
         spread / np.sqrt(6), float(np.median(np.abs(slope[bend < 2 * spread]))))
 
 
-def ping_noise(reader: TDOAReader) -> float | None:
-    """From fits of single pings, if they have more arrivals than a fix needs."""
-    rows, speed, found = reader._rows, reader.propagation_speed, []
-    for block in np.unique(np.linspace(0, len(rows.scans) - 1, 60).astype(int)).tolist():
-        part = rows.measurements(block, rows.stamp(0), reader)
-        places = part.model.receivers - part.model.receivers.mean(axis=0)
-        if (spare := len(places) - reader.num_axes - 1) > 0:
-            unit = 3e-3 * np.ptp(places)
-            residuals = robust_residuals(places / unit, -np.append(0, part.values) * speed / unit)
-            found.append(np.sort(np.abs(residuals))[-spare:] * unit / speed)
-    return float(np.median(np.concatenate(found))) if found else None
-
-
 def birth_region(reader: TDOAReader, bounds: Array | None) -> Array:
     """The box of the receivers, with its longest side added at each end, and within any bounds."""
     places = np.vstack([*reader.receivers.values(),
@@ -230,8 +210,6 @@ def birth_region(reader: TDOAReader, bounds: Array | None) -> Array:
 
 def metres_per_second(reader: TDOAReader, region: Array) -> float:
     """How far an object in the region has to move, to change a delay by one second."""
-    if reader.has_pings:
-        return reader.propagation_speed
     places = np.random.default_rng(0).uniform(region[:, 0], region[:, 1], (50, len(region)))
     rays = places - np.array([[reader.receivers[name] for name in own.ends]
                               for own in reader._rows.series(64)])[:, :, None]

@@ -4,14 +4,17 @@ import datetime
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+from stonesoup.types.state import State
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
 from .._hindsight import Hindsight
+from .._learning_loop import LearningRound
+from ..core.jit import Array
 from ..feeder.located import LocatedTrackFeeder
 from ..feeder.site import SiteErrorFeeder
 from ..monitor import Fit, FitMonitor
@@ -27,10 +30,16 @@ from ..types import (
     BernoulliMixtureStateUpdate,
 )
 from ..writer import SITE_COVAR, CSVTrackWriter, by_id
-from . import assembly, diagnosis, learning
+from . import InputError, assembly, diagnosis, events, figures, learning
+from .figures import looks_back
+from .judging import Judged, Pings, noise_of
 from .output import check_figure_path, check_output_path, save_figure, write_whole
+from .ping_file import PingFile
+from .rejudging import rejudge
 from .settings import Settings, as_text, load_settings
-from .trials import stays_outside
+
+OUTSIDE = 0.25  # of a side of the birth region
+LOCATED_SCANS, LOCATED_PINGS = 10, 4  # for which a detection counts: whichever is longer
 
 Progress = Callable[[int, int], object]
 TrackScan = tuple[datetime.datetime, set[Track]]
@@ -47,10 +56,13 @@ class RecordingResult:
     reader: TDOAReader  #: it has the receivers, and the numbers of rows and scans
     #: Those that were used, with whatever was learnt. They ask for no learning.
     settings: Mapping[str, object] = field(default_factory=dict)
-    learnt: Sequence[str] = ()  #: the keys among them that were chosen from the recording
+    learnt: Sequence[str] = ()  #: the keys among them that were estimated from the recording
     fit: Fit | None = None  #: its residuals are over ``noise_std``
     tracks_dropped: Mapping[str, str] = field(default_factory=dict)  #: by id, with the reason
     warnings: Sequence[str] = ()  #: where the model plainly does not fit: why, and what to try
+    #: The keys that were neither given nor estimated: the data left them at a first guess.
+    guessed: Sequence[str] = ()
+    rounds: Sequence[LearningRound] = ()  #: each model that learning tried, with its objective
 
 
 class _Run:
@@ -58,12 +70,14 @@ class _Run:
 
     def __init__(self, reader: TDOAReader, tracker: MultisensorTracker | TagTracker,
                  settings: Settings, lighten: bool, progress: Progress | None,
-                 revision_progress: Progress | None) -> None:
+                 revision_progress: Progress | None, ping_file: PingFile | None) -> None:
+        self.skip_silence = getattr(tracker.detector, 'skip_silence', reader.skip_silence)
+        self.ping_file = ping_file
         self.reader, self.monitor, self.settings = reader, FitMonitor(tracker), settings
         #: Whose components all objects are tracked with.
         self.tracker = tracker.tracker if isinstance(tracker, TagTracker) else tracker
-        self.hindsight = Hindsight(tracker) if _looks_back(settings) else None
-        self.lighten, self.progress = lighten, progress
+        self.hindsight = Hindsight(tracker) if looks_back(settings) else None
+        self.lighten, self.progress = lighten, progress or (lambda done, total: None)
         self.revision_progress = revision_progress or (lambda done, total: None)
         self.interval = datetime.timedelta(seconds=reader.scan_interval)
         self.tracks: dict[str, Track] = {}
@@ -72,31 +86,42 @@ class _Run:
         self._lengths: dict[str, int] = {}
 
     def __iter__(self) -> Iterator[TrackScan]:
-        start, last = None, None
+        last, step = None, datetime.timedelta(seconds=figures.tracking_step(self.settings))
+        start, total = self.reader._rows.stamp(0), self.reader.num_scans
+        done = 0
         for now, tracks in self._described(self.monitor):
-            start = start or now
             for track in tracks:
                 self._note(track)
             if self.hindsight is not None:
-                self.hindsight.note(now, follows_gap=now - (last or now) > 1.5 * self.interval)
+                self.hindsight.note(now, follows_gap=now - (last or now) > 1.5 * step)
             last = now
             if not self.monitor.reader.num_potential_objects:
-                self.reader.skip_silence()
+                self.skip_silence()
             yield now, tracks
-            if self.progress is not None:
-                self.progress(round((now - start) / self.interval) + 1, self.reader.num_scans)
+            done = min(round((now - start) / self.interval) + 1, total)
+            self.progress(done, total)
+        if done < total:
+            self.progress(total, total)
 
     def _described(self, scans: Iterable[TrackScan]) -> Iterable[TrackScan]:
         """With whether each state is located, and what the site's errors add to it."""
         settings = self.settings
-        scans = LocatedTrackFeeder(_Sensed(scans, self.monitor.sensors),
-                                   settings.get('located_window', 10 * self.interval))
+        scans = LocatedTrackFeeder(_Sensed(scans, self.monitor.sensors), self._located_window())
         if settings.get('remaining_errors') or settings.get('bias_std'):
             scans = SiteErrorFeeder(
                 scans, settings.get('remaining_errors', {}), settings.get('bias_std', 0.0))
         return scans
 
+    def _located_window(self) -> datetime.timedelta:
+        settings, window = self.settings, LOCATED_SCANS * self.interval
+        if 'ping_interval' in settings:
+            longest = max(figures.ping_interval(settings, tag) for tag in self.reader.tags or [''])
+            window = max(window, datetime.timedelta(seconds=LOCATED_PINGS * longest))
+        return settings.get('located_window', window)
+
     def _note(self, track: Track) -> None:
+        if self.ping_file is not None and self.hindsight is None:
+            self.ping_file.note(track)
         self.located[track.id] = self.located.get(track.id, False) or track.metadata['located']
         if self.tracker.max_history is None:
             self.tracks[track.id] = track
@@ -113,7 +138,7 @@ class _Run:
         self.dropped = {track.id: reason for track in by_id(self.declared())
                         if (reason := _reason_to_drop(track, self.settings))}
         tracks = [track for track in self.tracks.values() if track.id not in self.dropped]
-        if self.settings.get('smooth') and not _looks_back(self.settings):
+        if self.settings.get('smooth') and not looks_back(self.settings):
             smoother = MixtureSmoother(
                 self.tracker.predictor.transition_model, self.tracker.bounds)
             tracks = [smoother.smooth(track) for track in tracks]
@@ -123,12 +148,17 @@ class _Run:
         return self.declared()
 
     def _revised(self, hindsight: Hindsight) -> list[Track]:
-        tracks = hindsight.revise(1.0, self.settings.get('seed', 0), self.revision_progress)
+        step, grid = figures.tracking_step(self.settings), None
+        if step > self.settings['scan_interval']:
+            grid = partial(_output_grid(self.reader).near, seconds=step)
+        tracks = hindsight.revise(1.0, self.settings.get('seed', 0), self.revision_progress, grid)
         for track in tracks:
             for metadata in track.metadatas:
                 metadata['located'] = False  # until a scan that declares it says otherwise
-        for _ in self._described(hindsight.replay(tracks)):
-            pass
+        for _, declared in self._described(hindsight.replay(tracks)):
+            if self.ping_file is not None:
+                for track in by_id(declared):
+                    self.ping_file.note(track)
         return tracks
 
     def declared(self) -> list[Track]:
@@ -155,19 +185,28 @@ class _Sensed:
         return iter(self.scans)
 
 
-def _looks_back(settings: Settings) -> bool:
-    """A preset is the paper's filter alone, so its tracks are only smoothed."""
-    return bool(settings.get('smooth')) and 'preset' not in settings
-
-
 def _reason_to_drop(track: Track, settings: Settings) -> str | None:
     count = sum(isinstance(state, Update) for state in track.states)
     if count < (least := settings.get('min_track_length', 0)):
         return f'detected in {count} scan{"s" * (count != 1)}, under min_track_length ({least})'
-    if settings.get('drop_outside') and 'tag' not in track.metadata and stays_outside(
+    if settings.get('drop_outside') and 'tag' not in track.metadata and _stays_outside(
             track.states, settings['birth_region']):
         return 'never in birth_region and mostly far outside it, as an echo may be'
     return None
+
+
+def _is_far_outside(state: State, region: Array) -> bool:
+    """Whether it is surely, and far, from where objects appear."""
+    place = np.array(state.mean, float)[::2, 0]
+    return bool((np.abs(place - place.clip(*region.T)) > np.maximum(
+        3 * np.sqrt(np.abs(state.covar.diagonal()[::2])), OUTSIDE * np.ptp(region, axis=1))).any())
+
+
+def _stays_outside(states: Sequence[State], region: Array) -> bool:
+    """Its first states are drawn toward the region, so not all need be far from it."""
+    places = np.array([np.ravel(state.mean)[::2] for state in states], float)
+    return bool((places != places.clip(*region.T)).any(axis=1).all()) and (
+        2 * sum(_is_far_outside(state, region) for state in states) > len(states))
 
 
 def _moments_only(state: BernoulliMixtureState) -> BernoulliMixtureState:
@@ -195,7 +234,8 @@ def track_recording(measurements: str | Path, receivers: str | Path,
                     keep_tracks: bool = True, progress: Progress | None = None,
                     on_start: Callable[[], object] | None = None,
                     save_settings: str | Path | None = None,
-                    revision_progress: Progress | None = None) -> RecordingResult:
+                    revision_progress: Progress | None = None,
+                    pings: str | Path | None = None) -> RecordingResult:
     """Do all that ``stonesoup-pfl track`` does, and return the tracks.
 
     Parameters
@@ -223,6 +263,8 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         Where to write the settings that are used, as a file that needs no learning.
     revision_progress
         As `progress`, for the second pass that ``smooth: true`` makes.
+    pings
+        Where to write a row for each ping, with its place and the time of its emission.
     """
     named = 'settings' if isinstance(settings, Mapping) else Path(settings)
     files = [Path(measurements), Path(receivers), *([named] if isinstance(named, Path) else [])]
@@ -234,6 +276,9 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         files.append(Path(plot))
     if save_settings is not None:
         check_output_path(Path(save_settings), files)
+        files.append(Path(save_settings))
+    if pings is not None:
+        check_output_path(Path(pings), files)
     given = load_settings(settings, propagation_speed)
     recording = assembly.Recording(Path(measurements), Path(receivers), given, named)
     learnt = learning.learn(recording, given, on_start := _once(on_start))
@@ -242,12 +287,17 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     recording.forget()
     if save_settings is not None:
         write_whole(Path(save_settings), as_text(values))
-    source, dropper = assembly.feeders(reader, values)
+    if pings is not None and not reader.has_pings:
+        raise InputError(f'{measurements}: its delays are tracked as scans, so it has no pings to '
+                         'write: set ping_interval if the rows of one time are one sound')
     offline = any(values.get(key) for key in ('smooth', 'min_track_length', 'drop_outside'))
-    whole = (keep_tracks or offline or plot is not None) and not _looks_back(values)
-    run = _Run(reader, assembly.tracker_for(reader, source, values, None if whole else 1), values,
-               not keep_tracks, progress, revision_progress)
+    whole = (keep_tracks or offline or plot is not None) and not looks_back(values)
     on_start()
+    tracker, dropper = _fed_tracker(reader, values, None if whole else 1)
+    ping_file = None
+    if pings is not None and isinstance(dropper, events.PingScans):
+        ping_file = PingFile(reader, dropper.judged)
+    run = _Run(reader, tracker, values, not keep_tracks, progress, revision_progress, ping_file)
     if output is not None:
         _write(run, Path(output), offline)
     else:
@@ -255,20 +305,47 @@ def track_recording(measurements: str | Path, receivers: str | Path,
             pass
         if offline:
             run.revise()
+    if pings is not None and ping_file is not None:
+        ping_file.write(Path(pings), run.dropped)
     if plot is not None:
         save_figure(plot_recording(run.declared(), reader), Path(plot))
     rejected = dict(reader.rows_rejected)
     if dropper is not None and dropper.rows_dropped:
-        rejected['at odds with their ping' if reader.has_pings else 'in no cluster'] = (
-            dropper.rows_dropped)
+        rejected[diagnosis.AT_ODDS if reader.has_pings else 'in no cluster'] = dropper.rows_dropped
     fit, problems = diagnosis.assess(recording, learnt, reader, run.monitor, dropper,
                                      sum(run.located.values()))
     for problem in problems:
         warnings.warn(problem, stacklevel=2)
     return RecordingResult(
         by_id(map(_widened, run.tracks.values())) if keep_tracks else [], len(run.located),
-        sum(run.located.values()), rejected, reader, values, learnt.chosen, fit, run.dropped,
-        problems)
+        sum(run.located.values()), rejected, reader, values, learnt.estimated, fit, run.dropped,
+        problems, learnt.guessed, learnt.search.rounds if learnt.search else ())
+
+
+def _fed_tracker(reader: TDOAReader, settings: Settings, max_history: int | None,
+                 ) -> tuple[MultisensorTracker | TagTracker, diagnosis.Dropper]:
+    """The tracker with its detector, and whatever drops rows on the way to it."""
+    if not reader.has_pings:
+        pairs = assembly.delay_tracker(reader, settings, max_history)
+        pairs.detector, dropper = assembly.delay_feeders(reader, settings)
+        return pairs, dropper
+    rows, judged = reader._rows, Judged(Pings.of(reader, settings), noise_of(settings))
+    if looks_back(settings):
+        rejudge(judged, settings, rows.origin)
+    longest = max(figures.ping_interval(settings, tag) for tag in reader.tags or [''])
+    grid, step = _output_grid(reader), figures.tracking_step(settings)
+    if step > settings['scan_interval']:
+        grid = events.Grid.spanning(rows.origin, *judged.pings.times[[0, -1]].tolist(), step)
+    scans = events.PingScans(judged, np.arange(len(judged.pings)), grid, settings['noise_std'],
+                             events.LONGEST_SILENCE * longest)
+    tracker = (assembly.tag_tracker(settings, max_history) if reader.tags
+               else assembly.ping_tracker(settings, '', max_history))
+    tracker.detector = scans
+    return tracker, scans
+
+
+def _output_grid(reader: TDOAReader) -> events.Grid:
+    return events.Grid(reader._rows.origin, 0, reader._rows.step, reader.num_scans)
 
 
 def _once(function: Callable[[], object] | None) -> Callable[[], object]:

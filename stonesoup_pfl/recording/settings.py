@@ -42,6 +42,12 @@ def _as_number(name: str, value: object) -> object:
     return value
 
 
+def _below_one(name: str, value: object) -> float:
+    if (chance := _checks.probability(name, value)) == 1:
+        raise ValueError(f'{name} must be less than 1')
+    return chance
+
+
 def _whole(least: int) -> Check:
     def checked(name: str, value: object) -> int:
         value = _as_number(name, value)
@@ -141,6 +147,16 @@ class Settings(_Required, total=False):
     manoeuvre_std: Annotated[float, _number(_checks.positive)]
     manoeuvre_prob_on: Annotated[float, _number(_checks.positive_probability)]
     manoeuvre_prob_off: Annotated[float, _number(_checks.positive_probability)]
+    still_prob_on: Annotated[float, _number(_checks.positive_probability)]
+    still_prob_off: Annotated[float, _number(_checks.positive_probability)]
+    initial_objects: Annotated[float, _number(_checks.non_negative)]
+    model_interval: Annotated[float, _number(_checks.positive)]
+    ping_interval: Annotated[float, _number(_checks.positive)]
+    ping_interval_by_tag: Annotated[dict[str, float], _by_name(_number(_checks.positive))]
+    motion_scale_by_tag: Annotated[dict[str, float], _by_name(_number(_checks.positive))]
+    echo_prob: Annotated[float, _number(_below_one)]
+    echo_delay: Annotated[float, _number(_checks.positive)]
+    source_side: Annotated[str, _one_of('above', 'below')]
     prob_detect_by_pair: Annotated[dict[str, float], _by_name(_number(_checks.probability))]
     tail_prob: Annotated[float, _number(_checks.probability)]
     tail_scale: Annotated[float, _number(_checks.positive)]
@@ -171,17 +187,25 @@ CHECKS: dict[str, Check] = {
 REQUIRED = list(get_type_hints(_Required))
 #: Under `learn`, these are only first guesses.
 FIGURES = ('noise_std', 'prob_detect', 'clutter_rate', 'acceleration_std', 'prob_survival',
-           'birth_rate', 'birth_velocity_std')
+           'birth_rate', 'birth_velocity_std', 'initial_objects', 'ping_interval')
+#: These are for a scan, unless there is a `model_interval`.
+PER_SCAN = ('prob_detect', 'clutter_rate', 'acceleration_std', 'prob_survival', 'birth_rate',
+            'audible_prob_on', 'manoeuvre_std', 'still_prob_on')
+DELAYS_ONLY = ('cluster_gap', 'learn_clutter', 'shared_noise', 'prob_detect_by_pair')
+PINGS_ONLY = ('outlier_threshold', 'model_interval', 'ping_interval_by_tag', 'motion_scale_by_tag',
+              'echo_prob', 'source_side')
 DOUBTS = ('clock_offset_std', 'receiver_position_std', 'propagation_speed_std')
-#: What learning may turn on, with the keys that go with each. `off` forbids it, and is False.
+#: The optional parts, with the keys that go with each. `off` forbids learning one, and is False.
 AIDS = {'cluster_gap': ('cluster_min_size',), 'audible_prob_on': ('audible_prob_off',),
         'learn_clutter': ('clutter_min_age', 'clutter_memory'), 'min_track_length': (),
         'manoeuvre_std': ('manoeuvre_prob_on', 'manoeuvre_prob_off'), 'shared_noise': (),
         'bias_std': (), 'prob_detect_by_pair': (), 'tail_prob': ('tail_scale',),
-        'drop_outside': ()}
+        'drop_outside': (), 'still_prob_on': ('still_prob_off',), 'echo_prob': ('echo_delay',),
+        'ping_interval_by_tag': (), 'motion_scale_by_tag': (), 'source_side': ()}
 NEEDS = [*((key, aid) for aid, keys in AIDS.items() for key in keys),
          ('audible_prob_on', 'audible_prob_off'), ('manoeuvre_std', 'manoeuvre_prob_on'),
-         ('manoeuvre_std', 'manoeuvre_prob_off'), ('tail_prob', 'tail_scale')]
+         ('manoeuvre_std', 'manoeuvre_prob_off'), ('tail_prob', 'tail_scale'),
+         ('still_prob_on', 'still_prob_off'), ('echo_prob', 'echo_delay')]
 
 
 def _parse(path: Path) -> dict:

@@ -3,7 +3,6 @@
 The smoother needs a Gaussian prior, so it takes the one with the birth density's moments. The
 score is then corrected by the ratio of the true density to that one, where the trajectory starts.
 """
-import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +11,14 @@ from scipy.special import logsumexp, ndtr
 from .. import _angles
 from .._covariances import log_densities
 from ..batch.beliefs import Beliefs
+from ..batch.measurements import Measurements
 from ..batch.models import BatchModel
-from ..batch.tiles import Density, Tiler, Tiling
+from ..batch.tiles import EDGE_BLUR, Density, Tiler, Tiling
 from ..birth import UniformBirthDensity
+from ..core import lives
 from ..core.jit import Array
 from ..types import MixtureState
 
-#: A box's edges are blurred by this share of its sides, since the filter's tiles overlap them too.
-EDGE_BLUR = 0.03
 NUM_TILES = 400  # if the filter has none to share
 
 
@@ -29,6 +28,28 @@ class Origin(NamedTuple):
     belief: Beliefs  # one Gaussian
     existence: float  # in that scan, before its reports
     audibility: Array  # (G), likewise
+
+
+def has_only_events(scans: lives.Scans) -> bool:
+    return len(scans.exposures) > 0 and bool((scans.exposures >= 0).all())
+
+
+def steady_log_births(scans: lives.Scans, chances: Array) -> Array:
+    """The births in each scan that keep the mean number of undetected objects at its `log_births`.
+
+    The filter takes that number as steady where objects report themselves, so that what it finds
+    does not depend on how time is cut into scans. `chances` are the reports' `prob_detect`.
+    """
+    count, num_groups = len(scans.log_births), scans.groups.max() + 1
+    cells = np.arange(count).repeat(np.diff(scans.report_starts)) * num_groups + scans.groups
+    expected = np.minimum(chances * scans.exposures, -np.log(lives.MISS_FLOOR))
+    log_misses = -np.bincount(cells, expected, count * num_groups).reshape(count, -1)
+    if scans.prob_audible < 1:
+        log_misses = np.log1p(scans.prob_audible * np.expm1(log_misses))
+    log_misses = log_misses.sum(axis=1)
+    replaced = -np.expm1(scans.log_survivals + log_misses)
+    replaced[0] = 1.0
+    return scans.log_births + np.log(np.maximum(replaced, 1e-300)) - log_misses
 
 
 class BirthPrior:
@@ -43,8 +64,13 @@ class BirthPrior:
         if tiler.representation != 'tiles' or tiler.has_particles:
             self._tiler = Tiler(self.density, 'tiles', NUM_TILES, tiler.seed)
 
-    def tiling(self, model: BatchModel, time: datetime.datetime) -> Tiling:
-        return self._tiler.tiling(model, model, time)
+    @property
+    def places(self) -> Array:
+        """Draws (L, n) that stand for the whole density."""
+        return self._tiler.places
+
+    def tiling(self, part: Measurements, model: BatchModel) -> Tiling:
+        return self._tiler.tiling(model, model, part.fix, part.timestamp)
 
     def offsets(self, points: Array, means: Array | None = None) -> Array:
         """Of its mean, or of other `means`, from the points (..., n)."""

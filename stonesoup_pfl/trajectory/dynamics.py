@@ -12,6 +12,7 @@ from ..batch.motion import NO_TIME, Mover, Predicting, Step, linear_steps
 from ..core import mixture
 from ..core.jit import Array
 from ..core.smoothing import Steps
+from ..models import StillModel
 from ..switching import SwitchingTransitionModel
 from .births import BirthPrior
 from .errors import models_may_fail
@@ -34,11 +35,16 @@ class Dynamics:
         self.models = [step.model for step, _ in modes]
         self.is_linear = self.is_stock and all(step.is_linear for step, _ in modes)
         self.shares = model.long_run if isinstance(model, SwitchingTransitionModel) else np.ones(1)
+        # An average with lying still would slow an object at every node, however many there are.
+        self._moves = np.array([not isinstance(one, StillModel) for one in self.models])
+        if not self.shares[self._moves].any():
+            self._moves[:] = True
 
         kinds: dict[tuple[datetime.timedelta, datetime.timedelta, bool], int] = {}
         self.kinds = np.array([kinds.setdefault(step, len(kinds))
                                for step in _steps(times, scan_times)])
         self.intervals = [interval for interval, _, _ in kinds]
+        self._opens_scan = np.array([opens_scan for _, _, opens_scan in kinds])
         movers = {duration: Mover.for_scan(predictor, duration)
                   for duration in {duration for interval, duration, _ in kinds
                                    if interval != duration}}
@@ -166,12 +172,21 @@ class Dynamics:
         return self._mean(np.array([slopes for _, slopes in by_mode])), self._mean(drifts)
 
     def _mean(self, by_mode: Array) -> Array:
-        return np.tensordot(self.shares, by_mode, 1)
+        return np.tensordot(self._if_moving(self.shares), by_mode, 1)
 
-    def under(self, modes: Array, motion: tuple[Array, Array, Array]) -> Steps:
+    def _if_moving(self, chances: Array) -> Array:
+        moving = chances * self._moves
+        return moving / moving.sum(axis=-1, keepdims=True)
+
+    def under(self, first: int, modes: Array, motion: tuple[Array, Array, Array]) -> Steps:
         """From what `along` gives: the moments of steps whose modes have these chances (N, M)."""
         if len(self.models) == 1:
             return Steps(*(array[0] for array in motion))
+        if not self._moves.all():  # one that is moving can stop only where a scan opens
+            goes_on = ~self._opens_scan[self.kinds[first:first + len(modes)]] & (
+                modes[:, self._moves].sum(axis=1) > 0.5)
+            modes = modes.copy()
+            modes[goes_on] = self._if_moving(modes[goes_on])
         matrices, drifts, noises = (np.einsum('km,mk...->k...', modes, array) for array in motion)
         gaps = motion[1] - drifts
         noises += np.einsum('km,mka,mkb->kab', modes, gaps, gaps)

@@ -85,7 +85,7 @@ def _search(window: Window, reports: Sequence[Report], taken: Array, beliefs: Be
     seeds = _seeds(window, np.where(taken >= 0, taken + starts, -1))
     first = next(report for report in reports if report.count)
     model = first.models[first.sharpest(first.families[0])]
-    tiles = population.tiler.tiling(model, model, first.timestamp or first.first_time).tiles
+    tiles = population.tiler.tiling(model, model, None, first.timestamp or first.first_time).tiles
     search = Search(window, window.events, np.ones(window.num_detections, bool),
                     Pruning(width, LEAST_SCORE, drops_repeats=False))
     beam, detections, *_ = search.run(tiles, seeds)

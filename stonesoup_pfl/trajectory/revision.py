@@ -6,6 +6,7 @@ settled before them is summed up for each object as an origin of the next window
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,9 @@ class Chain:
     #: What each window settled: its part of the hypothesis, and its doubts from some scan onward.
     hypotheses: list[Hypothesis] = field(default_factory=list)
     doubts: list[tuple[int, Doubt]] = field(default_factory=list)
+
+    def whole(self) -> Hypothesis:
+        return reduce(Hypothesis.followed_by, self.hypotheses)._replace(origin=self.prior)
 
     def settle(self, window: Window, start: int, stop: int, trajectory: Trajectory,
                whole: Doubt) -> None:

@@ -173,7 +173,7 @@ def _smooth(window: Window, hypothesis: Hypothesis, start: int, last: int) -> _P
             nodes, slopes, window.whitened(looks, values - predicted), weights, pulls)
         prior = window.births.offsets(means[0], prior_mean), prior_covar
         modes, log_switching = _weigh_modes(window, start, prior, motion, linearised)
-        steps = dynamics.under(modes, motion)
+        steps = dynamics.under(start, modes, motion)
         shifts, covars, log_evidence = smoothing.smooth(*prior, steps, linearised)
         if log_switching is not None:
             log_evidence = log_switching

@@ -51,8 +51,7 @@ def _locate(window: Window, roots: Array, allowed: Array) -> Hypothesis | None:
     """The best hypothesis after the few scans from that of the roots onward."""
     look = int(window.look_of[roots[0]])
     with models_may_fail():
-        tiles = window.births.tiling(
-            window.parts[look].model, window.times[window.looks.nodes[look]]).tiles
+        tiles = window.births.tiling(window.parts[look].part, window.parts[look].model).tiles
     search = Search(window, _events_from(window, look), allowed, Pruning(SEED_WIDTH))
     found = search.run(tiles, Seeds(roots[:, None], np.zeros_like(roots)))
     if not len(found.beam.scores):

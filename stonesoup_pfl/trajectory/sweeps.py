@@ -64,7 +64,8 @@ def _lane(window: Window, trajectory: Trajectory) -> _Lane:
     held[rows], noises[rows] = trajectory.detections, trajectory.hypothesis.noises
     pulls[rows], held_looks[reports[rows]] = trajectory.pulls, numbers[rows]
     steps = window.dynamics.under(
-        trajectory.modes, window.dynamics.along(trajectory.first_node, trajectory.means, stds))
+        trajectory.first_node, trajectory.modes,
+        window.dynamics.along(trajectory.first_node, trajectory.means, stds))
     starts = life.starts + window.births.log_ratios(*trajectory.at_scans(window))
     return _Lane(trajectory.means, window.births.offsets(trajectory.means), starts, life.ends,
                  life.totals, log_gains, predicted, slopes, pulls, held, noises, held_looks,

@@ -14,7 +14,7 @@ from ..core import lives
 from ..core.gaussians import LOG_ROOT_TWO_PI
 from ..core.jit import Array
 from ..core.sweep import Looks
-from .births import BirthPrior, Origin
+from .births import BirthPrior, Origin, has_only_events, steady_log_births
 from .dynamics import Dynamics
 from .errors import models_may_fail
 from .recording import Hypothesis, Look, ScanRecord
@@ -36,17 +36,36 @@ class Model(NamedTuple):
     most_spare_scans: int
 
 
-class Window:
-    """Its scans, nodes, looks and detections are all numbered from zero."""
+class Outputs(NamedTuple):
+    """The times at which tracks are reported."""
 
-    def __init__(self, records: Sequence[ScanRecord], model: Model,
-                 origins: Sequence[Origin]) -> None:
+    stamps: Sequence[datetime.datetime]
+    nodes: Array
+    scans: Array  # the nearest to each
+    of_looks: Array  # the output that reports each look's detections
+
+
+def _nearest(times: Sequence[datetime.datetime], wanted: Sequence[datetime.datetime]) -> Array:
+    """The place among the `times` of each that is `wanted`. Half way, it is the later."""
+    seconds = np.array([(time - times[0]).total_seconds() for time in (*times, *wanted)])
+    known = seconds[:len(times)]
+    return ((known[1:] + known[:-1]) / 2).searchsorted(seconds[len(times):], 'right')
+
+
+class Window:
+    """Its scans, nodes, looks and detections are all numbered from zero.
+
+    Trajectories have states at its scans and detections, and at any `output_times`, in order.
+    """
+
+    def __init__(self, records: Sequence[ScanRecord], model: Model, origins: Sequence[Origin],
+                 output_times: Sequence[datetime.datetime] = ()) -> None:
         self.records, self.model, self.births = records, model, model.births
         self.num_scans, self.size = len(records), len(model.births.mean)
         scan_times = [record.time for record in records]
         times = {look.part.timestamp for record in records for look in record.looks}
         known = [origin.belief.timestamp for origin in origins if origin.belief.timestamp]
-        self.times = sorted({*times, *scan_times, *sorted(known)[-1:]})
+        self.times = sorted({*times, *scan_times, *output_times, *sorted(known)[-1:]})
         nodes = {time: node for node, time in enumerate(self.times)}
         self.scan_nodes = np.array([nodes[time] for time in scan_times])
         self.dynamics = Dynamics(
@@ -57,6 +76,13 @@ class Window:
         self.num_fits = 0  # the trajectories that have been scored in it: a measure of work
         self._read_reports()
         self._read_looks(nodes)
+        self.outputs = Outputs([record.stamp for record in records], self.scan_nodes,
+                               np.arange(self.num_scans), self.looks.scans)
+        if output_times:
+            self.outputs = Outputs(
+                output_times, np.array([nodes[time] for time in output_times]),
+                _nearest(scan_times, output_times),
+                _nearest(output_times, [look.part.timestamp for look in self.parts]))
         self._find_spans()
         self._list_events()
 
@@ -72,6 +98,9 @@ class Window:
             rows[:, 0].astype(np.int64), rows[:, 1].copy())
         #: By report. It is NaN where it depends on the state, and `_view_of` then has a view.
         self.prob_uniform = rows[:, 2].copy()
+        if has_only_events(self.scans):
+            self.scans = self.scans._replace(log_births=steady_log_births(
+                self.scans, np.nan_to_num(self.prob_uniform, nan=1.0)))
         self.report_scans = np.arange(self.num_scans).repeat(np.diff(starts))
         views: dict[Report, int] = {}
         self._view_of = np.full(len(rows), -1)
@@ -128,6 +157,8 @@ class Window:
         looks, count = self.looks, len(self.looks.nodes)
         first_looks, stop_looks = np.full(self.num_scans, count), np.full(self.num_scans, 0)
         first_nodes, last_nodes = self.scan_nodes.copy(), self.scan_nodes.copy()
+        np.minimum.at(first_nodes, self.outputs.scans, self.outputs.nodes)
+        np.maximum.at(last_nodes, self.outputs.scans, self.outputs.nodes)
         np.minimum.at(first_looks, looks.scans, np.arange(count))
         np.maximum.at(stop_looks, looks.scans, np.arange(count) + 1)
         np.minimum.at(first_nodes, looks.scans, looks.nodes)

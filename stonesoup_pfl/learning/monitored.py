@@ -1,7 +1,6 @@
 """Some scans of a run, as arrays. A *node* is one track in one scan."""
-import copy
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +9,17 @@ from stonesoup.models.measurement import MeasurementModel
 from stonesoup.types.state import State
 
 from .._angles import Angles
+from ..batch.beliefs import Beliefs
 from ..batch.hypotheses import Taken
 from ..batch.models import BatchModel
+from ..batch.motion import Mover, Predicting
 from ..batch.report import Report
 from ..core import expansion
 from ..core.jit import Array
+
+#: A state's variance along a detection, over that of its noise. One Gaussian that has taken it has
+#: under 1. With far more, the state's mean lies between several places, and fits none of them.
+WIDEST_STATE = 3.0
 
 
 class Note(NamedTuple):
@@ -25,41 +30,40 @@ class Note(NamedTuple):
     reports: Sequence[Report]
     tracks: Sequence[tuple[object, State]]  # each one's name and state
     angles: Angles
+    #: For each track, by sensor of events: the mean number of its reports that were due.
+    due: Sequence[Mapping[int, float]]
 
 
 @dataclass
 class Sightings:
-    """The detections that nodes took under one model, and that model about the nodes' means."""
+    """The detections that nodes took under one model."""
 
     sensor: int
     model: MeasurementModel
     batch: BatchModel
-    nodes: Array  # (D)
-    values: Array  # (z, D)
-    #: (z, D) and (z, n, D), whitened by the noise that the tracker assumed.
-    residuals: Array
-    slopes: Array
+    residuals: Array  # (z, D), whitened by the noise that the tracker assumed
+    leverages: Array
 
 
 class Rows(NamedTuple):
     """All the sightings, one measured number to a row. A detection's rows are together."""
 
-    nodes: Array
-    detections: Array  # numbered through the sightings
     sensors: Array
     residuals: Array
-    slopes: Array  # (rows, n)
+    leverages: Array  # by which each has drawn its track toward itself
 
 
 class Sample:
     """Nodes are in order of track and time. Those after its object has gone are left out."""
 
-    def __init__(self, notes: Sequence[Note], num_sensors: int) -> None:
+    def __init__(self, notes: Sequence[Note], num_sensors: int, predictor: Predicting) -> None:
         self.notes, self.angles = notes, notes[0].angles if notes else ()
         by_track: dict[object, list[tuple[int, State]]] = {}
+        due_of: dict[int, Mapping[int, float]] = {}  # by the state's id
         for place, note in enumerate(notes):
-            for name, state in note.tracks:
+            for (name, state), due in zip(note.tracks, note.due):
                 by_track.setdefault(name, []).append((place, state))
+                due_of[id(state)] = due
         for own in by_track.values():
             # A track that outlasts its object goes on to take a stray detection or two.
             usual = sorted([len(_taken(state)) for _, state in own])[3 * len(own) // 4]
@@ -81,18 +85,13 @@ class Sample:
         self.hits = np.zeros((len(states), num_sensors), np.int64)
         self.chances = np.zeros(self.hits.shape)
         self._count_reports()
-        self.sightings = self._sight(states)
+        #: By sensor: whether it is of events. Its chances are then mean numbers of reports.
+        self.counts_events = np.zeros(num_sensors, bool)
+        for node, state in enumerate(states):
+            for sensor, count in due_of[id(state)].items():
+                self.chances[node, sensor], self.counts_events[sensor] = count, True
+        self.sightings = self._sight(states, Mover(predictor))
         self.rows = self._rows()
-
-    def moved(self, shifts: Array) -> 'Sample':
-        """With the models linearised about other means."""
-        other = copy.copy(self)
-        other.means = self.means + shifts
-        other.sightings = [
-            other._linearised(own.sensor, own.model, own.batch, own.nodes, own.values)
-            for own in self.sightings]
-        other.rows = other._rows()
-        return other
 
     def _count_reports(self) -> None:
         uniform, counts = np.zeros(self.counts.shape), []
@@ -108,55 +107,57 @@ class Sample:
             np.add.at(self.counts, (places, sensors), numbers)
         self.chances += uniform[self.places]
 
-    def _sight(self, states: Sequence[State]) -> list[Sightings]:
+    def _sight(self, states: Sequence[State], mover: Mover) -> list[Sightings]:
         sensors = {part: (report.index, note.time) for note in self.notes
                    for report in note.reports for part in report.parts}
-        groups: dict[tuple[int, BatchModel], tuple[MeasurementModel, list[int], list[Array]]] = {}
-        hits = []
+        groups: dict[tuple[int, BatchModel], list[tuple[int, Taken, Array, Array]]] = {}
         for node, state in enumerate(states):
             for one in _taken(state):
                 sensor, time = sensors[one.part]
-                hits.append(node * self.hits.shape[1] + sensor)
-                # The state is for no other time. And though a track was detected, the likeliest of
-                # several rival detections may well be another object's.
-                if one.part.timestamp == time and one.probability > 0.5:
-                    own = groups.get((sensor, one.model)) or groups.setdefault(
-                        (sensor, one.model), (one.part.model, [], []))
-                    own[1].append(node)
-                    own[2].append(one.part.values[:, one.number])
-        self.hits += np.bincount(hits, minlength=self.hits.size).reshape(self.hits.shape)
-        return [self._linearised(sensor, model, batch, np.array(nodes), np.array(values).T)
-                for (sensor, batch), (model, nodes, values) in groups.items()]
+                self.hits[node, sensor] += 1
+                # Though a track was detected, the likeliest of several may be another object's.
+                if one.probability <= 0.5:
+                    continue
+                mean, noise = self.means[node], np.zeros(self.covars[node].shape)
+                if one.part.timestamp != time:
+                    belief = Beliefs.of_one(np.ones(1), mean[None], noise[None], self.angles)
+                    (mean,), (noise,) = mover.to(
+                        belief._replace(timestamp=time, modes=_modes(state)),
+                        one.part.timestamp).moments()
+                groups.setdefault((sensor, one.model), []).append((node, one, mean, noise))
+        return [self._linearised(sensor, batch, *zip(*found))
+                for (sensor, batch), found in groups.items()]
 
-    def _linearised(self, sensor: int, model: MeasurementModel, batch: BatchModel, nodes: Array,
-                    values: Array) -> Sightings:
-        centres, factors = expansion.marginals(self.means[nodes], self.covars[nodes], batch.axes)
+    def _linearised(self, sensor: int, batch: BatchModel, nodes: Sequence[int],
+                    taken: Sequence[Taken], means: Sequence[Array],
+                    noises: Sequence[Array]) -> Sightings:
+        """The `means` are at the detections' own times, and `noises` are those of the moves."""
+        values = np.array([one.part.values[:, one.number] for one in taken]).T
+        centres, factors = expansion.marginals(
+            np.array(means), self.covars[list(nodes)], batch.axes)
         predicted, jacobians = batch.linearise(centres[:, 0], centres[:, 0], factors)
-        slopes = np.zeros((len(values), self.means.shape[1], len(nodes)))
+        slopes = np.zeros((len(values), len(means[0]), len(nodes)))
         slopes[:, batch.axes] = expansion.whiten(jacobians, batch.whitener)
-        return Sightings(sensor, model, batch, nodes, values, expansion.differences(
-            np.ascontiguousarray(values[:, None]), predicted[:, None], batch.whitener,
-            batch.periodic)[:, 0], slopes)
+        residuals = expansion.differences(np.ascontiguousarray(values[:, None]),
+                                          predicted[:, None], batch.whitener, batch.periodic)[:, 0]
+        if np.any(noises):  # which add to the detections' own
+            added, vectors = np.linalg.eigh(
+                np.einsum('yak,kab,zbk->kyz', slopes, np.array(noises), slopes))
+            whiteners = (vectors / np.sqrt(1 + added.clip(0))[:, None]) @ vectors.swapaxes(1, 2)
+            residuals = np.einsum('kyz,zk->yk', whiteners, residuals)
+            slopes = np.einsum('kyz,zak->yak', whiteners, slopes)
+        leverages = np.einsum('zak,kab,zbk->zk', slopes, self.covars[list(nodes)], slopes)
+        is_fitted = leverages.max(axis=0) < WIDEST_STATE
+        return Sightings(sensor, taken[0].part.model, batch, residuals[:, is_fitted],
+                         leverages[:, is_fitted])
 
     def _rows(self) -> Rows:
-        own = self.sightings
-        if not own:
-            none = np.empty(0, np.int64)
-            return Rows(none, none, none, np.empty(0), np.empty((0, 0)))
-        counts = [len(one.nodes) for one in own]
-        sizes = np.repeat([len(one.residuals) for one in own], counts)
-        return Rows(np.concatenate([one.nodes for one in own]).repeat(sizes),
-                    np.arange(len(sizes)).repeat(sizes),
-                    np.repeat([one.sensor for one in own], counts).repeat(sizes),
-                    np.concatenate([one.residuals.T.ravel() for one in own]),
-                    np.concatenate([one.slopes.transpose(2, 0, 1).reshape(-1, one.slopes.shape[1])
-                                    for one in own]))
-
-    @property
-    def follows(self) -> Array:
-        """For each node, whether the one before it is its track's, in the scan before."""
-        return np.append(False, (np.diff(self.tracks) == 0) & (np.diff(self.scans) == 1)
-                         )[:len(self.tracks)]
+        sensors, residuals, leverages = [np.empty(0, np.int64)], [np.empty(0)], [np.empty(0)]
+        for one in self.sightings:
+            sensors.append(np.full(one.residuals.size, one.sensor))
+            residuals.append(one.residuals.T.ravel())
+            leverages.append(one.leverages.T.ravel())
+        return Rows(np.concatenate(sensors), np.concatenate(residuals), np.concatenate(leverages))
 
     def unexplained(self) -> Array:
         """(notes, sensors): the detections that no track took."""
@@ -167,3 +168,8 @@ class Sample:
 
 def _taken(state: State) -> Sequence[Taken]:
     return getattr(getattr(state, 'hypothesis', None), 'taken', ())
+
+
+def _modes(state: State) -> Array | None:
+    chances = getattr(state, 'mode_probabilities', None)
+    return None if chances is None else np.array([chances], float)

@@ -1,0 +1,70 @@
+"""Judge each ping's arrivals again, with the help of the tracks that were there at its time.
+
+Alone, a ping with several echoes may fit a wrong place best. A track says where to look.
+"""
+import numpy as np
+
+from .._learning_loop import Stretch, explain
+from ..core.jit import Array
+from ..learning.explained import Explained
+from ..learning.fixes import Priors
+from . import assembly, events, figures
+from .judging import LEAST_RIVAL_CHANCE, Judged
+from .settings import Settings
+
+#: On a track's covariance, since the ping itself may have helped to make it.
+WIDENING = 2.0
+
+
+def rejudge(judged: Judged, settings: Settings, origin: int) -> None:
+    """It tracks the whole recording once, so it runs only if some arrival was in doubt."""
+    pings, settings = judged.pings, assembly.for_trials(settings)
+    has_dropped = np.add.reduceat(~judged.kept, pings.starts[:-1]) > 0
+    is_in_doubt = has_dropped | (judged.rival_chances > LEAST_RIVAL_CHANCE)
+    for tag, its_pings in pings.by_tag():
+        interval = figures.ping_interval(settings, tag)
+        for chosen in events.unbroken(pings.times, its_pings, events.LONGEST_SILENCE * interval):
+            if len(chosen) > 2 and is_in_doubt[chosen].any():
+                scans = events.stretch_of(
+                    judged, chosen, origin, 0, interval, settings['noise_std'])
+                tracker = assembly.ping_tracker(settings, tag, max_history=1)
+                _adopt_best(judged, explain(Stretch(tracker, scans)))
+
+
+def _adopt_best(judged: Judged, stretch: Explained) -> None:
+    """A track's judgement replaces the ping's own, unless a new object would be likelier."""
+    numbers, priors = _predictions(stretch)
+    if not len(numbers):
+        return
+    judged.log_evidence[np.unique(numbers)] += np.log(min(stretch.birth_rate, 1.0))
+    for group in judged.pings.take(numbers).located(judged.noise, priors):
+        pings = numbers[group.pings]
+        order = np.lexsort((-group.best.log_evidence, pings))
+        best = order[np.unique(pings[order], return_index=True)[1]]
+        best = best[group.best.log_evidence[best] > judged.log_evidence[pings[best]]]
+        rows = judged.pings.starts[pings[best], None] + np.arange(group.rows.shape[1])
+        judged.adopt(pings[best], rows, group.best.take(best))
+
+
+def _predictions(stretch: Explained) -> tuple[Array, Priors]:
+    """Each ping that a track was there for, once for each such track, with that track's place.
+
+    A ping that a track holds gets that one alone. A track of one or two pings helps none.
+    """
+    window = stretch.window
+    helpers = [one for one in stretch.trajectories if len(one.detections) > 2]
+    is_free = np.ones(window.num_detections, bool)
+    for trajectory in helpers:
+        is_free[trajectory.detections] = False
+    nodes = window.looks.nodes[window.look_of]
+    numbers, size = np.concatenate([look.part.clicks for look in window.parts]), window.size
+    found, means, covars = [numbers[:0]], [np.empty((0, size))], [np.empty((0, size, size))]
+    for trajectory in helpers:
+        rows = nodes - trajectory.first_node
+        chosen = is_free & (rows >= 0) & (rows < len(trajectory.means))
+        chosen[trajectory.detections] = True
+        found.append(numbers[chosen])
+        means.append(trajectory.means[rows[chosen]])
+        covars.append(trajectory.covars[rows[chosen]])
+    precisions = np.linalg.pinv(WIDENING * np.concatenate(covars)[:, ::2, ::2], hermitian=True)
+    return np.concatenate(found), Priors(np.concatenate(means)[:, ::2], precisions)

@@ -1,0 +1,211 @@
+"""The objective of learning against independent answers, and `learn_tracker` on top of it."""
+import datetime
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+from helpers import at
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.models.transition.linear import (
+    CombinedLinearGaussianTransitionModel,
+    ConstantVelocity,
+)
+from stonesoup.types.detection import Detection
+from stonesoup.types.state import GaussianState, State
+from stonesoup.types.track import Track
+from survey import ALL_PAIRS, NOISE, TOLD, Survey
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl._learning_loop import Trial
+from stonesoup_pfl.learner import _TrackerProblem
+from stonesoup_pfl.recording import assembly, learning
+from stonesoup_pfl.recording.problems import Budget
+from stonesoup_pfl.recording.settings import load_settings
+
+pytestmark = pytest.mark.filterwarnings('error')
+
+LINE, PLANE = LinearGaussian(2, (0,), np.eye(1)), LinearGaussian(4, (0, 2), np.eye(2))
+SECOND, PRIOR_VARIANCE, DIFFUSION = datetime.timedelta(seconds=1), 9.0, 0.04
+
+
+def trial_of(tracker, scans):
+    problem = _TrackerProblem(tracker, scans)
+    return Trial(problem, problem.prior.guess)
+
+
+def one_path(times, values):
+    """An object on a line, which is known at time 0. Each detection has a scan at or after it."""
+    tracker = pfl.MultisensorTracker(
+        [pfl.SensorProfile(LINE, 0.9, 1e-9)], pfl.MixturePredictor(ConstantVelocity(DIFFUSION)),
+        prior_tracks=[Track([GaussianState([0, 0], PRIOR_VARIANCE * np.eye(2), at(0))])])
+    trial = trial_of(tracker, [(at(np.ceil(time)), {Detection([value], at(time), LINE)})
+                               for time, value in zip(times, values)])
+    assert [len(one.detections) for one in trial.trajectories] == [len(times)]
+    return trial
+
+
+def path_covar(times, diffusion):
+    """Of the places of integrated white noise, from the prior."""
+    early, late = np.minimum.outer(times, times), np.maximum.outer(times, times)
+    return PRIOR_VARIANCE * (1 + early * late) + diffusion * early**2 * (3 * late - early) / 6
+
+
+@pytest.mark.parametrize('lag', [0, 0.4])
+@pytest.mark.parametrize('noise, motion', [(1, 1), (0.6, 1), (1.5, 3)])
+def test_the_paths_term_is_the_dense_likelihood(lag, noise, motion):
+    generator, times = np.random.default_rng(0), np.arange(31.0)
+    times[1:] -= lag * generator.uniform(0.1, 1, 30).round(3)
+    values = generator.multivariate_normal(0 * times, path_covar(times, DIFFUSION) + np.eye(31))
+    trial = one_path(times, values)
+    covar = path_covar(times, motion**2 * DIFFUSION) + noise**2 * np.eye(31)
+    assert trial.objective.log_paths(replace(trial.parameters, noise=noise, motion=motion)) == (
+        pytest.approx(multivariate_normal.logpdf(values, cov=covar), abs=1e-5))
+
+
+def test_tails_are_summed_out_nearly_as_by_enumeration():
+    """Not exactly, since the two Gaussians are merged after each detection."""
+    times, values = np.arange(6.0), np.array([0.3, 1.1, 1.7, 6.0, 4.2, 4.9])
+    trial = one_path(times, values)
+    terms = [np.sum(np.log(np.where(is_wide, 0.2, 0.8))) + multivariate_normal.logpdf(
+        values, cov=path_covar(times, DIFFUSION) + np.diag(np.where(is_wide, 16, 0.25)))
+        for is_wide in product([False, True], repeat=6)]
+    with_tails = replace(trial.parameters, noise=0.5, tail_prob=0.2, tail_scale=8)
+    assert trial.objective.log_paths(with_tails) == pytest.approx(logsumexp(terms), abs=1)
+    assert trial.objective.log_paths(replace(with_tails, tail_prob=0)) < logsumexp(terms) - 5
+
+
+def test_shared_errors_have_their_dense_likelihood(tmp_path):
+    """The residuals of one scan, about a place that the prior hardly constrains."""
+    errors = np.random.default_rng(1).normal(0, NOISE / 2, 6)
+    survey = Survey(tmp_path, scans=2, objects=1, pairs=ALL_PAIRS, prob_detect=1, clutter=0,
+                    error=lambda pair, scan, _, generator: (
+                        np.subtract(*errors[list(pair)]) + generator.normal(0, NOISE / 2)))
+    given = load_settings(TOLD | {'acceleration_std': 30, 'birth_velocity_std': 30})
+    recording = assembly.Recording(survey.delays, survey.receivers, given, 'settings')
+    trial = learning.search(recording, given, given, {}, Budget(100), passes=0).best
+    paths, incidence = trial.objective.paths, np.zeros((15, 6))
+    incidence[np.arange(15)[:, None], ALL_PAIRS] = [1, -1]
+    assert paths.sensors.tolist() == [*range(15)] * 2
+
+    def dense(share):
+        total = 0.0
+        for rows in (slice(15), slice(15, 30)):
+            slopes = paths.arrays.slopes[rows, ::2]
+            covar = (1 - share) * np.eye(15) + share * incidence @ incidence.T / 2
+            total += multivariate_normal.logpdf(
+                paths.residuals[rows], cov=covar + 1e3 * slopes @ slopes.T)
+        return total
+
+    with_sharing = replace(trial.parameters, shared_noise=0.7)
+    gain = trial.objective.log_paths(with_sharing) - trial.objective.log_paths(trial.parameters)
+    assert gain == pytest.approx(dense(0.7) - dense(0), abs=0.1) and gain > 1
+
+
+def plane_scans(places, lag=0.0, prob_detect=0.9, clutter=1.0):
+    """`places` is (scans, objects, 2), and their noise is 2."""
+    generator, scans = np.random.default_rng(0), []
+    for scan, objects in enumerate(places):
+        heard = objects[generator.random(len(objects)) < prob_detect]
+        values = [*heard + generator.normal(0, 2, heard.shape),
+                  *generator.uniform(-200, 200, (generator.poisson(clutter), 2))]
+        scans.append((at(scan), {Detection(value, at(scan - lag), PLANE) for value in values}))
+    return scans
+
+
+def plane_tracker(prob_detect=0.8, clutter=1e-5, scale=2.0, **options):
+    motion = CombinedLinearGaussianTransitionModel([ConstantVelocity(0.1)] * 2)
+    return pfl.build_tracker(
+        [pfl.SensorProfile(PLANE, prob_detect, clutter, noise_scale=scale)],
+        birth_region=[[-200, 200]] * 2, birth_velocity_std=2, transition_model=motion, **options)
+
+
+STEADY = np.array([[-150, 0], [0, -50], [100, 60]]) + np.arange(40)[:, None, None] * [1, 0.5]
+
+
+def test_other_parameters_have_the_objective_that_tracking_with_them_gives():
+    scans = plane_scans(STEADY)
+    first = trial_of(plane_tracker(initial_objects=2), scans)
+    changed = replace(first.parameters, noise=1.2, motion=0.5, birth_speed=0.7, detection=2.0,
+                      clutter=0.5, birth_rate=0.02, initial_objects=3.0, end_prob=0.003)
+    second = Trial(_TrackerProblem(plane_tracker(initial_objects=2), scans), changed)
+    assert [one.key for one in first.trajectories] == [one.key for one in second.trajectories]
+    assert first.objective(changed) == pytest.approx(second.value, abs=0.05)
+    assert abs(first.value - second.value) > 5
+
+
+def test_a_microsecond_changes_nothing_and_the_best_round_is_returned():
+    rounds, scans, shifted = [], plane_scans(STEADY), plane_scans(STEADY, lag=1e-6)
+    exact = pfl.learn_tracker(plane_tracker(scale=5), scans, on_round=rounds.append)
+    early = pfl.learn_tracker(plane_tracker(scale=5), shifted)
+    for tracker in (exact, early):
+        (sensor,) = tracker.sensors
+        assert (sensor.noise_scale, sensor.prob_detect) == pytest.approx((2, 0.9), rel=0.1)
+        expected = 40 * (3 * sensor.prob_detect + 400**2 * sensor.clutter_spatial_density)
+        assert expected == pytest.approx(sum(len(found) for _, found in scans), rel=0.03)
+        assert not sensor.tail_prob and tracker.detectability is None
+        assert len(tracker.predictor.transition_model.model_list) == 1
+    assert early.sensors[0].noise_scale == pytest.approx(exact.sensors[0].noise_scale, rel=1e-3)
+    places = [sorted(track.mean[0, 0] for track in pfl.track_offline(*given))
+              for given in ((exact, scans), (early, shifted))]
+    assert places[0] == pytest.approx(places[1], abs=0.01) and len(places[0]) == 3
+    assert all(one.fitted_objective >= one.objective for one in rounds)
+    # Its guess is now the middle of the priors, which adds a little.
+    again = trial_of(exact, scans).value
+    assert 0 <= again - max(one.objective for one in rounds) < 5 < again - rounds[0].objective
+
+
+def test_learning_from_a_learnt_tracker_returns_it():
+    scans = plane_scans(STEADY)
+    first = pfl.learn_tracker(plane_tracker(scale=5), scans)
+    second = pfl.learn_tracker(first, scans)
+    for name in ('noise_scale', 'prob_detect', 'clutter_spatial_density'):
+        assert getattr(second.sensors[0], name) == pytest.approx(getattr(first.sensors[0], name))
+    assert second.predictor.transition_model.noise_scales == pytest.approx(
+        first.predictor.transition_model.noise_scales)
+
+
+def test_what_the_data_say_nothing_about_keeps_its_guess():
+    guess = plane_tracker(prob_survival=0.9999, birth_rate=1e-3, initial_objects=3)
+    learnt = pfl.learn_tracker(guess, plane_scans(STEADY))
+    assert learnt.predictor.prob_survival == 0.9999 and learnt.initiator.birth_rate == 1e-3
+
+
+def test_objects_that_lie_still_get_a_mode_that_earns_its_penalty():
+    generator = np.random.default_rng(1)
+    places = np.tile(generator.uniform(-150, 150, (6, 2)), (60, 1, 1))
+    places[:, :3] += generator.normal(0, 0.3, (60, 3, 2)).cumsum(axis=0).cumsum(axis=0)
+    scans = plane_scans(places, clutter=0)
+    learnt = pfl.learn_tracker(plane_tracker(), scans)
+    assert isinstance(learnt.predictor.transition_model.model_list[-1], pfl.StillModel)
+    tracks = pfl.track_offline(learnt, scans)
+    shares = [np.mean([state.mode_probabilities[-1] for state in track]) for track in tracks]
+    assert sorted(shares) == pytest.approx([0, 0, 0, 1, 1, 1], abs=0.2)
+
+
+def test_a_still_model_stops_its_rates_in_any_step():
+    model, state = pfl.StillModel(4, (1, 3)), State([1, 2, 3, 4])
+    assert model.function(state, time_interval=SECOND).ravel().tolist() == [1, 0, 3, 0]
+    assert model.function(state, time_interval=0 * SECOND).ravel().tolist() == [1, 2, 3, 4]
+    with pytest.raises(ValueError, match=r'rate_mapping \(4,\) is outside a state of 4'):
+        pfl.StillModel(4, (4,))
+
+
+def test_a_mode_of_lying_still_does_not_slow_an_object_at_each_time_of_a_scan():
+    """Each false alarm has a time of its own, and the object is missed for a while."""
+    generator, scans = np.random.default_rng(0), []
+    for scan in range(16):
+        found = {Detection(generator.uniform(-200, 200, 2), at(scan - lag), PLANE)
+                 for lag in generator.random(15).round(4)}
+        if not 6 <= scan < 10:
+            found.add(Detection([10 * scan - 80, 0], at(scan), PLANE))
+        scans.append((at(scan), found))
+    moving = CombinedLinearGaussianTransitionModel([ConstantVelocity(0.01)] * 2)
+    tracker = pfl.build_tracker(
+        [pfl.SensorProfile(PLANE, 0.6, 1e-4)], birth_region=[[-200, 200]] * 2,
+        birth_velocity_std=8, birth_rate=0.01, transition_model=pfl.SwitchingTransitionModel(
+            [moving, pfl.StillModel(4, (1, 3))], [[0.9, 0.1], [0.1, 0.9]]))
+    (track,) = pfl.track_offline(tracker, scans)
+    assert [state.mean[0, 0] for state in track] == pytest.approx(np.arange(16) * 10 - 80, abs=1)
