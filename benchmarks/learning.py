@@ -1,4 +1,4 @@
-"""What learning costs on the demo's files: the true settings, and then the speed alone."""
+"""What learning costs on the demo's files: true settings with `smooth`, and the speed alone."""
 import argparse
 import subprocess
 import sys
@@ -7,13 +7,14 @@ import time
 from pathlib import Path
 
 import numpy as np
+from ruamel.yaml import YAML
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl.study.scenario import SOUND_SPEED, Scenario, Simulation
 from stonesoup_pfl.study.scoring import score_scan
 
 
-def measure(folder: Path, settings: Path | dict[str, object],
+def measure(folder: Path, settings: dict[str, object],
             simulation: Simulation) -> tuple[float, float]:
     """MOSPA, and processor time."""
     started = time.process_time()
@@ -35,8 +36,8 @@ if __name__ == '__main__':
         with tempfile.TemporaryDirectory() as scratch:
             subprocess.run([sys.executable, '-m', 'stonesoup_pfl', 'demo', '--output', scratch,
                             '--seed', str(seed)], check=True, capture_output=True)
-            figures.append([
-                measure(Path(scratch), settings, Scenario().simulate(seed)) for settings in (
-                    Path(scratch, 'settings.yaml'), {'propagation_speed': SOUND_SPEED})])
+            told = YAML(typ='safe').load(Path(scratch, 'settings.yaml')) | {'smooth': True}
+            figures.append([measure(Path(scratch), settings, Scenario().simulate(seed))
+                            for settings in (told, {'propagation_speed': SOUND_SPEED})])
     for name, (mospa, seconds) in zip(('told', 'learnt'), np.mean(figures, axis=0)):
         print(f'{name:7} MOSPA {mospa:.2f} m, {seconds:.1f} s')

@@ -91,12 +91,13 @@ def explain(stretch: Stretch) -> Explained:
 class Trial:
     """One round: the associations under some parameters, and the fit to those associations."""
 
-    def __init__(self, problem: Problem, parameters: Parameters) -> None:
+    def __init__(self, problem: Problem, parameters: Parameters,
+                 overcounting: float | None = None) -> None:
         sample = problem.sample(parameters)
         self.parameters, self._estimates = parameters, sample.estimates
         self.objective = Objective(
             [explain(stretch) for stretch in sample.stretches], parameters, problem.prior,
-            problem.unit_motion, problem.interval, sample.log_constant)
+            problem.unit_motion, problem.interval, sample.log_constant, overcounting)
         self.value = self.objective(parameters)
         #: Whether it keeps what was given, and so may be the result.
         self.is_allowed = problem.prior.restored(parameters) == parameters
@@ -148,10 +149,13 @@ def maximise(problem: Problem, starts: Sequence[Parameters], passes: int = USUAL
     no passes, it returns that one.
     """
     best: Trial | None = None
+    overcounting: float | None = None  # that of the first tracks, so that all rounds compare
 
     def tried(parameters: Parameters) -> Trial:
-        nonlocal best
-        trial = Trial(problem, parameters)
+        nonlocal best, overcounting
+        trial = Trial(problem, parameters, overcounting)
+        if trial.has_tracks:
+            overcounting = trial.objective.overcounting
         on_round(LearningRound(trial.value, trial.fitted_value, len(trial.trajectories)))
         if trial.is_allowed and (best is None or trial.value > best.value):
             best = trial

@@ -1,5 +1,6 @@
 """The objective of learning against independent answers, and `learn_tracker` on top of it."""
 import datetime
+import pickle
 from dataclasses import replace
 from itertools import product
 
@@ -77,15 +78,19 @@ def test_tails_are_summed_out_nearly_as_by_enumeration():
     assert trial.objective.log_paths(replace(with_tails, tail_prob=0)) < logsumexp(terms) - 5
 
 
+def told_trial(survey, **changes):
+    given = load_settings(TOLD | changes)
+    recording = assembly.Recording(survey.delays, survey.receivers, given, 'settings')
+    return learning.search(recording, given, given, {}, Budget(4000), passes=0).best
+
+
 def test_shared_errors_have_their_dense_likelihood(tmp_path):
     """The residuals of one scan, about a place that the prior hardly constrains."""
     errors = np.random.default_rng(1).normal(0, NOISE / 2, 6)
     survey = Survey(tmp_path, scans=2, objects=1, pairs=ALL_PAIRS, prob_detect=1, clutter=0,
                     error=lambda pair, scan, _, generator: (
                         np.subtract(*errors[list(pair)]) + generator.normal(0, NOISE / 2)))
-    given = load_settings(TOLD | {'acceleration_std': 30, 'birth_velocity_std': 30})
-    recording = assembly.Recording(survey.delays, survey.receivers, given, 'settings')
-    trial = learning.search(recording, given, given, {}, Budget(100), passes=0).best
+    trial = told_trial(survey, acceleration_std=30, birth_velocity_std=30)
     paths, incidence = trial.objective.paths, np.zeros((15, 6))
     incidence[np.arange(15)[:, None], ALL_PAIRS] = [1, -1]
     assert paths.sensors.tolist() == [*range(15)] * 2
@@ -102,6 +107,17 @@ def test_shared_errors_have_their_dense_likelihood(tmp_path):
     with_sharing = replace(trial.parameters, shared_noise=0.7)
     gain = trial.objective.log_paths(with_sharing) - trial.objective.log_paths(trial.parameters)
     assert gain == pytest.approx(dense(0.7) - dense(0), abs=0.1) and gain > 1
+
+
+@pytest.mark.parametrize('correlation', [0.0, 0.8])
+def test_errors_that_last_raise_the_penalties_by_their_correlation_time(tmp_path, correlation):
+    errors = np.random.default_rng(0).normal(0, NOISE, (150, 6, 6))
+    for scan in range(1, 150):
+        errors[scan] = correlation * errors[scan - 1] + (1 - correlation**2)**0.5 * errors[scan]
+    survey = Survey(tmp_path, scans=150, objects=1, prob_detect=1, clutter=0,
+                    error=lambda pair, scan, *_: errors[scan][pair])
+    assert told_trial(survey).objective.overcounting == pytest.approx(
+        (1 + correlation) / (1 - correlation), rel=0.4)
 
 
 def plane_scans(places, lag=0.0, prob_detect=0.9, clutter=1.0):
@@ -209,3 +225,17 @@ def test_a_mode_of_lying_still_does_not_slow_an_object_at_each_time_of_a_scan():
             [moving, pfl.StillModel(4, (1, 3))], [[0.9, 0.1], [0.1, 0.9]]))
     (track,) = pfl.track_offline(tracker, scans)
     assert [state.mean[0, 0] for state in track] == pytest.approx(np.arange(16) * 10 - 80, abs=1)
+
+
+def test_a_tag_may_have_a_tracker_of_its_own_which_a_pickle_keeps():
+    tagged = pfl.TagTracker(plane_tracker(scale=1), own_trackers={'wide': plane_tracker(scale=4)})
+    tagged = pickle.loads(pickle.dumps(tagged))
+    for scan in range(3):
+        _, tracks = tagged.update_tracker(at(scan), {
+            Detection([0, 0], at(scan), PLANE, {'tag': tag}) for tag in ('plain', 'wide')})
+    stds = {track.metadata['tag']: track.covar[0, 0]**0.5 for track in tracks}
+    assert stds['plain'] < 1 and 2 < stds['wide'] < 4
+    pair = pfl.build_tracker([pfl.SensorProfile(PLANE, 0.9, 1e-5, name) for name in 'ab'],
+                             birth_region=[[-1, 1]] * 2, birth_velocity_std=1, acceleration_std=1)
+    with pytest.raises(ValueError, match="the tracker of 'x' has 2 sensors, but tracker has 1"):
+        pfl.TagTracker(plane_tracker(), own_trackers={'x': pair})

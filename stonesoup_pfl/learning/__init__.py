@@ -9,6 +9,7 @@ penalty. `_learning_loop.py` revises the associations and fits the parameters in
     paths       the term for what the trajectories' detections measure
     presence    the term for births, ends, detections, misses and false alarms
     objective   their sum
+    dispersion  the factor on the penalties, where errors last
     fitting     the parameters that maximise it, and the optional parts that earn their penalty
     site        errors that all objects share: clocks, positions, the speed, and biases
     sharing     errors that pairs share through their receivers

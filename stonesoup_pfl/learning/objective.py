@@ -8,6 +8,7 @@ from stonesoup.models.transition import TransitionModel
 
 from ..core.jit import Array
 from . import site
+from .dispersion import dispersion
 from .explained import Explained
 from .parameters import ROUNDING, Parameters, Prior, penalty_for
 from .paths import Paths
@@ -20,13 +21,14 @@ class Objective:
 
     `unit_motion` is the model whose `motion` is 1. Chances are for the `interval`, or else for a
     scan. `log_constant` is the log density of any data that the trackers were not given.
+    `overcounting` is the `dispersion` to use, if not that of these stretches.
 
     Each term takes a tag, and is then for that tag's stretches alone.
     """
 
     def __init__(self, stretches: Sequence[Explained], tried: Parameters, prior: Prior,
                  unit_motion: TransitionModel, interval: datetime.timedelta | None,
-                 log_constant: float = 0.0) -> None:
+                 log_constant: float = 0.0, overcounting: float | None = None) -> None:
         self.stretches, self.tried, self.prior = stretches, tried, prior
         self.log_constant = log_constant
         self.num_detections = sum(one.window.num_detections for one in stretches)
@@ -36,13 +38,14 @@ class Objective:
         self.paths: Paths | None = None
         if any(stretch.trajectories for stretch in stretches):
             self.paths = Paths(stretches, tried, unit_motion, interval)
+        self.overcounting = overcounting or (dispersion(self.paths) if self.paths else 1.0)
 
     def __call__(self, parameters: Parameters) -> float:
         return (self.log_paths(parameters) + self.log_lives(parameters)
                 + self.log_clutter(parameters) + self.log_prior(parameters) + self.log_constant)
 
     def log_prior(self, parameters: Parameters) -> float:
-        return self.prior.log_density(parameters, self.penalty)
+        return self.prior.log_density(parameters, self.overcounting * self.penalty)
 
     def log_lives(self, parameters: Parameters, tag: str | None = None) -> float:
         return sum(one.log_lives(parameters) for one in self.presences

@@ -25,7 +25,9 @@ BETTER = 0.3  # what the objective must gain for each detection, under another s
 SITE_WIDENING = 10  # of the noise, so that a wrong receiver's detections stay in their tracks
 #: What a correction of the site may leave of the residuals: if they exceed the noise, and if not.
 EXPLAINED, EXPLAINED_ANYWAY = 0.8, 0.25
-LEAST_TRAVEL = 0.1  # of the site's size. From one place, any echo looks like a wrong clock
+#: Between the quartiles of the places, over the site's size. From one place, any echo looks like a
+#: wrong clock.
+LEAST_TRAVEL = 0.05
 FAR_OFF = 0.15  # of the speed: a larger correction cannot be estimated in one step
 #: By parameter: the factor by which it must be off to be named, or under 1 if it is too high.
 FIGURE_TESTS = {'noise': 1.4, 'motion': 3.0, 'detection': 1 / 4, 'clutter': 2.5}
@@ -50,7 +52,7 @@ class Case:
         """Learn its figures anew from a small sample: from the rows, and perhaps as stated too."""
         given = {**self.learnt.settings, **(changes or {})}
         keys = {*FIGURES, *self.learnt.estimated} - {'propagation_speed', *learning.SITE}
-        if not self.reader.has_pings:
+        if not self.reader.has_pings and not from_stated:
             given['prob_detect_by_pair'] = False  # which would hide a receiver that is off
             keys.discard('prob_detect_by_pair')
         held = {key: value for key, value in given.items() if key not in keys}
@@ -146,7 +148,8 @@ def _site(case: Case) -> str | None:
     speed, receivers = case.learnt.settings['propagation_speed'], case.reader.receivers
     size = np.ptp(list(receivers.values()), axis=0).max()
     wide, kinds = 10 * fitted.noise, {'speed': {site.SPEED: speed / 10}}
-    if np.ptp(paths.means[:, ::2], axis=0).max() > LEAST_TRAVEL * size:
+    low, high = np.quantile(paths.means[:, ::2], [0.25, 0.75], axis=0)
+    if (high - low).max() > LEAST_TRAVEL * size:
         kinds |= {'clocks': {f'{name} clock': wide for name in receivers},
                   'drifts': {f'{name} drift': wide for name in receivers},
                   'positions': {f'{name} {axis}': wide * speed for name in receivers
