@@ -220,3 +220,28 @@ def test_scans_of_delays_have_no_pings_to_write(tmp_path):
     with pytest.raises(ValueError, match='no pings to write: set ping_interval'):
         site.track()
     assert not (tmp_path / 'tracks.csv').exists()
+
+
+@pytest.mark.parametrize('speed, settings, words', [
+    (1.03 * SPEED, {}, r'speed seems to be 1(49\d|50\d)'),
+    (SPEED, {'noise_std': NOISE / 10}, r'at odds with their ping.*noise_std: (9.\de-05|0.0001)')])
+def test_a_bad_fit_is_not_hidden_by_what_is_learnt(tmp_path, speed, settings, words):
+    site = Site(tmp_path, swimmer(count=100), receivers=np.vstack((PLACES, PLACES[:2] / 3 - 20)))
+    with pytest.warns(UserWarning, match=words):
+        pfl.track_recording(site.data, site.table, settings, propagation_speed=speed)
+
+
+def test_a_track_tells_which_arrival_is_the_echo_where_its_ping_cannot(tmp_path):
+    """Without either of two of its four arrivals, the rest fit some place exactly."""
+    site = Site(tmp_path, swimmer(), late=0.1)
+    lines = [line for line in site.data.read_text().splitlines(True) if 'p30,' not in line]
+    for receiver, extra in ((0, 0), (1, 0), (3, 6), (4, 0)):
+        metres = np.linalg.norm(site.places[30] - PLACES[receiver]) + extra
+        lines.append(f'p30,R{receiver},{at(site.times[30] + metres / SPEED)}\n')
+    site.data.write_text(''.join(lines))
+    settings = site.track().settings
+    assert np.linalg.norm(site.found()[30] - site.places[30]) < 2 * STD
+    assert [(row['track'], row['receivers']) for row in site.rows() if row['ping'] == 'p30'] == [
+        ('1', '3')]
+    site.track({**settings, 'smooth': False})
+    assert np.linalg.norm(site.found()[30] - site.places[30]) > 10 * STD

@@ -24,6 +24,7 @@ from .parameters import (
     TAILS,
     Member,
     Parameters,
+    Prior,
     from_line,
     to_line,
 )
@@ -93,10 +94,20 @@ def fit(objective: Objective) -> Parameters:
         paths = _Fit(objective, objective.log_paths, names, PATH_PARTS)
         for _ in range(CALIBRATION_STEPS if objective.prior.site_stds else 0):
             parameters = paths.climb(_calibrated(objective, parameters), paths.names)
-        parameters = paths.run(parameters)
+        parameters = _calm_first(paths.run(parameters), objective.prior)
         life_names = ('detection', 'end_prob', 'birth_rate', 'initial_objects')
         parameters = _Fit(objective, objective.log_lives, life_names, LIFE_PARTS).run(parameters)
     return max(start, parameters, key=objective)
+
+
+def _calm_first(found: Parameters, prior: Prior) -> Parameters:
+    """The two modes of a moving object fit as well with their names exchanged."""
+    if not found.manoeuvre_on or found.manoeuvre > found.motion:
+        return found
+    if prior.held.intersection(('motion', *MANOEUVRES)):
+        return found
+    return replace(found, motion=found.manoeuvre, manoeuvre=found.motion,
+                   manoeuvre_on=found.manoeuvre_off, manoeuvre_off=found.manoeuvre_on)
 
 
 def determined(objective: Objective, parameters: Parameters) -> set[str]:

@@ -20,6 +20,9 @@ from ..core.jit import Array
 #: A state's variance along a detection, over that of its noise. One Gaussian that has taken it has
 #: under 1. With far more, the state's mean lies between several places, and fits none of them.
 WIDEST_STATE = 3.0
+#: In standard deviations of the noise: the doubt of a move to a detection's own time, beyond which
+#: its residual shows the error of a tangent.
+LONGEST_MOVE = 30.0
 
 
 class Note(NamedTuple):
@@ -140,14 +143,16 @@ class Sample:
         slopes[:, batch.axes] = expansion.whiten(jacobians, batch.whitener)
         residuals = expansion.differences(np.ascontiguousarray(values[:, None]),
                                           predicted[:, None], batch.whitener, batch.periodic)[:, 0]
+        is_near = np.ones(len(nodes), bool)
         if np.any(noises):  # which add to the detections' own
             added, vectors = np.linalg.eigh(
                 np.einsum('yak,kab,zbk->kyz', slopes, np.array(noises), slopes))
+            is_near = added.max(axis=1) < LONGEST_MOVE**2
             whiteners = (vectors / np.sqrt(1 + added.clip(0))[:, None]) @ vectors.swapaxes(1, 2)
             residuals = np.einsum('kyz,zk->yk', whiteners, residuals)
             slopes = np.einsum('kyz,zak->yak', whiteners, slopes)
         leverages = np.einsum('zak,kab,zbk->zk', slopes, self.covars[list(nodes)], slopes)
-        is_fitted = leverages.max(axis=0) < WIDEST_STATE
+        is_fitted = is_near & (leverages.max(axis=0) < WIDEST_STATE)
         return Sightings(sensor, taken[0].part.model, batch, residuals[:, is_fitted],
                          leverages[:, is_fitted])
 

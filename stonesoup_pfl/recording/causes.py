@@ -24,7 +24,7 @@ SHORT = 0.35  # of the longest delays that the receivers allow: none of the file
 BETTER = 0.3  # what the objective must gain for each detection, under another sign or speed
 SITE_WIDENING = 10  # of the noise, so that a wrong receiver's detections stay in their tracks
 #: What a correction of the site may leave of the residuals: if they exceed the noise, and if not.
-EXPLAINED, EXPLAINED_ANYWAY = 0.8, 0.25
+EXPLAINED, EXPLAINED_ANYWAY = 0.8, 0.4
 #: Between the quartiles of the places, over the site's size. From one place, any echo looks like a
 #: wrong clock.
 LEAST_TRAVEL = 0.05
@@ -165,7 +165,7 @@ def _site(case: Case) -> str | None:
             estimates[causes] = estimate, dict(zip(stds, estimate.changes.tolist()))
     causes = max(estimates, key=lambda causes: estimates[causes][0].log_gain)
     estimate, changes = estimates[causes]
-    exceeds = EXPLAINED * fitted.noise > case.learnt.settings['noise_std']
+    exceeds = EXPLAINED * fitted.noise > figures.whole_noise(case.learnt.settings)
     # Errors that each track has to itself, as multipath gives, must not explain them as well.
     if estimate.share_left > (EXPLAINED if exceeds else EXPLAINED_ANYWAY) or (
             estimate.log_gain < 0.9 * learning.bias(trial, fitted)[1]):

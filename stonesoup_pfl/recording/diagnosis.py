@@ -76,8 +76,11 @@ def _of_fit(fit: Fit, sample: Sample, learnt: Learnt, reader: TDOAReader) -> Ite
 def _of_rows(learnt: Learnt, reader: TDOAReader, dropper: Dropper) -> Iterator[Symptom]:
     settings, search = learnt.settings, learnt.search
     at_odds = dropper.rows_dropped if isinstance(dropper, PingScans) else 0
+    echoes = settings.get('echo_prob', 0.0)
+    if 'echo_prob' in learnt.estimated and 'noise_std' not in learnt.estimated:
+        echoes = 0.0  # they may only make up for a noise that was given too small
     for number, how in ((reader.rows_rejected[IMPOSSIBLE], IMPOSSIBLE), (at_odds, AT_ODDS)):
-        excess = number / reader.rows_read - settings.get('echo_prob', 0.0)
+        excess = number / reader.rows_read - echoes
         if excess > REJECTED and number > SURE:
             yield Symptom(f'{number / reader.rows_read:.0%} of the rows are {how}',
                           excess > 2 * REJECTED)

@@ -38,6 +38,12 @@ def model_interval(settings: Settings) -> float:
     return settings.get('model_interval', settings['scan_interval'])
 
 
+def whole_noise(settings: Settings) -> float:
+    """The standard deviation of an error, with any tails."""
+    extra = settings.get('tail_prob', 0.0) * (settings.get('tail_scale', 1.0)**2 - 1)
+    return float(settings['noise_std'] * (1 + extra)**0.5)
+
+
 def looks_back(settings: Settings) -> bool:
     """A preset is the paper's filter alone, so its tracks are only smoothed."""
     return bool(settings.get('smooth')) and 'preset' not in settings

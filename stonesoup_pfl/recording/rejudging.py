@@ -3,6 +3,7 @@
 Alone, a ping with several echoes may fit a wrong place best. A track says where to look.
 """
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from .._learning_loop import Stretch, explain
 from ..core.jit import Array
@@ -14,21 +15,33 @@ from .settings import Settings
 
 #: On a track's covariance, since the ping itself may have helped to make it.
 WIDENING = 2.0
+NEIGHBOURS = 6  # pings to each side of one that is in doubt, through which its track is found
 
 
 def rejudge(judged: Judged, settings: Settings, origin: int) -> None:
-    """It tracks the whole recording once, so it runs only if some arrival was in doubt."""
-    pings, settings = judged.pings, assembly.for_trials(settings)
-    has_dropped = np.add.reduceat(~judged.kept, pings.starts[:-1]) > 0
-    is_in_doubt = has_dropped | (judged.rival_chances > LEAST_RIVAL_CHANCE)
+    """It tracks only the pings around those that are in doubt."""
+    pings, settings, is_in_doubt = judged.pings, assembly.for_trials(settings), _in_doubt(judged)
     for tag, its_pings in pings.by_tag():
         interval = figures.ping_interval(settings, tag)
-        for chosen in events.unbroken(pings.times, its_pings, events.LONGEST_SILENCE * interval):
-            if len(chosen) > 2 and is_in_doubt[chosen].any():
-                scans = events.stretch_of(
-                    judged, chosen, origin, 0, interval, settings['noise_std'])
-                tracker = assembly.ping_tracker(settings, tag, max_history=1)
-                _adopt_best(judged, explain(Stretch(tracker, scans)))
+        near = np.flatnonzero(maximum_filter1d(is_in_doubt[its_pings], 2 * NEIGHBOURS + 1))
+        for run in np.split(its_pings[near], np.flatnonzero(np.diff(near) > 1) + 1):
+            for chosen in events.unbroken(pings.times, run, events.LONGEST_SILENCE * interval):
+                if len(chosen) > 2 and is_in_doubt[chosen].any():
+                    scans = events.stretch_of(
+                        judged, chosen, origin, 0, interval, settings['noise_std'])
+                    tracker = assembly.ping_tracker(settings, tag, max_history=1)
+                    _adopt_best(judged, explain(Stretch(tracker, scans)))
+
+
+def _in_doubt(judged: Judged) -> Array:
+    """By ping. A fix is sure if more arrivals are left over to confirm it than were dropped."""
+    starts, num_axes = judged.pings.starts, len(judged.pings.region)
+    num_dropped = np.add.reduceat(~judged.kept, starts[:-1])
+    num_spare = np.diff(starts) - num_dropped - num_axes - 1
+    is_unsure = (num_spare >= 0) & (num_spare <= num_dropped)
+    if not judged.noise.echo_prob:
+        is_unsure &= num_dropped > 0
+    return is_unsure | (judged.rival_chances > LEAST_RIVAL_CHANCE)
 
 
 def _adopt_best(judged: Judged, stretch: Explained) -> None:
