@@ -335,7 +335,8 @@ def _fed_tracker(reader: TDOAReader, settings: Settings, max_history: int | None
     longest = max(figures.ping_interval(settings, tag) for tag in reader.tags or [''])
     grid, step = _output_grid(reader), figures.tracking_step(settings)
     if step > settings['scan_interval']:
-        grid = events.Grid.spanning(rows.origin, *judged.pings.times[[0, -1]].tolist(), step)
+        first, last = judged.pings.times[[0, -1]].tolist()
+        grid = events.Grid.spanning(rows.origin, first, last, step)
     scans = events.PingScans(judged, np.arange(len(judged.pings)), grid, settings['noise_std'],
                              events.LONGEST_SILENCE * longest)
     tracker = (assembly.tag_tracker(settings, max_history) if reader.tags

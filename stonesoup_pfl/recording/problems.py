@@ -1,5 +1,6 @@
 """A sample of a recording, as the loop of learning needs it: of scans of delays, or of pings."""
 import datetime
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from .._learning_loop import Sample, Stretch
 from ..batch.scan import Scan
 from ..core.jit import Array
 from ..learning import echoes
+from ..learning.fitting import FEWEST_OF_A_TAG
 from ..learning.parameters import ECHOES, SHARING, Parameters, Prior
 from ..reader import TDOAReader
 from . import assembly, events, figures, guesses, ping_guesses
@@ -21,6 +23,7 @@ from .times import SECOND
 NUM_WINDOWS = 4  # of a long file, or of a tag's pings, at most
 FEWEST_SCANS, FEWEST_PINGS = 15, 25  # of one window
 LONGEST_EMPTY = 50  # scans without a row. A longer run of them ends a stretch
+MOST_BRIEF_TAGS = 60  # in the sample, of those with too few pings for values of their own
 PING_COST = 4  # of a ping, over that of one pair's scan
 WIDEST = 0.25  # noise, of the longest delay over the number that a pair has in a scan
 
@@ -191,10 +194,14 @@ class PingProblem(RecordingProblem):
 
 
 def _windows(pings: Pings, budget: int) -> Iterator[_Window]:
-    """Every tag has a share of the budget, and scans that follow from its own pings alone."""
-    intervals = ping_guesses.intervals_by_tag(pings)
-    share = max(budget // len(intervals), FEWEST_PINGS)
-    for tag, its_pings in pings.by_tag():
+    """Each tag has a share of the budget, and scans that follow from its own pings alone."""
+    intervals, by_tag = ping_guesses.intervals_by_tag(pings), dict(pings.by_tag())
+    brief = [tag for tag, its_pings in by_tag.items() if len(its_pings) < FEWEST_OF_A_TAG]
+    stride = math.ceil(len(brief) / MOST_BRIEF_TAGS)
+    for tag in set(brief) - set(brief[::max(stride, 1)]):
+        del by_tag[tag]
+    share = max(budget // len(by_tag), FEWEST_PINGS)
+    for tag, its_pings in by_tag.items():
         interval = intervals[tag]
         for window in _spread(its_pings, share):
             pieces = events.unbroken(pings.times, window, events.LONGEST_SILENCE * interval)
