@@ -239,3 +239,16 @@ def test_a_tag_may_have_a_tracker_of_its_own_which_a_pickle_keeps():
                              birth_region=[[-1, 1]] * 2, birth_velocity_std=1, acceleration_std=1)
     with pytest.raises(ValueError, match="the tracker of 'x' has 2 sensors, but tracker has 1"):
         pfl.TagTracker(plane_tracker(), own_trackers={'x': pair})
+
+
+def test_a_new_object_may_move_fast_though_most_lie_still():
+    moving = CombinedLinearGaussianTransitionModel([ConstantVelocity(0.01)] * 2)
+    tracker = pfl.build_tracker(
+        [pfl.SensorProfile(PLANE, 0.9, 1e-9)], birth_region=[[-200, 200]] * 2,
+        birth_velocity_std=20, birth_rate=0.01, transition_model=pfl.SwitchingTransitionModel(
+            [moving, pfl.StillModel(4, (1, 3))], [[0.98, 0.02], [0.001, 0.999]]))
+    for scan in range(4):
+        _, tracks = tracker.update_tracker(
+            at(scan), {Detection([40 * (scan - 0.3), 0], at(scan - 0.3), PLANE)})
+    (track,) = tracks
+    assert track.id == '1' and track.mean[:2, 0] == pytest.approx([120, 40], abs=1)

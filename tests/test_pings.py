@@ -245,3 +245,13 @@ def test_a_track_tells_which_arrival_is_the_echo_where_its_ping_cannot(tmp_path)
         ('1', '3')]
     site.track({**settings, 'smooth': False})
     assert np.linalg.norm(site.found()[30] - site.places[30]) > 10 * STD
+
+
+def test_a_source_that_may_be_silent_has_no_rows_long_after_its_last_ping(tmp_path):
+    times = 10 + 5.0 * np.arange(60)
+    site = Site(tmp_path, ('', times, np.repeat([[20.0, -30.0], [-40.0, 10.0]], 30, axis=0)))
+    result = site.track({
+        'scan_interval': 5, 'ping_interval': 5, 'prob_survival': 0.9999, 'acceleration_std': 1e-4,
+        'birth_velocity_std': 1e-3, 'audible_prob_on': 0.01, 'audible_prob_off': 0.05,
+        'located_window': 22})
+    assert [len(track) for track in result.tracks] == [30 + 4, 30 + 4]

@@ -6,16 +6,31 @@ import numpy as np
 
 from .. import _angles
 from ..core.jit import Array
+from ..models import StillModel
 from ..switching import SwitchingTransitionModel
 from .beliefs import Beliefs
 
 
 def chances(beliefs: Beliefs, model: SwitchingTransitionModel) -> Array:
     """(K, M). A kernel that has no past, or had another model's, gets those of the long run."""
-    modes, count = beliefs.modes, len(model.model_list)
-    if modes is None or modes.shape[1] != count:
-        return np.tile(model.long_run, (len(beliefs.weights), 1))
-    return np.where(np.isnan(modes), model.long_run, modes) if np.isnan(modes).any() else modes
+    return _known_or(beliefs, model.long_run)
+
+
+def blending_chances(beliefs: Beliefs, model: SwitchingTransitionModel) -> Array:
+    """The same, but a kernel without a past does not lie still before its first switch.
+
+    A blend with lying still would lose its doubt about its velocity, which it needs if it moves.
+    """
+    shares = model.long_run
+    moving = shares * [not isinstance(one, StillModel) for one in model.model_list]
+    return _known_or(beliefs, moving / moving.sum() if 0 < moving.sum() < shares.sum() else shares)
+
+
+def _known_or(beliefs: Beliefs, usual: Array) -> Array:
+    modes = beliefs.modes
+    if modes is None or modes.shape[1] != len(usual):
+        return np.tile(usual, (len(beliefs.weights), 1))
+    return np.where(np.isnan(modes), usual, modes) if np.isnan(modes).any() else modes
 
 
 def switched(beliefs: Beliefs, model: SwitchingTransitionModel,

@@ -153,6 +153,8 @@ class _Run:
             grid = partial(_output_grid(self.reader).near, seconds=step)
         tracks = hindsight.revise(1.0, self.settings.get('seed', 0), self.revision_progress, grid)
         for track in tracks:
+            if self.reader.has_pings and 'audible_prob_on' in self.settings:
+                _cut_silent_ends(track, self._located_window())
             for metadata in track.metadatas:
                 metadata['located'] = False  # until a scan that declares it says otherwise
         for _, declared in self._described(hindsight.replay(tracks)):
@@ -183,6 +185,16 @@ class _Sensed:
 
     def __iter__(self) -> Iterator[TrackScan]:
         return iter(self.scans)
+
+
+def _cut_silent_ends(track: Track, longest: datetime.timedelta) -> None:
+    """A source that is never heard again may only be silent, but its rows would say nothing."""
+    heard = [state.timestamp for state in track.states if isinstance(state, Update)]
+    if heard:
+        kept = [index for index, state in enumerate(track.states)
+                if heard[0] - longest <= state.timestamp <= heard[-1] + longest]
+        track.states = [track.states[index] for index in kept]
+        track.metadatas = [track.metadatas[index] for index in kept]
 
 
 def _reason_to_drop(track: Track, settings: Settings) -> str | None:
