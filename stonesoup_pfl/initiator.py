@@ -23,6 +23,7 @@ from .batch.fingerprint import fingerprint
 from .batch.grid import Grid
 from .batch.hits import Hits
 from .batch.measurements import collect
+from .batch.modes import at_birth
 from .batch.motion import Mover
 from .batch.moves import to_one_time
 from .batch.report import ClutterDensity, ProbDetect, Report
@@ -218,6 +219,7 @@ class PotentialObjectInitiator(Initiator):
         if not born.count:
             return Beliefs.empty(timestamp)
         times = [report.parts[report.locate(label)[0]].timestamp for label in born.labels.tolist()]
+        born = at_birth(born, mover.predictor.transition_model)
         return to_one_time(mover, born, times, timestamp)
 
     def _initiate_tracks(self, detections: Iterable[Detection], timestamp: datetime.datetime,

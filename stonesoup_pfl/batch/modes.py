@@ -1,8 +1,10 @@
 """Kernels under a `SwitchingTransitionModel`. A *mode* is one of its models."""
 import datetime
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
+from stonesoup.models.transition import TransitionModel
 
 from .. import _angles
 from ..core.jit import Array
@@ -13,31 +15,34 @@ from .beliefs import Beliefs
 
 def chances(beliefs: Beliefs, model: SwitchingTransitionModel) -> Array:
     """(K, M). A kernel that has no past, or had another model's, gets those of the long run."""
-    return _known_or(beliefs, model.long_run)
-
-
-def blending_chances(beliefs: Beliefs, model: SwitchingTransitionModel) -> Array:
-    """The same, but a kernel without a past does not lie still before its first switch.
-
-    A blend with lying still would lose its doubt about its velocity, which it needs if it moves.
-    """
-    shares = model.long_run
-    moving = shares * [not isinstance(one, StillModel) for one in model.model_list]
-    return _known_or(beliefs, moving / moving.sum() if 0 < moving.sum() < shares.sum() else shares)
-
-
-def _known_or(beliefs: Beliefs, usual: Array) -> Array:
-    modes = beliefs.modes
-    if modes is None or modes.shape[1] != len(usual):
-        return np.tile(usual, (len(beliefs.weights), 1))
-    return np.where(np.isnan(modes), usual, modes) if np.isnan(modes).any() else modes
+    modes, count = beliefs.modes, len(model.model_list)
+    if modes is None or modes.shape[1] != count:
+        return np.tile(model.long_run, (len(beliefs.weights), 1))
+    return np.where(np.isnan(modes), model.long_run, modes) if np.isnan(modes).any() else modes
 
 
 def switched(beliefs: Beliefs, model: SwitchingTransitionModel,
              step: datetime.timedelta) -> Beliefs:
     """A copy of each kernel for each mode that it may follow in the step, side by side."""
-    count, size = len(model.model_list), len(beliefs.weights)
-    shares = np.einsum('km,mn->kn', chances(beliefs, model), model._switches(step))
+    return _copies(beliefs, np.einsum('km,mn->kn', chances(beliefs, model), model._switches(step)))
+
+
+def at_birth(born: Beliefs, model: TransitionModel) -> Beliefs:
+    """The same for new objects, if they may lie still: a blend with that would have no speed."""
+    models = model.model_list if isinstance(model, SwitchingTransitionModel) else ()
+    stops = {mode: one for mode, one in enumerate(models) if isinstance(one, StillModel)}
+    if not stops or born.are_particles:
+        return born
+    born = _copies(born, chances(born, cast(SwitchingTransitionModel, model)))
+    for mode, still in stops.items():  # at once, or a reducer would merge the copies again
+        rates, kernels = list(still.rate_mapping), slice(mode, None, len(models))
+        born.means[kernels, rates] = born.covars[kernels, rates] = 0.0
+        born.covars[kernels, :, rates] = 0.0
+    return born
+
+
+def _copies(beliefs: Beliefs, shares: Array) -> Beliefs:
+    size, count = shares.shape
     weights = (beliefs.weights[:, None] * shares).ravel().clip(1e-300)
     return beliefs.with_kernels(
         beliefs.offsets * count, np.arange(size).repeat(count), weights,

@@ -125,7 +125,7 @@ class Step:
         if self.modes:
             return modes.blended([step.apply(beliefs, noise_scale * scale**2)
                                   for step, scale in self.by_mode()],
-                                 modes.blending_chances(beliefs, self.model))
+                                 modes.chances(beliefs, self.model))
         noise, covars = noise_scale * self.noise(beliefs.means.shape[1]), beliefs.covars
         if beliefs.are_particles:
             return beliefs._replace(means=self._move_particles(beliefs, noise)).gathered()
@@ -159,7 +159,7 @@ class Step:
         if not self.interval:
             return beliefs.covars
         if self.modes:
-            return np.einsum('km,mkab->kab', modes.blending_chances(beliefs, self.model),
+            return np.einsum('km,mkab->kab', modes.chances(beliefs, self.model),
                              np.array([own.cross_covariances(beliefs) for own in self.modes]))
         if self.is_linear:
             return self.matrix() @ beliefs.covars

@@ -80,7 +80,7 @@ class Moves:
         return np.einsum('km,mkab->kab', self._mode_chances(kernels), by_mode) @ kernels.covars
 
     def _mode_chances(self, kernels: Beliefs) -> Array:
-        return modes.blending_chances(kernels, self.mover.predictor.transition_model)
+        return modes.chances(kernels, self.mover.predictor.transition_model)
 
 
 class Bridge:
