@@ -50,7 +50,7 @@ def learn_tracker(tracker: MultisensorTracker,
         Of (time, detections). They are held in memory, so give a sample of a long recording.
     passes
         The most times to track them, though a fit is always tried once. One more is made for each
-        whose noise proves too narrow.
+        whose noise proves too narrow, whose step proves too long, or whose tracks break up.
     on_round
         Is called with a :class:`LearningRound` for each.
     """
