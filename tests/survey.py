@@ -27,7 +27,7 @@ class Survey:
 
     def __init__(self, folder, seed=0, scans=40, objects=2, pairs=RING, error=noise, repeats=1,
                  prob_detect=0.8, clutter=1.0, places=PLACES, speed=SPEED, bursts=(), drift=0.0,
-                 heard=lambda scan: True, width=40):
+                 heard=lambda scan: True, width=40, lives=lambda scan, number: True):
         generator, self.folder, rows = np.random.default_rng(seed), Path(folder), []
         place, velocity = generator.uniform(-width, width, (objects, 2)), np.zeros((objects, 2))
         self.truth = []
@@ -40,6 +40,7 @@ class Survey:
                 delays = [(own[a] - own[b]) / speed + error((a, b), scan, number, generator)
                           for number, own in enumerate(ranges)
                           if generator.random() < prob_detect and heard(scan)
+                          and lives(scan, number)
                           for _ in range(repeats)]
                 longest = np.linalg.norm(places[a] - places[b]) / abs(speed)
                 delays += list(generator.uniform(-longest, longest, generator.poisson(clutter)))

@@ -118,6 +118,14 @@ def test_silences(tmp_path):
     assert result.settings['audible_prob_on'] == pytest.approx(3 / 15, rel=0.2)
 
 
+def test_births_and_ends_are_not_taken_for_silences_that_never_end(tmp_path):
+    survey = Survey(tmp_path, scans=70, objects=6, prob_detect=0.95, width=25,
+                    lives=lambda scan, number: 2 + 2 * number <= scan < 55 + 2 * number)
+    result = survey.track(KNOWN)
+    assert 'audible_prob_on' not in result.settings
+    assert [len(track) for track in result.tracks] == [53] * 6
+
+
 def test_pairs_that_share_their_receivers_errors_are_not_overconfident(tmp_path):
     errors = np.random.default_rng(1).normal(0, NOISE / np.sqrt(2), (60, 6))
     survey = Survey(tmp_path, scans=60, objects=1, pairs=ALL_PAIRS, prob_detect=1,

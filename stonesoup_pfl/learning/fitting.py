@@ -208,7 +208,12 @@ class _Fit:
         # A search pays only where a start already fits better, before its penalty.
         if self.term(start) > max(map(self.term, candidates)):
             candidates.append(self.climb(start, (*part.names, *part.related)))
-        return max(candidates, key=self.value)
+        best = max(candidates, key=self.value)
+        # Silences that only begin or end tracks would stand in for births and ends.
+        if part.names == SILENCES and (
+                self.objective.log_gaps(best) < self.objective.log_gaps(without)):
+            return without
+        return best
 
     def _choose_factors(self, parameters: Parameters, name: str) -> Parameters:
         members: list[Member] = []

@@ -51,6 +51,10 @@ class Objective:
         return sum(one.log_lives(parameters) for one in self.presences
                    if tag in (None, one.stretch.tag))
 
+    def log_gaps(self, parameters: Parameters) -> float:
+        """What `log_lives` has between births and ends."""
+        return sum(one.log_gaps(parameters) for one in self.presences)
+
     def log_clutter(self, parameters: Parameters, tag: str | None = None) -> float:
         return sum(one.log_clutter(parameters) for one in self.presences
                    if tag in (None, one.stretch.tag))

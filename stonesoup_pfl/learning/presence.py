@@ -8,7 +8,8 @@ a probability, so that it cannot grow without end as the clutter's intensity fal
 """
 import datetime
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -139,22 +140,41 @@ class Presence:
         return self.log_constant + float(
             np.sum(self.num_false * np.log(ratios) - self.expected_false * ratios))
 
-    def log_lives(self, parameters: Parameters) -> float:
-        """The part for the objects."""
+    def log_gaps(self, parameters: Parameters) -> float:
+        """Of the detections and misses after each object's first scan, up to its last seen."""
+        factors = self._detection_factors(parameters)
+        scans = self._scans(replace(parameters, end_prob=0.0), 1.0, self.birth_chances * factors)
+        total = 0.0
+        for one, life in self._weighed(scans, factors):
+            first, last = one.seen.start - one.scans.start, one.seen.stop - 1 - one.scans.start
+            is_later = self.stretch.window.report_scans[one.reports] > one.seen.start
+            total += life.totals[last] - life.totals[first]
+            total += life.log_gains[one.detected & is_later].sum()
+        return total
+
+    def _detection_factors(self, parameters: Parameters) -> Array:
+        """By report: on the chances that were tried."""
         ratios = self._by_sensor(parameters, 'detection') / self.tried_detection
         factors = np.where(self.is_event, ratios, ratios / (1 + self.tried_chances * (ratios - 1)))
-        factors = factors[self.stretch.report_sensors]
+        return factors[self.stretch.report_sensors]
+
+    def _weighed(self, scans: lives.Scans, factors: Array) -> Iterator[tuple[_Life, lives.Life]]:
+        audibility = np.full(self.stretch.window.model.num_groups, scans.prob_audible)
+        for one in self.lives:
+            yield one, lives.life(scans, one.scans.start, one.scans.stop, one.seen.start,
+                                  audibility, one.chances * factors[one.reports], one.detected)
+
+    def log_lives(self, parameters: Parameters) -> float:
+        """The part for the objects."""
+        factors = self._detection_factors(parameters)
         birth_chances = self.birth_chances * factors
         birth_rate = self.stretch.birth_rate
         if self.tried.birth_rate:
             birth_rate *= parameters.birth_rate / self.tried.birth_rate
         scans = self._scans(parameters, birth_rate, birth_chances)
-        audibility = np.full(self.stretch.window.model.num_groups, scans.prob_audible)
 
         total = 0.0
-        for one in self.lives:
-            life = lives.life(scans, one.scans.start, one.scans.stop, one.seen.start, audibility,
-                              one.chances * factors[one.reports], one.detected)
+        for one, life in self._weighed(scans, factors):
             total += life.ends[one.seen.stop - 1 - one.scans.start]
             total += life.log_gains[one.detected].sum()
             if one.existence is None:
@@ -162,6 +182,7 @@ class Presence:
             else:
                 total += math.log(max(one.existence, 1e-300))
 
+        audibility = np.full(self.stretch.window.model.num_groups, scans.prob_audible)
         count = len(self.steps)
         unseen = lives.life(scans, 0, count, count, audibility, birth_chances,
                             np.zeros(len(birth_chances), bool))
