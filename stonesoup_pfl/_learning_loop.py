@@ -51,7 +51,7 @@ class Stretch(NamedTuple):
     tag: str = ''
 
 
-class Sample(NamedTuple):
+class TrainingSet(NamedTuple):
     """What is to be tracked under some parameters."""
 
     stretches: Iterable[Stretch]
@@ -65,7 +65,7 @@ class Problem(Protocol):
     interval: datetime.timedelta | None  # that chances are for, if not a scan
     widest_noise: float  # at which a track still means something
 
-    def sample(self, parameters: Parameters) -> Sample: ...
+    def sample(self, parameters: Parameters) -> TrainingSet: ...
 
 
 def explain(stretch: Stretch) -> Explained:
@@ -140,51 +140,65 @@ def cautious(parameters: Parameters, prior: Prior, noise: float) -> Parameters:
     return replace(prior.restored(parameters), noise=noise)
 
 
+class _Trials:
+    """Makes the trials of one problem, and remembers the best that keeps what was given."""
+
+    def __init__(self, problem: Problem, on_round: Callable[[LearningRound], object]) -> None:
+        self.problem, self.on_round = problem, on_round
+        self.best: Trial | None = None
+        self._overcounting: float | None = None  # that of the first tracks, so that all compare
+
+    def run(self, parameters: Parameters) -> Trial:
+        trial = Trial(self.problem, parameters, self._overcounting)
+        if trial.has_tracks:
+            self._overcounting = trial.objective.overcounting
+        self.on_round(LearningRound(trial.value, trial.fitted_value, len(trial.trajectories)))
+        if trial.is_allowed and (self.best is None or trial.value > self.best.value):
+            self.best = trial
+        return trial
+
+    def first(self, starts: Sequence[Parameters]) -> Trial | None:
+        """The best fit of the `starts`, and of the last with a wider noise while it needs one."""
+        prior, widest = self.problem.prior, self.problem.widest_noise
+        trials = [self.run(start) for start in starts]
+        if 'noise' not in prior.held or prior.site_stds:
+            for _ in range(MOST_WIDENINGS):
+                last = trials[-1].parameters
+                if trials[-1].is_wide_enough() or last.noise >= widest:
+                    break
+                trials.append(self.run(cautious(last, prior, min(WIDENING * last.noise, widest))))
+        with_tracks = [trial for trial in trials if trial.has_tracks]
+        return max(with_tracks, key=lambda trial: trial.fitted_value, default=None)
+
+    def is_worth_a_round(self, trial: Trial) -> bool:
+        """Whether its fit would gain more than one further parameter costs."""
+        best = self.best
+        return best is None or trial.fitted_value >= best.value + best.objective.penalty
+
+    def after(self, current: Trial) -> Trial:
+        following = self.run(current.following())
+        if following.value < current.value - following.objective.penalty:  # the step was too long
+            return self.run(halfway(current.parameters, following.parameters))
+        if following.may_lack_a_part(current):
+            fitted = following.following()
+            again = self.run(cautious(fitted, self.problem.prior, fitted.noise))
+            return max(following, again, key=lambda trial: trial.fitted_value)
+        return following
+
+
 def maximise(problem: Problem, starts: Sequence[Parameters], passes: int = USUAL_PASSES,
              on_round: Callable[[LearningRound], object] = lambda _: None) -> Trial | None:
     """The best trial that keeps what was given. None if no track is found to learn from.
 
-    It tries each of the `starts`, and widens the last one's noise for as long as that proves too
-    narrow. From the one with the best fit, it goes on for up to `passes` rounds in all. With
-    no passes, it returns that one.
+    From the start with the best fit, it goes on for up to `passes` rounds in all. With no passes,
+    it returns that start.
     """
-    best: Trial | None = None
-    overcounting: float | None = None  # that of the first tracks, so that all rounds compare
-
-    def tried(parameters: Parameters) -> Trial:
-        nonlocal best, overcounting
-        trial = Trial(problem, parameters, overcounting)
-        if trial.has_tracks:
-            overcounting = trial.objective.overcounting
-        on_round(LearningRound(trial.value, trial.fitted_value, len(trial.trajectories)))
-        if trial.is_allowed and (best is None or trial.value > best.value):
-            best = trial
-        return trial
-
-    prior, trials = problem.prior, [tried(start) for start in starts]
-    for _ in range(MOST_WIDENINGS if 'noise' not in prior.held or prior.site_stds else 0):
-        last = trials[-1].parameters
-        if trials[-1].is_wide_enough() or last.noise >= problem.widest_noise:
-            break
-        wider = min(WIDENING * last.noise, problem.widest_noise)
-        trials.append(tried(cautious(last, prior, wider)))
-    trials = [trial for trial in trials if trial.has_tracks]
-    if not trials:
-        return None
-
-    current = max(trials, key=lambda trial: trial.fitted_value)
-    del trials  # each holds its whole sample
-    if not passes:
+    trials = _Trials(problem, on_round)
+    current = trials.first(starts)
+    if current is None or not passes:
         return current
     for _ in range(max(passes - 1, 1)):
-        # A fit that would gain less than one more parameter costs is not worth a round.
-        if best is not None and current.fitted_value < best.value + best.objective.penalty:
+        if not trials.is_worth_a_round(current):
             break
-        following = tried(current.following())
-        if following.value < current.value - following.objective.penalty:  # the step was too long
-            following = tried(halfway(current.parameters, following.parameters))
-        elif following.may_lack_a_part(current):
-            again = tried(cautious(following.following(), prior, following.following().noise))
-            following = max(following, again, key=lambda trial: trial.fitted_value)
-        current = following
-    return best
+        current = trials.after(current)
+    return trials.best

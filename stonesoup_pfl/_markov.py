@@ -26,6 +26,18 @@ def power(matrix: Array, steps: float) -> Array:
     return chances / chances.sum(axis=1, keepdims=True)
 
 
+def powers(matrix: Array, steps: Array) -> Array:
+    """(T, M, M), for a search that tries thousands of matrices, where `power` is too slow.
+
+    It needs distinct eigenvalues, which the chains of such a search have.
+    """
+    if (steps == 1).all():
+        return np.tile(matrix, (len(steps), 1, 1))
+    values, vectors = np.linalg.eig(matrix)
+    scaled = vectors * values.astype(complex)**steps[:, None, None]
+    return np.ascontiguousarray((scaled @ np.linalg.pinv(vectors)).real.clip(0))
+
+
 @lru_cache
 def _repeated_roots(content: bytes, size: int) -> list[Array]:
     """The matrix to the powers 1/2, 1/4, 1/8 and so on."""

@@ -10,19 +10,26 @@ from stonesoup.models.transition import TransitionModel
 from stonesoup.types.detection import Detection
 
 from . import _checks
-from ._learning_loop import USUAL_PASSES, LearningRound, Sample, Stretch, maximise
+from ._learning_loop import USUAL_PASSES, LearningRound, Stretch, TrainingSet, maximise
 from .batch.report import clutter_of
 from .birth import UniformBirthDensity
 from .detectability import MarkovDetectability
 from .initiator import PotentialObjectInitiator
 from .learning import motion
-from .learning.parameters import ECHOES, MANOEUVRES, SHARING, STILLNESS, Parameters, Prior
+from .learning.parameters import (
+    ECHOES,
+    MANOEUVRES,
+    MOST_GUESSED_CHANCE,
+    SHARING,
+    STILLNESS,
+    TAILS,
+    Parameters,
+    Prior,
+)
 from .learning.presence import volume_of
 from .sensor import SensorProfile, TDOASensor, UniformDelayClutter
 from .switching import SwitchingTransitionModel
 from .tracker import MultisensorTracker
-
-MOST_GUESSED_CHANCE = 0.999  # of a detection: certainty has no odds that a fit could change
 
 Scans = Sequence[tuple[datetime.datetime, Iterable[Detection]]]
 
@@ -40,7 +47,8 @@ def learn_tracker(tracker: MultisensorTracker,
     ``report_interval``; the scale of the process noise; and the births, their speed, the initial
     objects and survival. Heavy tails, manoeuvres, lying still and silences are added only where
     they earn their penalty. A figure that the data say nothing about keeps its guess. Functions, a
-    ``ClutterModel`` and modes of motion with models of their own stay as they are.
+    ``ClutterModel``, tails that differ between sensors, and modes of motion with models of their
+    own stay as they are.
 
     Parameters
     ----------
@@ -76,13 +84,17 @@ class _TrackerProblem:
         self.tracker, self.scans = tracker, scans
         self.interval = tracker.predictor.survival_interval
         self.sensors = [_as_profile(sensor) for sensor in tracker.sensors]
-        first, initiator = self.sensors[0], tracker.initiator
+        initiator = tracker.initiator
         guess = Parameters(
             noise=1.0, motion=1.0, birth_speed=1.0, detection=1.0, clutter=1.0,
             birth_rate=initiator.birth_rate if initiator else 0.0,
             initial_objects=initiator.initial_objects if initiator else 0.0,
-            end_prob=1 - tracker.predictor.prob_survival, manoeuvre=5.0,
-            tail_prob=first.tail_prob, tail_scale=first.tail_scale)
+            end_prob=1 - tracker.predictor.prob_survival, manoeuvre=5.0)
+        first = self.sensors[0]
+        self.shares_tails = first.tail_prob < 1 and all(
+            _has_tails_of(first, sensor) for sensor in self.sensors)
+        if self.shares_tails:
+            guess = replace(guess, tail_prob=first.tail_prob, tail_scale=first.tail_scale)
         if (chain := tracker.detectability) is not None:
             guess = replace(guess, silence_on=chain.prob_off, silence_off=chain.prob_on)
         self.unit_motion, guess = motion.taken_apart(tracker.predictor.transition_model, guess)
@@ -90,6 +102,8 @@ class _TrackerProblem:
 
     def _held(self, guess: Parameters) -> Iterable[str]:
         yield from (*SHARING, *ECHOES)  # which only the receivers of a recording have
+        if not self.shares_tails:
+            yield from TAILS
         if isinstance(self.unit_motion, SwitchingTransitionModel):
             yield from ('motion', *MANOEUVRES)
         if motion.still_model(self.unit_motion) is None:
@@ -102,9 +116,9 @@ class _TrackerProblem:
         if initiator is None or not isinstance(initiator.birth_density, UniformBirthDensity):
             yield 'birth_speed'
 
-    def sample(self, parameters: Parameters) -> Sample:
+    def sample(self, parameters: Parameters) -> TrainingSet:
         tracker = self.tracker_for(parameters, detector=None, max_history=1, check_model=False)
-        return Sample([Stretch(tracker, self.scans)])
+        return TrainingSet([Stretch(tracker, self.scans)])
 
     def tracker_for(self, parameters: Parameters, **changes: object) -> MultisensorTracker:
         predictor = copy.copy(self.tracker.predictor)
@@ -141,7 +155,8 @@ class _TrackerProblem:
     def _sensor(self, number: int, parameters: Parameters) -> SensorProfile:
         sensor = copy.copy(self.sensors[number])
         sensor.noise_scale *= parameters.of('noise', number)
-        sensor.tail_prob, sensor.tail_scale = parameters.tail_prob, parameters.tail_scale
+        if self.shares_tails:
+            sensor.tail_prob, sensor.tail_scale = parameters.tail_prob, parameters.tail_scale
         detection, clutter = parameters.of('detection', number), parameters.of('clutter', number)
         if sensor.report_interval is not None:
             sensor.report_interval /= detection
@@ -164,6 +179,12 @@ class _TrackerProblem:
                   if model is None or one.ndim == model.ndim_meas]
         volume = volume_of(sensor, values)
         return 0.01 / (len(self.scans) * volume) if volume else 0.0
+
+
+def _has_tails_of(first: SensorProfile, other: SensorProfile) -> bool:
+    if first.tail_prob == other.tail_prob == 0:
+        return True
+    return (first.tail_prob, first.tail_scale) == (other.tail_prob, other.tail_scale)
 
 
 def _as_profile(sensor: SensorProfile | TDOASensor) -> SensorProfile:

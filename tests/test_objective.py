@@ -7,6 +7,8 @@ from itertools import product
 import numpy as np
 import pytest
 from helpers import at
+from scipy.linalg import expm, logm
+from scipy.optimize import minimize
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 from stonesoup.models.measurement.linear import LinearGaussian
@@ -20,6 +22,7 @@ from stonesoup.types.track import Track
 from survey import ALL_PAIRS, NOISE, TOLD, Survey
 
 import stonesoup_pfl as pfl
+from stonesoup_pfl import _markov
 from stonesoup_pfl._learning_loop import Trial
 from stonesoup_pfl.learner import _TrackerProblem
 from stonesoup_pfl.recording import assembly, learning
@@ -64,6 +67,47 @@ def test_the_paths_term_is_the_dense_likelihood(lag, noise, motion):
     covar = path_covar(times, motion**2 * DIFFUSION) + noise**2 * np.eye(31)
     assert trial.objective.log_paths(replace(trial.parameters, noise=noise, motion=motion)) == (
         pytest.approx(multivariate_normal.logpdf(values, cov=covar), abs=1e-5))
+
+
+def test_the_fit_reaches_the_peak_of_the_dense_likelihood():
+    generator, times = np.random.default_rng(0), np.arange(200.0)
+    values = generator.multivariate_normal(
+        0 * times, path_covar(times, DIFFUSION / 9) + np.eye(200) / 4)
+    fitted = one_path(times, values).fitted
+
+    def cost(logs):
+        noise, motion = np.exp(logs)
+        return -multivariate_normal.logpdf(
+            values, cov=path_covar(times, motion**2 * DIFFUSION) + noise**2 * np.eye(200))
+
+    peak = np.exp(minimize(cost, [0, 0], method='Nelder-Mead', options={'xatol': 0.005}).x)
+    assert [fitted.noise, fitted.motion] == pytest.approx(peak, rel=0.03)
+
+
+def test_sensors_keep_tails_that_differ_and_the_objective_has_them():
+    other = LinearGaussian(2, (0,), np.eye(1))
+    tracker = pfl.MultisensorTracker(
+        [pfl.SensorProfile(LINE, 0.5, 1e-9),
+         pfl.SensorProfile(other, 0.5, 1e-9, tail_prob=0.2, tail_scale=4)],
+        pfl.MixturePredictor(ConstantVelocity(DIFFUSION)),
+        prior_tracks=[Track([GaussianState([0, 0], PRIOR_VARIANCE * np.eye(2), at(0))])])
+    times, values = np.arange(6.0), np.array([0.3, 1.1, 1.7, 3.2, 4.2, 13.0])
+    scans = [(at(time), {Detection([value], at(time), other if time == 5 else LINE)})
+             for time, value in zip(times, values)]
+    terms = [np.log(share) + multivariate_normal.logpdf(
+        values, cov=path_covar(times, DIFFUSION) + np.diag([1, 1, 1, 1, 1, variance]))
+        for share, variance in ((0.8, 1), (0.2, 16))]
+    trial = trial_of(tracker, scans)
+    assert trial.objective.log_paths(trial.parameters) == pytest.approx(logsumexp(terms), abs=1e-5)
+    learnt = pfl.learn_tracker(tracker, scans)
+    assert [(one.tail_prob, one.tail_scale) for one in learnt.sensors] == [(0, 5), (0.2, 4)]
+
+
+@pytest.mark.parametrize('steps', [0.3, 1.0, 2.5])
+def test_the_quick_powers_of_a_chain_are_scipys(steps):
+    chain = np.array([[0.9, 0.07, 0.03], [0.3, 0.67, 0.03], [0.015, 0.005, 0.98]])
+    assert _markov.powers(chain, np.array([steps]))[0] == pytest.approx(
+        expm(steps * logm(chain)), abs=1e-9)
 
 
 def test_tails_are_summed_out_nearly_as_by_enumeration():

@@ -179,7 +179,7 @@ def test_echoes_are_learnt_and_left_out(tmp_path):
     assert result.rows_rejected['at odds with their ping'] == pytest.approx(0.15 * 480, rel=0.25)
 
 
-def test_each_tag_has_its_own_rate_and_motion_and_one_that_is_heard_once_has_a_place(tmp_path):
+def test_each_tag_has_its_own_rate_and_one_that_is_heard_once_has_a_place(tmp_path):
     rare = 10 + np.arange(15) * 60.0
     site = Site(tmp_path, swimmer('fish', 40), ('moored', rare, np.tile([5.0, 50.0], (15, 1))),
                 ('=once', np.array([100.3]), np.array([[-30.0, 10.0]])))
@@ -190,6 +190,18 @@ def test_each_tag_has_its_own_rate_and_motion_and_one_that_is_heard_once_has_a_p
     errors = np.linalg.norm(site.found() - site.places, axis=1)
     assert errors.max() < 3 * STD and np.median(errors[40:55]) < STD / 2
     assert {row['tag'] for row in site.rows()} == {'fish', 'moored', "'=once"}
+
+
+def test_each_tag_has_its_own_scale_of_motion(tmp_path):
+    """White acceleration, drawn in fine steps, that is ten times as strong for one tag."""
+    generator, sources, times = np.random.default_rng(0), [], 10 + 2.0 * np.arange(60)
+    for tag, strength in (('brisk', 0.05), ('calm', 0.005)):
+        velocities = generator.normal(0, strength * 0.1**0.5, (1200, 2)).cumsum(axis=0)
+        sources.append((tag, times, 0.1 * velocities.cumsum(axis=0)[::20]))
+    settings = Site(tmp_path, *sources).track().settings
+    usual = settings['acceleration_std'] * settings['model_interval']**0.5
+    strengths = [usual * settings['motion_scale_by_tag'].get(tag, 1) for tag in ('brisk', 'calm')]
+    assert strengths == pytest.approx([0.05, 0.005], rel=0.4)
 
 
 def test_a_week_of_silence_costs_no_scans(tmp_path):

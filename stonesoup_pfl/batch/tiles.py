@@ -105,6 +105,13 @@ def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> B
     return Beliefs.of_one(sizes.prod(axis=1) / volume, *density._kernels(centres, OVERLAP * sizes))
 
 
+def shares_inside(region: Array, places: Array, variances: Array) -> Array:
+    """(K, d): of Gaussians on each axis, in a box whose edges are as soft as tiles make them."""
+    blurs = np.sqrt(variances + (EDGE_BLUR * np.ptp(region, axis=1))**2)
+    gaps, halves = np.abs(places - region.mean(axis=1)), np.ptp(region, axis=1) / 2
+    return ndtr((halves - gaps) / blurs) - ndtr((-halves - gaps) / blurs)
+
+
 def _tiles_at(density: UniformBirthDensity, fix: Fix) -> Beliefs:
     """One at each place, whose height there is the density's. Their weights add up to under 1."""
     sides, axes = np.ptp(density.region, axis=1), np.array(density.mapping)
@@ -112,9 +119,7 @@ def _tiles_at(density: UniformBirthDensity, fix: Fix) -> Beliefs:
     # However vague the fix, a tile is no wider than the box.
     spreads = np.linalg.inv(np.linalg.inv(FIX_TILE_WIDTH**2 * fix.covars) + np.diag(12 / sides**2))
     covars[:, axes[:, None], axes] = spreads
-    blurs = np.sqrt(np.einsum('kaa->ka', fix.covars) + (EDGE_BLUR * sides)**2)
-    inside = (ndtr((density.region[:, 1] - fix.places) / blurs)
-              - ndtr((density.region[:, 0] - fix.places) / blurs))
+    inside = shares_inside(density.region, fix.places, np.einsum('kaa->ka', fix.covars))
     weights = np.prod(inside / sides, axis=1) * np.sqrt(np.linalg.det(2 * np.pi * spreads))
     return Beliefs.of_one(np.maximum(weights, 1e-300), means, covars)
 

@@ -38,6 +38,20 @@ class Modes(NamedTuple):
     switches: Array  # (T, M, M)
 
 
+class Noises(NamedTuple):
+    """By detection. Its noise is a narrow Gaussian, or else a wide one."""
+
+    variances: Array  # of the narrow one
+    wide_probs: Array
+    wide_factors: Array  # on that variance
+
+
+class _Gaussians(NamedTuple):
+    chances: Array  # (K)
+    means: Array  # (K, n, W)
+    covars: Array  # (K, n, n)
+
+
 @in_place
 def _merge(weights: Array, means: Array, covars: Array, mean: Array, covar: Array) -> None:
     """The moments of a mixture. Means are (n, W), and only their first column is a state."""
@@ -117,89 +131,113 @@ def _add_products(products: Array, innovations: Array, count: Index, weight: flo
                 products[i, j] += weight * innovations[row, i] * innovations[row, j]
 
 
+@in_place
+def _start(bank: _Gaussians, shares: Array, mean: Array, covar: Array) -> None:
+    for mode in range(len(shares)):
+        bank.chances[mode] = shares[mode]
+        copy_matrix(bank.covars[mode], covar)
+        for i in range(len(mean)):
+            bank.means[mode, i, 0] = mean[i]
+            for column in range(1, bank.means.shape[2]):
+                bank.means[mode, i, column] = 0.0
+
+
+@in_place
+def _mix(bank: _Gaussians, switches: Array, mixed: _Gaussians, weights: Array) -> None:
+    """Each mode's Gaussian at the start of a step, from those of the modes that lead to it."""
+    for mode in range(len(weights)):
+        mixed.chances[mode] = 1e-300
+        for parent in range(len(weights)):
+            weights[parent] = bank.chances[parent] * switches[parent, mode]
+            mixed.chances[mode] += weights[parent]
+        weights[mode] += 1e-300
+        for parent in range(len(weights)):
+            weights[parent] /= mixed.chances[mode]
+        _merge(weights, bank.means, bank.covars, mixed.means[mode], mixed.covars[mode])
+
+
+@in_place
+def _observe(mean: Array, covar: Array, paths: PathArrays, values: Array, noises: Noises,
+             detection: Index, by_noise: _Gaussians, innovations: Array, cross: Array) -> float:
+    """One mode's update. It leaves each noise's chance in `by_noise`, and its `innovations`."""
+    first, stop = paths.row_starts[detection], paths.row_starts[detection + 1]
+    variance, wide_prob = float(noises.variances[detection]), float(noises.wide_probs[detection])
+    wide_variance = variance * float(noises.wide_factors[detection])
+    if wide_prob == 0:
+        by_noise.chances[0], by_noise.chances[1] = 1.0, 0.0
+        return _update(mean, covar, paths.slopes, values, first, stop, variance, innovations[0],
+                       cross)
+    for noise in range(2):
+        copy_matrix(by_noise.means[noise], mean)
+        copy_matrix(by_noise.covars[noise], covar)
+    narrow = np.log(1 - wide_prob) + _update(
+        by_noise.means[0], by_noise.covars[0], paths.slopes, values, first, stop, variance,
+        innovations[0], cross)
+    wide = np.log(wide_prob) + _update(
+        by_noise.means[1], by_noise.covars[1], paths.slopes, values, first, stop,
+        wide_variance, innovations[1], cross)
+    log_either = log_add(narrow, wide)
+    by_noise.chances[0] = np.exp(narrow - log_either)
+    by_noise.chances[1] = 1 - by_noise.chances[0]
+    _merge(by_noise.chances, by_noise.means, by_noise.covars, mean, covar)
+    return log_either
+
+
+@compiled
+def _gaussians(count: Index, size: Index, width: Index) -> _Gaussians:
+    return _Gaussians(np.zeros(count), np.zeros((count, size, width)),
+                      np.zeros((count, size, size)))
+
+
 @compiled
 def log_evidence(paths: PathArrays, chosen: Array, prior_covars: Array, motion_variances: Array,
-                 modes: Modes, values: Array, noise_variances: Array, tail_prob: float,
-                 tail_variance: float) -> tuple[float, Array]:
+                 modes: Modes, values: Array, noises: Noises) -> tuple[float, Array]:
     """Of the `chosen` paths, less the rows' constants; and their innovations' products (W, W).
 
     `values` is (R, W), with the residuals first. `prior_covars` and `motion_variances` are by
-    path, and `noise_variances` by detection. A tail has `tail_variance` times that variance.
+    path.
     """
     num_modes, size, width = len(modes.kinds), paths.slopes.shape[1], values.shape[1]
-    num_noises = 2 if tail_prob > 0 else 1
     most_rows = 1
-    for detection in range(len(noise_variances)):
+    for detection in range(len(noises.variances)):
         most_rows = max(most_rows, paths.row_starts[detection + 1] - paths.row_starts[detection])
-    means, covars = np.zeros((num_modes, size, width)), np.zeros((num_modes, size, size))
-    mixed_means, mixed_covars = np.zeros((num_modes, size, width)), covars.copy()
-    noise_means, noise_covars = np.zeros((2, size, width)), np.zeros((2, size, size))
-    innovations = np.zeros((2 * num_modes, most_rows, width))
-    chances, mixed_chances, weights = np.zeros(num_modes), np.zeros(num_modes), np.zeros(num_modes)
-    noise_chances, log_densities = np.zeros((num_modes, 2)), np.zeros(num_modes)
-    scratch, products, total = np.zeros((size, size)), np.zeros((width, width)), 0.0
-    log_narrow, log_wide = np.log(1 - tail_prob), np.log(max(tail_prob, 1e-300))
+    bank, mixed = _gaussians(num_modes, size, width), _gaussians(num_modes, size, width)
+    by_noise, noise_chances = _gaussians(2, size, width), np.zeros((num_modes, 2))
+    innovations = np.zeros((num_modes, 2, most_rows, width))
+    weights, log_densities = np.zeros(num_modes), np.zeros(num_modes)
+    no_switch, scratch = np.zeros((num_modes, num_modes)), np.zeros((size, size))
+    for mode in range(num_modes):
+        no_switch[mode, mode] = 1.0
+    total, products = 0.0, np.zeros((width, width))
 
     for path in chosen:
-        for mode in range(num_modes):
-            chances[mode] = modes.shares[mode]
-            copy_matrix(covars[mode], prior_covars[path])
-            for i in range(size):
-                for column in range(width):
-                    means[mode, i, column] = paths.prior_means[path, i] if column == 0 else 0.0
+        _start(bank, modes.shares, paths.prior_means[path], prior_covars[path])
         for node in range(paths.node_starts[path], paths.node_starts[path + 1]):
             if node > paths.node_starts[path]:
                 switch = paths.switch_kinds[node]
+                _mix(bank, modes.switches[switch] if switch >= 0 else no_switch, mixed, weights)
                 for mode in range(num_modes):
-                    mixed_chances[mode] = 1e-300
-                    for parent in range(num_modes):
-                        if switch >= 0:
-                            change = modes.switches[switch, parent, mode]
-                            weights[parent] = chances[parent] * change
-                        else:
-                            weights[parent] = chances[parent] if parent == mode else 0.0
-                        mixed_chances[mode] += weights[parent]
-                    weights[mode] += 1e-300
-                    for parent in range(num_modes):
-                        weights[parent] /= mixed_chances[mode]
-                    _merge(weights, means, covars, mixed_means[mode], mixed_covars[mode])
-                for mode in range(num_modes):
-                    kind, chances[mode] = modes.kinds[mode], mixed_chances[mode]
-                    _predict(mixed_means[mode], mixed_covars[mode], paths.matrices[kind, node],
+                    kind, bank.chances[mode] = modes.kinds[mode], mixed.chances[mode]
+                    _predict(mixed.means[mode], mixed.covars[mode], paths.matrices[kind, node],
                              paths.drifts[kind, node], paths.noises[kind, node],
-                             motion_variances[path] * modes.variances[mode], means[mode],
-                             covars[mode], scratch)
+                             motion_variances[path] * modes.variances[mode], bank.means[mode],
+                             bank.covars[mode], scratch)
 
             for detection in range(paths.detection_starts[node], paths.detection_starts[node + 1]):
-                first, stop = paths.row_starts[detection], paths.row_starts[detection + 1]
-                variance, log_all = noise_variances[detection], -np.inf
+                log_all = -np.inf
                 for mode in range(num_modes):
-                    if num_noises == 1:
-                        noise_chances[mode, 0] = 1.0
-                        log_either = _update(
-                            means[mode], covars[mode], paths.slopes, values, first, stop, variance,
-                            innovations[2 * mode], scratch[0])
-                    else:
-                        for noise in range(2):
-                            copy_matrix(noise_means[noise], means[mode])
-                            copy_matrix(noise_covars[noise], covars[mode])
-                        narrow = log_narrow + _update(
-                            noise_means[0], noise_covars[0], paths.slopes, values, first, stop,
-                            variance, innovations[2 * mode], scratch[0])
-                        wide = log_wide + _update(
-                            noise_means[1], noise_covars[1], paths.slopes, values, first, stop,
-                            variance * tail_variance, innovations[2 * mode + 1], scratch[0])
-                        log_either = log_add(narrow, wide)
-                        noise_chances[mode, 0] = np.exp(narrow - log_either)
-                        noise_chances[mode, 1] = 1 - noise_chances[mode, 0]
-                        _merge(noise_chances[mode], noise_means, noise_covars, means[mode],
-                               covars[mode])
-                    log_densities[mode] = log_either + np.log(max(chances[mode], 1e-300))
+                    log_densities[mode] = np.log(max(bank.chances[mode], 1e-300)) + _observe(
+                        bank.means[mode], bank.covars[mode], paths, values, noises, detection,
+                        by_noise, innovations[mode], scratch[0])
+                    for noise in range(2):
+                        noise_chances[mode, noise] = by_noise.chances[noise]
                     log_all = log_add(log_densities[mode], log_all)
                 total += log_all
+                num_rows = paths.row_starts[detection + 1] - paths.row_starts[detection]
                 for mode in range(num_modes):
-                    chances[mode] = np.exp(log_densities[mode] - log_all)
-                    for noise in range(num_noises if width > 1 else 0):
-                        _add_products(products, innovations[2 * mode + noise], stop - first,
-                                      chances[mode] * noise_chances[mode, noise])
+                    bank.chances[mode] = np.exp(log_densities[mode] - log_all)
+                    for noise in range(2):
+                        if width > 1 and noise_chances[mode, noise] > 0:
+                            _add_products(products, innovations[mode, noise], num_rows,
+                                          bank.chances[mode] * noise_chances[mode, noise])
     return total, products

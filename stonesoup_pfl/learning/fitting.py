@@ -16,8 +16,9 @@ from ..core.jit import Array
 from . import site
 from .objective import Objective
 from .parameters import (
+    FEWEST_OF_A_TAG,
+    LEAST_NOISE_RATIO,
     MANOEUVRES,
-    ROUNDING,
     SHARING,
     SILENCES,
     STILLNESS,
@@ -35,8 +36,6 @@ TOLERANCE = 0.02  # a step that gains less ends a search
 LEAST_GAIN = 0.5
 PROBE = 2.0  # a member gets a search of its own if this factor, or its inverse, suits it better
 CALIBRATION_STEPS = 3
-#: Detections, for a tag to get values of its own. A few in one scan would allow any rate.
-FEWEST_OF_A_TAG = 10
 
 
 class Term(Protocol):
@@ -187,7 +186,8 @@ class _Fit:
 
     def _most_narrowing(self, parameters: Parameters) -> float:
         """The log of the least factor on the noise."""
-        return min(float(np.log(ROUNDING * self.prior.guess.noise / parameters.noise)), 0.0)
+        least = LEAST_NOISE_RATIO * self.prior.guess.noise
+        return min(float(np.log(least / parameters.noise)), 0.0)
 
     @staticmethod
     def _scales(function: Callable[[Array], float], start: Array) -> tuple[Array, float]:

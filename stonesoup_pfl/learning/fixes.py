@@ -69,7 +69,6 @@ class Fixes(NamedTuple):
 
     places: Array  # (P, d)
     covars: Array  # (P, d, d)
-    emissions: Array  # (P)
     residuals: Array  # (P, M)
     weights: Array  # (P, M): the chance that each arrival is direct
     log_evidence: Array  # (P), with the place and the emission integrated out
@@ -119,13 +118,18 @@ def _locate(receivers: Array, arrivals: Array, noise: ArrivalNoise, priors: Prio
     return best, second
 
 
+def normals(receivers: Array) -> Array:
+    """(P, d): to the plane that fits each ping's receivers, with the last axis rising."""
+    offsets = receivers - receivers.mean(axis=1, keepdims=True)
+    thinnest = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][:, :, 0]
+    return np.where(thinnest[:, -1:] < 0, -thinnest, thinnest)
+
+
 def _usual_starts(receivers: Array, arrivals: Array, priors: Priors) -> Iterator[Array]:
     """The prior's mean, the algebraic solution, and a place to each side of a flat array."""
     yield priors.means
     yield _algebraic(receivers, arrivals)
-    offsets = receivers - receivers.mean(axis=1, keepdims=True)
-    thinnest = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][:, :, 0]
-    aside = thinnest * np.ptp(receivers, axis=1).max(axis=1)[:, None] / 4
+    aside = normals(receivers) * np.ptp(receivers, axis=1).max(axis=1)[:, None] / 4
     nearest = receivers[np.arange(len(arrivals)), arrivals.argmin(axis=1)]
     yield nearest + aside
     yield nearest - aside
@@ -216,5 +220,4 @@ def _descend(receivers: Array, arrivals: Array, noise: ArrivalNoise, priors: Pri
         np.linalg.slogdet(priors.precisions)[1] - np.linalg.slogdet(normal)[1]
         - np.einsum('ka,kab,kb->k', gaps, priors.precisions, gaps) + np.log(2 * np.pi)) / 2
     log_evidence[(weights > 0.5).sum(axis=1) <= num_axes] += LOG_NO_FIX
-    return Fixes(places, np.linalg.inv(normal)[:, :-1, :-1], emissions, residuals, weights,
-                 log_evidence)
+    return Fixes(places, np.linalg.inv(normal)[:, :-1, :-1], residuals, weights, log_evidence)

@@ -12,7 +12,10 @@ Member = int | str  # a sensor's number, or a tag
 PRIOR_STD = 3.0
 #: The least noise, over its guess. Values that repeat exactly, as the places of a moored ship
 #: do, would be infinitely likely without any.
-ROUNDING = 0.03
+LEAST_NOISE_RATIO = 0.03
+MOST_GUESSED_CHANCE = 0.999  # of a detection: certainty has no odds that a fit could change
+#: Detections, for a tag to get values of its own. A few in one scan would allow any rate.
+FEWEST_OF_A_TAG = 10
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from stonesoup.models.transition import TransitionModel
 
+from .. import _markov
 from ..birth import UniformBirthDensity
 from ..core import evidence
 from ..core.gaussians import LOG_ROOT_TWO_PI
@@ -21,7 +22,7 @@ from ..core.jit import Array
 from ..switching import SwitchingTransitionModel
 from ..trajectory.dynamics import Dynamics
 from ..trajectory.recording import Look
-from ..trajectory.score import Trajectory, stds_of
+from ..trajectory.score import Trajectory, prior_of, stds_of
 from . import motion
 from .explained import Explained
 from .parameters import Parameters
@@ -84,11 +85,8 @@ def _path(stretch: Explained, trajectory: Trajectory, unit: TransitionModel,
     log_constant = sum(part.model.log_scale for part in parts) - LOG_ROOT_TWO_PI * num_rows.sum()
 
     births, speed_axes = window.births, np.zeros(window.size, bool)
-    prior_mean, prior_covar = births.mean, births.covar
-    if trajectory.origin >= 0:
-        belief = window.origins[trajectory.origin].belief
-        prior_mean, prior_covar = belief.means[0], belief.covars[0]
-    else:
+    prior_mean, prior_covar = prior_of(window, trajectory.origin)
+    if trajectory.origin < 0:
         log_constant += births.log_ratios(means[[start]], trajectory.covars[rows[[start]]])[0]
         if isinstance(births.density, UniformBirthDensity):
             speed_axes = ~np.isin(np.arange(window.size), births.density.mapping)
@@ -107,7 +105,7 @@ class Paths:
 
     def __init__(self, stretches: Sequence[Explained], tried: Parameters, unit: TransitionModel,
                  interval: datetime.timedelta | None) -> None:
-        self.tried, self.unit, self.interval = tried, unit, interval
+        self.tried, self.unit = tried, unit
         paths, tags = [], []
         for stretch in stretches:
             scan_steps = stretch.steps(
@@ -129,6 +127,8 @@ class Paths:
         self.means = np.concatenate([path.means for path in paths])
         self.path_of = np.arange(len(paths)).repeat([len(path.looks) for path in paths])
         self.sensors = np.array([look.sensor for look in self.looks])
+        self._tail_probs = np.array([look.tail_prob for look in self.looks], float)
+        self._tail_scales = np.array([look.tail_scale for look in self.looks], float)
         #: By row, whitened by the narrow noise that was tried.
         self.residuals = np.concatenate([path.residuals for path in paths])
         steps = np.concatenate([path.steps for path in paths])
@@ -158,7 +158,7 @@ class Paths:
                 kinds, scales = [*kinds, 1], [*scales, 0.0]
             shares = np.linalg.solve(np.eye(len(chain)) - chain.T + 1, np.ones(len(chain)))
         return evidence.Modes(np.array(kinds), np.square(scales), shares.clip(0),
-                              _powers(chain, self._steps))
+                              _markov.powers(chain, self._steps))
 
     def noise_variances(self, parameters: Parameters) -> Array:
         """By detection, over those that were tried."""
@@ -169,6 +169,14 @@ class Paths:
                 noises[self.sensors == member] = (
                     parameters.of(name, member) / tried.of(name, member))
         return noises**2
+
+    def _noises(self, parameters: Parameters, variances: Array) -> evidence.Noises:
+        """Tails that the parameters do not describe are each sensor's own."""
+        if not parameters.tail_prob and not self.tried.tail_prob:
+            return evidence.Noises(variances, self._tail_probs, self._tail_scales**2)
+        ones = np.ones(len(variances))
+        return evidence.Noises(variances, min(parameters.tail_prob, 1 - 1e-12) * ones,
+                               parameters.tail_scale**2 * ones)
 
     def log_evidence(self, parameters: Parameters, arrays: evidence.PathArrays, values: Array,
                      variances: Array, chosen: Array | None) -> tuple[float, Array]:
@@ -188,15 +196,6 @@ class Paths:
             speeds[self._speed_axes] = parameters.birth_speed / tried.birth_speed
         log_evidence, products = evidence.log_evidence(
             arrays, chosen, self._prior_covars * speeds[:, :, None] * speeds[:, None],
-            motions**2, self._modes(parameters), np.ascontiguousarray(values), variances,
-            min(float(parameters.tail_prob), 1 - 1e-12), float(parameters.tail_scale)**2)
+            motions**2, self._modes(parameters), np.ascontiguousarray(values),
+            self._noises(parameters, variances))
         return log_evidence + float(self._log_constants[chosen].sum()), products
-
-
-def _powers(chain: Array, steps: Array) -> Array:
-    """(T, M, M), for any numbers of steps."""
-    if (steps == 1).all():
-        return np.tile(chain, (len(steps), 1, 1))
-    values, vectors = np.linalg.eig(chain)
-    scaled = vectors * values.astype(complex)**steps[:, None, None]
-    return np.ascontiguousarray((scaled @ np.linalg.pinv(vectors)).real.clip(0))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from stonesoup.models.transition import TransitionModel
@@ -58,6 +58,10 @@ class Recording:
     def source(self) -> Source:
         return Source.parse(LAYOUTS, self.measurements, self.receivers, **_pick(self.given, *FORM))
 
+    @cached_property
+    def has_delays(self) -> bool:
+        return self.source.table.layout == Delays.COLUMNS
+
     def forget(self) -> None:
         """The text of a long file takes more memory than tracking it does."""
         vars(self).pop('source', None)
@@ -77,8 +81,8 @@ class Recording:
             **{'max_detections': limit} | _pick(
                 settings, 'scan_interval', 'propagation_speed', 'noise_std', 'max_scans',
                 'max_detections', 'corrections', *FORM))
-        if 'ping_interval' in settings and isinstance(reader._rows, Delays):
-            reader._rows, num_unjoined = sounds.as_arrivals(reader._rows)
+        if self.has_delays and 'ping_interval' in settings:
+            reader._rows, num_unjoined = sounds.as_arrivals(cast(Delays, reader._rows))
             reader.has_pings = True
             if num_unjoined:
                 reader.rows_rejected[sounds.UNJOINED] += num_unjoined

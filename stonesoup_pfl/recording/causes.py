@@ -28,6 +28,7 @@ EXPLAINED, EXPLAINED_ANYWAY = 0.8, 0.4
 #: Between the quartiles of the places, over the site's size. From one place, any echo looks like a
 #: wrong clock.
 LEAST_TRAVEL = 0.05
+SITE_FAULTS = (('speed',), ('clocks',), ('speed', 'clocks'), ('clocks', 'drifts'), ('positions',))
 FAR_OFF = 0.15  # of the speed: a larger correction cannot be estimated in one step
 #: By parameter: the factor by which it must be off to be named, or under 1 if it is too high.
 FIGURE_TESTS = {'noise': 1.4, 'motion': 3.0, 'detection': 1 / 4, 'clutter': 2.5}
@@ -129,7 +130,7 @@ def _units(case: Case) -> str | None:
 
 
 def _sign(case: Case) -> str | None:
-    if 'tdoa' not in case.recording.source.table.layout:
+    if not case.recording.has_delays:
         return None
     if case.support_with(recording=case.recording.with_pairs_reversed()) <= case.support + BETTER:
         return None
@@ -144,36 +145,49 @@ def _site(case: Case) -> str | None:
         trial = case.search(BUDGET, 0, widening=SITE_WIDENING).best
     if trial is None or trial.objective.paths is None:
         return None
-    objective, paths, fitted = trial.objective, trial.objective.paths, trial.fitted
+    causes, estimate, changes = _likeliest_fault(trial, _site_unknowns(case, trial))
+    exceeds_noise = EXPLAINED * trial.fitted.noise > figures.whole_noise(case.learnt.settings)
+    if estimate.share_left > (EXPLAINED if exceeds_noise else EXPLAINED_ANYWAY):
+        return None
+    # Errors that each track has to itself, as multipath gives, must not explain them as well.
+    if estimate.log_gain < 0.9 * learning.bias(trial, trial.fitted)[1]:
+        return None
+    return '. '.join(_cures(causes, changes, case.learnt.settings['propagation_speed']))
+
+
+def _site_unknowns(case: Case, trial: Trial) -> dict[str, dict[str, float]]:
+    """For each kind of fault that the paths could show: its unknowns, with wide deviations."""
+    assert trial.objective.paths is not None
     speed, receivers = case.learnt.settings['propagation_speed'], case.reader.receivers
-    size = np.ptp(list(receivers.values()), axis=0).max()
-    wide, kinds = 10 * fitted.noise, {'speed': {site.SPEED: speed / 10}}
-    low, high = np.quantile(paths.means[:, ::2], [0.25, 0.75], axis=0)
-    if (high - low).max() > LEAST_TRAVEL * size:
-        kinds |= {'clocks': {f'{name} clock': wide for name in receivers},
-                  'drifts': {f'{name} drift': wide for name in receivers},
-                  'positions': {f'{name} {axis}': wide * speed for name in receivers
-                                for axis in 'xyz'[:case.reader.num_axes]}}
+    kinds = {'speed': {site.SPEED: speed / 10}}
+    low, high = np.quantile(trial.objective.paths.means[:, ::2], [0.25, 0.75], axis=0)
+    if (high - low).max() > LEAST_TRAVEL * np.ptp(list(receivers.values()), axis=0).max():
+        seconds, axes = 10 * trial.fitted.noise, 'xyz'[:case.reader.num_axes]
+        kinds['clocks'] = {f'{name} clock': seconds for name in receivers}
+        kinds['drifts'] = {f'{name} drift': seconds for name in receivers}
+        kinds['positions'] = {f'{name} {axis}': seconds * speed
+                              for name in receivers for axis in axes}
+    return kinds
+
+
+def _likeliest_fault(trial: Trial, kinds: dict[str, dict[str, float]],
+                     ) -> tuple[tuple[str, ...], site.Estimate, dict[str, float]]:
+    """Its kinds, its estimate, and that by the unknowns' names."""
+    objective = trial.objective
+    assert objective.paths is not None
     names = [name for stds in kinds.values() for name in stds]
-    products = objective.products(fitted, site.columns(paths, names))
-    estimates = {}
-    for causes in ('speed', 'clocks', 'speed clocks', 'clocks drifts', 'positions'):
-        if kinds.keys() >= set(causes.split()):
-            stds = {name: std for cause in causes.split() for name, std in kinds[cause].items()}
+    products = objective.products(trial.fitted, site.columns(objective.paths, names))
+    found = []
+    for causes in SITE_FAULTS:
+        if kinds.keys() >= set(causes):
+            stds = {name: std for cause in causes for name, std in kinds[cause].items()}
             rows = [0, *(1 + names.index(name) for name in stds)]
             estimate = site.estimate(products[np.ix_(rows, rows)], np.array(list(stds.values())))
-            estimates[causes] = estimate, dict(zip(stds, estimate.changes.tolist()))
-    causes = max(estimates, key=lambda causes: estimates[causes][0].log_gain)
-    estimate, changes = estimates[causes]
-    exceeds = EXPLAINED * fitted.noise > figures.whole_noise(case.learnt.settings)
-    # Errors that each track has to itself, as multipath gives, must not explain them as well.
-    if estimate.share_left > (EXPLAINED if exceeds else EXPLAINED_ANYWAY) or (
-            estimate.log_gain < 0.9 * learning.bias(trial, fitted)[1]):
-        return None
-    return '. '.join(_cures(causes, changes, speed))
+            found.append((causes, estimate, dict(zip(stds, estimate.changes.tolist()))))
+    return max(found, key=lambda fault: fault[1].log_gain)
 
 
-def _cures(causes: str, changes: dict[str, float], speed: float) -> Iterator[str]:
+def _cures(causes: tuple[str, ...], changes: dict[str, float], speed: float) -> Iterator[str]:
     def spread(*endings: str) -> float:
         values = np.array([value for name, value in changes.items() if name.endswith(endings)])
         return float(np.abs(values - np.median(values)).max())

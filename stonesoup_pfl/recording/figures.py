@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
-from ..learning.parameters import PARTS, Member, Parameters
+from ..learning.parameters import MOST_GUESSED_CHANCE, PARTS, Member, Parameters
 from ..learning.site import SPEED
 from .settings import Settings
 
@@ -21,7 +21,6 @@ SAME = {'noise': 'noise_std', 'motion': 'acceleration_std', 'birth_speed': 'birt
 #: And the keys from which each of the others follows.
 DERIVED = {'detection': ('prob_detect', 'ping_interval'), 'birth_rate': ('birth_rate',),
            'end_prob': ('prob_survival',)}
-MOST_GUESSED_CHANCE = 0.999  # of a detection: certainty has no odds
 
 
 def short(value: float, digits: int = 3) -> float:

@@ -5,6 +5,7 @@ import numpy as np
 
 from ..feeder.clutter import ClutterLearningFeeder
 from ..learning.fixes import ArrivalNoise
+from ..learning.parameters import FEWEST_OF_A_TAG
 from ..reader import TDOAReader
 from . import assembly, guesses, ping_guesses, sounds
 from .delays import Delays
@@ -137,7 +138,7 @@ def _for_tags(gaps: dict[str, np.ndarray], speeds: dict[str, np.ndarray], interv
               speed: float, noise: float, held: Values) -> Values:
     intervals, scales = {}, {}
     for tag, its_gaps in gaps.items():
-        if len(its_gaps) < ping_guesses.FEWEST_PINGS:
+        if len(its_gaps) < FEWEST_OF_A_TAG:
             continue
         its_interval = ping_guesses.mean_gap(its_gaps)
         if not 1 / DIFFERENT < its_interval / interval < DIFFERENT:

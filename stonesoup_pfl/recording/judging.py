@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from ..batch.measurements import Fix
 from ..core.jit import Array
-from ..learning.fixes import ArrivalNoise, Fixes, Priors, locate
+from ..learning.fixes import ArrivalNoise, Fixes, Priors, locate, normals
 from ..reader import TDOAReader
 from .arrivals import Arrivals
 from .settings import Settings
@@ -42,7 +42,6 @@ class Group(NamedTuple):
 class Pings:
     """P pings in order of time, with R arrivals in all."""
 
-    numbers: Array  # (P): among the file's
     times: Array  # (P): of the first arrival, in nanoseconds from the file's origin
     tags: Array  # (P): empty where the file has none
     starts: Array  # (P + 1)
@@ -63,13 +62,13 @@ class Pings:
             heard = names[rows.heard_by] == name
             receivers[heard] = rows.places([name], rows.times[heard])[0]
         lags = (rows.times - firsts.repeat(np.diff(rows.starts))) / SECOND
-        return cls(np.arange(len(firsts)), firsts, np.array(rows.tags or [''] * len(firsts)),
+        return cls(firsts, np.array(rows.tags or [''] * len(firsts)),
                    rows.starts, names[rows.heard_by], receivers, lags * reader.propagation_speed,
                    reader.propagation_speed, settings['birth_region'],
                    SIDES.get(settings.get('source_side', ''), 0.0))
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.times)
 
     def rows_of(self, chosen: Array) -> Array:
         sizes = np.diff(self.starts)[chosen]
@@ -79,9 +78,14 @@ class Pings:
     def take(self, chosen: Array) -> 'Pings':
         rows = self.rows_of(chosen)
         return replace(
-            self, numbers=self.numbers[chosen], times=self.times[chosen], tags=self.tags[chosen],
+            self, times=self.times[chosen], tags=self.tags[chosen],
             starts=np.append(0, np.diff(self.starts)[chosen].cumsum()), names=self.names[rows],
             receivers=self.receivers[rows], lags=self.lags[rows])
+
+    def with_rows(self, is_kept: Array) -> 'Pings':
+        starts = np.append(0, is_kept.cumsum())[self.starts]
+        return replace(self, starts=starts, names=self.names[is_kept],
+                       receivers=self.receivers[is_kept], lags=self.lags[is_kept])
 
     def by_tag(self) -> Iterator[tuple[str, Array]]:
         order = np.argsort(self.tags, kind='stable')
@@ -115,10 +119,7 @@ class Pings:
         """Of the plane that fits each one's receivers (K, M, d), than sources keep to."""
         if not self.side:
             return np.zeros(len(places), bool)
-        centres = receivers.mean(axis=1)
-        offsets = receivers - centres[:, None]
-        normals = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][:, :, 0]
-        heights = np.sum((places - centres) * normals, axis=1) * np.sign(normals[:, -1])
+        heights = np.sum((places - receivers.mean(axis=1)) * normals(receivers), axis=1)
         return self.side * heights < 0
 
 
@@ -136,18 +137,27 @@ class Judged:
         self._has_rival = np.zeros(count, bool)  # which the tracker knows nothing against
         self.groups = pings.located(noise)
         for group in self.groups:
-            self.covars[group.pings] = np.stack((group.best.covars, group.second.covars), axis=1)
-            self.places[group.pings, 1] = group.second.places
-            self.rival_chances[group.pings] = expit(
-                group.second.log_evidence - group.best.log_evidence)
-            self._has_rival[group.pings] = (
-                self.rival_chances[group.pings] > LEAST_RIVAL_CHANCE) & ~pings.is_on_other_side(
-                    pings.receivers[group.rows], group.second.places)
             self.adopt(group.pings, group.rows, group.best)
+            self._place(group.pings, pings.receivers[group.rows], group)
 
     def adopt(self, pings: Array, rows: Array, fixes: Fixes) -> None:
+        """Take these fixes' judgement of the arrivals."""
         self.kept[rows], self.residuals[rows] = fixes.kept(), fixes.residuals
-        self.places[pings, 0], self.log_evidence[pings] = fixes.places, fixes.log_evidence
+        self.log_evidence[pings] = fixes.log_evidence
+
+    def fix_again(self, chosen: Array) -> None:
+        """From the arrivals that are now kept, and from nothing else."""
+        pings = self.pings.take(chosen).with_rows(self.kept[self.pings.rows_of(chosen)])
+        for group in pings.located(self.noise):
+            self._place(chosen[group.pings], pings.receivers[group.rows], group)
+
+    def _place(self, pings: Array, receivers: Array, group: Group) -> None:
+        best, second = group.best, group.second
+        self.places[pings] = np.stack((best.places, second.places), axis=1)
+        self.covars[pings] = np.stack((best.covars, second.covars), axis=1)
+        self.rival_chances[pings] = chances = expit(second.log_evidence - best.log_evidence)
+        is_ruled_out = self.pings.is_on_other_side(receivers, second.places)
+        self._has_rival[pings] = (chances > LEAST_RIVAL_CHANCE) & ~is_ruled_out
 
     def kept_rows(self, ping: int) -> Array:
         start, stop = self.pings.starts[ping:ping + 2]

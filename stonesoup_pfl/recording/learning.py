@@ -21,6 +21,7 @@ SITE = ('corrections', 'remaining_errors')
 #: Even their first guesses are estimates, from a fix of each ping.
 FROM_FIXES = ('echo_prob', 'echo_delay', 'source_side')
 FEWEST_SCANS = 3  # of a track. Any two places fit some velocity, and only a third tests it
+SITE_PASSES = 2  # further rounds, if the site is corrected too
 READING_MARGIN = 10  # on the guess of the noise, for the rows that the geometry allows
 
 
@@ -99,28 +100,35 @@ def search(recording: assembly.Recording, given: Values, held: Values, stds: Map
            passes: int = loop.USUAL_PASSES, widening: float = loop.WIDENING) -> Search:
     """From the given figures, if any are only guesses, and from cautious guesses from the rows."""
     from_rows = first_guess(recording, given, held, budget.busiest)
-    own = {key: value for key, value in given.items() if key not in held and value}
-    guess = without_off({**from_rows, **own})
-    if 'prob_detect' in own and 'ping_interval' not in given:
+    given_guesses = {key: value for key, value in given.items() if key not in held and value}
+    guess = without_off({**from_rows, **given_guesses})
+    if 'prob_detect' in given_guesses and 'ping_interval' not in given:
         guess.pop('ping_interval', None)
-    reader = recording.reader(without_off(
-        {**guess, 'noise_std': READING_MARGIN * max(guess['noise_std'], from_rows['noise_std'])}))
+    reading_noise = READING_MARGIN * max(guess['noise_std'], from_rows['noise_std'])
+    reader = recording.reader(without_off({**guess, 'noise_std': reading_noise}))
     kind = PingProblem if reader.has_pings else DelayProblem
     problem = kind(recording, Start(guess, held, stds), reader, budget)
+    starts = [problem.prior.guess] if given_guesses else []
+    starts.append(_cautious_start(problem, from_rows, widening))
+    on_start()
+    if stds:
+        passes += SITE_PASSES
+    rounds: list[loop.LearningRound] = []
+    best = loop.maximise(problem, starts, passes, rounds.append)
+    return Search(problem, best, rounds, from_rows['noise_std'])
 
+
+def _cautious_start(problem: RecordingProblem, from_rows: Settings, widening: float) -> Parameters:
+    """The guesses from the rows, with a noise that is surely wide enough."""
     prior, start = problem.prior, parameters_of(from_rows, problem.pairs)
     noise = start.noise
-    if 'noise' not in prior.held and (not reader.has_pings or widening != loop.WIDENING):
-        noise *= widening  # a guess from fixes needs no margin
-    if stds:  # a late clock must not pass for an echo
-        noise = float(np.hypot(noise, 1.2 * _spread(problem, stds)))
+    is_from_fixes = problem.reader.has_pings and widening == loop.WIDENING  # and needs no margin
+    if 'noise' not in prior.held and not is_from_fixes:
+        noise *= widening
+    if prior.site_stds:  # a late clock must not pass for an echo
+        noise = float(np.hypot(noise, 1.2 * _spread(problem, prior.site_stds)))
         start = replace(start, echo_prob=0.0)
-    starts: list[Parameters] = [prior.guess] if own else []
-    starts.append(loop.cautious(start, prior, min(noise, max(problem.widest_noise, start.noise))))
-    on_start()
-    rounds: list[loop.LearningRound] = []
-    best = loop.maximise(problem, starts, passes + (2 if stds else 0), rounds.append)
-    return Search(problem, best, rounds, from_rows['noise_std'])
+    return loop.cautious(start, prior, min(noise, max(problem.widest_noise, start.noise)))
 
 
 def _site_stds(recording: assembly.Recording, given: Settings) -> dict[str, float]:

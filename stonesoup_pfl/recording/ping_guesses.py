@@ -6,13 +6,12 @@ import numpy as np
 from ..core.jit import Array
 from ..learning import echoes
 from ..learning.fixes import ArrivalNoise
-from ..learning.parameters import penalty_for
+from ..learning.parameters import FEWEST_OF_A_TAG, penalty_for
 from .judging import SIDES, Judged, Pings
 from .times import SECOND
 
 MOST_FIXES = 300  # that the noise is guessed from
 FIRST_NOISE = 3e-3  # of the size of a ping's array: the fit goes either way from there
-FEWEST_PINGS = 10  # from which a tag gets a guess of its own
 #: A gap counts toward the mean for so many times the longest usual one at most.
 LONGEST_GAP = 10.0
 NEIGHBOURS = 8  # later pings, among which the next of the same source is sought
@@ -26,7 +25,7 @@ def gaps_by_tag(pings: Pings) -> dict[str, Array]:
 def usual_gap(pings: Pings) -> float:
     """The median of the tag that pings most often."""
     gaps = list(gaps_by_tag(pings).values())
-    gaps = [one for one in gaps if len(one) >= FEWEST_PINGS] or [np.concatenate(gaps)]
+    gaps = [one for one in gaps if len(one) >= FEWEST_OF_A_TAG] or [np.concatenate(gaps)]
     return max(min(float(np.median(one)) for one in gaps), 1e-5) if len(gaps[0]) else 1.0
 
 
@@ -41,7 +40,7 @@ def intervals_by_tag(pings: Pings) -> dict[str, float]:
     """The mean seconds between pings. A tag with too few to tell gets that of all tags."""
     gaps = gaps_by_tag(pings)
     usual = mean_gap(np.concatenate(list(gaps.values())))
-    return {tag: mean_gap(its_gaps) if len(its_gaps) >= FEWEST_PINGS else usual
+    return {tag: mean_gap(its_gaps) if len(its_gaps) >= FEWEST_OF_A_TAG else usual
             for tag, its_gaps in gaps.items()}
 
 
@@ -86,7 +85,7 @@ def source_side(pings: Pings, noise: ArrivalNoise) -> str | None:
 def speeds_by_tag(pings: Pings, noise: ArrivalNoise) -> dict[str, Array]:
     """From a run of each tag's fixes."""
     by_tag = dict(pings.by_tag())
-    count = max(MOST_FIXES // len(by_tag), 2 * FEWEST_PINGS)
+    count = max(MOST_FIXES // len(by_tag), 2 * FEWEST_OF_A_TAG)
     middles = [chosen[max(len(chosen) - count, 0) // 2:][:count] for chosen in by_tag.values()]
     judged = Judged(pings.take(np.sort(np.concatenate(middles))), noise)
     return {tag: _speeds(judged, chosen) for tag, chosen in judged.pings.by_tag()}

@@ -84,6 +84,7 @@ class _Run:
         self.located: dict[str, bool] = {}
         self.dropped: dict[str, str] = {}
         self._lengths: dict[str, int] = {}
+        self.located_window = _located_window(reader, settings)
 
     def __iter__(self) -> Iterator[TrackScan]:
         last, step = None, datetime.timedelta(seconds=figures.tracking_step(self.settings))
@@ -106,18 +107,11 @@ class _Run:
     def _described(self, scans: Iterable[TrackScan]) -> Iterable[TrackScan]:
         """With whether each state is located, and what the site's errors add to it."""
         settings = self.settings
-        scans = LocatedTrackFeeder(_Sensed(scans, self.monitor.sensors), self._located_window())
+        scans = LocatedTrackFeeder(_Sensed(scans, self.monitor.sensors), self.located_window)
         if settings.get('remaining_errors') or settings.get('bias_std'):
             scans = SiteErrorFeeder(
                 scans, settings.get('remaining_errors', {}), settings.get('bias_std', 0.0))
         return scans
-
-    def _located_window(self) -> datetime.timedelta:
-        settings, window = self.settings, LOCATED_SCANS * self.interval
-        if 'ping_interval' in settings:
-            longest = max(figures.ping_interval(settings, tag) for tag in self.reader.tags or [''])
-            window = max(window, datetime.timedelta(seconds=LOCATED_PINGS * longest))
-        return settings.get('located_window', window)
 
     def _note(self, track: Track) -> None:
         if self.ping_file is not None and self.hindsight is None:
@@ -154,7 +148,7 @@ class _Run:
         tracks = hindsight.revise(1.0, self.settings.get('seed', 0), self.revision_progress, grid)
         for track in tracks:
             if self.reader.has_pings and 'audible_prob_on' in self.settings:
-                _cut_silent_ends(track, self._located_window())
+                _cut_silent_ends(track, self.located_window)
             for metadata in track.metadatas:
                 metadata['located'] = False  # until a scan that declares it says otherwise
         for _, declared in self._described(hindsight.replay(tracks)):
@@ -185,6 +179,18 @@ class _Sensed:
 
     def __iter__(self) -> Iterator[TrackScan]:
         return iter(self.scans)
+
+
+def _longest_interval(reader: TDOAReader, settings: Settings) -> float:
+    """The mean seconds between the pings of the slowest tag."""
+    return max(figures.ping_interval(settings, tag) for tag in reader.tags or [''])
+
+
+def _located_window(reader: TDOAReader, settings: Settings) -> datetime.timedelta:
+    seconds = LOCATED_SCANS * reader.scan_interval
+    if 'ping_interval' in settings:
+        seconds = max(seconds, LOCATED_PINGS * _longest_interval(reader, settings))
+    return settings.get('located_window', datetime.timedelta(seconds=seconds))
 
 
 def _cut_silent_ends(track: Track, longest: datetime.timedelta) -> None:
@@ -344,13 +350,12 @@ def _fed_tracker(reader: TDOAReader, settings: Settings, max_history: int | None
     rows, judged = reader._rows, Judged(Pings.of(reader, settings), noise_of(settings))
     if looks_back(settings):
         rejudge(judged, settings, rows.origin)
-    longest = max(figures.ping_interval(settings, tag) for tag in reader.tags or [''])
     grid, step = _output_grid(reader), figures.tracking_step(settings)
     if step > settings['scan_interval']:
         first, last = judged.pings.times[[0, -1]].tolist()
         grid = events.Grid.spanning(rows.origin, first, last, step)
     scans = events.PingScans(judged, np.arange(len(judged.pings)), grid, settings['noise_std'],
-                             events.LONGEST_SILENCE * longest)
+                             events.LONGEST_SILENCE * _longest_interval(reader, settings))
     tracker = (assembly.tag_tracker(settings, max_history) if reader.tags
                else assembly.ping_tracker(settings, '', max_history))
     tracker.detector = scans

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._learning_loop import Sample, Stretch
+from .._learning_loop import Stretch, TrainingSet
 from ..batch.scan import Scan
 from ..core.jit import Array
 from ..learning import echoes
-from ..learning.fitting import FEWEST_OF_A_TAG
-from ..learning.parameters import ECHOES, SHARING, Parameters, Prior
+from ..learning.parameters import ECHOES, FEWEST_OF_A_TAG, SHARING, Parameters, Prior
 from ..reader import TDOAReader
 from . import assembly, events, figures, guesses, ping_guesses
 from .figures import Values
@@ -64,8 +63,8 @@ class RecordingProblem(ABC):
     def settings(self, parameters: Parameters) -> Settings:
         """What is held is as it was given, to the last digit."""
         guessed, held = self.start.guesses, self.start.held
-        values = {key: value for key, value in guessed.items() if key not in figures.values_of(
-            self.prior.guess, self.pairs, 1.0)}
+        fitted = figures.values_of(self.prior.guess, self.pairs, 1.0)
+        values = {key: value for key, value in guessed.items() if key not in fitted}
         values |= figures.values_of(parameters, self.pairs, figures.model_interval(guessed))
         if 'prob_detect' in held:
             values.pop('ping_interval', None)
@@ -76,7 +75,7 @@ class RecordingProblem(ABC):
             values |= figures.corrected(guessed, parameters.corrections)
         return without_off(values)
 
-    def sample(self, parameters: Parameters) -> Sample:
+    def sample(self, parameters: Parameters) -> TrainingSet:
         settings = assembly.for_trials(self.settings(parameters))
         if parameters.corrections:
             self.reader = self.recording.reader(
@@ -84,7 +83,7 @@ class RecordingProblem(ABC):
         return self._sample(settings)
 
     @abstractmethod
-    def _sample(self, settings: Settings) -> Sample: ...
+    def _sample(self, settings: Settings) -> TrainingSet: ...
 
 
 def _longest_delay(reader: TDOAReader) -> float:
@@ -102,11 +101,12 @@ class DelayProblem(RecordingProblem):
         self.spans = _spans(reader, budget)
         self._scans: tuple[TDOAReader, list[list[tuple[datetime.datetime, Scan]]]] | None = None
 
-    def _sample(self, settings: Settings) -> Sample:
+    def _sample(self, settings: Settings) -> TrainingSet:
         if self._scans is None or self._scans[0] is not self.reader:
             self._scans = self.reader, list(self._read(settings))
-        return Sample([Stretch(assembly.delay_tracker(self.reader, settings, max_history=1), scans)
-                       for scans in self._scans[1]])
+        return TrainingSet([
+            Stretch(assembly.delay_tracker(self.reader, settings, max_history=1), scans)
+            for scans in self._scans[1]])
 
     def _read(self, settings: Settings) -> Iterator[list[tuple[datetime.datetime, Scan]]]:
         """The feeders go through the whole file, since what they learn lasts."""
@@ -169,7 +169,7 @@ class PingProblem(RecordingProblem):
         self.widest_noise = WIDEST * _longest_delay(reader)
         self.windows = list(_windows(Pings.of(reader, start.guesses), budget.size // PING_COST))
 
-    def _sample(self, settings: Settings) -> Sample:
+    def _sample(self, settings: Settings) -> TrainingSet:
         pings = Pings.of(self.reader, settings)
         by_tag, chosen = dict(pings.by_tag()), []
         for window in self.windows:
@@ -189,8 +189,8 @@ class PingProblem(RecordingProblem):
                 stretches.append(Stretch(
                     assembly.ping_tracker(settings, window.tag, max_history=1), scans, window.tag))
         noise = echoes.with_echoes(judged.noise, [group.best for group in judged.groups])
-        return Sample(stretches, judged.log_density_of_judgement(),
-                      {'echo_prob': noise.echo_prob, 'echo_delay': noise.echo_delay / pings.speed})
+        estimates = {'echo_prob': noise.echo_prob, 'echo_delay': noise.echo_delay / pings.speed}
+        return TrainingSet(stretches, judged.log_density_of_judgement(), estimates)
 
 
 def _windows(pings: Pings, budget: int) -> Iterator[_Window]:

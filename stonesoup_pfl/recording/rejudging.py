@@ -21,6 +21,7 @@ NEIGHBOURS = 6  # pings to each side of one that is in doubt, through which its 
 def rejudge(judged: Judged, settings: Settings, origin: int) -> None:
     """It tracks only the pings around those that are in doubt."""
     pings, settings, is_in_doubt = judged.pings, assembly.for_trials(settings), _in_doubt(judged)
+    kept_alone = judged.kept.copy()
     for tag, its_pings in pings.by_tag():
         interval = figures.ping_interval(settings, tag)
         near = np.flatnonzero(maximum_filter1d(is_in_doubt[its_pings], 2 * NEIGHBOURS + 1))
@@ -31,6 +32,9 @@ def rejudge(judged: Judged, settings: Settings, origin: int) -> None:
                         judged, chosen, origin, 0, interval, settings['noise_std'])
                     tracker = assembly.ping_tracker(settings, tag, max_history=1)
                     _adopt_best(judged, explain(Stretch(tracker, scans)))
+    has_changed = np.logical_or.reduceat(judged.kept != kept_alone, pings.starts[:-1])
+    if has_changed.any():
+        judged.fix_again(np.flatnonzero(has_changed))
 
 
 def _in_doubt(judged: Judged) -> Array:

@@ -6,14 +6,14 @@ score is then corrected by the ratio of the true density to that one, where the 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp
 
 from .. import _angles
 from .._covariances import log_densities
 from ..batch.beliefs import Beliefs
 from ..batch.measurements import Measurements
 from ..batch.models import BatchModel
-from ..batch.tiles import EDGE_BLUR, Density, Tiler, Tiling
+from ..batch.tiles import Density, Tiler, Tiling, shares_inside
 from ..birth import UniformBirthDensity
 from ..core import lives
 from ..core.jit import Array
@@ -98,8 +98,7 @@ class BirthPrior:
     def _box_ratios(self, box: UniformBirthDensity, means: Array, covars: Array) -> Array:
         axes, sides = list(box.mapping), box.region[:, 1] - box.region[:, 0]
         gaps, variances = np.abs(means[:, axes] - self.mean[axes]), covars[:, axes, axes]
-        blurs = np.sqrt(variances + (EDGE_BLUR * sides)**2)
-        inside = ndtr((sides / 2 - gaps) / blurs) - ndtr((-sides / 2 - gaps) / blurs)
+        inside = shares_inside(box.region, means[:, axes], variances)
         spreads = sides**2 / 12 + variances
         log_gaussian = -(gaps**2 / spreads + np.log(2 * np.pi * spreads)) / 2
         return (np.log(np.maximum(inside, 1e-300) / sides) - log_gaussian).sum(axis=1)

@@ -149,7 +149,7 @@ def _log_origin(window: Window, origin: int, span: range, audibility: Array,
     return float(-np.logaddexp(np.log1p(-existence) - np.log(existence), unseen))
 
 
-def _prior(window: Window, origin: int) -> tuple[Array, Array]:
+def prior_of(window: Window, origin: int) -> tuple[Array, Array]:
     if origin < 0:
         return window.births.mean, window.births.covar
     belief = window.origins[origin].belief
@@ -161,7 +161,7 @@ def _smooth(window: Window, hypothesis: Hypothesis, start: int, last: int) -> _P
     dynamics, looks = window.dynamics, window.look_of[hypothesis.detections]
     nodes, values = window.looks.nodes[looks] - start, window.looks.values[hypothesis.detections]
     weights = window.looks.weights[looks, hypothesis.noises]
-    prior_mean, prior_covar = _prior(window, hypothesis.origin)
+    prior_mean, prior_covar = prior_of(window, hypothesis.origin)
     places = np.concatenate((prior_mean[None], hypothesis.places))
     means = places[nodes.searchsorted(np.arange(last - start + 1), 'right')]
     stds = np.tile(FIRST_STD * stds_of(window.births.covar), (len(means), 1))
