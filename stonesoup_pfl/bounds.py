@@ -47,8 +47,13 @@ class StateBounds(Base):
             return beliefs
         beliefs, axes = self._apply(beliefs, truncate), list(self.mapping)
         # Cutting one axis can push another's mean back out.
-        beliefs.means[:, axes] = np.clip(beliefs.means[:, axes], *np.transpose(self.limits))
+        beliefs.means[:, axes] = np.clip(beliefs.means[:, axes], *self._limits_at(beliefs.means))
         return beliefs
+
+    def _limits_at(self, means: Array) -> tuple[Array, Array]:
+        """The lows and the highs (K, axes), for states (K, n)."""
+        lows, highs = np.transpose(self.limits)
+        return np.tile(lows, (len(means), 1)), np.tile(highs, (len(means), 1))
 
     def _draw_back(self, beliefs: Beliefs) -> Beliefs:
         """What a tracker goes on from."""

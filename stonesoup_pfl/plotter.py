@@ -10,15 +10,16 @@ from stonesoup.types.track import Track
 from ._times import between
 from .core.jit import Array
 from .reader import TDOAReader
-from .recording.times import SECOND
+from .tables.times import SECOND
 from .types import as_mixture, moments_of
-from .writer import by_id
+from .writer import OTHER_PLACE, by_id
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MOST_PANELS = 12
+MOST_IN_LEGEND = 24  # tracks. With more, tags stand at the ends of their paths
 MOST_DOTS = 100_000  # of measured delays in one panel
 TIME_UNITS = {'seconds': 1.0, 'minutes': 60.0, 'hours': 3600.0, 'days': 86400.0}
 DELAY_UNITS = {'ns': 1e-9, 'µs': 1e-6, 'ms': 1e-3, 's': 1.0}
@@ -46,7 +47,8 @@ def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
 
     It has the paths from above, each axis over time, and the measured delays with each track's
     predicted delays over them. States that are not ``located`` are left out of the paths, are
-    only dotted in the plots over time, and appear in full among the delays.
+    only dotted in the plots over time, and appear in full among the delays. Where two places fit,
+    both are rings. The legend gives each track's tag.
     """
     from matplotlib.figure import Figure
 
@@ -69,13 +71,17 @@ def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
     right.suptitle('Measured delays (grey), and those that the tracks predict')
     right.supxlabel(f'{unit} after {start:%Y-%m-%d %H:%M:%S}', fontsize='medium')
 
-    ordered = by_id(tracks)
+    ordered, labels = by_id(tracks), []
     for number, track in enumerate(ordered):
         seconds, means, located = _series(track, start, reader.scan_interval)
         colour, fixed, times = f'C{number % 10}', np.where(located, means, np.nan), (
             seconds / seconds_in)
-        plan.plot(fixed[0], fixed[2], '.-', color=colour, ms=2,
-                  label=f'{track.id}' + ('' if located.any() else ' (direction only)'))
+        plan.plot(fixed[0], fixed[2], '.-', color=colour, ms=2)
+        labels.append((plan.lines[-1], _label(track, located)))
+        _draw_two_places(plan, track, colour)
+        if 'tag' in track.metadata and located.any() and len(ordered) > MOST_IN_LEGEND:
+            plan.annotate(str(track.metadata['tag']), tuple(fixed[[0, 2]][:, located][:, -1]),
+                          color=colour, fontsize='x-small', parse_math=False)
         for axis, panel in enumerate(over_time):
             panel.plot(times, means[2 * axis], ':', color=colour, lw=0.8)
             panel.plot(times, fixed[2 * axis], color=colour)
@@ -86,17 +92,41 @@ def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
                        color=colour, lw=1)
     for _, course in reader._rows.courses.values():
         plan.plot(*course.T[:2], color='0.5', lw=0.5)
-    plan.plot(*np.array(list(reader.receivers.values())).T[:2], 'k^', label='receivers')
-    plan.set(xlabel='x (m)', ylabel='y (m)', title='Located paths, from above')
+    plan.plot(*np.array(list(reader.receivers.values())).T[:2], 'k^')
+    labels.append((plan.lines[-1], 'receivers'))
+    title = 'Located paths, from above'
+    if any(OTHER_PLACE in metadata for track in ordered for metadata in track.metadatas):
+        title += ' (rings: two places fit)'
+    plan.set(xlabel='x (m)', ylabel='y (m)', title=title)
     plan.set_aspect('equal', adjustable='datalim')
     plan.ticklabel_format(useOffset=False, style='plain')
-    if len(ordered) <= 24:
-        plan.legend(fontsize='small', ncols=2)
+    if len(ordered) <= MOST_IN_LEGEND:
+        for text in plan.legend(*zip(*labels), fontsize='small', ncols=2).texts:
+            text.set_parse_math(False)  # a tag may have a dollar sign
     for name, panel in zip('xyz', over_time):
         panel.set_ylabel(f'{name} (m)')
         panel.ticklabel_format(useOffset=False, style='plain')
-    over_time[-1].set_xlabel(f'{unit} (dotted: range not known)')
+    over_time[-1].set_xlabel(f'{unit} (dotted: not located)')
     return figure
+
+
+def _label(track: Track, located: Array) -> str:
+    label = str(track.id)
+    if 'tag' in track.metadata:
+        label += f': {track.metadata["tag"]}'
+    if located.any():
+        return label
+    has_two_places = any(OTHER_PLACE in metadata for metadata in track.metadatas)
+    return label + (' (two places)' if has_two_places else ' (direction only)')
+
+
+def _draw_two_places(plan: 'Axes', track: Track, colour: str) -> None:
+    places = []
+    for state, metadata in zip(track.states, track.metadatas):
+        if OTHER_PLACE in metadata:
+            places += [np.ravel(moments_of(state)[0])[[0, 2]], metadata[OTHER_PLACE][:2]]
+    if places:
+        plan.plot(*np.array(places, dtype=float).T, 'o', color=colour, mfc='none', ms=4, mew=0.5)
 
 
 def _unit(size: float, units: dict[str, float]) -> tuple[str, float]:

@@ -1,7 +1,8 @@
 """Read a file of delays or of arrival times, as scans of detections."""
 import datetime
+import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from stonesoup.base import Property
@@ -11,13 +12,14 @@ from stonesoup.reader.base import DetectionReader
 from . import _checks
 from .batch.scan import Scan
 from .core.jit import Array
-from .recording.arrivals import Arrivals
-from .recording.delays import Delays
-from .recording.rows import Loading, Rows
-from .recording.source import Source
 from .saved import old_names
 from .saved import readers as saved
-from .sensor import SensorProfile
+from .sensor import SensorProfile, UniformDelayClutter
+from .tables.arrivals import MAX_ARRIVALS, SENSOR, Arrivals
+from .tables.delays import Delays
+from .tables.headers import checked_columns
+from .tables.rows import Loading, Rows
+from .tables.source import Source
 
 old_names.serve(__name__)
 
@@ -65,10 +67,26 @@ class TDOAReader(DetectionReader):
         default=None,
         doc="Under ``'NAME clock'``, the seconds by which a receiver's clock is ahead. "
             "Under ``'NAME x'`` and so on, the metres to add to its position.")
+    columns: Mapping[str, str | Sequence[str]] | None = Property(
+        default=None, doc="Your header for any column, as in ``{'time': 'Detection time'}``. A "
+                          "list gives each file's, and ``'off'`` leaves a column out.")
+    use_heights: bool = Property(
+        default=False,
+        doc="Take the receivers' one ``depth``, ``altitude``, ``height`` or ``elevation`` as a "
+            'third axis, as the command does. Otherwise such a column gets a warning, but for '
+            '``z`` beside ``x,y`` and ``depth`` beside degrees, which are always read.')
+    max_arrivals: int = Property(
+        default=MAX_ARRIVALS, doc='A file with more in one ping is refused.')
 
-    _property_corrections = None  # for a pickle from before it was added
+    # For a pickle from before they were added.
+    _property_corrections = _property_columns = None
+    _property_use_heights, _property_max_arrivals = False, MAX_ARRIVALS
     #: The latitude and longitude of the axes' origin, if the receivers were given in degrees.
     origin: tuple[float, float] | None = None
+    #: ``'depth'`` or ``'altitude'``, if such receivers also had one.
+    vertical: str | None = None
+    #: What may have been read otherwise than it was meant. Each was also given as a warning.
+    notices: Sequence[str] = ()
 
     def __init__(self, *args: object, source: Source | None = None, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -78,9 +96,12 @@ class TDOAReader(DetectionReader):
         _checks.choice('date_order', self.date_order, (None, 'day_first', 'month_first'))
         if not 1e-6 <= self.scan_interval <= 1e9:
             raise ValueError(f'scan_interval must be from 1e-6 to 1e9, not {self.scan_interval}')
-        source = source or Source.parse(
-            LAYOUTS, self.path, self.receivers_path, self.encoding, self.decimal_mark,
-            self.date_order, self.time_zone, self.start_time)
+        reads_files = source is None  # or else whoever read them gives the warnings, once
+        if source is None:
+            source = Source.parse(
+                LAYOUTS, self.path, self.receivers_path, self.encoding, self.decimal_mark,
+                self.date_order, self.time_zone, self.start_time,
+                checked_columns('columns', self.columns or {}), self.use_heights)
         file = Loading(source, self)
         self._rows = FORMATS[LAYOUTS.index(source.table.layout)].load(file)
         self._skip = False
@@ -92,7 +113,11 @@ class TDOAReader(DetectionReader):
         self.rows_read = len(source.table)
         #: How many of them were skipped, for each reason.
         self.rows_rejected: Counter[str] = file.rejected
-        self.origin = source.receivers.origin
+        self.origin, self.vertical = source.receivers.origin, source.receivers.vertical
+        self.notices = file.notices
+        if reads_files:
+            for notice in self.notices:
+                warnings.warn(notice, stacklevel=2)
 
     def __getstate__(self) -> dict[str, object]:
         return saved.save(self.__dict__)
@@ -122,7 +147,16 @@ class TDOAReader(DetectionReader):
         in a scan. For pings, `prob_detect` is the chance that an object is heard in a scan.
         """
         _checks.non_negative('clutter_rate', clutter_rate)
-        return self._rows.sensors(prob_detect, clutter_rate)
+        rows = self._rows
+        if not isinstance(rows, Delays):
+            return [SensorProfile(None, prob_detect, UniformDelayClutter(clutter_rate), SENSOR)]
+        sensors = []
+        for name, model in rows.models.items():
+            clutter: UniformDelayClutter | float = UniformDelayClutter(clutter_rate)
+            if not rows.moves(model):
+                clutter = clutter_rate / (2 * float(model.max_delays[0]))
+            sensors.append(SensorProfile(model, prob_detect, clutter, name, rows.groups[name]))
+        return sensors
 
     def skip_silence(self) -> None:
         """Let the iteration go straight on to the next scan that has rows.

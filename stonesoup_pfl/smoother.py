@@ -114,8 +114,8 @@ def within_bounds(bounds: StateBounds, state: GaussianState) -> GaussianState:
     """
     mean, covar = np.array(state.mean, dtype=float), np.array(state.covar, dtype=float)
     axes = list(bounds.mapping)
-    inside = np.abs(mean[axes] - bounds.limits).min(axis=1) * (
-        np.clip(mean[axes, 0], *bounds.limits.T) == mean[axes, 0])
+    (lows,), (highs,) = bounds._limits_at(mean.T)
+    inside = np.maximum(np.minimum(mean[axes, 0] - lows, highs - mean[axes, 0]), 0)
     share = 1 - (inside / np.sqrt(np.maximum(covar.diagonal()[axes], 1e-300))).min()
     if share <= 0:
         return state

@@ -12,12 +12,14 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 from stonesoup.writer.base import TrackWriter
 
+from . import _checks
 from ._times import instant
-from .recording.degrees import to_degrees
-from .recording.output import PartialFile, replacing, text_cell
+from .core.jit import Array
+from .tables.degrees import position_cells, vertical_cell
+from .tables.output import NotReplaced, PartialFile, replacing, text_cell
 from .types import moments_of
 
-SITE_COVAR = 'site_covar'
+SITE_COVAR, OTHER_PLACE = 'site_covar', 'other_place'
 WHOLE_SECONDS = re.compile(rb'^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?=[-+,])', re.MULTILINE)
 
 
@@ -25,15 +27,28 @@ def by_id(tracks: Iterable[Track]) -> list[Track]:
     return sorted(tracks, key=lambda track: (len(str(track.id)), str(track.id)))
 
 
+def added_covar(mean: Array, metadata: Mapping[str, object], mapping: Sequence[int]) -> Array:
+    """What a site's errors add to a state's covariance, and an even chance of another place."""
+    added = np.zeros((len(mean), len(mean)))
+    if SITE_COVAR in metadata:
+        added += np.asarray(metadata[SITE_COVAR])
+    if OTHER_PLACE in metadata:
+        gap = metadata[OTHER_PLACE] - mean[list(mapping)]
+        added[np.ix_(mapping, mapping)] += np.outer(gap, gap) / 2
+    return added
+
+
 class CSVTrackWriter(TrackWriter):
     """Writes ``time,track,x,y[,z],vx,vy[,vz],std_x,std_y[,std_z],existence,located``.
 
     There is one row for each declared track and scan. ``located`` is 1 or 0, from
     :class:`LocatedTrackFeeder`, and is empty without it. The ``std_`` columns include any
-    ``metadata['site_covar']``. If any time has a fraction of a second, all are written with one.
+    ``metadata['site_covar']``, and the doubt of an ``'other_place'``. If any time has a fraction
+    of a second, all are written with one.
 
     Rows go to ``NAME.partial.csv``, which takes the place of `path` only at the end. So an
     interruption or a full disk keeps the finished scans, and leaves an earlier output as it was.
+    If `path` cannot be replaced, the result is kept as ``NAME.new.csv``, and an error says so.
     """
 
     tracker: Iterable[tuple[datetime.datetime, Iterable[Track]]] = Property(
@@ -50,11 +65,21 @@ class CSVTrackWriter(TrackWriter):
     fractions: bool | None = Property(
         default=None, doc='Whether times will have fractions of a second, if that is known. A '
                           'pipe cannot be rewritten, so it gets them unless this is ``False``.')
+    vertical: str | None = Property(
+        default=None, doc="``'depth'`` or ``'altitude'``, with an `origin` and three axes. It "
+                          'adds a last column with the true one, on the curved Earth.')
 
     # For a pickle from before they were added.
     _property_origin, _property_metadata_columns, _property_fractions = None, (), None
+    _property_vertical = None
     #: Where the finished scans are, while writing and after a failure.
     partial_path: Path | None = None
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        super().__init__(*args, **kwargs)
+        _checks.choice('vertical', self.vertical, (None, 'depth', 'altitude'))
+        if self.vertical and (self.origin is None or len(self.mapping) != 3):
+            raise ValueError('vertical needs an origin, and a mapping of three axes')
 
     def _header(self) -> str:
         axes = 'xyz'[:len(self.mapping)]
@@ -62,15 +87,16 @@ class CSVTrackWriter(TrackWriter):
             'time', 'track', *axes, *(f'v{axis}' for axis in axes),
             *(f'std_{axis}' for axis in axes), 'existence', 'located',
             *(('latitude', 'longitude') if self.origin else ()),
-            *map(text_cell, self.metadata_columns)]) + '\n'
+            *map(text_cell, self.metadata_columns),
+            *([self.vertical] if self.vertical else [])]) + '\n'
 
     def _row(self, time: str, track_id: object, state: State,
              metadata: Mapping[str, object]) -> str:
         vector, covar = moments_of(state)
         mean = np.asarray(vector, dtype=float).ravel().tolist()
         existence = getattr(state, 'existence_probability', None)
-        if SITE_COVAR in metadata:
-            covar = covar + metadata[SITE_COVAR]
+        if SITE_COVAR in metadata or OTHER_PLACE in metadata:
+            covar = covar + added_covar(np.array(mean), metadata, self.mapping)
         variances, mapping = np.asarray(covar, dtype=float).diagonal().tolist(), self.mapping
         if not math.isfinite(sum(mean) + sum(variances)):
             raise ValueError(f'track {track_id} is not finite at {time}')
@@ -82,9 +108,11 @@ class CSVTrackWriter(TrackWriter):
                  '1' if existence is None else f'{float(existence):.6g}',
                  str(int(bool(metadata['located']))) if 'located' in metadata else '']
         if self.origin:
-            cells += [f'{angle:.9f}' for angle in to_degrees(place, self.origin)]
+            cells += position_cells(place, self.origin)
         for key in self.metadata_columns:
             cells.append(text_cell(str(metadata.get(key, ''))))
+        if self.vertical and self.origin:
+            cells.append(vertical_cell(place, self.origin, self.vertical))
         return ','.join(cells) + '\n'
 
     def write(self, revise: Callable[[], Iterable[Track]] | None = None) -> None:
@@ -112,6 +140,11 @@ class CSVTrackWriter(TrackWriter):
             else:
                 self._write_whole(revise())
                 file.discard()
+        except NotReplaced:  # the result is whole, so the scans on the way to it are of no use
+            if revise is not None:
+                file.discard()
+            self.partial_path = None
+            raise
         finally:
             file.close()
         self.partial_path = None

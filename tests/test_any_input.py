@@ -7,8 +7,8 @@ import pytest
 from test_files import RECEIVERS, SETTINGS, table
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.recording import InputError
 from stonesoup_pfl.recording.settings import CHECKS, as_text, load_settings, without_off
+from stonesoup_pfl.tables import InputError
 
 PIECES = [*',;\t|"\'\n\r #-+.:/_e09TZ[]{}&*!\x00\u00a0\u2212\u0663\u00b2', '', 'nan', 'inf',
           '1e400', '1e-400', '9' * 30, '0000-00-00', '24:61', '+99:99', 'pm', 'null', 'time',

@@ -8,7 +8,7 @@ from helpers import T0, at
 
 from stonesoup_pfl import TDOAReader
 from stonesoup_pfl.recording.settings import load_settings
-from stonesoup_pfl.recording.table import Table
+from stonesoup_pfl.tables.table import Table
 
 HEADER = ['time', 'receiver_a', 'receiver_b', 'tdoa']
 ROWS = [(0.0, 'Åsa', 'B', 0.0125), (0.25, 'Åsa', 'C', -0.03), (1.5, 'B', 'C', 0.001),
@@ -68,7 +68,7 @@ FORMS = {
     'title': ('Survey 7, time of day\n\n' + table(), {}),
     'blank rows': (table().replace('\n', '\n\n,,,\n'), {}),
     'comments': (table() + '# end\n', {}),
-    'extra columns': (''.join(f'x,{line},"a, b"\n' for line in table().splitlines()), {}),
+    'extra columns': (''.join(f'id,{line},"a, b"\n' for line in table().splitlines()), {}),
     'headers': (table(header=[' Time', 'Receiver A ', 'RECEIVER_B', 'TDOA (s)']), {}),
     'spaces': (table(gap=' , '), {}),
     'quotes': ('\n'.join(f'"{line}"' for line in table(gap='","').splitlines()), {}),
@@ -144,7 +144,8 @@ def test_a_few_bad_values_are_skipped_and_counted(read):
     (table(), RECEIVERS.replace('100.25', '0.5'), 'same place'),
     (table(), 'receiver,x,y\nÅsa,0,0\nB,100,0\nC,0,"1,100"\n', 'line 4.*set decimal_mark'),
     (table().encode('cp850'), RECEIVERS, 'set encoding'),
-    (table(rows=ROWS[:1] * 501), RECEIVERS, '501 detections.*max_detections'),
+    (table(rows=[(0.0, 'B', 'C', 1e-5 * row) for row in range(501)]), RECEIVERS,
+     '501 detections.*max_detections'),
     (b'PK\x03\x04', RECEIVERS, 'save it as CSV')], ids=lambda value: str(value)[:24])
 def test_a_fault_is_named_in_one_line(read, text, receivers, words):
     with pytest.raises(ValueError, match=words) as error:

@@ -9,7 +9,7 @@ import stonesoup_pfl as pfl
 from stonesoup_pfl import _learning_loop
 from stonesoup_pfl.cli.main import main
 from stonesoup_pfl.recording import guesses, learning
-from stonesoup_pfl.recording.pipeline import _reason_to_drop
+from stonesoup_pfl.recording.run import _reason_to_drop
 from stonesoup_pfl.recording.settings import AIDS, DOUBTS, REQUIRED, load_settings
 
 pytestmark = pytest.mark.filterwarnings('error')

@@ -108,6 +108,7 @@ def test_degrees_in_give_degrees_out(files, longitude, depths):
         files(arrivals([310, 20, -30 * bool(depths)], np.arange(8.0), places=lambda _: places),
               receivers), PINGS | {'birth_region': [[-70, 70]] * (2 + bool(depths))})
     last = {key: float(value) for key, value in list(rows[-1].items())[2:]}
+    assert last.pop('depth', 30) == pytest.approx(30, abs=1)
     assert list(last)[-3:] == ['located', 'latitude', 'longitude']
     assert pymap3d.geodetic2enu(last['latitude'], last['longitude'], 0, -55, longitude, 0)[:2] == (
         pytest.approx((310, 20), abs=0.4))

@@ -9,13 +9,16 @@ from tqdm import tqdm
 
 from .. import _checks
 from ..offline import OfflineTracker
-from ..recording.output import save_figure, write_whole
 from ..study.reference import Oracle
 from ..study.scenario import BIRTH_AND_DEATH, CUTOFF, SOUND_SPEED, Scenario, Simulation
 from ..study.scoring import score_scan
+from ..tables.output import check_output_path, save_figure, write_whole
 from ..writer import by_id
+from . import demo_lake
 from .waiting import compile_with_progress
 
+FILES = ('demo.png', 'tdoa.csv', 'receivers.csv', 'settings.yaml', 'arrivals.csv',
+         'hydrophones.csv')
 LINES = ('tracker', 'a filter told every association', 'offline, with hindsight')
 
 
@@ -52,6 +55,8 @@ def demo(output: Path, seed: int, scans: int) -> None:
     scenario = Scenario(num_scans=_checks.whole('--scans', scans))
     simulation = scenario.simulate(seed)
     output.mkdir(parents=True, exist_ok=True)
+    for name in FILES:
+        check_output_path(output / name)
     tracker, oracle = scenario.tracker(), Oracle.of(simulation)
     tracks, rows, scores, seconds = set(), [], [], []
     compile_with_progress()
@@ -69,11 +74,15 @@ def demo(output: Path, seed: int, scans: int) -> None:
         row.append(score_scan(by_id(declared), simulation.truth_at(now))[0])
     ospa = np.array(scores)
     _write_inputs(scenario, rows, output)
+    demo_lake.write_lake(output / 'arrivals.csv', output / 'hydrophones.csv', seed)
     save_figure(_picture(simulation, tracks, ospa), output / 'demo.png')
     print(f'{len(tracks)} tracks for {len(simulation.truths)} objects; '
           f'median {1e3 * np.median(seconds):.0f} ms a scan\n'
           f'mean OSPA {ospa[:, 0].mean():.2f} m (oracle {ospa[:, 1].mean():.2f} m); '
           f'offline {ospa[:, 2].mean():.2f} m\n'
-          f'picture: {output / "demo.png"}\nto track the same data from its files:\n'
+          f'picture: {output / "demo.png"}\nto track two tagged fish from their arrival times:\n'
+          f'  stonesoup-pfl track {output / "arrivals.csv"} --receivers '
+          f'{output / "hydrophones.csv"} --speed {demo_lake.SPEED:g} --output '
+          f'{output / "fish.csv"}\nto track the picture\'s objects from their delays:\n'
           f'  stonesoup-pfl track {output / "tdoa.csv"} --receivers {output / "receivers.csv"} '
           f'--settings {output / "settings.yaml"} --output {output / "tracks.csv"}')

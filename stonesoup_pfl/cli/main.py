@@ -2,6 +2,7 @@
 import argparse
 import atexit
 import gc
+import io
 import math
 import signal
 import sys
@@ -43,7 +44,8 @@ def _parser() -> argparse.ArgumentParser:
     add('measurements', type=Path, metavar='MEASUREMENTS.csv',
         help='columns time,receiver_a,receiver_b,tdoa or [ping,]receiver,time[,tag]')
     add('--receivers', type=Path, required=True, metavar='RECEIVERS.csv',
-        help='columns receiver,x,y[,z] in metres, or receiver,latitude,longitude[,depth]')
+        help='columns receiver,x,y in metres or receiver,latitude,longitude, and perhaps one of '
+             'z, depth, altitude, height or elevation')
     add('--speed', type=_speed, metavar='M_PER_S',
         help="of the signal, in place of the settings' propagation_speed")
     add('--settings', type=Path, metavar='SETTINGS.yaml',
@@ -86,6 +88,13 @@ def _terminate_as_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
+def _escape_what_consoles_lack() -> None:
+    """A name may have letters that the code page of a console, or of a redirection, has not."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != 'backslashreplace':
+            stream.reconfigure(errors='backslashreplace')
+
+
 def _interrupted(error: BaseException | None) -> bool:
     """Compiled code wraps an interruption that reaches it in a SystemError."""
     while error is not None and not isinstance(error, KeyboardInterrupt):
@@ -110,6 +119,7 @@ def _load(name: str, is_own_process: bool) -> Callable[..., None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    _escape_what_consoles_lack()
     parser = _parser()
     options = vars(parser.parse_args(arguments))
     name = options.pop('command')

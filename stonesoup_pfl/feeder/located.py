@@ -23,13 +23,17 @@ from ..batch.models import batch_model
 from ..batch.stack import stack_of
 from ..core import expansion
 from ..core.jit import Array
+from ..models import TDOAMeasurementModel
 from ..types import moments_of
+from ..writer import OTHER_PLACE
+from .two_places import PlaceDoubt, Plausibility, plausibility_of
 
 
 class _Hearing:
     """The models that have lately detected one track, and the verdict on them."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_plausible: Plausibility | None) -> None:
+        self.doubt = PlaceDoubt(is_plausible) if is_plausible else None
         self.last_heard: dict[MeasurementModel, datetime.datetime] = {}
         self.judged: tuple[set, list[float]] | None = None
         self.reach = self.error = 0.0
@@ -41,6 +45,10 @@ class LocatedTrackFeeder(TrackFeeder):
     A small array gives a direction and no range. A filter that hears an object on one array still
     reports a position, and may grow too sure of it. So a state counts as located only if both its
     own covariance and the sensors that lately detected it fix the position on every axis.
+
+    Three receivers, or any number in one plane, may give two places the same delays. A state is
+    then located only if the tracker's birth density or bounds, or the track's own past, rule the
+    other out. Otherwise ``metadata['other_place']`` holds it.
     """
 
     window: datetime.timedelta = Property(doc='How long a detection counts for.')
@@ -59,9 +67,10 @@ class LocatedTrackFeeder(TrackFeeder):
         self._sizes = Counter(sensor.group for sensor in sensors)
         self._groups = {sensor.name: sensor.group for sensor in sensors if sensor.name is not None}
         last_seen: WeakKeyDictionary[Track, datetime.datetime] = WeakKeyDictionary()
+        is_plausible = self._plausibility()
         for time, tracks in self.reader:
             now = instant(time)
-            hearings = {track: hearings.get(track) or _Hearing() for track in tracks}
+            hearings = {track: hearings.get(track) or _Hearing(is_plausible) for track in tracks}
             for track, hearing in hearings.items():
                 states, metadatas, seen = track.states, track.metadatas, last_seen.get(track, now)
                 # The states of the scans in which it was not declared have only now joined it.
@@ -69,9 +78,18 @@ class LocatedTrackFeeder(TrackFeeder):
                     if instant(state.timestamp) <= seen:
                         break
                     metadata['located'] = False
-                metadatas[-1]['located'] = self._judge(states[-1], hearing, now)
+                has_range = self._judge(states[-1], hearing, now)
+                other = _other_place(states[-1], hearing, has_range)
+                metadatas[-1]['located'] = has_range and other is None
+                if other is None:
+                    metadatas[-1].pop(OTHER_PLACE, None)
+                else:
+                    metadatas[-1][OTHER_PLACE] = other
                 last_seen[track] = now
             yield time, tracks
+
+    def _plausibility(self) -> Plausibility | None:
+        return plausibility_of(self.reader)
 
     def _judge(self, state: State, hearing: _Hearing, time: datetime.datetime) -> bool:
         by_group: dict[str | None, list[MeasurementModel]] = {}
@@ -96,6 +114,17 @@ class LocatedTrackFeeder(TrackFeeder):
             hearing.reach, hearing.error = _geometry(hearing.last_heard, state, axes, position)
         spread = math.sqrt(abs(sum([covar[axis][axis] for axis in axes])))
         return max(hearing.error, spread) <= self.max_relative_error * hearing.reach
+
+
+def _other_place(state: State, hearing: _Hearing, has_range: bool) -> Array | None:
+    models = [model for model in hearing.last_heard if isinstance(model, TDOAMeasurementModel)]
+    if hearing.doubt is None or len(models) < len(hearing.last_heard):
+        return None
+    if not has_range:
+        hearing.doubt.forget()
+        return None
+    mean, covar = (np.asarray(moment, dtype=float) for moment in moments_of(state))
+    return hearing.doubt.other_place(models, mean[:, 0], covar)
 
 
 def sources(state: State) -> list[tuple[str | None, MeasurementModel]]:

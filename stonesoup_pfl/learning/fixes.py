@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..core.jit import Array
+from .ambiguity import normals, second_roots
 
 ROOT_TWO_PI = np.sqrt(2 * np.pi)
 #: A descent begins with a noise of this share of the array's size, and narrows it in steps.
@@ -106,6 +107,10 @@ def _locate(receivers: Array, arrivals: Array, noise: ArrivalNoise, priors: Prio
     widths = np.maximum(FIRST_WIDTH * size / noise.std, 1)
     starts = np.stack(list(_usual_starts(receivers, arrivals, priors)), axis=1)
     best, second = _best_two(receivers, arrivals, noise, priors, log_preference, starts, widths)
+    if receivers.shape[1] == receivers.shape[2] + 1:  # with none to spare, two places may fit
+        starts = np.stack((best.places, second.places, second_roots(receivers, best.places)), 1)
+        return _best_two(receivers, arrivals, noise, priors, log_preference, starts,
+                         np.ones(len(arrivals)))
     # One wrong arrival can trap a descent, so those that have one start again from subsets.
     again = np.flatnonzero((best.weights < 0.5).any(axis=1))
     if len(again) and receivers.shape[1] > receivers.shape[2] + 2:
@@ -116,13 +121,6 @@ def _locate(receivers: Array, arrivals: Array, noise: ArrivalNoise, priors: Prio
         for old, new in zip((*best, *second), (*found[0], *found[1])):
             old[again] = new
     return best, second
-
-
-def normals(receivers: Array) -> Array:
-    """(P, d): to the plane that fits each ping's receivers, with the last axis rising."""
-    offsets = receivers - receivers.mean(axis=1, keepdims=True)
-    thinnest = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][:, :, 0]
-    return np.where(thinnest[:, -1:] < 0, -thinnest, thinnest)
 
 
 def _usual_starts(receivers: Array, arrivals: Array, priors: Priors) -> Iterator[Array]:

@@ -1,5 +1,1 @@
-"""From files to tracks: tables and times as people save them, loaders, settings, the pipeline."""
-
-
-class InputError(ValueError):
-    """A file or a setting is wrong. The message is one line, and names the cause."""
+"""From a recording and its settings to tracks: learning, the tracker, outputs and diagnosis."""

@@ -25,18 +25,21 @@ from ..learning.site import SPEED
 from ..models import DiscreteConstantVelocity
 from ..reader import LAYOUTS, MAX_DETECTIONS, TDOAReader
 from ..sensor import SensorProfile, UniformDelayClutter
+from ..tables import InputError, sounds
+from ..tables.arrivals import SENSOR
+from ..tables.degrees import Origin
+from ..tables.delays import Delays
+from ..tables.source import Source
 from ..tagged import TagTracker
 from ..tracker import MultisensorTracker
-from . import InputError, figures, sounds
-from .arrivals import SENSOR
-from .delays import Delays
+from . import figures
+from .curved import CurvedBounds, on_the_axes
 from .settings import DELAYS_ONLY, PINGS_ONLY, Settings, without_off
-from .source import Source
 
 #: For the pings that have no fix. Each needs its own, and locates its source from coarse ones.
 PING_TILES = 200
 RAW_CLICKS = 10  # clustering shrinks a scan, so it may start this many times over the usual limit
-FORM = ('encoding', 'decimal_mark', 'date_order', 'time_zone', 'start_time')
+FORM = ('encoding', 'decimal_mark', 'date_order', 'time_zone', 'start_time', 'columns')
 
 
 def _pick(settings: Mapping[str, object], *same: str, **renamed: str) -> dict[str, Any]:
@@ -53,10 +56,17 @@ class Recording:
     receivers: Path
     given: Settings
     name: str | Path  # of the settings
+    needs_pings: bool = False  # for an output
 
     @cached_property
     def source(self) -> Source:
-        return Source.parse(LAYOUTS, self.measurements, self.receivers, **_pick(self.given, *FORM))
+        return Source.parse(LAYOUTS, self.measurements, self.receivers,
+                            use_heights=self.uses_heights, **_pick(self.given, *FORM))
+
+    @property
+    def uses_heights(self) -> bool:
+        """Settings with boxes of two axes are for a plane."""
+        return all(len(box) != 2 for box in _pick(self.given, 'birth_region', 'bounds').values())
 
     @cached_property
     def has_delays(self) -> bool:
@@ -77,10 +87,10 @@ class Recording:
         """Load the rows, and check the settings against them."""
         limit = MAX_DETECTIONS * (RAW_CLICKS if 'cluster_gap' in settings else 1)
         reader = TDOAReader(
-            self.measurements, self.receivers, source=self.source,
+            self.measurements, self.receivers, source=self.source, use_heights=self.uses_heights,
             **{'max_detections': limit} | _pick(
                 settings, 'scan_interval', 'propagation_speed', 'noise_std', 'max_scans',
-                'max_detections', 'corrections', *FORM))
+                'max_detections', 'max_arrivals', 'corrections', *FORM))
         if self.has_delays and 'ping_interval' in settings:
             reader._rows, num_unjoined = sounds.as_arrivals(cast(Delays, reader._rows))
             reader.has_pings = True
@@ -88,6 +98,12 @@ class Recording:
                 reader.rows_rejected[sounds.UNJOINED] += num_unjoined
         self._check(reader, settings)
         return reader
+
+    def check_pings(self, reader: TDOAReader) -> None:
+        if self.needs_pings and not reader.has_pings:
+            raise InputError(
+                f'{self.measurements}: its delays are tracked as scans, so it has no pings to '
+                'write: set ping_interval if the rows of one time are one sound')
 
     def _check(self, reader: TDOAReader, settings: Settings) -> None:
         for key, box in _pick(settings, 'birth_region', 'bounds').items():
@@ -99,7 +115,8 @@ class Recording:
                 raise InputError(f'{self.name}: {key} does not apply to a file of '
                                  + ('arrival times' if reader.has_pings else 'delays'))
         if 'bounds' in settings and 'birth_region' in settings:
-            region, bounds = settings['birth_region'], settings['bounds']
+            region = settings['birth_region']
+            bounds = on_the_axes(settings['bounds'], region, reader.origin)
             if ((region[:, 0] >= bounds[:, 1]) | (region[:, 1] <= bounds[:, 0])).any():
                 raise InputError(f'{self.name}: birth_region lies outside the bounds')
         for name in sorted(settings.get('prob_detect_by_pair', {}).keys() - set(
@@ -159,10 +176,11 @@ def delay_tracker(reader: TDOAReader, settings: Settings,
         scale *= sharing.widening(share, sharing.redundancy(sensors, chances))
     for sensor in sensors:
         sensor.noise_scale = scale
-    return _tracker(sensors, settings, settings['birth_rate'], 1.0, max_history)
+    return _tracker(sensors, settings, settings['birth_rate'], 1.0, reader.origin, max_history)
 
 
-def ping_tracker(settings: Settings, tag: str, max_history: int | None) -> MultisensorTracker:
+def ping_tracker(reader: TDOAReader, settings: Settings, tag: str,
+                 max_history: int | None) -> MultisensorTracker:
     """For one tag, or for pings that have none."""
     seconds = figures.ping_interval(settings, tag)
     clutter = UniformDelayClutter(
@@ -170,21 +188,24 @@ def ping_tracker(settings: Settings, tag: str, max_history: int | None) -> Multi
     sensor = SensorProfile(None, 1.0, clutter, SENSOR,
                            report_interval=datetime.timedelta(seconds=seconds))
     tracker = _tracker([sensor], settings, figures.undetected_objects(settings),
-                       settings.get('motion_scale_by_tag', {}).get(tag, 1.0), max_history)
+                       settings.get('motion_scale_by_tag', {}).get(tag, 1.0), reader.origin,
+                       max_history)
     if 'preset' not in settings and tracker.initiator:
         tracker.initiator.num_tiles = PING_TILES
     return tracker
 
 
-def tag_tracker(settings: Settings, max_history: int | None) -> TagTracker:
+def tag_tracker(reader: TDOAReader, settings: Settings, max_history: int | None) -> TagTracker:
     tags = sorted({*settings.get('ping_interval_by_tag', {}),
                    *settings.get('motion_scale_by_tag', {})})
-    return TagTracker(ping_tracker(settings, '', max_history), fill_gaps=False,
-                      own_trackers={tag: ping_tracker(settings, tag, max_history) for tag in tags})
+    return TagTracker(
+        ping_tracker(reader, settings, '', max_history), fill_gaps=False,
+        own_trackers={tag: ping_tracker(reader, settings, tag, max_history) for tag in tags})
 
 
 def _tracker(sensors: list[SensorProfile], settings: Settings, birth_rate: float,
-             motion_scale: float, max_history: int | None) -> MultisensorTracker:
+             motion_scale: float, origin: Origin | None,
+             max_history: int | None) -> MultisensorTracker:
     if 'tail_prob' in settings:
         for sensor in sensors:
             sensor.tail_prob, sensor.tail_scale = settings['tail_prob'], settings['tail_scale']
@@ -210,9 +231,16 @@ def _tracker(sensors: list[SensorProfile], settings: Settings, birth_rate: float
         options['detectability'] = MarkovDetectability(
             settings['audible_prob_on'], settings['audible_prob_off'], interval)
     if 'bounds' in settings or 'max_speed' in settings:
-        limits = np.tile([-np.inf, np.inf], (2 * len(settings['birth_region']), 1))
-        limits[::2] = settings.get('bounds', limits[::2])
-        limits[1::2] = np.multiply([-1, 1], settings.get('max_speed', np.inf))
-        options['bounds'] = StateBounds(limits, tuple(range(len(limits))))
+        options['bounds'] = _bounds(settings, origin)
     return build_tracker(sensors, birth_rate=birth_rate, max_history=max_history,
                          check_model=False, **options)  # a recording has its own diagnosis
+
+
+def _bounds(settings: Settings, origin: Origin | None) -> StateBounds:
+    limits = np.tile([-np.inf, np.inf], (2 * len(settings['birth_region']), 1))
+    limits[::2] = settings.get('bounds', limits[::2])
+    limits[1::2] = np.multiply([-1, 1], settings.get('max_speed', np.inf))
+    mapping = tuple(range(len(limits)))
+    if origin is not None and len(settings.get('bounds', ())) == 3:
+        return CurvedBounds(limits, mapping, origin)
+    return StateBounds(limits, mapping)

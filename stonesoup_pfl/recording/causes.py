@@ -12,7 +12,8 @@ import numpy as np
 from .._learning_loop import WIDENING, Trial
 from ..learning import site
 from ..reader import TDOAReader
-from . import InputError, assembly, figures, guesses, learning
+from ..tables import InputError
+from . import assembly, figures, guesses, learning
 from .figures import Values, short
 from .learning import Learnt, Search
 from .problems import Budget
@@ -158,7 +159,10 @@ def _site(case: Case) -> str | None:
 def _site_unknowns(case: Case, trial: Trial) -> dict[str, dict[str, float]]:
     """For each kind of fault that the paths could show: its unknowns, with wide deviations."""
     assert trial.objective.paths is not None
-    speed, receivers = case.learnt.settings['propagation_speed'], case.reader.receivers
+    speed, everyone = case.learnt.settings['propagation_speed'], case.reader.receivers
+    heard = {name for look in trial.objective.paths.looks
+             for name in look.part.model.receiver_names}
+    receivers = {name: place for name, place in everyone.items() if name in heard}
     kinds = {'speed': {site.SPEED: speed / 10}}
     low, high = np.quantile(trial.objective.paths.means[:, ::2], [0.25, 0.75], axis=0)
     if (high - low).max() > LEAST_TRAVEL * np.ptp(list(receivers.values()), axis=0).max():

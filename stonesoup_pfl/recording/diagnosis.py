@@ -13,12 +13,12 @@ from ..feeder.clicks import ClickClusterFeeder
 from ..learning.monitored import Sample
 from ..monitor import SURE, Fit, FitMonitor, judge
 from ..reader import TDOAReader
+from ..tables.arrivals import Arrivals
+from ..tables.delays import Delays
+from ..tables.rows import IMPOSSIBLE
 from . import assembly, causes, figures
-from .arrivals import Arrivals
-from .delays import Delays
 from .events import PingScans
 from .learning import Learnt
-from .rows import IMPOSSIBLE
 from .settings import Settings
 
 ODD, NOISY = 1.15, 1.35  # residuals over the stated noise. Gates keep it from growing much more
@@ -26,6 +26,7 @@ DEAF = 0.6  # detection rate over the stated one
 LEFT = 0.25  # share of the detections, beyond the stated clutter, that no track takes
 REJECTED = 0.08  # share of the rows, beyond any stated echoes
 ROUGHER = 3.0  # the noise that was learnt, over the scatter of the rows themselves
+LEAST_USED = 0.1  # share of a receiver's rows
 FEWEST = 50  # rows, without which nothing is said
 AT_ODDS = 'at odds with their ping'
 
@@ -187,6 +188,11 @@ def _late_receivers(sample: Sample, reader: TDOAReader, dropped: Counter[str]) -
         if abs(error) > max(1.0, SURE / np.sqrt(len(seconds))):
             found[f'receiver {name}'] = (
                 f'is {"late" if error > 0 else "early"} by {abs(error):.1f} times the noise')
+    if rows.num_rows_by_receiver is not None:
+        used = np.bincount(rows.heard_by, minlength=len(rows.receivers))
+        for name, count, num_used in zip(rows.receivers, rows.num_rows_by_receiver, used):
+            if count > SURE and num_used < LEAST_USED * count:
+                found[f'receiver {name}'] = f'has {count - num_used} of its {count} rows rejected'
     heard = dict(zip(reader.receivers, np.bincount(rows.heard_by).tolist()))
     usual = np.median([dropped[name] / count for name, count in heard.items() if count])
     return found | {f'receiver {name}': f'is at odds with {count / heard[name]:.0%} of its pings'

@@ -11,9 +11,10 @@ from ..batch.measurements import Measurements
 from ..batch.scan import Scan
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
-from .arrivals import SENSOR
+from ..reader import TDOAReader
+from ..tables.arrivals import SENSOR
+from ..tables.times import SECOND, to_datetime
 from .judging import Judged
-from .times import SECOND, to_datetime
 
 #: In mean times between pings. After a longer silence, what is heard is a new object.
 LONGEST_SILENCE = 100
@@ -28,6 +29,10 @@ class Grid(NamedTuple):
     first: int
     step: int
     num_scans: int
+
+    @classmethod
+    def of_output(cls, reader: TDOAReader) -> 'Grid':
+        return cls(reader._rows.origin, 0, reader._rows.step, reader.num_scans)
 
     @classmethod
     def spanning(cls, origin: int, first: int, last: int, seconds: float) -> 'Grid':
@@ -85,12 +90,13 @@ class PingScans:
                 scan = int(self.scans[stop]) if stop < len(self.scans) else grid.num_scans
 
     def _detection(self, ping: int) -> Measurements:
-        pings, rows = self.judged.pings, self.judged.kept_rows(ping)
+        pings, (rows, lags, covar) = self.judged.pings, self.judged.tracked(ping)
+        of_delays = covar[1:, 1:] - covar[:1, 1:] - covar[1:, :1] + covar[0, 0]
         size = 2 * len(pings.region)
         model = TDOAMeasurementModel(
-            size, tuple(range(0, size, 2)), self.noise_std**2 * (np.eye(len(rows) - 1) + 1),
-            pings.receivers[rows], pings.speed, receiver_names=tuple(pings.names[rows].tolist()))
-        delays = (pings.lags[rows[0]] - pings.lags[rows[1:], None]) / pings.speed
+            size, tuple(range(0, size, 2)), self.noise_std**2 * of_delays, pings.receivers[rows],
+            pings.speed, receiver_names=tuple(pings.names[rows].tolist()))
+        delays = (lags[0] - lags[1:, None]) / pings.speed
         return Measurements(
             SENSOR, model, to_datetime(self.grid.origin + int(pings.times[ping])), delays,
             clicks=np.array([ping]), tag=str(pings.tags[ping]) or None, fix=self.judged.fix(ping))

@@ -65,6 +65,11 @@ def ping_interval(settings: Settings, tag: str = '') -> float:
     return settings.get('ping_interval_by_tag', {}).get(tag, usual) / settings['prob_detect']
 
 
+def longest_interval(settings: Settings, tags: Sequence[str]) -> float:
+    """The same, for the slowest of these tags."""
+    return max(ping_interval(settings, tag) for tag in tags or [''])
+
+
 def undetected_objects(settings: Settings) -> float:
     """For pings: how many objects have been born, and not yet heard."""
     return settings['birth_rate'] * ping_interval(settings) / model_interval(settings)

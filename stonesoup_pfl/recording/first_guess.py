@@ -7,8 +7,9 @@ from ..feeder.clutter import ClutterLearningFeeder
 from ..learning.fixes import ArrivalNoise
 from ..learning.parameters import FEWEST_OF_A_TAG
 from ..reader import TDOAReader
-from . import assembly, guesses, ping_guesses, sounds
-from .delays import Delays
+from ..tables import sounds
+from ..tables.delays import Delays
+from . import assembly, guesses, ping_guesses
 from .figures import Values, short
 from .judging import Judged, Pings
 from .settings import DELAYS_ONLY, PER_SCAN, Settings, without_off

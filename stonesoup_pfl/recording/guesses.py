@@ -10,8 +10,9 @@ import numpy as np
 
 from ..core.jit import Array
 from ..reader import TDOAReader
-from .rows import Series
-from .times import SECOND
+from ..tables.rows import Series
+from ..tables.times import SECOND
+from .curved import on_the_axes
 
 MOST_ROWS = 40_000  # that are looked at
 NEIGHBOURS = 8  # later rows of its scan that a row is compared with
@@ -204,6 +205,7 @@ def birth_region(reader: TDOAReader, bounds: Array | None) -> Array:
     side = np.ptp(places, axis=0).max()
     if bounds is None:
         return region + [-side, side]
+    bounds = on_the_axes(bounds, region + [-side, side], reader.origin)
     middle = region.clip(bounds[:, :1], bounds[:, 1:])
     return (middle + [-side, side]).clip(bounds[:, :1], bounds[:, 1:])
 

@@ -8,15 +8,18 @@ from scipy.special import expit
 
 from ..batch.measurements import Fix
 from ..core.jit import Array
-from ..learning.fixes import ArrivalNoise, Fixes, Priors, locate, normals
+from ..learning.ambiguity import heights
+from ..learning.condensing import condensed
+from ..learning.fixes import ArrivalNoise, Fixes, Priors, locate
 from ..reader import TDOAReader
-from .arrivals import Arrivals
+from ..tables.arrivals import Arrivals
 from .settings import Settings
-from .times import SECOND
 
 #: Of a place outside the birth region, or on the other side of the receivers than sources keep to.
 LOG_UNUSUAL = np.log(0.01)
 LEAST_RIVAL_CHANCE = 0.02  # of a second place that is offered to the tracker
+#: A ping with more is condensed. So many still show the noise, and cost a filter little.
+MOST_TRACKED_ARRIVALS = 32
 SIDES = {'above': 1.0, 'below': -1.0}
 
 
@@ -61,11 +64,10 @@ class Pings:
         for name in rows.courses:
             heard = names[rows.heard_by] == name
             receivers[heard] = rows.places([name], rows.times[heard])[0]
-        lags = (rows.times - firsts.repeat(np.diff(rows.starts))) / SECOND
         return cls(firsts, np.array(rows.tags or [''] * len(firsts)),
-                   rows.starts, names[rows.heard_by], receivers, lags * reader.propagation_speed,
-                   reader.propagation_speed, settings['birth_region'],
-                   SIDES.get(settings.get('source_side', ''), 0.0))
+                   rows.starts, names[rows.heard_by], receivers,
+                   rows.lags * reader.propagation_speed, reader.propagation_speed,
+                   settings['birth_region'], SIDES.get(settings.get('source_side', ''), 0.0))
 
     def __len__(self) -> int:
         return len(self.times)
@@ -119,15 +121,14 @@ class Pings:
         """Of the plane that fits each one's receivers (K, M, d), than sources keep to."""
         if not self.side:
             return np.zeros(len(places), bool)
-        heights = np.sum((places - receivers.mean(axis=1)) * normals(receivers), axis=1)
-        return self.side * heights < 0
+        return self.side * heights(receivers, places) < 0
 
 
 class Judged:
     """Each ping's fix, and which of its arrivals are kept. A ping without a fix keeps all."""
 
     def __init__(self, pings: Pings, noise: ArrivalNoise) -> None:
-        self.pings, self.noise = pings, noise
+        self.pings, self.noise, self.most_arrivals = pings, noise, MOST_TRACKED_ARRIVALS
         count, num_axes = len(pings), len(pings.region)
         self.kept, self.residuals = np.ones(len(pings.lags), bool), np.zeros(len(pings.lags))
         #: By ping: its likeliest place and its rival, and the rival's chance.
@@ -162,6 +163,15 @@ class Judged:
     def kept_rows(self, ping: int) -> Array:
         start, stop = self.pings.starts[ping:ping + 2]
         return start + np.flatnonzero(self.kept[start:stop])
+
+    def tracked(self, ping: int) -> tuple[Array, Array, Array]:
+        """The rows to give a tracker, their lags, and their covariance over one arrival's."""
+        rows, pings = self.kept_rows(ping), self.pings
+        if len(rows) <= self.most_arrivals:
+            return rows, pings.lags[rows], np.eye(len(rows))
+        chosen, lags, covar = condensed(
+            pings.receivers[rows], pings.lags[rows], self.places[ping, 0], self.most_arrivals)
+        return rows[chosen], lags, covar
 
     def fix(self, ping: int) -> Fix | None:
         """Only with an arrival to spare, since a fix without one may have rivals anywhere."""

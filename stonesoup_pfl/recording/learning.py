@@ -106,6 +106,7 @@ def search(recording: assembly.Recording, given: Values, held: Values, stds: Map
         guess.pop('ping_interval', None)
     reading_noise = READING_MARGIN * max(guess['noise_std'], from_rows['noise_std'])
     reader = recording.reader(without_off({**guess, 'noise_std': reading_noise}))
+    recording.check_pings(reader)
     kind = PingProblem if reader.has_pings else DelayProblem
     problem = kind(recording, Start(guess, held, stds), reader, budget)
     starts = [problem.prior.guess] if given_guesses else []

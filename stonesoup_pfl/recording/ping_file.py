@@ -11,13 +11,13 @@ from .._times import instant
 from ..batch.hypotheses import ScanHypothesis, Taken
 from ..core.jit import Array
 from ..reader import TDOAReader
+from ..tables.arrivals import Arrivals
+from ..tables.degrees import position_cells, vertical_cell
+from ..tables.output import text_cell, write_whole
+from ..tables.times import SECOND, to_datetime
 from ..types import moments_of
-from ..writer import SITE_COVAR
-from .arrivals import Arrivals
-from .degrees import to_degrees
+from ..writer import added_covar
 from .judging import Judged
-from .output import text_cell, write_whole
-from .times import SECOND, to_datetime
 
 
 class _Sighting(NamedTuple):
@@ -27,7 +27,15 @@ class _Sighting(NamedTuple):
     probability: float
     place: Array
     covar: Array
-    site_covar: Array | float
+    added_covar: Array
+
+
+class _Line(NamedTuple):
+    time: int
+    name: str
+    cells: list[str]  # from the place to the degrees
+    tag: str
+    vertical: str = ''
 
 
 def _at_ping(state: State, taken: Taken) -> tuple[Array, Array]:
@@ -52,12 +60,13 @@ class PingFile:
         hypothesis = getattr(track.state, 'hypothesis', None)
         for taken in hypothesis.taken if isinstance(hypothesis, ScanHypothesis) else ():
             assert taken.part.clicks is not None
-            ping, site_covar = int(taken.part.clicks[0]), track.metadata.get(SITE_COVAR)
+            ping = int(taken.part.clicks[0])
             known = self._sightings.get(ping)
             if known is None or taken.probability > known.probability:
-                self._sightings[ping] = _Sighting(
-                    str(track.id), taken.probability, *_at_ping(track.state, taken),
-                    0.0 if site_covar is None else site_covar[::2, ::2])
+                mean = np.asarray(track.state.mean, dtype=float).ravel()
+                added = added_covar(mean, track.metadata, range(0, len(mean), 2))
+                self._sightings[ping] = _Sighting(str(track.id), taken.probability,
+                                                  *_at_ping(track.state, taken), added[::2, ::2])
 
     def write(self, path: Path, dropped_tracks: Collection[str]) -> None:
         rows, axes = self.reader._rows, 'xyz'[:self.reader.num_axes]
@@ -67,18 +76,20 @@ class PingFile:
         if self.reader.origin:
             header += ['latitude', 'longitude']
         lines = []
-        for time, name, cells, tag in sorted(self._lines(rows, dropped_tracks)):
+        for time, name, cells, tag, vertical in sorted(self._lines(rows, dropped_tracks)):
             stamp = to_datetime(rows.origin + time).isoformat(timespec='microseconds')
             lines.append([text_cell(name), stamp, *cells])
             if rows.tags:
                 lines[-1].append(text_cell(tag))
+            if self.reader.vertical:
+                lines[-1].append(vertical)
         if rows.tags:
             header.append('tag')
+        if self.reader.vertical:
+            header.append(self.reader.vertical)
         write_whole(path, ''.join(','.join(line) + '\n' for line in (header, *lines)))
 
-    def _lines(self, rows: Arrivals,
-               dropped_tracks: Collection[str]) -> Iterator[tuple[int, str, list[str], str]]:
-        """Each ping's time, name, further cells and tag."""
+    def _lines(self, rows: Arrivals, dropped_tracks: Collection[str]) -> Iterator[_Line]:
         judged, pings = self.judged, self.judged.pings
         for ping, time in enumerate(pings.times.tolist()):
             name = rows.ping_names[ping] if rows.ping_names else str(ping + 1)
@@ -89,21 +100,23 @@ class PingFile:
                 track = sighting.track
                 if not covar.trace() < sighting.covar.trace():  # its own fix is the floor
                     place, covar = sighting.place, sighting.covar
-                covar = covar + sighting.site_covar
+                covar = covar + sighting.added_covar
             if not np.isfinite(place).all():
-                yield time, name, self._unplaced(len(kept)), tag
+                yield _Line(time, name, self._unplaced(len(kept)), tag)
                 continue
             sent = (pings.lags[kept] - np.linalg.norm(pings.receivers[kept] - place, axis=1)
                     ) / pings.speed
             cells = [*(f'{value:.11g}' for value in place),
                      *(f'{max(variance, 0)**0.5:.4g}' for variance in covar.diagonal()),
                      text_cell(track), str(len(kept)), f'{sent.std():.3g}']
-            if self.reader.origin:
-                angles = to_degrees(place.tolist(), self.reader.origin)
-                cells += [f'{angle:.9f}' for angle in angles]
-            yield time + round(SECOND * sent.mean()), name, cells, tag
+            origin, vertical = self.reader.origin, ''
+            if origin:
+                cells += position_cells(place.tolist(), origin)
+            if origin and self.reader.vertical:
+                vertical = vertical_cell(place.tolist(), origin, self.reader.vertical)
+            yield _Line(time + round(SECOND * sent.mean()), name, cells, tag, vertical)
         for time, name, tag in rows.unused:
-            yield time, name, self._unplaced(0), tag
+            yield _Line(time, name, self._unplaced(0), tag)
 
     def _unplaced(self, num_receivers: int) -> list[str]:
         degrees = ['', ''] if self.reader.origin else []

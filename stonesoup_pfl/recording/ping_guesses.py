@@ -7,8 +7,8 @@ from ..core.jit import Array
 from ..learning import echoes
 from ..learning.fixes import ArrivalNoise
 from ..learning.parameters import FEWEST_OF_A_TAG, penalty_for
+from ..tables.times import SECOND
 from .judging import SIDES, Judged, Pings
-from .times import SECOND
 
 MOST_FIXES = 300  # that the noise is guessed from
 FIRST_NOISE = 3e-3  # of the size of a ping's array: the fit goes either way from there

@@ -13,11 +13,11 @@ from ..core.jit import Array
 from ..learning import echoes
 from ..learning.parameters import ECHOES, FEWEST_OF_A_TAG, SHARING, Parameters, Prior
 from ..reader import TDOAReader
+from ..tables.times import SECOND
 from . import assembly, events, figures, guesses, ping_guesses
 from .figures import Values
 from .judging import Judged, Pings, noise_of
 from .settings import Settings, without_off
-from .times import SECOND
 
 NUM_WINDOWS = 4  # of a long file, or of a tag's pings, at most
 FEWEST_SCANS, FEWEST_PINGS = 15, 25  # of one window
@@ -180,14 +180,16 @@ class PingProblem(RecordingProblem):
             chosen.append(its_pings[is_inside])
         numbers = np.unique(np.concatenate(chosen))
         judged = Judged(pings.take(numbers), noise_of(settings))
+        if self.start.site_stds:  # each receiver's errors show only in its own arrivals
+            judged.most_arrivals = len(self.reader.receivers)
         stretches = []
         for window, its_pings in zip(self.windows, chosen):
             if len(its_pings):
                 scans = events.stretch_of(
                     judged, numbers.searchsorted(its_pings), self.reader._rows.origin, window.end,
                     window.interval, settings['noise_std'])
-                stretches.append(Stretch(
-                    assembly.ping_tracker(settings, window.tag, max_history=1), scans, window.tag))
+                tracker = assembly.ping_tracker(self.reader, settings, window.tag, max_history=1)
+                stretches.append(Stretch(tracker, scans, window.tag))
         noise = echoes.with_echoes(judged.noise, [group.best for group in judged.groups])
         estimates = {'echo_prob': noise.echo_prob, 'echo_delay': noise.echo_delay / pings.speed}
         return TrainingSet(stretches, judged.log_density_of_judgement(), estimates)

@@ -9,6 +9,7 @@ from .._learning_loop import Stretch, explain
 from ..core.jit import Array
 from ..learning.explained import Explained
 from ..learning.fixes import Priors
+from ..reader import TDOAReader
 from . import assembly, events, figures
 from .judging import LEAST_RIVAL_CHANCE, Judged
 from .settings import Settings
@@ -18,7 +19,7 @@ WIDENING = 2.0
 NEIGHBOURS = 6  # pings to each side of one that is in doubt, through which its track is found
 
 
-def rejudge(judged: Judged, settings: Settings, origin: int) -> None:
+def rejudge(judged: Judged, reader: TDOAReader, settings: Settings) -> None:
     """It tracks only the pings around those that are in doubt."""
     pings, settings, is_in_doubt = judged.pings, assembly.for_trials(settings), _in_doubt(judged)
     kept_alone = judged.kept.copy()
@@ -29,8 +30,8 @@ def rejudge(judged: Judged, settings: Settings, origin: int) -> None:
             for chosen in events.unbroken(pings.times, run, events.LONGEST_SILENCE * interval):
                 if len(chosen) > 2 and is_in_doubt[chosen].any():
                     scans = events.stretch_of(
-                        judged, chosen, origin, 0, interval, settings['noise_std'])
-                    tracker = assembly.ping_tracker(settings, tag, max_history=1)
+                        judged, chosen, reader._rows.origin, 0, interval, settings['noise_std'])
+                    tracker = assembly.ping_tracker(reader, settings, tag, max_history=1)
                     _adopt_best(judged, explain(Stretch(tracker, scans)))
     has_changed = np.logical_or.reduceat(judged.kept != kept_alone, pings.starts[:-1])
     if has_changed.any():

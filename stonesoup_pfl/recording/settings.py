@@ -14,11 +14,14 @@ from ruamel.yaml import YAML, YAMLError
 
 from .. import _checks
 from ..build import PRESETS
-from . import InputError
-from .text import read_text
+from ..tables import InputError
+from ..tables.cells import plain_name
+from ..tables.headers import checked_columns
+from ..tables.text import read_text
 
 Check = Callable[[str, object], object]
 LARGEST_FILE = 1_000_000  # characters
+TOO_DEEP = 'its lists or keys are nested too deeply; a setting has two levels at most'
 LARGEST = 1e30  # number
 
 
@@ -174,11 +177,13 @@ class Settings(_Required, total=False):
     max_objects: Annotated[int, _whole(1)]
     max_scans: Annotated[int, _whole(1)]
     max_detections: Annotated[int, _whole(1)]
+    max_arrivals: Annotated[int, _whole(1)]
     encoding: Annotated[str, _text]
     decimal_mark: Annotated[str, _one_of('.', ',')]
     date_order: Annotated[str, _one_of('day_first', 'month_first')]
     time_zone: Annotated[str, _text]
     start_time: Annotated[datetime.datetime, _time]
+    columns: Annotated[dict[str, list[str]], checked_columns]
 
 
 CHECKS: dict[str, Check] = {
@@ -216,7 +221,9 @@ def _parse(path: Path) -> dict:
     text = text.expandtabs(4).translate(str.maketrans('\u00a0\u201c\u201d\u2018\u2019', ' ""\'\''))
     try:
         document = YAML(typ='safe', pure=True).load(text)
-    except (YAMLError, ValueError, TypeError, RecursionError) as error:
+    except RecursionError:
+        raise InputError(f'{path}: {TOO_DEEP}') from None
+    except (YAMLError, ValueError, TypeError) as error:
         mark = getattr(error, 'problem_mark', None)
         problem = str(getattr(error, 'problem', None) or error).splitlines()[0][:200]
         raise InputError(f'{path}{f", line {mark.line + 1}" if mark else ""}: {problem}') from None
@@ -258,7 +265,10 @@ def load_settings(source: str | Path | Mapping[str, object],
 
 def checked(values: Mapping[str, object], name: str,
             propagation_speed: float | None = None) -> Settings:
-    written = {key: _as_written(value) for key, value in values.items()}
+    try:
+        written = {key: _as_written(value) for key, value in values.items()}
+    except RecursionError:
+        raise InputError(f'{name}: {TOO_DEEP}') from None
     return _checked(written, name, propagation_speed)
 
 
@@ -267,8 +277,14 @@ def without_off(values: Mapping[str, object]) -> Settings:
     return cast(Settings, {key: value for key, value in values.items() if key not in off})
 
 
+def _with_plain_names(value: object) -> object:
+    if isinstance(value, list):
+        return [plain_name(one) if isinstance(one, str) else one for one in value]
+    return value
+
+
 def as_text(settings: Settings) -> str:
-    """A settings file, which loads as these very settings."""
+    """A settings file, which loads as these very settings, but for how names are spelt."""
     text, values = io.StringIO(), dict(settings)
     for key in filter(values.__contains__, CHECKS):
         value = _as_written(values[key])
@@ -276,6 +292,8 @@ def as_text(settings: Settings) -> str:
             ends = [[end if abs(end) < np.inf else None for end in row] for row in value]
             text.write(f'{key}: {json.dumps(ends)}\n')
         else:
+            if isinstance(value, dict):  # since `_parse` straightens quotation marks
+                value = {plain_name(name): _with_plain_names(one) for name, one in value.items()}
             yaml = YAML(typ='safe', pure=True)
             yaml.allow_unicode, yaml.width = True, 1000
             yaml.default_flow_style = None if key == 'remaining_errors' else False

@@ -1,11 +1,11 @@
 """The stored form of a `TDOAReader`, which holds its rows and does not need its files again."""
-from ..recording.arrivals import Arrivals
-from ..recording.delays import Delays
+from ..tables.arrivals import Arrivals
+from ..tables.delays import Delays
 from . import KEY, VERSION, Plain, check_version, version1
 
 SHARED = ('receivers', 'origin', 'step', 'starts', 'scans', 'times', 'courses')
 FORMATS = {'delays': (Delays, (*SHARED, 'pairs', 'values', 'models', 'groups')),
-           'arrivals': (Arrivals, (*SHARED, 'heard_by', 'tags'))}
+           'arrivals': (Arrivals, (*SHARED, 'heard_by', 'tags', 'remainders'))}
 
 
 def save(attributes: Plain) -> Plain:

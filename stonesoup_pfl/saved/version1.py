@@ -13,8 +13,8 @@ from stonesoup.types.numeric import Probability
 
 from ..batch.measurements import Measurements
 from ..batch.scan import Scan
-from ..recording import InputError  # noqa: F401 (a stand-in)
 from ..sensor import UniformDelayClutter  # noqa: F401 (a stand-in)
+from ..tables import InputError  # noqa: F401 (a stand-in)
 from . import KEY, Plain
 
 BELIEFS = ('offsets', 'weights', 'means', 'covars', 'audibility', 'log_odds', 'labels',

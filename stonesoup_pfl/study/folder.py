@@ -9,8 +9,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from .. import __version__
-from ..recording import InputError
-from ..recording.output import write_whole
+from ..tables import InputError
+from ..tables.output import write_whole
 from . import factory
 from .data import Data
 from .isolation import TRACKING, seeded

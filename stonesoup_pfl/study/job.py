@@ -4,7 +4,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..recording import InputError
+from ..tables import InputError
 from .data import Data, record
 from .factory import Factory
 from .methods import run_on

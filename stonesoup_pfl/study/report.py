@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 from scipy.stats import t as student
 
-from ..recording.output import save_figure, write_whole
+from ..tables.output import save_figure, write_whole
 from .job import Run
 from .methods import KERNEL_METHODS
 

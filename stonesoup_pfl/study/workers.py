@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import cloudpickle
 
-from ..recording import InputError
+from ..tables import InputError
 from .isolation import GLOBAL_GENERATORS, global_generator
 from .job import Job, Result, blaming
 

@@ -2,7 +2,7 @@
 import datetime
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -11,12 +11,13 @@ import numpy as np
 from .. import _checks
 from ..batch.measurements import Measurements
 from ..core.jit import Array
-from ..sensor import SensorProfile
 from . import InputError
+from .cells import plain_name
 from .receivers import Course, Receivers
 from .source import Source
-from .times import SECOND, to_datetime
+from .times import SECOND, TICKS_IN_A_NANOSECOND, to_datetime
 
+YEAR = 365.25 * 86400 * SECOND
 NOISE_MARGIN = 6  # standard deviations by which a true delay may exceed what the geometry allows
 EMPTY, IMPOSSIBLE = 'empty value', 'beyond what the geometry allows'
 
@@ -29,6 +30,7 @@ class Options(Protocol):
     noise_std: float
     max_scans: int
     max_detections: int
+    max_arrivals: int
     corrections: Mapping[str, float] | None
 
 
@@ -36,25 +38,36 @@ class Loading:
     """A table while it is being read, with the checks that each format makes of it."""
 
     def __init__(self, source: Source, options: Options) -> None:
-        table, receivers, times = source
+        table, receivers, times = source.table, source.receivers, source.times.nanoseconds
         #: What each receiver's clock is ahead by, in seconds.
         self.clocks, shifts = _corrections(receivers, options.corrections or {})
         self.table, self.receivers, self.options = table, receivers.shifted(shifts), options
         self.rejected: Counter[str] = Counter()
+        self.notices = list(source.notices)
         known = sorted(time for time in times if time is not None)
         if not known:
             raise InputError(f'{table.path}: no row has a time')
         self.origin, self.step = known[0], round(options.scan_interval * SECOND)
         span, middle = known[-1] - known[0], known[len(known) // 2]
         self.num_scans = (span + self.step // 2) // self.step + 1
-        if self.num_scans > options.max_scans or span > 2**62:
-            stray = max(known[0], known[-1], key=lambda time: abs(time - middle))
+        stray = max(known[0], known[-1], key=lambda time: abs(time - middle))
+        if self.num_scans > options.max_scans:
             table.fail(times.index(stray), 'time',
                        f'makes {self.num_scans:,} scans, and max_scans is {options.max_scans:,}: '
                        'correct it or scan_interval, or raise the limit')
+        if span > 2**62:
+            table.fail(times.index(stray), 'time',
+                       f'is {abs(stray - middle) / YEAR:,.0f} years from most times: correct it')
         #: Nanoseconds from the earliest time, and which rows have one.
         self.times = np.array([0 if time is None else time - known[0] for time in times])
         self.dated = np.array([time is not None for time in times])
+        #: What each time has beyond its whole nanoseconds, as a share of one.
+        self.remainders = source.times.remainders / TICKS_IN_A_NANOSECOND
+
+    def correct_clocks(self, heard_by: Array) -> None:
+        """Of rows whose times are on these receivers' clocks."""
+        whole, self.remainders = np.divmod(self.remainders - SECOND * self.clocks[heard_by], 1)
+        self.times = self.times + whole.astype(np.int64)
 
     def locate(self, usable: Array, *columns: Array) -> tuple[Array, list[Array]]:
         """The rows that stay usable, and for each column of receivers, where they then were."""
@@ -82,15 +95,18 @@ class Loading:
             self.rejected[reason] += count
         return usable & ~faulty
 
-    def check_geometry(self, column: str, tested: Array, beyond: Array) -> None:
+    def check_geometry(self, column: str, tested: Array, beyond: Array,
+                       other_cause: Callable[[], str | None] = lambda: None) -> None:
+        """The units are blamed only if no `other_cause` has its evidence."""
         share = int((tested & beyond).sum()) / max(int(tested.sum()), 1)
         if share > 0.1 and self.receivers.look_like_degrees:
             raise InputError(f'{self.receivers.path}: x and y look like degrees, and {share:.0%} '
                              'of the delays do not fit them: name them longitude and latitude')
         if share > 0.5:
+            cause = other_cause() or 'check the units (seconds, metres) and propagation_speed'
             self.table.fail(int((tested & beyond).argmax()), column,
                             f'is beyond what the receivers allow, as are {share:.0%} of the rows: '
-                            'check the units (seconds, metres) and propagation_speed')
+                            f'{cause}')
 
     def check_crowding(self, rows: Array, starts: Array) -> None:
         """`starts` are where each sensor's part of each scan begins in `rows`."""
@@ -108,12 +124,15 @@ class Loading:
 def _corrections(receivers: Receivers, corrections: Mapping[str, float]) -> tuple[Array, Array]:
     parts = ('clock', *'xyz'[:receivers.positions.shape[1]])
     values = np.zeros((len(receivers.names), len(parts)))
+    numbers = {plain_name(name): number for number, name in enumerate(receivers.names)}
     for key, value in corrections.items():
-        name, _, part = key.rpartition(' ')
-        if name not in receivers.names or part not in parts:
+        name, _, part = plain_name(key).rpartition(' ')
+        if name not in numbers or part not in parts:
             raise InputError(f'corrections has {key!r}, which is not a receiver in '
                              f'{receivers.path} followed by one of {", ".join(parts)}')
-        values[receivers.names.index(name), parts.index(part)] = _checks.finite(key, value)
+        values[numbers[name], parts.index(part)] = _checks.finite(key, value)
+        if part == 'clock' and abs(value) * SECOND > 2**61:
+            raise InputError(f'corrections has {key!r}: {value:g}, which is too many seconds')
     return values[:, 0], values[:, 1:]
 
 
@@ -145,10 +164,6 @@ class Rows(ABC):
     @abstractmethod
     def load(cls, file: Loading) -> 'Rows':
         """Check and sort the rows. Those that are skipped must be counted by `file.reject`."""
-
-    @abstractmethod
-    def sensors(self, prob_detect: float, clutter_rate: float) -> list[SensorProfile]:
-        """The sensors that its measurements name."""
 
     @abstractmethod
     def measurements(self, block: int, stamp: datetime.datetime, options: Options) -> Measurements:

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from ..batch.measurements import Measurements
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
-from ..sensor import SensorProfile, UniformDelayClutter
+from .repeats import repeated_rows
 from .rows import EMPTY, IMPOSSIBLE, NOISE_MARGIN, Loading, Options, Rows, Series
 from .times import SECOND
 
@@ -34,7 +34,8 @@ class Delays(Rows):
         values = table.numbers('tdoa')
         a, b = (receivers.numbers(table, column) for column in ('receiver_a', 'receiver_b'))
         values -= file.clocks[a] - file.clocks[b]
-        values = np.where(a > b, -values, values) + 0.0  # adding 0 turns -0 into 0
+        is_reversed = a > b
+        values = np.where(is_reversed, -values, values) + 0.0  # adding 0 turns -0 into 0
         a, b = np.minimum(a, b), np.maximum(a, b)
         usable = file.reject(np.ones(len(a), bool), ~dated | np.isnan(values) | (a < 0), EMPTY)
         usable, ends = file.locate(usable, a, b)
@@ -43,6 +44,8 @@ class Delays(Rows):
             table.fail(row, 'receiver_a', f'is in the same place as its receiver_b in '
                                           f'{receivers.path}')
         usable = file.reject(usable, a == b, 'a receiver paired with itself')
+        repeated = repeated_rows(file, usable, a * len(receivers.names) + b, values, is_reversed)
+        usable = file.reject(usable, repeated, 'a repeat of another row')
         beyond = np.abs(values) > lengths / speed + NOISE_MARGIN * noise_std
         file.check_geometry('tdoa', usable, beyond)
         rows = np.flatnonzero(file.reject(usable, beyond, IMPOSSIBLE))
@@ -61,20 +64,14 @@ class Delays(Rows):
     def names(self) -> list[str]:
         return list(self.models)
 
-    def _moves(self, model: TDOAMeasurementModel) -> bool:
+    def moves(self, model: TDOAMeasurementModel) -> bool:
         return bool(self.courses and self.courses.keys() & set(model.receiver_names or ()))
-
-    def sensors(self, prob_detect: float, clutter_rate: float) -> list[SensorProfile]:
-        return [SensorProfile(model, prob_detect, UniformDelayClutter(clutter_rate)
-                              if self._moves(model) else
-                              clutter_rate / (2 * float(model.max_delays[0])),
-                              name, self.groups[name]) for name, model in self.models.items()]
 
     def measurements(self, block: int, stamp: datetime.datetime, options: Options) -> Measurements:
         own = slice(self.starts[block], self.starts[block + 1])
         name = self.names[self.pairs[block]]
         model = self.models[name]
-        if self._moves(model):
+        if self.moves(model):
             model = copy.copy(model)
             model.receivers = self.places(
                 model.receiver_names or (), self.times[own].mean(keepdims=True))[:, 0]

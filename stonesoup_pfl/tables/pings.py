@@ -4,16 +4,24 @@ import numpy as np
 from ..core.jit import Array
 from . import InputError
 from .rows import NOISE_MARGIN, Loading
-from .times import SECOND
+from .times import SECOND, TICKS_IN_A_NANOSECOND
 
 CROWDED = 0.2  # share of pings that may begin before the last one has had time to cross the site
 COARSEST = 6.0  # step of the times, in standard deviations of the noise
+#: In crossings of the site. A row that much after the rest of its ping may be of another.
+LONGEST_ECHO = 10
 FEWEST = 10  # arrivals, from which that step can be told
 
 
 def check_step(file: Loading, usable: Array) -> None:
     times, options = file.times[usable], file.options
-    step = int(np.gcd.reduce(times - times[:1])) / SECOND if len(times) >= FEWEST else 0.0
+    if len(times) < FEWEST:
+        return
+    step = int(np.gcd.reduce(times - times[0])) / SECOND
+    ticks = np.rint(file.remainders[usable] * TICKS_IN_A_NANOSECOND).astype(np.int64)
+    if np.ptp(ticks):
+        finest = np.gcd.reduce(ticks - ticks[0], initial=TICKS_IN_A_NANOSECOND)
+        step = int(finest) / TICKS_IN_A_NANOSECOND / SECOND
     if step > COARSEST * options.noise_std:
         step = min(step, 1.0)
         size = 'whole seconds' if step == 1 else f'steps of {step:g} seconds'
@@ -23,11 +31,34 @@ def check_step(file: Loading, usable: Array) -> None:
             f'raise noise_std to {step / 12**0.5:.2g} if that error will do'))
 
 
-def numbered(file: Loading, tags: Array) -> Array:
-    """Each row's ping, from its tag and its `ping` cell. -1 where that is empty."""
-    names, numbers = np.unique(file.table.columns['ping'], return_inverse=True)
-    pings = np.unique(tags * len(names) + numbers, return_inverse=True)[1]
-    return np.where((names == '')[numbers], -1, pings)
+def by_name(file: Loading, usable: Array, tags: Array, labels: list[str],
+            heard_by: Array) -> Array:
+    """Each row's ping, from its tag and its `ping` cell.
+
+    A counter that wraps, or that starts again each day, gives one name to several pings. Its sign
+    is that a receiver hears the name again long afterwards, which no wrong clock or unit explains.
+    """
+    names, numbers = np.unique(labels, return_inverse=True)
+    named = np.unique(tags * len(names) + numbers, return_inverse=True)[1]
+    rows = np.flatnonzero(usable)
+    rows = rows[np.lexsort((file.times[rows], named[rows]))]
+    is_new_name = np.diff(named[rows], prepend=-1) != 0
+    is_late = np.diff(file.times[rows], prepend=0) / SECOND > LONGEST_ECHO * longest_ping(file)
+    pieces = np.zeros(len(usable), np.int64)
+    pieces[rows] = np.cumsum(is_new_name | is_late) - 1
+
+    size = len(file.receivers.names)
+    hearings = rows[np.unique(pieces[rows] * size + heard_by[rows], return_index=True)[1]]
+    keys, counts = np.unique(named[hearings] * size + heard_by[hearings], return_counts=True)
+    num_heard_again = len(np.unique(keys[counts > 1] // size))
+    num_in_pieces = len(np.unique(named[rows[is_late & ~is_new_name]]))
+    return pieces if num_heard_again > num_in_pieces / 2 else named
+
+
+def longest_ping(file: Loading) -> float:
+    """The most seconds from a ping's first direct arrival to its last."""
+    options = file.options
+    return _widest(file) / options.propagation_speed + 2 * NOISE_MARGIN * options.noise_std
 
 
 def by_time(file: Loading, usable: Array, tags: Array, places: Array) -> Array:
@@ -40,6 +71,7 @@ def by_time(file: Loading, usable: Array, tags: Array, places: Array) -> Array:
     farthest = np.linalg.norm(np.maximum(places[rows] - low, high - places[rows]), axis=1)
     crossing = np.minimum(farthest, _widest(file)) / file.options.propagation_speed
     spans = (SECOND * (crossing + 2 * NOISE_MARGIN * file.options.noise_std)).astype(np.int64)
+    spans += 1  # for the remainders
     count, close, own, end, span = 0, 0, -1, 0, 0
     for row, tag, time, reach in zip(*(column.tolist() for column in (
             rows, tags[rows], file.times[rows], spans))):

@@ -58,8 +58,8 @@ def as_arrivals(rows: Delays) -> tuple[Arrivals, int]:
     """
     ends, order = _ends(rows), np.argsort(rows.times, kind='stable')
     stamps, firsts = np.unique(rows.times[order], return_index=True)
-    heard_by, times, num_unjoined = [], [], 0
-    for stamp, chosen in zip(stamps.tolist(), np.split(order, firsts[1:])):
+    heard_by, lags, num_unjoined = [], [], 0
+    for chosen in np.split(order, firsts[1:]):
         receivers, pairs = np.unique(ends[chosen], return_inverse=True)
         pairs, count = pairs.reshape(-1, 2), len(receivers)
         labels = connected_components(
@@ -69,8 +69,12 @@ def as_arrivals(rows: Delays) -> tuple[Arrivals, int]:
         seconds = np.linalg.lstsq(_incidence(pairs), rows.values[chosen], rcond=None)[0][is_joined]
         by_time = np.argsort(seconds, kind='stable')
         heard_by.append(receivers[is_joined][by_time])
-        times.append(stamp + np.rint(SECOND * (seconds[by_time] - seconds.min())).astype(np.int64))
-    starts = np.append(0, np.cumsum([len(one) for one in times]))
-    return Arrivals(rows.receivers, rows.origin, rows.step, starts,
-                    (stamps + rows.step // 2) // rows.step, np.concatenate(times),
-                    np.concatenate(heard_by), courses=rows.courses), num_unjoined
+        lags.append(seconds[by_time] - seconds.min())
+    sizes = [len(one) for one in lags]
+    nanoseconds, remainders = np.divmod(SECOND * np.concatenate(lags), 1)
+    arrivals = Arrivals(
+        rows.receivers, rows.origin, rows.step, np.append(0, np.cumsum(sizes)),
+        (stamps + rows.step // 2) // rows.step,
+        stamps.repeat(sizes) + nanoseconds.astype(np.int64), np.concatenate(heard_by),
+        remainders=remainders, courses=rows.courses)
+    return arrivals, num_unjoined

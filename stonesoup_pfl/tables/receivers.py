@@ -4,21 +4,25 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.jit import Array
 from . import InputError, degrees
+from .cells import is_missing, plain_name
+from .headers import HEIGHTS
 from .table import Table
+from .times import Times
 
 FARTHEST = 500e3  # metres: beyond this the earth is too round for straight rays
+LAYOUTS = (('receiver', 'x', 'y'), ('receiver', 'latitude', 'longitude'))
+OPTIONAL = ('array', 'time')
 
 
 def _loose(name: str) -> str:
     """A name without what a spreadsheet or a typist may have changed in it."""
-    name = ' '.join(unicodedata.normalize('NFKC', name).casefold().split())
+    name = unicodedata.normalize('NFKC', plain_name(name)).casefold()
     return re.sub(r'^0*(\d+)(\.0*)?$', r'\1', name)
 
 
@@ -44,37 +48,35 @@ class Course(NamedTuple):
 class Receivers:
     """Sorted by name, so that the order of the file's rows does not matter."""
 
-    def __init__(self, path: Path, encoding: str | None, decimal_mark: str | None,
-                 read_times: Callable[[Table], list[int | None]]) -> None:
-        self.path = path
-        table = Table(path, [('receiver', 'x', 'y'), ('receiver', 'latitude', 'longitude')],
-                      ('z', 'depth', 'array', 'time'), encoding, decimal_mark)
-        names, rows = table.columns['receiver'], dict[str, list[int]]()
-        for row, name in enumerate(names):
-            if not name:
-                table.fail(row, 'receiver', 'has no name')
-            rows.setdefault(name, []).append(row)
-        if len(rows) < 2:
-            raise InputError(f'{path}: at least two receivers are needed, not {len(rows)}')
+    def __init__(self, table: Table, read_times: Callable[[Table], Times],
+                 use_heights: bool) -> None:
+        self.path = table.path
+        rows = _rows_by_name(table)
         self.names = sorted(rows)
         order = [rows[name][0] for name in self.names]
-        #: Of the axes, if the file is in degrees.
+        #: The columns that hold the positions.
+        self.coordinates = [*table.layout[1:], *_height_columns(table, use_heights)]
+        listed = sorted(row for its_rows in rows.values() for row in its_rows)
+        positions = _coordinates(table, self.coordinates, listed)
+        #: Of the axes, if the file is in degrees. With heights, the output has `vertical` too.
         self.origin: degrees.Origin | None = None
-        if 'x' in table.layout:
-            positions = _coordinates(table, ['x', 'y', 'z'][:2 + table.has('z')])
-        else:
-            self.origin, positions = _from_degrees(table)
+        self.vertical: str | None = None
+        if 'latitude' in table.layout:
+            self.origin, positions[listed] = _from_degrees(table, positions[listed], listed)
+            if len(self.coordinates) == 3:
+                self.vertical = 'depth' if 'depth' in self.coordinates else 'altitude'
         #: A moving receiver's is its earliest.
         self.positions = positions[order]
         moving = [name for name in self.names if np.ptp(positions[rows[name]], axis=0).any()]
-        times = read_times(table) if moving and table.has('time') else None
+        times = read_times(table).nanoseconds if moving and table.has('time') else None
         #: Of those that move, by their numbers.
         self.courses = {self.names.index(name): _course(table, rows[name], times, positions)
                       for name in moving}
         for number, course in self.courses.items():
             self.positions[number] = course.positions[0]
-        arrays = table.columns['array'] if table.has('array') else ['']
-        self.arrays = [_loose(arrays[row]) for row in order] if all(arrays) else None
+        arrays = table.names('array') if table.has('array') else [''] * len(table)
+        has_arrays = all(arrays[row] for row in listed)
+        self.arrays = [_loose(arrays[row]) for row in order] if has_arrays else None
 
     def places(self, numbers: Array, times: Array) -> Array:
         """Where these receivers are at these times, in nanoseconds since 1970."""
@@ -94,12 +96,12 @@ class Receivers:
         return dict(zip(self.names, self.positions))
 
     def numbers(self, table: Table, column: str) -> np.ndarray:
-        """The index of the receiver that each row names, or -1 where its cell is empty."""
+        """The index of the receiver that each row names, or -1 where its cell is missing."""
         known = {name: index for index, name in enumerate(self.names)}
         counts = Counter(map(_loose, self.names))
         loose = {_loose(name): index for name, index in known.items() if counts[_loose(name)] == 1}
         known[''] = -1
-        cells = table.columns[column]
+        cells = table.names(column, self.names)
         for name in dict.fromkeys(cells):
             if name not in known:
                 if _loose(name) not in loose:
@@ -116,30 +118,63 @@ class Receivers:
                     and sizes.max() > 10 * extent)
 
 
-def _coordinates(table: Table, columns: list[str]) -> Array:
+def _rows_by_name(table: Table) -> dict[str, list[int]]:
+    """A row without a position is blank if it has no name. With one, even NA is a name."""
+    cells = table.columns['receiver']
+    has_position = [not all(map(is_missing, position))
+                    for position in zip(*(table.columns[name] for name in table.layout[1:]))]
+    known = [cell for cell, is_placed in zip(cells, has_position) if is_placed]
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(table.names('receiver', known)):
+        if name:
+            rows.setdefault(name, []).append(row)
+        elif has_position[row]:
+            table.fail(row, 'receiver', 'has no name')
+    if len(rows) < 2:
+        raise InputError(f'{table.path}: at least two receivers are needed, not {len(rows)}')
+    return rows
+
+
+def _height_columns(table: Table, use_heights: bool) -> list[str]:
+    """The one to use, or none. Of several that are alike, such as ground and mast, none is."""
+    present = [name for name in HEIGHTS if table.has(name)]
+    chosen = [name for name in present if name in table.dialect.columns]
+    usual = 'z' if 'x' in table.layout else 'depth'
+    if len(chosen) > 1:
+        raise InputError(f'{table.path}: columns gives both {chosen[0]} and {chosen[1]}')
+    if chosen:
+        return chosen
+    if usual in present:
+        return [usual]
+    if present == ['z']:
+        raise InputError(f'{table.path}: beside latitude and longitude, z may be up or down: name '
+                         'it altitude or depth, in metres')
+    return present if use_heights and len(present) == 1 else []
+
+
+def _coordinates(table: Table, columns: list[str], listed: list[int]) -> Array:
+    """Of every row, with the third pointing up. The `listed` rows must have them all."""
     values = np.column_stack([table.numbers(column, columns) for column in columns])
     limits = [{'latitude': 90, 'longitude': 360}.get(column, 1e12) for column in columns]
-    for row, axis in np.argwhere(~(np.abs(values) <= limits)):
+    for number, axis in np.argwhere(~(np.abs(values[listed]) <= limits)):
         unit = 'metres' if limits[axis] > 360 else 'decimal degrees'
-        table.fail(row, columns[axis], f'is not a coordinate in {unit}')
-    return values
+        table.fail(listed[number], columns[axis], f'is not a coordinate in {unit}')
+    return values * [HEIGHTS.get(column, 1.0) for column in columns] + 0.0  # and never -0
 
 
-def _from_degrees(table: Table) -> tuple[degrees.Origin, Array]:
-    if table.has('z') and not table.has('depth'):
-        raise InputError(f'{table.path}: beside latitude and longitude, give depth in place of z: '
-                         'in metres, down from the surface')
-    latitudes, longitudes, *depths = _coordinates(
-        table, ['latitude', 'longitude', 'depth'][:2 + table.has('depth')]).T
+def _from_degrees(table: Table, values: Array, rows: list[int]) -> tuple[degrees.Origin, Array]:
+    latitudes, longitudes = values[:, 0], values[:, 1]
     # Each place counts once, and in an order that is not the file's.
-    origin = degrees.middle(*np.unique(np.column_stack((latitudes, longitudes)), axis=0).T)
-    positions = degrees.to_metres(latitudes, longitudes, depths[0] if depths else None, origin)
-    across = degrees.to_metres(latitudes, longitudes, 0 * latitudes, origin)
-    for row in np.argsort(-np.linalg.norm(across, axis=1))[:1]:
-        if np.linalg.norm(across[row]) > FARTHEST:
-            table.fail(row, 'latitude', f'and its longitude are over {FARTHEST / 1000:g} km from '
-                                        "the receivers' middle: check their signs and their order")
-    return origin, positions
+    origin = degrees.middle(*np.unique(values[:, :2], axis=0).T)
+    at_surface = degrees.to_metres(latitudes, longitudes, np.zeros(len(values)), origin)
+    distances = np.linalg.norm(at_surface, axis=1)
+    if distances.max() > FARTHEST:
+        table.fail(rows[distances.argmax()], 'latitude',
+                   f"and its longitude are over {FARTHEST / 1000:g} km from the receivers' "
+                   'middle: check their signs and their order')
+    if values.shape[1] == 2:
+        return origin, at_surface[:, :2]
+    return origin, degrees.to_metres(latitudes, longitudes, values[:, 2], origin)
 
 
 def _course(table: Table, rows: list[int], times: list[int | None] | None,

@@ -22,18 +22,28 @@ def check_output_path(path: Path, others: Iterable[Path] = ()) -> None:
         raise InputError(f'{path}: this is a folder; name a file')
     if not path.exists() and not path.resolve().parent.is_dir():
         raise InputError(f'{path}: its folder does not exist')
-    if not os.access(path if path.exists() else path.resolve().parent, os.W_OK):
+    if path.exists() and not os.access(path, os.W_OK):
         raise InputError(f'{path}: no permission to write it')
     for other in others:
         if path.resolve() == other.resolve() or (
                 path.exists() and other.exists() and path.samefile(other)):
             raise InputError(f'{path}: writing it would overwrite {other}')
+    if path.is_file() or not path.exists():
+        try:
+            PartialFile(path).discard()
+        except OSError as error:
+            raise InputError(f'{path}: no new file can be made in its folder, which is how it is '
+                             f'written ({error.strerror})') from None
 
 
 def check_figure_path(path: Path, others: Iterable[Path] = ()) -> None:
     check_output_path(path, others)
     if path.suffix[1:].lower() not in FIGURE_FORMATS:
         raise InputError(f'{path}: a plot must end in .{", .".join(FIGURE_FORMATS)}')
+
+
+class NotReplaced(OSError):
+    """An output is whole, but under another name. The message gives both."""
 
 
 class PartialFile:
@@ -50,9 +60,8 @@ class PartialFile:
         if self.direct:
             self.file = open(self.path, 'wb', buffering=0)
             return
-        for attempt in count(1):
-            mark = '.partial' if attempt == 1 else f'.partial-{attempt}'
-            self.path = self.target.with_name(self.target.stem + mark + self.target.suffix)
+        for candidate in _beside(self.target, 'partial'):
+            self.path = candidate
             with suppress(FileExistsError):
                 self.file = open(self.path, 'xb', buffering=0)
                 break
@@ -81,18 +90,36 @@ class PartialFile:
         self.file.close()
 
     def finish(self) -> None:
-        if not self.direct:
-            os.fsync(self.file.fileno())
+        if self.direct:
+            self.close()
+            return
+        os.fsync(self.file.fileno())
         self.close()
-        if not self.direct:
-            with suppress(OSError):
-                shutil.copymode(self.target, self.path)
+        with suppress(OSError):
+            shutil.copymode(self.target, self.path)
+        try:
             os.replace(self.path, self.target)
+        except OSError as error:
+            self._set_aside()
+            raise NotReplaced(f'{self.target} could not be replaced ({error.strerror}), as when a '
+                              f'spreadsheet has it open: the result is in {self.path}') from None
+
+    def _set_aside(self) -> None:
+        """As NAME.new.EXT, or else it keeps the name that it has."""
+        free = next(path for path in _beside(self.target, 'new') if not path.exists())
+        with suppress(OSError):
+            self.path = self.path.rename(free)
 
     def discard(self) -> None:
         self.close()
         if not self.direct:
             self.path.unlink(missing_ok=True)
+
+
+def _beside(path: Path, word: str) -> Iterator[Path]:
+    yield path.with_name(f'{path.stem}.{word}{path.suffix}')
+    for number in count(2):
+        yield path.with_name(f'{path.stem}.{word}-{number}{path.suffix}')
 
 
 @contextmanager
@@ -102,9 +129,29 @@ def replacing(path: Path) -> Iterator[PartialFile]:
     try:
         yield file
         file.finish()
+    except NotReplaced:
+        raise
     except BaseException:
         file.discard()
         raise
+
+
+class Outputs:
+    """Several files of one run. One that cannot be replaced does not stop the others."""
+
+    def __init__(self) -> None:
+        self._failures: list[str] = []
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except NotReplaced as error:
+            self._failures.append(str(error))
+
+    def check(self) -> None:
+        if self._failures:
+            raise NotReplaced('; '.join(self._failures))
 
 
 def write_whole(path: Path, content: str | bytes) -> None:

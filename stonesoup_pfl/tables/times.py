@@ -1,15 +1,24 @@
-"""Read a column of times, exactly, as nanoseconds since 1970 in UTC."""
+"""Read a column of times with every digit, from 1970 in UTC."""
 import datetime
 import re
-from decimal import Decimal, InvalidOperation
+from decimal import Context, Decimal, InvalidOperation
 from functools import lru_cache
+from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+import numpy as np
+
+from ..core.jit import Array
 from . import InputError
-from .table import EMPTY, Table
+from .cells import is_missing
+from .table import Table
 
 EPOCH = datetime.datetime(1970, 1, 1)
-SECOND = 10**9
+SECOND = 10**9  # nanoseconds
+#: Light travels 30 cm in a nanosecond, so times are read in ticks of this many decimals.
+DECIMALS = 18
+TICKS_IN_A_NANOSECOND = 10**DECIMALS // SECOND
+EXACT = Context(prec=40)
 MONTHS = 'january february march april may june july august september october november december'
 STAMP = re.compile(
     r'(?P<date>\d{8}|\d{1,4}[-/. ]+(?:\d{1,2}|[a-z]{3,9})[-/., ]+\d{1,4}'
@@ -22,24 +31,28 @@ NUMBER = re.compile(r"[-+\u2212]?[\d ',\u00a0\u202f]*[.,]?\d*(e[-+]?\d+)?|[\d.]+
 FORMS = 'write times as 2024-06-30T12:00:00.5, or as seconds'
 
 
+class Times(NamedTuple):
+    """Of each row. Two parts, since a recording's span in ticks would not fit in 64 bits."""
+
+    nanoseconds: list[int | None]  # None where it is missing
+    remainders: Array  # ticks
+
+
 def to_datetime(nanoseconds: int) -> datetime.datetime:
     return EPOCH + datetime.timedelta(microseconds=(nanoseconds + 500) // 1000)
 
 
 def read_times(table: Table, column: str, date_order: str | None = None,
                time_zone: str | None = None,
-               start_time: datetime.datetime | None = None) -> list[int | None]:
-    """Each row's time, or None where its cell is empty."""
+               start_time: datetime.datetime | None = None) -> Times:
     cells = table.columns[column]
-    first = next((cell for cell in cells if cell.lower() not in EMPTY), '')
+    first = next((cell for cell in cells if not is_missing(cell)), '')
     if NUMBER.fullmatch(first):
-        return _from_seconds(table, column, start_time and _in_utc(start_time, time_zone))
-    parser = _StampParser(table, column, date_order, time_zone)
-    times: list[int | None] = []
-    for row, cell in enumerate(cells):
-        times.append(times[-1] if row and cell == cells[row - 1] else
-                     None if cell.lower() in EMPTY else parser.parse(row))
-    return times
+        ticks = _from_seconds(table, column, start_time and _in_utc(start_time, time_zone))
+    else:
+        ticks = _StampParser(table, column, date_order, time_zone).parse_all()
+    return Times([None if time is None else time // TICKS_IN_A_NANOSECOND for time in ticks],
+                 np.array([(time or 0) % TICKS_IN_A_NANOSECOND for time in ticks], np.int64))
 
 
 def _zone(name: str | None) -> datetime.tzinfo | None:
@@ -69,17 +82,18 @@ def _in_utc(start_time: datetime.datetime, time_zone: str | None) -> datetime.da
 
 def _from_seconds(table: Table, column: str,
                   start_time: datetime.datetime | None) -> list[int | None]:
-    origin = ((start_time or EPOCH) - EPOCH) // datetime.timedelta(microseconds=1) * 1000
+    origin = ((start_time or EPOCH) - EPOCH) // datetime.timedelta(microseconds=1)
+    origin *= 10**(DECIMALS - 6)
     times: list[int | None] = []
     for row, cell in enumerate(table.plain_numbers(column, set(table.columns) & {'tdoa'})):
         try:
-            seconds = None if cell.lower() in EMPTY else Decimal(cell)
+            seconds = None if is_missing(cell) else Decimal(cell)
             if seconds is not None and not -10**10 < seconds < 10**11:
                 table.fail(row, column, f'is too large for seconds (milliseconds?): {FORMS}')
         except InvalidOperation:
             table.fail(row, column, f'is not a number of seconds, as the first time is: {FORMS}')
-        times.append(None if seconds is None else origin + round(seconds * SECOND))
-    known = [time / SECOND for time in times if time is not None]
+        times.append(None if seconds is None else origin + round(seconds.scaleb(DECIMALS, EXACT)))
+    known = [time / 10**DECIMALS for time in times if time is not None]
     if known and start_time is None and 0 < max(known) - min(known) < 31 and (
             25_000 < known[0] < 75_000 or 719_000 < known[0] < 770_000):
         table.fail(next(row for row, time in enumerate(times) if time is not None), column,
@@ -96,7 +110,17 @@ class _StampParser:
         self.midnight = lru_cache(maxsize=None)(self._midnight)
         self.zone = _zone(time_zone)
 
-    def parse(self, row: int) -> int:
+    def parse_all(self) -> list[int | None]:
+        cells = self.table.columns[self.column]
+        times: list[int | None] = []
+        for row, cell in enumerate(cells):
+            if row and cell == cells[row - 1]:
+                times.append(times[-1])
+            else:
+                times.append(None if is_missing(cell) else self._parse(row))
+        return times
+
+    def _parse(self, row: int) -> int:
         match = STAMP.fullmatch(' '.join(self.table.columns[self.column][row].split()))
         try:
             if match is None:
@@ -104,8 +128,8 @@ class _StampParser:
             if match['hour'] is None:
                 raise ValueError(f'has no time of day: {FORMS}')
             seconds = self.midnight(match['date']) + _clock(match)
-            return (seconds - self._offset(match, seconds)) * SECOND + int(
-                (match['fraction'] or '')[:9].ljust(9, '0'))
+            fraction = (match['fraction'] or '')[:DECIMALS].ljust(DECIMALS, '0')
+            return (seconds - self._offset(match, seconds)) * 10**DECIMALS + int(fraction)
         except ValueError as error:
             self.table.fail(row, self.column, str(error))
 

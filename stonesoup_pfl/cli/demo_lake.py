@@ -1,0 +1,34 @@
+"""The demo's second recording: two tagged fish among six hydrophones, as arrival times."""
+import datetime
+from pathlib import Path
+
+import numpy as np
+
+from ..tables.output import write_whole
+
+SPEED, NOISE_STD, PROB_HEARD = 1480.0, 5e-4, 0.85
+START = datetime.datetime(2024, 3, 5, 12)
+HYDROPHONES = {'H1': (0, 0), 'H2': (210, -10), 'H3': (230, 190), 'H4': (-15, 205),
+               'H5': (100, -45), 'H6': (120, 110)}
+#: By tag: the middle of its circle, the radius, and the seconds for one turn.
+CIRCLES = {'A69-1601': ((70, 80), 45, 1500), 'A69-1602': ((150, 120), 35, -1100)}
+NUM_PINGS, GAPS = 60, (15, 25)  # of each tag, and the seconds between them
+
+
+def write_lake(arrivals: Path, receivers: Path, seed: int) -> None:
+    generator, heard = np.random.default_rng(seed), []
+    for tag, (middle, radius, period) in CIRCLES.items():
+        for ping, sent in enumerate(np.cumsum(generator.uniform(*GAPS, NUM_PINGS)), 1):
+            angle = 2 * np.pi * sent / period
+            place = np.add(middle, [radius * np.cos(angle), radius * np.sin(angle)])
+            for name, position in HYDROPHONES.items():
+                if generator.random() < PROB_HEARD:
+                    travel = np.linalg.norm(place - position) / SPEED
+                    heard.append((sent + travel + generator.normal(0, NOISE_STD), ping, name, tag))
+    lines = ['ping,receiver,time,tag\n']
+    for seconds, ping, name, tag in sorted(heard):
+        time = START + datetime.timedelta(seconds=seconds)
+        lines.append(f'{ping},{name},{time.isoformat(timespec="microseconds")},{tag}\n')
+    write_whole(arrivals, ''.join(lines))
+    write_whole(receivers, 'receiver,x,y\n' + ''.join(
+        f'{name},{x},{y}\n' for name, (x, y) in HYDROPHONES.items()))

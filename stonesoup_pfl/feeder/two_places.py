@@ -1,0 +1,85 @@
+"""Whether a track may be at another place, whose delays are the same."""
+import math
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from ..birth import UniformBirthDensity
+from ..core.jit import Array
+from ..learning.ambiguity import Geometry
+from ..models import TDOAMeasurementModel
+
+#: From a state and the receivers that hear it: whether the prior allows an object there.
+Plausibility = Callable[[Array, Array], bool]
+
+BIRTH_REACH = 4.0  # standard deviations, of a birth density that is no box
+RENEWAL = 0.05  # of its range: how far a track may move before it is tested again
+
+
+def plausibility_of(tracker: object) -> Plausibility | None:
+    """From its birth density and its bounds. None if it starts no tracks, and was told them."""
+    tracker = getattr(tracker, 'tracker', tracker)  # as a `TagTracker` holds one
+    if (initiator := getattr(tracker, 'initiator', None)) is None:
+        return None
+    density, bounds = getattr(initiator, 'birth_density', None), getattr(tracker, 'bounds', None)
+
+    def is_plausible(state: Array, receivers: Array) -> bool:
+        if bounds is not None:
+            limited = state[None, list(bounds.mapping)]
+            # A state that was cut may lie on a limit, give or take rounding.
+            if not np.allclose(limited, limited.clip(*bounds._limits_at(state[None])), 0, 1e-6):
+                return False
+        if isinstance(density, UniformBirthDensity):
+            place = state[list(density.mapping)]
+            return bool((place == place.clip(*density.region.T)).all())
+        if density is not None:
+            gaps = np.abs(state - np.asarray(density.mean, dtype=float).ravel())
+            return bool((gaps <= BIRTH_REACH * np.sqrt(np.diagonal(density.covar))).all())
+        return True
+
+    return is_plausible
+
+
+class PlaceDoubt:
+    """Of one track. Once only its place is left, it cannot reach another without passing it."""
+
+    def __init__(self, is_plausible: Plausibility) -> None:
+        self.is_plausible = is_plausible
+        #: Where it last was, while it is known to be at the right place.
+        self._settled_at: Array | None = None
+        #: The last test that found no rival: the receivers, the place, and how far that holds.
+        self._sure: tuple[set[bytes], Array, float] | None = None
+
+    def forget(self) -> None:
+        """For a track that has lost its position."""
+        self._settled_at = self._sure = None
+
+    def other_place(self, models: Collection[TDOAMeasurementModel], mean: Array,
+                    covar: Array) -> Array | None:
+        """For its next state, and the models that lately detected it."""
+        axes = list(next(iter(models)).mapping)
+        place, before = mean[axes], self._settled_at
+        heard = {receiver.tobytes() for model in models for receiver in model.receivers}
+        self._settled_at = place
+        if self._sure is not None:
+            tested, tested_at, reach = self._sure
+            if tested <= heard and math.dist(place, tested_at) < reach:
+                return None
+        geometry, self._sure = Geometry(models), None
+        rival = geometry.rival(place, covar[np.ix_(axes, axes)])
+        if rival is None:
+            ranges = np.linalg.norm(geometry.receivers - place, axis=1)
+            self._sure = heard, place, RENEWAL * float(ranges.mean())
+            return None
+        if not rival.is_distinct:  # the two places meet, and it may leave by either
+            self._settled_at = None
+            return None
+        if before is not None and math.dist(before, place) < math.dist(before, rival.place):
+            return None
+        moved = mean.copy()
+        moved[axes] = rival.place
+        if self.is_plausible(mean, geometry.receivers) and (
+                not self.is_plausible(moved, geometry.receivers)):
+            return None
+        self._settled_at = None
+        return rival.place

@@ -1,0 +1,114 @@
+r"""A second place that gives the same delays, as three receivers or a flat array leave.
+
+Let a place :math:`x` have the ranges :math:`r_i` from receivers :math:`q_i`. Another,
+:math:`x + s u`, has the same delays if its ranges are :math:`r_i + s w`. Squaring gives
+
+.. math:: 2 \, (u \cdot (x - q_i) - w \, r_i) = s \, (w^2 - \lVert u \rVert^2)
+
+So the left side must be the same for every receiver. That fixes the direction :math:`(u, w)`, and
+then the step :math:`s`. In a flat array it is the normal, and the step is to the mirror image.
+"""
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.jit import Array
+from ..models import TDOAMeasurementModel
+
+#: Of the delays of one fix, in variances. A place that misses by more is ruled out by any one.
+MOST_MISFIT = 16.0
+#: A second place is a peak of its own if tangents would make its misfit this much larger.
+LEAST_BEND = 4.0
+NUM_STEPS = 6
+
+
+def normals(receivers: Array) -> Array:
+    """(P, d): to the plane that fits each set of receivers (P, M, d). They point upward."""
+    offsets = receivers - receivers.mean(axis=1, keepdims=True)
+    thinnest = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)[1][:, :, 0]
+    return np.where(thinnest[:, -1:] < 0, -thinnest, thinnest)
+
+
+def heights(receivers: Array, places: Array) -> Array:
+    """(P): of places (P, d), over that plane."""
+    return np.sum((places - receivers.mean(axis=1)) * normals(receivers), axis=1)
+
+
+def second_roots(receivers: Array, places: Array) -> Array:
+    """(P, d): along the direction that comes nearest to the condition above."""
+    rays = places[:, None] - receivers
+    terms = np.concatenate((rays, -np.linalg.norm(rays, axis=2, keepdims=True)), axis=2)
+    mean = terms.mean(axis=1)
+    spread = terms - mean[:, None]
+    directions = np.linalg.eigh(spread.swapaxes(1, 2) @ spread)[1][:, :, 0]
+    bends = 2 * directions[:, -1]**2 - 1
+    bends[np.abs(bends) < 1e-9] = 1e-9  # where the second place is at infinity
+    steps = 2 * np.sum(mean * directions, axis=1) / bends
+    return places + steps[:, None] * directions[:, :-1]
+
+
+class Rival(NamedTuple):
+    place: Array
+    is_distinct: bool  # or else it is within the error of the first place
+
+
+class Geometry:
+    """The receivers of some models, and how closely they measure the differences of ranges."""
+
+    def __init__(self, models: Iterable[TDOAMeasurementModel]) -> None:
+        numbers: dict[bytes, int] = {}
+        places: list[Array] = []
+        variances = {}
+        for model in models:
+            for place in model.receivers:
+                if numbers.setdefault(place.tobytes(), len(numbers)) == len(places):
+                    places.append(place)
+            members = tuple(sorted(numbers[place.tobytes()] for place in model.receivers))
+            variances[members] = model.noise_covar[0, 0] * model.propagation_speed**2 / 2
+        self.receivers = np.array(places)
+        self.precision = np.zeros((len(places), len(places)))
+        for members, variance in variances.items():
+            centring = np.eye(len(members)) - 1 / len(members)
+            self.precision[np.ix_(members, members)] += centring / variance
+
+    def rival(self, place: Array, covar: Array) -> Rival | None:
+        """Another place that fits as well as an estimate with that covariance, if there is one."""
+        receivers, places = self.receivers[None], place[None]
+        mirrored = places - 2 * heights(receivers, places)[:, None] * normals(receivers)
+        ranges, slopes = self._linearise(place)
+        information, near = slopes.T @ self.precision @ slopes, None
+        for start in (second_roots(receivers, places)[0], mirrored[0]):
+            if _is_within(start - place, covar):
+                near = Rival(start, is_distinct=False)
+                continue
+            other, misfit = self._descend(start, ranges)
+            gap = other - place
+            is_a_peak = gap @ information @ gap > LEAST_BEND * misfit
+            if misfit < MOST_MISFIT and is_a_peak and not _is_within(gap, covar):
+                return Rival(other, is_distinct=True)
+        return near
+
+    def _linearise(self, place: Array) -> tuple[Array, Array]:
+        rays = place - self.receivers
+        ranges = np.sqrt(np.einsum('ma,ma->m', rays, rays)) + 1e-300
+        return ranges, rays / ranges[:, None]
+
+    def _descend(self, place: Array, wanted: Array) -> tuple[Array, float]:
+        """By Gauss-Newton, toward the differences of the `wanted` ranges. Also its misfit."""
+        best, least = place, np.inf
+        for _ in range(NUM_STEPS):
+            ranges, slopes = self._linearise(place)
+            errors = (wanted - ranges) - np.mean(wanted - ranges)
+            misfit = float(errors @ self.precision @ errors)
+            if not misfit < least:
+                break
+            best, least = place, misfit
+            weighted = slopes.T @ self.precision
+            place = place + np.linalg.lstsq(weighted @ slopes, weighted @ errors, rcond=None)[0]
+        return best, least
+
+
+def _is_within(gap: Array, covar: Array) -> bool:
+    """Of three standard deviations."""
+    return bool(gap @ np.linalg.pinv(covar, hermitian=True) @ gap < 9)

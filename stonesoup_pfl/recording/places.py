@@ -1,0 +1,86 @@
+"""Which rows of a recording are located, and the one warning about those that have two places."""
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+from stonesoup.base import Property
+from stonesoup.types.state import State
+from stonesoup.types.track import Track
+
+from ..core.jit import Array
+from ..feeder.located import LocatedTrackFeeder
+from ..feeder.two_places import Plausibility, plausibility_of
+from ..learning.ambiguity import heights
+from ..sensor import SensorProfile, TDOASensor
+from ..tracker import MultisensorTracker
+from ..writer import OTHER_PLACE
+
+#: Of the rows that have a range. A track's first few may lack the receiver that settles it.
+LEAST_SHARE_TO_WARN = 0.05
+
+TrackScan = tuple[datetime, set[Track]]
+
+
+@dataclass
+class TrackerScans:
+    """Scans of tracks, with what a `LocatedTrackFeeder` asks of their tracker."""
+
+    scans: Iterable[TrackScan]
+    sensors: Sequence[SensorProfile | TDOASensor]
+    tracker: MultisensorTracker
+
+    def __iter__(self) -> Iterator[TrackScan]:
+        return iter(self.scans)
+
+
+class SidedFeeder(LocatedTrackFeeder):
+    side: float = Property(default=0.0, doc='Of the receivers, as in `SIDES`, or 0 for either.')
+
+    def _plausibility(self) -> Plausibility | None:
+        usual = plausibility_of(self.reader)
+        if usual is None or not self.side:
+            return usual
+
+        def is_plausible(state: Array, receivers: Array) -> bool:
+            (height,) = heights(receivers[None], state[None, ::2])
+            return bool(self.side * height >= 0) and usual(state, receivers)
+
+        return is_plausible
+
+
+@dataclass
+class RowCount:
+    """Of one track."""
+
+    num_located: int = 0
+    num_with_two_places: int = 0
+    last_two_places: tuple[Array, Array] | None = None
+
+    def add(self, state: State, metadata: dict) -> None:
+        if metadata['located']:
+            self.num_located += 1
+        elif OTHER_PLACE in metadata:
+            self.num_with_two_places += 1
+            self.last_two_places = np.array(state.mean, dtype=float)[::2, 0], metadata[OTHER_PLACE]
+
+    @classmethod
+    def of(cls, track: Track) -> 'RowCount':
+        count = cls()
+        for state, metadata in zip(track.states, track.metadatas):
+            count.add(state, metadata)
+        return count
+
+
+def two_places_warnings(counts: dict[str, RowCount]) -> list[str]:
+    num_doubtful = sum(count.num_with_two_places for count in counts.values())
+    num_rows = num_doubtful + sum(count.num_located for count in counts.values())
+    if num_doubtful <= LEAST_SHARE_TO_WARN * num_rows:
+        return []
+    worst = max(counts, key=lambda name: counts[name].num_with_two_places)
+    first, second = (', '.join(f'{value:.7g}' for value in place.round(2) + 0.0)
+                     for place in counts[worst].last_two_places or ())
+    return [f'two places fit {num_doubtful:,} of {num_rows:,} rows, as with three receivers or '
+            f'the mirror image in a flat array: track {worst} is at ({first}) or at ({second}). '
+            'Those rows have located = 0. To settle it, give a birth_region or bounds that leave '
+            "one out, or add a receiver, off the others' plane if they have one."]
