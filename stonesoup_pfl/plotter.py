@@ -12,7 +12,7 @@ from .core.jit import Array
 from .reader import TDOAReader
 from .tables.times import SECOND
 from .types import as_mixture, moments_of
-from .writer import OTHER_PLACE, by_id
+from .writer import TWO_PLACES, by_id
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +95,7 @@ def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
     plan.plot(*np.array(list(reader.receivers.values())).T[:2], 'k^')
     labels.append((plan.lines[-1], 'receivers'))
     title = 'Located paths, from above'
-    if any(OTHER_PLACE in metadata for track in ordered for metadata in track.metadatas):
+    if any(TWO_PLACES in metadata for track in ordered for metadata in track.metadatas):
         title += ' (rings: two places fit)'
     plan.set(xlabel='x (m)', ylabel='y (m)', title=title)
     plan.set_aspect('equal', adjustable='datalim')
@@ -116,17 +116,14 @@ def _label(track: Track, located: Array) -> str:
         label += f': {track.metadata["tag"]}'
     if located.any():
         return label
-    has_two_places = any(OTHER_PLACE in metadata for metadata in track.metadatas)
+    has_two_places = any(TWO_PLACES in metadata for metadata in track.metadatas)
     return label + (' (two places)' if has_two_places else ' (direction only)')
 
 
 def _draw_two_places(plan: 'Axes', track: Track, colour: str) -> None:
-    places = []
-    for state, metadata in zip(track.states, track.metadatas):
-        if OTHER_PLACE in metadata:
-            places += [np.ravel(moments_of(state)[0])[[0, 2]], metadata[OTHER_PLACE][:2]]
+    places = [metadata[TWO_PLACES] for metadata in track.metadatas if TWO_PLACES in metadata]
     if places:
-        plan.plot(*np.array(places, dtype=float).T, 'o', color=colour, mfc='none', ms=4, mew=0.5)
+        plan.plot(*np.vstack(places).T[:2], 'o', color=colour, mfc='none', ms=4, mew=0.5)
 
 
 def _unit(size: float, units: dict[str, float]) -> tuple[str, float]:

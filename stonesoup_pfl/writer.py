@@ -19,7 +19,7 @@ from .tables.degrees import position_cells, vertical_cell
 from .tables.output import NotReplaced, PartialFile, replacing, text_cell
 from .types import moments_of
 
-SITE_COVAR, OTHER_PLACE = 'site_covar', 'other_place'
+SITE_COVAR, TWO_PLACES = 'site_covar', 'two_places'
 WHOLE_SECONDS = re.compile(rb'^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?=[-+,])', re.MULTILINE)
 
 
@@ -27,14 +27,18 @@ def by_id(tracks: Iterable[Track]) -> list[Track]:
     return sorted(tracks, key=lambda track: (len(str(track.id)), str(track.id)))
 
 
-def added_covar(mean: Array, metadata: Mapping[str, object], mapping: Sequence[int]) -> Array:
-    """What a site's errors add to a state's covariance, and an even chance of another place."""
-    added = np.zeros((len(mean), len(mean)))
+def added_covar(state: State, metadata: Mapping[str, object], mapping: Sequence[int]) -> Array:
+    """What a site's errors add to its covariance, and what it lacks to span any two places."""
+    mean, covar = (np.asarray(moment, dtype=float) for moment in moments_of(state))
+    added = np.zeros(covar.shape)
     if SITE_COVAR in metadata:
         added += np.asarray(metadata[SITE_COVAR])
-    if OTHER_PLACE in metadata:
-        gap = metadata[OTHER_PLACE] - mean[list(mapping)]
-        added[np.ix_(mapping, mapping)] += np.outer(gap, gap) / 2
+    if TWO_PLACES in metadata:
+        offsets = np.asarray(metadata[TWO_PLACES]) - mean[list(mapping), 0]
+        direction = (offsets[1] - offsets[0]) / np.linalg.norm(offsets[1] - offsets[0])
+        block = np.ix_(mapping, mapping)
+        lacking = np.mean((offsets @ direction)**2) - direction @ covar[block] @ direction
+        added[block] += max(lacking, 0.0) * np.outer(direction, direction)
     return added
 
 
@@ -43,7 +47,7 @@ class CSVTrackWriter(TrackWriter):
 
     There is one row for each declared track and scan. ``located`` is 1 or 0, from
     :class:`LocatedTrackFeeder`, and is empty without it. The ``std_`` columns include any
-    ``metadata['site_covar']``, and the doubt of an ``'other_place'``. If any time has a fraction
+    ``metadata['site_covar']``, and they span any ``'two_places'``. If any time has a fraction
     of a second, all are written with one.
 
     Rows go to ``NAME.partial.csv``, which takes the place of `path` only at the end. So an
@@ -95,8 +99,8 @@ class CSVTrackWriter(TrackWriter):
         vector, covar = moments_of(state)
         mean = np.asarray(vector, dtype=float).ravel().tolist()
         existence = getattr(state, 'existence_probability', None)
-        if SITE_COVAR in metadata or OTHER_PLACE in metadata:
-            covar = covar + added_covar(np.array(mean), metadata, self.mapping)
+        if SITE_COVAR in metadata or TWO_PLACES in metadata:
+            covar = covar + added_covar(state, metadata, self.mapping)
         variances, mapping = np.asarray(covar, dtype=float).diagonal().tolist(), self.mapping
         if not math.isfinite(sum(mean) + sum(variances)):
             raise ValueError(f'track {track_id} is not finite at {time}')

@@ -1,5 +1,6 @@
 """The command line, as a user meets it."""
 import csv
+import io
 import os
 import re
 import signal
@@ -17,6 +18,7 @@ from test_files import SETTINGS
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl._hindsight import Hindsight
+from stonesoup_pfl.cli import demo_lake
 from stonesoup_pfl.cli.main import main
 from stonesoup_pfl.recording.settings import CHECKS, REQUIRED, load_settings
 
@@ -199,6 +201,61 @@ def test_a_fault_gets_one_line_and_spares_the_old_output(damage, words, capsys):
     assert Path('t.csv').read_text() == 'earlier' and not list(Path().glob('*partial*'))
 
 
+@pytest.mark.parametrize('extra', ['', 'smooth: true'])
+@pytest.mark.parametrize('locked', [['t.csv'], ['used.yaml', 'p.png']])
+def test_an_output_that_cannot_be_replaced_is_kept_under_another_name(monkeypatch, capsys, extra,
+                                                                      locked):
+    Path('s.yaml').write_text(SETTINGS + extra)
+    command = [*COMMAND, '--save-settings', 'used.yaml', '--plot', 'p.png']
+    main(command)
+    results = {name: Path(name).read_bytes() for name in ('t.csv', 'used.yaml', 'p.png')}
+    for name in results:
+        Path(name).write_text('earlier')
+
+    def replace(source, target, usual=os.replace):
+        if Path(target).name in locked:
+            raise PermissionError(13, 'Access is denied')
+        usual(source, target)
+
+    monkeypatch.setattr(os, 'replace', replace)
+    assert main(command) == 1 and not list(Path().glob('*partial*'))
+    said = capsys.readouterr().err
+    for name, content in results.items():
+        if name in locked:
+            assert Path(name).read_text() == 'earlier'
+            name = name.replace('.', '.new.')
+            assert name in said
+        assert Path(name).read_bytes() == content
+
+
+@pytest.mark.parametrize('flag', ['--output', '--save-settings', '--pings', '--plot'])
+def test_every_output_is_tried_before_any_file_is_read(flag, capsys):
+    Path('d.csv').unlink()
+    assert main([*COMMAND, flag, 'x' * 250 + '.png']) == 1  # too long, once it is NAME.partial
+    assert 'no new file can be made' in capsys.readouterr().err
+
+
+def test_saved_settings_are_replaced_only_by_a_run_that_ends():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    Path('used.yaml').write_text('earlier')
+    with pytest.raises(KeyboardInterrupt):
+        pfl.track_recording('d.csv', 'r.csv', 's.yaml', save_settings='used.yaml',
+                            progress=interrupt)
+    assert Path('used.yaml').read_text() == 'earlier'
+
+
+def test_a_code_page_never_fails_a_run(monkeypatch):
+    for name in ('d.csv', 'r.csv'):
+        Path(name).write_text(Path(name).read_text().replace('R0', 'Łeba'), encoding='utf-8')
+    Path('s.yaml').write_text(SETTINGS + 'clock_offset_std: 0.0001')
+    monkeypatch.setattr(sys, 'stdout', io.TextIOWrapper(io.BytesIO(), 'cp1252'))
+    assert main(COMMAND) == 0
+    sys.stdout.flush()
+    assert rb'\u0141eba clock' in sys.stdout.buffer.getvalue()
+
+
 def assert_partial(message):
     assert message.count('\n') == 1 and 't.partial-2.csv' in message, message
     assert Path('t.csv').read_text() == Path('t.partial.csv').read_text() == 'earlier'
@@ -261,6 +318,10 @@ def test_demo_writes_files_that_track_accepts(capsys):
     assert offline < filtered
     assert Path('out/demo.png').stat().st_size > 10_000 and main(command) == 0
     assert {row['track'] for row in rows('out/tracks.csv')} == {'1', '2'}
+    assert main(printed[-3].split()[1:]) == 0 and 'warning' not in capsys.readouterr().err
+    for tag, (middle, radius, _) in demo_lake.CIRCLES.items():
+        places = positions([row for row in rows('out/fish.csv') if row['tag'] == tag])
+        assert np.median(np.abs(np.linalg.norm(places - middle, axis=1) - radius)) < 0.5
 
 
 @pytest.mark.parametrize('name', ['whales', 'fish'])

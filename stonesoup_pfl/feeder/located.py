@@ -25,8 +25,8 @@ from ..core import expansion
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
 from ..types import moments_of
-from ..writer import OTHER_PLACE
-from .two_places import PlaceDoubt, Plausibility, plausibility_of
+from ..writer import TWO_PLACES
+from .two_places import PlaceDoubt, Plausibility, both_peaks, plausibility_of
 
 
 class _Hearing:
@@ -48,7 +48,7 @@ class LocatedTrackFeeder(TrackFeeder):
 
     Three receivers, or any number in one plane, may give two places the same delays. A state is
     then located only if the tracker's birth density or bounds, or the track's own past, rule the
-    other out. Otherwise ``metadata['other_place']`` holds it.
+    other out. Otherwise ``metadata['two_places']`` has a row for each.
     """
 
     window: datetime.timedelta = Property(doc='How long a detection counts for.')
@@ -79,12 +79,12 @@ class LocatedTrackFeeder(TrackFeeder):
                         break
                     metadata['located'] = False
                 has_range = self._judge(states[-1], hearing, now)
-                other = _other_place(states[-1], hearing, has_range)
-                metadatas[-1]['located'] = has_range and other is None
-                if other is None:
-                    metadatas[-1].pop(OTHER_PLACE, None)
+                places = _two_places(states[-1], hearing, has_range)
+                metadatas[-1]['located'] = has_range and places is None
+                if places is None:
+                    metadatas[-1].pop(TWO_PLACES, None)
                 else:
-                    metadatas[-1][OTHER_PLACE] = other
+                    metadatas[-1][TWO_PLACES] = places
                 last_seen[track] = now
             yield time, tracks
 
@@ -116,15 +116,15 @@ class LocatedTrackFeeder(TrackFeeder):
         return max(hearing.error, spread) <= self.max_relative_error * hearing.reach
 
 
-def _other_place(state: State, hearing: _Hearing, has_range: bool) -> Array | None:
+def _two_places(state: State, hearing: _Hearing, has_range: bool) -> Array | None:
     models = [model for model in hearing.last_heard if isinstance(model, TDOAMeasurementModel)]
-    if hearing.doubt is None or len(models) < len(hearing.last_heard):
+    if hearing.doubt is None or not models or len(models) < len(hearing.last_heard):
         return None
     if not has_range:
         hearing.doubt.forget()
-        return None
+        return both_peaks(models, state)
     mean, covar = (np.asarray(moment, dtype=float) for moment in moments_of(state))
-    return hearing.doubt.other_place(models, mean[:, 0], covar)
+    return hearing.doubt.two_places(models, mean[:, 0], covar)
 
 
 def sources(state: State) -> list[tuple[str | None, MeasurementModel]]:

@@ -3,7 +3,9 @@ import math
 from collections.abc import Callable, Collection
 
 import numpy as np
+from stonesoup.types.state import State
 
+from ..batch.peaks import peak_of
 from ..birth import UniformBirthDensity
 from ..core.jit import Array
 from ..learning.ambiguity import Geometry
@@ -40,6 +42,18 @@ def plausibility_of(tracker: object) -> Plausibility | None:
     return is_plausible
 
 
+def both_peaks(models: Collection[TDOAMeasurementModel], state: State) -> Array | None:
+    """The two places, if a filter's belief still has a peak at each."""
+    if (peak := peak_of(state)) is None:
+        return None
+    axes = list(next(iter(models)).mapping)
+    place, covar = peak[0][axes], peak[1][np.ix_(axes, axes)]
+    rival = Geometry(models).rival(place, covar)
+    if rival is None or not rival.is_distinct:
+        return None
+    return np.array([place, rival.place])
+
+
 class PlaceDoubt:
     """Of one track. Once only its place is left, it cannot reach another without passing it."""
 
@@ -54,9 +68,9 @@ class PlaceDoubt:
         """For a track that has lost its position."""
         self._settled_at = self._sure = None
 
-    def other_place(self, models: Collection[TDOAMeasurementModel], mean: Array,
-                    covar: Array) -> Array | None:
-        """For its next state, and the models that lately detected it."""
+    def two_places(self, models: Collection[TDOAMeasurementModel], mean: Array,
+                   covar: Array) -> Array | None:
+        """Its next place and the rival, if one is left by the models that lately detected it."""
         axes = list(next(iter(models)).mapping)
         place, before = mean[axes], self._settled_at
         heard = {receiver.tobytes() for model in models for receiver in model.receivers}
@@ -82,4 +96,4 @@ class PlaceDoubt:
                 not self.is_plausible(moved, geometry.receivers)):
             return None
         self._settled_at = None
-        return rival.place
+        return np.array([place, rival.place])

@@ -13,6 +13,7 @@ from ..batch.beliefs import Beliefs
 from ..batch.hypotheses import Taken
 from ..batch.models import BatchModel
 from ..batch.motion import Mover, Predicting
+from ..batch.peaks import peak_of
 from ..batch.report import Report
 from ..core import expansion
 from ..core.jit import Array
@@ -80,8 +81,9 @@ class Sample:
         self.scans = np.array([note.number for note in notes], np.int64)[self.places]
         self.seconds = np.array(
             [(note.time - notes[0].time).total_seconds() for note in notes])[self.places]
-        self.means, self.covars = (
-            np.array([state._moments[part] for state in states], float) for part in (0, 1))
+        moments = [peak_of(state) or state._moments for state in states]
+        self.means = np.array([mean for mean, _ in moments], float)
+        self.covars = np.array([covar for _, covar in moments], float)
         #: (notes, sensors): how many detections each made, or -1 if it did not look.
         self.counts = np.full((len(notes), num_sensors), -1)
         #: (nodes, sensors): how many the node took, and the chance of one that the sensor states.

@@ -2,19 +2,19 @@
 
 A test names its cause only if the data fit better once that cause is allowed for.
 """
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._learning_loop import WIDENING, Trial
-from ..learning import site
 from ..reader import TDOAReader
 from ..tables import InputError
-from . import assembly, figures, guesses, learning
-from .figures import Values, short
+from . import assembly, figures, guesses, learning, ping_guesses, site_faults
+from .figures import Values
+from .judging import Pings, noise_of
 from .learning import Learnt, Search
 from .problems import Budget
 from .settings import FIGURES
@@ -24,13 +24,7 @@ CROWDED = 50  # delays of a pair in a scan: with more, a trial would cost many t
 SHORT = 0.35  # of the longest delays that the receivers allow: none of the file's reach this
 BETTER = 0.3  # what the objective must gain for each detection, under another sign or speed
 SITE_WIDENING = 10  # of the noise, so that a wrong receiver's detections stay in their tracks
-#: What a correction of the site may leave of the residuals: if they exceed the noise, and if not.
-EXPLAINED, EXPLAINED_ANYWAY = 0.8, 0.4
-#: Between the quartiles of the places, over the site's size. From one place, any echo looks like a
-#: wrong clock.
-LEAST_TRAVEL = 0.05
-SITE_FAULTS = (('speed',), ('clocks',), ('speed', 'clocks'), ('clocks', 'drifts'), ('positions',))
-FAR_OFF = 0.15  # of the speed: a larger correction cannot be estimated in one step
+SHARPER = 0.8  # the noise of single fixes under the other sign, over that under this one
 #: By parameter: the factor by which it must be off to be named, or under 1 if it is too high.
 FIGURE_TESTS = {'noise': 1.4, 'motion': 3.0, 'detection': 1 / 4, 'clutter': 2.5}
 PART_WORDS = {'manoeuvre_on': 'objects manoeuvre', 'silence_on': 'objects fall silent',
@@ -133,85 +127,32 @@ def _units(case: Case) -> str | None:
 def _sign(case: Case) -> str | None:
     if not case.recording.has_delays:
         return None
+    if not case.has_symptom and not _has_sharper_fixes_reversed(case):
+        return None
     if case.support_with(recording=case.recording.with_pairs_reversed()) <= case.support + BETTER:
         return None
     return ('The delays fit far better with the other sign: tdoa is the arrival at receiver_a '
             'minus that at receiver_b, so swap the names of those two columns')
 
 
+def _has_sharper_fixes_reversed(case: Case) -> bool:
+    """The noise of pings is learnt from their fixes, and so hides a wrong sign."""
+    if not case.reader.has_pings or case.learnt.search is None:
+        return False
+    pings = ping_guesses.spread_out(Pings.of(case.reader, case.learnt.settings))
+    threshold = noise_of(case.learnt.settings).threshold
+    usual, other = (ping_guesses.arrival_noise(one, threshold)
+                    for one in (pings, replace(pings, lags=-pings.lags)))
+    return usual is not None and other is not None and other.std < SHARPER * usual.std
+
+
 def _site(case: Case) -> str | None:
-    """Which of the speed, the clocks and the positions would do away with the residuals."""
     trial = case.learnt.search.best if case.learnt.search else None
     if case.has_symptom:
         trial = case.search(BUDGET, 0, widening=SITE_WIDENING).best
     if trial is None or trial.objective.paths is None:
         return None
-    causes, estimate, changes = _likeliest_fault(trial, _site_unknowns(case, trial))
-    exceeds_noise = EXPLAINED * trial.fitted.noise > figures.whole_noise(case.learnt.settings)
-    if estimate.share_left > (EXPLAINED if exceeds_noise else EXPLAINED_ANYWAY):
-        return None
-    # Errors that each track has to itself, as multipath gives, must not explain them as well.
-    if estimate.log_gain < 0.9 * learning.bias(trial, trial.fitted)[1]:
-        return None
-    return '. '.join(_cures(causes, changes, case.learnt.settings['propagation_speed']))
-
-
-def _site_unknowns(case: Case, trial: Trial) -> dict[str, dict[str, float]]:
-    """For each kind of fault that the paths could show: its unknowns, with wide deviations."""
-    assert trial.objective.paths is not None
-    speed, everyone = case.learnt.settings['propagation_speed'], case.reader.receivers
-    heard = {name for look in trial.objective.paths.looks
-             for name in look.part.model.receiver_names}
-    receivers = {name: place for name, place in everyone.items() if name in heard}
-    kinds = {'speed': {site.SPEED: speed / 10}}
-    low, high = np.quantile(trial.objective.paths.means[:, ::2], [0.25, 0.75], axis=0)
-    if (high - low).max() > LEAST_TRAVEL * np.ptp(list(receivers.values()), axis=0).max():
-        seconds, axes = 10 * trial.fitted.noise, 'xyz'[:case.reader.num_axes]
-        kinds['clocks'] = {f'{name} clock': seconds for name in receivers}
-        kinds['drifts'] = {f'{name} drift': seconds for name in receivers}
-        kinds['positions'] = {f'{name} {axis}': seconds * speed
-                              for name in receivers for axis in axes}
-    return kinds
-
-
-def _likeliest_fault(trial: Trial, kinds: dict[str, dict[str, float]],
-                     ) -> tuple[tuple[str, ...], site.Estimate, dict[str, float]]:
-    """Its kinds, its estimate, and that by the unknowns' names."""
-    objective = trial.objective
-    assert objective.paths is not None
-    names = [name for stds in kinds.values() for name in stds]
-    products = objective.products(trial.fitted, site.columns(objective.paths, names))
-    found = []
-    for causes in SITE_FAULTS:
-        if kinds.keys() >= set(causes):
-            stds = {name: std for cause in causes for name, std in kinds[cause].items()}
-            rows = [0, *(1 + names.index(name) for name in stds)]
-            estimate = site.estimate(products[np.ix_(rows, rows)], np.array(list(stds.values())))
-            found.append((causes, estimate, dict(zip(stds, estimate.changes.tolist()))))
-    return max(found, key=lambda fault: fault[1].log_gain)
-
-
-def _cures(causes: tuple[str, ...], changes: dict[str, float], speed: float) -> Iterator[str]:
-    def spread(*endings: str) -> float:
-        values = np.array([value for name, value in changes.items() if name.endswith(endings)])
-        return float(np.abs(values - np.median(values)).max())
-
-    if abs(changes.get(site.SPEED, 0)) > FAR_OFF * speed:
-        yield 'The speed seems far off: check propagation_speed and the units (seconds, metres)'
-    elif 'speed' in causes:
-        yield (f'The speed seems to be {speed + changes[site.SPEED]:.5g}: correct '
-               'propagation_speed, or set propagation_speed_std: '
-               f'{short(abs(changes[site.SPEED]), 2):g}')
-    if 'drifts' in causes:
-        yield (f'The clocks seem to drift apart, by up to {spread(" drift"):.2g} s over the file: '
-               'synchronise them, or track it in parts with clock_offset_std')
-    elif 'clocks' in causes:
-        yield (f'The clocks seem to differ, by up to {spread(" clock"):.2g} s: set '
-               f'clock_offset_std: {short(spread(" clock"), 1):g}')
-    if 'positions' in causes:
-        size = spread(' x', ' y', ' z')
-        yield (f'The receivers seem to be up to {short(size, 2):g} m from their positions: set '
-               f'receiver_position_std: {short(size, 1):g}')
+    return site_faults.message(trial, case.reader, case.learnt.settings)
 
 
 def _nothing_to_track(case: Case) -> str | None:
@@ -268,7 +209,7 @@ class Test(NamedTuple):
 TESTS = (Test(_repeats, runs_trials=False),
          Test(_crowding, runs_trials=False),
          Test(_units, runs_trials=True),
-         Test(_sign, runs_trials=True),
+         Test(_sign, runs_trials=True, needs_symptom=False),
          Test(_region, runs_trials=True),
          Test(_nothing_to_track, runs_trials=False),
          Test(_site, runs_trials=True, needs_symptom=False),  # a learnt noise hides its errors

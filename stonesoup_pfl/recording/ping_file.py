@@ -63,8 +63,7 @@ class PingFile:
             ping = int(taken.part.clicks[0])
             known = self._sightings.get(ping)
             if known is None or taken.probability > known.probability:
-                mean = np.asarray(track.state.mean, dtype=float).ravel()
-                added = added_covar(mean, track.metadata, range(0, len(mean), 2))
+                added = added_covar(track.state, track.metadata, range(0, track.state.ndim, 2))
                 self._sightings[ping] = _Sighting(str(track.id), taken.probability,
                                                   *_at_ping(track.state, taken), added[::2, ::2])
 

@@ -5,7 +5,6 @@ from datetime import datetime
 
 import numpy as np
 from stonesoup.base import Property
-from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from ..core.jit import Array
@@ -14,7 +13,7 @@ from ..feeder.two_places import Plausibility, plausibility_of
 from ..learning.ambiguity import heights
 from ..sensor import SensorProfile, TDOASensor
 from ..tracker import MultisensorTracker
-from ..writer import OTHER_PLACE
+from ..writer import TWO_PLACES
 
 #: Of the rows that have a range. A track's first few may lack the receiver that settles it.
 LEAST_SHARE_TO_WARN = 0.05
@@ -55,20 +54,20 @@ class RowCount:
 
     num_located: int = 0
     num_with_two_places: int = 0
-    last_two_places: tuple[Array, Array] | None = None
+    last_two_places: Array | None = None
 
-    def add(self, state: State, metadata: dict) -> None:
+    def add(self, metadata: dict) -> None:
         if metadata['located']:
             self.num_located += 1
-        elif OTHER_PLACE in metadata:
+        elif TWO_PLACES in metadata:
             self.num_with_two_places += 1
-            self.last_two_places = np.array(state.mean, dtype=float)[::2, 0], metadata[OTHER_PLACE]
+            self.last_two_places = metadata[TWO_PLACES]
 
     @classmethod
     def of(cls, track: Track) -> 'RowCount':
         count = cls()
-        for state, metadata in zip(track.states, track.metadatas):
-            count.add(state, metadata)
+        for metadata in track.metadatas:
+            count.add(metadata)
         return count
 
 
@@ -79,7 +78,7 @@ def two_places_warnings(counts: dict[str, RowCount]) -> list[str]:
         return []
     worst = max(counts, key=lambda name: counts[name].num_with_two_places)
     first, second = (', '.join(f'{value:.7g}' for value in place.round(2) + 0.0)
-                     for place in counts[worst].last_two_places or ())
+                     for place in np.asarray(counts[worst].last_two_places))
     return [f'two places fit {num_doubtful:,} of {num_rows:,} rows, as with three receivers or '
             f'the mirror image in a flat array: track {worst} is at ({first}) or at ({second}). '
             'Those rows have located = 0. To settle it, give a birth_region or bounds that leave '

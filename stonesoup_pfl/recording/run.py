@@ -23,7 +23,7 @@ from ..types import (
     BernoulliMixtureStatePrediction,
     BernoulliMixtureStateUpdate,
 )
-from ..writer import OTHER_PLACE, SITE_COVAR, added_covar, by_id
+from ..writer import SITE_COVAR, TWO_PLACES, added_covar, by_id
 from . import events, figures
 from .figures import looks_back
 from .judging import SIDES
@@ -90,7 +90,7 @@ class Run:
     def _note(self, track: Track) -> None:
         if self.ping_file is not None and self.hindsight is None:
             self.ping_file.note(track)
-        self.counts[track.id].add(track.state, track.metadata)
+        self.counts[track.id].add(track.metadata)
         if self.tracker.max_history is None:
             self.tracks[track.id] = track
             if self.lighten:
@@ -197,9 +197,8 @@ def _moments_only(state: BernoulliMixtureState) -> BernoulliMixtureState:
 def widened(track: Track) -> Track:
     """With the covariances that the file has."""
     for state, metadata in zip(track.states, track.metadatas):
-        if (SITE_COVAR in metadata or OTHER_PLACE in metadata) and state.covars is not None:
-            mean = np.asarray(state.mean, dtype=float).ravel()
-            added = added_covar(mean, metadata, range(0, len(mean), 2))
+        if (SITE_COVAR in metadata or TWO_PLACES in metadata) and state.covars is not None:
+            added = added_covar(state, metadata, range(0, state.ndim, 2))
             state.covars = state.covars + added[..., None]
             metadata.pop(SITE_COVAR, None)
     return track

@@ -33,7 +33,7 @@ def records(lines: Sequence[str], start: int, delimiter: str,
     while start < len(lines):
         first = start
         reader = csv.reader(map(lines.__getitem__, range(first, len(lines))), delimiter=delimiter,
-                            skipinitialspace=True)
+                            skipinitialspace=True, strict=True)
         try:
             for cells in reader:
                 stop = first + reader.line_num
@@ -42,7 +42,7 @@ def records(lines: Sequence[str], start: int, delimiter: str,
                     break
                 yield Record(start + 1, cells)
                 start = stop
-        except csv.Error:  # a cell has grown past any that is meant
+        except csv.Error:  # its quotation mark never closes, or does so inside a later cell
             pass
         if start < len(lines):
             yield _alone(lines[start], start, delimiter)

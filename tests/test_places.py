@@ -1,0 +1,167 @@
+"""Heights, the curved Earth, and two places that fit the same delays."""
+import csv
+
+import numpy as np
+import pymap3d
+import pytest
+from survey import NOISE, PLACES, SPEED
+from test_pings import STD, Site, circling
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl.learning.ambiguity import second_roots
+
+pytestmark = pytest.mark.filterwarnings('error')
+
+TIMES = 10 + 5.0 * np.arange(20)
+TOLD = {'scan_interval': 5, 'noise_std': NOISE, 'prob_detect': 0.99, 'clutter_rate': 0.001,
+        'acceleration_std': 0.002, 'prob_survival': 0.999, 'birth_rate': 0.001,
+        'birth_velocity_std': 0.1}
+HILLY = np.column_stack((PLACES, [0, 60, 5, 80, 10, 40]))
+TRIANGLE = np.array([[0, 0], [100, 0], [50, 87.0]])
+FLAT = np.column_stack((PLACES * [[1], [0.3], [1], [0.6], [1], [0.1]], np.zeros(6)))
+
+
+def still(folder, place, receivers):
+    return Site(folder, ('', TIMES, np.tile(place, (len(TIMES), 1))), receivers=receivers)
+
+
+def column(rows, *names):
+    return np.array([[float(row[name]) for name in names] for row in rows])
+
+
+@pytest.mark.parametrize('header, sign', [('Height (m)', 1), ('altitude', 1), ('elev', 1),
+                                          ('elevation_m', 1), ('depth', -1)])
+def test_a_height_under_any_name_is_the_third_axis(tmp_path, header, sign):
+    site = still(tmp_path, [10, 20, 30], HILLY)
+    site.table.write_text(f'receiver,x,y,{header}\n' + ''.join(
+        f'R{number},{x},{y},{sign * z}\n' for number, (x, y, z) in enumerate(HILLY)))
+    site.track(TOLD | {'birth_region': [[-70, 70]] * 3})
+    assert site.found()[-1] == pytest.approx([10, 20, 30], abs=0.5)
+
+
+def test_a_program_for_the_plane_stays_in_it_and_is_told(tmp_path):
+    site = still(tmp_path, [10, 20], PLACES)
+    site.table.write_text(site.table.read_text().replace('\n', ',2\n').replace('y,2', 'y,Depth'))
+    options, settings = (site.data, site.table, 5, SPEED, NOISE), TOLD | {
+        'birth_region': [[-70, 70]] * 2}
+    with pytest.warns(UserWarning, match="nothing is read from 'Depth'"):
+        assert pfl.TDOAReader(*options).num_axes == 2
+    with pytest.warns(UserWarning, match="nothing is read from 'Depth'"):
+        assert len(site.track(settings).warnings) == 1
+    assert site.track(settings | {'columns': {'Depth': 'off'}}).num_located == 1
+    for more in ({'use_heights': True}, {'columns': {'depth': 'Depth'}}):
+        assert pfl.TDOAReader(*options, **more).receivers['R0'][2] == -2
+
+
+@pytest.mark.parametrize('headers', ['height (ft)', 'ground elevation', 'height,elevation',
+                                     'Northing', 'z,depth'])
+def test_no_column_that_looks_like_a_coordinate_is_just_ignored(tmp_path, headers):
+    site, count = still(tmp_path, [10, 20], PLACES), headers.count(',') + 1
+    _, *lines = site.table.read_text().splitlines()
+    site.table.write_text(f'receiver,x,y,{headers}\n' + ''.join(
+        line + ',1' * count + '\n' for line in lines))
+    with pytest.warns(UserWarning, match='nothing is read from') as caught:
+        pfl.TDOAReader(site.data, site.table, 5, SPEED, NOISE, use_heights=True)
+    assert headers.split(',')[-1] in str(caught[0].message)
+
+
+def far_from_the_middle(folder, vertical, height):
+    """An array 40 km east of the axes' origin, where the surface is 125 m under z = 0."""
+    site, sign = still(folder, [10, 20, height], HILLY * [1, 1, -2]), 1
+    if vertical == 'depth':
+        sign = -1
+    lines = [f'receiver,latitude,longitude,{vertical}\n']
+    for name, longitude in (('R', 0.56), ('unheard', -0.56)):
+        degrees = pymap3d.enu2geodetic(*site.receivers.T, 50, longitude, 0)
+        lines += [f'{name}{number},{north:.10f},{east:.10f},{sign * up:.4f}\n'
+                  for number, (north, east, up) in enumerate(zip(*degrees))]
+    site.table.write_text(''.join(lines))
+    return site, TOLD | {'birth_region': [[40_000, 40_300], [-150, 150], [-300, -50]]}
+
+
+@pytest.mark.parametrize('smooth', [False, True])
+@pytest.mark.parametrize('vertical, value', [('depth', 60), ('altitude', -60)])
+def test_degrees_give_the_true_height_and_bounds_mean_it(tmp_path, vertical, value, smooth):
+    site, settings = far_from_the_middle(tmp_path, vertical, -60)
+    site.track(settings | {'bounds': [[None, None], [None, None], [-100, 0]], 'smooth': smooth})
+    for rows in (site.rows('tracks.csv'), site.rows()):
+        assert list(rows[0])[-1] == vertical and float(rows[-1]['z']) < -180
+        assert column(rows, vertical) == pytest.approx(value, abs=1)
+
+
+@pytest.mark.parametrize('smooth', [False, True])
+def test_no_track_passes_the_true_surface(tmp_path, smooth):
+    site, settings = far_from_the_middle(tmp_path, 'depth', 0.1)
+    site.track(settings | {'bounds': [[None, None], [None, None], [-100, 0]], 'smooth': smooth})
+    depths = column(site.rows('tracks.csv'), 'depth')
+    assert len(depths) > 15 and -1e-3 < depths.min() and depths.max() < 1
+
+
+@pytest.mark.parametrize('seed', range(5))
+@pytest.mark.parametrize('num_axes', [2, 3])
+def test_the_second_root_has_the_same_delays(seed, num_axes):
+    generator = np.random.default_rng(seed)
+    receivers = generator.normal(size=(num_axes + 1, num_axes))
+    place = 1.05 * receivers[0] - 0.05 * receivers.mean(axis=0)  # behind a receiver
+    (other,) = second_roots(receivers[None], place[None])
+    changes = np.subtract(*(np.linalg.norm(one - receivers, axis=1) for one in (place, other)))
+    assert np.ptp(changes) < 1e-9 and np.linalg.norm(other - place) > 1e-3
+
+
+def as_delays(site):
+    site.data.write_text('time,receiver_a,receiver_b,tdoa\n' + ''.join(
+        f'{time},R{number},R0,{heard[number] - heard[0]}\n'
+        for time, heard in zip(site.times, site.arrivals) for number in range(1, len(heard))))
+
+
+def tracked(site, settings):
+    path = site.folder / 'tracks.csv'
+    result = pfl.track_recording(site.data, site.table, TOLD | settings, output=path,
+                                 propagation_speed=SPEED)
+    return result, list(csv.DictReader(path.read_text().splitlines()))
+
+
+CASES = {'triangle': (TRIANGLE, [3, 2], [[-150, 200]] * 2, [[-5, 105]] * 2),
+         'flat': (FLAT, [20, -10, -30], [[-90, 90]] * 3, [[-90, 90], [-90, 90], [-90, 0]])}
+
+
+@pytest.mark.parametrize('smooth', [False, True])
+@pytest.mark.parametrize('are_delays', [False, True])
+@pytest.mark.parametrize('case', CASES)
+def test_of_two_places_none_is_located_until_the_prior_leaves_one(tmp_path, case, are_delays,
+                                                                  smooth):
+    receivers, place, wide, narrow = CASES[case]
+    site, axes = still(tmp_path, place, receivers), 'xyz'[:len(place)]
+    if are_delays:
+        as_delays(site)
+    with pytest.warns(UserWarning, match='two places fit.*birth_region or bounds') as caught:
+        _, rows = tracked(site, {'birth_region': wide, 'smooth': smooth})
+    errors = np.linalg.norm(column(rows, *axes) - place, axis=1)
+    spreads = np.linalg.norm(column(rows, *(f'std_{axis}' for axis in axes)), axis=1)
+    assert len(caught) == 1 and {row['located'] for row in rows} == {'0'}
+    assert (errors < 3 * spreads).all()
+    for settings in ({'birth_region': narrow}, {'birth_region': wide, 'bounds': narrow}):
+        _, rows = tracked(site, settings | {'smooth': smooth})
+        assert {row['located'] for row in rows[3:]} == {'1'}
+        assert column(rows[3:], *axes) - place == pytest.approx(0, abs=6 * STD)
+
+
+def test_a_track_that_was_sure_of_its_place_stays_sure(tmp_path):
+    """From the middle of the triangle, which has no second place, to a corner that has one."""
+    places = np.linspace([50, 30], [3, 2], len(TIMES))
+    site = Site(tmp_path, ('', TIMES, places), receivers=TRIANGLE)
+    _, rows = tracked(site, {'birth_region': [[-150, 200]] * 2, 'birth_velocity_std': 0.5})
+    assert {row['located'] for row in rows[1:]} == {'1'}
+    assert column(rows, 'x', 'y')[-1] == pytest.approx([3, 2], abs=1)
+
+
+def test_the_feeder_gives_both_places_and_the_plot_names_the_tag(tmp_path):
+    places = np.column_stack((circling(TIMES) / 2, np.full(len(TIMES), 30)))
+    site = Site(tmp_path, ('_$A$', TIMES, places), receivers=FLAT)
+    with pytest.warns(UserWarning, match='two places'):
+        result = site.track(TOLD | {'birth_region': [[-90, 90]] * 3, 'smooth': True})
+    (track,) = result.tracks
+    assert track.metadata['two_places'] == pytest.approx(
+        np.ravel(track.mean)[::2] * [[1, 1, 1], [1, 1, -1]], abs=1e-6)
+    legend = pfl.plot_recording(result.tracks, result.reader).axes[0].get_legend()
+    assert legend.texts[0].get_text() == '1: _$A$ (two places)'
