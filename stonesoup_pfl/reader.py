@@ -10,21 +10,24 @@ from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.reader.base import DetectionReader
 
 from . import _checks
+from .batch.measurements import Measurements
 from .batch.scan import Scan
 from .core.jit import Array
+from .learning.condensing import condensed_alone
+from .models import LaggedTDOAModel
 from .saved import old_names
 from .saved import readers as saved
 from .sensor import SensorProfile, UniformDelayClutter
 from .tables.arrivals import MAX_ARRIVALS, SENSOR, Arrivals
 from .tables.delays import Delays
 from .tables.headers import checked_columns
-from .tables.rows import Loading, Rows
+from .tables.rows import Loading
 from .tables.source import Source
 
 old_names.serve(__name__)
 
 #: A file that has the columns of several is read as the first.
-FORMATS: tuple[type[Rows], ...] = (Delays, Arrivals)
+FORMATS: tuple[type[Delays | Arrivals], ...] = (Delays, Arrivals)
 LAYOUTS = [kind.COLUMNS for kind in FORMATS]
 MAX_DETECTIONS = 500
 
@@ -38,7 +41,8 @@ class TDOAReader(DetectionReader):
 
     Of delays, each pair of receivers in the file is a sensor. Of arrivals, each ping is one
     detection, whose delays are correlated, and whose model allows for its time within the scan.
-    A ``tag`` column becomes ``metadata['tag']``.
+    A ping with over 32 arrivals becomes 32 that say as much about its place. A ``tag`` column
+    becomes ``metadata['tag']``.
 
     The whole file is read and checked at once. A fault raises a ``ValueError`` that names it.
     """
@@ -171,7 +175,24 @@ class TDOAReader(DetectionReader):
         while scan < self.num_scans:
             stamp, stop = rows.stamp(scan), int(rows.scans.searchsorted(scan, 'right'))
             self._skip = False
-            yield stamp, Scan([rows.measurements(one, stamp, self) for one in range(block, stop)])
+            yield stamp, Scan([self._measurements(one, stamp) for one in range(block, stop)])
             scan, block = scan + 1, stop
             if self._skip:
                 scan = int(rows.scans[block]) if block < len(rows.scans) else self.num_scans
+
+    def _measurements(self, block: int, stamp: datetime.datetime) -> Measurements:
+        rows, speed = self._rows, self.propagation_speed
+        if isinstance(rows, Delays):
+            return rows.measurements(block, stamp)
+        names, places, seconds = rows.heard(block)
+        few = condensed_alone(places, speed * seconds, speed * self.noise_std)
+        if len(few.chosen) < len(seconds):
+            seconds = few.lags / speed
+        size = 2 * places.shape[1]
+        model = LaggedTDOAModel(
+            ndim_state=size, mapping=tuple(range(0, size, 2)), receivers=places[few.chosen],
+            noise_covar=self.noise_std**2 * few.covar_of_delays, propagation_speed=speed,
+            velocity_mapping=tuple(range(1, size, 2)), lag=rows.seconds_into_scan(block),
+            receiver_names=tuple(names[number] for number in few.chosen.tolist()))
+        return Measurements(SENSOR, model, stamp, seconds[0] - seconds[1:, None],
+                            tag=rows.tags[block] if rows.tags else None)

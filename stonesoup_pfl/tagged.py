@@ -215,6 +215,9 @@ class TagTracker(IteratingTracker):
                     'them: if two objects carry it, give each a tag of its own, or track them '
                     'without tags', stacklevel=3)
 
+    def _has_shared_tags(self) -> bool:
+        return any(f'tag {tag}' in self._warned for tag in self._histories)
+
     def _last_scans(self) -> dict[str, ScanInProgress]:
         """Of the tags whose trackers took part in the last scan."""
         return {tag: tracker._scan for tag, tracker in self.trackers.items()

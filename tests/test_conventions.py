@@ -1,9 +1,10 @@
 """Tables of another convention are read right, or their cause is named."""
 import numpy as np
 import pytest
+from stonesoup.types.state import State
 from survey import ALL_PAIRS, NOISE, SPEED
 from test_files import ROWS, content, read, table  # noqa: F401 (a fixture)
-from test_pings import Site, circling, swimmer
+from test_pings import Site, circling, plain_fix, swimmer
 from test_sites import arrivals, delays, files  # noqa: F401 (a fixture)
 from test_sites import read as read_files
 
@@ -139,6 +140,20 @@ def test_hundreds_of_receivers_all_count(tmp_path):
     assert result.settings['noise_std'] == pytest.approx(NOISE, rel=0.1)
     assert site.found('std_') == pytest.approx(expected, rel=0.15)
     assert np.std(site.found() - site.places) == pytest.approx(expected, rel=0.25)
+
+
+def test_the_reader_condenses_such_pings_too(tmp_path):
+    site = Site(tmp_path, swimmer(count=1), receivers=ring(300))
+    (_, (ping,)), = pfl.TDOAReader(site.data, site.table, 5, SPEED, NOISE)
+    model, (x, y, _) = ping.measurement_model, plain_fix(
+        site.receivers, SPEED * (site.arrivals[0] - site.times[0]), site.places[0])
+    at_fix = State([x, 0, y, 0])
+    slopes = model.jacobian(at_fix)[:, ::2]
+    weighted = slopes.T @ np.linalg.inv(model.covar())
+    residuals = ping.state_vector - model.function(at_fix)
+    shift = np.linalg.solve(weighted @ slopes, weighted @ residuals)
+    assert ping.ndim == 31 and np.abs(shift).max() < 1e-3
+    assert np.diag(weighted @ slopes) * (SPEED * NOISE)**2 == pytest.approx(150, rel=0.15)
 
 
 def test_a_condensed_ping_gives_the_fix_and_the_precision_of_the_whole():

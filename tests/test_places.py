@@ -146,6 +146,15 @@ def test_of_two_places_none_is_located_until_the_prior_leaves_one(tmp_path, case
         assert column(rows[3:], *axes) - place == pytest.approx(0, abs=6 * STD)
 
 
+@pytest.mark.parametrize('side, height', [('above', 30), ('below', -30)])
+@pytest.mark.parametrize('count', [4, 6])
+def test_a_side_settles_a_flat_array(tmp_path, side, height, count):
+    site = still(tmp_path, [20, -10, height], FLAT[:count])
+    _, rows = tracked(site, {'birth_region': [[-90, 90]] * 3, 'source_side': side})
+    assert {row['located'] for row in rows} == {'1'}
+    assert column(rows, 'z') == pytest.approx(height, abs=2)
+
+
 def test_a_track_that_was_sure_of_its_place_stays_sure(tmp_path):
     """From the middle of the triangle, which has no second place, to a corner that has one."""
     places = np.linspace([50, 30], [3, 2], len(TIMES))

@@ -15,6 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.jit import Array
+from .fixes import ArrivalNoise, Priors, locate
+
+#: A ping with more is condensed. So many still show the noise, and cost a filter little.
+MOST_TRACKED_ARRIVALS = 32
 
 
 class Condensed(NamedTuple):
@@ -22,9 +26,18 @@ class Condensed(NamedTuple):
     lags: Array  # (K), in metres
     covar: Array  # (K, K), over the variance of one arrival
 
+    @property
+    def covar_of_delays(self) -> Array:
+        """Of the first lag less each of the others."""
+        covar = self.covar
+        return covar[1:, 1:] - covar[:1, 1:] - covar[1:, :1] + covar[0, 0]
 
-def condensed(receivers: Array, lags: Array, place: Array, count: int) -> Condensed:
+
+def condensed(receivers: Array, lags: Array, place: Array,
+              count: int = MOST_TRACKED_ARRIVALS) -> Condensed:
     """From the `receivers` (M, d), the `lags` (M) of their arrivals, and its fix."""
+    if len(lags) <= count:
+        return Condensed(np.arange(len(lags)), lags, np.eye(len(lags)))
     chosen = _spread_out(receivers, count)
     rays = place - receivers
     ranges = np.linalg.norm(rays, axis=1)
@@ -35,6 +48,16 @@ def condensed(receivers: Array, lags: Array, place: Array, count: int) -> Conden
     return Condensed(
         chosen, lags[chosen] - from_chosen @ residuals[chosen] + from_all @ residuals,
         np.eye(len(chosen)) - from_chosen + from_all @ from_all.T)
+
+
+def condensed_alone(receivers: Array, lags: Array, noise_std: float) -> Condensed:
+    """The same, for a ping that has no fix yet."""
+    place = receivers.mean(axis=0)
+    if len(lags) > MOST_TRACKED_ARRIVALS:
+        reach = 10 * np.ptp(receivers, axis=0).max()
+        vague = Priors(place[None], np.eye(len(place))[None] / reach**2)
+        place = locate(receivers[None], lags[None], ArrivalNoise(noise_std), vague)[0].places[0]
+    return condensed(receivers, lags, place)
 
 
 def _spread_out(receivers: Array, count: int) -> Array:

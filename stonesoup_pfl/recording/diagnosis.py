@@ -16,6 +16,7 @@ from ..reader import TDOAReader
 from ..tables.arrivals import Arrivals
 from ..tables.delays import Delays
 from ..tables.rows import IMPOSSIBLE
+from ..tagged import TagTracker
 from . import assembly, causes, figures
 from .events import PingScans
 from .learning import Learnt
@@ -45,8 +46,12 @@ def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, mo
     fit = _by_receiver(judge(sample, monitor.reader), sample, monitor, reader, dropper)
     if reader.rows_read < FEWEST:
         return fit, []
-    symptoms = [*_of_fit(fit, sample, learnt, reader), *_of_rows(learnt, reader, dropper),
-                *_of_tracks(sample, learnt, reader, num_located)]
+    symptoms = [*_of_fit(fit, learnt.settings)]
+    # The pings of a tag's second animal are left over too, and have had their own warning.
+    if not (isinstance(monitor.reader, TagTracker) and monitor.reader._has_shared_tags()):
+        symptoms += _of_leftovers(fit, sample, learnt.settings)
+    symptoms += [*_of_sensors(fit, reader), *_of_rows(learnt, reader, dropper),
+                 *_of_tracks(sample, learnt, reader, num_located)]
     plain = [symptom.words for symptom in symptoms if symptom.is_plain]
     found = causes.find(causes.Case(recording, learnt, reader, bool(symptoms), not num_located))
     if found is None and plain:
@@ -57,19 +62,26 @@ def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, mo
     return fit, [f'the model does not fit{f" ({said})" if said else ""}. {found}.']
 
 
-def _of_fit(fit: Fit, sample: Sample, learnt: Learnt, reader: TDOAReader) -> Iterator[Symptom]:
-    count, settings = fit.num_detections, learnt.settings
+def _of_fit(fit: Fit, settings: Settings) -> Iterator[Symptom]:
+    count = fit.num_detections
     if fit.residual_ratio and fit.residual_ratio > max(ODD, 1 + SURE / (2 * count)**0.5):
         yield Symptom(f'residuals are {fit.residual_ratio:.1f} times the noise',
                       fit.residual_ratio > NOISY)
     if count > FEWEST and _is_deaf(fit, _audible_share(settings)):
         yield Symptom(f'tracks are detected {fit.detection_rate:.0%} of the time, not '
                       f'{fit.expected_detection_rate:.0%}', is_plain=True)
+
+
+def _of_leftovers(fit: Fit, sample: Sample, settings: Settings) -> Iterator[Symptom]:
+    count = fit.num_detections
     stated = figures.clutter_in_a_scan(settings) * sample.counts.size
     excess = sample.unexplained().sum() - _recurring(sample) - stated
     if excess > max(LEFT * (excess + count), SURE * np.sqrt(stated + 4)):
         yield Symptom(f'{excess / sample.counts.clip(0).sum():.0%} of the detections are neither '
                       'tracked nor expected as clutter', excess > stated + count)
+
+
+def _of_sensors(fit: Fit, reader: TDOAReader) -> Iterator[Symptom]:
     if fit.outliers and (reader.has_pings or any(map(_is_deaf, fit.sensors.values()))):
         yield Symptom(' '.join(next(iter(fit.outliers.items()))))
 

@@ -90,12 +90,12 @@ class PingScans:
                 scan = int(self.scans[stop]) if stop < len(self.scans) else grid.num_scans
 
     def _detection(self, ping: int) -> Measurements:
-        pings, (rows, lags, covar) = self.judged.pings, self.judged.tracked(ping)
-        of_delays = covar[1:, 1:] - covar[:1, 1:] - covar[1:, :1] + covar[0, 0]
+        pings, tracked = self.judged.pings, self.judged.tracked(ping)
+        rows, lags = tracked.chosen, tracked.lags
         size = 2 * len(pings.region)
         model = TDOAMeasurementModel(
-            size, tuple(range(0, size, 2)), self.noise_std**2 * of_delays, pings.receivers[rows],
-            pings.speed, receiver_names=tuple(pings.names[rows].tolist()))
+            size, tuple(range(0, size, 2)), self.noise_std**2 * tracked.covar_of_delays,
+            pings.receivers[rows], pings.speed, receiver_names=tuple(pings.names[rows].tolist()))
         delays = (lags[0] - lags[1:, None]) / pings.speed
         return Measurements(
             SENSOR, model, to_datetime(self.grid.origin + int(pings.times[ping])), delays,

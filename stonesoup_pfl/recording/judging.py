@@ -9,7 +9,7 @@ from scipy.special import expit
 from ..batch.measurements import Fix
 from ..core.jit import Array
 from ..learning.ambiguity import heights
-from ..learning.condensing import condensed
+from ..learning.condensing import MOST_TRACKED_ARRIVALS, Condensed, condensed
 from ..learning.fixes import ArrivalNoise, Fixes, Priors, locate
 from ..reader import TDOAReader
 from ..tables.arrivals import Arrivals
@@ -18,8 +18,6 @@ from .settings import Settings
 #: Of a place outside the birth region, or on the other side of the receivers than sources keep to.
 LOG_UNUSUAL = np.log(0.01)
 LEAST_RIVAL_CHANCE = 0.02  # of a second place that is offered to the tracker
-#: A ping with more is condensed. So many still show the noise, and cost a filter little.
-MOST_TRACKED_ARRIVALS = 32
 SIDES = {'above': 1.0, 'below': -1.0}
 
 
@@ -164,18 +162,17 @@ class Judged:
         start, stop = self.pings.starts[ping:ping + 2]
         return start + np.flatnonzero(self.kept[start:stop])
 
-    def tracked(self, ping: int) -> tuple[Array, Array, Array]:
-        """The rows to give a tracker, their lags, and their covariance over one arrival's."""
+    def tracked(self, ping: int) -> Condensed:
+        """The rows to give a tracker."""
         rows, pings = self.kept_rows(ping), self.pings
-        if len(rows) <= self.most_arrivals:
-            return rows, pings.lags[rows], np.eye(len(rows))
-        chosen, lags, covar = condensed(
+        few = condensed(
             pings.receivers[rows], pings.lags[rows], self.places[ping, 0], self.most_arrivals)
-        return rows[chosen], lags, covar
+        return few._replace(chosen=rows[few.chosen])
 
     def fix(self, ping: int) -> Fix | None:
-        """Only with an arrival to spare, since a fix without one may have rivals anywhere."""
-        if len(self.kept_rows(ping)) < len(self.pings.region) + 2:
+        """Without an arrival to spare it is unchecked, and serves only to keep to a side."""
+        num_spare = len(self.kept_rows(ping)) - len(self.pings.region) - 1
+        if num_spare < 0 or (num_spare == 0 and not self.pings.side):
             return None
         count = 2 if self._has_rival[ping] else 1
         return Fix(self.places[ping, :count], self.covars[ping, :count])

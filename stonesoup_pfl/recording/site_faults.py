@@ -1,11 +1,13 @@
 """Which of the speed, the clocks and the positions would do away with a trial's residuals."""
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._learning_loop import Trial
 from ..learning import site
+from ..learning.parameters import Parameters
 from ..reader import TDOAReader
 from . import figures, learning
 from .figures import short
@@ -22,13 +24,24 @@ FAR_OFF = 0.15  # of the speed: a larger correction cannot be estimated in one s
 
 def message(trial: Trial, reader: TDOAReader, settings: Settings) -> str | None:
     """The cause and its cure, if the evidence is there. The trial must have paths."""
-    likeliest, *others = _faults(trial, _unknowns(reader, trial))
+    fitted = trial.fitted
+    exceeds_noise = EXPLAINED * fitted.noise > figures.whole_noise(settings)
+    words = _message_under(fitted, trial, reader, EXPLAINED if exceeds_noise else EXPLAINED_ANYWAY)
+    if words is None and fitted.tail_prob:  # which may have taken in a wrong receiver's pairs
+        variance = 1 + fitted.tail_prob * (fitted.tail_scale**2 - 1)
+        plain = replace(fitted, tail_prob=0.0, noise=fitted.noise * variance**0.5)
+        words = _message_under(plain, trial, reader, EXPLAINED_ANYWAY)
+    return words
+
+
+def _message_under(parameters: Parameters, trial: Trial, reader: TDOAReader,
+                   most_left: float) -> str | None:
+    likeliest, *others = _faults(trial, parameters, _unknowns(reader, trial, parameters.noise))
     estimate = likeliest.estimate
-    exceeds_noise = EXPLAINED * trial.fitted.noise > figures.whole_noise(settings)
-    if estimate.share_left > (EXPLAINED if exceeds_noise else EXPLAINED_ANYWAY):
+    if estimate.share_left > most_left:
         return None
     # Errors that each track has to itself, as multipath gives, must not explain them as well.
-    if estimate.log_gain < 0.9 * learning.bias(trial, trial.fitted)[1]:
+    if estimate.log_gain < 0.9 * learning.bias(trial, parameters)[1]:
         return None
     speed = reader.propagation_speed
     words = '. '.join(_cures(likeliest, speed))
@@ -39,7 +52,7 @@ def message(trial: Trial, reader: TDOAReader, settings: Settings) -> str | None:
     return words
 
 
-def _unknowns(reader: TDOAReader, trial: Trial) -> dict[str, dict[str, float]]:
+def _unknowns(reader: TDOAReader, trial: Trial, noise: float) -> dict[str, dict[str, float]]:
     """For each kind of fault that the paths could show: its unknowns, with wide deviations."""
     assert trial.objective.paths is not None
     speed, everyone = reader.propagation_speed, reader.receivers
@@ -49,7 +62,7 @@ def _unknowns(reader: TDOAReader, trial: Trial) -> dict[str, dict[str, float]]:
     kinds = {'speed': {site.SPEED: speed / 10}}
     low, high = np.quantile(trial.objective.paths.means[:, ::2], [0.25, 0.75], axis=0)
     if (high - low).max() > LEAST_TRAVEL * np.ptp(list(receivers.values()), axis=0).max():
-        seconds, axes = 10 * trial.fitted.noise, 'xyz'[:reader.num_axes]
+        seconds, axes = 10 * noise, 'xyz'[:reader.num_axes]
         kinds['clocks'] = {f'{name} clock': seconds for name in receivers}
         kinds['drifts'] = {f'{name} drift': seconds for name in receivers}
         kinds['positions'] = {f'{name} {axis}': seconds * speed
@@ -63,12 +76,13 @@ class SiteFault(NamedTuple):
     changes: dict[str, float]  # by the unknowns' names
 
 
-def _faults(trial: Trial, kinds: dict[str, dict[str, float]]) -> list[SiteFault]:
+def _faults(trial: Trial, parameters: Parameters,
+            kinds: dict[str, dict[str, float]]) -> list[SiteFault]:
     """The likeliest is first."""
     objective = trial.objective
     assert objective.paths is not None
     names = [name for stds in kinds.values() for name in stds]
-    products = objective.products(trial.fitted, site.columns(objective.paths, names))
+    products = objective.products(parameters, site.columns(objective.paths, names))
     found = []
     for causes in SITE_FAULTS:
         if kinds.keys() >= set(causes):

@@ -1,17 +1,14 @@
 """Files of arrival times, in which each ping is one detection of several delays."""
-import datetime
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..batch.measurements import Measurements
 from ..core.jit import Array
-from ..models import LaggedTDOAModel
 from . import clocks
 from . import pings as grouping
-from .rows import EMPTY, IMPOSSIBLE, NOISE_MARGIN, Loading, Options, Rows, Series
+from .rows import EMPTY, IMPOSSIBLE, NOISE_MARGIN, Loading, Rows, Series
 from .times import SECOND
 
 SENSOR = 'ping'
@@ -79,23 +76,18 @@ class Arrivals(Rows):
             lags += self.remainders - self.remainders[firsts]
         return lags / SECOND
 
-    def measurements(self, block: int, stamp: datetime.datetime, options: Options) -> Measurements:
-        own = slice(self.starts[block], self.starts[block + 1])
-        everyone, times = list(self.receivers), self.times[own]
-        names = tuple(everyone[number] for number in self.heard_by[own].tolist())
-        places = self.places(names, times[:1])[:, 0]
+    def heard(self, block: int) -> tuple[list[str], Array, Array]:
+        """A ping's receivers, where each was when the ping reached it, and the `lags`."""
+        rows, everyone = slice(self.starts[block], self.starts[block + 1]), list(self.receivers)
+        names = [everyone[number] for number in self.heard_by[rows].tolist()]
+        places = np.array([self.receivers[name] for name in names])
         for number, name in enumerate(names):
-            if name in self.courses:  # which is where it was when the ping reached it
-                places[number] = self.places([name], times[number:number + 1])[0, 0]
-        size = 2 * places.shape[1]
-        model = LaggedTDOAModel(
-            ndim_state=size, mapping=tuple(range(0, size, 2)), receivers=places,
-            noise_covar=options.noise_std**2 * (np.eye(len(times) - 1) + 1),
-            propagation_speed=options.propagation_speed, velocity_mapping=tuple(range(1, size, 2)),
-            lag=(int(times[0]) - int(self.scans[block]) * self.step) / SECOND,
-            receiver_names=names)
-        return Measurements(SENSOR, model, stamp, 0.0 - self.lags[own][1:, None],
-                            tag=self.tags[block] if self.tags else None)
+            if name in self.courses:
+                places[number] = self.places([name], self.times[rows][[number]])[0, 0]
+        return names, places, self.lags[rows]
+
+    def seconds_into_scan(self, block: int) -> float:
+        return (int(self.times[self.starts[block]]) - int(self.scans[block]) * self.step) / SECOND
 
     def series(self, most: int) -> list[Series]:
         """Each pair is the busiest receiver and another."""

@@ -12,7 +12,7 @@ from ..batch.measurements import Measurements
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
 from .repeats import repeated_rows
-from .rows import EMPTY, IMPOSSIBLE, NOISE_MARGIN, Loading, Options, Rows, Series
+from .rows import EMPTY, IMPOSSIBLE, NOISE_MARGIN, Loading, Rows, Series
 from .times import SECOND
 
 
@@ -67,7 +67,8 @@ class Delays(Rows):
     def moves(self, model: TDOAMeasurementModel) -> bool:
         return bool(self.courses and self.courses.keys() & set(model.receiver_names or ()))
 
-    def measurements(self, block: int, stamp: datetime.datetime, options: Options) -> Measurements:
+    def measurements(self, block: int, stamp: datetime.datetime) -> Measurements:
+        """One block, in the scan of this time."""
         own = slice(self.starts[block], self.starts[block + 1])
         name = self.names[self.pairs[block]]
         model = self.models[name]

@@ -9,7 +9,6 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from .. import _checks
-from ..batch.measurements import Measurements
 from ..core.jit import Array
 from . import InputError
 from .cells import plain_name
@@ -164,10 +163,6 @@ class Rows(ABC):
     @abstractmethod
     def load(cls, file: Loading) -> 'Rows':
         """Check and sort the rows. Those that are skipped must be counted by `file.reject`."""
-
-    @abstractmethod
-    def measurements(self, block: int, stamp: datetime.datetime, options: Options) -> Measurements:
-        """One block, in the scan of this time."""
 
     @abstractmethod
     def series(self, most: int) -> list[Series]:
