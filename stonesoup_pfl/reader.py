@@ -21,13 +21,13 @@ from .sensor import SensorProfile, UniformDelayClutter
 from .tables.arrivals import MAX_ARRIVALS, SENSOR, Arrivals
 from .tables.delays import Delays
 from .tables.headers import checked_columns
-from .tables.rows import Loading
+from .tables.rows import Loading, Rows
 from .tables.source import Source
 
 old_names.serve(__name__)
 
 #: A file that has the columns of several is read as the first.
-FORMATS: tuple[type[Delays | Arrivals], ...] = (Delays, Arrivals)
+FORMATS: tuple[type[Rows], ...] = (Delays, Arrivals)
 LAYOUTS = [kind.COLUMNS for kind in FORMATS]
 MAX_DETECTIONS = 500
 
@@ -184,6 +184,7 @@ class TDOAReader(DetectionReader):
         rows, speed = self._rows, self.propagation_speed
         if isinstance(rows, Delays):
             return rows.measurements(block, stamp)
+        assert isinstance(rows, Arrivals)
         names, places, seconds = rows.heard(block)
         few = condensed_alone(places, speed * seconds, speed * self.noise_std)
         if len(few.chosen) < len(seconds):

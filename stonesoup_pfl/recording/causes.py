@@ -72,15 +72,23 @@ class Case:
         best, stated = search.best, search.rounds[0].objective
         return best if best and best.fitted_value > stated + 2 * best.objective.penalty else None
 
-    @cached_property
-    def support(self) -> float:
-        return self.support_with()
+    def fits_better_with(self, changes: Values | None = None,
+                         recording: assembly.Recording | None = None) -> bool:
+        """Than it does as it is. A search may stick, so that is also sought from the settings."""
+        rival = _support(self.search(RIVAL_BUDGET, 2, changes, recording)) - BETTER
+        if rival <= self._support_from_rows:
+            return False
+        return rival > _support(self.search(RIVAL_BUDGET, 2, from_stated=True))
 
-    def support_with(self, changes: Values | None = None,
-                     recording: assembly.Recording | None = None) -> float:
-        """A sample's objective for each of its detections, once its figures are learnt."""
-        best = self.search(RIVAL_BUDGET, 2, changes, recording).best
-        return best.fitted_value / best.objective.num_detections if best else -np.inf
+    @cached_property
+    def _support_from_rows(self) -> float:
+        return _support(self.search(RIVAL_BUDGET, 2))
+
+
+def _support(search: Search) -> float:
+    """A sample's objective for each of its detections, once its figures are learnt."""
+    best = search.best
+    return best.fitted_value / best.objective.num_detections if best else -np.inf
 
 
 def _repeats(case: Case) -> str | None:
@@ -115,10 +123,9 @@ def _units(case: Case) -> str | None:
     if not 0 < reach < SHORT:
         return None
     try:
-        other = case.support_with({'propagation_speed': speed / reach})
+        if not case.fits_better_with({'propagation_speed': speed / reach}):
+            return None
     except InputError:  # the rows do not allow that speed
-        return None
-    if other <= case.support + BETTER:
         return None
     return (f'The delays reach only {reach:.2g} of what the receivers allow, and fit better once '
             'they are stretched: check the units (seconds, metres) and propagation_speed')
@@ -129,7 +136,7 @@ def _sign(case: Case) -> str | None:
         return None
     if not case.has_symptom and not _has_sharper_fixes_reversed(case):
         return None
-    if case.support_with(recording=case.recording.with_pairs_reversed()) <= case.support + BETTER:
+    if not case.fits_better_with(recording=case.recording.with_pairs_reversed()):
         return None
     return ('The delays fit far better with the other sign: tdoa is the arrival at receiver_a '
             'minus that at receiver_b, so swap the names of those two columns')

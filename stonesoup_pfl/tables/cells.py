@@ -22,8 +22,8 @@ def is_missing(cell: str) -> bool:
 
 
 def plain_name(name: str) -> str:
-    """With a keyboard's spaces, quotation marks and hyphens. Names that share it are the same."""
-    return ' '.join(unicodedata.normalize('NFC', name).translate(PLAIN_MARKS).split())
+    """With plain spaces, quotation marks, hyphens and digits. Equal ones are one name."""
+    return ' '.join(unicodedata.normalize('NFKC', name.translate(PLAIN_MARKS)).split())
 
 
 def is_ditto(cell: str) -> bool:

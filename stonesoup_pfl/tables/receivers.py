@@ -1,7 +1,6 @@
 """Read the receivers' names and positions, which may be in degrees, and may change."""
 import copy
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,7 +21,7 @@ OPTIONAL = ('array', 'time')
 
 def _loose(name: str) -> str:
     """A name without what a spreadsheet or a typist may have changed in it."""
-    name = unicodedata.normalize('NFKC', plain_name(name)).casefold()
+    name = plain_name(name).casefold()
     return re.sub(r'^0*(\d+)(\.0*)?$', r'\1', name)
 
 
