@@ -8,6 +8,7 @@ from survey import NOISE, PLACES, SPEED
 from test_pings import STD, Site, circling
 
 import stonesoup_pfl as pfl
+from stonesoup_pfl.feeder.two_places import PlaceDoubt, prior_of
 from stonesoup_pfl.learning.ambiguity import second_roots
 
 pytestmark = pytest.mark.filterwarnings('error')
@@ -153,6 +154,17 @@ def test_a_side_settles_a_flat_array(tmp_path, side, height, count):
     _, rows = tracked(site, {'birth_region': [[-90, 90]] * 3, 'source_side': side})
     assert {row['located'] for row in rows} == {'1'}
     assert column(rows, 'z') == pytest.approx(height, abs=2)
+
+
+def test_bounds_settle_it_outside_the_birth_region_too():
+    models = [pfl.TDOAMeasurementModel(6, (0, 2, 4), NOISE**2 * (np.eye(5) + 1), FLAT, SPEED)]
+    tracker = pfl.build_tracker([pfl.SensorProfile(models[0], 0.9, 1.0)], acceleration_std=1,
+                                birth_region=[[50, 60]] * 3, birth_velocity_std=1)
+    state = np.array([20.0, 0, -10, 0, -30, 0]), np.eye(6)
+    assert PlaceDoubt(prior_of(tracker)).two_places(models, *state)[1] == pytest.approx(
+        [20, -10, 30])
+    tracker.bounds = pfl.StateBounds([[-np.inf, 0]], (4,))
+    assert PlaceDoubt(prior_of(tracker)).two_places(models, *state) is None
 
 
 def test_a_track_that_was_sure_of_its_place_stays_sure(tmp_path):

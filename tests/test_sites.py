@@ -96,6 +96,13 @@ def test_coarse_times_are_refused(files, digits, words):
     assert read(files(arrivals([10, 20], np.arange(0, 30, 3.1)), digits=4)).has_pings
 
 
+def test_the_last_digits_of_floats_do_not_hide_coarse_times(files):
+    rows = [(ping, name, round(time, 2), tag)
+            for ping, name, time, tag in arrivals([10, 20], np.arange(0, 30, 3.1))]
+    with pytest.raises(ValueError, match='steps of 0.01 seconds'):
+        read(files(rows, digits=17))
+
+
 @pytest.mark.parametrize('longitude', [10, 179.9999])
 @pytest.mark.parametrize('depths', [None, [5, 40, 10, 60, 20, 80]])
 def test_degrees_in_give_degrees_out(files, longitude, depths):

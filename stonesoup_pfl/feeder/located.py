@@ -26,14 +26,14 @@ from ..core.jit import Array
 from ..models import TDOAMeasurementModel
 from ..types import moments_of
 from ..writer import TWO_PLACES
-from .two_places import PlaceDoubt, Plausibility, both_peaks, plausibility_of
+from .two_places import PlaceDoubt, Prior, both_peaks, prior_of
 
 
 class _Hearing:
     """The models that have lately detected one track, and the verdict on them."""
 
-    def __init__(self, is_plausible: Plausibility | None) -> None:
-        self.doubt = PlaceDoubt(is_plausible) if is_plausible else None
+    def __init__(self, prior: Prior | None) -> None:
+        self.doubt = PlaceDoubt(prior) if prior else None
         self.last_heard: dict[MeasurementModel, datetime.datetime] = {}
         self.judged: tuple[set, list[float]] | None = None
         self.reach = self.error = 0.0
@@ -67,10 +67,10 @@ class LocatedTrackFeeder(TrackFeeder):
         self._sizes = Counter(sensor.group for sensor in sensors)
         self._groups = {sensor.name: sensor.group for sensor in sensors if sensor.name is not None}
         last_seen: WeakKeyDictionary[Track, datetime.datetime] = WeakKeyDictionary()
-        is_plausible = self._plausibility()
+        prior = self._prior()
         for time, tracks in self.reader:
             now = instant(time)
-            hearings = {track: hearings.get(track) or _Hearing(is_plausible) for track in tracks}
+            hearings = {track: hearings.get(track) or _Hearing(prior) for track in tracks}
             for track, hearing in hearings.items():
                 states, metadatas, seen = track.states, track.metadatas, last_seen.get(track, now)
                 # The states of the scans in which it was not declared have only now joined it.
@@ -78,6 +78,7 @@ class LocatedTrackFeeder(TrackFeeder):
                     if instant(state.timestamp) <= seen:
                         break
                     metadata['located'] = False
+                    metadata.pop(TWO_PLACES, None)
                 has_range = self._judge(states[-1], hearing, now)
                 places = _two_places(states[-1], hearing, has_range)
                 metadatas[-1]['located'] = has_range and places is None
@@ -88,8 +89,8 @@ class LocatedTrackFeeder(TrackFeeder):
                 last_seen[track] = now
             yield time, tracks
 
-    def _plausibility(self) -> Plausibility | None:
-        return plausibility_of(self.reader)
+    def _prior(self) -> Prior | None:
+        return prior_of(self.reader)
 
     def _judge(self, state: State, hearing: _Hearing, time: datetime.datetime) -> bool:
         by_group: dict[str | None, list[MeasurementModel]] = {}

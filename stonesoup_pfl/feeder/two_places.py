@@ -1,45 +1,64 @@
 """Whether a track may be at another place, whose delays are the same."""
 import math
 from collections.abc import Callable, Collection
+from enum import IntEnum
 
 import numpy as np
 from stonesoup.types.state import State
 
 from ..batch.peaks import peak_of
 from ..birth import UniformBirthDensity
+from ..bounds import StateBounds
 from ..core.jit import Array
 from ..learning.ambiguity import Geometry
 from ..models import TDOAMeasurementModel
-
-#: From a state and the receivers that hear it: whether the prior allows an object there.
-Plausibility = Callable[[Array, Array], bool]
+from ..types import moments_of
 
 BIRTH_REACH = 4.0  # standard deviations, of a birth density that is no box
 RENEWAL = 0.05  # of its range: how far a track may move before it is tested again
 
 
-def plausibility_of(tracker: object) -> Plausibility | None:
+class Plausibility(IntEnum):
+    """Of a state. The prior clearly favours a higher one."""
+
+    OUT_OF_BOUNDS = 0
+    UNUSUAL = 1  # no object is born there
+    USUAL = 2
+
+
+#: For a state, and the receivers that hear it.
+Prior = Callable[[Array, Array], Plausibility]
+
+
+def prior_of(tracker: object) -> Prior | None:
     """From its birth density and its bounds. None if it starts no tracks, and was told them."""
     tracker = getattr(tracker, 'tracker', tracker)  # as a `TagTracker` holds one
     if (initiator := getattr(tracker, 'initiator', None)) is None:
         return None
     density, bounds = getattr(initiator, 'birth_density', None), getattr(tracker, 'bounds', None)
 
-    def is_plausible(state: Array, receivers: Array) -> bool:
-        if bounds is not None:
-            limited = state[None, list(bounds.mapping)]
-            # A state that was cut may lie on a limit, give or take rounding.
-            if not np.allclose(limited, limited.clip(*bounds._limits_at(state[None])), 0, 1e-6):
-                return False
-        if isinstance(density, UniformBirthDensity):
-            place = state[list(density.mapping)]
-            return bool((place == place.clip(*density.region.T)).all())
-        if density is not None:
-            gaps = np.abs(state - np.asarray(density.mean, dtype=float).ravel())
-            return bool((gaps <= BIRTH_REACH * np.sqrt(np.diagonal(density.covar))).all())
-        return True
+    def plausibility(state: Array, receivers: Array) -> Plausibility:
+        if bounds is not None and not _is_within(bounds, state):
+            return Plausibility.OUT_OF_BOUNDS
+        if density is not None and not _may_be_born(density, state):
+            return Plausibility.UNUSUAL
+        return Plausibility.USUAL
 
-    return is_plausible
+    return plausibility
+
+
+def _is_within(bounds: StateBounds, state: Array) -> bool:
+    """A state that was cut may lie on a limit, give or take rounding."""
+    limited = state[None, list(bounds.mapping)]
+    return np.allclose(limited, limited.clip(*bounds._limits_at(state[None])), rtol=0, atol=1e-6)
+
+
+def _may_be_born(density: UniformBirthDensity | State, state: Array) -> bool:
+    if isinstance(density, UniformBirthDensity):
+        place = state[list(density.mapping)]
+        return bool((place == place.clip(*density.region.T)).all())
+    mean, covar = (np.asarray(moment, dtype=float) for moment in moments_of(density))
+    return bool((np.abs(state - mean[:, 0]) <= BIRTH_REACH * np.sqrt(covar.diagonal())).all())
 
 
 def both_peaks(models: Collection[TDOAMeasurementModel], state: State) -> Array | None:
@@ -57,8 +76,8 @@ def both_peaks(models: Collection[TDOAMeasurementModel], state: State) -> Array 
 class PlaceDoubt:
     """Of one track. Once only its place is left, it cannot reach another without passing it."""
 
-    def __init__(self, is_plausible: Plausibility) -> None:
-        self.is_plausible = is_plausible
+    def __init__(self, prior: Prior) -> None:
+        self.prior = prior
         #: Where it last was, while it is known to be at the right place.
         self._settled_at: Array | None = None
         #: The last test that found no rival: the receivers, the place, and how far that holds.
@@ -92,8 +111,7 @@ class PlaceDoubt:
             return None
         moved = mean.copy()
         moved[axes] = rival.place
-        if self.is_plausible(mean, geometry.receivers) and (
-                not self.is_plausible(moved, geometry.receivers)):
+        if self.prior(mean, geometry.receivers) > self.prior(moved, geometry.receivers):
             return None
         self._settled_at = None
         return np.array([place, rival.place])

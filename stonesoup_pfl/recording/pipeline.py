@@ -93,13 +93,14 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     given = load_settings(settings, propagation_speed)
     recording = assembly.Recording(
         Path(measurements), Path(receivers), given, named, needs_pings=pings is not None)
-    on_start = _once(on_start)
+    on_start, of_the_files = _once(on_start), recording.source.notices
+    _warn(of_the_files)  # which may explain an error that follows
     learnt = learning.learn(recording, spelt_as_in(recording.source, given), on_start)
     values = learnt.settings
     reader = recording.reader(values)
     recording.check_pings(reader)
     recording.forget()
-    _warn(reader.notices)
+    _warn([notice for notice in reader.notices if notice not in of_the_files])
 
     on_start()
     offline = any(values.get(key) for key in ('smooth', 'min_track_length', 'drop_outside'))

@@ -9,7 +9,7 @@ from stonesoup.types.track import Track
 
 from ..core.jit import Array
 from ..feeder.located import LocatedTrackFeeder
-from ..feeder.two_places import Plausibility, plausibility_of
+from ..feeder.two_places import Plausibility, Prior, prior_of
 from ..learning.ambiguity import heights
 from ..sensor import SensorProfile, TDOASensor
 from ..tracker import MultisensorTracker
@@ -36,16 +36,18 @@ class TrackerScans:
 class SidedFeeder(LocatedTrackFeeder):
     side: float = Property(default=0.0, doc='Of the receivers, as in `SIDES`, or 0 for either.')
 
-    def _plausibility(self) -> Plausibility | None:
-        usual = plausibility_of(self.reader)
-        if usual is None or not self.side:
-            return usual
+    def _prior(self) -> Prior | None:
+        of_tracker = prior_of(self.reader)
+        if of_tracker is None or not self.side:
+            return of_tracker
 
-        def is_plausible(state: Array, receivers: Array) -> bool:
+        def plausibility(state: Array, receivers: Array) -> Plausibility:
             (height,) = heights(receivers[None], state[None, ::2])
-            return bool(self.side * height >= 0) and usual(state, receivers)
+            if self.side * height < 0:
+                return min(of_tracker(state, receivers), Plausibility.UNUSUAL)
+            return of_tracker(state, receivers)
 
-        return is_plausible
+        return plausibility
 
 
 @dataclass

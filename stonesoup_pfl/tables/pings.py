@@ -14,14 +14,9 @@ FEWEST = 10  # arrivals, from which that step can be told
 
 
 def check_step(file: Loading, usable: Array) -> None:
-    times, options = file.times[usable], file.options
-    if len(times) < FEWEST:
+    if np.count_nonzero(usable) < FEWEST:
         return
-    step = int(np.gcd.reduce(times - times[0])) / SECOND
-    ticks = np.rint(file.remainders[usable] * TICKS_IN_A_NANOSECOND).astype(np.int64)
-    if np.ptp(ticks):
-        finest = np.gcd.reduce(ticks - ticks[0], initial=TICKS_IN_A_NANOSECOND)
-        step = int(finest) / TICKS_IN_A_NANOSECOND / SECOND
+    step, options = _step(file.times[usable], file.remainders[usable]), file.options
     if step > COARSEST * options.noise_std:
         step = min(step, 1.0)
         size = 'whole seconds' if step == 1 else f'steps of {step:g} seconds'
@@ -29,6 +24,17 @@ def check_step(file: Loading, usable: Array) -> None:
             f'is in {size}, as all the times are, and the signal travels '
             f'{step * options.propagation_speed:,.3g} m in that time: export more decimals, or '
             f'raise noise_std to {step / 12**0.5:.2g} if that error will do'))
+
+
+def _step(times: Array, remainders: Array) -> float:
+    """In seconds. A float's last digits, as in 0.30000000000000004, do not make it finer."""
+    rounded = times + np.rint(remainders).astype(np.int64)
+    step = int(np.gcd.reduce(rounded - rounded[0]))
+    ticks = np.rint(remainders * TICKS_IN_A_NANOSECOND).astype(np.int64)
+    if step > 1 or not np.ptp(ticks):
+        return step / SECOND
+    finest = int(np.gcd.reduce(ticks - ticks[0], initial=TICKS_IN_A_NANOSECOND))
+    return finest / TICKS_IN_A_NANOSECOND / SECOND
 
 
 def by_name(file: Loading, usable: Array, tags: Array, labels: list[str],

@@ -44,12 +44,13 @@ class Source(NamedTuple):
 
 def _unused_coordinates(table: Table, positions: Table, receivers: Receivers) -> Iterator[str]:
     if unused := positions.other_coordinates(receivers.coordinates):
-        advice = f'To use another column, name it in the setting columns. {_how_to_hide(unused)}'
+        advice = 'To use a column of metres or degrees, name it in the setting columns'
         if len(receivers.coordinates) == 2 and positions.columns.keys() & HEIGHTS.keys():
             advice = ('To track in 3-D, give birth_region and bounds three axes, and set columns: '
-                      f'{{{_a_height(positions)}}}. {_how_to_hide(unused)}')
+                      f'{{{_a_height(positions)}}}')
         yield (f'{positions.path}: the positions are {", ".join(receivers.coordinates)}, and '
-               f'nothing is read from {", ".join(map(repr, unused))}. {advice}')
+               f'nothing is read from {", ".join(map(repr, unused))}. {advice}. '
+               f'{_how_to_hide(unused)}')
     if unused := table.other_coordinates(()):
         yield (f'{table.path}: nothing is read from {", ".join(map(repr, unused))}, since '
                f'positions come from {positions.path}. {_how_to_hide(unused)}')
@@ -61,7 +62,7 @@ def _a_height(positions: Table) -> str:
 
 
 def _how_to_hide(headers: Sequence[str]) -> str:
-    return f'If this is right, set columns: {{{", ".join(f"{one!r}: off" for one in headers)}}}'
+    return f'To leave it out, set columns: {{{", ".join(f"{one!r}: off" for one in headers)}}}'
 
 
 def _garbled_tags(table: Table) -> Iterator[str]:
