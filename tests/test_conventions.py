@@ -2,7 +2,7 @@
 import numpy as np
 import pytest
 from stonesoup.types.state import State
-from survey import ALL_PAIRS, NOISE, SPEED
+from survey import ALL_PAIRS, KNOWN, NOISE, SPEED, Survey
 from test_files import ROWS, content, read, table  # noqa: F401 (a fixture)
 from test_pings import Site, circling, plain_fix, swimmer
 from test_sites import arrivals, delays, files  # noqa: F401 (a fixture)
@@ -78,9 +78,17 @@ def test_half_a_site_in_another_zone_is_not_blamed_on_units(files):
 
 
 def test_a_clock_that_is_seconds_off_is_named(files):
-    with pytest.warns(UserWarning, match=r'R3 are about 1(7\.9|8\.0)\d* s ahead'):
+    with pytest.warns(UserWarning, match=r'R3 are about (18|17.9) s ahead'):
         read_files(files([(ping, name, time + 18 * (name == 'R3'), tag)
                           for ping, name, time, tag in HEARD], columns='receiver,time'))
+
+
+def test_a_named_clock_is_the_only_warning_of_a_run(files):
+    paths = files([(ping, name, time + 7200 * (name == 'R2'), tag)
+                   for ping, name, time, tag in HEARD[:180]])
+    with pytest.warns(UserWarning, match='R2 are 2 h ahead'):
+        result = pfl.track_recording(*paths, {'propagation_speed': SPEED})
+    assert len(result.warnings) == 1 and 'receiver R2' in result.fit.outliers
 
 
 def test_a_receiver_that_hears_alone_has_no_wrong_clock(files):
@@ -104,6 +112,13 @@ def test_a_reversed_sign_is_named_from_the_speed_alone(tmp_path, pairs):
         for time, heard in zip(site.times, site.arrivals) for a, b in pairs))
     with pytest.warns(UserWarning, match='other sign'):
         site.track()
+
+
+def test_a_reversed_sign_is_not_hidden_by_pairs_that_are_given_up(tmp_path):
+    survey = Survey(tmp_path, speed=-SPEED, scans=20, objects=1, clutter=0.3)
+    with pytest.warns(UserWarning, match='other sign'):
+        result = survey.track(KNOWN | {'noise_std': NOISE, 'smooth': False})
+    assert 'prob_detect_by_pair' in result.learnt
 
 
 @pytest.mark.parametrize('settings', [{}, {'smooth': False}])

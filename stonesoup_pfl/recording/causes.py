@@ -134,7 +134,7 @@ def _units(case: Case) -> str | None:
 def _sign(case: Case) -> str | None:
     if not case.recording.has_delays:
         return None
-    if not case.has_symptom and not _has_sharper_fixes_reversed(case):
+    if not case.has_symptom and not _may_hide_a_sign(case):
         return None
     if not case.fits_better_with(recording=case.recording.with_pairs_reversed()):
         return None
@@ -142,10 +142,12 @@ def _sign(case: Case) -> str | None:
             'minus that at receiver_b, so swap the names of those two columns')
 
 
-def _has_sharper_fixes_reversed(case: Case) -> bool:
-    """The noise of pings is learnt from their fixes, and so hides a wrong sign."""
-    if not case.reader.has_pings or case.learnt.search is None:
+def _may_hide_a_sign(case: Case) -> bool:
+    """Learning can, by giving up the pairs that disagree, or by a wide noise for pings."""
+    if case.learnt.search is None:
         return False
+    if not case.reader.has_pings:
+        return 'prob_detect_by_pair' in case.learnt.estimated
     pings = ping_guesses.spread_out(Pings.of(case.reader, case.learnt.settings))
     threshold = noise_of(case.learnt.settings).threshold
     usual, other = (ping_guesses.arrival_noise(one, threshold)

@@ -40,11 +40,11 @@ class Symptom(NamedTuple):
 
 
 def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, monitor: FitMonitor,
-           dropper: Dropper, num_located: int) -> tuple[Fit, list[str]]:
-    """The fit, by pair or receiver, and the warnings."""
+           dropper: Dropper, num_located: int, has_known_cause: bool) -> tuple[Fit, list[str]]:
+    """The fit, by pair or receiver, and the warnings. A known cause has had its own."""
     sample = monitor._sample()
     fit = _by_receiver(judge(sample, monitor.reader), sample, monitor, reader, dropper)
-    if reader.rows_read < FEWEST:
+    if reader.rows_read < FEWEST or has_known_cause:
         return fit, []
     symptoms = [*_of_fit(fit, learnt.settings)]
     # The pings of a tag's second animal are left over too, and have had their own warning.

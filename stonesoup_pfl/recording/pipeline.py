@@ -100,7 +100,8 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     reader = recording.reader(values)
     recording.check_pings(reader)
     recording.forget()
-    _warn([notice for notice in reader.notices if notice not in of_the_files])
+    wrong_clocks = [notice for notice in reader.notices if notice not in of_the_files]
+    _warn(wrong_clocks)
 
     on_start()
     offline = any(values.get(key) for key in ('smooth', 'min_track_length', 'drop_outside'))
@@ -126,7 +127,7 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     counts = run.counts.values()
     num_with_range = sum(1 for count in counts if count.num_located or count.num_with_two_places)
     fit, problems = diagnosis.assess(
-        recording, learnt, reader, run.monitor, dropper, num_with_range)
+        recording, learnt, reader, run.monitor, dropper, num_with_range, bool(wrong_clocks))
     problems = [*two_places_warnings(run.counts), *problems]
     _warn(problems)
     outputs.check()

@@ -48,7 +48,9 @@ class _Company:
         if not len(better) or np.ptp(better) > 4 * self.window:
             return None
         whole = np.intersect1d(better, zones)
-        return float(whole[0] if len(whole) else np.median(better))
+        if len(whole):
+            return float(whole[0])
+        return round(float(np.median(better)), -int(np.floor(np.log10(self.window))))
 
 
 def far_off(file: Loading, usable: Array, tags: Array, heard_by: Array) -> list[str]:
@@ -72,7 +74,7 @@ def far_off(file: Loading, usable: Array, tags: Array, heard_by: Array) -> list[
 
 
 def _message(file: Loading, names: list[str], offset: float) -> str:
-    size = f'about {abs(offset):.6g} s'
+    size = f'about {abs(offset):.12g} s'
     if offset % QUARTER_HOUR == 0:
         size = f'{abs(offset) / HOUR:g} h'
     direction = 'ahead of' if offset > 0 else 'behind'
