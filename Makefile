@@ -22,6 +22,7 @@ docs: .venv/.dev
 	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	touch $@
 
-.venv/.dev: .venv/.base
+.venv/.dev: pyproject.toml
+	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
-	touch $@
+	touch .venv/.base $@

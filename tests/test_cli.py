@@ -201,8 +201,8 @@ def test_a_fault_gets_one_line_and_spares_the_old_output(damage, words, capsys):
     assert Path('t.csv').read_text() == 'earlier' and not list(Path().glob('*partial*'))
 
 
-@pytest.mark.parametrize('extra', ['', 'smooth: true'])
-@pytest.mark.parametrize('locked', [['t.csv'], ['used.yaml', 'p.png']])
+@pytest.mark.parametrize('extra, locked', [('', ['t.csv', 'p.png']),
+                                           ('smooth: true', ['t.csv', 'used.yaml'])])
 def test_an_output_that_cannot_be_replaced_is_kept_under_another_name(monkeypatch, capsys, extra,
                                                                       locked):
     Path('s.yaml').write_text(SETTINGS + extra)
