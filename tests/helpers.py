@@ -7,6 +7,8 @@ from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
 from stonesoup.types.hypothesis import SingleHypothesis
 
 from stonesoup_pfl import TDOASensor, build_tracker
+from stonesoup_pfl._recorded_run import RecordedRun
+from stonesoup_pfl.trajectory.window import Window
 
 T0 = datetime.datetime(2024, 3, 5, 12)
 CORNERS = np.array([[0.0, 0], [100, 0], [100, 100], [0, 100]])
@@ -74,3 +76,12 @@ def assert_follows(tracks, paths, within):
         errors = [np.linalg.norm(np.array(track.state_vector - path.state_vector, float)[[0, 2]])
                   for track in tracks]
         assert min(errors) < within, errors
+
+
+def window_of(tracker, scans):
+    run = RecordedRun(tracker)
+    for time, detections in scans:
+        tracker.update_tracker(time, detections)
+        run.note(follows_gap=False)
+    run.close_scan()
+    return Window(run.recorder.scans, run.model(1), run.origins)

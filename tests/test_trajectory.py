@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import T0, at, square_tracker
+from helpers import T0, at, square_tracker, window_of
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal, norm
 from stonesoup.models.measurement.linear import LinearGaussian
@@ -21,14 +21,12 @@ from stonesoup.types.update import GaussianStateUpdate
 from stonesoup.updater.kalman import KalmanUpdater
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl._recorded_run import RecordedRun
 from stonesoup_pfl.core.beam import MARGIN, Pruning
 from stonesoup_pfl.trajectory import doubt, seeds, sweeps
 from stonesoup_pfl.trajectory.joins import join_all
 from stonesoup_pfl.trajectory.recording import Hypothesis
 from stonesoup_pfl.trajectory.regroup import regroup
 from stonesoup_pfl.trajectory.score import fit
-from stonesoup_pfl.trajectory.window import Window
 
 LINE = LinearGaussian(1, (0,), [[1.0]])
 BIRTH_VARIANCE, DIFFUSION, CLUTTER, BIRTHS, SURVIVAL = 25.0, 0.3, 0.02, 0.1, 0.9
@@ -39,15 +37,6 @@ def walker(sensors, motion=None, initial_objects=0.0, **properties):
         sensors, pfl.MixturePredictor(motion or RandomWalk(DIFFUSION), prob_survival=SURVIVAL),
         pfl.PotentialObjectInitiator(GaussianState([0], [[BIRTH_VARIANCE]]), BIRTHS,
                                      initial_objects=initial_objects), **properties)
-
-
-def window_of(tracker, scans):
-    run = RecordedRun(tracker)
-    for time, detections in scans:
-        tracker.update_tracker(time, detections)
-        run.note(follows_gap=False)
-    run.close_scan()
-    return Window(run.recorder.scans, run.model(1), run.origins)
 
 
 def hypothesis(window, detections, noises=None, origin=-1):

@@ -15,7 +15,7 @@ from scipy.special import expit
 from ..core.jit import Array
 from . import sweeps
 from .rebuild import Change, holders_of
-from .score import Trajectory
+from .score import Trajectory, stds_of
 from .window import Window
 
 MOST_SQUARED_DISTANCE = 100.0  # between the states of one object in two samples
@@ -40,14 +40,24 @@ class _States:
     """Some trajectories' states (T, K, n) in all of a window's scans."""
 
     def __init__(self, window: Window, trajectories: Sequence[Trajectory]) -> None:
-        shape = len(trajectories), window.num_scans
+        shape, axes = (len(trajectories), window.num_scans), window.measured_axes
         self.alive, self.means = np.zeros(shape), np.zeros((*shape, window.size))
-        self.variances = np.ones(self.means.shape)
+        #: Of the measured axes alone.
+        self.covars = np.zeros((*shape, len(axes), len(axes)))
         for place, trajectory in enumerate(trajectories):
             span = slice(trajectory.span.start, trajectory.span.stop)
             self.alive[place, span] = trajectory.prob_alive
             self.means[place, span], covars = trajectory.at_scans(window)
-            self.variances[place, span] = np.einsum('kaa->ka', covars) + 1e-300
+            self.covars[place, span] = covars[:, axes][:, :, axes]
+
+
+def _squared_distances(gaps: Array, covars: Array) -> Array:
+    """Two objects without range differ only across their rays, which no variance alone shows."""
+    stds = np.maximum(stds_of(covars), 1e-100)
+    correlations = covars / (stds[..., :, None] * stds[..., None, :])
+    scaled = (gaps / stds)[..., None]
+    solved = np.linalg.solve(correlations + 1e-10 * np.eye(gaps.shape[-1]), scaled)
+    return np.sum(scaled * solved, axis=(-2, -1))
 
 
 def _matches(window: Window, first: _States, second: _States, most: float) -> Array:
@@ -57,8 +67,10 @@ def _matches(window: Window, first: _States, second: _States, most: float) -> Ar
     for scan in np.flatnonzero(present[0].any(axis=0) & present[1].any(axis=0)).tolist():
         rows, columns = (np.flatnonzero(each[:, scan]) for each in present)
         gaps = window.dynamics.wrapped(second.means[columns, scan] - first.means[rows, scan, None])
-        variances = first.variances[rows, scan, None] + second.variances[columns, scan]
-        distances = (gaps**2 / variances)[..., axes].sum(axis=2)
+        # Under the sum of the two covariances, all the rays of one sensor would meet there.
+        distances = np.minimum(
+            _squared_distances(gaps[..., axes], 2 * first.covars[rows, scan, None]),
+            _squared_distances(gaps[..., axes], 2 * second.covars[columns, scan]))
         both = first.alive[rows, scan, None] * second.alive[columns, scan]
         chosen = linear_sum_assignment(both * np.minimum(distances / most - 1, 0))
         near = distances[chosen] < most
@@ -133,7 +145,8 @@ def add_rivals(window: Window, best: Sequence[Trajectory], doubts: Sequence[Doub
         for row, place in enumerate(places):
             span = slice(best[place].span.start, best[place].span.stop)
             gaps = window.dynamics.wrapped(others.means[:, span] - states.means[row, span])
-            distances = (gaps**2 / states.variances[row, span])[..., window.measured_axes].sum(2)
+            distances = _squared_distances(
+                gaps[..., window.measured_axes], states.covars[row, span])
             distances[others.alive[:, span] < 0.5] = np.inf
             nearest, scans = distances.argmin(axis=0), np.arange(distances.shape[1])
             size, gaps = chance * distances[nearest, scans], gaps[nearest, scans]

@@ -27,10 +27,10 @@ from .recording import Hypothesis
 from .window import Window
 
 MOST_ITERATIONS = 25
-UNDAMPED_ITERATIONS = 4  # later ones go half the way, since a path that is still moving may swing
-#: A path has settled when its last move left the linear models by less than this, in standard
-#: deviations of their noise, and when the pulls' changes could move it by less than the next.
-MOST_LINEARISATION_ERROR, MOST_PULL_CHANGE = 0.1, 0.5
+#: A path has settled when its next move leaves the linear models by less than this, in standard
+#: deviations of their noise, and when the pulls credit that move with less score than the next.
+MOST_LINEARISATION_ERROR, MOST_PULL_CREDIT = 0.1, 0.5
+STEP_GROWTH = 1.2  # of the share of a move that is made, while the moves keep their direction
 MOST_LINEAR_SHIFT = 1e5  # standard deviations: further off, even a linear fit loses its digits
 PULL_STEP = 0.1  # of a standard deviation, for the change of a slope
 FIRST_STD = 1e-3  # of the birth density's: the scale of slopes before there is any covariance
@@ -157,7 +157,7 @@ def prior_of(window: Window, origin: int) -> tuple[Array, Array]:
 
 
 def _smooth(window: Window, hypothesis: Hypothesis, start: int, last: int) -> _Path:
-    """Over the nodes from `start` to `last`."""
+    """Over the nodes from `start` to `last`. If it never settles, the path that came nearest."""
     dynamics, looks = window.dynamics, window.look_of[hypothesis.detections]
     nodes, values = window.looks.nodes[looks] - start, window.looks.values[hypothesis.detections]
     weights = window.looks.weights[looks, hypothesis.noises]
@@ -166,40 +166,67 @@ def _smooth(window: Window, hypothesis: Hypothesis, start: int, last: int) -> _P
     means = places[nodes.searchsorted(np.arange(last - start + 1), 'right')]
     stds = np.tile(FIRST_STD * stds_of(window.births.covar), (len(means), 1))
     predicted, slopes = window.linearise(looks, means[nodes], stds[nodes])
-    pulls = np.zeros((len(nodes), window.size))
     motion = dynamics.along(start, means, stds)
-    for iteration in range(MOST_ITERATIONS):
+    no_pulls, damping = np.zeros((len(nodes), window.size)), _Damping()
+    attempts: list[tuple[float, _Path]] = []
+    for _ in range(MOST_ITERATIONS):
         linearised = Linearised(
-            nodes, slopes, window.whitened(looks, values - predicted), weights, pulls)
+            nodes, slopes, window.whitened(looks, values - predicted), weights, no_pulls)
         prior = window.births.offsets(means[0], prior_mean), prior_covar
+        # A pull holds only near the path, so it must not weigh modes, which stray far from it.
         modes, log_switching = _weigh_modes(window, start, prior, motion, linearised)
         steps = dynamics.under(start, modes, motion)
         shifts, covars, log_evidence = smoothing.smooth(*prior, steps, linearised)
-        if log_switching is not None:
-            log_evidence = log_switching
-        path = _Path(means + shifts, covars, modes, pulls, log_evidence, True)
+        log_mode_gain = 0.0 if log_switching is None else log_switching - log_evidence
+        pulls = no_pulls
+        if not window.is_linear and np.isfinite(log_evidence):
+            pulls = _pulls(window, looks, means[nodes], covars[nodes], slopes, weights)
+            shifts, _, log_evidence = smoothing.smooth(
+                *prior, steps, linearised._replace(pulls=pulls))
+        path = _Path(means + shifts, covars, modes, pulls, log_evidence + log_mode_gain, True)
         if window.is_linear and dynamics.is_linear and (
                 np.abs(shifts) <= MOST_LINEAR_SHIFT * stds_of(covars) + 1e-9).all():
             return path
-        if not np.isfinite(log_evidence):
+        if not np.isfinite(path.log_evidence):
+            attempts.append((np.inf, path))
             break
-        share = 1.0 if iteration < UNDAMPED_ITERATIONS else 0.5
-        means, stds = means + share * shifts, stds_of(covars)
+
+        stds = stds_of(covars)
+        share = damping.share_of(shifts[nodes] / np.maximum(stds[nodes], 1e-100))
+        means, old_predicted = means + share * shifts, predicted
         expected = share * np.einsum('dzn,dn->dz', slopes, shifts[nodes])
-        old_predicted, old_pulls = predicted, pulls
-        predicted, slopes, pulls = _relinearise(
-            window, looks, means[nodes], covars[nodes], slopes, weights)
+        predicted, slopes = window.linearise(looks, means[nodes], stds[nodes])
         error = np.abs(window.whitened(looks, predicted - old_predicted) - expected).max(initial=0)
         if not dynamics.is_linear:
             motion = dynamics.along(start, means, stds)
             error = max(error, _motion_error(steps, share * shifts, motion[1], modes, stds,
                                              int(nodes.max(initial=0))))
-        pull_change = np.sum(np.abs(pulls - old_pulls) * stds[nodes])
-        if error < share**2 * MOST_LINEARISATION_ERROR and pull_change < share * MOST_PULL_CHANGE:
+        pull_credit = np.abs(np.einsum('dn,dn->d', pulls, shifts[nodes])).sum()
+        excess = max(error / share**2 / MOST_LINEARISATION_ERROR, pull_credit / MOST_PULL_CREDIT)
+        if excess < 1:
             return path
+        attempts.append((excess, path))
         if dynamics.is_linear:
             motion = dynamics.along(start, means, stds)
-    return path._replace(is_settled=False)
+    return min(attempts, key=lambda attempt: attempt[0])[1]._replace(is_settled=False)
+
+
+class _Damping:
+    """A path without range swings to and fro, so each move that turns back halves the steps."""
+
+    def __init__(self) -> None:
+        self._share = 1.0
+        self._moves: list[Array] = []
+
+    def share_of(self, move: Array) -> float:
+        """How much of the next move to make. It is in standard deviations of the states."""
+        if len(self._moves) > 1:  # the first is from places that are not yet a path
+            if np.sum(move * self._moves[-1]) < 0:
+                self._share /= 2
+            else:
+                self._share = min(STEP_GROWTH * self._share, 1.0)
+        self._moves.append(move)
+        return self._share
 
 
 def _weigh_modes(window: Window, start: int, prior: tuple[Array, Array],
@@ -215,20 +242,17 @@ def _weigh_modes(window: Window, start: int, prior: tuple[Array, Array],
         dynamics.log_switches[dynamics.kinds[start:start + count]], linearised)
 
 
-def _relinearise(window: Window, looks: Array, points: Array, covars: Array, slopes: Array,
-                 weights: Array) -> tuple[Array, Array, Array]:
-    """The measurements and slopes at the points, and the pulls: for each row, -Hessian P J'."""
+def _pulls(window: Window, looks: Array, points: Array, covars: Array, slopes: Array,
+           weights: Array) -> Array:
+    """For each row, -Hessian P J'. The `covars` must be those that these very `slopes` give."""
     count, rows, size = slopes.shape
-    if window.is_linear:
-        return *window.linearise(looks, points, stds_of(covars)), np.zeros((count, size))
     directions = np.concatenate((np.zeros((count, 1, size)), PULL_STEP * slopes @ covars), axis=1)
-    predicted, nearby = window.linearise(
+    _, nearby = window.linearise(
         looks.repeat(rows + 1), (points[:, None] + directions).reshape(-1, size),
         stds_of(covars).repeat(rows + 1, axis=0))
     nearby = nearby.reshape(count, rows + 1, rows, size)
     changes = np.einsum('dzzn->dn', nearby[:, 1:]) - nearby[:, 0].sum(axis=1)
-    return (predicted[::rows + 1], np.ascontiguousarray(nearby[:, 0]),
-            -weights[:, None] * changes / PULL_STEP)
+    return -weights[:, None] * changes / PULL_STEP
 
 
 def _motion_error(steps: Steps, shifts: Array, new_drifts: Array, modes: Array, stds: Array,
