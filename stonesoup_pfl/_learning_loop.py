@@ -134,9 +134,10 @@ class Trial:
 def cautious(parameters: Parameters, prior: Prior, noise: float) -> Parameters:
     """With objects that may dart and fall silent, so that whatever is there ends up in a track."""
     if not parameters.manoeuvre_on:
-        parameters = replace(parameters, manoeuvre_on=0.02, manoeuvre=8 * parameters.motion)
+        parameters = replace(parameters, manoeuvre_on=0.02, manoeuvre_off=0.3,
+                             manoeuvre=8 * parameters.motion)
     if not parameters.silence_on:
-        parameters = replace(parameters, silence_on=0.02)
+        parameters = replace(parameters, silence_on=0.02, silence_off=0.1)
     return replace(prior.restored(parameters), noise=noise)
 
 

@@ -153,6 +153,17 @@ def test_shared_errors_have_their_dense_likelihood(tmp_path):
     assert gain == pytest.approx(dense(0.7) - dense(0), abs=0.1) and gain > 1
 
 
+def test_rounding_does_not_choose_the_rows_that_tails_are_for(tmp_path, monkeypatch):
+    survey = Survey(tmp_path, scans=10, objects=1, pairs=ALL_PAIRS, prob_detect=1, clutter=0)
+    trial, generator, eigh = told_trial(survey), np.random.default_rng(0), np.linalg.eigh
+    both = replace(trial.parameters, shared_noise=0.7, tail_prob=0.3, noise=NOISE / 3)
+    value = trial.objective(both)
+    del trial.objective.sharing
+    monkeypatch.setattr(np.linalg, 'eigh', lambda matrices: eigh(
+        matrices + generator.normal(0, 1e-15, matrices.shape)))
+    assert trial.objective(both) == pytest.approx(value, abs=1e-3)
+
+
 @pytest.mark.parametrize('correlation', [0.0, 0.8])
 def test_errors_that_last_raise_the_penalties_by_their_correlation_time(tmp_path, correlation):
     errors = np.random.default_rng(0).normal(0, NOISE, (150, 6, 6))

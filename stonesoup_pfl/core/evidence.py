@@ -29,6 +29,9 @@ class PathArrays(NamedTuple):
     detection_starts: Array  # (N + 1)
     row_starts: Array  # (D + 1)
     slopes: Array  # (R, n), whitened
+    #: By node: one further row of unit noise, which stands for the pulls of its detections.
+    pull_slopes: Array  # (N, n)
+    pull_values: Array  # (N)
 
 
 class Modes(NamedTuple):
@@ -209,6 +212,7 @@ def log_evidence(paths: PathArrays, chosen: Array, prior_covars: Array, motion_v
     for mode in range(num_modes):
         no_switch[mode, mode] = 1.0
     total, products = 0.0, np.zeros((width, width))
+    pull_values = np.zeros((len(paths.pull_values), width))
 
     for path in chosen:
         _start(bank, modes.shares, paths.prior_means[path], prior_covars[path])
@@ -222,6 +226,13 @@ def log_evidence(paths: PathArrays, chosen: Array, prior_covars: Array, motion_v
                              paths.drifts[kind, node], paths.noises[kind, node],
                              motion_variances[path] * modes.variances[mode], bank.means[mode],
                              bank.covars[mode], scratch)
+
+            if paths.pull_values[node] > 0:  # its first detection makes the chances add up again
+                pull_values[node, 0] = paths.pull_values[node]
+                for mode in range(num_modes):
+                    bank.chances[mode] *= np.exp(paths.pull_values[node]**2 / 2 + _update(
+                        bank.means[mode], bank.covars[mode], paths.pull_slopes, pull_values, node,
+                        node + 1, np.float64(1), innovations[mode, 0], scratch[0]))
 
             for detection in range(paths.detection_starts[node], paths.detection_starts[node + 1]):
                 log_all = -np.inf

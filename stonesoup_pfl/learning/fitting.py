@@ -18,6 +18,7 @@ from .objective import Objective
 from .parameters import (
     FEWEST_OF_A_TAG,
     LEAST_NOISE_RATIO,
+    LEAST_TAIL_SCALE,
     MANOEUVRES,
     SHARING,
     SILENCES,
@@ -173,9 +174,7 @@ class _Fit:
 
         start = np.array([to_line(name, parameters.value(name)) for name in names])
         scales, level = self._scales(lambda places: self.value(at(places)), start)
-        lows = np.full(len(names), -REACH)
-        if 'noise' in names:
-            lows[names.index('noise')] = self._most_narrowing(parameters)
+        lows = np.array([self._longest_fall(parameters, name) for name in names])
         # The search tests a step's gain against the size of the value, so that is kept near 1e6.
         found = minimize(lambda steps: 1e6 + level - self.value(at(start + scales * steps)),
                          np.zeros(len(names)), method='L-BFGS-B',
@@ -184,10 +183,13 @@ class _Fit:
                                   'maxiter': 40})
         return max(parameters, at(start + scales * found.x), key=self.value)
 
-    def _most_narrowing(self, parameters: Parameters) -> float:
-        """The log of the least factor on the noise."""
-        least = LEAST_NOISE_RATIO * self.prior.guess.noise
-        return min(float(np.log(least / parameters.noise)), 0.0)
+    def _longest_fall(self, parameters: Parameters, name: str) -> float:
+        """The lowest step that a search may take, on that parameter's line."""
+        floors = {'noise': LEAST_NOISE_RATIO * self.prior.guess.noise,
+                  'tail_scale': LEAST_TAIL_SCALE}
+        if name not in floors:
+            return -REACH
+        return min(float(np.log(floors[name] / parameters.value(name))), 0.0)
 
     @staticmethod
     def _scales(function: Callable[[Array], float], start: Array) -> tuple[Array, float]:
@@ -201,7 +203,7 @@ class _Fit:
         without = parameters
         if parameters.value(part.names[0]):
             without = self.climb(parameters.changed({part.names[0]: 0.0}), part.related)
-        least = without.noise * np.exp(self._most_narrowing(without))
+        least = without.noise * np.exp(self._longest_fall(without, 'noise'))
         start = max((self.prior.restored(replace(one, noise=max(one.noise, float(least))))
                      for one in part.starts(without)), key=self.value)
         candidates = [without, parameters]
@@ -247,7 +249,7 @@ class _Fit:
         def at(place: float) -> Parameters:
             return parameters.with_factor(name, member, float(np.exp(place)))
 
-        low = self._most_narrowing(parameters) if name == 'noise' else -REACH
+        low = self._longest_fall(parameters, name)
         found = minimize_scalar(lambda place: -self.value(at(place), tag), bounds=(low, REACH),
                                 method='bounded', options={'xatol': 0.02})
         return max(at(0.0), parameters, at(found.x), key=lambda one: self.value(one, tag))

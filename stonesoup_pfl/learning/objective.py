@@ -87,7 +87,7 @@ class Objective:
         log_evidence, products = paths.log_evidence(
             parameters, sharing.arrays, sharing.rotation @ values,
             unshared + variances[0] * share * sharing.eigenvalues, chosen)
-        return log_evidence + sharing.log_cycles(parameters, unshared), products
+        return log_evidence + sharing.log_cycles(parameters, unshared, variances[0]), products
 
     def residuals(self, parameters: Parameters) -> Array:
         """About the paths that were found, with the site's corrections made."""

@@ -13,6 +13,7 @@ PRIOR_STD = 3.0
 #: The least noise, over its guess. Values that repeat exactly, as the places of a moored ship
 #: do, would be infinitely likely without any.
 LEAST_NOISE_RATIO = 0.03
+LEAST_TAIL_SCALE = 2.0  # any less is no tail, but a second name for the noise
 MOST_GUESSED_CHANCE = 0.999  # of a detection: certainty has no odds that a fit could change
 #: Detections, for a tag to get values of its own. A few in one scan would allow any rate.
 FEWEST_OF_A_TAG = 10

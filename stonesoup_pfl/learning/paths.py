@@ -45,6 +45,22 @@ class _Path(NamedTuple):
     num_rows: Array
     slopes: Array
     residuals: Array
+    pull_slopes: Array  # by node
+    pull_values: Array
+
+
+def _pull_rows(trajectory: Trajectory, places: Array, leverages: Array) -> tuple[Array, Array]:
+    r"""By node, the slopes and the value of a row that has the gradient of the score's pulls.
+
+    Without them, the linear models let a path without range shrink for nothing, and then its
+    motion seems ever calmer. A pull is the gradient of :math:`-c / 2`, where the leverage
+    :math:`c` is :math:`\operatorname{tr}(J P J^T)`. So the row has the residual :math:`\sqrt{c}`.
+    """
+    pulls = np.zeros((places[-1] + 1, trajectory.pulls.shape[1]))
+    np.add.at(pulls, places, trajectory.pulls)
+    values = np.sqrt(np.maximum(np.bincount(places, leverages), 0))
+    values[~pulls.any(axis=1)] = 0.0
+    return pulls / np.where(values > 0, values, np.inf)[:, None], values
 
 
 def _path(stretch: Explained, trajectory: Trajectory, unit: TransitionModel,
@@ -83,6 +99,8 @@ def _path(stretch: Explained, trajectory: Trajectory, unit: TransitionModel,
     num_rows = np.array([len(part.model.periodic) for part in parts])
     is_row = np.arange(window.num_rows) < num_rows[:, None]
     log_constant = sum(part.model.log_scale for part in parts) - LOG_ROOT_TWO_PI * num_rows.sum()
+    leverages = window.looks.weights[looks, trajectory.hypothesis.noises] * np.einsum(
+        'dza,dab,dzb->d', slopes, trajectory.covars[rows[places]], slopes)
 
     births, speed_axes = window.births, np.zeros(window.size, bool)
     prior_mean, prior_covar = prior_of(window, trajectory.origin)
@@ -93,7 +111,7 @@ def _path(stretch: Explained, trajectory: Trajectory, unit: TransitionModel,
     return _Path(births.offsets(means[start], prior_mean), prior_covar, speed_axes,
                  float(log_constant), matrices[:, kept], drifts[:, kept], noises[:, kept],
                  steps[kept], places - start, parts, means[places], num_rows, slopes[is_row],
-                 residuals[is_row])
+                 residuals[is_row], *_pull_rows(trajectory, places - start, leverages))
 
 
 def _starts(counts: Sequence[int] | Array) -> Array:
@@ -141,7 +159,9 @@ class Paths:
             np.where(steps > 0, self._steps.searchsorted(steps), -1),
             self.nodes.searchsorted(np.arange(node_starts[-1] + 1)),
             _starts(np.concatenate([path.num_rows for path in paths])),
-            np.concatenate([path.slopes for path in paths]))
+            np.concatenate([path.slopes for path in paths]),
+            np.concatenate([path.pull_slopes for path in paths]),
+            np.concatenate([path.pull_values for path in paths]))
 
     def __len__(self) -> int:
         return len(self.tags)

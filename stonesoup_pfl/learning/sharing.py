@@ -21,6 +21,7 @@ from .parameters import Parameters
 from .paths import Paths
 
 LEAST_EIGENVALUE = 1e-6  # any less is a rounded zero
+TIE_BREAK = 1e-7
 
 
 def _ends(sensors: Sequence[Profile]) -> Array:
@@ -68,12 +69,16 @@ class Sharing:
             row_starts=np.arange(len(self.eigenvalues) + 1),
             slopes=self.rotation @ paths.arrays.slopes)
 
-    def log_cycles(self, parameters: Parameters, variance: float) -> float:
-        """Their log density, less its constants. It has tails only if the pairs' own errors do."""
-        narrow = -(self.cycles**2 / variance + np.log(variance)) / 2
+    def log_cycles(self, parameters: Parameters, unshared: float, whole: float) -> float:
+        """Their log density, less its constants, from the two variances of a pair's error.
+
+        It has tails only if the pairs' own errors do. Those are over the `whole` noise, as the
+        tracker's are, or slight faults in nearly exact cycles would give it enormous tails.
+        """
+        narrow = -(self.cycles**2 / unshared + np.log(unshared)) / 2
         if not parameters.tail_prob:
             return float(narrow.sum())
-        variance *= parameters.tail_scale**2
+        variance = whole * parameters.tail_scale**2
         wide = -(self.cycles**2 / variance + np.log(variance)) / 2
         chance = min(parameters.tail_prob, 1 - 1e-12)
         mixed = np.logaddexp(np.log1p(-chance) + narrow, np.log(chance) + wide)
@@ -81,14 +86,19 @@ class Sharing:
 
 
 def _eigenvectors(ends: Array, starts: Array) -> tuple[Array, csr_matrix]:
-    """For rows with these receivers, in nodes with these starts. Each row gets one vector."""
+    """For rows with these receivers, in nodes with these starts. Each row gets one vector.
+
+    Where eigenvalues are equal, rounding would choose the vectors, and with tails the objective
+    depends on that choice. A slight difference between the rows makes it instead.
+    """
     counts, size = np.diff(starts), len(ends)
     eigenvalues, rotation = np.zeros(size), csr_matrix((size, size))
     for count in np.unique(counts[counts > 0]).tolist():
         rows = starts[:-1][counts == count, None] + np.arange(count)
         is_same = ends[rows][:, :, None, :, None] == ends[rows][:, None, :, None, :]
         products = np.einsum('kabij,ij->kab', is_same, [[0.5, -0.5], [-0.5, 0.5]])
-        eigenvalues[rows], vectors = np.linalg.eigh(products)
+        _, vectors = np.linalg.eigh(products + TIE_BREAK * np.diag(np.sqrt(np.arange(count))))
+        eigenvalues[rows] = np.einsum('kai,kai->ki', vectors, products @ vectors)
         new, old = np.broadcast_arrays(rows[:, None, :], rows[:, :, None])
         rotation += csr_matrix((vectors.ravel(), (new.ravel(), old.ravel())), (size, size))
     return eigenvalues, rotation

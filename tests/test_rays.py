@@ -1,0 +1,78 @@
+"""Objects that one sensor of bearings sees, so that their ranges are known only from the prior."""
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import at, window_of
+from stonesoup.models.measurement.nonlinear import Cartesian2DToBearing
+from stonesoup.types.detection import Detection
+
+import stonesoup_pfl as pfl
+from stonesoup_pfl._learning_loop import Trial
+from stonesoup_pfl.learner import _TrackerProblem
+from stonesoup_pfl.trajectory import doubt
+from stonesoup_pfl.trajectory.recording import Hypothesis
+from stonesoup_pfl.trajectory.score import fit
+
+NOISE, ACCELERATION, SPEED = 0.003, 0.3, 2.0
+BEARING = Cartesian2DToBearing(4, (0, 2), np.array([[NOISE**2]]))
+REGION = np.array([[300, 3000], [-1500, 1500]])
+
+
+def tracker_of(motion=None):
+    return pfl.build_tracker(
+        [pfl.SensorProfile(BEARING, 0.95, 1e-3)], birth_region=REGION, birth_velocity_std=SPEED,
+        transition_model=motion or pfl.DiscreteConstantVelocity(ACCELERATION, num_axes=2),
+        initial_objects=1, check_model=False)
+
+
+def bearings_of(seed, count):
+    """Of one object that is drawn from the model."""
+    generator = np.random.default_rng(seed)
+    pushes = generator.normal(0, ACCELERATION, (count, 2))
+    velocities = generator.normal(0, SPEED, 2) + pushes.cumsum(axis=0)
+    places = generator.uniform(*REGION.T) + (velocities - pushes / 2).cumsum(axis=0)
+    return np.arctan2(places[:, 1], places[:, 0]) + generator.normal(0, NOISE, count)
+
+
+def scans_of(*objects):
+    return [(at(scan), {Detection([bearing], at(scan), BEARING) for bearing in bearings})
+            for scan, bearings in enumerate(zip(*objects))]
+
+
+def along(window, detections, distance):
+    """The hypothesis that starts its search at this range."""
+    bearings = window.looks.values[detections, 0]
+    places = np.zeros((len(bearings), 4))
+    places[:, 0], places[:, 2] = distance * np.cos(bearings), distance * np.sin(bearings)
+    return Hypothesis(detections, np.zeros(len(bearings), np.int64), places, -1)
+
+
+@pytest.mark.parametrize('seed', range(4))
+def test_a_path_that_may_manoeuvre_settles_on_one_score_from_any_range(seed):
+    calm = pfl.DiscreteConstantVelocity(ACCELERATION, num_axes=2)
+    motion = pfl.SwitchingTransitionModel([calm, calm], np.array([[0.98, 0.02], [0.3, 0.7]]),
+                                          noise_scales=[1, 8])
+    window = window_of(tracker_of(motion), scans_of(bearings_of(seed, 200)))
+    fits = [fit(window, along(window, np.arange(200), distance)) for distance in (100, 1000, 8000)]
+    assert all(one.is_settled for one in fits)
+    assert np.ptp([one.score for one in fits]) < 1
+
+
+def test_a_path_is_not_averaged_with_a_sample_on_another_bearing():
+    window = window_of(tracker_of(), scans_of(np.full(20, 0.6), np.full(20, 0.7)))
+    first, second = (np.flatnonzero(np.isclose(window.looks.values[:, 0], bearing))
+                     for bearing in (0.6, 0.7))
+    best, other = (fit(window, along(window, detections, 1500)) for detections in (first, second))
+    [found] = doubt.of_samples(window, [best], [[other]])
+    assert not found.shifts.any()
+
+
+def test_the_likeliest_motion_is_the_true_one_though_smaller_paths_give_the_same_bearings():
+    factors, totals = [0.3, 0.5, 1, 2, 3], np.zeros(5)
+    for seed in range(8):
+        problem = _TrackerProblem(tracker_of(), scans_of(bearings_of(seed, 100)))
+        trial = Trial(problem, problem.prior.guess)
+        totals += [trial.objective.log_paths(replace(trial.parameters, motion=factor,
+                                                     birth_speed=factor)) for factor in factors]
+    assert factors[totals.argmax()] == 1
