@@ -1,6 +1,6 @@
 """Why arrivals do not group into pings: a clock that is far off, or numbers that do not match.
 
-The evidence for either is company: the arrivals of its tag that lie within one ping of a row.
+The evidence for either is a row's neighbours: the arrivals of its tag within one ping of it.
 """
 from collections import defaultdict
 
@@ -18,7 +18,7 @@ NUM_NEIGHBOURS = 200  # arrivals to each side of a lone one, which it may belong
 LEAST_WINDOW = 1e-3  # seconds, which a float resolves on the line that all tags share
 
 
-class _Company:
+class _Timeline:
     """The usable arrivals on one line of seconds, with each tag far from the next."""
 
     def __init__(self, file: Loading, usable: Array, tags: Array) -> None:
@@ -33,7 +33,7 @@ class _Company:
                 - self.sorted.searchsorted(seconds - self.window))
 
     def offset(self, seconds: Array) -> float | None:
-        """By which one receiver's clock is ahead, if one shift alone gives it more company."""
+        """By which one receiver's clock is ahead, if one shift alone gives it more neighbours."""
         usual = np.median(self.count(seconds)) - 1
         most = int(min(self.span, MOST_ZONE_OFFSET) // QUARTER_HOUR)
         shifts = zones = QUARTER_HOUR * np.arange(-most, most + 1.0)
@@ -43,7 +43,7 @@ class _Company:
             near = middle - self.sorted[max(place - NUM_NEIGHBOURS, 0):place + NUM_NEIGHBOURS]
             shifts = np.concatenate((zones, near[np.abs(near) <= self.span]))
         shifts = shifts[np.abs(shifts) > self.window]
-        # Its own rows may be one of the company, where a source pings like clockwork.
+        # Its own rows may be among the neighbours, where a source pings like clockwork.
         better = shifts[np.median(self.count(seconds - shifts[:, None]), axis=1) > max(usual, 1)]
         if not len(better) or np.ptp(better) > 4 * self.window:
             return None
@@ -57,13 +57,13 @@ def far_off(file: Loading, usable: Array, tags: Array, heard_by: Array) -> list[
     """A message for each offset that some receivers' clocks have."""
     if not usable.any():
         return []
-    company, rows = _Company(file, usable, tags), np.flatnonzero(usable)
-    rows = rows[np.lexsort((company.seconds[rows], heard_by[rows]))]
+    timeline, rows = _Timeline(file, usable, tags), np.flatnonzero(usable)
+    rows = rows[np.lexsort((timeline.seconds[rows], heard_by[rows]))]
     names_by_offset: dict[float, list[str]] = defaultdict(list)
     for its_rows in np.split(rows, np.flatnonzero(np.diff(heard_by[rows])) + 1):
         if len(its_rows) >= FEWEST_ROWS:
             tested = its_rows[::len(its_rows) // MOST_ROWS + 1]
-            if (offset := company.offset(company.seconds[tested])) is not None:
+            if (offset := timeline.offset(timeline.seconds[tested])) is not None:
                 names_by_offset[offset].append(file.receivers.names[heard_by[its_rows[0]]])
     messages = []
     for offset, names in sorted(names_by_offset.items()):
@@ -88,15 +88,15 @@ def _message(file: Loading, names: list[str], offset: float) -> str:
 
 def numbers_disagree(file: Loading, usable: Array, tags: Array, pings: Array) -> str | None:
     """If the times make pings of their own, of the sizes that the names do."""
-    company = _Company(file, usable, tags)
-    by_time = np.median(company.count(company.sorted))
+    timeline = _Timeline(file, usable, tags)
+    by_time = np.median(timeline.count(timeline.sorted))
     by_name = np.median(np.bincount(pings[usable])[pings[usable]])
     if by_time < 2 or not by_name / 2 <= by_time <= 2 * by_name or not file.table.has('ping'):
         return None
     # A speed that is too high would leave the arrivals of one ping near each other.
     rows = np.flatnonzero(usable)
-    rows = rows[np.argsort(company.seconds[rows], kind='stable')]
-    is_close = np.diff(company.seconds[rows]) <= company.window
+    rows = rows[np.argsort(timeline.seconds[rows], kind='stable')]
+    is_close = np.diff(timeline.seconds[rows]) <= timeline.window
     if np.mean(np.diff(pings[rows])[is_close] != 0) < 1 / 4:
         return None
     return ('rows that are close in time have different pings, as if each receiver counted its '

@@ -45,20 +45,17 @@ class Source(NamedTuple):
 def _unused_coordinates(table: Table, positions: Table, receivers: Receivers) -> Iterator[str]:
     if unused := positions.other_coordinates(receivers.coordinates):
         advice = 'To use a column of metres or degrees, name it in the setting columns'
-        if len(receivers.coordinates) == 2 and positions.columns.keys() & HEIGHTS.keys():
+        heights = [name for name in positions.columns
+                   if name in HEIGHTS and positions.header_of(name) in unused]
+        if len(receivers.coordinates) == 2 and heights:
             advice = ('To track in 3-D, give birth_region and bounds three axes, and set columns: '
-                      f'{{{_a_height(positions)}}}')
+                      f'{{{heights[0]}: {positions.header_of(heights[0])}}}')
         yield (f'{positions.path}: the positions are {", ".join(receivers.coordinates)}, and '
                f'nothing is read from {", ".join(map(repr, unused))}. {advice}. '
                f'{_how_to_hide(unused)}')
     if unused := table.other_coordinates(()):
         yield (f'{table.path}: nothing is read from {", ".join(map(repr, unused))}, since '
                f'positions come from {positions.path}. {_how_to_hide(unused)}')
-
-
-def _a_height(positions: Table) -> str:
-    name = next(name for name in positions.columns if name in HEIGHTS)
-    return f'{name}: {positions.header_of(name)}'
 
 
 def _how_to_hide(headers: Sequence[str]) -> str:
