@@ -12,6 +12,11 @@ def pseudo_inverse(covars: Array) -> Array:
     return np.linalg.pinv(covars / scales, hermitian=True) / scales
 
 
+def tail_factor(tail_prob: float, tail_scale: float) -> float:
+    """The standard deviation of a noise with tails, over that of its narrow Gaussian."""
+    return float((1 + tail_prob * (tail_scale**2 - 1))**0.5)
+
+
 def log_densities(gaps: Array, covars: Array) -> Array:
     """Of Gaussians with covariances (K, n, n), each at gaps (K, N, n) from its mean: (K, N)."""
     try:

@@ -16,6 +16,7 @@ from stonesoup.types.detection import Clutter, Detection, TrueDetection
 from stonesoup.types.state import State
 
 from . import _checks
+from ._covariances import tail_factor
 from ._property import Property
 from .batch.clutter import check_clutter_model
 from .batch.fingerprint import fingerprint
@@ -95,7 +96,7 @@ class SensorProfile(Base):
     @property
     def _overall_scale(self) -> float:
         """Of the one Gaussian that has the noise's variance."""
-        return self.noise_scale * (1 + self.tail_prob * (self.tail_scale**2 - 1))**0.5
+        return self.noise_scale * tail_factor(self.tail_prob, self.tail_scale)
 
     @property
     def _noises(self) -> list[tuple[float, float]]:

@@ -24,6 +24,8 @@ from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
 from .tracker import MultisensorTracker
 
+SHARED_TAG = 'the tag {!r} is in two places'  # how its warning begins
+
 
 class TagTracker(IteratingTracker):
     """Gives one track to each value of the detections' ``metadata['tag']``.
@@ -208,15 +210,19 @@ class TagTracker(IteratingTracker):
 
     def _warn_of_shared_tags(self, time: datetime.datetime) -> None:
         for tag, history in self._histories.items():
-            if history.following.turns >= TURNS_TO_WARN and f'tag {tag}' not in self._warned:
-                self._warned.add(f'tag {tag}')
-                warnings.warn(
-                    f'the tag {tag!r} is in two places at {time}, and its track keeps to one of '
-                    'them: if two objects carry it, give each a tag of its own, or track them '
-                    'without tags', stacklevel=3)
+            if history.following.turns >= TURNS_TO_WARN and not self._shared_tag_warning(tag):
+                message = (f'{SHARED_TAG.format(tag)} at {time}, and its track keeps to one of '
+                           'them: if two objects carry it, give each a tag of its own, or track '
+                           'them without tags')
+                self._warned.add(message)
+                warnings.warn(message, stacklevel=3)
 
-    def _has_shared_tags(self) -> bool:
-        return any(f'tag {tag}' in self._warned for tag in self._histories)
+    def _shared_tag_warning(self, tag: str) -> str | None:
+        return next((one for one in self._warned if one.startswith(SHARED_TAG.format(tag))), None)
+
+    def _shared_tag_warnings(self) -> list[str]:
+        """Those that it has given."""
+        return [message for tag in self._histories if (message := self._shared_tag_warning(tag))]
 
     def _last_scans(self) -> dict[str, ScanInProgress]:
         """Of the tags whose trackers took part in the last scan."""

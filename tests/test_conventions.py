@@ -126,8 +126,8 @@ def test_one_code_on_two_animals_is_named(tmp_path, settings):
     _, times, places = swimmer(count=30)
     site = Site(tmp_path, ('A69', times, places), ('A69', times + 1.7, -circling(times)))
     with pytest.warns(UserWarning, match="tag 'A69' is in two places") as caught:
-        site.track(settings)
-    assert len(caught) == 1
+        result = site.track(settings)
+    assert len(caught) == 1 and result.warnings == [str(caught[0].message)]
 
 
 def test_clocks_that_drift_along_a_straight_course_are_named(tmp_path):

@@ -19,7 +19,7 @@ from stonesoup.models.transition.linear import (
 from stonesoup.types.detection import Detection
 from stonesoup.types.state import GaussianState, State
 from stonesoup.types.track import Track
-from survey import ALL_PAIRS, NOISE, TOLD, Survey
+from survey import ALL_PAIRS, KNOWN, NOISE, TOLD, Survey
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl import _markov
@@ -162,6 +162,16 @@ def test_rounding_does_not_choose_the_rows_that_tails_are_for(tmp_path, monkeypa
     monkeypatch.setattr(np.linalg, 'eigh', lambda matrices: eigh(
         matrices + generator.normal(0, 1e-15, matrices.shape)))
     assert trial.objective(both) == pytest.approx(value, abs=1e-3)
+
+
+def test_rounded_delays_that_agree_exactly_do_not_drive_the_noise_below_their_rounding(tmp_path):
+    survey = Survey(tmp_path, scans=60, objects=1, pairs=ALL_PAIRS, prob_detect=1, clutter=0,
+                    error=lambda *_: 0.0)
+    header, *rows = (line.rpartition(',') for line in survey.delays.read_text().splitlines())
+    step = 1e-3
+    survey.delays.write_text(''.join(header) + ''.join(
+        f'\n{start},{step * round(float(delay) / step)}' for start, _, delay in rows))
+    assert survey.track(KNOWN).settings['noise_std'] == pytest.approx(step / 12**0.5, rel=0.1)
 
 
 @pytest.mark.parametrize('correlation', [0.0, 0.8])

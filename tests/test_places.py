@@ -54,6 +54,14 @@ def test_a_program_for_the_plane_stays_in_it_and_is_told(tmp_path):
         assert pfl.TDOAReader(*options, **more).receivers['R0'][2] == -2
 
 
+def test_the_height_that_is_advised_has_values(tmp_path):
+    site = still(tmp_path, [10, 20], PLACES)
+    site.table.write_text(
+        site.table.read_text().replace('\n', ',,2\n').replace('y,,2', 'y,altitude,Depth'))
+    with pytest.warns(UserWarning, match='set columns: {depth: Depth}'):
+        pfl.TDOAReader(site.data, site.table, 5, SPEED, NOISE)
+
+
 @pytest.mark.parametrize('headers', ['height (ft)', 'ground elevation', 'height,elevation',
                                      'Northing', 'z,depth'])
 def test_no_column_that_looks_like_a_coordinate_is_just_ignored(tmp_path, headers):

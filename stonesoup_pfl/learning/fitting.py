@@ -17,7 +17,6 @@ from . import site
 from .objective import Objective
 from .parameters import (
     FEWEST_OF_A_TAG,
-    LEAST_NOISE_RATIO,
     LEAST_TAIL_SCALE,
     MANOEUVRES,
     SHARING,
@@ -185,8 +184,7 @@ class _Fit:
 
     def _longest_fall(self, parameters: Parameters, name: str) -> float:
         """The lowest step that a search may take, on that parameter's line."""
-        floors = {'noise': LEAST_NOISE_RATIO * self.prior.guess.noise,
-                  'tail_scale': LEAST_TAIL_SCALE}
+        floors = {'noise': self.prior.least_noise, 'tail_scale': LEAST_TAIL_SCALE}
         if name not in floors:
             return -REACH
         return min(float(np.log(floors[name] / parameters.value(name))), 0.0)

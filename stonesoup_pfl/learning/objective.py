@@ -10,7 +10,7 @@ from ..core.jit import Array
 from . import site
 from .dispersion import dispersion
 from .explained import Explained
-from .parameters import LEAST_NOISE_RATIO, Parameters, Prior, penalty_for
+from .parameters import Parameters, Prior, penalty_for
 from .paths import Paths
 from .presence import Presence
 from .sharing import Sharing, widening
@@ -82,8 +82,7 @@ class Objective:
         if not share:
             return paths.log_evidence(parameters, paths.arrays, values, variances, chosen)
         sharing = self.sharing
-        least_noise = LEAST_NOISE_RATIO * self.prior.guess.noise / unit
-        unshared = variances[0] * (1 - share) + least_noise**2
+        unshared = variances[0] * (1 - share) + (self.prior.least_noise / unit)**2
         log_evidence, products = paths.log_evidence(
             parameters, sharing.arrays, sharing.rotation @ values,
             unshared + variances[0] * share * sharing.eigenvalues, chosen)

@@ -109,6 +109,11 @@ class Prior(NamedTuple):
     by_sensor: tuple[str, ...] = ()  # the parameters in which a sensor may differ from the rest
     by_tag: tuple[str, ...] = ()
     site_stds: Mapping[str, float] = {}  # of the corrections that are to be made
+    rounding_noise: float = 0.0  # what the rounding of the measurements gives by itself
+
+    @property
+    def least_noise(self) -> float:
+        return max(LEAST_NOISE_RATIO * self.guess.noise, self.rounding_noise)
 
     def free(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if name not in self.held]

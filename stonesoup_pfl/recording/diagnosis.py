@@ -47,8 +47,7 @@ def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, mo
     if reader.rows_read < FEWEST or has_known_cause:
         return fit, []
     symptoms = [*_of_fit(fit, learnt.settings)]
-    # The pings of a tag's second animal are left over too, and have had their own warning.
-    if not (isinstance(monitor.reader, TagTracker) and monitor.reader._has_shared_tags()):
+    if not shared_tag_warnings(monitor):  # or the pings of a second animal are left over
         symptoms += _of_leftovers(fit, sample, learnt.settings)
     symptoms += [*_of_sensors(fit, reader), *_of_rows(learnt, reader, dropper),
                  *_of_tracks(sample, learnt, reader, num_located)]
@@ -60,6 +59,12 @@ def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, mo
         return fit, []
     said = '; '.join(plain or [symptom.words for symptom in symptoms[:2]])
     return fit, [f'the model does not fit{f" ({said})" if said else ""}. {found}.']
+
+
+def shared_tag_warnings(monitor: FitMonitor) -> list[str]:
+    """Those that the tracker gave while it ran."""
+    tracker = monitor.reader
+    return tracker._shared_tag_warnings() if isinstance(tracker, TagTracker) else []
 
 
 def _of_fit(fit: Fit, settings: Settings) -> Iterator[Symptom]:

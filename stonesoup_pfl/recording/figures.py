@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
+from .._covariances import tail_factor
 from ..learning.parameters import MOST_GUESSED_CHANCE, PARTS, Member, Parameters
 from ..learning.site import SPEED
 from .settings import Settings
@@ -39,8 +40,8 @@ def model_interval(settings: Settings) -> float:
 
 def whole_noise(settings: Settings) -> float:
     """The standard deviation of an error, with any tails."""
-    extra = settings.get('tail_prob', 0.0) * (settings.get('tail_scale', 1.0)**2 - 1)
-    return float(settings['noise_std'] * (1 + extra)**0.5)
+    return settings['noise_std'] * tail_factor(
+        settings.get('tail_prob', 0.0), settings.get('tail_scale', 1.0))
 
 
 def looks_back(settings: Settings) -> bool:

@@ -136,8 +136,8 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         num_tracks=len(counts), num_located=sum(1 for count in counts if count.num_located),
         rows_rejected=_rows_rejected(reader, dropper), reader=reader, settings=values,
         learnt=learnt.estimated, fit=fit, tracks_dropped=run.dropped,
-        warnings=[*reader.notices, *problems], guessed=learnt.guessed,
-        rounds=learnt.search.rounds if learnt.search else ())
+        warnings=[*reader.notices, *diagnosis.shared_tag_warnings(run.monitor), *problems],
+        guessed=learnt.guessed, rounds=learnt.search.rounds if learnt.search else ())
 
 
 def _check_outputs(inputs: Sequence[Path], tables: Sequence[str | Path | None],

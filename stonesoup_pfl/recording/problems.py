@@ -96,6 +96,8 @@ class DelayProblem(RecordingProblem):
         self.pairs = [str(sensor.name) for sensor in reader.sensors(1.0, 1.0)]
         super().__init__(recording, start, reader, ECHOES,
                          {'detection': 'prob_detect_by_pair'}, {})
+        step = guesses.resolution(reader._rows.series(64))
+        self.prior = self.prior._replace(rounding_noise=step / 12**0.5)
         crowd = max(2 * start.guesses['clutter_rate'], 1.0)
         self.widest_noise = WIDEST * _longest_delay(reader) / crowd
         self.spans = _spans(reader, budget)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._covariances import tail_factor
 from .._learning_loop import Trial
 from ..learning import site
 from ..learning.parameters import Parameters
@@ -28,8 +29,8 @@ def message(trial: Trial, reader: TDOAReader, settings: Settings) -> str | None:
     exceeds_noise = EXPLAINED * fitted.noise > figures.whole_noise(settings)
     words = _message_under(fitted, trial, reader, EXPLAINED if exceeds_noise else EXPLAINED_ANYWAY)
     if words is None and fitted.tail_prob:  # which may have taken in a wrong receiver's pairs
-        variance = 1 + fitted.tail_prob * (fitted.tail_scale**2 - 1)
-        plain = replace(fitted, tail_prob=0.0, noise=fitted.noise * variance**0.5)
+        whole_noise = fitted.noise * tail_factor(fitted.tail_prob, fitted.tail_scale)
+        plain = replace(fitted, tail_prob=0.0, noise=whole_noise)
         words = _message_under(plain, trial, reader, EXPLAINED_ANYWAY)
     return words
 
