@@ -10,6 +10,7 @@ from stonesoup.types.detection import Detection
 import stonesoup_pfl as pfl
 from stonesoup_pfl._learning_loop import Trial
 from stonesoup_pfl.learner import _TrackerProblem
+from stonesoup_pfl.learning.paths import Paths
 from stonesoup_pfl.trajectory import doubt
 from stonesoup_pfl.trajectory.recording import Hypothesis
 from stonesoup_pfl.trajectory.score import fit
@@ -76,3 +77,16 @@ def test_the_likeliest_motion_is_the_true_one_though_smaller_paths_give_the_same
         totals += [trial.objective.log_paths(replace(trial.parameters, motion=factor,
                                                      birth_speed=factor)) for factor in factors]
     assert factors[totals.argmax()] == 1
+
+
+def test_the_evidence_of_a_path_stays_finite_if_its_covariances_are_from_other_slopes():
+    problem = _TrackerProblem(tracker_of(), scans_of(bearings_of(0, 5)))
+    trial = Trial(problem, problem.prior.guess)
+    [stretch] = trial.objective.stretches
+    [settled] = stretch.trajectories
+    stale = replace(settled, covars=settled.covars + 1e4 * np.eye(4), pulls=1e3 * settled.pulls)
+    paths = Paths([stretch._replace(trajectories=[stale])], trial.parameters, problem.unit_motion,
+                  problem.interval)
+    log_evidence, _ = paths.log_evidence(
+        trial.parameters, paths.arrays, paths.residuals[:, None], np.ones(5), None)
+    assert log_evidence < trial.objective.log_paths(trial.parameters) + 5 * 4 / 2

@@ -58,7 +58,9 @@ def _pull_rows(trajectory: Trajectory, places: Array, leverages: Array) -> tuple
     """
     pulls = np.zeros((places[-1] + 1, trajectory.pulls.shape[1]))
     np.add.at(pulls, places, trajectory.pulls)
-    values = np.sqrt(np.maximum(np.bincount(places, leverages), 0))
+    # No node's leverage is above the size of its state. It seems so where a path has not settled,
+    # since the covariances are then from other slopes.
+    values = np.sqrt(np.bincount(places, leverages).clip(0, pulls.shape[1]))
     values[~pulls.any(axis=1)] = 0.0
     return pulls / np.where(values > 0, values, np.inf)[:, None], values
 
