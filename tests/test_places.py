@@ -10,6 +10,9 @@ from test_pings import STD, Site, circling
 import stonesoup_pfl as pfl
 from stonesoup_pfl.feeder.two_places import PlaceDoubt, prior_of
 from stonesoup_pfl.learning.ambiguity import second_roots
+from stonesoup_pfl.learning.fixes import ArrivalNoise
+from stonesoup_pfl.recording.judging import Pings
+from stonesoup_pfl.recording.ping_guesses import source_side
 
 pytestmark = pytest.mark.filterwarnings('error')
 
@@ -162,6 +165,24 @@ def test_a_side_settles_a_flat_array(tmp_path, side, height, count):
     _, rows = tracked(site, {'birth_region': [[-90, 90]] * 3, 'source_side': side})
     assert {row['located'] for row in rows} == {'1'}
     assert column(rows, 'z') == pytest.approx(height, abs=2)
+
+
+def pings_over_rough_ground(height, sizes):
+    """Each is heard by that many receivers, which lie too nearly in a plane to show its side."""
+    generator = np.random.default_rng(0)
+    receivers = generator.uniform(-1, 1, (sum(sizes), 3)) * [1000, 1000, 10]
+    sources = generator.uniform(-1, 1, (len(sizes), 3)) * [1000, 1000, 0] + [0, 0, height]
+    ranges = np.linalg.norm(receivers - sources.repeat(sizes, axis=0), axis=1)
+    return Pings(np.arange(len(sizes)), np.full(len(sizes), ''), np.cumsum([0, *sizes]),
+                 np.arange(sum(sizes)).astype(str), receivers,
+                 ranges + generator.normal(0, 1, len(ranges)), SPEED, np.array([[-3e3, 3e3]] * 3))
+
+
+@pytest.mark.parametrize('side, height', [('above', 200), ('below', -200)])
+def test_only_pings_with_an_arrival_to_spare_show_the_side_of_their_sources(side, height):
+    noise, unchecked = ArrivalNoise(1.0), [4] * 300
+    assert source_side(pings_over_rough_ground(height, unchecked), noise) is None
+    assert source_side(pings_over_rough_ground(height, unchecked + [5] * 20), noise) == side
 
 
 def test_bounds_settle_it_outside_the_birth_region_too():

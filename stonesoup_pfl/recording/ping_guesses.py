@@ -8,7 +8,7 @@ from ..learning import echoes
 from ..learning.fixes import ArrivalNoise
 from ..learning.parameters import FEWEST_OF_A_TAG, penalty_for
 from ..tables.times import SECOND
-from .judging import SIDES, Judged, Pings
+from .judging import LOG_UNUSUAL, SIDES, Judged, Pings
 
 MOST_FIXES = 300  # that the noise is guessed from
 FIRST_NOISE = 3e-3  # of the size of a ping's array: the fit goes either way from there
@@ -70,16 +70,26 @@ def arrival_noise(pings: Pings, threshold: float) -> ArrivalNoise | None:
 
 
 def source_side(pings: Pings, noise: ArrivalNoise) -> str | None:
-    """Flat arrays leave a ping's side open. Together, pings may show that sources keep to one."""
-    sample = spread_out(pings)
-    if len(pings.region) < 3 or np.mean(Judged(sample, noise).rival_chances) < 0.05:
+    """Flat arrays leave a ping's side open. Together, pings may show that sources keep to one.
+
+    A ping with no arrival to spare fits both sides exactly, so it is no evidence for either.
+    """
+    with_spare = np.flatnonzero(np.diff(pings.starts) > len(pings.region) + 1)
+    if len(pings.region) < 3 or not len(with_spare):
         return None
-    totals = {name: sum(group.best.log_evidence.sum()
-                        for group in replace(sample, side=side).located(noise))
-              for name, side in SIDES.items()}
-    if abs(totals['above'] - totals['below']) < penalty_for(len(sample)):
+    if np.mean(Judged(spread_out(pings), noise).rival_chances) < 0.05:
         return None
-    return max(totals, key=totals.__getitem__)
+    sample = spread_out(pings.take(with_spare))
+
+    def log_evidence(side: str) -> Array:
+        groups = replace(sample, side=SIDES[side]).located(noise)
+        return np.concatenate([group.best.log_evidence for group in groups])
+
+    # Any one source may be on the unusual side, which limits what its ping can say.
+    log_ratios = (log_evidence('above') - log_evidence('below')).clip(LOG_UNUSUAL, -LOG_UNUSUAL)
+    if abs(log_ratios.sum()) < penalty_for(len(sample)):
+        return None
+    return 'above' if log_ratios.sum() > 0 else 'below'
 
 
 def speeds_by_tag(pings: Pings, noise: ArrivalNoise) -> dict[str, Array]:
