@@ -26,6 +26,21 @@ def power(matrix: Array, steps: float) -> Array:
     return chances / chances.sum(axis=1, keepdims=True)
 
 
+def long_run(matrix: Array) -> Array:
+    """The share of its time that the chain spends in each state, from an even start."""
+    matrix = np.ascontiguousarray(matrix, dtype=float)
+    return _long_run(matrix.tobytes(), len(matrix)).copy()
+
+
+@lru_cache
+def _long_run(content: bytes, size: int) -> Array:
+    lazy = (np.frombuffer(content).reshape(size, size) + np.eye(size)) / 2  # which cannot cycle
+    for _ in range(30):
+        lazy = lazy @ lazy
+        lazy /= lazy.sum(axis=1, keepdims=True)
+    return lazy.mean(axis=0)
+
+
 def powers(matrix: Array, steps: Array) -> Array:
     """(T, M, M), for a search that tries thousands of matrices, where `power` is too slow.
 

@@ -19,6 +19,7 @@ from .batch import screen, twins
 from .batch.beliefs import Beliefs
 from .batch.births import Births
 from .batch.calling import Context, inherits
+from .batch.cover import cover
 from .batch.fingerprint import fingerprint
 from .batch.grid import Grid
 from .batch.hits import Hits
@@ -39,6 +40,8 @@ from .updater import InvertibleFlowUpdater
 
 NO_GROUPS = np.empty(0)
 NOT_THE_DENSITY = ('hypothesis', 'prior', 'transition_model', 'parent', 'particle_list')
+
+Axes = tuple[int, ...]
 
 
 class PotentialObjectInitiator(Initiator):
@@ -92,7 +95,7 @@ class PotentialObjectInitiator(Initiator):
     screen_cells: int = Property(
         default=500,
         doc='A scan that can be reviewed is first searched for new objects, on this many cells '
-            'of a :class:`UniformBirthDensity`. Those that it refutes are not built, and those '
+            'of the birth density. Those that it refutes are not built, and those '
             'that it finds are reviewed. 0 turns that off, and so does overriding `evaluate` or '
             '`initiate`.')
     initial_objects: float = Property(
@@ -103,7 +106,7 @@ class PotentialObjectInitiator(Initiator):
     # For an initiator that was stored without them.
     _property_review_kernels, _property_screen_cells = 200, 500
     _property_initial_objects = 0.0
-    _kept: tuple[Hashable, Tiler, Grid | None] | None = None
+    _kept: tuple[Hashable, Tiler, dict[Axes, Grid | None]] | None = None
     _num_started = 0
 
     def __init__(self, *args: object, **kwargs: object) -> None:
@@ -128,7 +131,7 @@ class PotentialObjectInitiator(Initiator):
         # `_memo` is what version 1 kept its tiles in.
         return {key: value for key, value in vars(self).items() if key not in ('_kept', '_memo')}
 
-    def _layout(self) -> tuple[Tiler, Grid | None]:
+    def _layout(self) -> tuple[Tiler, dict[Axes, Grid | None]]:
         """They keep their work for as long as what they follow from is unchanged."""
         density = getattr(self.birth_density, 'state', self.birth_density)
         ignored = NOT_THE_DENSITY + ('weight',) * isinstance(density, ParticleState)
@@ -136,13 +139,19 @@ class PotentialObjectInitiator(Initiator):
                self.screen_cells)
         if self._kept is None or self._kept[0] != key:
             own = density if isinstance(density, UniformBirthDensity) else as_mixture(density)
-            grid = (Grid(own, self.screen_cells) if isinstance(own, UniformBirthDensity)
-                    and self.screen_cells and len(own.region) <= 3 else None)
-            self._kept = key, Tiler(own, self.representation, self.num_tiles, self.seed), grid
+            self._kept = key, Tiler(own, self.representation, self.num_tiles, self.seed), {}
         return self._kept[1:]
 
     def _tiler(self) -> Tiler:
         return self._layout()[0]
+
+    def _grid(self, measured_axes: Axes) -> Grid | None:
+        """None if the birth density cannot be screened on them."""
+        tiler, grids = self._layout()
+        if measured_axes not in grids:
+            cells = cover(tiler.density, measured_axes, self.screen_cells)
+            grids[measured_axes] = None if cells is None else Grid(cells)
+        return grids[measured_axes]
 
     def evaluate(self, look: Report, timestamp: datetime.datetime, earlier: Sequence[Report] = (),
                  audibility: Array = NO_GROUPS, least: float = 0.0) -> Births:
@@ -176,10 +185,12 @@ class PotentialObjectInitiator(Initiator):
 
     def _screen(self, reports: Sequence[Report], known: Beliefs, audibility: Array,
                 least: float, mover: Mover) -> tuple[list[Array], screen.Leads]:
-        grid = self._layout()[1]
         # An override may allow other births than the search would find.
         if not (inherits(self, PotentialObjectInitiator, 'evaluate', 'initiate') and least
-                and self._unit_rate and grid and screen.is_possible(reports, known, grid)):
+                and self._unit_rate and self.screen_cells):
+            return [], screen.Leads()
+        grid = self._grid(screen.measured_axes(reports))
+        if grid is None or not screen.is_possible(reports, known, grid):
             return [], screen.Leads()
         rate = self._unit_rate * max([report.backlog for report in reports])
         return screen.screen(reports, grid, known, rate, audibility, least, mover)

@@ -59,11 +59,7 @@ class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel)
     @property
     def long_run(self) -> Array:
         """The share of its time that an object spends under each model. A new one starts so."""
-        lazy = (self.transition_matrix + np.eye(len(self.model_list))) / 2  # which cannot cycle
-        for _ in range(30):
-            lazy = lazy @ lazy
-            lazy /= lazy.sum(axis=1, keepdims=True)
-        return lazy.mean(axis=0)
+        return _markov.long_run(self.transition_matrix)
 
     @property
     def _scales(self) -> Sequence[float]:

@@ -13,7 +13,7 @@ from stonesoup.types.prediction import GaussianStatePrediction
 from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.batch.calling import Context, StateFunction
+from stonesoup_pfl.batch.calling import MANY_CALLS, Context, StateFunction
 from stonesoup_pfl.batch.models import batch_model
 from stonesoup_pfl.models import LaggedTDOAModel
 
@@ -108,6 +108,13 @@ def test_a_function_of_one_state_is_named_once_when_it_has_become_slow():
         counts = [(function(states), len(said))[1] for _ in range(3)]
     assert counts == [0, 1, 1]
     assert 'north_only' in str(said[0].message) and 'vectorise' in str(said[0].message)
+
+
+@pytest.mark.filterwarnings('error')
+def test_a_function_that_is_only_ever_given_one_state_is_not_called_slow():
+    for _ in range(MANY_CALLS + 1):
+        doubled = StateFunction(lambda state: 2 * state.state_vector, Context())
+        assert doubled(np.ones((1, 1))) == 2
 
 
 def test_delay_and_range_follow_their_definitions():

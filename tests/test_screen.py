@@ -26,6 +26,7 @@ from test_default import integrate
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl.batch import screen
+from stonesoup_pfl.batch.cover import cover
 from stonesoup_pfl.batch.hits import Claims
 from stonesoup_pfl.batch.routing import route
 from stonesoup_pfl.study import Scenario
@@ -80,6 +81,68 @@ def test_an_object_that_the_first_sensors_miss_is_declared_at_once():
     detections |= {Detection([0.01], T0, sensor.measurement_model, {'sensor': sensor.name})
                    for sensor in Scenario().sensors()[:3]}
     assert (found(truth, detections, 500), found(truth, detections, 0)) == (1, 0)
+
+
+def gaussian(place, stds):
+    return GaussianState(np.column_stack((place, np.zeros(3))).ravel(),
+                         np.diag(np.column_stack((stds, np.full(3, 2.0))).ravel()**2))
+
+
+def tracker_with(density, scenario):
+    tracker = scenario.tracker()
+    tracker.initiator.birth_density = density
+    return tracker
+
+
+@pytest.mark.parametrize('sigmas', [0, 2, 3.5])
+def test_under_a_gaussian_its_odds_follow_the_density_at_the_object(sigmas):
+    scenario, stds = Scenario(), np.array([300, 300, 150])
+    truth, detections = heard(scenario, 0, missed=(0, 7, 8, 11))
+    place = np.ravel(truth.state_vector)[::2]
+    density = gaussian(place + [0, sigmas * stds[1], 0], stds)
+    _, leads = screened(tracker_with(density, scenario), T0, detections)
+    intensity = 0.05 * np.exp(-sigmas**2 / 2) / np.prod(np.sqrt(2 * np.pi) * stds)
+    exact = integrate(scenario.sensors(), detections,
+                      GaussianState(truth.state_vector, 2 * np.eye(6)), intensity)[0]
+    assert np.log(screen.LEAD) < leads.log_odds.max() - exact < 1.5
+
+
+def two_kernels(std):
+    kernels = [gaussian(place, np.full(3, std)) for place in ([-500, 0, -900], [500, 200, -900])]
+    return pfl.MixtureState(np.hstack([one.mean for one in kernels]),
+                            np.dstack([one.covar for one in kernels]), np.array([0.8, 0.2]))
+
+
+def test_cells_share_out_the_births_of_a_mixture_as_its_kernels_do():
+    density = two_kernels(80.0)
+    cells = cover(density, (0, 2, 4), 500)
+    assert cells.shares[cells.means[:, 0] < 0].sum() == pytest.approx(0.8, abs=0.005)
+    assert cells.shares @ cells.means == pytest.approx(np.ravel(density.mean), abs=3)
+
+
+@pytest.mark.parametrize('std', [0.0, 1.0])
+def test_kernels_that_are_too_narrow_for_the_cells_are_not_screened(std):
+    assert cover(two_kernels(std), (0, 2, 4), 500) is None
+
+
+@pytest.mark.parametrize('seed', range(4))
+def test_in_heavy_clutter_it_refutes_most_detections_and_an_object_is_found_soon(seed):
+    scenario = Scenario(clutter_rate=50)
+    scans = []
+    for scan in range(3):
+        truth = GroundTruthState([200, 0, -400, 0, -900, 0], at(scan))
+        sensors = scenario.sensors(3 * seed + scan)
+        scans.append((at(scan), {one for sensor in sensors for one in sensor.measure([truth])}))
+    hopeless, _ = screened(scenario.tracker(), *scans[0])
+    assert np.concatenate(hopeless).mean() > 0.8
+    tracker = scenario.tracker()
+    run(tracker, scans)
+    assert any(np.abs(track.mean - truth.state_vector)[::2].max() < 10 for track in tracker.tracks)
+
+
+def test_in_clutter_that_it_cannot_afford_it_refutes_nothing():
+    scenario = Scenario(clutter_rate=150)
+    assert screened(scenario.tracker(), T0, heard(scenario, 0, missed=())[1])[0] == []
 
 
 def test_nearly_all_clutter_is_hopeless():

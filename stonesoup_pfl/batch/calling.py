@@ -83,7 +83,8 @@ class StateFunction:
                 return values
         if self.takes_batches:
             return self._call(states, StateVectors)
-        _count_single_calls(self.function, states.shape[1])
+        if self.takes_batches is False:  # and not just untried, for want of a second state
+            _count_single_calls(self.function, states.shape[1])
         return np.hstack([self._alone(column[:, None]) for column in states.T])
 
     def _call(self, states: Array, vector: type[np.ndarray]) -> Array:

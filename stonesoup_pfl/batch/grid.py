@@ -1,4 +1,4 @@
-"""A birth region as equal cells, and each sensor's function across a cell as a quadratic."""
+"""Each sensor's function as a quadratic, across each cell of a birth density."""
 import datetime
 from collections.abc import Hashable, Sequence
 from functools import cache
@@ -6,16 +6,14 @@ from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 
-from ..birth import UniformBirthDensity
 from ..core import expansion
 from ..core.jit import Array
 from ..core.quadratics import ERROR, SLOPES, fit_quadratics
 from .beliefs import Beliefs
+from .cover import Cover
 from .models import BatchModel
 from .motion import Mover
-from .tiles import OVERLAP, cells
 
-MARGIN = 0.04  # of each side, by which the cells pass the region, as the tails of tiles do
 PROBES = 12  # pairs of opposite points in a cell, to which a quadratic is fitted
 PROBED = 1.3  # the radius within which they lie, in the cell's standard deviations
 MOST_KEPT = 256
@@ -50,20 +48,18 @@ class Grid:
     as error of the fit.
     """
 
-    def __init__(self, density: UniformBirthDensity, count: int) -> None:
-        self.ndim_state, region = density.ndim, density.region
-        self.axes = frozenset(density.mapping)
-        centres, sizes = cells(region + MARGIN * np.ptp(region, axis=1)[:, None] * [-1, 1], count)
-        points, self._design, self._inverse = _probes(len(region))
-        others = np.delete(np.arange(density.ndim), list(density.mapping))
-        self._states = np.empty((density.ndim, len(self._design), len(centres)))
-        self._states[list(density.mapping)] = (
-            centres.T[:, None] + (OVERLAP * sizes[0, :, None] * points)[..., None])
-        self._states[others] = (
-            _other_draws(self._design, len(others)).T * density.other_std).T[..., None]
+    def __init__(self, cover: Cover) -> None:
+        (count, self.ndim_state), mapping = cover.means.shape, cover.axes
+        self.axes, self.shares = frozenset(mapping), cover.shares
+        points, self._design, self._inverse = _probes(len(mapping))
+        others = np.delete(np.arange(self.ndim_state), mapping)
+        offsets = np.empty((self.ndim_state, len(self._design)))
+        offsets[mapping], offsets[others] = points, _other_draws(self._design, len(others))
+        self._states = np.ascontiguousarray(
+            cover.means.T[:, None] + (cover.stds[:, None] * offsets)[..., None])
         #: The cells' means and covariances.
-        self.kernels = density._kernels(centres, OVERLAP * sizes)
-        self._mapping, self._stds = list(density.mapping), OVERLAP * sizes[0]
+        self.kernels = cover.means, np.tile(np.diag(cover.stds**2), (count, 1, 1))
+        self._mapping, self._stds = mapping, cover.stds[mapping]
         self._landmarks = self._states[:, 0].copy()
         self._kept: dict[Hashable, Array] = {}
         #: The last quadratics, and the rows of each model there.

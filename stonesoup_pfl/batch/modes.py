@@ -57,7 +57,7 @@ def blended(moved: Sequence[Beliefs], shares: Array) -> Beliefs:
         gaps[..., axes] = _angles.wrap(gaps[..., axes])
     shift = np.einsum('km,mka->ka', shares, gaps)
     covars = np.einsum('km,mkab->kab', shares, np.array([own.covars for own in moved]))
-    if not first.are_particles:
+    if not first.are_particles and gaps.any():  # modes often differ only in their noise
         covars += np.einsum('km,mka,mkb->kab', shares, gaps - shift, gaps - shift)
     return first._replace(means=np.ascontiguousarray(first.means + shift),
                           covars=np.ascontiguousarray(covars)).gathered()

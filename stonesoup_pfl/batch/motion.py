@@ -1,6 +1,7 @@
 """Move kernels in time: over a whole step, or between the times of one scan's detections."""
 import datetime
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -17,6 +18,7 @@ from ..switching import SwitchingTransitionModel
 from . import decay, modes
 from .beliefs import Beliefs
 from .calling import Context, StateFunction, inherits
+from .lazy import lazy
 
 NO_TIME = datetime.timedelta(0)
 
@@ -69,7 +71,9 @@ def _stacked(model: TransitionModel, method: str, intervals: Sequence[datetime.t
         return np.array([call(**{**keywords, 'time_interval': interval})
                          for interval in intervals], dtype=float, order='C')
     # The stock method spends most of its time in joining the blocks.
-    blocks = [_stacked(part, method, intervals, keywords) for part in model.model_list]
+    parts = {id(part): part for part in model.model_list}  # one may serve several axes
+    by_part = {key: _stacked(part, method, intervals, keywords) for key, part in parts.items()}
+    blocks = [by_part[id(part)] for part in model.model_list]
     size, start = sum(block.shape[1] for block in blocks), 0
     joined = np.zeros((len(intervals), size, size))
     for block in blocks:
@@ -102,19 +106,29 @@ class Step:
         self.num_samples, self.seed = predictor.num_samples, predictor.seed
         self.keywords = {**keywords, 'time_interval': interval}
         self.is_linear = inherits(self.model, LinearModel, 'function')
-        self.modes = [Step(predictor, interval, keywords, own) for own in self.model.model_list
-                      ] if isinstance(self.model, SwitchingTransitionModel) else []
+        self.modes: list[Step] = []
+        if isinstance(self.model, SwitchingTransitionModel):
+            models = self.model.model_list  # of which several may differ only in their scales
+            steps = {id(one): Step(predictor, interval, keywords, one) for one in models}
+            self.modes = [steps[id(one)] for one in models]
 
     def by_mode(self) -> list[tuple['Step', float]]:
         """The step of each model that an object may follow, and the scale of its noise."""
         return list(zip(self.modes, self.model._scales)) if self.modes else [(self, 1.0)]
 
+    @lazy
     def matrix(self) -> Array:
         return _stacked(self.model, 'matrix', [self.interval], self.keywords)[0]
 
+    @lazy
+    def _noise(self) -> Array:
+        if self.modes:
+            noises = [scale**2 * step._noise for step, scale in self.by_mode()]
+            return np.einsum('m,mab->ab', self.model.long_run, noises)
+        return _stacked(self.model, 'covar', [abs(self.interval)], self.keywords)[0]
+
     def noise(self, size: int) -> Array:
-        noise = _stacked(self.model, 'covar', [abs(self.interval)], self.keywords)[0]
-        name = type(self.model).__name__
+        noise, name = self._noise, type(self.model).__name__
         if noise.shape != (size, size):
             raise ValueError(f'the state has {size} dimensions, but its {name} has {len(noise)}')
         _check_noise(name, noise.tobytes(), size)
@@ -133,7 +147,7 @@ class Step:
             covars, noise = covars + noise, np.zeros_like(noise)
         if self.is_linear:
             means, covars = mixture.transform(
-                self.matrix()[None], noise[None], np.zeros(len(covars), np.int64), beliefs.means,
+                self.matrix[None], noise[None], np.zeros(len(covars), np.int64), beliefs.means,
                 covars)
         else:
             means, _, spread = self._sample(beliefs._replace(covars=covars))
@@ -150,7 +164,7 @@ class Step:
             pushed = particles.move(np.eye(len(root)), root, points, draws)
             return np.ascontiguousarray(self.function(beliefs, pushed))
         if self.is_linear:
-            return particles.move(self.matrix(), root, points, draws)
+            return particles.move(self.matrix, root, points, draws)
         moved = np.ascontiguousarray(self.function(beliefs, points))
         return particles.move(np.eye(len(root)), root, moved, draws)
 
@@ -162,7 +176,7 @@ class Step:
             return np.einsum('km,mkab->kab', modes.chances(beliefs, self.model),
                              np.array([own.cross_covariances(beliefs) for own in self.modes]))
         if self.is_linear:
-            return self.matrix() @ beliefs.covars
+            return self.matrix @ beliefs.covars
         _, before, after = self._sample(beliefs)
         return np.einsum('kna,knb->kab', after, before) / after.shape[1]
 
@@ -193,13 +207,17 @@ class Step:
 
 def is_continuous(predictor: Predicting, time: datetime.datetime) -> bool:
     """False for a model that takes a whole step in no time, and so has no state between scans."""
-    step, size = Step(predictor, NO_TIME, {}), predictor.transition_model.ndim
-    trial = np.linspace(0.5, 1, size)[None]
-    try:
-        with np.errstate(all='ignore'):
-            return np.allclose(step.function(Beliefs.empty(time), trial), trial)
-    except (ArithmeticError, ValueError, LookupError):  # as if it divides by the interval
-        return True
+    trial = np.linspace(0.5, 1, predictor.transition_model.ndim)[None]
+    for step in dict.fromkeys(step for step, _ in Step(predictor, NO_TIME, {}).by_mode()):
+        # A model may divide by the interval, and that shows no jump.
+        with suppress(ArithmeticError, ValueError, LookupError), np.errstate(all='ignore'):
+            if step.is_linear:
+                moved = trial @ step.matrix.T
+            else:
+                moved = step.function(Beliefs.empty(time), trial)
+            if np.abs(moved - trial).max() > 1e-5:
+                return False
+    return True
 
 
 class Mover(NamedTuple):

@@ -21,6 +21,9 @@ from .stack import stack_of, stacked
 
 MOST_REPORTS = 32  # that are searched: the first of the scan
 FLOOR = 0.25  # of the pruning threshold: the odds of a cell's path, were the cell the whole region
+#: Where the search is too much work, its floor is raised by this factor, up to the next figure.
+#: In heavy clutter a real path is faint for its first reports, so a higher floor would lose it.
+FLOOR_STEP, MAX_FLOOR = 4.0, 0.004
 LIKELY = 1.0  # odds at any point of the scan, with which an object is built whatever follows
 #: The least likely new objects are not built, up to this share of the births in all. They could
 #: not have been declared in this scan, and a real one starts again in the next.
@@ -57,6 +60,11 @@ class Leads(NamedTuple):
             if is_backed and (((taken == own[lead]) & hit).sum(axis=1) < 2).all():
                 taken = np.vstack((taken, own[lead]))
         return taken
+
+
+def measured_axes(reports: Sequence[Report]) -> tuple[int, ...]:
+    axes = {axis for report in reports[:MOST_REPORTS] for axis in report.models[0].axes.tolist()}
+    return tuple(sorted(axes))
 
 
 def is_possible(reports: Sequence[Report], known: Beliefs, grid: Grid) -> bool:
@@ -139,6 +147,18 @@ def _are_forgone(odds: Array, least: float, budget: float) -> Array:
     return odds < max(least, LEAD)
 
 
+def _search(quadratics: Array, reports: screening.Reports, rates: Array,
+            floor: float) -> screening.Found | None:
+    """With the lowest floor that it can afford. None if there is none."""
+    shape = len(reports.weights), len(reports.best_weights)
+    while floor <= MAX_FLOOR:
+        found = screening.Found(np.zeros(shape), np.zeros(shape[0]), np.empty(shape, np.int64))
+        if screening.follow(quadratics, reports, rates, floor, found):
+            return found
+        floor *= FLOOR_STEP
+    return None
+
+
 def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, audibility: Array,
            least: float, mover: Mover) -> tuple[list[Array], Leads]:
     """For the first reports, the detections that are not worth a new object. And the leads.
@@ -158,10 +178,8 @@ def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, a
             for number, report in enumerate(reports)
             if not grid.axes.issuperset(report.models[0].axes.tolist())]):
         return [], Leads()
-    shape = len(log_free), len(reports)
-    found = screening.Found(np.zeros(shape), np.zeros(len(log_free)), np.empty(shape, np.int64))
-    if not screening.follow(quadratics, whole, rate / quadratics.shape[1],
-                            FLOOR * min(least / rate, 0.01), found):
+    found = _search(quadratics, whole, rate * grid.shares, FLOOR * min(least / rate, 0.01))
+    if found is None:
         return [], Leads()
     odds, starts = found.odds[:, -1], whole.starts.tolist()
     budget = FORGONE * rate * (min(whole.best_weights.tolist()) > TELLING)

@@ -69,10 +69,15 @@ class Stack:
 def stacked(arrays: Sequence[Array], axis: int) -> Array:
     """Matrices joined along one axis, and padded with zeros at the end of the other."""
     sizes = [array.shape[1 - axis] for array in arrays]
-    if min(sizes) < (most := max(sizes)):
-        arrays = [np.pad(array, [(0, (most - size) * own) for own in (axis, 1 - axis)])
-                  for array, size in zip(arrays, sizes)]
-    return np.concatenate(arrays, axis)
+    if min(sizes) == max(sizes):
+        return np.concatenate(arrays, axis)
+    if axis == 1:
+        return np.ascontiguousarray(stacked([array.T for array in arrays], 0).T)
+    joined, start = np.zeros((sum(map(len, arrays)), max(sizes))), 0
+    for array in arrays:
+        joined[start:start + len(array), :array.shape[1]] = array
+        start += len(array)
+    return joined
 
 
 _kept = lru_cache(maxsize=256)(Stack)

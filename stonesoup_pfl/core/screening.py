@@ -33,7 +33,9 @@ SHARP, ENOUGH = 16.0, 22.0  # a gain; and the sum of the logs of higher ones, ti
 TAKEN = 0.02  # a detection that known objects leave a smaller chance is not tried
 CLEAR = 1e-2  # odds above which a path that takes a detection does not also try a miss
 SURE = 1e6  # odds at which a path need go no further
-MOST_WORK = 2_000_000  # detections tried, in all
+#: Detections tried in all: the most that a search may be expected to need, and the most it gets.
+AFFORDABLE_WORK, MOST_WORK = 500_000, 2_000_000
+STRIDE = 17  # between the cells that are searched first: a prime, so that they lie all over
 
 
 class Reports(NamedTuple):
@@ -298,17 +300,20 @@ def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: 
 
 
 @compiled_sums
-def follow(quadratics: Array, reports: Reports, rate: float, floor: float, found: Found) -> bool:
-    """Search from each cell of `quadratics`, which has `rate` births, into `found`.
+def follow(quadratics: Array, reports: Reports, rates: Array, floor: float, found: Found) -> bool:
+    """Search from each cell of `quadratics`, which has one of the `rates` of births, into `found`.
 
-    Returns False if there were too many paths to finish.
+    Returns False if there are too many paths. The first few cells usually show that.
     """
-    num_reports, room = len(reports.misses), np.int64(MOST_WORK)
+    num_reports, work = len(reports.misses), np.int64(0)
     # A path waits only for those of later reports, so this is enough.
     waiting = np.empty((num_reports * len(reports.weights) + 1, 15))
     hits, ignored = np.empty((num_reports, 2), np.int64), np.empty(num_reports, np.bool_)
-    for cell in range(quadratics.shape[1]):
-        _mark_ignored(quadratics, cell, reports, ignored)
-        room -= _search(
-            quadratics, cell, reports, rate, floor, found, waiting, hits, ignored, room)
-    return bool(room > 0)
+    for first in range(STRIDE):
+        for cell in range(first, len(rates), STRIDE):
+            _mark_ignored(quadratics, cell, reports, ignored)
+            work += _search(quadratics, cell, reports, rates[cell], floor, found, waiting, hits,
+                            ignored, MOST_WORK - work)
+        if work >= MOST_WORK or (first == 0 and STRIDE * work > AFFORDABLE_WORK):
+            return False
+    return True

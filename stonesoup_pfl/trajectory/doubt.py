@@ -23,6 +23,7 @@ MOST_SQUARED_DISTANCE = 100.0  # between the states of one object in two samples
 #: each detection that it takes up, lets go or gives another noise.
 MOST_SAMPLED_LOSS, MOST_LOSS_EACH = 30.0, 5.0
 LEAST_LOG_ODDS = -7.0  # of an explanation that is counted
+MOST_PAIRS = 100_000  # of states that are compared at a time, which bounds the memory
 SAME_SHARE = 0.7  # of their detections, for two trajectories to count as one
 
 
@@ -43,38 +44,48 @@ class _States:
         shape, axes = (len(trajectories), window.num_scans), window.measured_axes
         self.alive, self.means = np.zeros(shape), np.zeros((*shape, window.size))
         #: Of the measured axes alone.
-        self.covars = np.zeros((*shape, len(axes), len(axes)))
+        self.precisions = np.zeros((*shape, len(axes), len(axes)))
         for place, trajectory in enumerate(trajectories):
             span = slice(trajectory.span.start, trajectory.span.stop)
             self.alive[place, span] = trajectory.prob_alive
             self.means[place, span], covars = trajectory.at_scans(window)
-            self.covars[place, span] = covars[:, axes][:, :, axes]
+            self.precisions[place, span] = _precisions(covars[:, axes][:, :, axes])
 
 
-def _squared_distances(gaps: Array, covars: Array) -> Array:
-    """Two objects without range differ only across their rays, which no variance alone shows."""
+def _precisions(covars: Array) -> Array:
+    """Through the correlations, so that units do not matter."""
     stds = np.maximum(stds_of(covars), 1e-100)
-    correlations = covars / (stds[..., :, None] * stds[..., None, :])
-    scaled = (gaps / stds)[..., None]
-    solved = np.linalg.solve(correlations + 1e-10 * np.eye(gaps.shape[-1]), scaled)
-    return np.sum(scaled * solved, axis=(-2, -1))
+    scales = stds[..., :, None] * stds[..., None, :]
+    return np.linalg.inv(covars / scales + 1e-10 * np.eye(covars.shape[-1])) / scales
 
 
-def _matches(window: Window, first: _States, second: _States, most: float) -> Array:
+def _squared_distances(gaps: Array, precisions: Array) -> Array:
+    """Two objects without range differ only across their rays, which no variance alone shows."""
+    return np.einsum('...a,...ab,...b->...', gaps, precisions, gaps)
+
+
+def _closeness(window: Window, first: _States, second: _States, scans: slice) -> Array:
+    """(T, T', K): of each two states in these scans. It is 0 for those of different objects."""
+    alive, other_alive = first.alive[:, None, scans], second.alive[:, scans]
+    gaps = window.dynamics.wrapped(second.means[:, scans] - first.means[:, None, scans])
+    gaps = gaps[..., window.measured_axes]
+    # Under the sum of the two covariances, all the rays of one sensor would meet there.
+    distances = np.minimum(_squared_distances(gaps, first.precisions[:, None, scans]),
+                           _squared_distances(gaps, second.precisions[:, scans])) / 2
+    closeness = alive * other_alive * np.maximum(1 - distances / MOST_SQUARED_DISTANCE, 0)
+    return np.where((alive > 0.01) & (other_alive > 0.01), closeness, 0.0)
+
+
+def _matches(window: Window, first: _States, second: _States) -> Array:
     """(T, K): in each scan, the place in `second` of each one's counterpart, or -1."""
-    matches, axes = np.full(first.alive.shape, -1), window.measured_axes
-    present = first.alive > 0.01, second.alive > 0.01
-    for scan in np.flatnonzero(present[0].any(axis=0) & present[1].any(axis=0)).tolist():
-        rows, columns = (np.flatnonzero(each[:, scan]) for each in present)
-        gaps = window.dynamics.wrapped(second.means[columns, scan] - first.means[rows, scan, None])
-        # Under the sum of the two covariances, all the rays of one sensor would meet there.
-        distances = np.minimum(
-            _squared_distances(gaps[..., axes], 2 * first.covars[rows, scan, None]),
-            _squared_distances(gaps[..., axes], 2 * second.covars[columns, scan]))
-        both = first.alive[rows, scan, None] * second.alive[columns, scan]
-        chosen = linear_sum_assignment(both * np.minimum(distances / most - 1, 0))
-        near = distances[chosen] < most
-        matches[rows[chosen[0][near]], scan] = columns[chosen[1][near]]
+    matches = np.full(first.alive.shape, -1)
+    step = MOST_PAIRS // max(len(first.alive) * len(second.alive), 1) + 1
+    for start in range(0, window.num_scans, step):
+        closeness = _closeness(window, first, second, slice(start, start + step))
+        for offset in np.flatnonzero(closeness.any(axis=(0, 1))).tolist():
+            rows, columns = linear_sum_assignment(closeness[..., offset], maximize=True)
+            is_near = closeness[rows, columns, offset] > 0
+            matches[rows[is_near], start + offset] = columns[is_near]
     return matches
 
 
@@ -110,7 +121,7 @@ def of_samples(window: Window, best: Sequence[Trajectory],
         if not drawn:
             continue
         others = _States(window, drawn)
-        matches = _matches(window, states, others, MOST_SQUARED_DISTANCE)
+        matches = _matches(window, states, others)
         alive = np.where(matches >= 0, others.alive[matches, scans], 0.0)
         gaps = window.dynamics.wrapped(others.means[matches, scans] - states.means)
         weights += alive
@@ -146,7 +157,7 @@ def add_rivals(window: Window, best: Sequence[Trajectory], doubts: Sequence[Doub
             span = slice(best[place].span.start, best[place].span.stop)
             gaps = window.dynamics.wrapped(others.means[:, span] - states.means[row, span])
             distances = _squared_distances(
-                gaps[..., window.measured_axes], states.covars[row, span])
+                gaps[..., window.measured_axes], states.precisions[row, span])
             distances[others.alive[:, span] < 0.5] = np.inf
             nearest, scans = distances.argmin(axis=0), np.arange(distances.shape[1])
             size, gaps = chance * distances[nearest, scans], gaps[nearest, scans]

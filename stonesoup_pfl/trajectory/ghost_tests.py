@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._angles import Angles
-from ..batch.beliefs import Beliefs
+from ..batch.beliefs import Beliefs, is_among
 from ..batch.hits import Hits, Pairings
 from ..batch.motion import Mover
 from ..batch.report import Report, detection_starts
@@ -60,13 +60,14 @@ def _of_residuals(tracks: Beliefs, reports: Sequence[Report], pairings: Pairings
     part_of = np.cumsum([part.count for part in parts]).searchsorted(detections, 'right')
 
     by_time: dict[datetime.datetime, list[int]] = {}
-    for number in np.unique(part_of).tolist():
+    for number in sorted(set(part_of.tolist())):
         by_time.setdefault(parts[number].timestamp, []).append(number)
+    pooled = tracks.pooled()  # so that each move is of one kernel for each track
     for timestamp, numbers in by_time.items():
-        rows = np.flatnonzero(np.isin(part_of, numbers))
+        rows = np.flatnonzero(is_among(part_of, numbers))
         places, objects = np.searchsorted(numbers, part_of[rows]), likely.objects[rows]
         stack = stack_of([models[number] for number in numbers])
-        means, _ = mover.to(tracks, timestamp).moments()
+        means = mover.to(pooled, timestamp).means
         squares = _squared_residuals(stack, means, places, objects, values[:, rows])
         sizes = np.diff(stack.rows)[places]
         squares = np.minimum(squares, MAX_SQUARED_RESIDUAL * sizes)
