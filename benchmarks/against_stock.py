@@ -8,7 +8,8 @@ import argparse
 import numpy as np
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.study import Scenario, run_once
+from stonesoup_pfl.study import Scenario
+from stonesoup_pfl.study.methods import run_once
 
 NUM_ROUNDS = 3
 

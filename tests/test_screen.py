@@ -171,7 +171,7 @@ def test_a_silent_group_counts_as_one_miss():
 
 
 def test_an_object_that_the_search_cannot_see_is_late_but_not_lost(monkeypatch):
-    monkeypatch.setattr(screen.screening, 'follow', lambda *arguments: True)
+    monkeypatch.setattr(screen.screening, 'follow', lambda *arguments: 0)
     sensors, last = square_sensors(1.0, 0), screen.UNSCREENED + 1
     tracker = square_tracker()
     run(tracker, measure(sensors, straight_paths([0, 1], [[20, 0, 20, 0]]))

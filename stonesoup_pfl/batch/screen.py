@@ -21,9 +21,9 @@ from .stack import stack_of, stacked
 
 MOST_REPORTS = 32  # that are searched: the first of the scan
 FLOOR = 0.25  # of the pruning threshold: the odds of a cell's path, were the cell the whole region
-#: Where the search is too much work, its floor is raised by this factor, up to the next figure.
-#: In heavy clutter a real path is faint for its first reports, so a higher floor would lose it.
-FLOOR_STEP, MAX_FLOOR = 4.0, 0.004
+#: In detections tried. The paper's scenario needs under a tenth of the first. Past that, the floor
+#: is raised. Past the second, real paths are too faint in their first reports for any floor.
+USUAL_WORK, MOST_WORK = 500_000, 2_000_000
 LIKELY = 1.0  # odds at any point of the scan, with which an object is built whatever follows
 #: The least likely new objects are not built, up to this share of the births in all. They could
 #: not have been declared in this scan, and a real one starts again in the next.
@@ -149,13 +149,16 @@ def _are_forgone(odds: Array, least: float, budget: float) -> Array:
 
 def _search(quadratics: Array, reports: screening.Reports, rates: Array,
             floor: float) -> screening.Found | None:
-    """With the lowest floor that it can afford. None if there is none."""
+    """None if the clutter is too heavy."""
     shape = len(reports.weights), len(reports.best_weights)
-    while floor <= MAX_FLOOR:
+    for allowed_work in (USUAL_WORK, MOST_WORK):
         found = screening.Found(np.zeros(shape), np.zeros(shape[0]), np.empty(shape, np.int64))
-        if screening.follow(quadratics, reports, rates, floor, found):
+        work = screening.follow(quadratics, reports, rates, floor, allowed_work, found)
+        if work <= allowed_work:
             return found
-        floor *= FLOOR_STEP
+        if work > MOST_WORK:
+            break
+        floor *= (work / USUAL_WORK)**2  # the work falls about as the root of the floor rises
     return None
 
 

@@ -33,8 +33,6 @@ SHARP, ENOUGH = 16.0, 22.0  # a gain; and the sum of the logs of higher ones, ti
 TAKEN = 0.02  # a detection that known objects leave a smaller chance is not tried
 CLEAR = 1e-2  # odds above which a path that takes a detection does not also try a miss
 SURE = 1e6  # odds at which a path need go no further
-#: Detections tried in all: the most that a search may be expected to need, and the most it gets.
-AFFORDABLE_WORK, MOST_WORK = 500_000, 2_000_000
 STRIDE = 17  # between the cells that are searched first: a prime, so that they lie all over
 
 
@@ -300,10 +298,12 @@ def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: 
 
 
 @compiled_sums
-def follow(quadratics: Array, reports: Reports, rates: Array, floor: float, found: Found) -> bool:
+def follow(quadratics: Array, reports: Reports, rates: Array, floor: float, allowed_work: int,
+           found: Found) -> int:
     """Search from each cell of `quadratics`, which has one of the `rates` of births, into `found`.
 
-    Returns False if there are too many paths. The first few cells usually show that.
+    It stops once it expects more than the `allowed_work`, and returns what it then expects.
+    Otherwise it returns the work that it has done.
     """
     num_reports, work = len(reports.misses), np.int64(0)
     # A path waits only for those of later reports, so this is enough.
@@ -313,7 +313,8 @@ def follow(quadratics: Array, reports: Reports, rates: Array, floor: float, foun
         for cell in range(first, len(rates), STRIDE):
             _mark_ignored(quadratics, cell, reports, ignored)
             work += _search(quadratics, cell, reports, rates[cell], floor, found, waiting, hits,
-                            ignored, MOST_WORK - work)
-        if work >= MOST_WORK or (first == 0 and STRIDE * work > AFFORDABLE_WORK):
-            return False
-    return True
+                            ignored, allowed_work + 1 - work)
+        expected_work = work * STRIDE // (first + 1)
+        if expected_work > allowed_work:
+            return int(expected_work)
+    return int(work)
