@@ -95,9 +95,9 @@ class PotentialObjectInitiator(Initiator):
     screen_cells: int = Property(
         default=500,
         doc='A scan that can be reviewed is first searched for new objects, on this many cells '
-            'of the birth density. Those that it refutes are not built, and those '
-            'that it finds are reviewed. 0 turns that off, and so does overriding `evaluate` or '
-            '`initiate`.')
+            'of a box, or twice as many of Gaussian kernels. Those that it refutes are not built, '
+            'and those that it finds are reviewed. 0 turns that off, and so does overriding '
+            '`evaluate` or `initiate`.')
     initial_objects: float = Property(
         default=0.0,
         doc='Mean number of unknown objects that are there already at the first scan. They have '

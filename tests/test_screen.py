@@ -94,7 +94,7 @@ def tracker_with(density, scenario):
     return tracker
 
 
-@pytest.mark.parametrize('sigmas', [0, 2, 3.5])
+@pytest.mark.parametrize('sigmas', [0, 2, 4.5])
 def test_under_a_gaussian_its_odds_follow_the_density_at_the_object(sigmas):
     scenario, stds = Scenario(), np.array([300, 300, 150])
     truth, detections = heard(scenario, 0, missed=(0, 7, 8, 11))

@@ -13,7 +13,7 @@ from .tiles import OVERLAP, Density, cells
 
 MAX_AXES = 3
 MARGIN = 0.04  # of each side, by which the cells pass a box, as the tails of tiles do
-REACH = 4.5  # standard deviations. In 3-D, a Gaussian has 1 birth in 7,000 beyond that.
+REACH = 5.5  # standard deviations. In 3-D, a Gaussian has one birth in a million beyond that.
 MAX_REFINEMENTS = 5  # doublings of a lattice, of which scattered kernels fill only a part
 #: A cell's own width may raise the determinant of a kernel's covariance by this factor. With
 #: coarser cells, a birth's odds would come out much too low.
@@ -30,10 +30,10 @@ class Cover(NamedTuple):
 
 
 def cover(density: Density, measured_axes: Sequence[int], count: int) -> Cover | None:
-    """With `count` cells or somewhat more. None if they cannot follow the density."""
+    """With at least `count` cells. None if they cannot follow the density."""
     if isinstance(density, UniformBirthDensity):
         return _of_box(density, count)
-    return _of_mixture(density, list(measured_axes), count)
+    return _of_mixture(density, list(measured_axes), 2 * count)  # half of them go to its tails
 
 
 def _of_box(density: UniformBirthDensity, count: int) -> Cover | None:

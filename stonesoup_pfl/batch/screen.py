@@ -21,7 +21,7 @@ from .stack import stack_of, stacked
 
 MOST_REPORTS = 32  # that are searched: the first of the scan
 FLOOR = 0.25  # of the pruning threshold: the odds of a cell's path, were the cell the whole region
-#: In detections tried. The paper's scenario needs under a tenth of the first. Past that, the floor
+#: In detections tried. The paper's scenario needs about 26,000. Past the first figure, the floor
 #: is raised. Past the second, real paths are too faint in their first reports for any floor.
 USUAL_WORK, MOST_WORK = 500_000, 2_000_000
 LIKELY = 1.0  # odds at any point of the scan, with which an object is built whatever follows
