@@ -22,6 +22,7 @@ from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
 import stonesoup_pfl as pfl
+from stonesoup_pfl.batch.motion import Step, is_continuous
 
 SECOND = datetime.timedelta(seconds=1)
 CHANCES, VARIANCES, VALUES = np.array([[0.9, 0.1], [0.4, 0.6]]), (0.01, 9.0), (0.1, 3.0, 2.5, 2.6)
@@ -114,6 +115,23 @@ def test_kernels_stay_few_in_silence_and_a_pickle_keeps_their_modes():
     (track,) = run(quiet, [(at(scan), set()) for scan in range(1, 21)])
     assert len(track.weights) < 10
     assert track.covar.item() == pytest.approx(0.1 + 20 * 1.808, rel=0.01)
+
+
+def test_overrides_of_the_average_count_between_scans():
+    class Hopping(pfl.SwitchingTransitionModel):
+        def function(self, state, **kwargs):
+            return super().function(state, **kwargs) + 1
+
+        def covar(self, **kwargs):
+            return super().covar(**kwargs) + 5
+
+    plain = pfl.MixturePredictor(walks())
+    hopping = pfl.MixturePredictor(Hopping(walks().model_list, CHANCES))
+    assert is_continuous(plain, at(0))
+    assert not is_continuous(hopping, at(0))
+    average = 0.8 * VARIANCES[0] + 0.2 * VARIANCES[1]
+    assert Step(plain, SECOND, {}).noise(1).item() == pytest.approx(average)
+    assert Step(hopping, SECOND, {}).noise(1).item() == pytest.approx(average + 5)
 
 
 @pytest.mark.parametrize('models, chances, words', [

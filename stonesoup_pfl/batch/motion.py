@@ -122,7 +122,7 @@ class Step:
 
     @lazy
     def _noise(self) -> Array:
-        if self.modes:
+        if inherits(self.model, SwitchingTransitionModel, 'covar'):  # the modes have theirs ready
             noises = [scale**2 * step._noise for step, scale in self.by_mode()]
             return np.einsum('m,mab->ab', self.model.long_run, noises)
         return _stacked(self.model, 'covar', [abs(self.interval)], self.keywords)[0]
@@ -208,7 +208,10 @@ class Step:
 def is_continuous(predictor: Predicting, time: datetime.datetime) -> bool:
     """False for a model that takes a whole step in no time, and so has no state between scans."""
     trial = np.linspace(0.5, 1, predictor.transition_model.ndim)[None]
-    for step in dict.fromkeys(step for step, _ in Step(predictor, NO_TIME, {}).by_mode()):
+    steps = [Step(predictor, NO_TIME, {})]
+    if inherits(predictor.transition_model, SwitchingTransitionModel, 'function'):
+        steps = list(dict.fromkeys(steps[0].modes))
+    for step in steps:
         # A model may divide by the interval, and that shows no jump.
         with suppress(ArithmeticError, ValueError, LookupError), np.errstate(all='ignore'):
             if step.is_linear:
