@@ -4,10 +4,14 @@ import numpy as np
 from .core.jit import Array
 
 
+def stds_of(covars: Array) -> Array:
+    return np.sqrt(np.maximum(np.einsum('...aa->...a', covars), 0))
+
+
 def pseudo_inverse(covars: Array) -> Array:
     """Of a matrix (n, n), or of each of a stack. The rank is judged on the correlations."""
-    variances = np.einsum('...aa->...a', covars)
-    stds = np.sqrt(np.where(variances > 0, variances, 1.0))
+    stds = stds_of(covars)
+    stds = np.where(stds > 0, stds, 1.0)
     scales = stds[..., :, None] * stds[..., None, :]
     return np.linalg.pinv(covars / scales, hermitian=True) / scales
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._covariances import log_densities
+from .._covariances import log_densities, stds_of
 from ..birth import UniformBirthDensity
 from ..core.jit import Array
 from ..types import MixtureState
@@ -42,7 +42,7 @@ def _of_box(density: UniformBirthDensity, count: int) -> Cover | None:
         return None
     centres, sizes = cells(region + MARGIN * np.ptp(region, axis=1)[:, None] * [-1, 1], count)
     means, covars = density._kernels(centres, OVERLAP * sizes)
-    return Cover(list(density.mapping), means, np.sqrt(covars[0].diagonal()),
+    return Cover(list(density.mapping), means, stds_of(covars[0]),
                  np.full(len(means), 1 / len(means)))
 
 
@@ -53,7 +53,7 @@ def _of_mixture(density: MixtureState, axes: list[int], count: int) -> Cover | N
     places, covars = kernels.means[:, axes], kernels.covars[:, axes][:, :, axes]
     if not (np.linalg.det(covars) > 0).all():
         return None
-    widths = np.sqrt(np.einsum('kaa->ka', covars))
+    widths = stds_of(covars)
     box = np.column_stack(((places - REACH * widths).min(axis=0),
                            (places + REACH * widths).max(axis=0)))
     units = widths.min(axis=0)  # cells take the shape of the narrowest kernels
@@ -65,7 +65,7 @@ def _of_mixture(density: MixtureState, axes: list[int], count: int) -> Cover | N
             break
 
     (mean,), (covar,) = kernels.moments()
-    stds = np.sqrt(covar.diagonal())
+    stds = stds_of(covar)
     stds[axes] = OVERLAP * sides
     blurs = np.linalg.det(covars + np.diag(stds[axes]**2)) / np.linalg.det(covars)
     if blurs.max() > MAX_BLUR:

@@ -15,6 +15,7 @@ import numpy as np
 from stonesoup.models.transition import TransitionModel
 
 from .. import _markov
+from .._covariances import stds_of
 from ..birth import UniformBirthDensity
 from ..core import evidence
 from ..core.gaussians import LOG_ROOT_TWO_PI
@@ -22,7 +23,7 @@ from ..core.jit import Array
 from ..switching import SwitchingTransitionModel
 from ..trajectory.dynamics import Dynamics
 from ..trajectory.recording import Look
-from ..trajectory.score import Trajectory, prior_of, stds_of
+from ..trajectory.score import Trajectory, prior_of
 from . import motion
 from .explained import Explained
 from .parameters import Parameters

@@ -70,6 +70,10 @@ class Pings:
     def __len__(self) -> int:
         return len(self.times)
 
+    def num_spare(self, num_arrivals: Array | int) -> Array:
+        """Arrivals beyond those that a fix needs: one for each axis, and one for the time."""
+        return np.subtract(num_arrivals, len(self.region) + 1)
+
     def rows_of(self, chosen: Array) -> Array:
         sizes = np.diff(self.starts)[chosen]
         new_starts = sizes.cumsum() - sizes
@@ -171,7 +175,7 @@ class Judged:
 
     def fix(self, ping: int) -> Fix | None:
         """Without an arrival to spare it is unchecked, and serves only to keep to a side."""
-        num_spare = len(self.kept_rows(ping)) - len(self.pings.region) - 1
+        num_spare = self.pings.num_spare(len(self.kept_rows(ping)))
         if num_spare < 0 or (num_spare == 0 and not self.pings.side):
             return None
         count = 2 if self._has_rival[ping] else 1

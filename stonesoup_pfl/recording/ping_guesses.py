@@ -74,7 +74,7 @@ def source_side(pings: Pings, noise: ArrivalNoise) -> str | None:
 
     A ping with no arrival to spare fits both sides exactly, so it is no evidence for either.
     """
-    with_spare = np.flatnonzero(np.diff(pings.starts) > len(pings.region) + 1)
+    with_spare = np.flatnonzero(pings.num_spare(np.diff(pings.starts)) > 0)
     if len(pings.region) < 3 or not len(with_spare):
         return None
     if np.mean(Judged(spread_out(pings), noise).rival_chances) < 0.05:

@@ -40,9 +40,9 @@ def rejudge(judged: Judged, reader: TDOAReader, settings: Settings) -> None:
 
 def _in_doubt(judged: Judged) -> Array:
     """By ping. A fix is sure if more arrivals are left over to confirm it than were dropped."""
-    starts, num_axes = judged.pings.starts, len(judged.pings.region)
+    starts = judged.pings.starts
     num_dropped = np.add.reduceat(~judged.kept, starts[:-1])
-    num_spare = np.diff(starts) - num_dropped - num_axes - 1
+    num_spare = judged.pings.num_spare(np.diff(starts) - num_dropped)
     is_unsure = (num_spare >= 0) & (num_spare <= num_dropped)
     if not judged.noise.echo_prob:
         is_unsure &= num_dropped > 0

@@ -12,10 +12,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import expit
 
+from .._covariances import stds_of
 from ..core.jit import Array
 from . import sweeps
 from .rebuild import Change, holders_of
-from .score import Trajectory, stds_of
+from .score import Trajectory
 from .window import Window
 
 MOST_SQUARED_DISTANCE = 100.0  # between the states of one object in two samples
@@ -53,7 +54,7 @@ class _States:
 
 
 def _precisions(covars: Array) -> Array:
-    """Through the correlations, so that units do not matter."""
+    """Unlike a pseudo-inverse, it gives an axis that is known exactly a very high precision."""
     stds = np.maximum(stds_of(covars), 1e-100)
     scales = stds[..., :, None] * stds[..., None, :]
     return np.linalg.inv(covars / scales + 1e-10 * np.eye(covars.shape[-1])) / scales

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._covariances import stds_of
 from ..core import lives, smoothing
 from ..core.jit import Array
 from ..core.smoothing import Linearised, Steps
@@ -85,10 +86,6 @@ class Trajectory:
 
 def key_of(hypothesis: Hypothesis) -> tuple[int, bytes, bytes]:
     return hypothesis.origin, hypothesis.detections.tobytes(), hypothesis.noises.tobytes()
-
-
-def stds_of(covars: Array) -> Array:
-    return np.sqrt(np.maximum(np.einsum('...aa->...a', covars), 0))
 
 
 class _Path(NamedTuple):

@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._covariances import stds_of
 from ..core import beam as core
 from ..core.beam import PATIENCE, Beam, Events, Pruning
 from ..core.jit import Array
 from ..core.smoothing import Steps
 from .errors import ModelFailure, models_may_fail
 from .recording import Hypothesis
-from .score import Trajectory, coast, stds_of
+from .score import Trajectory, coast
 from .seeds import Search, Seeds
 from .sweeps import try_fit
 from .window import Window

@@ -5,12 +5,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .._covariances import stds_of
 from ..core import sweep as core
 from ..core.jit import Array
 from ..core.smoothing import Steps
 from .errors import ModelFailure
 from .recording import Hypothesis
-from .score import Trajectory, fit, key_of, stds_of
+from .score import Trajectory, fit, key_of
 from .window import Window
 
 MOST_SWEEPS = 6  # of one ascent, which seldom needs more than three
