@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._covariances import stds_of
 from ..core import expansion
 from ..core.jit import Array
 from .beliefs import Beliefs
@@ -62,7 +63,7 @@ def _test_points(objects: Beliefs, births: Array) -> Array:
     if not objects.count:
         return births
     means, covars = objects.moments()
-    stds = np.sqrt(np.einsum('kaa->ka', covars))
+    stds = stds_of(covars)
     return np.concatenate((means - stds, means + stds, births.reshape(-1, means.shape[1])))
 
 

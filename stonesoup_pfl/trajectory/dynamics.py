@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _angles
 from .._angles import Angles
-from .._covariances import pseudo_inverse
+from .._covariances import pseudo_inverse, stds_of
 from ..batch.beliefs import Beliefs
 from ..batch.motion import NO_TIME, Mover, Predicting, Step, linear_steps
 from ..core import mixture
@@ -166,7 +166,7 @@ class Dynamics:
         if self.is_linear:
             matrix = self.mean_matrices[self.kinds[node]]
             return matrix, means @ matrix.T - means
-        stds, nodes = np.sqrt(np.einsum('kaa->ka', covars).clip(0)), np.full(len(means), node)
+        stds, nodes = stds_of(covars), np.full(len(means), node)
         by_mode = [self._linearise(mode, nodes, means, stds) for mode in range(len(self.models))]
         drifts = self.wrapped(np.array([moved - means for moved, _ in by_mode]))
         return self._mean(np.array([slopes for _, slopes in by_mode])), self._mean(drifts)
