@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import SupportsFloat, TypeVar, cast
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 Option = TypeVar('Option')
 
@@ -84,8 +85,17 @@ def intervals(name: str, value: object, count: int | None = None,
     return rows
 
 
+def _is_plainly_definite(matrix: np.ndarray) -> bool:
+    """Far quicker than its eigenvalues. Where this says no, they may yet say yes."""
+    factor, failure = dpotrf(matrix)
+    return not failure and (matrix == matrix.T).all() and bool(
+        (factor.diagonal()**2 > 1e-6 * matrix.diagonal()).all())
+
+
 def covariances(name: str, stack: np.ndarray, definite: bool = False) -> None:
     """Check matrices (K, n, n), on their correlations so that units do not matter."""
+    if len(stack) == 1 and stack.size and _is_plainly_definite(stack[0]):
+        return
     if not np.isfinite(stack).all():
         raise ValueError(f'{name} must be finite')
     variances = np.einsum('kii->ki', stack)

@@ -19,11 +19,16 @@ def generator(seed: int | None, data: np.ndarray) -> np.random.Generator:
     return np.random.default_rng((int(seed) << 32) + zlib.crc32(data.tobytes()))
 
 
+def key(seed: int) -> int:
+    """Where the checksum of `uniform` starts."""
+    return int(seed) * 2654435761 % 2**32
+
+
 def uniform(seed: int | None, data: np.ndarray) -> float:
     """One number in [0, 1), without the cost of making a generator."""
     if seed is None:
         return np.random.default_rng().random()
-    return zlib.crc32(data.tobytes(), int(seed) * 2654435761 % 2**32) / 2**32
+    return zlib.crc32(data.tobytes(), key(seed)) / 2**32
 
 
 def standard_draws(seed: int | None, data: np.ndarray, size: int, count: int) -> np.ndarray:

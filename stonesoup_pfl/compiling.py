@@ -16,7 +16,7 @@ from .core.jit import ENTRIES
 from .models import TDOAMeasurementModel
 from .sensor import SensorProfile
 
-STEPS = 49  # the compiled functions that the scene calls
+STEPS = 54  # the compiled functions that the scene calls
 NOISE_STD = 0.01
 RECEIVERS = np.array([[0, 0], [4, 0], [0, 4]])
 

@@ -62,21 +62,24 @@ class KernelReducer(_Reducer):
         _checks.probability('merge_existence', self.merge_existence)
         _checks.seed(self.seed)
 
+    def _merging(self) -> tuple[float, float]:
+        """The least existence of an object whose kernels are merged, and the threshold."""
+        if self.max_kernels == 1:  # then the moments are worth more than a sample
+            return 0.0, np.inf
+        return float(self.merge_existence), float(self.merge_threshold)
+
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
         if len(beliefs.weights) == beliefs.count:
             return beliefs
         if beliefs.are_particles:
             resampler = KernelResampler(self.max_kernels, seed=self.seed)
             return resampler._unpack(resampler.reduce(beliefs))
-        # With room for one kernel, the moments are worth more than a sample.
-        most = int(self.max_kernels)
-        least, threshold = ((0.0, np.inf) if most == 1 else
-                            (float(self.merge_existence), float(self.merge_threshold)))
+        least, threshold = self._merging()
         modes, audibility = beliefs.modes, beliefs.audibility
         offsets, weights, means, covars, extras = reduction.merge(
             beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars,
             audibility if modes is None else np.hstack((audibility, modes)), beliefs.log_odds,
-            least, threshold, most, _random.uniform(self.seed, beliefs.log_odds))
+            least, threshold, int(self.max_kernels), _random.uniform(self.seed, beliefs.log_odds))
         if modes is not None:
             extras, modes = map(np.ascontiguousarray, np.hsplit(extras, [audibility.shape[1]]))
         return Beliefs(offsets, weights, means, covars, extras, beliefs.log_odds, beliefs.labels,

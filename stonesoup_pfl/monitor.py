@@ -138,7 +138,7 @@ def judge(sample: Sample, tracker: MultisensorTracker | TagTracker) -> Fit:
     totals = np.array([sample.hits.sum(axis=0), looks, hits, expected, *(
         np.bincount(rows.sensors, terms, len(sensors)) for terms in (
             None, residuals, residuals**2, 1 - rows.leverages.clip(0, MOST_LEVERAGE)))], float)
-    clutter = sample.unexplained().sum(axis=0) / max(len(sample.notes), 1)
+    clutter = sample.unexplained().sum(axis=0) / max(len(sample.counts), 1)
     names = [sensor.name or str(number + 1) for number, sensor in enumerate(sensors)]
     fits = {name: _fit(own, rate, {}, {}) for name, own, rate in zip(names, totals.T, clutter)}
     return _fit(totals.sum(axis=1), clutter.mean(), fits, _outliers(names, totals))

@@ -57,7 +57,7 @@ class OfflineTracker(Tracker):
 
     def _run(self, scans: Scans) -> tuple[Hindsight, list[Track]]:
         count = len(scans) if isinstance(scans, Sized) else None
-        hindsight = Hindsight(_unused_copy(self.tracker))
+        hindsight = Hindsight(unused_copy(self.tracker))
         with (tqdm(desc='filtering', total=count, unit='scan', disable=not self.progress) as bar,
               announcing(bar.set_postfix_str)):
             for time, detections in scans:
@@ -99,12 +99,12 @@ def track_offline(tracker: MultisensorTracker | TagTracker, scans: Scans, *, eff
     return OfflineTracker(tracker, effort=effort, seed=seed, progress=progress).track(scans)
 
 
-def _unused_copy(tracker: MultisensorTracker | TagTracker) -> MultisensorTracker | TagTracker:
+def unused_copy(tracker: MultisensorTracker | TagTracker) -> MultisensorTracker | TagTracker:
     """It shares the components, and keeps only the last state of each track."""
     properties = {name: getattr(tracker, name) for name in type(tracker).properties}
     properties['detector'] = None
     if isinstance(tracker, TagTracker):
-        properties |= {'tracker': _unused_copy(tracker.tracker)}
+        properties |= {'tracker': unused_copy(tracker.tracker)}
     else:
         properties['max_history'] = 1
     return type(tracker)(**properties)

@@ -1,6 +1,7 @@
 """The multisensor tracker."""
 import datetime
 from collections.abc import Collection, Iterable, Sequence
+from itertools import groupby
 from typing import cast
 
 import numpy as np
@@ -10,7 +11,7 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from . import _checks
+from . import _checks, _settled
 from ._iteration import IteratingTracker
 from ._property import Property
 from ._times import instant
@@ -143,8 +144,17 @@ class MultisensorTracker(IteratingTracker):
         for report in reports:
             report.backlog = undetected.facing(report) if undetected else 1.0
         leads = self._look_ahead(reports, scan, mover)
-        for report in reports:
-            scan.updated = self._update(scan.updated, report, scan, mover)
+        for is_routine, successive in groupby(reports, self._is_routine):
+            waiting = list(successive)
+            if is_routine:
+                waiting = self._update_settled(waiting, scan)
+            for report in waiting:
+                scan.updated = self._update(scan.updated, report, scan, mover)
+        if self.initiator and scan.reviewed:  # its new objects are exempt, so once is enough
+            exempt = scan.no_twins(self._register.histories)
+            joined = self.initiator.join_twins(scan.updated, exempt)
+            if joined is not scan.updated:
+                scan.updated = self.reducer.reduce(joined)
         # Silent sensors come last, and on a copy, since they may yet report in a further part.
         beliefs, ending = mover.to(scan.updated, scan.time), scan.copy()
         silences = list(scan.silences(sensors))
@@ -181,6 +191,25 @@ class MultisensorTracker(IteratingTracker):
             report.hopeless = own
         return leads
 
+    def _is_routine(self, report: Report) -> bool:
+        return (self.initiator is None or not report.may_start) and _settled.is_plain(report)
+
+    def _update_settled(self, reports: list[Report], scan: ScanInProgress) -> list[Report]:
+        """Do `_update` for as many of the reports as one compiled loop can. Returns the rest."""
+        beliefs = scan.updated
+        if not _settled.are_plain(beliefs) or beliefs.timestamp != reports[-1].timestamp:
+            return reports
+        settings = _settled.settings_of(
+            self.data_associator, self.updater, pruner_of(self.deleter, self.pruner),
+            self.initiator.updater if self.initiator else None, self.reducer,
+            num_rows=len(reports[0].parts[0].values))
+        if settings is None:
+            return reports
+        scan.updated, hits = _settled.update(beliefs, reports, settings)
+        scan.hits += hits
+        scan.reports += reports[:len(hits)]
+        return reports[len(hits):]
+
     def _update(self, beliefs: Beliefs, report: Report, scan: ScanInProgress,
                 mover: Mover) -> Beliefs:
         """One sensor's update: evaluate, associate, update, prune, start objects, reduce."""
@@ -204,7 +233,7 @@ class MultisensorTracker(IteratingTracker):
             beliefs = scan.admit(beliefs, born, report, self.max_objects)
         if scan.crowded:
             beliefs = crowding.likeliest(beliefs, self._register.histories)
-        if initiator:
+        if initiator and not scan.reviewed:
             beliefs = initiator.join_twins(beliefs, scan.no_twins(self._register.histories))
         beliefs = self.reducer.reduce(beliefs)
         return self.reducer._unpack(beliefs) if mover.duration else beliefs  # it may yet move them

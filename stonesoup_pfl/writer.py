@@ -20,6 +20,7 @@ from .tables.output import NotReplaced, PartialFile, replacing, text_cell
 from .types import moments_of
 
 SITE_COVAR, TWO_PLACES = 'site_covar', 'two_places'
+ROWS_AT_A_TIME = 10_000
 WHOLE_SECONDS = re.compile(rb'^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?=[-+,])', re.MULTILINE)
 
 
@@ -96,6 +97,11 @@ class CSVTrackWriter(TrackWriter):
 
     def _row(self, time: str, track_id: object, state: State,
              metadata: Mapping[str, object]) -> str:
+        cells = self._cells(state, metadata, f'{track_id} at {time}')
+        return f'{time},{text_cell(str(track_id))},{cells}'
+
+    def _cells(self, state: State, metadata: Mapping[str, object], name: str) -> str:
+        """The rest of a row, after its time and its track's id."""
         vector, covar = moments_of(state)
         mean = np.asarray(vector, dtype=float).ravel().tolist()
         existence = getattr(state, 'existence_probability', None)
@@ -103,9 +109,9 @@ class CSVTrackWriter(TrackWriter):
             covar = covar + added_covar(state, metadata, self.mapping)
         variances, mapping = np.asarray(covar, dtype=float).diagonal().tolist(), self.mapping
         if not math.isfinite(sum(mean) + sum(variances)):
-            raise ValueError(f'track {track_id} is not finite at {time}')
+            raise ValueError(f'the state of track {name} is not finite')
         place = [mean[axis] for axis in mapping]
-        cells = [time, text_cell(str(track_id)), *[f'{value:.11g}' for value in place],
+        cells = [*[f'{value:.11g}' for value in place],
                  *[f'{mean[axis]:.6g}' for axis in self.velocity_mapping or [
                      axis + 1 for axis in mapping]],
                  *[f'{max(variances[axis], 0)**0.5:.4g}' for axis in mapping],
@@ -136,7 +142,7 @@ class CSVTrackWriter(TrackWriter):
                     if time.microsecond and not fractions:
                         fractions = True
                         file.revise(partial(WHOLE_SECONDS.sub, rb'\1.000000'))
-                    stamp = _stamp(time, fractions)
+                    stamp = stamp_cell(time, fractions)
                     file.write(''.join([self._row(stamp, track.id, track.state, track.metadata)
                                         for track in by_id(tracks)]))
             if revise is None:
@@ -160,11 +166,11 @@ class CSVTrackWriter(TrackWriter):
         fractions = bool(self.fractions) or any(time.microsecond for time, *_ in rows)
         with replacing(self.path) as file:
             file.write(self._header())
-            for start in range(0, len(rows), 10_000):
+            for start in range(0, len(rows), ROWS_AT_A_TIME):
                 file.write(''.join([
-                    self._row(_stamp(time, fractions), name, state, metadata)
-                    for time, name, state, metadata in rows[start:start + 10_000]]))
+                    self._row(stamp_cell(time, fractions), name, state, metadata)
+                    for time, name, state, metadata in rows[start:start + ROWS_AT_A_TIME]]))
 
 
-def _stamp(time: datetime.datetime, fractions: bool) -> str:
+def stamp_cell(time: datetime.datetime, fractions: bool) -> str:
     return time.isoformat(timespec='microseconds' if fractions else 'seconds')

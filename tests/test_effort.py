@@ -3,6 +3,7 @@ import subprocess
 import sys
 import warnings
 
+import numba
 import numpy as np
 import pytest
 from helpers import T0, at, measure, run, square_sensors, square_tracker
@@ -62,6 +63,20 @@ list(scenario.tracker(detector=scenario.simulate()))
 count()
 """).split()
     assert int(before) == int(after) == compiling.STEPS
+
+
+def test_no_compiled_function_returns_a_named_tuple():
+    """Numba calls back into Python to make one, and a Ctrl-C just then crashes the process."""
+    def kinds(returned):
+        yield returned
+        for part in getattr(returned, 'types', ()):
+            yield from kinds(part)
+
+    pfl.precompile()
+    returned = [kind for entry in jit.ENTRIES for signature in entry.nopython_signatures
+                for kind in kinds(signature.return_type)]
+    assert len(returned) > compiling.STEPS
+    assert not [kind for kind in returned if isinstance(kind, numba.types.BaseNamedTuple)]
 
 
 def test_compiling_has_progress_only_if_there_is_some_to_do(monkeypatch):

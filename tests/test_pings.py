@@ -3,7 +3,7 @@ import csv
 
 import numpy as np
 import pytest
-from helpers import T0, at
+from helpers import T0, at, record
 from scipy.optimize import least_squares
 from survey import ALL_PAIRS, NOISE, PLACES, SPEED
 
@@ -11,6 +11,7 @@ import stonesoup_pfl as pfl
 from stonesoup_pfl.cli.main import main
 from stonesoup_pfl.learning import echoes
 from stonesoup_pfl.learning.fixes import ArrivalNoise, Priors, locate
+from stonesoup_pfl.recording import by_tag
 
 pytestmark = pytest.mark.filterwarnings('error')
 
@@ -267,3 +268,51 @@ def test_a_source_that_may_be_silent_has_no_rows_long_after_its_last_ping(tmp_pa
         'birth_velocity_std': 1e-3, 'audible_prob_on': 0.01, 'audible_prob_off': 0.05,
         'located_window': 22})
     assert [len(track) for track in result.tracks] == [30 + 4, 30 + 4]
+
+
+def three_tags(folder):
+    """The last in order of name is the first to be heard."""
+    sources = []
+    for tag, start, shift in (('b', 40, 0), ('a', 20, 150), ('c', 0, 300)):
+        times = start + np.cumsum(np.random.default_rng(start).uniform(3, 7, 30))
+        sources.append((tag, times, circling(times + shift)))
+    return Site(folder, *sources, late=0.03)
+
+
+TOLD = {'scan_interval': 2.0, 'noise_std': NOISE, 'prob_detect': 1.0, 'ping_interval': 5.0,
+        'clutter_rate': 0.01, 'acceleration_std': 0.02, 'prob_survival': 0.999, 'birth_rate': 0.01,
+        'birth_region': [[-100, 100], [-100, 100]], 'birth_velocity_std': 0.5, 'echo_prob': 0.03,
+        'echo_delay': 0.007}
+
+
+@pytest.mark.parametrize('smooth', [False, True])
+def test_tags_give_the_same_files_in_any_number_of_processes(tmp_path, monkeypatch, smooth):
+    site, outcomes, shown = three_tags(tmp_path), [], []
+    monkeypatch.setattr(by_tag, 'MIN_PINGS_PER_WORKER', 1)
+    for workers in (1, 2):
+        if workers == 2:
+            monkeypatch.setattr(by_tag, '_in_turn', None)
+        result = site.track(TOLD | {'smooth': smooth}, workers=workers,
+                            progress=lambda *done: shown.append(done))
+        assert shown[-1] == (result.reader.num_scans,) * 2
+        outcomes.append((site.rows('tracks.csv'), site.rows(), result.fit, record(result.tracks)))
+    assert outcomes[0] == outcomes[1]
+    ids = {('1', 'c'), ('2', 'a'), ('3', 'b')}
+    assert {(track.id, track.metadata['tag']) for track in result.tracks} == ids
+    rows = site.rows('tracks.csv')
+    assert {(row['track'], row['tag']) for row in rows} == ids
+    assert {(row['track'], row['tag']) for row in site.rows() if row['track']} == ids
+    assert rows == sorted(rows, key=lambda row: (row['time'], row['track']))
+    assert site.error() < site.error_of_single_fixes()
+
+
+def test_an_interruption_keeps_the_finished_tags(tmp_path):
+    def interrupt(done, total):
+        if done > 0.8 * total:
+            raise KeyboardInterrupt
+
+    site = three_tags(tmp_path)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        site.track(TOLD, progress=interrupt)
+    assert 'tracks.partial.csv' in caught.value.kept and not (tmp_path / 'tracks.csv').exists()
+    assert {row['tag'] for row in site.rows('tracks.partial.csv')} == {'a', 'b'}

@@ -166,8 +166,10 @@ def test_a_silent_group_counts_as_one_miss():
     scenario = Scenario()
     _, detections = heard(scenario, 1, missed=range(6))
     quiet = scenario.tracker(detectability=pfl.MarkovDetectability(0.1, 0.1))
-    assert (screened(quiet, T0, detections)[1].taken[:, 6:] >= 0).sum(axis=1).max() >= 4
-    assert not len(screened(scenario.tracker(), T0, detections)[1].taken)
+    leads = screened(quiet, T0, detections)[1]
+    assert (leads.taken[:, 6:] >= 0).sum(axis=1).max() >= 4
+    # Six misses would leave only the later start of the search, which has a small share.
+    assert leads.log_odds.max() > screened(scenario.tracker(), T0, detections)[1].log_odds.max()
 
 
 def test_an_object_that_the_search_cannot_see_is_late_but_not_lost(monkeypatch):

@@ -37,9 +37,12 @@ NO_CONTEXT = Context()
 
 def inherits(instance: object, parent: type, *methods: str) -> bool:
     """Whether each of these methods is the parent's own, and so may be replaced by a copy."""
-    return isinstance(instance, parent) and all(
-        getattr(getattr(instance, name), '__func__', None) is getattr(parent, name)
-        for name in methods)
+    if not isinstance(instance, parent):
+        return False
+    for name in methods:
+        if getattr(getattr(instance, name), '__func__', None) is not getattr(parent, name):
+            return False
+    return True
 
 
 def _unwrapped(function: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:

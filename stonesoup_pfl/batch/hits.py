@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import loops
+from ..core import loops, pairings
 from ..core.jit import Array
 from .beliefs import is_among
-from .report import Report
+from .report import Report, detection_starts
 
 
 class Claims(NamedTuple):
@@ -65,7 +65,8 @@ class Pairings(NamedTuple):
         objects = labels.searchsorted(makers)
         everything = cls(
             objects,
-            np.repeat([places[one.report] for one in hits], [len(one.labels) for one in hits]),
+            np.array([places[one.report] for one in hits]).repeat(
+                [len(one.labels) for one in hits]),
             np.concatenate([one.detections for one in hits]),
             np.concatenate([one.probabilities for one in hits]))
         return everything.take(labels.take(objects, mode='clip') == makers)
@@ -88,24 +89,13 @@ class Pairings(NamedTuple):
         return hits
 
     def detected(self, num_objects: int, num_reports: int) -> 'Pairings':
-        """The rows that say what detected each object, in order of object and report.
+        """The rows that say what detected each object: see `core.pairings.detected`."""
+        return self.take(pairings.detected(
+            self.objects, self.reports, self.probabilities, num_objects, num_reports))
 
-        Close objects share their detections, so that none need be more likely than not. What
-        counts is the chance of any detection. A report that more likely than not detected an
-        object gives its likeliest detection. If only the reports together did, the object gets
-        the likeliest of all.
-        """
-        cells = self.objects * num_reports + self.reports
-        totals = np.bincount(cells, self.probabilities, num_objects * num_reports)
-        order = np.lexsort((-self.probabilities, cells))
-        filled, firsts = np.unique(cells[order], return_index=True)
-        totals = totals.reshape(num_objects, num_reports)
-        wanted = totals > 0.5
-        only_together = ((1 - totals).prod(axis=1) < 0.5) & ~wanted.any(axis=1)
-        for place in only_together.nonzero()[0].tolist():
-            rows = self.take(self.objects == place)
-            wanted[place, rows.reports[rows.probabilities.argmax()]] = True
-        return self.take(order[firsts[wanted.ravel()[filled]]])
+    def holders(self, num_objects: int, reports: Sequence[Report]) -> Array:
+        """For each detection of the reports: the place of its object, or -1."""
+        return pairings.holders(*self, num_objects, detection_starts(reports))
 
 
 def reports_of(hits: Sequence[Hits]) -> list[Report]:
@@ -114,8 +104,8 @@ def reports_of(hits: Sequence[Hits]) -> list[Report]:
 
 def taken_by(labels: Array, reports: Sequence[Report], hits: Sequence[Hits]) -> Array:
     """(J, R): the detection that each rising label more likely than not made, or -1."""
-    pairings = Pairings.of(hits, labels, reports)
-    likely = pairings.take(pairings.probabilities > 0.5)
+    rows = Pairings.of(hits, labels, reports)
+    likely = rows.take(rows.probabilities > 0.5)
     taken = np.full((len(labels), len(reports)), -1)
     taken[likely.objects, likely.reports] = likely.detections
     return taken

@@ -186,6 +186,14 @@ class BatchModel:
         return centres, factors, *expansion.predict_measurements(
             *self.linearise(probes, centres[:, 0], factors), factors, self.whitener, self.periodic)
 
+    def function_table(self) -> geometry.Functions | None:
+        """Its function as compiled code takes it, if that is possible."""
+        return None
+
+    def _table(self, kind: int, matrix: Array) -> geometry.Functions:
+        return geometry.Functions(
+            kind, matrix[None], np.zeros((1, len(self.axes))), np.empty(0, np.int64))
+
     def stages(self) -> Stages | None:
         """Whole stages that have this model compiled into them, if there are any."""
         return None
@@ -211,6 +219,9 @@ class Delays(BatchModel):
     def expand(self, means: Array, covars: Array) -> tuple[Array, ...]:
         return geometry.expand_delays(
             self.pairs, means, covars, self.axes, self.whitener, self.periodic)
+
+    def function_table(self) -> geometry.Functions:
+        return self._table(geometry.DELAYS, self.pairs)
 
     def stages(self) -> Stages | None:
         if len(self.pairs) > 1 or self.periodic[0]:
@@ -247,7 +258,12 @@ class Linear(BatchModel):
     def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
         return self.values(probes), self.matrix[..., None].repeat(points.shape[1], 2)
 
+    def function_table(self) -> geometry.Functions:
+        return self._table(geometry.LINEAR, self.matrix)
+
     def circular_axes(self) -> list[int]:
+        if not self.angles:
+            return []
         return self.axes[(np.abs(self.matrix[self.periodic]) == 1).any(axis=0)].tolist()
 
 
@@ -279,6 +295,10 @@ class Spherical(BatchModel):
     def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
         return geometry.linearise_spherical(self.rotation, self.origin, self.rows, probes, points)
 
+    def function_table(self) -> geometry.Functions | None:
+        return geometry.Functions(
+            geometry.SPHERICAL, self.rotation[None], self.origin[None], self.rows)
+
     def coordinates(self, rows: Sequence[int], points: Array) -> tuple[Array, Array]:
         """Values and Jacobians of any of the sensor's spherical coordinates, measured or not."""
         return geometry.linearise_spherical(
@@ -308,6 +328,9 @@ class TwoFrames(Spherical):
             geometry.linearise_spherical(rotation, self.origin, rows, probes, points)
             for rotation, rows in self._frames])
         return np.concatenate(values), np.concatenate(jacobians)
+
+    def function_table(self) -> None:
+        return None
 
 
 class Combined(BatchModel):

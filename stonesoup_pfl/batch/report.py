@@ -5,6 +5,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import accumulate
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -307,7 +308,7 @@ class Report:
 
 def detection_starts(reports: Sequence[Report]) -> Array:
     """(R + 1): where each report's detections start, if they are numbered through all of them."""
-    return np.cumsum([0, *(report.count for report in reports)])
+    return np.array([0, *accumulate([report.count for report in reports])])
 
 
 def _checked(chances: Array) -> Array:

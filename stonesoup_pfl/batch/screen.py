@@ -4,12 +4,13 @@ Nearly every new object is clutter, which the scan's other sensors would refute.
 flow. The search is also patient with misses, so it finds real objects that pruning would lose.
 """
 import datetime
+import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import entr, logit
 
 from ..core import expansion, screening
 from ..core.jit import Array
@@ -20,10 +21,11 @@ from .report import MISS_FLOOR, Report
 from .stack import stack_of, stacked
 
 MOST_REPORTS = 32  # that are searched: the first of the scan
-FLOOR = 0.25  # of the pruning threshold: the odds of a cell's path, were the cell the whole region
-#: In detections tried. The paper's scenario needs about 26,000. Past the first figure, the floor
-#: is raised. Past the second, real paths are too faint in their first reports for any floor.
-USUAL_WORK, MOST_WORK = 500_000, 2_000_000
+#: A path is dropped when its gain is under this share of a usual real one's, at its weakest.
+FLOOR = 0.05
+#: In detections tried. The paper's scenario needs about 20,000. Past this, the floor is raised,
+MAX_WORK = 500_000
+MAX_RAISE = 100.0  # but by no more than this factor
 LIKELY = 1.0  # odds at any point of the scan, with which an object is built whatever follows
 #: The least likely new objects are not built, up to this share of the births in all. They could
 #: not have been declared in this scan, and a real one starts again in the next.
@@ -147,18 +149,26 @@ def _are_forgone(odds: Array, least: float, budget: float) -> Array:
     return odds < max(least, LEAD)
 
 
+def _floor(quadratics: Array, reports: screening.Reports, prob_detect: float) -> float:
+    """A real path is weakest just before its third detection, which can check the first two.
+
+    By then it has paid for its run of detections and misses, and gained little from either.
+    """
+    log_run = -3 * entr(1 - prob_detect) / prob_detect
+    return FLOOR * math.exp(log_run) * min(screening.first_gain(quadratics, reports), 1.0)**2
+
+
 def _search(quadratics: Array, reports: screening.Reports, rates: Array,
             floor: float) -> screening.Found | None:
     """None if the clutter is too heavy."""
     shape = len(reports.weights), len(reports.best_weights)
-    for allowed_work in (USUAL_WORK, MOST_WORK):
+    highest_floor = MAX_RAISE * floor
+    while floor <= highest_floor:
         found = screening.Found(np.zeros(shape), np.zeros(shape[0]), np.empty(shape, np.int64))
-        work = screening.follow(quadratics, reports, rates, floor, allowed_work, found)
-        if work <= allowed_work:
+        work = screening.follow(quadratics, reports, rates, floor, MAX_WORK, found)
+        if work <= MAX_WORK:
             return found
-        if work > MOST_WORK:
-            break
-        floor *= (work / USUAL_WORK)**2  # the work falls about as the root of the floor rises
+        floor *= (1.2 * work / MAX_WORK)**2  # the work falls about as the root of the floor rises
     return None
 
 
@@ -181,7 +191,8 @@ def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, a
             for number, report in enumerate(reports)
             if not grid.axes.issuperset(report.models[0].axes.tolist())]):
         return [], Leads()
-    found = _search(quadratics, whole, rate * grid.shares, FLOOR * min(least / rate, 0.01))
+    prob_detect = max([report.prob_in_view or 0.0 for report in reports])
+    found = _search(quadratics, whole, rate * grid.shares, _floor(quadratics, whole, prob_detect))
     if found is None:
         return [], Leads()
     odds, starts = found.odds[:, -1], whole.starts.tolist()

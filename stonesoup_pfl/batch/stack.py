@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core import geometry
 from ..core.jit import Array
+from .lazy import lazy
 
 
 class Stackable(Protocol):
@@ -25,6 +26,8 @@ class Stackable(Protocol):
     def values(self, points: Array) -> Array: ...
 
     def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]: ...
+
+    def function_table(self) -> geometry.Functions | None: ...
 
 
 class Stack:
@@ -44,6 +47,22 @@ class Stack:
             self._places = [self.axes.searchsorted(model.axes) for model in models]
         elif all(model.pairs is not None for model in models):
             self._pairs = np.concatenate([model.pairs for model in models])
+
+    @lazy
+    def functions(self) -> geometry.Functions | None:
+        """Those of its models, if they are all compiled, and differ only in their numbers."""
+        tables, shapes = [], set()
+        for model in self.models:
+            table = model.function_table()
+            if table is None:
+                return None
+            tables.append(table)
+            shapes.add((table.kind, table.matrices.shape, table.rows.tobytes(),
+                        model.axes.tobytes(), model.periodic.tobytes()))
+        if len(shapes) > 1:
+            return None
+        return tables[0]._replace(matrices=np.concatenate([table.matrices for table in tables]),
+                                  origins=np.concatenate([table.origins for table in tables]))
 
     def values(self, points: Array) -> Array:
         if self._pairs is not None:

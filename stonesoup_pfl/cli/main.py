@@ -56,6 +56,8 @@ def _parser() -> argparse.ArgumentParser:
     add('--plot', type=Path, metavar='FILE', help='a picture of the tracks, and of their delays')
     add('--save-settings', type=Path, metavar='FILE',
         help='the settings that were used, as a file that needs no learning')
+    add('--workers', type=int,
+        help="processes that share out a long file's tags (default: one for each usable core)")
 
     add = command('benchmark', 'compare methods by Monte Carlo runs; resumes where it stopped')
     add('--output', type=Path, default=Path('pfl-benchmark'), metavar='FOLDER',

@@ -80,14 +80,14 @@ def _fit(result: RecordingResult) -> Iterator[str]:
 
 def track(measurements: Path, receivers: Path, speed: float | None, settings: Path | None,
           output: Path, plot: Path | None, save_settings: Path | None,
-          pings: Path | None) -> None:
+          pings: Path | None, workers: int | None) -> None:
     started = time.perf_counter()
     with (Bar('scan') as bar, Bar('scan', title='revising') as revising,
           announcing(revising.say)):
         result = track_recording(
             measurements, receivers, settings or {}, propagation_speed=speed, output=output,
             plot=plot, keep_tracks=False, progress=bar, on_start=compile_with_progress,
-            save_settings=save_settings, revision_progress=revising, pings=pings)
+            save_settings=save_settings, revision_progress=revising, pings=pings, workers=workers)
     print(*_learnt(result), *_counts(result), *_fit(result),
           f'time: {time.perf_counter() - started:.1f} s', sep='\n',
           file=sys.stdout if output.is_file() and not output.is_symlink() else sys.stderr)

@@ -22,6 +22,7 @@ from .gaussians import (
 from .jit import Array, compiled, in_place, inner
 from .lives import Scans, report_chances
 from .smoothing import Steps
+from .sorting import falling_order
 from .sweep import Looks, whitened_residual
 
 #: A hypothesis adds nothing to a better one if it is within so many standard deviations of that on
@@ -115,8 +116,8 @@ def _blank_forecast(count: int, rows: int, size: int) -> Forecast:
 
 @compiled
 def forecast_of(covars: Array, num_rows: int, axes: Array, factors: Array, predicted: Array,
-                slopes: Array, bias: Array, spread: Array) -> Forecast:
-    """From a model's expansion across each hypothesis, as in `expansion.predict_measurements`."""
+                slopes: Array, bias: Array, spread: Array) -> tuple[Array, ...]:
+    """A `Forecast`, from a model's `expansion.predict_measurements` across each hypothesis."""
     count, size, _ = covars.shape
     forecast = _blank_forecast(count, num_rows, size)
     root, regression = np.empty((len(axes), len(axes))), np.empty((len(axes), size))
@@ -136,7 +137,7 @@ def forecast_of(covars: Array, num_rows: int, axes: Array, factors: Array, predi
             for i in range(len(axes)):
                 for j in range(size):
                     forecast.crosses[b, row, j] += slopes[row, i, b] * regression[i, j]
-    return forecast
+    return forecast[:]
 
 
 @inner
@@ -250,26 +251,6 @@ def _list_candidates(beam: Beam, looks: Looks, look: int, log_gains: Array, allo
     return found
 
 
-@inner
-def _falling_order(scores: Array) -> Array:
-    """A merge sort, which compiles seconds sooner than numba's `argsort`."""
-    count, run = len(scores), 1
-    order, merged = np.empty(count, np.int64), np.empty(count, np.int64)
-    for place in range(count):
-        order[place] = place
-    while run < count:
-        for start in range(0, count, 2 * run):
-            middle, stop = min(start + run, count), min(start + 2 * run, count)
-            left, right = start, middle
-            for place in range(start, stop):
-                if right == stop or left < middle and scores[order[left]] >= scores[order[right]]:
-                    merged[place], left = order[left], left + 1
-                else:
-                    merged[place], right = order[right], right + 1
-        order, merged, run = merged, order, 2 * run
-    return order
-
-
 @in_place
 def _inherit(new: Beam, place: int, beam: Beam, parent: int) -> None:
     new.last_reports[place], new.groups[place] = beam.last_reports[parent], beam.groups[parent]
@@ -293,8 +274,9 @@ def _take(mean: Array, covar: Array, looks: Looks, look: int, choice: Array, for
 
 @compiled
 def branch(beam: Beam, looks: Looks, look: int, sensor_group: int, log_gains: Array,
-           allowed: Array, forecast: Forecast, pruning: Pruning) -> tuple[Beam, Array]:
-    """The hypotheses after a look, best first, and the `choices` of `_list_candidates` for each.
+           allowed: Array, forecast: Forecast,
+           pruning: Pruning) -> tuple[tuple[Array, ...], Array]:
+    """The `Beam` after a look, best first, and the `choices` of `_list_candidates` for each.
 
     `log_gains` (B) are from `miss`. Only the `allowed` detections (D) may be taken.
     """
@@ -313,7 +295,7 @@ def branch(beam: Beam, looks: Looks, look: int, sensor_group: int, log_gains: Ar
                np.empty((most, beam.audibility.shape[1])), np.empty(most, np.int64),
                np.empty(most, np.int64))
     chosen = np.empty((most, 3), np.int64)
-    for candidate in _falling_order(scores[:found]):
+    for candidate in falling_order(scores[:found]):
         choice = choices[candidate]
         group = beam.groups[choice[0]]
         if room[group] == 0 or scores[candidate] <= floors[group]:
@@ -327,14 +309,14 @@ def branch(beam: Beam, looks: Looks, look: int, sensor_group: int, log_gains: Ar
             copy_vector(chosen[kept], choice)
             room[group] -= 1
             kept += 1
-    return Beam(new.scores[:kept], new.means[:kept], new.covars[:kept], new.audibility[:kept],
-                new.last_reports[:kept], new.groups[:kept]), chosen[:kept]
+    return (new.scores[:kept], new.means[:kept], new.covars[:kept], new.audibility[:kept],
+            new.last_reports[:kept], new.groups[:kept]), chosen[:kept]
 
 
 @compiled
 def follow(beam: Beam, scan: int, events: Events, steps: Steps, scans: Scans, looks: Looks,
            allowed: Array, known_gains: Array, pruning: Pruning,
-           peak: float) -> tuple[Beam, Array, Array, Array]:
+           peak: float) -> tuple[tuple[Array, ...], Array, Array, Array]:
     """Take a beam that is in `scan` through the events, until it falls far below its `peak`.
 
     Returns the beam and, for each event that it met: what `branch` chose, the means after that,
@@ -360,8 +342,9 @@ def follow(beam: Beam, scan: int, events: Events, steps: Steps, scans: Scans, lo
         if look >= 0:
             forecast = _linear_forecast(
                 beam, events.points[event], events.predicted[event], events.slopes[event])
-            beam, chosen = branch(beam, looks, look, scans.groups[report], log_gains, allowed,
-                                  forecast, pruning)
+            arrays, chosen = branch(beam, looks, look, scans.groups[report], log_gains, allowed,
+                                    forecast, pruning)
+            beam = Beam(*arrays)
             for b in range(len(chosen)):
                 for column in range(3):
                     history[event, b, column] = chosen[b, column]
@@ -374,4 +357,4 @@ def follow(beam: Beam, scan: int, events: Events, steps: Steps, scans: Scans, lo
             if not best > peak - PATIENCE:
                 count = event + 1
                 break
-    return beam, history[:count], places[:count], scores[:count]
+    return beam[:], history[:count], places[:count], scores[:count]

@@ -14,7 +14,7 @@ import numpy as np
 
 from .association import log_add
 from .gaussians import copy_matrix
-from .jit import Array, Index, compiled, in_place
+from .jit import Array, Index, compiled, in_place, inner
 
 
 class PathArrays(NamedTuple):
@@ -186,7 +186,7 @@ def _observe(mean: Array, covar: Array, paths: PathArrays, values: Array, noises
     return log_either
 
 
-@compiled
+@inner
 def _gaussians(count: Index, size: Index, width: Index) -> _Gaussians:
     return _Gaussians(np.zeros(count), np.zeros((count, size, width)),
                       np.zeros((count, size, size)))

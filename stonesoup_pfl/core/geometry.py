@@ -1,7 +1,9 @@
 """Measurement functions and their Jacobians, on points shaped (d, K).
 
-These are what the measurement models are made of. The rest of the core never calls them.
+These are what the measurement models are made of.
 """
+from typing import NamedTuple
+
 import numpy as np
 
 from . import expansion, fused
@@ -10,10 +12,21 @@ from .vectors import ZERO, Vector, dot, padded, plus
 
 #: What a sensor may measure. The last two are the angles whose sines are x and y over the range.
 ELEVATION, BEARING, RANGE, RANGE_RATE, ELEVATION_RATE, BEARING_RATE, ACROSS, UP = range(8)
+#: The kinds of function that are compiled.
+DELAYS, LINEAR, SPHERICAL = range(3)
 TINY = 1e-150  # keeps a point that lies on a sensor from dividing by zero
 
 #: Both receivers, the second minus the first over the speed, and one over the speed.
 ReceiverPair = tuple[Vector, Vector, Vector, float]
+
+
+class Functions(NamedTuple):
+    """Those of S models of one kind and shape."""
+
+    kind: int
+    matrices: Array  # (S, ., .): each one's pairs of receivers, its matrix or its rotation
+    origins: Array  # (S, d)
+    rows: Array  # that a spherical sensor measures
 
 
 @compiled
@@ -240,3 +253,20 @@ def linearise_spherical(rotation: Array, origin: Array, rows: Array, probes: Arr
     """Those rows at the `probes`, and their Jacobians at the `points`."""
     return (spherical(rotation, origin, rows, probes),
             _spherical_jacobians(affine(rotation, origin, points), rows, rotation))
+
+
+@inner
+def linearise(functions: Functions, number: int, probes: Array,
+              points: Array) -> tuple[Array, Array]:
+    """The values of one of the functions at the `probes`, and its Jacobians at the `points`."""
+    matrix, origin = functions.matrices[number], functions.origins[number]
+    if functions.kind == DELAYS:
+        return linearise_delays(matrix, probes, points)
+    if functions.kind == SPHERICAL:
+        return linearise_spherical(matrix, origin, functions.rows, probes, points)
+    jacobians = np.empty((len(matrix), len(points), points.shape[1]))
+    for row in range(len(matrix)):
+        for axis in range(len(points)):
+            for k in range(points.shape[1]):
+                jacobians[row, axis, k] = matrix[row, axis]
+    return affine(matrix, origin, probes), jacobians

@@ -99,7 +99,11 @@ def _entry(function: Function, **options: object) -> Function:
 
 
 def compiled(function: Function) -> Function:
-    """Compile on first use, and keep the machine code on disk where that is possible."""
+    """Compile on first use, and keep the machine code on disk where that is possible.
+
+    It must return a named tuple as a plain one, `named[:]`. Numba would call back into Python for
+    the class, and crashes if Ctrl-C comes just then.
+    """
     return _entry(function)
 
 

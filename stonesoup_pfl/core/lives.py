@@ -56,7 +56,6 @@ def report_chances(prob_detect: float, exposure: float,
     return max(audible, DETECTION_FLOOR) * detect, miss, audible * lost / miss
 
 
-@compiled
 def life(scans: Scans, first: int, stop: int, first_seen: int, audibility: Array,
          prob_detect: Array, detected: Array) -> Life:
     """Over the scans from `first` to before `stop`, whose reports have the last two arrays.
@@ -64,6 +63,12 @@ def life(scans: Scans, first: int, stop: int, first_seen: int, audibility: Array
     Up to the scan `first_seen`, the object starts each with `audibility` (G). After it, that
     follows from its detections so far, so the terms are exact only for those that it has.
     """
+    return Life(*_life(scans, first, stop, first_seen, audibility, prob_detect, detected))
+
+
+@compiled
+def _life(scans: Scans, first: int, stop: int, first_seen: int, audibility: Array,
+          prob_detect: Array, detected: Array) -> tuple[Array, ...]:
     count, offset = stop - first, scans.report_starts[first]
     starts, ends, totals = np.empty(count), np.empty(count), np.empty(count)
     misses = np.zeros(count)
@@ -99,4 +104,4 @@ def life(scans: Scans, first: int, stop: int, first_seen: int, audibility: Array
                                  log_survival + log_unseen)
         ends[k] = totals[k] + log_unseen
         log_unseen += misses[k]
-    return Life(starts, ends, totals, log_gains, audibilities)
+    return starts, ends, totals, log_gains, audibilities

@@ -5,7 +5,8 @@ a quadratic in the cell's whitened position u. A *path* is a cell, and a detecti
 each report so far, with the Gaussian in u that these lead to. Its *gain* is its likelihood ratio
 against clutter. In clutter, a cell's gains add up to 1 on average, so few stay above a floor.
 
-A path belongs to its first detection, as a potential object does.
+A path belongs to its first detection, as a potential object does. An object that the first few
+reports miss falls under the floor too. So the search starts afresh at later ones.
 """
 from typing import NamedTuple
 
@@ -32,7 +33,9 @@ ROUGH = 4.0  # if the fit's error makes the variance of its noise this many time
 SHARP, ENOUGH = 16.0, 22.0  # a gain; and the sum of the logs of higher ones, times their chances
 TAKEN = 0.02  # a detection that known objects leave a smaller chance is not tried
 CLEAR = 1e-2  # odds above which a path that takes a detection does not also try a miss
-SURE = 1e6  # odds at which a path need go no further
+SURE = 1e4  # odds at which a path need go no further, nor any other of its first detection
+LOST = 0.02  # the share of new objects that one start loses, and that a later one is for
+MIN_SPACING = 6  # reports from one start of the search to the next
 STRIDE = 17  # between the cells that are searched first: a prime, so that they lie all over
 
 
@@ -200,6 +203,21 @@ def is_mostly_vague(quadratics: Array, reports: Reports, report: int) -> bool:
     return 2 * count > quadratics.shape[1]
 
 
+@compiled_sums
+def first_gain(quadratics: Array, reports: Reports) -> float:
+    """The geometric mean of what a detection gains in a cell, as the first of a path."""
+    total, count = 0.0, 0
+    for report in range(len(reports.misses)):
+        for cell in range(0, quadratics.shape[1], STRIDE):
+            spread = 1.0
+            for row in range(reports.rows[report], reports.rows[report + 1]):
+                line = linearise(quadratics, reports.places[row], cell, (ZERO, IDENTITY))
+                spread *= 2 * np.pi * (line.noise + line.blur + dot(line.slope, line.slope))
+            total += np.log(reports.best_weights[report]**2 / spread) / 2
+            count += 1
+    return np.exp(total / count)
+
+
 @scalar
 def _store(waiting: Array, at: Index, path: Path) -> None:
     (mean, covar), own = path.fit, waiting[at]
@@ -264,16 +282,19 @@ def _note(found: Found, hits: Array, count: int, report: int, odds: float) -> No
 
 
 @scalar
-def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: float,
-            found: Found, waiting: Array, hits: Array, ignored: Array, most: Index) -> int:
-    """Follow one cell's paths, depth first. Returns the work done, which stops at `most`."""
+def _search(quadratics: Array, cell: int, reports: Reports, start: Index, rate: float,
+            floor: float, found: Found, waiting: Array, hits: Array, ignored: Array,
+            most: Index) -> int:
+    """Follow one cell's paths from a report on, depth first. Returns the work, up to `most`."""
     num_reports, left, count = len(reports.misses), 1, 0
-    _store(waiting, np.int64(0), Path((ZERO, IDENTITY), 1.0, 1.0, 0.0, 0, -1, -1))
+    _store(waiting, np.int64(0), Path((ZERO, IDENTITY), 1.0, 1.0, 0.0, 0, start - 1, -1))
     while left and count < most:
         left, count = left - 1, count + 1
         path = _load(waiting, left)
         if path.hits:
             hits[path.hits - 1, 0], hits[path.hits - 1, 1] = path.report, path.detection
+            if found.best[hits[0, 1]] > SURE:
+                continue
         if path.hits > 1 and path.blur > BLURRED:
             path = _refit(quadratics, cell, reports, hits, path)
         weight, audible, report = path.weight, 1.0, path.report + 1
@@ -297,6 +318,16 @@ def _search(quadratics: Array, cell: int, reports: Reports, rate: float, floor: 
     return count
 
 
+@scalar
+def _next_start(reports: Reports, cell: int, start: Index, floor: float) -> Index:
+    """A report that the search from `start` cannot reach by misses alone, or the end."""
+    report, missed = start, 1.0
+    while report < len(reports.misses) and (missed > floor or report < start + MIN_SPACING):
+        missed *= _lost(reports, report, cell)
+        report += 1
+    return report
+
+
 @compiled_sums
 def follow(quadratics: Array, reports: Reports, rates: Array, floor: float, allowed_work: int,
            found: Found) -> int:
@@ -312,8 +343,11 @@ def follow(quadratics: Array, reports: Reports, rates: Array, floor: float, allo
     for first in range(STRIDE):
         for cell in range(first, len(rates), STRIDE):
             _mark_ignored(quadratics, cell, reports, ignored)
-            work += _search(quadratics, cell, reports, rates[cell], floor, found, waiting, hits,
-                            ignored, allowed_work + 1 - work)
+            start, rate = np.int64(0), rates[cell]
+            while start < num_reports:
+                work += _search(quadratics, cell, reports, start, rate, floor, found, waiting,
+                                hits, ignored, allowed_work + 1 - work)
+                start, rate = _next_start(reports, cell, start, floor), LOST * rates[cell]
         expected_work = work * STRIDE // (first + 1)
         if expected_work > allowed_work:
             return int(expected_work)

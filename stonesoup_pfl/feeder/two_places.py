@@ -28,6 +28,7 @@ class Plausibility(IntEnum):
 
 #: For a state, and the receivers that hear it.
 Prior = Callable[[Array, Array], Plausibility]
+Receivers = set[tuple[float, ...]]
 
 
 def prior_of(tracker: object) -> Prior | None:
@@ -81,18 +82,24 @@ class PlaceDoubt:
         #: Where it last was, while it is known to be at the right place.
         self._settled_at: Array | None = None
         #: The last test that found no rival: the receivers, the place, and how far that holds.
-        self._sure: tuple[set[bytes], Array, float] | None = None
+        self._sure: tuple[Receivers, Array, float] | None = None
+        #: The last models, and their receivers.
+        self._models: list[TDOAMeasurementModel] = []
+        self._heard: Receivers = set()
 
     def forget(self) -> None:
         """For a track that has lost its position."""
         self._settled_at = self._sure = None
 
-    def two_places(self, models: Collection[TDOAMeasurementModel], mean: Array,
+    def two_places(self, models: list[TDOAMeasurementModel], mean: Array,
                    covar: Array) -> Array | None:
         """Its next place and the rival, if one is left by the models that lately detected it."""
-        axes = list(next(iter(models)).mapping)
+        axes = list(models[0].mapping)
         place, before = mean[axes], self._settled_at
-        heard = {receiver.tobytes() for model in models for receiver in model.receivers}
+        if models != self._models:
+            self._models = models
+            self._heard = {tuple(row) for model in models for row in model.receivers.tolist()}
+        heard = self._heard
         self._settled_at = place
         if self._sure is not None:
             tested, tested_at, reach = self._sure

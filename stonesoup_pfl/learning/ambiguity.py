@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
@@ -57,35 +58,36 @@ class Geometry:
     """The receivers of some models, and how closely they measure the differences of ranges."""
 
     def __init__(self, models: Iterable[TDOAMeasurementModel]) -> None:
-        numbers: dict[bytes, int] = {}
-        places: list[Array] = []
+        numbers: dict[tuple[float, ...], int] = {}
         variances = {}
         for model in models:
-            for place in model.receivers:
-                if numbers.setdefault(place.tobytes(), len(numbers)) == len(places):
-                    places.append(place)
-            members = tuple(sorted(numbers[place.tobytes()] for place in model.receivers))
-            variances[members] = model.noise_covar[0, 0] * model.propagation_speed**2 / 2
-        self.receivers = np.array(places)
-        self.precision = np.zeros((len(places), len(places)))
-        for members, variance in variances.items():
-            centring = np.eye(len(members)) - 1 / len(members)
-            self.precision[np.ix_(members, members)] += centring / variance
+            members = [numbers.setdefault(tuple(place), len(numbers))
+                       for place in model.receivers.tolist()]
+            variances[tuple(sorted(members))] = (
+                model.noise_covar.item(0) * model.propagation_speed**2 / 2)
+        self.receivers = np.array(list(numbers))
+        # Each model's precision is that of its receivers' ranges about their mean.
+        weights = 1 / np.array(list(variances.values()))
+        uses = np.zeros((len(variances), len(numbers)))
+        for row, used in zip(uses, variances):
+            row[list(used)] = 1.0
+        self.precision = np.diag(weights @ uses) - (uses.T * weights / uses.sum(axis=1)) @ uses
 
     def rival(self, place: Array, covar: Array) -> Rival | None:
         """Another place that fits as well as an estimate with that covariance, if there is one."""
-        receivers, places = self.receivers[None], place[None]
-        mirrored = places - 2 * heights(receivers, places)[:, None] * normals(receivers)
+        receivers, inverse = self.receivers[None], _inverse(covar)
+        (normal,) = normals(receivers)
+        mirrored = place - 2 * ((place - self.receivers.mean(axis=0)) @ normal) * normal
         ranges, slopes = self._linearise(place)
         information, near = slopes.T @ self.precision @ slopes, None
-        for start in (second_roots(receivers, places)[0], mirrored[0]):
-            if _is_within(start - place, covar):
+        for start in (second_roots(receivers, place[None])[0], mirrored):
+            if _is_within(start - place, inverse):
                 near = Rival(start, is_distinct=False)
                 continue
             other, misfit = self._descend(start, ranges)
             gap = other - place
             is_a_peak = gap @ information @ gap > LEAST_BEND * misfit
-            if misfit < MOST_MISFIT and is_a_peak and not _is_within(gap, covar):
+            if misfit < MOST_MISFIT and is_a_peak and not _is_within(gap, inverse):
                 return Rival(other, is_distinct=True)
         return near
 
@@ -99,16 +101,23 @@ class Geometry:
         best, least = place, np.inf
         for _ in range(NUM_STEPS):
             ranges, slopes = self._linearise(place)
-            errors = (wanted - ranges) - np.mean(wanted - ranges)
+            errors = wanted - ranges
+            errors -= errors[0]  # only their differences count, and this keeps those digits
             misfit = float(errors @ self.precision @ errors)
             if not misfit < least:
                 break
             best, least = place, misfit
             weighted = slopes.T @ self.precision
-            place = place + np.linalg.lstsq(weighted @ slopes, weighted @ errors, rcond=None)[0]
+            place = place + _inverse(weighted @ slopes) @ (weighted @ errors)
         return best, least
 
 
-def _is_within(gap: Array, covar: Array) -> bool:
+def _inverse(matrix: Array) -> Array:
+    """Of a positive semi-definite matrix. NumPy's functions take several times as long."""
+    _, inverse, failure = dposv(matrix, np.eye(len(matrix)))
+    return np.linalg.pinv(matrix, hermitian=True) if failure else inverse
+
+
+def _is_within(gap: Array, precision: Array) -> bool:
     """Of three standard deviations."""
-    return bool(gap @ np.linalg.pinv(covar, hermitian=True) @ gap < 9)
+    return bool(gap @ precision @ gap < 9)

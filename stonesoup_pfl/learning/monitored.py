@@ -1,8 +1,9 @@
 """Some scans of a run, as arrays. A *node* is one track in one scan."""
+import copy
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from stonesoup.models.measurement import MeasurementModel
@@ -61,7 +62,7 @@ class Sample:
     """Nodes are in order of track and time. Those after its object has gone are left out."""
 
     def __init__(self, notes: Sequence[Note], num_sensors: int, predictor: Predicting) -> None:
-        self.notes, self.angles = notes, notes[0].angles if notes else ()
+        self.angles = notes[0].angles if notes else ()
         by_track: dict[object, list[tuple[int, State]]] = {}
         due_of: dict[int, Mapping[int, float]] = {}  # by the state's id
         for place, note in enumerate(notes):
@@ -89,18 +90,44 @@ class Sample:
         #: (nodes, sensors): how many the node took, and the chance of one that the sensor states.
         self.hits = np.zeros((len(states), num_sensors), np.int64)
         self.chances = np.zeros(self.hits.shape)
-        self._count_reports()
+        self._count_reports(notes)
         #: By sensor: whether it is of events. Its chances are then mean numbers of reports.
         self.counts_events = np.zeros(num_sensors, bool)
         for node, state in enumerate(states):
             for sensor, count in due_of[id(state)].items():
                 self.chances[node, sensor], self.counts_events[sensor] = count, True
-        self.sightings = self._sight(states, Mover(predictor))
+        self.sightings = self._sight(notes, states, Mover(predictor))
         self.rows = self._rows()
+        #: How many detections were learnt to be clutter.
+        self.num_recurring = sum(
+            int(np.sum(part.learnt_clutter > cast(float, report.sensor.clutter_spatial_density)))
+            for note in notes for report in note.reports for part in report.parts
+            if part.learnt_clutter is not None)
 
-    def _count_reports(self) -> None:
+    @staticmethod
+    def join(samples: Sequence['Sample']) -> 'Sample':
+        """Those of several runs on the same sensors, as if one had followed another."""
+        whole = copy.copy(samples[0])
+        tracks, places, num_tracks, num_notes = [], [], 0, 0
+        for sample in samples:
+            tracks.append(num_tracks + sample.tracks)
+            places.append(num_notes + sample.places)
+            num_tracks += int(sample.tracks.max(initial=-1)) + 1
+            num_notes += len(sample.counts)
+        whole.tracks, whole.places = np.concatenate(tracks), np.concatenate(places)
+        whole.counts = np.concatenate([sample.counts for sample in samples])
+        with_nodes = [sample for sample in samples if len(sample.tracks)] or samples
+        for name in ('scans', 'seconds', 'means', 'covars', 'hits', 'chances'):
+            setattr(whole, name, np.concatenate([getattr(sample, name) for sample in with_nodes]))
+        whole.counts_events = np.any([sample.counts_events for sample in samples], axis=0)
+        whole.sightings = [one for sample in samples for one in sample.sightings]
+        whole.rows = whole._rows()
+        whole.num_recurring = sum(sample.num_recurring for sample in samples)
+        return whole
+
+    def _count_reports(self, notes: Sequence[Note]) -> None:
         uniform, counts = np.zeros(self.counts.shape), []
-        for place, note in enumerate(self.notes):
+        for place, note in enumerate(notes):
             for report in note.reports:
                 counts.append((place, report.index, report.count, report.prob_uniform or 0.0))
                 if report.prob_uniform is None and len(own := (self.places == place).nonzero()[0]):
@@ -112,8 +139,9 @@ class Sample:
             np.add.at(self.counts, (places, sensors), numbers)
         self.chances += uniform[self.places]
 
-    def _sight(self, states: Sequence[State], mover: Mover) -> list[Sightings]:
-        sensors = {part: (report.index, note.time) for note in self.notes
+    def _sight(self, notes: Sequence[Note], states: Sequence[State],
+               mover: Mover) -> list[Sightings]:
+        sensors = {part: (report.index, note.time) for note in notes
                    for report in note.reports for part in report.parts}
         groups: dict[tuple[int, BatchModel], list[tuple[int, Taken, Array, Array]]] = {}
         for node, state in enumerate(states):

@@ -26,7 +26,7 @@ from ..models import DiscreteConstantVelocity
 from ..reader import LAYOUTS, MAX_DETECTIONS, TDOAReader
 from ..sensor import SensorProfile, UniformDelayClutter
 from ..tables import InputError, sounds
-from ..tables.arrivals import SENSOR
+from ..tables.arrivals import SENSOR, Arrivals
 from ..tables.degrees import Origin
 from ..tables.delays import Delays
 from ..tables.source import Source
@@ -192,12 +192,14 @@ def ping_tracker(reader: TDOAReader, settings: Settings, tag: str,
                        max_history)
     if 'preset' not in settings and tracker.initiator:
         tracker.initiator.num_tiles = PING_TILES
+    if cast(Arrivals, reader._rows).tags and figures.looks_back(settings):
+        tracker.ghost_resolver = None  # a tag is one object, and all is revised at the end
     return tracker
 
 
 def tag_tracker(reader: TDOAReader, settings: Settings, max_history: int | None) -> TagTracker:
-    tags = sorted({*settings.get('ping_interval_by_tag', {}),
-                   *settings.get('motion_scale_by_tag', {})})
+    tags = [tag for tag in reader.tags if tag in settings.get('ping_interval_by_tag', {})
+            or tag in settings.get('motion_scale_by_tag', {})]
     return TagTracker(
         ping_tracker(reader, settings, '', max_history), fill_gaps=False,
         own_trackers={tag: ping_tracker(reader, settings, tag, max_history) for tag in tags})

@@ -9,17 +9,15 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..feeder.clicks import ClickClusterFeeder
 from ..learning.monitored import Sample
-from ..monitor import SURE, Fit, FitMonitor, judge
+from ..monitor import SURE, Fit, judge
 from ..reader import TDOAReader
 from ..tables.arrivals import Arrivals
 from ..tables.delays import Delays
 from ..tables.rows import IMPOSSIBLE
-from ..tagged import TagTracker
 from . import assembly, causes, figures
-from .events import PingScans
 from .learning import Learnt
+from .run import Findings
 from .settings import Settings
 
 ODD, NOISY = 1.15, 1.35  # residuals over the stated noise. Gates keep it from growing much more
@@ -31,40 +29,32 @@ LEAST_USED = 0.1  # share of a receiver's rows
 FEWEST = 50  # rows, without which nothing is said
 AT_ODDS = 'at odds with their ping'
 
-Dropper = PingScans | ClickClusterFeeder | None
-
 
 class Symptom(NamedTuple):
     words: str
     is_plain: bool = False  # it has no innocent cause
 
 
-def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, monitor: FitMonitor,
-           dropper: Dropper, num_located: int, has_known_cause: bool) -> tuple[Fit, list[str]]:
+def assess(recording: assembly.Recording, learnt: Learnt, reader: TDOAReader, found: Findings,
+           num_located: int, has_known_cause: bool) -> tuple[Fit, list[str]]:
     """The fit, by pair or receiver, and the warnings. A known cause has had its own."""
-    sample = monitor._sample()
-    fit = _by_receiver(judge(sample, monitor.reader), sample, monitor, reader, dropper)
+    sample = found.sample
+    fit = _by_receiver(judge(sample, found.tracker), found, reader)
     if reader.rows_read < FEWEST or has_known_cause:
         return fit, []
     symptoms = [*_of_fit(fit, learnt.settings)]
-    if not shared_tag_warnings(monitor):  # or the pings of a second animal are left over
+    if not found.shared_tag_warnings:  # or the pings of a second animal are left over
         symptoms += _of_leftovers(fit, sample, learnt.settings)
-    symptoms += [*_of_sensors(fit, reader), *_of_rows(learnt, reader, dropper),
+    symptoms += [*_of_sensors(fit, reader), *_of_rows(learnt, reader, found.rows_dropped),
                  *_of_tracks(sample, learnt, reader, num_located)]
     plain = [symptom.words for symptom in symptoms if symptom.is_plain]
-    found = causes.find(causes.Case(recording, learnt, reader, bool(symptoms), not num_located))
-    if found is None and plain:
-        found = 'Look at the plot' + ('' if learnt.search else ', or set learn: true')
-    if found is None:
+    cause = causes.find(causes.Case(recording, learnt, reader, bool(symptoms), not num_located))
+    if cause is None and plain:
+        cause = 'Look at the plot' + ('' if learnt.search else ', or set learn: true')
+    if cause is None:
         return fit, []
     said = '; '.join(plain or [symptom.words for symptom in symptoms[:2]])
-    return fit, [f'the model does not fit{f" ({said})" if said else ""}. {found}.']
-
-
-def shared_tag_warnings(monitor: FitMonitor) -> list[str]:
-    """Those that the tracker gave while it ran."""
-    tracker = monitor.reader
-    return tracker._shared_tag_warnings() if isinstance(tracker, TagTracker) else []
+    return fit, [f'the model does not fit{f" ({said})" if said else ""}. {cause}.']
 
 
 def _of_fit(fit: Fit, settings: Settings) -> Iterator[Symptom]:
@@ -80,7 +70,7 @@ def _of_fit(fit: Fit, settings: Settings) -> Iterator[Symptom]:
 def _of_leftovers(fit: Fit, sample: Sample, settings: Settings) -> Iterator[Symptom]:
     count = fit.num_detections
     stated = figures.clutter_in_a_scan(settings) * sample.counts.size
-    excess = sample.unexplained().sum() - _recurring(sample) - stated
+    excess = sample.unexplained().sum() - sample.num_recurring - stated
     if excess > max(LEFT * (excess + count), SURE * np.sqrt(stated + 4)):
         yield Symptom(f'{excess / sample.counts.clip(0).sum():.0%} of the detections are neither '
                       'tracked nor expected as clutter', excess > stated + count)
@@ -91,9 +81,9 @@ def _of_sensors(fit: Fit, reader: TDOAReader) -> Iterator[Symptom]:
         yield Symptom(' '.join(next(iter(fit.outliers.items()))))
 
 
-def _of_rows(learnt: Learnt, reader: TDOAReader, dropper: Dropper) -> Iterator[Symptom]:
+def _of_rows(learnt: Learnt, reader: TDOAReader, dropped: Counter[str]) -> Iterator[Symptom]:
     settings, search = learnt.settings, learnt.search
-    at_odds = dropper.rows_dropped if isinstance(dropper, PingScans) else 0
+    at_odds = dropped.total() if reader.has_pings else 0
     echoes = settings.get('echo_prob', 0.0)
     if 'echo_prob' in learnt.estimated and 'noise_std' not in learnt.estimated:
         echoes = 0.0  # they may only make up for a noise that was given too small
@@ -132,13 +122,6 @@ def _is_deaf(fit: Fit, share: float = 1.0) -> bool:
     return (fit.detection_rate or 0.0) < DEAF * share * (fit.expected_detection_rate or 0.0)
 
 
-def _recurring(sample: Sample) -> int:
-    """How many detections were learnt to be clutter."""
-    return sum(int(np.sum(part.learnt_clutter > cast(float, own.sensor.clutter_spatial_density)))
-               for note in sample.notes for own in note.reports for part in own.parts
-               if part.learnt_clutter is not None)
-
-
 def _handovers(sample: Sample) -> bool:
     """Whether a track begins about where and when another ends."""
     firsts = np.flatnonzero(np.diff(sample.tracks, prepend=-1))
@@ -154,10 +137,9 @@ def _handovers(sample: Sample) -> bool:
     return False
 
 
-def _by_receiver(fit: Fit, sample: Sample, monitor: FitMonitor, reader: TDOAReader,
-                 dropper: Dropper) -> Fit:
+def _by_receiver(fit: Fit, found: Findings, reader: TDOAReader) -> Fit:
     """Over `noise_std`, not what shared errors make of it; and with receivers as outliers."""
-    scale = getattr(monitor.sensors[0], 'noise_scale', 1.0)
+    scale = getattr(found.tracker.sensors[0], 'noise_scale', 1.0)
 
     def scaled(own: Fit) -> Fit:
         return replace(own, residual_ratio=own.residual_ratio and scale * own.residual_ratio,
@@ -166,7 +148,7 @@ def _by_receiver(fit: Fit, sample: Sample, monitor: FitMonitor, reader: TDOARead
     if isinstance(reader._rows, Delays):
         outliers = _common_receivers(fit.outliers, reader._rows)
     else:
-        outliers = _late_receivers(sample, reader, cast(PingScans, dropper).dropped_by_receiver)
+        outliers = _late_receivers(found.sample, reader, found.rows_dropped)
     return replace(scaled(fit), outliers=outliers,
                    sensors={name: scaled(own) for name, own in fit.sensors.items()})
 

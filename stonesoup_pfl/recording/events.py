@@ -1,7 +1,6 @@
 """Pings as events: detections at their own times, in scans that leave long silences out."""
 import datetime
 import math
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -65,14 +64,6 @@ class PingScans:
         offsets = judged.pings.times[chosen] - grid.first
         self.scans = ((offsets + grid.step // 2) // grid.step).clip(0, grid.num_scans - 1)
         self._skip = False
-
-    @property
-    def rows_dropped(self) -> int:
-        return int(np.count_nonzero(~self.judged.kept))
-
-    @property
-    def dropped_by_receiver(self) -> Counter[str]:
-        return Counter(self.judged.pings.names[~self.judged.kept].tolist())
 
     def skip_silence(self) -> None:
         """As a `TDOAReader` does."""

@@ -1,4 +1,5 @@
 """A recording's pings as arrays: each one's fix, and which of its arrivals to track it with."""
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -161,6 +162,9 @@ class Judged:
         self.rival_chances[pings] = chances = expit(second.log_evidence - best.log_evidence)
         is_ruled_out = self.pings.is_on_other_side(receivers, second.places)
         self._has_rival[pings] = (chances > LEAST_RIVAL_CHANCE) & ~is_ruled_out
+
+    def dropped_by_receiver(self) -> Counter[str]:
+        return Counter(self.pings.names[~self.kept].tolist())
 
     def kept_rows(self, ping: int) -> Array:
         start, stop = self.pings.starts[ping:ping + 2]

@@ -1,7 +1,7 @@
 """The file of `--pings`: where and when each ping was sent."""
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from stonesoup.types.state import State
@@ -30,12 +30,14 @@ class _Sighting(NamedTuple):
     added_covar: Array
 
 
-class _Line(NamedTuple):
-    time: int
+class PingLine(NamedTuple):
+    """They sort into the order of the file."""
+
+    time: int  # of its emission, in nanoseconds from the recording's origin
     name: str
-    cells: list[str]  # from the place to the degrees
-    tag: str
-    vertical: str = ''
+    place: str  # the cells from its coordinates to their deviations
+    track: str
+    rest: str  # the cells from the number of its receivers onward
 
 
 def _at_ping(state: State, taken: Taken) -> tuple[Array, Array]:
@@ -48,8 +50,8 @@ def _at_ping(state: State, taken: Taken) -> tuple[Array, Array]:
     return move @ mean[:, 0], move @ covar @ move.T
 
 
-class PingFile:
-    """Tell it the tracks' states, and then write it."""
+class PingPlaces:
+    """Tell it the tracks' states, and then ask for the lines."""
 
     def __init__(self, reader: TDOAReader, judged: Judged) -> None:
         self.reader, self.judged = reader, judged
@@ -67,31 +69,10 @@ class PingFile:
                 self._sightings[ping] = _Sighting(str(track.id), taken.probability,
                                                   *_at_ping(track.state, taken), added[::2, ::2])
 
-    def write(self, path: Path, dropped_tracks: Collection[str]) -> None:
-        rows, axes = self.reader._rows, 'xyz'[:self.reader.num_axes]
-        assert isinstance(rows, Arrivals)
-        header = ['ping', 'time', *axes, *(f'std_{axis}' for axis in axes), 'track', 'receivers',
-                  'residual']
-        if self.reader.origin:
-            header += ['latitude', 'longitude']
-        lines = []
-        for time, name, cells, tag, vertical in sorted(self._lines(rows, dropped_tracks)):
-            stamp = to_datetime(rows.origin + time).isoformat(timespec='microseconds')
-            lines.append([text_cell(name), stamp, *cells])
-            if rows.tags:
-                lines[-1].append(text_cell(tag))
-            if self.reader.vertical:
-                lines[-1].append(vertical)
-        if rows.tags:
-            header.append('tag')
-        if self.reader.vertical:
-            header.append(self.reader.vertical)
-        write_whole(path, ''.join(','.join(line) + '\n' for line in (header, *lines)))
-
-    def _lines(self, rows: Arrivals, dropped_tracks: Collection[str]) -> Iterator[_Line]:
-        judged, pings = self.judged, self.judged.pings
+    def lines(self, dropped_tracks: Collection[str]) -> Iterator[PingLine]:
+        reader, judged, pings = self.reader, self.judged, self.judged.pings
         for ping, time in enumerate(pings.times.tolist()):
-            name = rows.ping_names[ping] if rows.ping_names else str(ping + 1)
+            name = cast(Arrivals, reader._rows).name_of(ping)
             kept, tag, track = judged.kept_rows(ping), str(pings.tags[ping]), ''
             place, covar = judged.places[ping, 0], judged.spread(ping)
             sighting = self._sightings.get(ping)
@@ -101,22 +82,48 @@ class PingFile:
                     place, covar = sighting.place, sighting.covar
                 covar = covar + sighting.added_covar
             if not np.isfinite(place).all():
-                yield _Line(time, name, self._unplaced(len(kept)), tag)
+                yield _unplaced(reader, time, name, len(kept), tag)
                 continue
             sent = (pings.lags[kept] - np.linalg.norm(pings.receivers[kept] - place, axis=1)
                     ) / pings.speed
             cells = [*(f'{value:.11g}' for value in place),
-                     *(f'{max(variance, 0)**0.5:.4g}' for variance in covar.diagonal()),
-                     text_cell(track), str(len(kept)), f'{sent.std():.3g}']
-            origin, vertical = self.reader.origin, ''
-            if origin:
-                cells += position_cells(place.tolist(), origin)
-            if origin and self.reader.vertical:
-                vertical = vertical_cell(place.tolist(), origin, self.reader.vertical)
-            yield _Line(time + round(SECOND * sent.mean()), name, cells, tag, vertical)
-        for time, name, tag in rows.unused:
-            yield _Line(time, name, self._unplaced(0), tag)
+                     *(f'{max(variance, 0)**0.5:.4g}' for variance in covar.diagonal())]
+            rest = [str(len(kept)), f'{sent.std():.3g}', *_last_cells(reader, place.tolist(), tag)]
+            yield PingLine(time + round(SECOND * sent.mean()), name, ','.join(cells), track,
+                           ','.join(rest))
 
-    def _unplaced(self, num_receivers: int) -> list[str]:
-        degrees = ['', ''] if self.reader.origin else []
-        return [*[''] * (2 * self.reader.num_axes + 1), str(num_receivers), '', *degrees]
+
+def _last_cells(reader: TDOAReader, place: list[float] | None, tag: str) -> list[str]:
+    """The degrees, the tag and the true depth or altitude, of those that the file has."""
+    cells, origin = [], reader.origin
+    if origin:
+        cells += position_cells(place, origin) if place else ['', '']
+    if cast(Arrivals, reader._rows).tags:
+        cells.append(text_cell(tag))
+    if reader.vertical:
+        cells.append(vertical_cell(place, origin, reader.vertical) if place and origin else '')
+    return cells
+
+
+def _unplaced(reader: TDOAReader, time: int, name: str, num_receivers: int, tag: str) -> PingLine:
+    rest = [str(num_receivers), '', *_last_cells(reader, None, tag)]
+    return PingLine(time, name, ','.join([''] * 2 * reader.num_axes), '', ','.join(rest))
+
+
+def write_pings(path: Path, reader: TDOAReader, lines: Iterable[PingLine]) -> None:
+    """The `lines`, and one for each ping that had no usable arrival."""
+    rows, axes = cast(Arrivals, reader._rows), 'xyz'[:reader.num_axes]
+    header = ['ping', 'time', *axes, *(f'std_{axis}' for axis in axes), 'track', 'receivers',
+              'residual']
+    if reader.origin:
+        header += ['latitude', 'longitude']
+    if rows.tags:
+        header.append('tag')
+    if reader.vertical:
+        header.append(reader.vertical)
+    unused = [_unplaced(reader, time, name, 0, tag) for time, name, tag in rows.unused]
+    text = [','.join(header) + '\n']
+    for time, name, place, track, rest in sorted([*lines, *unused]):
+        stamp = to_datetime(rows.origin + time).isoformat(timespec='microseconds')
+        text.append(f'{text_cell(name)},{stamp},{place},{text_cell(track)},{rest}\n')
+    write_whole(path, ''.join(text))

@@ -5,24 +5,20 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 from stonesoup.types.track import Track
 
+from .. import _checks
+from .._cores import usable_cores
 from .._learning_loop import LearningRound
 from ..monitor import Fit
 from ..plotter import plot_recording
 from ..reader import TDOAReader
 from ..tables.output import Outputs, check_figure_path, check_output_path, save_figure, write_whole
-from ..tagged import TagTracker
-from ..tracker import MultisensorTracker
 from ..writer import CSVTrackWriter, by_id
-from . import assembly, diagnosis, events, figures, learning
-from .figures import looks_back
-from .judging import Judged, Pings, noise_of
-from .ping_file import PingFile
+from . import assembly, by_tag, diagnosis, learning
+from .ping_file import PingLine, write_pings
 from .places import two_places_warnings
-from .rejudging import rejudge
-from .run import Progress, Run, widened
+from .run import Findings, Progress, Run, Wanted, widened
 from .settings import Settings, as_text, load_settings
 from .spelling import spelt_as_in
 
@@ -56,7 +52,8 @@ def track_recording(measurements: str | Path, receivers: str | Path,
                     on_start: Callable[[], object] | None = None,
                     save_settings: str | Path | None = None,
                     revision_progress: Progress | None = None,
-                    pings: str | Path | None = None) -> RecordingResult:
+                    pings: str | Path | None = None,
+                    workers: int | None = 1) -> RecordingResult:
     """Do all that ``stonesoup-pfl track`` does, and return the tracks.
 
     Parameters
@@ -86,7 +83,12 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         As `progress`, for the second pass that ``smooth: true`` makes.
     pings
         Where to write a row for each ping, with its place and the time of its emission.
+    workers
+        Most processes among which a long file's tags are shared out, or ``None`` for one on each
+        usable core. They change no result. With more than one, a script needs
+        ``if __name__ == '__main__'``.
     """
+    workers = usable_cores() if workers is None else _checks.whole('workers', workers)
     named = 'settings' if isinstance(settings, Mapping) else Path(settings)
     inputs = [Path(measurements), Path(receivers), *([named] if isinstance(named, Path) else [])]
     _check_outputs(inputs, [output, save_settings, pings], plot)
@@ -104,39 +106,35 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     _warn(wrong_clocks)
 
     on_start()
-    offline = any(values.get(key) for key in ('smooth', 'min_track_length', 'drop_outside'))
-    whole = (keep_tracks or offline or plot is not None) and not looks_back(values)
-    tracker, dropper = _fed_tracker(reader, values, None if whole else 1)
-    ping_file = None
-    if pings is not None and isinstance(dropper, events.PingScans):
-        ping_file = PingFile(reader, dropper.judged)
-    run = Run(reader, tracker, values, not keep_tracks, progress, revision_progress, ping_file)
+    wanted = Wanted(tracks=keep_tracks or plot is not None, whole_states=keep_tracks,
+                    pings=pings is not None, partial_file=output is not None)
     outputs = Outputs()
-    with outputs.writing():
-        _run_to_the_end(run, output, offline)
-    if pings is not None and ping_file is not None:
+    found, ping_lines = _track(
+        reader, values, wanted, None if output is None else _writer(reader, Path(output)), outputs,
+        workers, progress or _ignore, revision_progress or _ignore)
+    if pings is not None:
         with outputs.writing():
-            ping_file.write(Path(pings), run.dropped)
+            write_pings(Path(pings), reader, ping_lines)
     if save_settings is not None:
         with outputs.writing():
             write_whole(Path(save_settings), as_text(values))
     if plot is not None:
         with outputs.writing():
-            save_figure(plot_recording(run.declared(), reader), Path(plot))
+            save_figure(plot_recording(found.declared, reader), Path(plot))
 
-    counts = run.counts.values()
+    counts = found.counts.values()
     num_with_range = sum(1 for count in counts if count.num_located or count.num_with_two_places)
     fit, problems = diagnosis.assess(
-        recording, learnt, reader, run.monitor, dropper, num_with_range, bool(wrong_clocks))
-    problems = [*two_places_warnings(run.counts), *problems]
+        recording, learnt, reader, found, num_with_range, bool(wrong_clocks))
+    problems = [*two_places_warnings(found.counts), *problems]
     _warn(problems)
     outputs.check()
     return RecordingResult(
-        tracks=by_id(map(widened, run.tracks.values())) if keep_tracks else [],
+        tracks=by_id(map(widened, found.tracks)) if keep_tracks else [],
         num_tracks=len(counts), num_located=sum(1 for count in counts if count.num_located),
-        rows_rejected=_rows_rejected(reader, dropper), reader=reader, settings=values,
-        learnt=learnt.estimated, fit=fit, tracks_dropped=run.dropped,
-        warnings=[*reader.notices, *diagnosis.shared_tag_warnings(run.monitor), *problems],
+        rows_rejected=_rows_rejected(reader, found.rows_dropped.total()), reader=reader,
+        settings=values, learnt=learnt.estimated, fit=fit, tracks_dropped=found.dropped,
+        warnings=[*reader.notices, *found.shared_tag_warnings, *problems],
         guessed=learnt.guessed, rounds=learnt.search.rounds if learnt.search else ())
 
 
@@ -156,54 +154,56 @@ def _warn(messages: Sequence[str]) -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def _rows_rejected(reader: TDOAReader, dropper: diagnosis.Dropper) -> dict[str, int]:
+def _rows_rejected(reader: TDOAReader, num_dropped: int) -> dict[str, int]:
     rejected = dict(reader.rows_rejected)
-    if dropper is not None and dropper.rows_dropped:
-        rejected[diagnosis.AT_ODDS if reader.has_pings else 'in no cluster'] = dropper.rows_dropped
+    if num_dropped:
+        rejected[diagnosis.AT_ODDS if reader.has_pings else 'in no cluster'] = num_dropped
     return rejected
-
-
-def _fed_tracker(reader: TDOAReader, settings: Settings, max_history: int | None,
-                 ) -> tuple[MultisensorTracker | TagTracker, diagnosis.Dropper]:
-    """The tracker with its detector, and whatever drops rows on the way to it."""
-    if not reader.has_pings:
-        pairs = assembly.delay_tracker(reader, settings, max_history)
-        pairs.detector, dropper = assembly.delay_feeders(reader, settings)
-        return pairs, dropper
-    rows, judged = reader._rows, Judged(Pings.of(reader, settings), noise_of(settings))
-    if looks_back(settings):
-        rejudge(judged, reader, settings)
-    grid, step = events.Grid.of_output(reader), figures.tracking_step(settings)
-    if step > settings['scan_interval']:
-        first, last = judged.pings.times[[0, -1]].tolist()
-        grid = events.Grid.spanning(rows.origin, first, last, step)
-    longest_silence = events.LONGEST_SILENCE * figures.longest_interval(settings, reader.tags)
-    scans = events.PingScans(
-        judged, np.arange(len(judged.pings)), grid, settings['noise_std'], longest_silence)
-    tracker = (assembly.tag_tracker(reader, settings, max_history) if reader.tags
-               else assembly.ping_tracker(reader, settings, '', max_history))
-    tracker.detector = scans
-    return tracker, scans
 
 
 def _once(function: Callable[[], object] | None) -> Callable[[], object]:
     return cache(function or (lambda: None))
 
 
-def _run_to_the_end(run: Run, output: str | Path | None, offline: bool) -> None:
-    if output is None:
-        for _ in run:
-            pass
-        if offline:
-            run.revise()
-        return
-    reader = run.reader
-    writer = CSVTrackWriter(
-        run, Path(output), tuple(range(0, 2 * reader.num_axes, 2)), origin=reader.origin,
+def _ignore(done: int, total: int) -> None:
+    pass
+
+
+def _writer(reader: TDOAReader, path: Path) -> CSVTrackWriter:
+    """It has no tracker yet."""
+    return CSVTrackWriter(
+        (), path, tuple(range(0, 2 * reader.num_axes, 2)), origin=reader.origin,
         metadata_columns=('tag',) if reader.tags else (), vertical=reader.vertical,
         fractions=any(reader._rows.stamp(scan).microsecond for scan in (0, 1, reader.num_scans)))
+
+
+def _track(reader: TDOAReader, settings: Settings, wanted: Wanted, writer: CSVTrackWriter | None,
+           outputs: Outputs, workers: int, progress: Progress,
+           revision_progress: Progress) -> tuple[Findings, list[PingLine]]:
+    """Track the whole file, and write its tracks."""
+    if len(reader.tags) > 1:
+        results = by_tag.track_by_tag(
+            reader, settings, wanted, writer, workers, progress, revision_progress)
+        if writer is not None:
+            with outputs.writing():
+                by_tag.write_tracks(results, writer)
+        return by_tag.joined(results), by_tag.ping_lines(results)
+    run = Run(reader, settings, wanted, progress, revision_progress)
+    with outputs.writing():
+        _run_to_the_end(run, writer)
+    return run.findings(), run.ping_lines()
+
+
+def _run_to_the_end(run: Run, writer: CSVTrackWriter | None) -> None:
+    if writer is None:
+        for _ in run:
+            pass
+        if run.is_revised:
+            run.revise()
+        return
+    writer.tracker = run
     try:
-        writer.write(run.revise if offline else None)
+        writer.write(run.revise if run.is_revised else None)
     except BaseException as error:
         if writer.partial_path is not None:
             error.kept = f'the finished scans are in {writer.partial_path}'  # type: ignore

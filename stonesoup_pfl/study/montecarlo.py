@@ -7,7 +7,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from .. import _checks
-from .cores import usable_cores
+from .._cores import usable_cores
 from .delays import DELAYS, Delays
 from .factory import Factory
 from .folder import Folder

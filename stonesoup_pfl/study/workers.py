@@ -2,20 +2,17 @@
 import asyncio
 import io
 import logging
-import multiprocessing
-import os
 import pickle
-import sys
-import threading
 import time
 from collections.abc import Awaitable, Callable, Generator, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, as_completed, wait
+from concurrent.futures import FIRST_COMPLETED, Future, as_completed, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, TypeVar, cast
 
 import cloudpickle
 
+from .._processes import pool_of
 from ..tables import InputError
 from .isolation import GLOBAL_GENERATORS, global_generator
 from .job import Job, Result, blaming
@@ -27,7 +24,6 @@ if TYPE_CHECKING:
 Answer = TypeVar('Answer')
 
 ATTEMPTS = 3
-MOST_WINDOWS_WORKERS = 61  # a pool there refuses more
 CHECK_INTERVAL = 1.0  # seconds between asking whether a cluster is still there
 CLOSING_TIME = 2.0  # seconds: a scheduler that is lost never answers the goodbye
 
@@ -54,38 +50,19 @@ def _work(name: str, content: bytes) -> Result:
     return job.work()
 
 
-def _end_with_parent() -> None:
-    """A worker whose study was killed would otherwise wait for work for ever."""
-    def watch() -> None:
-        parent = multiprocessing.parent_process()
-        if parent is not None:
-            parent.join()
-            os._exit(1)
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def locally(jobs: list[Job], workers: int) -> Generator[tuple[Job, Result], None, None]:
     if workers == 1:
         yield from ((job, job.work()) for job in jobs)
         return
-    if sys.platform == 'win32':
-        workers = min(workers, MOST_WINDOWS_WORKERS)
     left, failures = dict(enumerate(map(_pack, jobs))), 0
     while left:
-        others = set(multiprocessing.active_children())
-        pool = ProcessPoolExecutor(
-            min(workers, len(left)), multiprocessing.get_context('spawn'), _end_with_parent)
-        try:
+        with pool_of(min(workers, len(left))) as pool:
             futures = {pool.submit(_work, *packed): index for index, packed in left.items()}
             for future in as_completed(futures):
                 if not isinstance(future.exception(), BrokenProcessPool):
                     yield jobs[futures[future]], future.result()
                     del left[futures[future]]
                     failures = 0
-        finally:
-            for process in set(multiprocessing.active_children()) - others if left else ():
-                process.terminate()
-            pool.shutdown(cancel_futures=True)
         failures += 1
         if left and failures > ATTEMPTS:
             raise OSError('the worker processes keep dying. The finished runs are saved: try '

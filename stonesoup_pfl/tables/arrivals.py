@@ -1,5 +1,6 @@
 """Files of arrival times, in which each ping is one detection of several delays."""
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -75,6 +76,26 @@ class Arrivals(Rows):
         if self.remainders is not None:
             lags += self.remainders - self.remainders[firsts]
         return lags / SECOND
+
+    def by_tag(self) -> Iterator['Arrivals']:
+        """The pings of each tag, in order of its name."""
+        blocks_of: dict[str, list[int]] = {}
+        for block, tag in enumerate(self.tags or ()):
+            blocks_of.setdefault(tag, []).append(block)
+        sizes = np.diff(self.starts)
+        for tag, blocks in sorted(blocks_of.items()):
+            starts = np.append(0, sizes[blocks].cumsum())
+            shifts = self.starts[blocks] - starts[:-1]
+            rows = np.arange(starts[-1]) + shifts.repeat(sizes[blocks])
+            yield replace(
+                self, starts=starts, scans=self.scans[blocks], times=self.times[rows],
+                heard_by=self.heard_by[rows], tags=[tag] * len(blocks), unused=[],
+                ping_names=[self.name_of(block) for block in blocks],
+                remainders=None if self.remainders is None else self.remainders[rows])
+
+    def name_of(self, block: int) -> str:
+        """Pings that have no names are numbered."""
+        return self.ping_names[block] if self.ping_names else str(block + 1)
 
     def heard(self, block: int) -> tuple[list[str], Array, Array]:
         """A ping's receivers, where each was when the ping reached it, and the `lags`."""

@@ -1,5 +1,6 @@
 """What one scan says of whether a track is a ghost, and of which tracks may have been confused."""
 import datetime
+import math
 from collections import Counter
 from collections.abc import Sequence
 
@@ -10,9 +11,9 @@ from ..batch.beliefs import Beliefs, is_among
 from ..batch.hits import Hits, Pairings
 from ..batch.motion import Mover
 from ..batch.report import Report, detection_starts
-from ..batch.stack import Stack, stack_of, stacked
-from ..core import expansion
+from ..batch.stack import stack_of, stacked
 from ..core.jit import Array
+from ..core.pairings import squared_residuals
 from .recent import RecentScan
 from .regroup import MOST_START_GAP
 from .suspects import Labels
@@ -28,7 +29,10 @@ NUM_SIBLINGS = 2  # that each new track is paired with
 
 def log_ratios(tracks: Beliefs, hits: Sequence[Hits], reports: Sequence[Report],
                pairings: Pairings, mover: Mover) -> dict[int, float]:
-    """By label: the log likelihood ratio for a ghost, which is missed more and fits worse."""
+    """By label: the log likelihood ratio for a ghost, which is missed more and fits worse.
+
+    The `tracks` have one kernel each.
+    """
     ratios = _of_misses(tracks.labels, hits) + _of_residuals(tracks, reports, pairings, mover)
     return dict(zip(tracks.labels.tolist(), ratios.tolist()))
 
@@ -54,40 +58,27 @@ def _of_residuals(tracks: Beliefs, reports: Sequence[Report], pairings: Pairings
         return totals
     parts = [part for report in reports for part in report.parts]
     models = [model for report in reports for model in report.models]
-    firsts = detection_starts(reports)
-    detections = firsts[likely.reports] + likely.detections
-    values = stacked([part.values for part in parts], 1)[:, detections]
-    part_of = np.cumsum([part.count for part in parts]).searchsorted(detections, 'right')
+    values = stacked([part.values for part in parts], 1)
+    detections = detection_starts(reports)[likely.reports] + likely.detections
+    part_of = np.arange(len(parts)).repeat([part.count for part in parts])[detections]
 
     by_time: dict[datetime.datetime, list[int]] = {}
-    for number in sorted(set(part_of.tolist())):
-        by_time.setdefault(parts[number].timestamp, []).append(number)
-    pooled = tracks.pooled()  # so that each move is of one kernel for each track
+    for number, part in enumerate(parts):
+        by_time.setdefault(part.timestamp, []).append(number)
     for timestamp, numbers in by_time.items():
-        rows = np.flatnonzero(is_among(part_of, numbers))
-        places, objects = np.searchsorted(numbers, part_of[rows]), likely.objects[rows]
+        rows = slice(None) if len(by_time) == 1 else is_among(part_of, numbers)
+        objects, places = likely.objects[rows], np.array(numbers).searchsorted(part_of[rows])
+        if not len(objects):
+            continue
         stack = stack_of([models[number] for number in numbers])
-        means = mover.to(pooled, timestamp).means
-        squares = _squared_residuals(stack, means, places, objects, values[:, rows])
-        sizes = np.diff(stack.rows)[places]
+        predicted = stack.values(mover.to(tracks, timestamp).means.T[stack.axes])
+        squares = squared_residuals(objects, places, detections[rows], values, predicted,
+                                    stack.rows, stack.whitener, stack.periodic)
+        sizes = stack.rows[places + 1] - stack.rows[places]
         squares = np.minimum(squares, MAX_SQUARED_RESIDUAL * sizes)
-        ratios = (squares * (1 - 1 / VARIANCE_RATIO) - sizes * np.log(VARIANCE_RATIO)) / 2
+        ratios = (squares * (1 - 1 / VARIANCE_RATIO) - sizes * math.log(VARIANCE_RATIO)) / 2
         totals += np.bincount(objects, ratios, tracks.count)
     return totals
-
-
-def _squared_residuals(stack: Stack, means: Array, models: Array, objects: Array,
-                       values: Array) -> Array:
-    """Whitened, for `values` (z, Q) that each have one of the stack's models and one object."""
-    predicted = stack.values(means.T[stack.axes])
-    measured = predicted.copy()
-    for row, row_values in enumerate(values):
-        places = stack.rows[models] + row
-        has_row = places < stack.rows[models + 1]
-        measured[places[has_row], objects[has_row]] = row_values[has_row]
-    gaps = expansion.differences(
-        measured[:, None], predicted[:, None], stack.whitener, stack.periodic)[:, 0]
-    return np.add.reduceat(gaps**2, stack.rows[:-1])[models, objects]
 
 
 def contests(labels: Array, reports: Sequence[Report], pairings: Pairings) -> list[Labels]:
@@ -95,17 +86,16 @@ def contests(labels: Array, reports: Sequence[Report], pairings: Pairings) -> li
 
     That is where the filter errs, since it keeps no dependence between two objects.
     """
-    rows = pairings.take(pairings.probabilities > MIN_CLAIM)
-    cells = rows.detections * len(reports) + rows.reports
-    rows = rows.take(np.bincount(cells)[cells] > 1)
     claimants: dict[tuple[int, int], list[int]] = {}
     contested = set()
-    for label, report, detection in zip(
-            labels[rows.objects].tolist(), rows.reports.tolist(), rows.detections.tolist()):
-        others = claimants.setdefault((report, detection), [])
-        for other in others:
-            contested.add((min(label, other), max(label, other), report))
-        others.append(label)
+    for label, report, detection, probability in zip(
+            labels[pairings.objects].tolist(), pairings.reports.tolist(),
+            pairings.detections.tolist(), pairings.probabilities.tolist()):
+        if probability > MIN_CLAIM:
+            others = claimants.setdefault((report, detection), [])
+            for other in others:
+                contested.add((min(label, other), max(label, other), report))
+            others.append(label)
     counts = Counter((first, second) for first, second, _ in contested)
     least = MIN_CONTESTED_SHARE * sum(1 for report in reports if report.count)
     return sorted(pair for pair, count in counts.items() if count > least)

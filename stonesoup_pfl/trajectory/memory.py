@@ -29,7 +29,7 @@ class Memory(NamedTuple):
     next_label: int = 0
 
     def after_scan(self, tracks: Beliefs, hits: Sequence[Hits], predictor: Predicting) -> 'Memory':
-        reports = reports_of(hits)
+        reports, tracks = reports_of(hits), tracks.pooled()
         pairings = Pairings.of(hits, tracks.labels, reports)
         scans = latest([*self.scans, RecentScan.of(tracks, hits, reports, pairings)])
         log_ratios = ghost_tests.log_ratios(tracks, hits, reports, pairings, Mover(predictor))

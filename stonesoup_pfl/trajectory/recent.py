@@ -11,7 +11,6 @@ from ..batch.beliefs import Beliefs, is_among
 from ..batch.hits import Hits, Pairings
 from ..batch.report import Report
 from ..core.jit import Array
-from .recording import likeliest_holders
 
 MAX_SCANS = 30  # a ghost can take tens of scans to lose
 #: With many sensors, a few scans say as much. Past so many reports, only the last few are kept.
@@ -36,17 +35,18 @@ class RecentScan(NamedTuple):
     @classmethod
     def of(cls, tracks: Beliefs, hits: Sequence[Hits], reports: Sequence[Report],
            pairings: Pairings) -> 'RecentScan':
+        """The `tracks` have one kernel each."""
         assert tracks.timestamp is not None
         for report in reports:
             report.read_sensor()
-        places = likeliest_holders(pairings, reports, tracks.count)
+        places = pairings.holders(tracks.count, reports)
         # The first association of a scan is of the objects that were there before it.
         associations = [one.claims for one in hits if one.claims is not None]
         earlier = associations[0].labels if associations else tracks.labels
-        states = map(TrackState, *tracks.moments(), tracks.existence.tolist())
-        return cls(tracks.timestamp, reports, np.append(tracks.labels, -1)[places],
+        states = map(TrackState, tracks.means, tracks.covars, tracks.existence.tolist())
+        return cls(tracks.timestamp, reports, np.where(places < 0, -1, tracks.labels[places]),
                    dict(zip(tracks.labels.tolist(), states)),
-                   bool(is_among(tracks.labels, earlier).any()))
+                   not set(earlier.tolist()).isdisjoint(tracks.labels.tolist()))
 
     def nearest_to(self, label: int, angles: Angles) -> list[int]:
         """The other tracks, in order of their distance in this one's standard deviations."""

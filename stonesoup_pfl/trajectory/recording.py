@@ -14,7 +14,7 @@ from ..batch.hits import Pairings
 from ..batch.measurements import Measurements
 from ..batch.models import BatchModel
 from ..batch.progress import ScanInProgress
-from ..batch.report import Report, detection_starts
+from ..batch.report import Report
 from ..core.jit import Array
 
 LEAST_EXISTENCE = 0.5  # of the filter's objects whose detections are a start for the revision
@@ -118,7 +118,7 @@ class Recorder:
         if not likely.count:
             return
         pairings = Pairings.of(scan.outcome.hits, likely.labels, reports)
-        holders = likeliest_holders(pairings, reports, likely.count)
+        holders = pairings.holders(likely.count, reports)
         means, covars = likely.moments()
         leaps = _leaps(scan.predicted, likely.labels, means, covars)
         for place, label in enumerate(likely.labels.tolist()):
@@ -149,25 +149,6 @@ def _looks(report: Report, number: int) -> list[Look]:
         tail_scale = float(wide[0].noise_factor[0, 0] / narrow[0].noise_factor[0, 0])
     return [Look(part, model, report.index, number, tail_prob, tail_scale)
             for part, model in zip(report.parts, narrow)]
-
-
-def likeliest_holders(pairings: Pairings, reports: Sequence[Report], num_objects: int) -> Array:
-    """For each detection of a scan: the place of its object, or -1.
-
-    An object gets one from each report that more likely than not detected it, the likeliest first.
-    """
-    firsts = detection_starts(reports)
-    cells = pairings.objects * len(reports) + pairings.reports
-    detected = np.bincount(cells, pairings.probabilities, num_objects * len(reports)) > 0.5
-    rows = pairings.take(detected[cells])
-    rows = rows.take(np.argsort(-rows.probabilities, kind='stable'))
-    holders, served = [-1] * firsts[-1], set()
-    for place, report, detection in zip(rows.objects.tolist(), rows.reports.tolist(),
-                                        (firsts[rows.reports] + rows.detections).tolist()):
-        if holders[detection] < 0 and (place, report) not in served:
-            holders[detection] = place
-            served.add((place, report))
-    return np.array(holders, np.int64)
 
 
 def _leaps(predicted: Beliefs, labels: Array, means: Array, covars: Array) -> Array:

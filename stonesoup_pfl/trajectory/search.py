@@ -124,9 +124,10 @@ def _onward(window: Window, trajectory: Trajectory, allowed: Array, backward: bo
         best = int(beam.scores.argmax())
         centre = beam.means[best].copy()
         events, steps = _along(window, stretch, node, centre, beam.covars[best], backward)
-        beam, chosen, places, scores = core.follow(
+        arrays, chosen, places, scores = core.follow(
             beam._replace(means=beam.means - centre), scan, events, steps, window.scans,
             window.looks, allowed, known_gains, Pruning(WIDTH), peak)
+        beam = Beam(*arrays)
         if scores.max() > peak:
             event, leader = divmod(int(scores.argmax()), WIDTH)
             peak, length = float(scores.max()), len(history) + event + 1

@@ -158,12 +158,12 @@ class Search:
         model = window.parts[look].model
         with models_may_fail():
             expanded = expand(model, beam.means, beam.covars)
-        forecast = core.forecast_of(
+        forecast = core.Forecast(*core.forecast_of(
             beam.covars, window.num_rows, model.axes, expanded.factors, expanded.predicted,
-            expanded.slopes, expanded.bias, expanded.spread)
-        branched, chosen = core.branch(
+            expanded.slopes, expanded.bias, expanded.spread))
+        arrays, chosen = core.branch(
             beam, window.looks, look, group, log_gains, self.allowed, forecast, self.pruning)
-        parents, detections, noises = chosen.T
+        branched, (parents, detections, noises) = Beam(*arrays), chosen.T
         found = Hypotheses(branched, *(array.take(parents, 0) for array in found[1:]))
 
         takers = np.flatnonzero(detections >= 0)
