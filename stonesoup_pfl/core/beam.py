@@ -18,6 +18,7 @@ from .gaussians import (
     predict,
     squared_distance,
     whiten_rows,
+    workspace,
 )
 from .jit import Array, compiled, in_place, inner
 from .lives import Scans, report_chances
@@ -323,7 +324,7 @@ def follow(beam: Beam, scan: int, events: Events, steps: Steps, scans: Scans, lo
     and the scores, which are minus infinity except after the last event of a scan.
     """
     count, size, node = len(events.scans), beam.means.shape[1], 0
-    width = pruning.width
+    width, work = pruning.width, workspace(size)
     history, places = np.full((count, width, 3), -1), np.zeros((count, width, size))
     scores = np.full((count, width), -np.inf)
     for event in range(count):
@@ -332,10 +333,8 @@ def follow(beam: Beam, scan: int, events: Events, steps: Steps, scans: Scans, lo
         while node < events.nodes[event]:
             node += 1
             for b in range(len(beam.scores)):
-                mean, covar = predict(beam.means[b], beam.covars[b], steps.matrices[node],
-                                      steps.drifts[node], steps.noises[node])
-                copy_vector(beam.means[b], mean)
-                copy_matrix(beam.covars[b], covar)
+                predict(beam.means[b], beam.covars[b], steps.matrices[node], steps.drifts[node],
+                        steps.noises[node], work)
         log_gains = miss(beam, scans, report, events.prob_detect[event:event + 1], known_gains)
         for b in range(len(beam.scores)):
             history[event, b, 0] = b

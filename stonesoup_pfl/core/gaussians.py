@@ -6,10 +6,12 @@ the future says of it need not be a density at all, so it is held as a *likeliho
     exp(c + i'x - x'Ax / 2),    with a precision A, an information vector i, and a constant c
 
 Covariances and precisions may both be singular, so neither is ever inverted.
+
+Making an array costs more than the arithmetic on it. So all is done in place, in a `workspace`.
 """
 import numpy as np
 
-from .jit import Array, in_place, inner
+from .jit import Array, Index, in_place, inner
 from .linalg import PIVOT_FLOOR
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -37,25 +39,31 @@ def copy_matrix(target: Array, source: Array) -> None:
 
 
 @inner
-def times(matrix: Array, vector: Array) -> Array:
-    result = np.zeros(len(matrix))
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            result[i] += matrix[i, j] * vector[j]
-    return result
+def workspace(size: Index) -> Array:
+    """Room for states of this size. Nothing in it lasts from one call to the next."""
+    return np.empty((4, max(size, 2), size))
 
 
-@inner
-def row_products(left: Array, right: Array) -> Array:
+@in_place
+def times(matrix: Array, vector: Array, result: Array) -> None:
+    for i in range(len(matrix)):
+        result[i] = dot(matrix[i], vector)
+
+
+@in_place
+def row_products(left: Array, right: Array, result: Array) -> None:
     """L R'."""
-    result = np.empty((len(left), len(right)))
     for i in range(len(left)):
         for j in range(len(right)):
-            total = 0.0
-            for k in range(left.shape[1]):
-                total += left[i, k] * right[j, k]
-            result[i, j] = total
-    return result
+            result[i, j] = dot(left[i], right[j])
+
+
+@in_place
+def _symmetric_products(left: Array, right: Array, result: Array) -> None:
+    """The same, if that is known to be symmetric."""
+    for i in range(len(left)):
+        for j in range(i + 1):
+            result[i, j] = result[j, i] = dot(left[i], right[j])
 
 
 @in_place
@@ -72,13 +80,6 @@ def factorise(matrix: Array) -> None:
                 matrix[i, i] = np.sqrt(rest)
             elif j > i and matrix[i, i] > 0:
                 matrix[i, j] = rest / matrix[i, i]
-
-
-@inner
-def upper_factor(covar: Array) -> Array:
-    upper = covar.copy()
-    factorise(upper)
-    return upper
 
 
 @in_place
@@ -113,72 +114,92 @@ def squared_distance(upper: Array, gap: Array) -> float:
     return total
 
 
-@inner
-def _narrowed(covar: Array, precision: Array) -> tuple[Array, float]:
-    """G with G'G = (P^-1 + A)^-1, and the log of det(I + P A) to the power -1/2."""
-    root = upper_factor(covar)
-    middle = row_products(row_products(root, precision), root)
-    for i in range(len(middle)):
-        middle[i, i] += 1.0
-    upper = upper_factor(middle)
+@in_place
+def _narrow(covar: Array, precision: Array, root: Array, work: Array) -> float:
+    """Write G, with G'G = (P^-1 + A)^-1. Returns the log of det(I + P A) to the power -1/2."""
+    half, upper = work[1, :len(covar)], work[2, :len(covar)]
+    copy_matrix(root, covar)
+    factorise(root)
+    row_products(root, precision, half)
+    _symmetric_products(half, root, upper)
+    for i in range(len(upper)):
+        upper[i, i] += 1.0
+    factorise(upper)
     for i in range(len(upper)):
         upper[i, i] = max(upper[i, i], 1.0)  # which only rounding can have undone
     whiten_rows(upper, root)
-    return root, -log_determinant(upper)
+    return -log_determinant(upper)
 
 
-@inner
-def condition(mean: Array, covar: Array, precision: Array,
-              information: Array) -> tuple[Array, Array, float]:
-    """A Gaussian times a likelihood with no constant: its mean, covariance and log integral."""
-    size = len(mean)
-    root, log_integral = _narrowed(covar, precision)
-    slope = times(precision, mean)
-    log_integral += dot(information, mean) - dot(slope, mean) / 2
-    for i in range(size):
-        slope[i] = information[i] - slope[i]
-    step = times(root, slope)
-    new_mean, new_covar = mean.copy(), np.zeros((size, size))
-    for k in range(size):
-        for i in range(size):
-            new_mean[i] += root[k, i] * step[k]
-            for j in range(size):
-                new_covar[i, j] += root[k, i] * root[k, j]
-    return new_mean, new_covar, log_integral + dot(step, step) / 2
-
-
-@inner
-def predict(mean: Array, covar: Array, matrix: Array, drift: Array,
-            noise: Array) -> tuple[Array, Array]:
-    """Through x' = F x + b + w."""
-    new_mean, new_covar = times(matrix, mean), row_products(row_products(matrix, covar), matrix)
+@in_place
+def log_integral(mean: Array, covar: Array, precision: Array, information: Array,
+                 work: Array) -> float:
+    """Of a Gaussian times a likelihood with no constant. `condition` reads on from its work."""
+    root, step, slope = work[0, :len(mean)], work[3, 0], work[3, 1]
+    result = _narrow(covar, precision, root, work)
+    times(precision, mean, slope)
+    result += dot(information, mean) - dot(slope, mean) / 2
     for i in range(len(mean)):
-        new_mean[i] += drift[i]
-        for j in range(len(mean)):
-            new_covar[i, j] += noise[i, j]
-    return new_mean, new_covar
-
-
-@inner
-def retrodict(precision: Array, information: Array, matrix: Array, drift: Array,
-              noise: Array) -> tuple[Array, Array, float]:
-    """The likelihood of x, from that of x' = F x + b + w. The constant is what it gains."""
-    size = len(drift)
-    root, constant = _narrowed(noise, precision)
-    absorbed, step = row_products(precision, root), times(root, information)
-    blurred, slope = row_products(absorbed, absorbed), times(absorbed, step)
-    transposed = np.empty((size, size))
-    for i in range(size):
         slope[i] = information[i] - slope[i]
+    times(root, slope, step)
+    return result + dot(step, step) / 2
+
+
+@in_place
+def condition(mean: Array, covar: Array, precision: Array, information: Array,
+              work: Array) -> float:
+    """Multiply a Gaussian by a likelihood with no constant. Returns the log integral."""
+    result = log_integral(mean, covar, precision, information, work)
+    root, step = work[0], work[3, 0]
+    for i in range(len(mean)):
+        for k in range(len(mean)):
+            mean[i] += root[k, i] * step[k]
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(len(mean)):
+                total += root[k, i] * root[k, j]
+            covar[i, j] = covar[j, i] = total
+    return result
+
+
+@in_place
+def predict(mean: Array, covar: Array, matrix: Array, drift: Array, noise: Array,
+            work: Array) -> None:
+    """Through x' = F x + b + w."""
+    half, moved = work[0, :len(mean)], work[3, 0]
+    times(matrix, mean, moved)
+    row_products(matrix, covar, half)
+    for i in range(len(mean)):
+        mean[i] = moved[i] + drift[i]
+        for j in range(i + 1):
+            covar[i, j] = covar[j, i] = dot(half[i], matrix[j]) + noise[i, j]
+
+
+@in_place
+def retrodict(precision: Array, information: Array, matrix: Array, drift: Array, noise: Array,
+              work: Array) -> float:
+    """Turn the likelihood of x' = F x + b + w into that of x. Returns what its constant gains."""
+    size = len(drift)
+    root, half, transposed = work[0, :size], work[1, :size], work[2, :size]
+    step, slope = work[3, 0], work[3, 1]
+    constant = _narrow(noise, precision, root, work)
+    row_products(precision, root, half)
+    times(root, information, step)
+    constant += dot(step, step) / 2
+    for i in range(size):  # the noise blurs it
+        slope[i] = information[i] - dot(half[i], step)
+        for j in range(i + 1):
+            precision[i, j] = precision[j, i] = precision[i, j] - dot(half[i], half[j])
+    for i in range(size):  # the drift shifts it
+        pushed = dot(precision[i], drift)
+        constant += (slope[i] - pushed / 2) * drift[i]
+        slope[i] -= pushed
         for j in range(size):
-            blurred[i, j] = precision[i, j] - blurred[i, j]
             transposed[i, j] = matrix[j, i]
-    pushed = times(blurred, drift)
-    constant += dot(step, step) / 2 + dot(slope, drift) - dot(pushed, drift) / 2
-    for i in range(size):
-        slope[i] -= pushed[i]
-    return (row_products(row_products(transposed, blurred), transposed), times(transposed, slope),
-            constant)
+    times(transposed, slope, information)
+    row_products(transposed, precision, half)
+    _symmetric_products(half, transposed, precision)
+    return constant
 
 
 @in_place
@@ -197,22 +218,22 @@ def add_detection(precision: Array, information: Array, slopes: Array, residual:
     return -weight * dot(residual, residual) / 2
 
 
-@inner
-def update(mean: Array, covar: Array, slopes: Array, residual: Array, weight: float,
-           pull: Array) -> float:
-    """Multiply a Gaussian by the same, in place, one row at a time. Returns the log integral."""
-    size = len(mean)
-    shift = times(covar, pull)
-    log_integral = dot(pull, mean) + dot(pull, shift) / 2
+@in_place
+def update(mean: Array, covar: Array, slopes: Array, residual: Array, weight: float, pull: Array,
+           work: Array) -> float:
+    """Multiply a Gaussian by the same, one row at a time. Returns the log integral."""
+    size, shift, cross = len(mean), work[3, 0], work[3, 1]
+    times(covar, pull, shift)
+    result = dot(pull, mean) + dot(pull, shift) / 2
     for i in range(size):
         mean[i] += shift[i]
     for row in range(len(residual)):
-        cross = times(covar, slopes[row])
+        times(covar, slopes[row], cross)
         variance = max(dot(slopes[row], cross), 0.0) + 1 / weight
-        surprise = residual[row] - dot(slopes[row], mean)
-        log_integral -= (np.log(weight * variance) + surprise * surprise / variance) / 2
+        surprise, precision = residual[row] - dot(slopes[row], mean), 1 / variance
+        result -= (np.log(weight * variance) + surprise * surprise * precision) / 2
         for i in range(size):
-            mean[i] += cross[i] * surprise / variance
+            mean[i] += cross[i] * surprise * precision
             for j in range(size):
-                covar[i, j] -= cross[i] * cross[j] / variance
-    return log_integral
+                covar[i, j] -= cross[i] * cross[j] * precision
+    return result

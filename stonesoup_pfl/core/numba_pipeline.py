@@ -34,8 +34,39 @@ class _Library(JITCodeLibrary):
                 manager, builder = self._codegen._function_pass_manager()
                 manager.run(function, builder)
 
+    def _get_module_for_linking(self) -> object:
+        module, self._shared_module = super()._get_module_for_linking(), None  # a copy, and large
+        return module
+
+    def finalize(self) -> None:
+        self._linking_libraries = _callers_first(self._linking_libraries)
+        super().finalize()
+
+
+def _callers_first(libraries: list[JITCodeLibrary]) -> list[JITCodeLibrary]:
+    """With all that they call. The linker drops a function that nothing has yet asked for."""
+    callees_first: dict[JITCodeLibrary, None] = {}
+
+    def visit(library: JITCodeLibrary) -> None:
+        if library not in callees_first:
+            for callee in library.callees if isinstance(library, _Unfinished) else ():
+                visit(callee)
+            callees_first[library] = None
+
+    for library in libraries:
+        visit(library)
+    return list(reversed(callees_first))
+
 
 class _Unfinished(_Library):
+    """A piece's own code. An entry links each piece once, however many others call it."""
+
+    callees: list[JITCodeLibrary]
+
+    def finalize(self) -> None:
+        self.callees, self._linking_libraries = self._linking_libraries, []
+        super().finalize()
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -45,10 +76,6 @@ class _Unfinished(_Library):
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()
         return 0
-
-    def _get_module_for_linking(self) -> object:
-        module, self._shared_module = super()._get_module_for_linking(), None  # a copy, and large
-        return module
 
     @property
     def codegen(self) -> SimpleNamespace:

@@ -16,6 +16,7 @@ from .gaussians import (
     predict,
     retrodict,
     update,
+    workspace,
 )
 from .jit import Array, Index, compiled, in_place, inner
 from .mixture import pool
@@ -46,14 +47,47 @@ def _first_at(nodes: Array, start: Index, node: Index) -> Index:
     return start
 
 
-@inner
-def _update_all(mean: Array, covar: Array, detections: Linearised, start: Index,
-                stop: Index) -> float:
+@in_place
+def _update_all(mean: Array, covar: Array, detections: Linearised, start: Index, stop: Index,
+                work: Array) -> float:
     log_evidence = 0.0
     for d in range(start, stop):
         log_evidence += update(mean, covar, detections.slopes[d], detections.residuals[d],
-                               detections.weights[d], detections.pulls[d])
+                               detections.weights[d], detections.pulls[d], work)
     return log_evidence
+
+
+@in_place
+def _filter(means: Array, covars: Array, steps: Steps, detections: Linearised,
+            work: Array) -> float:
+    """Fill in the nodes from the prior in the first. Returns the log evidence."""
+    log_evidence, stop = 0.0, np.int64(0)
+    for node in range(len(means)):
+        mean, covar = means[node], covars[node]
+        if node > 0:
+            copy_vector(mean, means[node - 1])
+            copy_matrix(covar, covars[node - 1])
+            predict(mean, covar, steps.matrices[node], steps.drifts[node], steps.noises[node],
+                    work)
+        start, stop = stop, _first_at(detections.nodes, stop, node + 1)
+        log_evidence += _update_all(mean, covar, detections, start, stop, work)
+    return log_evidence
+
+
+@in_place
+def _add_futures(means: Array, covars: Array, steps: Steps, detections: Linearised,
+                 precision: Array, information: Array, work: Array) -> None:
+    """Condition each node on the later detections, whose likelihood starts as nothing."""
+    d = _first_at(detections.nodes, np.int64(0), len(means)) - 1
+    last_node = detections.nodes[d] if d >= 0 else 0
+    for node in range(last_node, 0, -1):
+        while d >= 0 and detections.nodes[d] == node:
+            add_detection(precision, information, detections.slopes[d], detections.residuals[d],
+                          detections.weights[d], detections.pulls[d])
+            d -= 1
+        retrodict(precision, information, steps.matrices[node], steps.drifts[node],
+                  steps.noises[node], work)
+        condition(means[node - 1], covars[node - 1], precision, information, work)
 
 
 @compiled
@@ -61,31 +95,68 @@ def smooth(mean: Array, covar: Array, steps: Steps,
            detections: Linearised) -> tuple[Array, Array, float]:
     """From the prior at the first node: each node's mean and covariance, and the log evidence."""
     count, size = steps.drifts.shape
-    means, covars = np.empty((count, size)), np.empty((count, size, size))
-    mean, covar, log_evidence, stop = mean.copy(), covar.copy(), 0.0, np.int64(0)
-    for node in range(count):
-        if node > 0:
-            mean, covar = predict(
-                mean, covar, steps.matrices[node], steps.drifts[node], steps.noises[node])
-        start, stop = stop, _first_at(detections.nodes, stop, node + 1)
-        log_evidence += _update_all(mean, covar, detections, start, stop)
-        copy_vector(means[node], mean)
-        copy_matrix(covars[node], covar)
-
-    precision, information, d = np.zeros((size, size)), np.zeros(size), stop - 1
-    for node in range(count - 1, 0, -1):
-        while d >= 0 and detections.nodes[d] == node:
-            add_detection(precision, information, detections.slopes[d], detections.residuals[d],
-                          detections.weights[d], detections.pulls[d])
-            d -= 1
-        if d < stop - 1:  # after the last detection, the future says nothing
-            precision, information, _ = retrodict(
-                precision, information, steps.matrices[node], steps.drifts[node],
-                steps.noises[node])
-            mean, covar, _ = condition(means[node - 1], covars[node - 1], precision, information)
-            copy_vector(means[node - 1], mean)
-            copy_matrix(covars[node - 1], covar)
+    means, covars, work = np.empty((count, size)), np.empty((count, size, size)), workspace(size)
+    copy_vector(means[0], mean)
+    copy_matrix(covars[0], covar)
+    log_evidence = _filter(means, covars, steps, detections, work)
+    _add_futures(means, covars, steps, detections, np.zeros((size, size)), np.zeros(size), work)
     return means, covars, log_evidence
+
+
+class _Bank(NamedTuple):
+    """A weighted Gaussian for each mode of motion."""
+
+    log_weights: Array
+    means: Array
+    covars: Array
+
+
+@inner
+def _bank(num_modes: Index, size: Index) -> _Bank:
+    return _Bank(np.zeros(num_modes), np.zeros((num_modes, size)),
+                 np.zeros((num_modes, size, size)))
+
+
+@in_place
+def _filter_modes(bank: _Bank, following: _Bank, moved: _Bank, motion: Steps, log_switches: Array,
+                  detections: Linearised, parents: Array, members: Array, work: Array,
+                  log_weights: Array) -> None:
+    """From the `bank` at the first node, fill in `parents`, and the `log_weights` at the last.
+
+    `parents` (N, M, M) has the chance of each earlier mode, given a node and its mode.
+    The two other banks, `members` (M) and `work` are room to work in.
+    """
+    num_modes, stop = len(members), _first_at(detections.nodes, np.int64(0), np.int64(1))
+    for node in range(1, len(parents)):
+        start, stop = stop, _first_at(detections.nodes, stop, node + 1)
+        for mode in range(num_modes):
+            total, count = -np.inf, 0
+            for parent in range(num_modes):
+                log_weight = bank.log_weights[parent] + log_switches[node, parent, mode]
+                if log_weight == -np.inf:
+                    continue
+                mean, covar = moved.means[parent], moved.covars[parent]
+                copy_vector(mean, bank.means[parent])
+                copy_matrix(covar, bank.covars[parent])
+                predict(mean, covar, motion.matrices[mode, node], motion.drifts[mode, node],
+                        motion.noises[mode, node], work)
+                log_weight += _update_all(mean, covar, detections, start, stop, work)
+                moved.log_weights[parent], members[count] = log_weight, parent
+                total, count = log_add(log_weight, total), count + 1
+            following.log_weights[mode] = total
+            if total == -np.inf:
+                continue
+            if count == 1:  # as within a scan, where no object switches
+                parents[node, mode, members[0]] = 1.0
+                copy_vector(following.means[mode], moved.means[members[0]])
+                copy_matrix(following.covars[mode], moved.covars[members[0]])
+                continue
+            for parent in members[:count]:
+                parents[node, mode, parent] = np.exp(moved.log_weights[parent] - total)
+            pool(parents[node, mode], moved.means, moved.covars, members[:count],
+                 following.means[mode], following.covars[mode])
+        bank, following = following, bank
+    copy_vector(log_weights, bank.log_weights)
 
 
 @compiled
@@ -99,35 +170,17 @@ def weigh_modes(mean: Array, covar: Array, matrices: Array, drifts: Array, noise
     `log_switches` is (N, M, M), and `log_starts` (M) is for the first node.
     """
     num_modes, count, size = drifts.shape
-    means, covars = np.empty((num_modes, size)), np.empty((num_modes, size, size))
-    log_weights, log_steps = log_starts.copy(), np.empty(num_modes)
-    parents = np.zeros((count, num_modes, num_modes))  # the chance of each, given node and mode
+    bank, work = _bank(num_modes, size), workspace(size)
     stop = _first_at(detections.nodes, np.int64(0), np.int64(1))
     for mode in range(num_modes):
-        copy_vector(means[mode], mean)
-        copy_matrix(covars[mode], covar)
-        log_weights[mode] += _update_all(means[mode], covars[mode], detections, np.int64(0), stop)
-    moved_means, moved_covars, every_mode = means.copy(), covars.copy(), np.arange(num_modes)
-    for node in range(1, count):
-        start, stop = stop, _first_at(detections.nodes, stop, node + 1)
-        old_means, old_covars, old_weights = means.copy(), covars.copy(), log_weights.copy()
-        for mode in range(num_modes):
-            log_weights[mode] = -np.inf
-            for parent in range(num_modes):
-                log_steps[parent] = old_weights[parent] + log_switches[node, parent, mode]
-                if log_steps[parent] == -np.inf:
-                    continue
-                mean, covar = predict(old_means[parent], old_covars[parent], matrices[mode, node],
-                                      drifts[mode, node], noises[mode, node])
-                log_steps[parent] += _update_all(mean, covar, detections, start, stop)
-                copy_vector(moved_means[parent], mean)
-                copy_matrix(moved_covars[parent], covar)
-                log_weights[mode] = log_add(log_steps[parent], log_weights[mode])
-            if log_weights[mode] > -np.inf:
-                for parent in range(num_modes):
-                    parents[node, mode, parent] = np.exp(log_steps[parent] - log_weights[mode])
-                pool(parents[node, mode], moved_means, moved_covars, every_mode, means[mode],
-                     covars[mode])
+        copy_vector(bank.means[mode], mean)
+        copy_matrix(bank.covars[mode], covar)
+        bank.log_weights[mode] = log_starts[mode] + _update_all(
+            bank.means[mode], bank.covars[mode], detections, np.int64(0), stop, work)
+    parents, log_weights = np.zeros((count, num_modes, num_modes)), np.empty(num_modes)
+    _filter_modes(bank, _bank(num_modes, size), _bank(num_modes, size),
+                  Steps(matrices, drifts, noises), log_switches, detections, parents,
+                  np.empty(num_modes, np.int64), work, log_weights)
 
     chances, log_evidence = np.zeros((count, num_modes)), -np.inf
     for mode in range(num_modes):

@@ -24,14 +24,16 @@ from .gaussians import (
     copy_matrix,
     copy_vector,
     dot,
+    factorise,
     log_determinant,
+    log_integral,
     predict,
     retrodict,
     row_products,
     squared_distance,
     times,
     update,
-    upper_factor,
+    workspace,
 )
 from .jit import Array, compiled, in_place, inner
 from .smoothing import Steps
@@ -104,6 +106,20 @@ class _Futures(NamedTuple):
     firsts: Array  # the look of the first of those detections
 
 
+class _Scratch(NamedTuple):
+    """Room to work in, since making small arrays would cost more than the arithmetic."""
+
+    work: Array  # a `workspace`
+    mean: Array
+    covar: Array
+    precision: Array
+    information: Array
+    residual: Array  # (z)
+    expected: Array  # (z)
+    cross: Array  # (z, n)
+    upper: Array  # (z, z)
+
+
 @in_place
 def whitened_residual(looks: Looks, look: int, detection: int, predicted: Array,
                       result: Array) -> None:
@@ -115,72 +131,83 @@ def whitened_residual(looks: Looks, look: int, detection: int, predicted: Array,
         result[row] = dot(looks.whiteners[look, row], result)
 
 
-@inner
-def _add_held(looks: Looks, look: int, lanes: Lanes, row: int, precision: Array,
-              information: Array) -> float:
-    """Multiply a likelihood by that of a row's detection. Returns what its constant gains."""
+@in_place
+def _add_held(looks: Looks, look: int, lanes: Lanes, row: int, scratch: _Scratch) -> float:
+    """Multiply the scratch's likelihood by a row's detection. Returns what its constant gains."""
     detection, noise = lanes.held[row], lanes.noises[row]
-    residual = np.empty(looks.values.shape[1])
-    whitened_residual(looks, look, detection, lanes.predicted[row], residual)
-    return (add_detection(precision, information, lanes.slopes[row], residual,
-                          looks.weights[look, noise], lanes.pulls[row])
+    whitened_residual(looks, look, detection, lanes.predicted[row], scratch.residual)
+    return (add_detection(scratch.precision, scratch.information, lanes.slopes[row],
+                          scratch.residual, looks.weights[look, noise], lanes.pulls[row])
             + lanes.log_gains[row] + looks.log_peaks[look, noise] - looks.log_clutter[detection])
 
 
-@inner
-def _futures(looks: Looks, lanes: Lanes, steps: Steps) -> _Futures:
-    count, size = lanes.pulls.shape
-    futures = _Futures(np.zeros(count, np.bool_), np.empty((count, size, size)),
-                       np.empty((count, size)), np.zeros(count), np.zeros(count, np.int64))
-    for lane in range(len(lanes.first_looks)):
-        precision, information = np.zeros((size, size)), np.zeros(size)
-        exists, constant, first, node = False, 0.0, 0, 0
-        for look in range(lanes.stop_looks[lane] - 1, lanes.first_looks[lane] - 1, -1):
-            while exists and node > looks.nodes[look]:
-                at = lanes.node_rows[lane] + node
-                precision, information, gain = retrodict(
-                    precision, information, steps.matrices[at], steps.drifts[at], steps.noises[at])
-                constant, node = constant + gain, node - 1
-            row, node = lanes.look_rows[lane] + look, looks.nodes[look]
-            futures.exists[row], futures.firsts[row] = exists, first
+@in_place
+def _fill_futures(looks: Looks, lanes: Lanes, lane: int, steps: Steps, futures: _Futures,
+                  scratch: _Scratch) -> None:
+    """Those of one lane. They start as zeros."""
+    precision, information = scratch.precision, scratch.information
+    exists, constant, first, node = False, 0.0, 0, 0
+    for look in range(lanes.stop_looks[lane] - 1, lanes.first_looks[lane] - 1, -1):
+        row = lanes.look_rows[lane] + look
+        if exists:
+            for later in range(node, looks.nodes[look], -1):
+                at = lanes.node_rows[lane] + later
+                constant += retrodict(precision, information, steps.matrices[at], steps.drifts[at],
+                                      steps.noises[at], scratch.work)
+            futures.exists[row], futures.firsts[row] = True, first
             futures.constants[row] = constant
             copy_matrix(futures.precisions[row], precision)
             copy_vector(futures.informations[row], information)
-            if lanes.held[row] < 0:
-                continue
-            if not exists:
-                exists, constant = True, lanes.ends[lanes.scan_rows[lane] + looks.scans[look]]
-            constant += _add_held(looks, look, lanes, row, precision, information)
-            first = look
-    return futures
+        node = looks.nodes[look]
+        if lanes.held[row] < 0:
+            continue
+        if not exists:
+            exists, constant = True, lanes.ends[lanes.scan_rows[lane] + looks.scans[look]]
+            copy_matrix(precision, futures.precisions[row])
+            copy_vector(information, futures.informations[row])
+        constant += _add_held(looks, look, lanes, row, scratch)
+        first = look
 
 
-@inner
+@in_place
 def _future_alone(looks: Looks, look: int, lanes: Lanes, lane: int, futures: _Futures,
-                  birth_covar: Array) -> float:
+                  birth_covar: Array, scratch: _Scratch) -> float:
     """The score of a lane's detections after a look, as a trajectory of their own."""
     first = futures.firsts[lanes.look_rows[lane] + look]
     row, scan = lanes.look_rows[lane] + first, lanes.scan_rows[lane] + looks.scans[first]
-    precision, information = futures.precisions[row].copy(), futures.informations[row].copy()
+    copy_matrix(scratch.precision, futures.precisions[row])
+    copy_vector(scratch.information, futures.informations[row])
     constant = futures.constants[row] if futures.exists[row] else lanes.ends[scan]
-    constant += _add_held(looks, first, lanes, row, precision, information)
-    return lanes.starts[scan] + constant + condition(
-        lanes.birth_means[lanes.node_rows[lane] + looks.nodes[first]], birth_covar, precision,
-        information)[2]
+    constant += _add_held(looks, first, lanes, row, scratch)
+    return lanes.starts[scan] + constant + log_integral(
+        lanes.birth_means[lanes.node_rows[lane] + looks.nodes[first]], birth_covar,
+        scratch.precision, scratch.information, scratch.work)
 
 
-@inner
-def _advance(pasts: Pasts, lane: int, node: int, lanes: Lanes, steps: Steps) -> None:
-    while pasts.started[lane] and pasts.nodes[lane] < node:
-        pasts.nodes[lane] += 1
-        at = lanes.node_rows[lane] + pasts.nodes[lane]
-        mean, covar = predict(pasts.means[lane], pasts.covars[lane], steps.matrices[at],
-                              steps.drifts[at], steps.noises[at])
-        copy_vector(pasts.means[lane], mean)
-        copy_matrix(pasts.covars[lane], covar)
+@in_place
+def _advance(looks: Looks, look: int, lanes: Lanes, steps: Steps, pasts: Pasts, active: Array,
+             owners: Array, work: Array) -> int:
+    """Bring the pasts to a look, and note their owners. It lists and counts the `active` lanes."""
+    count = 0
+    for lane in range(len(active)):
+        if not lanes.first_looks[lane] <= look < lanes.stop_looks[lane]:
+            continue
+        active[count], count = lane, count + 1
+        owners[lanes.look_rows[lane] + look] = pasts.owners[lane]
+        while pasts.started[lane] and pasts.nodes[lane] < looks.nodes[look]:
+            pasts.nodes[lane] += 1
+            at = lanes.node_rows[lane] + pasts.nodes[lane]
+            predict(pasts.means[lane], pasts.covars[lane], steps.matrices[at], steps.drifts[at],
+                    steps.noises[at], work)
+    return count
 
 
-@inner
+@in_place
+def _odds(gain: float) -> float:
+    return np.exp(gain) if gain > HOPELESS else 0.0
+
+
+@in_place
 def _draw(gains: Array, temperature: float, uniform: float) -> int:
     best = 0
     for option in range(len(gains)):
@@ -188,14 +215,12 @@ def _draw(gains: Array, temperature: float, uniform: float) -> int:
             best = option
     if temperature == 0:
         return best
-    chances, total = np.zeros(len(gains)), 0.0
+    total = 0.0
     for option in range(len(gains)):
-        if gains[option] - gains[best] > HOPELESS * temperature:
-            chances[option] = np.exp((gains[option] - gains[best]) / temperature)
-            total += chances[option]
+        total += _odds((gains[option] - gains[best]) / temperature)
     rest = uniform * total
     for option in range(len(gains)):
-        rest -= chances[option]
+        rest -= _odds((gains[option] - gains[best]) / temperature)
         if rest < 0:
             return option
     return best
@@ -241,41 +266,44 @@ def _assign(gains: Array, columns: Array, temperature: float, uniforms: Array) -
             holders[chosen] = row
 
 
-@inner
-def _detection_gains(looks: Looks, look: int, lanes: Lanes, lane: int, mean: Array, covar: Array,
-                     log_weight: float, gains: Array) -> None:
-    """For each detection, and each Gaussian of its noise: the log evidence."""
+@in_place
+def _detection_gains(looks: Looks, look: int, lanes: Lanes, lane: int, log_weight: float,
+                     scratch: _Scratch, gains: Array) -> None:
+    """For each detection, and each Gaussian of its noise: its log evidence, given the scratch."""
     row, start = lanes.look_rows[lane] + look, looks.starts[look]
-    slopes, pull = lanes.slopes[row], lanes.pulls[row]
-    shift, cross = times(covar, pull), row_products(slopes, covar)
-    log_weight += lanes.log_gains[row] + dot(pull, mean) + dot(pull, shift) / 2
-    expected, residual = times(slopes, mean), np.empty(len(slopes))
+    slopes, pull, residual = lanes.slopes[row], lanes.pulls[row], scratch.residual
+    shift, expected, upper = scratch.information, scratch.expected, scratch.upper
+    times(scratch.covar, pull, shift)
+    row_products(slopes, scratch.covar, scratch.cross)
+    log_weight += lanes.log_gains[row] + dot(pull, scratch.mean) + dot(pull, shift) / 2
+    for i in range(len(expected)):
+        expected[i] = dot(slopes[i], scratch.mean) + dot(slopes[i], shift)
     for noise in range(looks.weights.shape[1]):
         if looks.log_peaks[look, noise] == -np.inf:
             continue
-        spread, weight = row_products(cross, slopes), looks.weights[look, noise]
-        for i in range(len(spread)):
-            spread[i, i] += 1 / weight
-        upper = upper_factor(spread)
+        weight = looks.weights[look, noise]
+        row_products(scratch.cross, slopes, upper)
+        for i in range(len(upper)):
+            upper[i, i] += 1 / weight
+        factorise(upper)
         peak = (log_weight + looks.log_peaks[look, noise] - log_determinant(upper)
-                - len(spread) * np.log(weight) / 2)
+                - len(upper) * np.log(weight) / 2)
         for number in range(len(gains)):
             whitened_residual(looks, look, start + number, lanes.predicted[row], residual)
             for i in range(len(residual)):
-                residual[i] -= expected[i] + dot(slopes[i], shift)
+                residual[i] -= expected[i]
             gains[number, noise] = (peak - squared_distance(upper, residual) / 2
                                     - looks.log_clutter[start + number])
 
 
-@inner
-def _reassign(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts,
-              futures: _Futures, birth_covar: Array, available: Array, temperature: float,
-              uniforms: Array) -> None:
-    start, node, report = looks.starts[look], looks.nodes[look], looks.reports[look]
-    shape = len(active), looks.starts[look + 1] - start
-    gains, by_noise = np.full(shape, -np.inf), np.full((*shape, 2), -np.inf)
-    columns = np.full(len(active), -1)
-    for place, lane in enumerate(active):
+@in_place
+def _weigh_detections(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts,
+                      futures: _Futures, birth_covar: Array, scratch: _Scratch,
+                      by_noise: Array) -> None:
+    """Fill in the gain of each lane that may take one of a look's detections, by each of those."""
+    node, report = looks.nodes[look], looks.reports[look]
+    for place in range(len(active)):
+        lane = active[place]
         row, scan = lanes.look_rows[lane] + look, lanes.scan_rows[lane] + looks.scans[look]
         if lanes.log_gains[row] == -np.inf:
             continue
@@ -286,57 +314,75 @@ def _reassign(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts
             pasts.nodes[lane], pasts.log_weights[lane] = node, lanes.starts[scan]
             copy_vector(pasts.means[lane], lanes.birth_means[lanes.node_rows[lane] + node])
             copy_matrix(pasts.covars[lane], birth_covar)
-        mean, covar = pasts.means[lane], pasts.covars[lane]
+        copy_vector(scratch.mean, pasts.means[lane])
+        copy_matrix(scratch.covar, pasts.covars[lane])
         through = pasts.log_weights[lane] + lanes.ends[scan]
         without = pasts.alone[lane]
         if futures.exists[row]:
-            mean, covar, log_integral = condition(
-                mean, covar, futures.precisions[row], futures.informations[row])
-            through = pasts.log_weights[lane] + log_integral + futures.constants[row]
+            through = pasts.log_weights[lane] + futures.constants[row] + condition(
+                scratch.mean, scratch.covar, futures.precisions[row], futures.informations[row],
+                scratch.work)
             if pasts.started[lane]:
                 without = through
             else:
-                without += _future_alone(looks, look, lanes, lane, futures, birth_covar)
-        _detection_gains(looks, look, lanes, lane, mean, covar, through - without, by_noise[place])
-        for number in range(shape[1]):
-            narrow, wide = by_noise[place, number, 0], by_noise[place, number, 1]
-            gains[place, number] = max(narrow, wide) if temperature == 0 else log_add(narrow, wide)
-            if not available[start + number] or not gains[place, number] > HOPELESS:
-                gains[place, number] = -np.inf
-            elif start + number == lanes.held[row]:
-                columns[place] = number
-    _assign(gains, columns, temperature, uniforms)
+                without += _future_alone(looks, look, lanes, lane, futures, birth_covar, scratch)
+        _detection_gains(looks, look, lanes, lane, through - without, scratch, by_noise[place])
 
-    residual = np.empty(looks.values.shape[1])
-    for place, lane in enumerate(active):
-        row, number = lanes.look_rows[lane] + look, columns[place]
-        if number < 0:
-            if lanes.held[row] >= 0:
-                lanes.held[row], lanes.held_looks[lanes.report_rows[lane] + report] = -1, -1
-            continue
-        noise = _draw(by_noise[place, number], temperature, uniforms[len(active) + place])
-        lanes.held[row], lanes.noises[row] = start + number, noise
-        lanes.held_looks[lanes.report_rows[lane] + report] = look
-        whitened_residual(looks, look, start + number, lanes.predicted[row], residual)
-        pasts.log_weights[lane] += update(pasts.means[lane], pasts.covars[lane], lanes.slopes[row],
-                                          residual, looks.weights[look, noise], lanes.pulls[row])
-        pasts.log_weights[lane] += (lanes.log_gains[row] + looks.log_peaks[look, noise]
-                                    - looks.log_clutter[start + number])
-        pasts.started[lane] = True
-        pasts.alone[lane] = pasts.log_weights[lane] + lanes.ends[
-            lanes.scan_rows[lane] + looks.scans[look]]
+
+@in_place
+def _take(looks: Looks, look: int, lanes: Lanes, lane: int, detection: int, noise: int,
+          pasts: Pasts, scratch: _Scratch) -> None:
+    row = lanes.look_rows[lane] + look
+    lanes.held[row], lanes.noises[row] = detection, noise
+    lanes.held_looks[lanes.report_rows[lane] + looks.reports[look]] = look
+    whitened_residual(looks, look, detection, lanes.predicted[row], scratch.residual)
+    pasts.log_weights[lane] += update(
+        pasts.means[lane], pasts.covars[lane], lanes.slopes[row], scratch.residual,
+        looks.weights[look, noise], lanes.pulls[row], scratch.work)
+    pasts.log_weights[lane] += (lanes.log_gains[row] + looks.log_peaks[look, noise]
+                                - looks.log_clutter[detection])
+    pasts.started[lane] = True
+    pasts.alone[lane] = pasts.log_weights[lane] + lanes.ends[
+        lanes.scan_rows[lane] + looks.scans[look]]
 
 
 @inner
-def _on_lane(mean: Array, lanes: Lanes, source: int, target: int, node: int,
-             wraps: Array) -> Array:
-    """An offset from one lane's path, as one from another's."""
-    moved = mean.copy()
+def _reassign(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts,
+              futures: _Futures, birth_covar: Array, available: Array, temperature: float,
+              uniforms: Array, scratch: _Scratch) -> None:
+    start = looks.starts[look]
+    shape = len(active), looks.starts[look + 1] - start
+    gains, by_noise = np.full(shape, -np.inf), np.full((*shape, 2), -np.inf)
+    columns = np.full(len(active), -1)
+    _weigh_detections(looks, look, lanes, active, pasts, futures, birth_covar, scratch, by_noise)
+    for place in range(len(active)):
+        for number in range(shape[1]):
+            narrow, wide = by_noise[place, number, 0], by_noise[place, number, 1]
+            gain = max(narrow, wide) if temperature == 0 else log_add(narrow, wide)
+            if available[start + number] and gain > HOPELESS:
+                gains[place, number] = gain
+                if start + number == lanes.held[lanes.look_rows[active[place]] + look]:
+                    columns[place] = number
+    _assign(gains, columns, temperature, uniforms)
+
+    for place in range(len(active)):
+        lane, number = active[place], columns[place]
+        if number >= 0:
+            noise = _draw(by_noise[place, number], temperature, uniforms[len(active) + place])
+            _take(looks, look, lanes, lane, start + number, noise, pasts, scratch)
+        elif lanes.held[lanes.look_rows[lane] + look] >= 0:
+            lanes.held[lanes.look_rows[lane] + look] = -1
+            lanes.held_looks[lanes.report_rows[lane] + looks.reports[look]] = -1
+
+
+@in_place
+def _on_lane(mean: Array, lanes: Lanes, source: int, target: int, node: int, wraps: Array,
+             moved: Array) -> None:
+    """Write an offset from one lane's path, as one from another's."""
     for axis in range(len(mean)):
         gap = (lanes.paths[lanes.node_rows[source] + node, axis]
                - lanes.paths[lanes.node_rows[target] + node, axis])
-        moved[axis] += wrap(gap) if wraps[axis] else gap
-    return moved
+        moved[axis] = mean[axis] + (wrap(gap) if wraps[axis] else gap)
 
 
 @in_place
@@ -348,10 +394,41 @@ def _are_near(mean: Array, covar: Array, other_mean: Array, other_covar: Array) 
     return True
 
 
+@in_place
+def _weigh_exchanges(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts,
+                     futures: _Futures, birth_covar: Array, wraps: Array, least: float,
+                     totals: Array, scratch: _Scratch, gains: Array, columns: Array) -> None:
+    """Fill in the gain of each past with each future that is near it, and the one that it has."""
+    node, centre, spread = looks.nodes[look], scratch.mean, scratch.covar
+    for column in range(len(active)):
+        target = active[column]
+        row = lanes.look_rows[target] + look
+        if not futures.exists[row]:
+            continue
+        alone = _future_alone(looks, look, lanes, target, futures, birth_covar, scratch)
+        precision, information = futures.precisions[row], futures.informations[row]
+        copy_vector(centre, lanes.birth_means[lanes.node_rows[target] + node])
+        copy_matrix(spread, birth_covar)
+        condition(centre, spread, precision, information, scratch.work)
+        for place in range(len(active)):
+            source, mean = active[place], scratch.information
+            if not pasts.started[source]:
+                continue
+            _on_lane(pasts.means[source], lanes, source, target, node, wraps, mean)
+            if source == target:
+                columns[place] = column
+            elif not _are_near(mean, pasts.covars[source], centre, spread):
+                continue
+            gains[place, column] = (
+                pasts.log_weights[source] + totals[place] - totals[column] + futures.constants[row]
+                + log_integral(mean, pasts.covars[source], precision, information, scratch.work)
+                - max(pasts.alone[source], least) - max(alone, least))
+
+
 @inner
 def _exchange(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts,
               futures: _Futures, birth_covar: Array, wraps: Array, temperature: float,
-              uniforms: Array, next_owner: int) -> int:
+              uniforms: Array, next_owner: int, scratch: _Scratch) -> int:
     """Returns the next number for a new trajectory."""
     node, count = looks.nodes[look], len(active)
     # A piece that scores below zero will be dropped. A draw must not count on that, since no draw
@@ -360,26 +437,8 @@ def _exchange(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts
     gains, columns, totals = np.full((count, count), -np.inf), np.full(count, -1), np.empty(count)
     for place, lane in enumerate(active):
         totals[place] = lanes.totals[lanes.scan_rows[lane] + looks.scans[look]]
-    for column, target in enumerate(active):
-        row = lanes.look_rows[target] + look
-        if not futures.exists[row]:
-            continue
-        precision, information = futures.precisions[row], futures.informations[row]
-        centre, spread, _ = condition(lanes.birth_means[lanes.node_rows[target] + node],
-                                      birth_covar, precision, information)
-        alone = _future_alone(looks, look, lanes, target, futures, birth_covar)
-        for place, source in enumerate(active):
-            if not pasts.started[source]:
-                continue
-            mean = _on_lane(pasts.means[source], lanes, source, target, node, wraps)
-            if source == target:
-                columns[place] = column
-            elif not _are_near(mean, pasts.covars[source], centre, spread):
-                continue
-            gains[place, column] = (
-                pasts.log_weights[source] + totals[place] - totals[column] + futures.constants[row]
-                + condition(mean, pasts.covars[source], precision, information)[2]
-                - max(pasts.alone[source], least) - max(alone, least))
+    _weigh_exchanges(looks, look, lanes, active, pasts, futures, birth_covar, wraps, least, totals,
+                     scratch, gains, columns)
     _assign(gains, columns, temperature, uniforms)
 
     old = Pasts(pasts.owners.copy(), pasts.started.copy(), pasts.nodes, pasts.means.copy(),
@@ -396,8 +455,7 @@ def _exchange(looks: Looks, look: int, lanes: Lanes, active: Array, pasts: Pasts
             pasts.owners[target], pasts.started[target] = old.owners[source], True
             pasts.nodes[target], pasts.alone[target] = node, old.alone[source]
             pasts.log_weights[target] = old.log_weights[source] + totals[place] - totals[column]
-            copy_vector(pasts.means[target],
-                        _on_lane(old.means[source], lanes, source, target, node, wraps))
+            _on_lane(old.means[source], lanes, source, target, node, wraps, pasts.means[target])
             copy_matrix(pasts.covars[target], old.covars[source])
     return next_owner
 
@@ -410,26 +468,27 @@ def sweep(looks: Looks, lanes: Lanes, steps: Steps, pasts: Pasts, birth_covar: A
     Only `available` detections (D) may be taken. `uniforms` has three draws for each row of a
     look.
     """
-    futures = _futures(looks, lanes, steps)
-    num_lanes = len(lanes.first_looks)
+    num_lanes, (num_rows, rank, size) = len(lanes.first_looks), lanes.slopes.shape
+    scratch = _Scratch(workspace(size), np.empty(size), np.empty((size, size)),
+                       np.empty((size, size)), np.empty(size), np.empty(rank), np.empty(rank),
+                       np.empty((rank, size)), np.empty((rank, rank)))
+    futures = _Futures(np.zeros(num_rows, np.bool_), np.zeros((num_rows, size, size)),
+                       np.zeros((num_rows, size)), np.zeros(num_rows),
+                       np.zeros(num_rows, np.int64))
+    for lane in range(num_lanes):
+        _fill_futures(looks, lanes, lane, steps, futures, scratch)
     owners, next_owner, used = np.empty(len(lanes.held), np.int64), num_lanes, 0
     members = np.empty(num_lanes, np.int64)
     for look in range(len(looks.nodes)):
-        count = 0
-        for lane in range(num_lanes):
-            if lanes.first_looks[lane] <= look < lanes.stop_looks[lane]:
-                members[count], count = lane, count + 1
-                owners[lanes.look_rows[lane] + look] = pasts.owners[lane]
-                if pasts.nodes[lane] < looks.nodes[look]:
-                    _advance(pasts, lane, looks.nodes[look], lanes, steps)
+        count = _advance(looks, look, lanes, steps, pasts, members, owners, scratch.work)
         if count == 0:
             continue
         _reassign(looks, look, lanes, members[:count], pasts, futures, birth_covar, available,
-                  temperature, uniforms[used:used + 2 * count])
+                  temperature, uniforms[used:used + 2 * count], scratch)
         used += 2 * count
         if looks.ends_scan[look]:
             next_owner = _exchange(
                 looks, look, lanes, members[:count], pasts, futures, birth_covar, wraps,
-                temperature, uniforms[used:used + count], next_owner)
+                temperature, uniforms[used:used + count], next_owner, scratch)
             used += count
     return owners

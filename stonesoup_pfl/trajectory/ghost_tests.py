@@ -86,16 +86,17 @@ def contests(labels: Array, reports: Sequence[Report], pairings: Pairings) -> li
 
     That is where the filter errs, since it keeps no dependence between two objects.
     """
+    cells = pairings.detections * len(reports) + pairings.reports
+    is_claim = pairings.probabilities > MIN_CLAIM
+    rows = pairings.take(is_claim & (np.bincount(cells, is_claim)[cells] > 1))
     claimants: dict[tuple[int, int], list[int]] = {}
     contested = set()
-    for label, report, detection, probability in zip(
-            labels[pairings.objects].tolist(), pairings.reports.tolist(),
-            pairings.detections.tolist(), pairings.probabilities.tolist()):
-        if probability > MIN_CLAIM:
-            others = claimants.setdefault((report, detection), [])
-            for other in others:
-                contested.add((min(label, other), max(label, other), report))
-            others.append(label)
+    for label, report, detection in zip(
+            labels[rows.objects].tolist(), rows.reports.tolist(), rows.detections.tolist()):
+        others = claimants.setdefault((report, detection), [])
+        for other in others:
+            contested.add((min(label, other), max(label, other), report))
+        others.append(label)
     counts = Counter((first, second) for first, second, _ in contested)
     least = MIN_CONTESTED_SHARE * sum(1 for report in reports if report.count)
     return sorted(pair for pair, count in counts.items() if count > least)
