@@ -119,6 +119,7 @@ class RecordedRun:
                 track.states.append(states.state(
                     index, BernoulliMixtureStatePrediction, timestamp=stamp,
                     transition_model=self.tracker.predictor.transition_model))
+            track.states[-1]._moments = states.means[index], states.covars[index]
             metadata = merged_metadata(metadata, taken)
             track.metadatas.append(metadata)
         return track

@@ -23,6 +23,7 @@ from .updater import InvertibleFlowUpdater
 #: The methods that the loop stands in for.
 METHODS = frozenset(('associate', 'messages', 'hypothesise', 'evaluate', 'update', 'plan',
                      'worth_sampling', 'prune', 'reduce'))
+MAX_REPORTS = 32  # that are made ready at a time, since the loop may stop at the first
 ROUNDING = 1e-6  # of log odds: an object this near to being pruned is left to the deleter
 
 

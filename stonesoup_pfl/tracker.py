@@ -1,7 +1,7 @@
 """The multisensor tracker."""
 import datetime
 from collections.abc import Collection, Iterable, Sequence
-from itertools import groupby
+from itertools import takewhile
 from typing import cast
 
 import numpy as np
@@ -144,12 +144,7 @@ class MultisensorTracker(IteratingTracker):
         for report in reports:
             report.backlog = undetected.facing(report) if undetected else 1.0
         leads = self._look_ahead(reports, scan, mover)
-        for is_routine, successive in groupby(reports, self._is_routine):
-            waiting = list(successive)
-            if is_routine:
-                waiting = self._update_settled(waiting, scan)
-            for report in waiting:
-                scan.updated = self._update(scan.updated, report, scan, mover)
+        self._apply(reports, scan, mover)
         if self.initiator and scan.reviewed:  # its new objects are exempt, so once is enough
             exempt = scan.no_twins(self._register.histories)
             joined = self.initiator.join_twins(scan.updated, exempt)
@@ -191,24 +186,37 @@ class MultisensorTracker(IteratingTracker):
             report.hopeless = own
         return leads
 
+    def _apply(self, reports: list[Report], scan: ScanInProgress, mover: Mover) -> None:
+        """Update by each report in turn. Runs of routine ones go through one compiled loop."""
+        done = 0
+        while done < len(reports):
+            count = self._update_settled(reports[done:done + _settled.MAX_REPORTS], scan)
+            done += count
+            if count < _settled.MAX_REPORTS and done < len(reports):
+                scan.updated = self._update(scan.updated, reports[done], scan, mover)
+                done += 1
+
     def _is_routine(self, report: Report) -> bool:
         return (self.initiator is None or not report.may_start) and _settled.is_plain(report)
 
-    def _update_settled(self, reports: list[Report], scan: ScanInProgress) -> list[Report]:
-        """Do `_update` for as many of the reports as one compiled loop can. Returns the rest."""
+    def _update_settled(self, reports: list[Report], scan: ScanInProgress) -> int:
+        """Do `_update` for the first few of the reports, if that needs no more. Counts them."""
         beliefs = scan.updated
-        if not _settled.are_plain(beliefs) or beliefs.timestamp != reports[-1].timestamp:
-            return reports
+        if not _settled.are_plain(beliefs):
+            return 0
+        reports = list(takewhile(self._is_routine, reports))
+        if not reports or beliefs.timestamp != reports[-1].timestamp:
+            return 0
         settings = _settled.settings_of(
             self.data_associator, self.updater, pruner_of(self.deleter, self.pruner),
             self.initiator.updater if self.initiator else None, self.reducer,
             num_rows=len(reports[0].parts[0].values))
         if settings is None:
-            return reports
+            return 0
         scan.updated, hits = _settled.update(beliefs, reports, settings)
         scan.hits += hits
         scan.reports += reports[:len(hits)]
-        return reports[len(hits):]
+        return len(hits)
 
     def _update(self, beliefs: Beliefs, report: Report, scan: ScanInProgress,
                 mover: Mover) -> Beliefs:
@@ -243,11 +251,11 @@ class MultisensorTracker(IteratingTracker):
         """What needs the whole scan: a second look at births, ghosts, and then the bounds."""
         if beliefs.modes is not None and not scan.reports:  # each prediction adds kernels
             beliefs = self.reducer._unpack(self.reducer.reduce(beliefs))
-        hits, trials, updated = scan.hits, None, beliefs
+        hits, trials, updated, population = scan.hits, None, beliefs, self._population()
         if self.initiator is not None and scan.reviewed:
             beliefs, hits = self.initiator._review(
                 beliefs, hits, range(scan.first_label, scan.next_label), leads,
-                self._population(), mover, pruner_of(self.deleter, self.pruner).threshold)
+                population, mover, pruner_of(self.deleter, self.pruner).threshold)
             beliefs = beliefs if beliefs is updated else self.reducer.reduce(beliefs)
         if self.initiator is not None:
             beliefs = self.initiator.refresh(beliefs, scan.first_label, scan.reports)
@@ -255,7 +263,7 @@ class MultisensorTracker(IteratingTracker):
         if self.ghost_resolver is not None:
             trials = cast(Memory | None, scan.trials)
             if isinstance(trials, Memory):  # and not what an override keeps in its place
-                trials = trials._replace(population=self._population(), next_label=next_label)
+                trials = trials._replace(population=population, next_label=next_label)
             beliefs, trials = self.ghost_resolver.resolve(beliefs, hits, trials, self.predictor)
             next_label = int(beliefs.labels.max(initial=next_label - 1)) + 1
         reported = beliefs

@@ -60,6 +60,7 @@ PLANAR = (nonlinear.Cartesian2DToBearing, nonlinear.CartesianToBearingRange,
 ROW_TYPES = {BEARING: Bearing, ELEVATION: Elevation, ACROSS: Azimuth, UP: Elevation}
 SETTLED_BY_PROPERTIES = {*SPHERICAL_ROWS, Combination, LinearGaussian, TDOAMeasurementModel,
                          LaggedTDOAModel, RangeMeasurementModel}
+MAX_KEPT_SCALES = 16  # of one model's noise. Learning tries many in turn.
 METHODS = frozenset(('function', '_function', 'covar', 'matrix'))
 
 
@@ -447,9 +448,9 @@ def _private(model: MeasurementModel) -> MeasurementModel:
 
 
 @lru_cache(maxsize=1024)
-def _slot(key: Hashable) -> list[BatchModel]:
+def _kept_by_scale(key: Hashable) -> dict[float, BatchModel]:
     """One for equal models, so that the new model of each stock `measure()` finds its twin."""
-    return []
+    return {}
 
 
 def batch_model(model: MeasurementModel, context: Context = NO_CONTEXT,
@@ -457,9 +458,16 @@ def batch_model(model: MeasurementModel, context: Context = NO_CONTEXT,
     """The batch form of a measurement model, as that model is now."""
     if not _is_settled(model):
         return _adapt(model, context).scaled(noise_scale)
-    key = snapshot(model), context.angles, noise_scale  # none of these reads a time or a keyword
-    if not (slot := _slot(key)):
-        adapted = _adapt(_private(model), Context(angles=context.angles)).scaled(noise_scale)
-        adapted.key = key
-        slot.append(adapted)
-    return slot[0]
+    key = snapshot(model), context.angles  # none of these reads a time or a keyword
+    kept = _kept_by_scale(key)
+    if not kept:
+        unscaled = _adapt(_private(model), Context(angles=context.angles))
+        unscaled.key = key
+        kept[1.0] = unscaled
+    if noise_scale not in kept:
+        if len(kept) > MAX_KEPT_SCALES:
+            del kept[next(scale for scale in kept if scale != 1)]
+        scaled = copy.copy(kept[1.0]).scaled(noise_scale)
+        scaled.key = key, noise_scale
+        kept[noise_scale] = scaled
+    return kept[noise_scale]

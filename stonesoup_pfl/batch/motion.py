@@ -134,12 +134,13 @@ class Step:
         _check_noise(name, noise.tobytes(), size)
         return noise
 
-    def apply(self, beliefs: Beliefs, noise_scale: float = 1.0) -> Beliefs:
-        """The kernels after the step. Going backward, the noise comes before the function."""
+    def apply(self, beliefs: Beliefs, noise_scale: float | Array = 1.0) -> Beliefs:
+        """The kernels after the step. Going backward, the noise comes before the function.
+
+        `noise_scale` is on its covariance: one number, or one for each kernel, (K, 1, 1).
+        """
         if self.modes:
-            return modes.blended([step.apply(beliefs, noise_scale * scale**2)
-                                  for step, scale in self.by_mode()],
-                                 modes.chances(beliefs, self.model))
+            return self._apply_modes(beliefs, noise_scale)
         noise, covars = noise_scale * self.noise(beliefs.means.shape[1]), beliefs.covars
         if beliefs.are_particles:
             return beliefs._replace(means=self._move_particles(beliefs, noise)).gathered()
@@ -147,13 +148,22 @@ class Step:
             covars, noise = covars + noise, np.zeros_like(noise)
         if self.is_linear:
             means, covars = mixture.transform(
-                self.matrix[None], noise[None], np.zeros(len(covars), np.int64), beliefs.means,
-                covars)
+                self.matrix[None], np.zeros((1, *self.matrix.shape)),
+                np.zeros(len(covars), np.int64), beliefs.means, covars)
+            covars += noise
         else:
             means, _, spread = self._sample(beliefs._replace(covars=covars))
             covars = np.einsum('kna,knb->kab', spread, spread) / spread.shape[1] + noise
         return beliefs._replace(means=np.ascontiguousarray(means),
                                 covars=np.ascontiguousarray(covars)).gathered()
+
+    def _apply_modes(self, beliefs: Beliefs, noise_scale: float | Array) -> Beliefs:
+        chances = modes.chances(beliefs, self.model)
+        if len(set(self.modes)) == 1 and not beliefs.are_particles:  # they differ only in noise
+            variances = chances @ np.square(self.model._scales)
+            return self.modes[0].apply(beliefs, noise_scale * variances[:, None, None])
+        moved = [step.apply(beliefs, noise_scale * scale**2) for step, scale in self.by_mode()]
+        return modes.blended(moved, chances)
 
     def _move_particles(self, beliefs: Beliefs, noise: Array) -> Array:
         points, root = beliefs.means, mixture.square_roots(noise[None])[0]

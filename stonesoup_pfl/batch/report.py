@@ -259,7 +259,7 @@ class Report:
         keys = [coverage.key_of(view) for view in views]
         return (chance, frozenset(keys)) if isinstance(chance, float) and all(keys) else self
 
-    @property
+    @lazy
     def prob_in_view(self) -> float | None:
         """The chance of detecting an object that is in view, if any limits to that are quick."""
         chance, views = self._sight

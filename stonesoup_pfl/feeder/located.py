@@ -2,7 +2,7 @@
 import datetime
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,8 +15,8 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
 from .. import _checks
+from .._angles import angles_of
 from .._times import instant
-from ..batch.beliefs import Beliefs
 from ..batch.calling import Context
 from ..batch.hypotheses import ScanHypothesis
 from ..batch.models import batch_model
@@ -26,7 +26,7 @@ from ..core.jit import Array
 from ..models import TDOAMeasurementModel
 from ..types import moments_of
 from ..writer import TWO_PLACES
-from .two_places import PlaceDoubt, Prior, both_peaks, prior_of
+from .two_places import RENEWAL, PlaceDoubt, Prior, both_peaks, prior_of
 
 
 class _Hearing:
@@ -35,8 +35,46 @@ class _Hearing:
     def __init__(self, prior: Prior | None) -> None:
         self.doubt = PlaceDoubt(prior) if prior else None
         self.last_heard: dict[MeasurementModel, datetime.datetime] = {}
-        self.judged: tuple[set, list[float]] | None = None
+        #: The same models, as they were at the last change. It is empty unless all are of delays.
+        self.delay_models: list[TDOAMeasurementModel] = []
+        self.judged_at: list[float] | None = None  # the position, if these models have a verdict
         self.reach = self.error = 0.0
+
+    def note(self, models: Iterable[MeasurementModel], time: datetime.datetime,
+             oldest: datetime.datetime) -> None:
+        """Take in a scan's models, and forget those that were last heard before `oldest`."""
+        count = len(self.last_heard)
+        self.last_heard.update(dict.fromkeys(models, time))
+        if len(self.last_heard) == count and min(self.last_heard.values(), default=time) >= oldest:
+            return
+        self.last_heard = {model: heard for model, heard in self.last_heard.items()
+                           if heard >= oldest}
+        delays = [model for model in self.last_heard if isinstance(model, TDOAMeasurementModel)]
+        self.delay_models = delays if len(delays) == len(self.last_heard) else []
+        self.judged_at = None
+
+    def has_range(self, state: State, mean: Array, covar: Array,
+                  max_relative_error: float) -> bool:
+        if not self.last_heard:
+            return False
+        axes = list(next(iter(self.last_heard)).mapping)
+        position = [mean.item(axis) for axis in axes]
+        if self.judged_at is None or math.dist(position, self.judged_at) > RENEWAL * self.reach:
+            self.judged_at = position
+            self.reach, self.error = _geometry(self.last_heard, state, mean, covar)
+        spread = math.sqrt(abs(sum([covar.item(axis, axis) for axis in axes])))
+        return max(self.error, spread) <= max_relative_error * self.reach
+
+    def judge(self, state: State, max_relative_error: float) -> tuple[bool, Array | None]:
+        """Whether the state has a range, and its two places if it has two."""
+        mean, covar = [np.asarray(moment, dtype=float) for moment in moments_of(state)]
+        has_range = self.has_range(state, mean, covar, max_relative_error)
+        if self.doubt is None or not self.delay_models:
+            return has_range, None
+        if has_range:
+            return True, self.doubt.two_places(self.delay_models, mean[:, 0], covar)
+        self.doubt.forget()
+        return False, both_peaks(self.delay_models, state)
 
 
 class LocatedTrackFeeder(TrackFeeder):
@@ -79,8 +117,8 @@ class LocatedTrackFeeder(TrackFeeder):
                         break
                     metadata['located'] = False
                     metadata.pop(TWO_PLACES, None)
-                has_range = self._judge(states[-1], hearing, now)
-                places = _two_places(states[-1], hearing, has_range)
+                hearing.note(self._models_heard(states[-1]), now, now - self.window)
+                has_range, places = hearing.judge(states[-1], self.max_relative_error)
                 metadatas[-1]['located'] = has_range and places is None
                 if places is None:
                     metadatas[-1].pop(TWO_PLACES, None)
@@ -92,40 +130,16 @@ class LocatedTrackFeeder(TrackFeeder):
     def _prior(self) -> Prior | None:
         return prior_of(self.reader)
 
-    def _judge(self, state: State, hearing: _Hearing, time: datetime.datetime) -> bool:
+    def _models_heard(self, state: State) -> list[MeasurementModel]:
         by_group: dict[str | None, list[MeasurementModel]] = {}
         for sensor, model in sources(state):
             by_group.setdefault(self._groups.get(sensor), []).append(model)
+        heard = []
         for group, models in by_group.items():
             # One pair of an array that agrees with a track of no range is most likely chance.
             if len(models) >= min(self._sizes[group], 2):
-                hearing.last_heard.update(dict.fromkeys(models, time))
-        oldest = time - self.window
-        if min(hearing.last_heard.values(), default=time) < oldest:
-            hearing.last_heard = {model: heard for model, heard in hearing.last_heard.items()
-                                  if heard >= oldest}
-        if not hearing.last_heard:
-            return False
-        axes = list(next(iter(hearing.last_heard)).mapping)
-        mean, covar = [np.asarray(moment, dtype=float).tolist() for moment in moments_of(state)]
-        position = [mean[axis][0] for axis in axes]
-        if (hearing.judged is None or hearing.judged[0] != hearing.last_heard.keys()
-                or math.dist(position, hearing.judged[1]) > 0.05 * hearing.reach):
-            hearing.judged = set(hearing.last_heard), position
-            hearing.reach, hearing.error = _geometry(hearing.last_heard, state, axes, position)
-        spread = math.sqrt(abs(sum([covar[axis][axis] for axis in axes])))
-        return max(hearing.error, spread) <= self.max_relative_error * hearing.reach
-
-
-def _two_places(state: State, hearing: _Hearing, has_range: bool) -> Array | None:
-    models = [model for model in hearing.last_heard if isinstance(model, TDOAMeasurementModel)]
-    if hearing.doubt is None or not models or len(models) < len(hearing.last_heard):
-        return None
-    if not has_range:
-        hearing.doubt.forget()
-        return both_peaks(models, state)
-    mean, covar = (np.asarray(moment, dtype=float) for moment in moments_of(state))
-    return hearing.doubt.two_places(models, mean[:, 0], covar)
+                heard += models
+        return heard
 
 
 def sources(state: State) -> list[tuple[str | None, MeasurementModel]]:
@@ -151,17 +165,16 @@ def _receivers(model: MeasurementModel) -> Array:
     return np.array(model.translation_offset, dtype=float).T[:, :len(model.mapping)]
 
 
-def _geometry(models: Collection[MeasurementModel], state: State, axes: list[int],
-              position: list[float]) -> tuple[float, float]:
+def _geometry(models: Collection[MeasurementModel], state: State, mean: Array,
+              covar: Array) -> tuple[float, float]:
     """The mean distance to the receivers, and the worst error of one fix by these models."""
-    receivers = np.concatenate([_receivers(model) for model in models])
-    belief = Beliefs.from_state(state)
-    context = Context(state.timestamp, belief.angles)
+    axes = list(next(iter(models)).mapping)
+    context = Context(state.timestamp, angles_of(state.state_vector))
     stack = stack_of([batch_model(model, context) for model in models])
-    centres, factors = expansion.marginals(*belief.moments(), stack.axes)
-    slopes = np.zeros((len(stack.periodic), belief.means.shape[1]))
+    centres, factors = expansion.marginals(mean.T.copy(), covar[None].copy(), stack.axes)
+    slopes = np.zeros((len(stack.periodic), len(mean)))
     slopes[:, stack.axes] = expansion.whiten(
         stack.linearise(centres[:, 0], centres[:, 0], factors)[1], stack.whitener)[..., 0]
-    information = np.einsum('za,zb->ab', slopes[:, axes], slopes[:, axes])
-    return (float(np.linalg.norm(receivers - position, axis=1).mean()),
-            float(max(np.linalg.eigvalsh(information)[0], 1e-300)**-0.5))
+    least_information = np.linalg.eigvalsh(slopes[:, axes].T @ slopes[:, axes])[0]
+    rays = np.concatenate([_receivers(model) for model in models]) - mean[axes, 0]
+    return float(np.linalg.norm(rays, axis=1).mean()), float(max(least_information, 1e-300)**-0.5)

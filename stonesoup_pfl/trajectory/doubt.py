@@ -83,7 +83,12 @@ def _matches(window: Window, first: _States, second: _States) -> Array:
     step = MOST_PAIRS // max(len(first.alive) * len(second.alive), 1) + 1
     for start in range(0, window.num_scans, step):
         closeness = _closeness(window, first, second, slice(start, start + step))
-        for offset in np.flatnonzero(closeness.any(axis=(0, 1))).tolist():
+        is_close = closeness > 0
+        has_choice = ((is_close.sum(axis=0) > 1).any(axis=0)
+                      | (is_close.sum(axis=1) > 1).any(axis=0))
+        rows, columns, offsets = np.nonzero(is_close & ~has_choice)
+        matches[rows, start + offsets] = columns
+        for offset in np.flatnonzero(has_choice).tolist():
             rows, columns = linear_sum_assignment(closeness[..., offset], maximize=True)
             is_near = closeness[rows, columns, offset] > 0
             matches[rows[is_near], start + offset] = columns[is_near]
