@@ -1,13 +1,15 @@
 """`stonesoup-pfl demo`: track the paper's scenario, and save a picture and its input files."""
 import time
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.figure import Figure
 from stonesoup.types.track import Track
 from tqdm import tqdm
 
 from .. import _checks
+from ..batch.scan import Scan, parts_of
 from ..offline import OfflineTracker
 from ..study.reference import Oracle
 from ..study.scenario import BIRTH_AND_DEATH, CUTOFF, SOUND_SPEED, Scenario, Simulation
@@ -16,6 +18,9 @@ from ..tables.output import check_output_path, save_figure, write_whole
 from ..writer import by_id
 from . import demo_lake
 from .waiting import compile_with_progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FILES = ('demo.png', 'tdoa.csv', 'receivers.csv', 'settings.yaml', 'arrivals.csv',
          'hydrophones.csv')
@@ -35,7 +40,9 @@ def _write_inputs(scenario: Scenario, rows: list[str], folder: Path) -> None:
                 ''.join(f'{key}: {value}\n' for key, value in settings.items()))
 
 
-def _picture(simulation: Simulation, tracks: set[Track], ospa: np.ndarray) -> Figure:
+def _picture(simulation: Simulation, tracks: set[Track], ospa: np.ndarray) -> 'Figure':
+    from matplotlib.figure import Figure  # only now, since compiling needs the memory
+
     figure = Figure(figsize=(13, 5.5), layout='constrained')
     space = figure.add_subplot(1, 2, 1, projection='3d', title='Tracks over the truth (grey)')
     for paths, style in ((simulation.truths, {'color': '0.75', 'lw': 5}), (by_id(tracks), {})):
@@ -58,19 +65,21 @@ def demo(output: Path, seed: int, scans: int) -> None:
     for name in FILES:
         check_output_path(output / name)
     tracker, oracle = scenario.tracker(), Oracle.of(simulation)
-    tracks, rows, scores, seconds = set(), [], [], []
+    tracks, recorded, rows, scores, seconds = set(), [], [], [], []
     compile_with_progress()
     for now, detections in tqdm(simulation, total=scans, unit='scan'):
+        # As arrays, the detections take a tenth of the memory.
+        scan = Scan([replace(part, detections=None) for part in parts_of(detections, now)])
+        recorded.append((now, scan))
         started = time.perf_counter()
-        declared = tracker.update_tracker(now, detections)[1]
+        declared = tracker.update_tracker(now, scan)[1]
         seconds.append(time.perf_counter() - started)
         tracks |= declared
         scores.append([score_scan(estimates, simulation.truth_at(now))[0]
                        for estimates in (by_id(declared), oracle(now, detections))])
         rows += sorted(f'{now.isoformat()},{detection.metadata["sensor"].replace("-", ",")},'
                        f'{detection.state_vector.item()!r}\n' for detection in detections)
-    offline = OfflineTracker(scenario.tracker(), list(simulation), progress=True)
-    for row, (now, declared) in zip(scores, offline):
+    for row, (now, declared) in zip(scores, OfflineTracker(tracker, recorded, progress=True)):
         row.append(score_scan(by_id(declared), simulation.truth_at(now))[0])
     ospa = np.array(scores)
     _write_inputs(scenario, rows, output)

@@ -35,7 +35,7 @@ TAKEN = 0.02  # a detection that known objects leave a smaller chance is not tri
 CLEAR = 1e-2  # odds above which a path that takes a detection does not also try a miss
 SURE = 1e4  # odds at which a path need go no further, nor any other of its first detection
 LOST = 0.02  # the share of new objects that one start loses, and that a later one is for
-MIN_SPACING = 12  # reports from one start of the search to the next, since each costs as much
+MIN_SPACING = 6  # reports from one start of the search to the next
 STRIDE = 17  # between the cells that are searched first: a prime, so that they lie all over
 
 

@@ -180,7 +180,7 @@ class Paths:
             if parameters.still_on:
                 kinds, scales = [*kinds, 1], [*scales, 0.0]
             shares = np.linalg.solve(np.eye(len(chain)) - chain.T + 1, np.ones(len(chain)))
-        return evidence.Modes(np.array(kinds), np.square(scales), shares.clip(0),
+        return evidence.Modes(np.array(kinds), np.square(scales, dtype=float), shares.clip(0),
                               _markov.powers(chain, self._steps))
 
     def noise_variances(self, parameters: Parameters) -> Array:

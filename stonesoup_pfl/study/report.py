@@ -3,15 +3,17 @@ import re
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 from scipy.stats import t as student
 
 from ..tables.output import save_figure, write_whole
 from .job import Run
 from .methods import KERNEL_METHODS
+
+if TYPE_CHECKING:  # matplotlib takes 30 MB, which a worker or a first compile can do without
+    from matplotlib.figure import Figure
 
 Groups = dict[str, dict[str, list[Run]]]
 
@@ -78,7 +80,10 @@ def summary_table(runs: Iterable[Run]) -> str:
     return ''.join('| ' + ' | '.join(map(str.ljust, row, widths)) + ' |\n' for row in rows)
 
 
-def _panels(names: Iterable[str]) -> tuple[Figure, list]:
+def _panels(names: Iterable[str]) -> tuple['Figure', list]:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
+
     names = list(names)
     columns = min(len(names), 3)
     rows = -(-len(names) // columns)
@@ -99,14 +104,14 @@ def _styles(groups: Groups) -> dict[str, dict]:
                    'linestyle': '-:'[index // 10 % 2]} for index, name in enumerate(names)}
 
 
-def _add_legend(figure: Figure) -> Figure:
+def _add_legend(figure: 'Figure') -> 'Figure':
     entries = {label: handle for panel in figure.axes
                for handle, label in zip(*panel.get_legend_handles_labels())}
     figure.legend(entries.values(), entries.keys(), loc='outside right upper')
     return figure
 
 
-def _over_time(groups: Groups) -> Figure:
+def _over_time(groups: Groups) -> 'Figure':
     (figure, panels), styles = _panels(groups), _styles(groups)
     for panel, methods in zip(panels, groups.values()):
         for method, own in methods.items():
@@ -117,7 +122,7 @@ def _over_time(groups: Groups) -> Figure:
     return _add_legend(figure)
 
 
-def _against_run_time(groups: Groups) -> Figure:
+def _against_run_time(groups: Groups) -> 'Figure':
     (figure, panels), styles = _panels(groups), _styles(groups)
     for panel, methods in zip(panels, groups.values()):
         for index, (method, own) in enumerate(methods.items()):
@@ -127,7 +132,7 @@ def _against_run_time(groups: Groups) -> Figure:
     return _add_legend(figure)
 
 
-def _against_kernels(groups: Groups) -> Figure:
+def _against_kernels(groups: Groups) -> 'Figure':
     figure, panels = _panels(groups)
     for panel, methods in zip(panels, groups.values()):
         counts = [count for count, name in KERNEL_METHODS.items() if name in methods]
@@ -137,7 +142,7 @@ def _against_kernels(groups: Groups) -> Figure:
             if name in methods:
                 panel.axhline(_mospa(methods[name])[0], color=f'C{index}', ls='--', label=name)
         panel.set(xscale='log', xlabel='kernels', ylabel='mean OSPA (m)', xticks=counts)
-        panel.xaxis.set_major_formatter(ScalarFormatter())
+        panel.xaxis.set_major_formatter('{x:g}')
     return _add_legend(figure)
 
 

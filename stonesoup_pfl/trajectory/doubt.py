@@ -111,7 +111,8 @@ def sample(window: Window, trajectories: Sequence[Trajectory], count: int,
     available = np.ones(window.num_detections, bool)
     for _ in range(count):
         proposed = sweeps.propose(window, current, available, generator)
-        current = sweeps.apply(window, current, proposed, _is_plausible)
+        before, current = current, sweeps.apply(window, current, proposed, _is_plausible)
+        sweeps.forget_lanes(set(before) - set(current))
         samples.append(current)
     return samples
 

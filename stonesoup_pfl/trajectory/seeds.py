@@ -196,7 +196,7 @@ class Search:
         used = np.unique(looks)
         stack = stack_of([window.parts[look].model for look in used.tolist()])
         taken = refitting.Taken(
-            rows, used.searchsorted(looks), window.looks.values[detections],
+            np.ascontiguousarray(rows), used.searchsorted(looks), window.looks.values[detections],
             window.looks.weights[looks, noises],
             window.looks.log_peaks[looks, noises] - window.looks.log_clutter[detections])
 

@@ -79,6 +79,12 @@ def _known_lane(window: Window, trajectory: Trajectory) -> _Lane:
     return _lanes[trajectory]
 
 
+def forget_lanes(trajectories: Iterable[Trajectory]) -> None:
+    """For those that are kept, but are unlikely to be swept again. A lane is the larger part."""
+    for trajectory in trajectories:
+        _lanes.pop(trajectory, None)
+
+
 def measured(window: Window, trajectory: Trajectory, looks: Array) -> tuple[Array, Array]:
     """`Window.linearise` along a trajectory, for some looks of its span."""
     lane, rows = _known_lane(window, trajectory), looks - _look_range(window, trajectory).start
