@@ -181,3 +181,11 @@ def test_acceleration_is_constant_over_a_step():
     assert np.ravel(moved).tolist() == [3, 1, 2, -1]
     assert model.covar(time_interval=step).tolist() == np.kron(
         np.eye(2), np.outer([9, 6], [9, 6])).tolist()
+
+
+def test_each_scale_of_a_models_noise_keeps_its_own_batch_form():
+    model = pfl.TDOAMeasurementModel(6, (0, 2, 4), 4 * np.eye(2), RECEIVERS, 1.0)
+    scales = [1.0, *np.linspace(0.5, 3, 40), 0.5, 1.0]
+    for scale, batched in [(scale, batch_model(model, noise_scale=scale)) for scale in scales]:
+        assert batched.whitener == pytest.approx(np.eye(2) / (2 * scale))
+        assert batched.log_scale == pytest.approx(-2 * np.log(2 * scale))

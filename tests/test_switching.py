@@ -22,6 +22,7 @@ from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
 import stonesoup_pfl as pfl
+from stonesoup_pfl.batch.beliefs import Beliefs
 from stonesoup_pfl.batch.motion import Step, is_continuous
 
 SECOND = datetime.timedelta(seconds=1)
@@ -141,3 +142,15 @@ def test_overrides_of_the_average_count_between_scans():
 def test_bad_arguments(models, chances, words):
     with pytest.raises((TypeError, ValueError), match=words):
         pfl.SwitchingTransitionModel(models, chances)
+
+
+@pytest.mark.parametrize('seconds', [2, -2])
+def test_scales_of_one_model_move_kernels_as_models_of_their_own_do(seconds):
+    scaled = pfl.SwitchingTransitionModel([ConstantVelocity(1)] * 2, CHANCES, noise_scales=[1, 3])
+    separate = pfl.SwitchingTransitionModel([ConstantVelocity(1), ConstantVelocity(9)], CHANCES)
+    kernels = Beliefs.of_one(np.full(2, 0.5), np.array([[0.0, 1], [5, -2]]), np.array(
+        [np.eye(2), [[2, 1], [1, 3]]]))._replace(modes=np.array([[0.9, 0.1], [0.2, 0.8]]))
+    moved, expected = (Step(pfl.MixturePredictor(model), seconds * SECOND, {}).apply(kernels, 1.5)
+                       for model in (scaled, separate))
+    assert moved.means == pytest.approx(expected.means)
+    assert moved.covars == pytest.approx(expected.covars)

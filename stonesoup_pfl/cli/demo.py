@@ -68,7 +68,7 @@ def demo(output: Path, seed: int, scans: int) -> None:
     tracks, recorded, rows, scores, seconds = set(), [], [], [], []
     compile_with_progress()
     for now, detections in tqdm(simulation, total=scans, unit='scan'):
-        # As arrays, the detections take a tenth of the memory.
+        # As arrays, the detections take far less memory.
         scan = Scan([replace(part, detections=None) for part in parts_of(detections, now)])
         recorded.append((now, scan))
         started = time.perf_counter()
