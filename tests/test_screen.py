@@ -172,6 +172,14 @@ def test_a_silent_group_counts_as_one_miss():
     assert leads.log_odds.max() > screened(scenario.tracker(), T0, detections)[1].log_odds.max()
 
 
+def test_among_many_sensors_a_birth_that_the_first_miss_is_declared_at_once():
+    """In the last scan, that birth also makes the search go over its budget."""
+    scenario = Scenario(num_scans=20, num_arrays=20)
+    simulation, tracker = scenario.simulate(0), scenario.tracker()
+    for time, detections in simulation:
+        assert len(tracker.update_tracker(time, detections)[1]) == len(simulation.truth_at(time))
+
+
 def test_an_object_that_the_search_cannot_see_is_late_but_not_lost(monkeypatch):
     monkeypatch.setattr(screen.screening, 'follow', lambda *arguments: 0)
     sensors, last = square_sensors(1.0, 0), screen.UNSCREENED + 1

@@ -23,9 +23,9 @@ from .stack import stack_of, stacked
 MOST_REPORTS = 32  # that are searched: the first of the scan
 #: A path is dropped when its gain is under this share of a usual real one's, at its weakest.
 FLOOR = 0.05
-MIN_SPACING = 6  # reports from one start of the search to the next
-MAX_WORK = 600_000  # detections tried. The paper's scenario needs about 20,000.
-MAX_RAISE = 100.0  # the most that the floor is raised by, to keep within that
+#: In detections tried. The paper's scenario needs about 20,000. Past this, the floor is raised,
+MAX_WORK = 600_000
+MAX_RAISE = 100.0  # but by no more than this factor
 LIKELY = 1.0  # odds at any point of the scan, with which an object is built whatever follows
 #: The least likely new objects are not built, up to this share of the births in all. They could
 #: not have been declared in this scan, and a real one starts again in the next.
@@ -162,16 +162,13 @@ def _search(quadratics: Array, reports: screening.Reports, rates: Array,
             floor: float) -> screening.Found | None:
     """None if the clutter is too heavy."""
     shape = len(reports.weights), len(reports.best_weights)
-    highest_floor, spacing = MAX_RAISE * floor, MIN_SPACING
+    highest_floor = MAX_RAISE * floor
     while floor <= highest_floor:
         found = screening.Found(np.zeros(shape), np.zeros(shape[0]), np.empty(shape, np.int64))
-        work = screening.follow(quadratics, reports, rates, floor, spacing, MAX_WORK, found)
+        work = screening.follow(quadratics, reports, rates, floor, MAX_WORK, found)
         if work <= MAX_WORK:
             return found
-        if spacing < MOST_REPORTS:  # the later starts find few objects, so they go first
-            spacing = MOST_REPORTS
-        else:  # the work falls about as the root of the floor rises
-            floor *= (1.1 * work / MAX_WORK)**2
+        floor *= (1.1 * work / MAX_WORK)**2  # the work falls about as the root of the floor rises
     return None
 
 

@@ -35,6 +35,7 @@ TAKEN = 0.02  # a detection that known objects leave a smaller chance is not tri
 CLEAR = 1e-2  # odds above which a path that takes a detection does not also try a miss
 SURE = 1e4  # odds at which a path need go no further, nor any other of its first detection
 LOST = 0.02  # the share of new objects that one start loses, and that a later one is for
+MIN_SPACING = 6  # reports from one start of the search to the next
 STRIDE = 17  # between the cells that are searched first: a prime, so that they lie all over
 
 
@@ -318,23 +319,22 @@ def _search(quadratics: Array, cell: int, reports: Reports, start: Index, rate: 
 
 
 @scalar
-def _next_start(reports: Reports, cell: int, start: Index, floor: float,
-                min_spacing: int) -> Index:
+def _next_start(reports: Reports, cell: int, start: Index, floor: float) -> Index:
     """A report that the search from `start` cannot reach by misses alone, or the end."""
     report, missed = start, 1.0
-    while report < len(reports.misses) and (missed > floor or report < start + min_spacing):
+    while report < len(reports.misses) and (missed > floor or report < start + MIN_SPACING):
         missed *= _lost(reports, report, cell)
         report += 1
     return report
 
 
 @compiled_sums
-def follow(quadratics: Array, reports: Reports, rates: Array, floor: float, min_spacing: int,
-           allowed_work: int, found: Found) -> int:
+def follow(quadratics: Array, reports: Reports, rates: Array, floor: float, allowed_work: int,
+           found: Found) -> int:
     """Search from each cell of `quadratics`, which has one of the `rates` of births, into `found`.
 
-    Its starts are at least `min_spacing` reports apart. It stops once it expects more than the
-    `allowed_work`, and returns what it then expects. Otherwise it returns the work that it did.
+    It stops once it expects more than the `allowed_work`, and returns what it then expects.
+    Otherwise it returns the work that it has done.
     """
     num_reports, work = len(reports.misses), np.int64(0)
     # A path waits only for those of later reports, so this is enough.
@@ -347,8 +347,7 @@ def follow(quadratics: Array, reports: Reports, rates: Array, floor: float, min_
             while start < num_reports:
                 work += _search(quadratics, cell, reports, start, rate, floor, found, waiting,
                                 hits, ignored, allowed_work + 1 - work)
-                start = _next_start(reports, cell, start, floor, min_spacing)
-                rate = LOST * rates[cell]
+                start, rate = _next_start(reports, cell, start, floor), LOST * rates[cell]
         expected_work = work * STRIDE // (first + 1)
         if expected_work > allowed_work:
             return int(expected_work)
