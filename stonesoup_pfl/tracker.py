@@ -200,7 +200,7 @@ class MultisensorTracker(IteratingTracker):
         return (self.initiator is None or not report.may_start) and _settled.is_plain(report)
 
     def _update_settled(self, reports: list[Report], scan: ScanInProgress) -> int:
-        """Do `_update` for the first few of the reports, if that needs no more. Counts them."""
+        """Apply reports in the compiled loop, until one needs more. Returns how many it did."""
         beliefs = scan.updated
         if not _settled.are_plain(beliefs):
             return 0

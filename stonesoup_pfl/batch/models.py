@@ -60,7 +60,6 @@ PLANAR = (nonlinear.Cartesian2DToBearing, nonlinear.CartesianToBearingRange,
 ROW_TYPES = {BEARING: Bearing, ELEVATION: Elevation, ACROSS: Azimuth, UP: Elevation}
 SETTLED_BY_PROPERTIES = {*SPHERICAL_ROWS, Combination, LinearGaussian, TDOAMeasurementModel,
                          LaggedTDOAModel, RangeMeasurementModel}
-MAX_KEPT_SCALES = 16  # of one model's noise. Learning tries many in turn.
 METHODS = frozenset(('function', '_function', 'covar', 'matrix'))
 
 
@@ -448,9 +447,16 @@ def _private(model: MeasurementModel) -> MeasurementModel:
 
 
 @lru_cache(maxsize=1024)
-def _kept_by_scale(key: Hashable) -> dict[float, BatchModel]:
+def _slot(key: Hashable) -> list[BatchModel]:
     """One for equal models, so that the new model of each stock `measure()` finds its twin."""
-    return {}
+    return []
+
+
+@lru_cache(maxsize=4096)
+def _with_scaled_noise(unscaled: BatchModel, noise_scale: float) -> BatchModel:
+    scaled = copy.copy(unscaled).scaled(noise_scale)
+    scaled.key = unscaled.key, noise_scale
+    return scaled
 
 
 def batch_model(model: MeasurementModel, context: Context = NO_CONTEXT,
@@ -459,15 +465,8 @@ def batch_model(model: MeasurementModel, context: Context = NO_CONTEXT,
     if not _is_settled(model):
         return _adapt(model, context).scaled(noise_scale)
     key = snapshot(model), context.angles  # none of these reads a time or a keyword
-    kept = _kept_by_scale(key)
-    if not kept:
-        unscaled = _adapt(_private(model), Context(angles=context.angles))
-        unscaled.key = key
-        kept[1.0] = unscaled
-    if noise_scale not in kept:
-        if len(kept) > MAX_KEPT_SCALES:
-            del kept[next(scale for scale in kept if scale != 1)]
-        scaled = copy.copy(kept[1.0]).scaled(noise_scale)
-        scaled.key = key, noise_scale
-        kept[noise_scale] = scaled
-    return kept[noise_scale]
+    if not (slot := _slot(key)):
+        adapted = _adapt(_private(model), Context(angles=context.angles))
+        adapted.key = key
+        slot.append(adapted)
+    return slot[0] if noise_scale == 1 else _with_scaled_noise(slot[0], noise_scale)

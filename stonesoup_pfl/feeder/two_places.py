@@ -82,7 +82,7 @@ class PlaceDoubt:
         #: Where it last was, while it is known to be at the right place.
         self._settled_at: Array | None = None
         #: The last test that found no rival: the receivers, the place, and how far that holds.
-        self._sure: tuple[Receivers, list[float], float] | None = None
+        self._sure: tuple[Receivers, Array, float] | None = None
         #: The last models, and their receivers.
         self._models: list[TDOAMeasurementModel] = []
         self._heard: Receivers = set()
@@ -95,21 +95,21 @@ class PlaceDoubt:
                    covar: Array) -> Array | None:
         """Its next place and the rival, if one is left by the models that lately detected it."""
         axes = list(models[0].mapping)
-        place, before = mean.take(axes), self._settled_at
-        if models is not self._models:
+        place, before = mean[axes], self._settled_at
+        if models != self._models:
             self._models = models
             self._heard = {tuple(row) for model in models for row in model.receivers.tolist()}
         heard = self._heard
         self._settled_at = place
         if self._sure is not None:
             tested, tested_at, reach = self._sure
-            if tested <= heard and math.dist(place.tolist(), tested_at) < reach:
+            if tested <= heard and math.dist(place, tested_at) < reach:
                 return None
         geometry, self._sure = Geometry(models), None
         rival = geometry.rival(place, covar[np.ix_(axes, axes)])
         if rival is None:
             ranges = np.linalg.norm(geometry.receivers - place, axis=1)
-            self._sure = heard, place.tolist(), RENEWAL * float(ranges.mean())
+            self._sure = heard, place, RENEWAL * float(ranges.mean())
             return None
         if not rival.is_distinct:  # the two places meet, and it may leave by either
             self._settled_at = None

@@ -83,6 +83,7 @@ def _matches(window: Window, first: _States, second: _States) -> Array:
     step = MOST_PAIRS // max(len(first.alive) * len(second.alive), 1) + 1
     for start in range(0, window.num_scans, step):
         closeness = _closeness(window, first, second, slice(start, start + step))
+        # Only a scan in which some state is close to two others needs an assignment.
         is_close = closeness > 0
         has_choice = ((is_close.sum(axis=0) > 1).any(axis=0)
                       | (is_close.sum(axis=1) > 1).any(axis=0))

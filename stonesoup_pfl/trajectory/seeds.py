@@ -195,8 +195,9 @@ class Search:
         looks = window.look_of[detections]
         used = np.unique(looks)
         stack = stack_of([window.parts[look].model for look in used.tolist()])
+        rows = np.ascontiguousarray(rows)  # or numba compiles again for the other layout
         taken = refitting.Taken(
-            np.ascontiguousarray(rows), used.searchsorted(looks), window.looks.values[detections],
+            rows, used.searchsorted(looks), window.looks.values[detections],
             window.looks.weights[looks, noises],
             window.looks.log_peaks[looks, noises] - window.looks.log_clutter[detections])
 

@@ -80,7 +80,7 @@ def _known_lane(window: Window, trajectory: Trajectory) -> _Lane:
 
 
 def forget_lanes(trajectories: Iterable[Trajectory]) -> None:
-    """For those that are kept, but are unlikely to be swept again. A lane is the larger part."""
+    """Free the memory of the lanes of trajectories that are kept, but seldom swept again."""
     for trajectory in trajectories:
         _lanes.pop(trajectory, None)
 
