@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from . import _plugin
-from .saved import old_names as _old_names
+from .support import old_names as _old_names
 
 __version__ = '0.2.0'
 

@@ -8,9 +8,9 @@ from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
 from ._recorded_run import OutputGrid, RecordedRun, free_ids
-from ._times import instant
-from .batch.declaration import History, copy_of
-from .batch.tags import TagHistory
+from .filtering.declaration import History, copy_of
+from .filtering.tags import TagHistory
+from .support.instants import instant
 from .tagged import TagTracker
 from .tracker import MultisensorTracker
 from .trajectory.errors import ModelFailure

@@ -8,12 +8,12 @@ import numpy as np
 from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
-from ._times import instant
 from .batch.beliefs import Beliefs
-from .batch.declaration import copy_of, merged_metadata
 from .batch.hypotheses import ScanHypothesis
-from .batch.progress import ScanInProgress
+from .filtering.declaration import copy_of, merged_metadata
+from .filtering.progress import ScanInProgress
 from .smoother import within_bounds
+from .support.instants import instant
 from .tracker import MultisensorTracker
 from .trajectory import revision
 from .trajectory.births import Origin

@@ -1,23 +1,24 @@
 """Send reports through the one compiled loop of `core.settled`, where that changes no result."""
 import math
-from collections.abc import Sequence
-from itertools import accumulate
+from collections.abc import Iterator
+from typing import Protocol
 
-import numpy as np
 from scipy.special import logit
+from stonesoup.deleter.base import Deleter
 
-from . import _random
-from .batch.beliefs import Beliefs
-from .batch.hits import Claims, Hits
 from .batch.pairs import gate_threshold
 from .batch.report import Report
-from .batch.stack import stack_of
-from .core import settled
+from .core.settled import Settings
 from .dataassociator import SPADataAssociator
-from .deleter import ExistenceDeleter
-from .hypothesiser import FEW_PAIRS, MixtureHypothesiser
+from .deleter import ExistenceDeleter, pruner_of
+from .filtering import settled
+from .filtering.candidates import FEW_PAIRS
+from .filtering.progress import ScanInProgress
+from .hypothesiser import MixtureHypothesiser
+from .initiator import PotentialObjectInitiator
 from .mixturereducer import KernelReducer, KernelResampler
 from .proposal import LINEAR, EDHProposal
+from .support import seeding
 from .updater import InvertibleFlowUpdater
 
 #: The methods that the loop stands in for.
@@ -27,28 +28,61 @@ MAX_REPORTS = 32  # that are made ready at a time, since the loop may stop at th
 ROUNDING = 1e-6  # of log odds: an object this near to being pruned is left to the deleter
 
 
-def is_plain(report: Report) -> bool:
-    """Whether it has one model, time, Gaussian noise and chance of detection."""
-    return (len(report.parts) == 1 and report.exposure is None
-            and report.first_time == report.timestamp and report.prob_uniform is not None
-            and len(report.noises) == 1)
+class Components(Protocol):
+    """What the loop needs to know of a `MultisensorTracker`."""
+
+    data_associator: SPADataAssociator
+    updater: InvertibleFlowUpdater
+    initiator: PotentialObjectInitiator | None
+    reducer: KernelReducer | KernelResampler
+    deleter: Deleter
+    pruner: ExistenceDeleter
 
 
-def are_plain(beliefs: Beliefs) -> bool:
-    """Whether they are a few kernels, which have nothing but a weight, a mean and a covariance."""
-    return (0 < len(beliefs.weights) <= FEW_PAIRS and not beliefs.are_particles
-            and not beliefs.audibility.size and beliefs.modes is None and not beliefs.angles)
+def apply_routine_reports(tracker: Components, scan: ScanInProgress,
+                          reports: list[Report]) -> Iterator[Report]:
+    """Go through the reports in order: apply those that the loop can, and yield the others.
+
+    The caller must apply each one that is yielded to `scan.updated`, before it asks for the next.
+    """
+    num_done = 0
+    while num_done < len(reports):
+        count = _apply(tracker, scan, reports[num_done:num_done + MAX_REPORTS])
+        num_done += count
+        if count < MAX_REPORTS and num_done < len(reports):
+            yield reports[num_done]
+            num_done += 1
+
+
+def _apply(tracker: Components, scan: ScanInProgress, reports: list[Report]) -> int:
+    """Apply reports in the loop, until one needs more. Returns how many it has applied."""
+    beliefs = scan.updated
+    if not settled.are_plain(beliefs):
+        return 0
+    routine = []
+    for report in reports:
+        if (tracker.initiator is not None and report.may_start) or not settled.is_plain(report):
+            break
+        routine.append(report)
+    if not routine or beliefs.timestamp != routine[-1].timestamp:
+        return 0
+    settings = _settings_of(tracker, num_rows=len(routine[0].parts[0].values))
+    if settings is None:
+        return 0
+    scan.updated, marginals = settled.update(beliefs, routine, settings)
+    scan.marginals += marginals
+    scan.reports += routine[:len(marginals)]
+    return len(marginals)
 
 
 def _is_unchanged(component: object, kind: type) -> bool:
     return type(component) is kind and METHODS.isdisjoint(vars(component))
 
 
-def settings_of(associator: SPADataAssociator, updater: InvertibleFlowUpdater,
-                pruner: ExistenceDeleter, newborn_updater: InvertibleFlowUpdater | None,
-                reducer: KernelReducer | KernelResampler, num_rows: int,
-                ) -> settled.Settings | None:
+def _settings_of(tracker: Components, num_rows: int) -> Settings | None:
     """None if any of the components is a user's own, or is set to do what the loop cannot."""
+    associator, updater, reducer = tracker.data_associator, tracker.updater, tracker.reducer
+    initiator, pruner = tracker.initiator, pruner_of(tracker.deleter, tracker.pruner)
     hypothesiser, proposal = associator.hypothesiser, updater.proposal
     kinds = ((associator, SPADataAssociator), (hypothesiser, MixtureHypothesiser),
              (updater, InvertibleFlowUpdater), (proposal, EDHProposal),
@@ -56,14 +90,14 @@ def settings_of(associator: SPADataAssociator, updater: InvertibleFlowUpdater,
     if not all([_is_unchanged(component, kind) for component, kind in kinds]):
         return None
     assert isinstance(proposal, EDHProposal) and isinstance(reducer, KernelReducer)
-    if hypothesiser.updater is not None or newborn_updater is not None:
+    if hypothesiser.updater is not None or (initiator and initiator.updater is not None):
         return None
     if not updater.adaptive or proposal.pseudo_times is not None:
         return None
     if updater.seed is None or reducer.seed is None:
         return None
     merge_existence, merge_threshold = reducer._merging()
-    return settled.Settings(
+    return Settings(
         gate_threshold=gate_threshold(float(hypothesiser.prob_gate), num_rows),
         max_pairs=min(FEW_PAIRS, int(hypothesiser.max_pairs or FEW_PAIRS)),
         max_nonlinearity=float(hypothesiser.max_nonlinearity or math.inf),
@@ -71,35 +105,7 @@ def settings_of(associator: SPADataAssociator, updater: InvertibleFlowUpdater,
         max_error=LINEAR / updater.num_particles,
         message_tolerance=float(associator.tolerance),
         max_iterations=int(associator.max_iterations), max_exact=int(associator.max_exact),
-        min_probability=float(updater.min_probability), update_key=_random.key(updater.seed),
+        min_probability=float(updater.min_probability), update_key=seeding.key(updater.seed),
         min_log_odds=float(logit(pruner.threshold)) + ROUNDING,
         merge_existence=merge_existence, merge_threshold=merge_threshold,
-        max_kernels=int(reducer.max_kernels), merge_key=_random.key(reducer.seed))
-
-
-def update(beliefs: Beliefs, reports: Sequence[Report],
-           settings: settled.Settings) -> tuple[Beliefs, list[Hits]]:
-    """The beliefs after as many of the plain reports as the loop can do, and the hits of those."""
-    models = [report.noises[0][1][0] for report in reports]
-    stack = stack_of(models)
-    if stack.functions is None or models[0].ndim_state != beliefs.means.shape[1]:
-        return beliefs, []
-    num_rows = len(models[0].periodic)
-    arrays = settled.Reports(
-        stack.functions, stack.axes, models[0].periodic,
-        stack.whitener.reshape(-1, num_rows, num_rows), stack.log_scales,
-        np.array([report.prob_uniform for report in reports]),
-        np.array([report.newborn_miss for report in reports]),
-        np.array([0, *accumulate([report.count for report in reports])]),
-        np.concatenate([report.parts[0].values for report in reports], axis=1),
-        np.concatenate([report.log_clutter for report in reports]))
-    (offsets, weights, means, covars, log_odds), associations = settled.update(
-        settled.Objects(beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars,
-                        beliefs.log_odds), arrays, settings)
-
-    labels, hits = beliefs.labels, []
-    for report, (*edges, probabilities) in zip(reports, associations):
-        claims = Claims(labels, *edges)
-        hits.append(Hits(report, labels[claims.objects], claims.detections, probabilities, claims))
-    return Beliefs(offsets, weights, means, covars, np.empty((len(weights), 0)), log_odds, labels,
-                   beliefs.timestamp), hits
+        max_kernels=int(reducer.max_kernels), merge_key=seeding.key(reducer.seed))

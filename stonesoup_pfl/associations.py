@@ -12,11 +12,11 @@ from stonesoup.types.numeric import Probability
 from stonesoup.types.prediction import Prediction
 from stonesoup.types.track import Track
 
-from .batch.declaration import prediction_of
-from .batch.hits import Pairings
-from .batch.hypotheses import Taken
-from .batch.progress import ScanInProgress
+from .batch.hypotheses import AssociatedDetection
 from .batch.report import Report
+from .filtering.declaration import prediction_of
+from .filtering.marginals import MarginalTable
+from .filtering.progress import ScanInProgress
 from .sensor import SensorProfile, TDOASensor
 
 
@@ -50,7 +50,7 @@ def associations_of(scan: ScanInProgress, sensors: Sequence[SensorProfile | TDOA
                     motion: TransitionModel) -> list[ReportAssociation]:
     """In the order of the sensors. `tracks` are the declared ones, by their labels."""
     posterior, reports = scan.outcome.posterior, scan.outcome.reports
-    pairings = Pairings.of(scan.outcome.hits, posterior.labels, reports)
+    pairings = MarginalTable.of(scan.outcome.marginals, posterior.labels, reports)
     places = dict(zip(tracks, posterior.labels.searchsorted(list(tracks)).tolist()))
     is_known = np.isin(posterior.labels, list(tracks)) & (posterior.labels < scan.first_label)
     predicted = scan.predicted._replace(timestamp=scan.stamp)
@@ -93,12 +93,14 @@ def join(by_tag: Sequence[Sequence[ReportAssociation]],
     return [entry for entries in joined.values() for entry in entries]
 
 
-def _hypotheses(report: Report, rows: Pairings, prediction: Prediction | None,
+def _hypotheses(report: Report, rows: MarginalTable, prediction: Prediction | None,
                 miss: MissedDetection) -> MultipleHypothesis:
     """Of one object, whose pairings with the report's detections are the `rows`."""
     prob_miss = max(1 - float(rows.probabilities.sum()), 0.0)
     singles = [SingleProbabilityHypothesis(prediction, miss, Probability(prob_miss))]
     for detection, probability in sorted(zip(rows.detections.tolist(),
                                              rows.probabilities.tolist())):
-        singles.append(Taken.of(report, detection, probability).hypothesis(prediction))
+        singles.append(
+            AssociatedDetection.of(report, detection, probability).hypothesis(prediction)
+        )
     return MultipleHypothesis(singles)

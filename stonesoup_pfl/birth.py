@@ -5,10 +5,9 @@ import numpy as np
 from stonesoup.base import Base
 from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 
-from . import _checks
-from ._property import Property
 from .core.jit import Array
-from .saved import old_names
+from .support import checks, old_names
+from .support.properties import Property
 from .types import Seed
 
 old_names.serve(__name__)
@@ -24,9 +23,9 @@ class UniformBirthDensity(Base):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        self.region = _checks.intervals('region', self.region, len(self.mapping))
+        self.region = checks.intervals('region', self.region, len(self.mapping))
         for value in self.other_std:
-            _checks.non_negative('other_std', value)
+            checks.non_negative('other_std', value)
         if len(set(self.mapping) & set(range(self.ndim))) != len(self.mapping):
             raise ValueError(f'mapping {tuple(self.mapping)} does not fit a state of {self.ndim} '
                              'dimensions: give other_std for every other axis')

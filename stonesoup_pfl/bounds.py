@@ -6,10 +6,10 @@ import numpy as np
 from stonesoup.base import Base, Property
 from stonesoup.types.state import State
 
-from . import _checks
 from .batch.beliefs import Beliefs
 from .core.jit import Array
 from .core.truncation import draw_back, truncate
+from .support import checks
 from .types import MixtureState
 
 
@@ -28,7 +28,7 @@ class StateBounds(Base):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        self.limits = _checks.intervals('limits', self.limits, len(self.mapping), bounded=False)
+        self.limits = checks.intervals('limits', self.limits, len(self.mapping), bounded=False)
 
     @overload
     def constrain(self, state: Beliefs) -> Beliefs: ...
@@ -55,8 +55,8 @@ class StateBounds(Base):
         lows, highs = np.transpose(self.limits)
         return np.tile(lows, (len(means), 1)), np.tile(highs, (len(means), 1))
 
-    def _draw_back(self, beliefs: Beliefs) -> Beliefs:
-        """What a tracker goes on from."""
+    def draw_back(self, beliefs: Beliefs) -> Beliefs:
+        """The beliefs that a tracker goes on from: changed only where they lie far outside."""
         if beliefs.are_particles:  # which have no tails
             return self._constrain_beliefs(beliefs)
         return self._apply(beliefs, draw_back) if beliefs.count else beliefs

@@ -13,7 +13,6 @@ from stonesoup.models.transition.linear import (
 )
 from stonesoup.types.state import State
 
-from . import _checks
 from .batch.motion import check_transition_model
 from .batch.report import clutter_of
 from .birth import UniformBirthDensity
@@ -26,6 +25,7 @@ from .models import DiscreteConstantVelocity, TDOAMeasurementModel
 from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, KernelProposal, UnscentedProposal
 from .sensor import SensorProfile, TDOASensor
+from .support import checks
 from .tracker import MultisensorTracker, _default_updater
 from .types import as_mixture
 from .updater import InvertibleFlowUpdater
@@ -105,14 +105,14 @@ def _usual_threshold(sensors: Sequence[SensorProfile | TDOASensor], birth_rate: 
 def _needed(name: str, value: float | None, instead: str) -> float:
     if value is None:
         raise TypeError(f'build_tracker needs {name}, or a {instead}')
-    return _checks.non_negative(name, value)
+    return checks.non_negative(name, value)
 
 
 def _box(region: ArrayLike | None, velocity_std: float | None,
          motion: TransitionModel | None) -> UniformBirthDensity:
     if region is None:
         raise TypeError('build_tracker needs birth_region, or a birth_density')
-    rows = _checks.intervals('birth_region', region)
+    rows = checks.intervals('birth_region', region)
     if motion is not None and motion.ndim_state != 2 * len(rows):
         raise ValueError(f'birth_region is for a state of {2 * len(rows)} dimensions, but the '
                          f'transition_model has {motion.ndim_state}: give a birth_density instead')
@@ -210,15 +210,15 @@ def build_tracker(sensors: Sequence[SensorProfile | TDOASensor], *,
     if not preset and isinstance(birth_density, UniformBirthDensity) and len(
             birth_density.region) < 3:
         birth = IN_A_PLANE
-    threshold = (_usual_threshold(sensors, _checks.non_negative('birth_rate', birth_rate))
+    threshold = (_usual_threshold(sensors, checks.non_negative('birth_rate', birth_rate))
                  if prune_threshold is None else
-                 _checks.probability('prune_threshold', prune_threshold))
+                 checks.probability('prune_threshold', prune_threshold))
     components['deleter'] = ExistenceDeleter(threshold)
     components['pruner'] = ExistenceDeleter(threshold)  # in case `properties` has a deleter
     for thinner in (components['updater'], components['data_associator'].hypothesiser):
         thinner.min_probability = threshold / 10
     interval = report_interval if scan_interval is None else datetime.timedelta(
-        seconds=_checks.positive('scan_interval', scan_interval))
+        seconds=checks.positive('scan_interval', scan_interval))
     components['predictor'] = MixturePredictor(
         motion, prob_survival=prob_survival, survival_interval=interval, seed=seed)
     components['initiator'] = PotentialObjectInitiator(

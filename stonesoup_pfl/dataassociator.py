@@ -13,16 +13,16 @@ from stonesoup.types.numeric import Probability
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from . import _checks
-from ._property import Property
 from .batch.beliefs import Beliefs
 from .batch.calling import inherits
-from .batch.evaluation import Association, Evaluation, Messages
 from .batch.motion import Mover
-from .batch.outcomes import log_probability
 from .batch.report import Report
 from .core import association, loops
 from .core.jit import Array
+from .filtering.evaluation import Association, Evaluation, Messages
+from .filtering.outcomes import log_probability
+from .support import checks
+from .support.properties import Property
 from .updater import InvertibleFlowUpdater
 
 
@@ -54,10 +54,10 @@ class SPADataAssociator(DataAssociator):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.non_negative('birth_ratio', self.birth_ratio)
-        _checks.non_negative('tolerance', self.tolerance)
-        _checks.whole('max_iterations', self.max_iterations)
-        _checks.whole('max_exact', self.max_exact, 0)
+        checks.non_negative('birth_ratio', self.birth_ratio)
+        checks.non_negative('tolerance', self.tolerance)
+        checks.whole('max_iterations', self.max_iterations)
+        checks.whole('max_exact', self.max_exact, 0)
 
     def messages(self, objects: Array, detections: Array, log_ratios: Array,
                  log_births: Array) -> tuple[Array, Array]:

@@ -6,9 +6,9 @@ from stonesoup.deleter.multi import CompositeDeleter
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from . import _checks
-from ._property import Property
 from .batch.beliefs import Beliefs
+from .support import checks
+from .support.properties import Property
 
 
 class _Bare(Deleter):
@@ -26,7 +26,7 @@ class ExistenceDeleter(_Bare):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.probability('threshold', self.threshold)
+        checks.probability('threshold', self.threshold)
 
     def check_for_deletion(self, track: Track | State, **kwargs: object) -> bool:
         """Whether the track's last state is too unlikely."""

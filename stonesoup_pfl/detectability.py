@@ -3,8 +3,8 @@ import datetime
 
 from stonesoup.base import Base, Property
 
-from . import _checks
 from .batch.beliefs import Beliefs
+from .support import checks
 
 
 class MarkovDetectability(Base):
@@ -22,9 +22,9 @@ class MarkovDetectability(Base):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.positive_probability('prob_on', self.prob_on)
-        _checks.probability('prob_off', self.prob_off)
-        _checks.interval('interval', self.interval)
+        checks.positive_probability('prob_on', self.prob_on)
+        checks.probability('prob_off', self.prob_off)
+        checks.interval('interval', self.interval)
         if self.prob_on + self.prob_off > 1:
             raise ValueError('prob_on and prob_off must add up to 1 at most, not '
                              f'{self.prob_on} and {self.prob_off}')

@@ -2,12 +2,11 @@
 import numpy as np
 from stonesoup.base import Base
 
-from . import _checks
-from ._property import Property
 from .batch.beliefs import Beliefs
-from .batch.hits import Hits
+from .filtering.marginals import Marginals
 from .predictor import MixturePredictor
-from .saved import old_names
+from .support import checks, old_names
+from .support.properties import Property
 from .trajectory import fixed_lag, rivals, succession
 from .trajectory.errors import ModelFailure
 from .trajectory.memory import Memory
@@ -40,11 +39,11 @@ class GhostResolver(Base):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.non_negative('threshold', self.threshold)
-        _checks.positive('rejection', self.rejection)
-        _checks.whole('max_trials', self.max_trials)
+        checks.non_negative('threshold', self.threshold)
+        checks.positive('rejection', self.rejection)
+        checks.whole('max_trials', self.max_trials)
 
-    def resolve(self, beliefs: Beliefs, hits: list[Hits], trials: Memory | None,
+    def resolve(self, beliefs: Beliefs, hits: list[Marginals], trials: Memory | None,
                 predictor: MixturePredictor) -> tuple[Beliefs, Memory | None]:
         """The beliefs after a scan, and the `trials` to pass in with the next.
 
@@ -89,7 +88,7 @@ class GhostResolver(Base):
         return memory._replace(doubts=doubts, suspects=memory.suspects.after_revision(
             memory.last_scan, case, [*close, *replaced], tied))
 
-    def _with_doubts(self, beliefs: Beliefs, memory: Memory | None) -> Beliefs:
+    def inflate(self, beliefs: Beliefs, memory: Memory | None) -> Beliefs:
         """The beliefs to report: in their places, but as wide as their rivals make them."""
         if not isinstance(memory, Memory) or not memory.doubts:  # an override may have its own
             return beliefs

@@ -13,29 +13,27 @@ from stonesoup.types.numeric import Probability
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from . import _checks, _random, _times
-from ._property import Property
 from .batch.beliefs import Beliefs
 from .batch.calling import Context
-from .batch.candidates import AnyBlock, Block, Candidates, seen_part
-from .batch.evaluation import Evaluation
 from .batch.family import Family
 from .batch.measurements import Measurements, collect
 from .batch.models import BatchModel
 from .batch.motion import Mover
 from .batch.moves import Bridge
 from .batch.pairs import Expansion, Posterior, expand
-from .batch.pairwise import PairwiseGate
 from .batch.report import ClutterDensity, ProbDetect, Report
-from .batch.splitting import split_nonlinear
 from .core import association
 from .core.jit import Array
+from .filtering.candidates import FEW_PAIRS, AnyBlock, Block, Candidates, seen_part
+from .filtering.evaluation import Evaluation
+from .filtering.pairwise import PairwiseGate
+from .filtering.splitting import split_nonlinear
 from .predictor import MixturePredictor
 from .sensor import check_detection_figures
+from .support import checks, instants, seeding
+from .support.properties import Property
 from .types import BernoulliMixtureState, MixtureState
 from .updater import InvertibleFlowUpdater
-
-FEW_PAIRS = 60  # which flow sooner than they could be thinned
 
 
 def _condition(block: Block, beliefs: Beliefs, updater: InvertibleFlowUpdater,
@@ -84,15 +82,15 @@ class MixtureHypothesiser(Hypothesiser):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
+        checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
                      'an InvertibleFlowUpdater, or PDAHypothesiser with this updater')
         check_detection_figures(self.prob_detect, self.clutter_spatial_density)
-        _checks.positive_probability('prob_gate', self.prob_gate)
-        _checks.probability('min_probability', self.min_probability)
+        checks.positive_probability('prob_gate', self.prob_gate)
+        checks.probability('min_probability', self.min_probability)
         if self.max_pairs is not None:
-            _checks.whole('max_pairs', self.max_pairs)
+            checks.whole('max_pairs', self.max_pairs)
         if self.max_nonlinearity is not None:
-            _checks.positive('max_nonlinearity', self.max_nonlinearity)
+            checks.positive('max_nonlinearity', self.max_nonlinearity)
 
     @overload
     def hypothesise(self, track: Beliefs, detections: Report, timestamp: datetime.datetime, *,
@@ -129,7 +127,7 @@ class MixtureHypothesiser(Hypothesiser):
         most = int(self.max_pairs or count)
         if count > FEW_PAIRS or count > most:
             blocks = found.plausible(log_births, float(self.min_probability), most,
-                                     _random.uniform(0, report.parts[0].values))
+                                     seeding.uniform(0, report.parts[0].values))
         conditioned = []
         for block in [block.exact() for block in blocks]:
             conditioned.append(block.with_posterior(_condition(
@@ -192,7 +190,7 @@ class MixtureHypothesiser(Hypothesiser):
                              'predictor and an updater')
         parts = collect(detections, timestamp, self.updater.measurement_model)
         state = getattr(track, 'state', track)
-        start, end = _times.instant(state.timestamp), _times.instant(timestamp)
+        start, end = instants.instant(state.timestamp), instants.instant(timestamp)
         predictions = {end: self.predictor.predict(state, timestamp=timestamp, **keywords)}
         for time in sorted({part.timestamp for part in parts} - {end}):
             if isinstance(self.predictor, MixturePredictor) and time < (start or time):

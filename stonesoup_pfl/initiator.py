@@ -12,27 +12,28 @@ from stonesoup.types.hypothesis import SingleHypothesis
 from stonesoup.types.state import ParticleState, State
 from stonesoup.types.track import Track
 
-from . import _checks
-from ._property import Property
-from .batch import births as newborn
-from .batch import screen, twins
 from .batch.beliefs import Beliefs
-from .batch.births import Births
 from .batch.calling import Context, inherits
-from .batch.cover import cover
 from .batch.fingerprint import fingerprint
-from .batch.grid import Grid
-from .batch.hits import Hits
 from .batch.measurements import collect
 from .batch.modes import at_birth
 from .batch.motion import Mover
 from .batch.moves import to_one_time
 from .batch.report import ClutterDensity, ProbDetect, Report
-from .batch.tiles import Tiler
-from .batch.undetected import Undetected
 from .birth import UniformBirthDensity
 from .core.jit import Array
+from .filtering import births as newborn
+from .filtering import crowding, duplicates, screen
+from .filtering.birth_plan import BirthIntensity, BirthPlan
+from .filtering.births import Births
+from .filtering.marginals import Marginals
+from .filtering.progress import ScanInProgress
+from .filtering.screen_cells import cover
+from .filtering.screen_grid import Grid
+from .filtering.tiles import Tiler
 from .sensor import check_detection_figures
+from .support import checks
+from .support.properties import Property
 from .trajectory import review
 from .trajectory.population import Population
 from .types import BernoulliMixtureStateUpdate, as_mixture
@@ -111,21 +112,21 @@ class PotentialObjectInitiator(Initiator):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.non_negative('birth_rate', self.birth_rate)
-        _checks.non_negative('initial_objects', self.initial_objects)
-        _checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
+        checks.non_negative('birth_rate', self.birth_rate)
+        checks.non_negative('initial_objects', self.initial_objects)
+        checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
                      'an InvertibleFlowUpdater')
-        _checks.whole('num_kernels', self.num_kernels)
-        _checks.whole('num_tiles', self.num_tiles)
-        _checks.whole('review_kernels', self.review_kernels, 0)
-        _checks.whole('screen_cells', self.screen_cells, 0)
-        _checks.positive_probability('prob_gate', self.prob_gate)
-        _checks.seed(self.seed)
+        checks.whole('num_kernels', self.num_kernels)
+        checks.whole('num_tiles', self.num_tiles)
+        checks.whole('review_kernels', self.review_kernels, 0)
+        checks.whole('screen_cells', self.screen_cells, 0)
+        checks.positive_probability('prob_gate', self.prob_gate)
+        checks.seed(self.seed)
         check_detection_figures(self.prob_detect, self.clutter_spatial_density)
         if self.representation not in ('tiles', 'samples', 'particles'):
             raise ValueError("representation must be 'tiles', 'samples' or 'particles', "
                              f'not {self.representation!r}')
-        self._tiler()
+        self._layout()  # which checks the birth density
 
     def __getstate__(self) -> dict[str, object]:
         # `_memo` is what version 1 kept its tiles in.
@@ -142,8 +143,10 @@ class PotentialObjectInitiator(Initiator):
             self._kept = key, Tiler(own, self.representation, self.num_tiles, self.seed), {}
         return self._kept[1:]
 
-    def _tiler(self) -> Tiler:
-        return self._layout()[0]
+    @property
+    def intensity(self) -> BirthIntensity:
+        """The birth density and its rates, in the internal form that a tracker works with."""
+        return BirthIntensity(self._layout()[0], self.birth_rate, self.initial_objects)
 
     def _grid(self, measured_axes: Axes) -> Grid | None:
         """None if the birth density cannot be screened on them."""
@@ -161,45 +164,62 @@ class PotentialObjectInitiator(Initiator):
         """
         if not self.discount_misses:
             earlier = ()
+        intensity = self.intensity
         return newborn.weigh(
-            look, partial(self._tiler().tiling, timestamp=timestamp),
-            self._unit_rate * look.backlog, float(self.prob_gate), earlier, audibility, least)
+            look, partial(intensity.tiler.tiling, timestamp=timestamp),
+            intensity.unit_rate * look.undetected_ratio, float(self.prob_gate), earlier,
+            audibility, least)
 
-    @property
-    def _unit_rate(self) -> float:
-        """The birth rate is the unit of a backlog, so initial objects need it above zero."""
-        return max(self.birth_rate, 1e-12 * self.initial_objects)
+    def look_ahead(self, scan: ScanInProgress, reports: Sequence[Report], audibility: Array,
+                   least: float) -> BirthPlan:
+        """Prepare a scan's `reports` for births, before the tracker applies the first of them.
 
-    def _undetected(self, missed: Array, audibility: Array, is_first: bool) -> Undetected | None:
-        """From the backlog that earlier scans have left."""
-        if is_first and self.initial_objects:
-            missed = missed + self.initial_objects / self._unit_rate
-        elif not self.discount_misses:
-            return None
-        return Undetected(self._tiler().places, 1 + missed, audibility, {},
-                          self.initial_objects > 0)
+        Each gets the intensity of the objects that are still undetected. The screen then marks
+        the detections whose new object would end the scan with an existence under `least`.
+        """
+        intensity, undetected = self.intensity, None
+        if self.discount_misses or (scan.is_first and self.initial_objects):
+            undetected = intensity.undetected(scan.undetected, audibility, scan.is_first)
+            for report in reports:
+                report.undetected_ratio = undetected.facing(report)
+        whole = [*scan.reports, *reports]  # with those of the scan's earlier parts
+        crowded = crowding.crowded(whole, scan.predicted, intensity.unit_rate)
+        if crowded is not None or not self._can_review(whole, intensity):
+            return BirthPlan(undetected, crowded)
+        hypotheses = self._screen(scan, whole, intensity, audibility, least)
+        return BirthPlan(undetected, is_reviewed=True, hypotheses=hypotheses)
 
-    def _will_review(self, reports: Sequence[Report]) -> bool:
+    def _can_review(self, reports: Sequence[Report], intensity: BirthIntensity) -> bool:
         return (self.representation == 'tiles' and self.review_kernels > 0
-                and review.is_possible(reports) and not self._tiler().has_particles)
+                and review.is_possible(reports) and not intensity.tiler.has_particles)
 
-    def _screen(self, reports: Sequence[Report], known: Beliefs, audibility: Array,
-                least: float, mover: Mover) -> tuple[list[Array], screen.Leads]:
-        # An override may allow other births than the search would find.
-        if not (inherits(self, PotentialObjectInitiator, 'evaluate', 'initiate') and least
-                and self._unit_rate and self.screen_cells):
-            return [], screen.Leads()
+    def _screen(self, scan: ScanInProgress, reports: Sequence[Report], intensity: BirthIntensity,
+                audibility: Array, least: float) -> screen.BirthHypotheses:
+        if scan.previous is None or not (self.screen_cells and least and intensity.unit_rate):
+            return screen.BirthHypotheses()
+        if not inherits(self, PotentialObjectInitiator, 'evaluate', 'initiate'):
+            return screen.BirthHypotheses()  # an override may allow births that it would not find
         grid = self._grid(screen.measured_axes(reports))
-        if grid is None or not screen.is_possible(reports, known, grid):
-            return [], screen.Leads()
-        rate = self._unit_rate * max([report.backlog for report in reports])
-        return screen.screen(reports, grid, known, rate, audibility, least, mover)
+        if grid is None or not screen.is_possible(reports, scan.predicted, grid):
+            return screen.BirthHypotheses()
+        rate = intensity.unit_rate * max([report.undetected_ratio for report in reports])
+        verdicts, hypotheses = screen.screen(
+            reports, grid, scan.predicted, rate, audibility, least, scan.mover)
+        screen.mark(reports, verdicts, len(scan.reports), scan.turn)
+        return hypotheses
 
-    def _review(self, beliefs: Beliefs, hits: list[Hits], labels: range, leads: screen.Leads,
-                population: Population, mover: Mover, least: float) -> tuple[Beliefs, list[Hits]]:
+    def review(self, beliefs: Beliefs, scan: ScanInProgress, population: Population,
+               least: float) -> tuple[Beliefs, list[Marginals]]:
+        """Search again for the new objects that may be real, with all the reports together.
+
+        Returns the beliefs, and the association probabilities of the scan's reports.
+        """
+        if not scan.birth_plan.is_reviewed:
+            return beliefs, scan.marginals
         return review.review(
-            beliefs, hits, labels, leads, population._replace(birth_rate=self._unit_rate),
-            mover.predictor, int(self.review_kernels), least)
+            beliefs, scan.marginals, scan.labels_born, scan.birth_plan.hypotheses,
+            population._replace(birth_rate=self.intensity.unit_rate), scan.mover.predictor,
+            int(self.review_kernels), least)
 
     @overload
     def initiate(self, detections: Report, timestamp: datetime.datetime, *, births: Births,
@@ -237,7 +257,7 @@ class PotentialObjectInitiator(Initiator):
                          keywords: dict[str, object]) -> set[Track]:
         updater, tracks = self.updater or InvertibleFlowUpdater(seed=self.seed), set()
         report = Report(self, collect(detections, timestamp, updater.measurement_model),
-                        Context(timestamp, self._tiler().angles, keywords))
+                        Context(timestamp, self.intensity.tiler.angles, keywords))
         born = newborn.build(report, self.evaluate(report, timestamp), np.zeros(report.count),
                              updater.evaluate, int(self.num_kernels), 0.0, self.seed)
         for index, label in enumerate(born.labels.tolist()):
@@ -254,7 +274,7 @@ class PotentialObjectInitiator(Initiator):
 
     def join_twins(self, beliefs: Beliefs, declared: Container[int]) -> Beliefs:
         """Apply :attr:`merge_twins` to the objects whose labels are not among the `declared`."""
-        return twins.join_twins(beliefs, declared) if self.merge_twins else beliefs
+        return duplicates.join_twins(beliefs, declared) if self.merge_twins else beliefs
 
     def refresh(self, beliefs: Beliefs, first_label: int, looks: Sequence[Report]) -> Beliefs:
         """Draw anew, for plain particles born in this scan, the axes that no report has read.

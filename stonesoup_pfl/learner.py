@@ -9,7 +9,6 @@ from numbers import Real
 from stonesoup.models.transition import TransitionModel
 from stonesoup.types.detection import Detection
 
-from . import _checks
 from ._learning_loop import USUAL_PASSES, LearningRound, Stretch, TrainingSet, maximise
 from .batch.report import clutter_of
 from .birth import UniformBirthDensity
@@ -28,6 +27,7 @@ from .learning.parameters import (
 )
 from .learning.presence import volume_of
 from .sensor import SensorProfile, TDOASensor, UniformDelayClutter
+from .support import checks
 from .switching import SwitchingTransitionModel
 from .tracker import MultisensorTracker
 
@@ -62,8 +62,8 @@ def learn_tracker(tracker: MultisensorTracker,
     on_round
         Is called with a :class:`LearningRound` for each.
     """
-    _checks.kind('tracker', tracker, MultisensorTracker, 'a MultisensorTracker')
-    _checks.whole('passes', passes)
+    checks.kind('tracker', tracker, MultisensorTracker, 'a MultisensorTracker')
+    checks.whole('passes', passes)
     kept = [(time, found if isinstance(found, set) else set(found)) for time, found in scans]
     problem = _TrackerProblem(tracker, kept)
     best = None

@@ -6,10 +6,10 @@ import numpy as np
 from stonesoup.mixturereducer.base import MixtureReducer
 from stonesoup.types.state import State
 
-from . import _checks, _random
-from ._property import Property
 from .batch.beliefs import Beliefs
 from .core import redrawing, reduction, resampling
+from .support import checks, seeding
+from .support.properties import Property
 from .types import MixtureState
 
 
@@ -24,13 +24,13 @@ class _Reducer(MixtureReducer):
         """A state of the same kind with fewer kernels. The tracker passes all its beliefs."""
         if isinstance(state, Beliefs):
             return self._reduce(state) if state.count else state
-        return self._unpack(self._reduce(Beliefs.from_state(state))).like(state)
+        return self.unpack(self._reduce(Beliefs.from_state(state))).like(state)
 
     @abstractmethod
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
         pass
 
-    def _unpack(self, beliefs: Beliefs) -> Beliefs:
+    def unpack(self, beliefs: Beliefs) -> Beliefs:
         """Write out the copies of plain particles, which `_reduce` may leave as one heavier one.
 
         Copies stay equal until noise is drawn for them, and most sensors of a scan see few others.
@@ -57,10 +57,10 @@ class KernelReducer(_Reducer):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.whole('max_kernels', self.max_kernels)
-        _checks.non_negative('merge_threshold', self.merge_threshold)
-        _checks.probability('merge_existence', self.merge_existence)
-        _checks.seed(self.seed)
+        checks.whole('max_kernels', self.max_kernels)
+        checks.non_negative('merge_threshold', self.merge_threshold)
+        checks.probability('merge_existence', self.merge_existence)
+        checks.seed(self.seed)
 
     def _merging(self) -> tuple[float, float]:
         """The least existence of an object whose kernels are merged, and the threshold."""
@@ -73,13 +73,13 @@ class KernelReducer(_Reducer):
             return beliefs
         if beliefs.are_particles:
             resampler = KernelResampler(self.max_kernels, seed=self.seed)
-            return resampler._unpack(resampler.reduce(beliefs))
+            return resampler.unpack(resampler.reduce(beliefs))
         least, threshold = self._merging()
         modes, audibility = beliefs.modes, beliefs.audibility
         offsets, weights, means, covars, extras = reduction.merge(
             beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars,
             audibility if modes is None else np.hstack((audibility, modes)), beliefs.log_odds,
-            least, threshold, int(self.max_kernels), _random.uniform(self.seed, beliefs.log_odds))
+            least, threshold, int(self.max_kernels), seeding.uniform(self.seed, beliefs.log_odds))
         if modes is not None:
             extras, modes = map(np.ascontiguousarray, np.hsplit(extras, [audibility.shape[1]]))
         return Beliefs(offsets, weights, means, covars, extras, beliefs.log_odds, beliefs.labels,
@@ -98,12 +98,12 @@ class KernelResampler(_Reducer):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.whole('num_kernels', self.num_kernels)
-        _checks.seed(self.seed)
+        checks.whole('num_kernels', self.num_kernels)
+        checks.seed(self.seed)
 
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
         count = int(self.num_kernels)
-        generator = _random.generator(self.seed, np.append(beliefs.log_odds, beliefs.means[0]))
+        generator = seeding.generator(self.seed, np.append(beliefs.log_odds, beliefs.means[0]))
         copies = redrawing.count_copies(
             beliefs.offsets, beliefs.weights, count, generator.random(beliefs.count))
         if beliefs.are_particles:
@@ -120,7 +120,7 @@ class KernelResampler(_Reducer):
             covars=covars, audibility=beliefs.audibility.repeat(copies, 0), parents=None,
             modes=None if beliefs.modes is None else beliefs.modes.repeat(copies, 0))
 
-    def _unpack(self, beliefs: Beliefs) -> Beliefs:
+    def unpack(self, beliefs: Beliefs) -> Beliefs:
         count = int(self.num_kernels)
         if not beliefs.are_particles or len(beliefs.weights) == beliefs.count * count:
             return beliefs

@@ -17,11 +17,11 @@ from stonesoup.types.update import Update
 
 from .batch import poses
 from .batch.fingerprint import fingerprint
-from .batch.hits import Hits, Pairings
-from .batch.progress import ScanInProgress
 from .batch.report import Report
 from .birth import UniformBirthDensity
 from .core.jit import Array
+from .filtering.marginals import Marginals, MarginalTable
+from .filtering.progress import ScanInProgress
 from .learning import series
 from .types import moments_of
 
@@ -48,14 +48,17 @@ class _Record(NamedTuple):
 
     time: datetime.datetime
     reports: list[Report]
-    hits: list[Hits]
+    marginals: list[Marginals]
     labels: Array
     existence: Array
 
     def left_over(self, report: Report) -> Array:
         """Whether each of its detections is more likely than not of no potential object."""
-        rows = Pairings.of([hits for hits in self.hits if hits.report is report], self.labels,
-                           [report])
+        rows = MarginalTable.of(
+            [marginals for marginals in self.marginals if marginals.report is report],
+            self.labels,
+            [report],
+        )
         return rows.origins(self.existence, report.count) < 0.5
 
 
@@ -69,11 +72,18 @@ class ModelCheck:
     def note(self, scan: ScanInProgress, birth_density: Density | None, trial: Trial,
              warned: set[str]) -> None:
         """Take in a scan that is over. Each warning is given unless it is among the `warned`."""
-        if not scan.reports or scan.crowded:
+        if not scan.reports or scan.birth_plan.is_crowded:
             return
         posterior = scan.outcome.posterior
-        self.window.append(_Record(
-            scan.time, scan.reports, scan.outcome.hits, posterior.labels, posterior.existence))
+        self.window.append(
+            _Record(
+                scan.time,
+                scan.reports,
+                scan.outcome.marginals,
+                posterior.labels,
+                posterior.existence,
+            )
+        )
         if len(self.window) < WINDOW:
             return
         window, self.window = self.window, []
@@ -82,7 +92,7 @@ class ModelCheck:
             warnings.warn(
                 f'the profile of sensor {report.name} seems to stand for several sensors, since '
                 'it detects each object more than once in a scan. That gives an object several '
-                'tracks: give each sensor a SensorProfile of its own', stacklevel=4)
+                'tracks: give each sensor a SensorProfile of its own', stacklevel=5)
         if OUTSIDE in warned or birth_density is None:
             return
         track = self._track_outside(window, birth_density, trial)
@@ -92,7 +102,7 @@ class ModelCheck:
             warnings.warn(
                 'an object is detected in scan after scan, but has no track, since it is outside '
                 f'the birth density. At {track.timestamp} its state was about [{state}]: widen '
-                'birth_region, birth_velocity_std or birth_density', stacklevel=4)
+                'birth_region, birth_velocity_std or birth_density', stacklevel=5)
 
     def _track_outside(self, window: list[_Record], density: Density,
                        trial: Trial) -> Track | None:
@@ -181,19 +191,21 @@ def _is_outside(track: Track, density: Density) -> bool:
 
 def _shared_report(window: list[_Record]) -> Report | None:
     """A report of a profile that fits most objects twice over, in most scans."""
-    mixed: dict[int, list[tuple[_Record, Hits]]] = {}
+    mixed: dict[int, list[tuple[_Record, Marginals]]] = {}
     for record in window:
-        for hits in record.hits:
-            if hits.claims is not None and _may_have_several_origins(hits.report):
-                mixed.setdefault(hits.report.index, []).append((record, hits))
+        for marginals in record.marginals:
+            if marginals.graph is not None and _may_have_several_origins(marginals.report):
+                mixed.setdefault(marginals.report.index, []).append((record, marginals))
     for found in mixed.values():
         if len(found) < MOST_SCANS * WINDOW:
             continue
         # Sensors may differ in noise alone. But noises that never recur are detections' own.
-        reports = [hits.report for _, hits in found]
+        reports = [marginals.report for _, marginals in found]
         noises = {fingerprint(model.noise_factor) for report in reports for model in report.models}
         by_noise = len(noises) <= max(len(report.parts) for report in reports)
-        doubled = [record.time for record, hits in found if _fits_twice(record, hits, by_noise)]
+        doubled = [
+            record.time for record, marginals in found if _fits_twice(record, marginals, by_noise)
+        ]
         if len(set(doubled)) >= MOST_SCANS * WINDOW:
             return reports[-1]
     return None
@@ -208,16 +220,17 @@ def _may_have_several_origins(report: Report) -> bool:
     return len({detection.metadata.get('sensor') for detection in part.detections}) > 1
 
 
-def _fits_twice(record: _Record, hits: Hits, by_noise: bool) -> bool:
+def _fits_twice(record: _Record, marginals: Marginals, by_noise: bool) -> bool:
     """Whether half of the likely objects are torn between detections of different origins."""
     likely = set(record.labels[record.existence > 0.5].tolist())
     fitting: dict[int, list[int]] = {}
     for label, detection, probability in zip(
-            hits.labels.tolist(), hits.detections.tolist(), hits.probabilities.tolist()):
+        marginals.labels.tolist(), marginals.detections.tolist(), marginals.probabilities.tolist()
+    ):
         if label in likely and probability > LEAST_SHARE:
             fitting.setdefault(label, []).append(detection)
     doubled = [label for label, detections in fitting.items()
-               if _have_several_origins(hits.report, detections, by_noise)]
+               if _have_several_origins(marginals.report, detections, by_noise)]
     return bool(doubled) and len(doubled) >= len(fitting) / 2
 
 

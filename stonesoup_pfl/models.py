@@ -10,9 +10,9 @@ from stonesoup.models.transition.linear import LinearGaussianTransitionModel
 from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.state import State
 
-from . import _checks
-from ._property import Property
 from .core import geometry
+from .support import checks
+from .support.properties import Property
 
 
 class _ReceiverModel(NonLinearGaussianMeasurement):
@@ -36,8 +36,8 @@ class _ReceiverModel(NonLinearGaussianMeasurement):
                              f'{len(self.receivers)} receivers, not {self.noise_covar.shape}')
         if np.any(self.rotation_offset):
             raise ValueError('rotation_offset does not apply: rotate the receivers instead')
-        _checks.positive('propagation_speed', self.propagation_speed)
-        _checks.covariances('noise_covar', np.asarray(self.noise_covar, dtype=float)[None])
+        checks.positive('propagation_speed', self.propagation_speed)
+        checks.covariances('noise_covar', np.asarray(self.noise_covar, dtype=float)[None])
 
     @property
     def _axes(self) -> list[int]:
@@ -183,8 +183,8 @@ class DiscreteConstantVelocity(LinearGaussianTransitionModel, TimeVariantModel):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.non_negative('acceleration_std', self.acceleration_std)
-        _checks.whole('num_axes', self.num_axes)
+        checks.non_negative('acceleration_std', self.acceleration_std)
+        checks.whole('num_axes', self.num_axes)
 
     @property
     def ndim_state(self) -> int:
@@ -213,7 +213,7 @@ class StillModel(LinearGaussianTransitionModel, TimeVariantModel):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.whole('ndim_state', self.ndim_state)
+        checks.whole('ndim_state', self.ndim_state)
         if not all(0 <= axis < self.ndim_state for axis in self.rate_mapping):
             raise ValueError(
                 f'rate_mapping {self.rate_mapping} is outside a state of {self.ndim_state}')

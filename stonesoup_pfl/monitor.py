@@ -8,16 +8,16 @@ from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import TrackFeeder
 from stonesoup.types.track import Track
 
-from . import _checks
-from ._property import Property
-from ._times import instant
-from .batch.hits import reports_of
-from .batch.progress import ScanInProgress
 from .batch.routing import group_numbers
 from .core.jit import Array
+from .filtering.marginals import reports_of
+from .filtering.progress import ScanInProgress
 from .learning import silences
 from .learning.monitored import Note, Sample
 from .sensor import SensorProfile, TDOASensor
+from .support import checks
+from .support.instants import instant
+from .support.properties import Property
 from .tagged import TagTracker
 from .tracker import MultisensorTracker
 
@@ -60,9 +60,9 @@ class FitMonitor(TrackFeeder):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.kind('reader', self.reader, (MultisensorTracker, TagTracker), 'the tracker itself')
+        checks.kind('reader', self.reader, (MultisensorTracker, TagTracker), 'the tracker itself')
         if self.most_detections is not None:
-            _checks.whole('most_detections', self.most_detections)
+            checks.whole('most_detections', self.most_detections)
         self._notes: list[Note] = []
         self._time: datetime.datetime | None = None
         self._number, self._stride, self._size = -1, 1, 0
@@ -94,7 +94,7 @@ class FitMonitor(TrackFeeder):
         tracks = sorted(self.reader.tracks, key=lambda track: str(track.id))
         self._notes.append(Note(
             self._number, time,
-            [own for scan in scans.values() for own in reports_of(scan.outcome.hits)],
+            [own for scan in scans.values() for own in reports_of(scan.outcome.marginals)],
             [(str(track.id), track.state) for track in tracks],
             next((scan.predicted.angles for scan in scans.values()), ()),
             [_due(scans.get(str(track.metadata['tag']) if is_tagged else ''))

@@ -9,10 +9,10 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.track import Track
 from tqdm import tqdm
 
-from . import _checks
 from ._hindsight import Hindsight, Replay
-from ._property import Property
 from .compiling import announcing
+from .support import checks
+from .support.properties import Property
 from .tagged import TagTracker
 from .tracker import MultisensorTracker
 
@@ -44,10 +44,10 @@ class OfflineTracker(Tracker):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.kind('tracker', self.tracker, (MultisensorTracker, TagTracker),
+        checks.kind('tracker', self.tracker, (MultisensorTracker, TagTracker),
                      'a MultisensorTracker or a TagTracker')
-        _checks.non_negative('effort', self.effort)
-        _checks.seed(self.seed)
+        checks.non_negative('effort', self.effort)
+        checks.seed(self.seed)
         self._declared: set[Track] = set()
         self._replay: Replay | None = None
 

@@ -7,9 +7,9 @@ import numpy as np
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from ._times import between
 from .core.jit import Array
 from .reader import TDOAReader
+from .support.instants import between
 from .tables.times import SECOND
 from .types import as_mixture, moments_of
 from .writer import TWO_PLACES, by_id

@@ -9,13 +9,13 @@ from stonesoup.predictor.base import Predictor
 from stonesoup.types.prediction import Prediction
 from stonesoup.types.state import State
 
-from . import _checks, _times
-from ._property import Property
 from .batch import modes
 from .batch.beliefs import Beliefs
 from .batch.calling import inherits
 from .batch.motion import NO_TIME, Step, check_transition_model, elapsed
 from .core.jit import Array
+from .support import checks, instants
+from .support.properties import Property
 from .switching import SwitchingTransitionModel
 from .types import BernoulliMixtureState, MixtureStatePrediction, as_mixture
 
@@ -43,12 +43,12 @@ class MixturePredictor(Predictor):
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         check_transition_model(self.transition_model)
-        _checks.kind('control_model', self.control_model, type(None),
+        checks.kind('control_model', self.control_model, type(None),
                      'a transition model whose function includes the control')
-        _checks.positive_probability('prob_survival', self.prob_survival)
-        _checks.interval('survival_interval', self.survival_interval)
-        _checks.whole('num_samples', self.num_samples)
-        _checks.seed(self.seed)
+        checks.positive_probability('prob_survival', self.prob_survival)
+        checks.interval('survival_interval', self.survival_interval)
+        checks.whole('num_samples', self.num_samples)
+        checks.seed(self.seed)
 
     @overload
     def predict(self, prior: Beliefs, timestamp: datetime.datetime) -> Beliefs: ...
@@ -100,7 +100,7 @@ class MixturePredictor(Predictor):
                           noise_scale: float, keywords: dict[str, object]) -> Beliefs:
         """Forward or backward, without survival."""
         if beliefs.count and timestamp and beliefs.timestamp:
-            step = _times.between(beliefs.timestamp, timestamp)
+            step = instants.between(beliefs.timestamp, timestamp)
             if step:
                 beliefs = Step(self, step, keywords).apply(beliefs, noise_scale)
         return beliefs._replace(timestamp=timestamp)
@@ -116,12 +116,13 @@ class MixturePredictor(Predictor):
         return self._is_stock and all(
             step.is_linear for step, _ in Step(self, NO_TIME, {}).by_mode())
 
-    def _log_survival(self, step: datetime.timedelta) -> float:
+    def log_survival(self, step: datetime.timedelta) -> float:
+        """The log probability that an object lasts for this long."""
         steps = 1.0 if self.survival_interval is None else step / self.survival_interval
         return steps * math.log(self.prob_survival)
 
     def _survive(self, log_odds: Array, step: datetime.timedelta) -> Array:
-        log_survival = self._log_survival(step)
+        log_survival = self.log_survival(step)
         if not log_survival:
             return log_odds
         return log_survival - np.logaddexp(-log_odds, math.log(-math.expm1(log_survival)))

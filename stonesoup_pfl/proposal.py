@@ -14,14 +14,14 @@ from stonesoup.types.array import StateVectors
 from stonesoup.types.detection import Detection
 from stonesoup.types.state import ParticleState, State
 
-from . import _angles, _checks
-from ._property import Property
 from .batch.beliefs import Beliefs
 from .batch.calling import Context
 from .batch.models import BatchModel
 from .batch.pairs import Pairs, all_pairs
 from .core import expansion, flow, importance, linalg, mixture
 from .core.jit import Array
+from .support import angular, checks
+from .support.properties import Property
 from .types import Seed
 
 LINEAR = 1.0  # N particles are worth drawing when the nonlinear variance exceeds this over N
@@ -91,7 +91,7 @@ class KernelProposal(Proposal):
                             generator.standard_normal(states.shape))
         log_weights = (log_weights + np.log(prior.weights)[:, None]).ravel()
         return ParticleState(
-            StateVectors(_angles.typed(states.reshape(len(states), -1), prior.angles)),
+            StateVectors(angular.typed(states.reshape(len(states), -1), prior.angles)),
             timestamp=measurement.timestamp, log_weight=log_weights - logsumexp(log_weights))
 
 
@@ -134,8 +134,8 @@ class EDHProposal(KernelProposal):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.whole('max_steps', self.max_steps)
-        _checks.non_negative('tolerance', self.tolerance)
+        checks.whole('max_steps', self.max_steps)
+        checks.non_negative('tolerance', self.tolerance)
         if self.pseudo_times is not None:
             times = np.ravel(np.array(self.pseudo_times, dtype=float))
             if not (len(times) and times[0] >= 0 and (np.diff(times) > 0).all()

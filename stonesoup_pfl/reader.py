@@ -9,15 +9,14 @@ from stonesoup.base import Property
 from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.reader.base import DetectionReader
 
-from . import _checks
 from .batch.measurements import Measurements
 from .batch.scan import Scan
 from .core.jit import Array
 from .learning.condensing import condensed_alone
 from .models import LaggedTDOAModel
-from .saved import old_names
 from .saved import readers as saved
 from .sensor import SensorProfile, UniformDelayClutter
+from .support import checks, old_names
 from .tables.arrivals import MAX_ARRIVALS, SENSOR, Arrivals
 from .tables.delays import Delays
 from .tables.headers import checked_columns
@@ -95,9 +94,9 @@ class TDOAReader(DetectionReader):
     def __init__(self, *args: object, source: Source | None = None, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         for name in ('scan_interval', 'propagation_speed', 'noise_std'):
-            _checks.positive(name, getattr(self, name))
-        _checks.choice('decimal_mark', self.decimal_mark, (None, '.', ','))
-        _checks.choice('date_order', self.date_order, (None, 'day_first', 'month_first'))
+            checks.positive(name, getattr(self, name))
+        checks.choice('decimal_mark', self.decimal_mark, (None, '.', ','))
+        checks.choice('date_order', self.date_order, (None, 'day_first', 'month_first'))
         if not 1e-6 <= self.scan_interval <= 1e9:
             raise ValueError(f'scan_interval must be from 1e-6 to 1e9, not {self.scan_interval}')
         reads_files = source is None  # or else whoever read them gives the warnings, once
@@ -150,7 +149,7 @@ class TDOAReader(DetectionReader):
         `clutter_rate` is the mean number of false delays for one pair and scan, or of false pings
         in a scan. For pings, `prob_detect` is the chance that an object is heard in a scan.
         """
-        _checks.non_negative('clutter_rate', clutter_rate)
+        checks.non_negative('clutter_rate', clutter_rate)
         rows = self._rows
         if not isinstance(rows, Delays):
             return [SensorProfile(None, prob_detect, UniformDelayClutter(clutter_rate), SENSOR)]

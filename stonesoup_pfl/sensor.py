@@ -15,14 +15,14 @@ from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.detection import Clutter, Detection, TrueDetection
 from stonesoup.types.state import State
 
-from . import _checks
-from ._covariances import tail_factor
-from ._property import Property
 from .batch.clutter import check_clutter_model
 from .batch.fingerprint import fingerprint
 from .batch.models import check_model
 from .batch.report import ClutterDensity, ProbDetect
 from .models import TDOAMeasurementModel
+from .support import checks
+from .support.covariances import tail_factor
+from .support.properties import Property
 
 
 class SensorProfile(Base):
@@ -74,7 +74,7 @@ class SensorProfile(Base):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.kind('source', self.source, (MeasurementModel, Sensor, type(None)),
+        checks.kind('source', self.source, (MeasurementModel, Sensor, type(None)),
                      'a measurement model or a sensor')
         if isinstance(self.source, SensorSuite):
             raise TypeError('source cannot be a SensorSuite: give each of its sensors a profile')
@@ -88,10 +88,10 @@ class SensorProfile(Base):
                 raise TypeError(f'source cannot be a {type(self.source).__name__}, '
                                 f'since {error}') from None
         check_detection_figures(self.prob_detect, self.clutter_spatial_density)
-        _checks.interval('report_interval', self.report_interval)
-        _checks.positive('noise_scale', self.noise_scale)
-        _checks.probability('tail_prob', self.tail_prob)
-        _checks.positive('tail_scale', self.tail_scale)
+        checks.interval('report_interval', self.report_interval)
+        checks.positive('noise_scale', self.noise_scale)
+        checks.probability('tail_prob', self.tail_prob)
+        checks.positive('tail_scale', self.tail_scale)
 
     @property
     def _overall_scale(self) -> float:
@@ -114,11 +114,11 @@ class SensorProfile(Base):
 def check_detection_figures(prob_detect: ProbDetect,
                             clutter_spatial_density: ClutterDensity) -> None:
     if not callable(prob_detect):
-        _checks.probability('prob_detect', prob_detect)
+        checks.probability('prob_detect', prob_detect)
     if isinstance(clutter_spatial_density, ClutterModel):
         check_clutter_model(clutter_spatial_density)
     elif clutter_spatial_density is not None and not callable(clutter_spatial_density):
-        _checks.non_negative('clutter_spatial_density', clutter_spatial_density)
+        checks.non_negative('clutter_spatial_density', clutter_spatial_density)
 
 
 class TDOASensor(Sensor):
@@ -146,9 +146,9 @@ class TDOASensor(Sensor):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.probability('prob_detect', self.prob_detect)
-        _checks.non_negative('clutter_rate', self.clutter_rate)
-        _checks.seed(self.seed)
+        checks.probability('prob_detect', self.prob_detect)
+        checks.non_negative('clutter_rate', self.clutter_rate)
+        checks.seed(self.seed)
         self._generator = np.random.default_rng(self.seed)
         self._model = self._model_at(self.receivers)
 

@@ -8,12 +8,13 @@ from stonesoup.types.state import GaussianState, State
 from stonesoup.types.track import Track
 from stonesoup.types.update import GaussianStateUpdate, Update
 
-from . import _angles, _families
-from ._covariances import pseudo_inverse
-from ._times import instant
+from .batch import state_kinds
 from .batch.motion import check_transition_model, elapsed
 from .bounds import StateBounds
 from .core.jit import Array
+from .support import angular
+from .support.covariances import pseudo_inverse
+from .support.instants import instant
 from .switching import SwitchingTransitionModel
 from .types import MixtureState, moments_of
 
@@ -72,8 +73,8 @@ class MixtureSmoother(Smoother):
         noise = np.array(model.covar(**kwargs), dtype=float)
         gain = covar @ slope.T @ pseudo_inverse(slope @ covar @ slope.T + noise)
         surprise = np.array(later.mean - model.function(state, **kwargs), dtype=float)
-        turning = _angles.wrapping(_angles.angles_of(state.mean))
-        surprise[turning] = _angles.wrap(surprise[turning])
+        turning = angular.wrapping(angular.angles_of(state.mean))
+        surprise[turning] = angular.wrap(surprise[turning])
         rest = np.eye(len(mean)) - gain @ slope
         covar = rest @ covar @ rest.T + gain @ (noise + np.asarray(later.covar)) @ gain.T
         return _with_moments(state, mean + gain @ surprise, (covar + covar.T) / 2)
@@ -89,7 +90,7 @@ def _mode_probabilities(state: State, model: SwitchingTransitionModel) -> Array 
 
 def _with_moments(state: GaussianState, mean: Array, covar: Array) -> GaussianState:
     return GaussianState(
-        StateVector(_angles.typed(mean, _angles.angles_of(state.mean))), covar, state.timestamp)
+        StateVector(angular.typed(mean, angular.angles_of(state.mean))), covar, state.timestamp)
 
 
 def _like(state: State, gaussian: GaussianState) -> State:
@@ -97,7 +98,7 @@ def _like(state: State, gaussian: GaussianState) -> State:
     mean, covar, time = gaussian.mean, gaussian.covar, gaussian.timestamp
     if isinstance(state, MixtureState):
         return state._pass_pooled_modes(type(state).from_state(state, mean, covar))
-    if properties := _families.holding(state, mean, covar):
+    if properties := state_kinds.holding(state, mean, covar):
         return type(state).from_state(state, **properties)
     if isinstance(state, Update):
         return GaussianStateUpdate(mean, covar, hypothesis=state.hypothesis, timestamp=time)

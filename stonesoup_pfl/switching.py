@@ -10,9 +10,9 @@ from stonesoup.models.transition import TransitionModel
 from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.state import State
 
-from . import _checks, _markov
-from ._property import Property
 from .core.jit import Array
+from .support import checks, markov
+from .support.properties import Property
 
 
 class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel):
@@ -47,8 +47,8 @@ class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel)
                 (matrix >= 0).all() and np.allclose(matrix.sum(axis=1), 1)):
             raise ValueError(f'transition_matrix must have {count} rows of {count} chances that '
                              f'add up to 1, not {matrix.tolist()}')
-        _checks.interval('interval', self.interval)
-        if len([_checks.non_negative('noise_scales', one) for one in self._scales]) != count:
+        checks.interval('interval', self.interval)
+        if len([checks.non_negative('noise_scales', one) for one in self._scales]) != count:
             raise ValueError(f'noise_scales must have {count} numbers, not {self.noise_scales}')
 
     @property
@@ -59,7 +59,7 @@ class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel)
     @property
     def long_run(self) -> Array:
         """The share of its time that an object spends under each model. A new one starts so."""
-        return _markov.long_run(self.transition_matrix)
+        return markov.long_run(self.transition_matrix)
 
     @property
     def _scales(self) -> Sequence[float]:
@@ -68,7 +68,7 @@ class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel)
     def _switches(self, step: datetime.timedelta) -> Array:
         if self.interval is None or step == self.interval:
             return self.transition_matrix
-        return _markov.power(self.transition_matrix, step / self.interval)
+        return markov.power(self.transition_matrix, step / self.interval)
 
     def _average(self, values: Sequence[ArrayLike], chances: Array | None) -> Array:
         shares = (self.long_run if chances is None else chances).tolist()

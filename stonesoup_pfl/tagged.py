@@ -9,19 +9,19 @@ from stonesoup.types.detection import Detection, MissedDetection
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from . import _checks
-from ._iteration import IteratingTracker
-from ._property import Property
-from ._times import instant
 from .associations import ReportAssociation, associations_of, join
-from .batch.declaration import History, copy_of
 from .batch.measurements import Measurements, check_detection
 from .batch.motion import elapsed
-from .batch.progress import ScanInProgress
 from .batch.scan import Scan
-from .batch.tags import TURNS_TO_WARN, TagHistory
+from .filtering.declaration import History, copy_of
+from .filtering.iteration import IteratingTracker
+from .filtering.progress import ScanInProgress
+from .filtering.tags import TURNS_TO_WARN, TagHistory
 from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
+from .support import checks
+from .support.instants import instant
+from .support.properties import Property
 from .tracker import MultisensorTracker
 
 SHARED_TAG = 'the tag {!r} is in two places'  # how its warning begins
@@ -53,9 +53,9 @@ class TagTracker(IteratingTracker):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.kind('tracker', self.tracker, MultisensorTracker, 'a MultisensorTracker')
+        checks.kind('tracker', self.tracker, MultisensorTracker, 'a MultisensorTracker')
         for tag, tracker in (self.own_trackers or {}).items():
-            _checks.kind(f'the tracker of {tag!r}', tracker, MultisensorTracker,
+            checks.kind(f'the tracker of {tag!r}', tracker, MultisensorTracker,
                          'a MultisensorTracker')
             if len(tracker.sensors) != len(self.tracker.sensors):
                 raise ValueError(f'the tracker of {tag!r} has {len(tracker.sensors)} sensors, but '
@@ -114,7 +114,7 @@ class TagTracker(IteratingTracker):
     def update_tracker(self, time: datetime.datetime, detections: Iterable[Detection],
                        ) -> tuple[datetime.datetime, set[Track]]:
         """Process one scan, and return its time and the declared tracks."""
-        _checks.kind('time', time, datetime.datetime, 'a datetime')
+        checks.kind('time', time, datetime.datetime, 'a datetime')
         self._adopt_prior_tracks()
         is_further_part = self._stamp is not None and not elapsed(self._stamp, time)
         heard, misses = _by_tag(detections)

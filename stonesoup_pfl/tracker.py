@@ -1,8 +1,6 @@
 """The multisensor tracker."""
 import datetime
 from collections.abc import Collection, Iterable, Sequence
-from itertools import takewhile
-from typing import cast
 
 import numpy as np
 from stonesoup.deleter.base import Deleter
@@ -11,26 +9,23 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from . import _checks, _settled
-from ._iteration import IteratingTracker
-from ._property import Property
-from ._times import instant
+from . import _settled
 from .associations import ReportAssociation, associations_of
-from .batch import crowding, modes
+from .batch import modes
 from .batch.beliefs import Beliefs
-from .batch.births import no_births
-from .batch.declaration import Register
-from .batch.motion import Mover, elapsed
-from .batch.poses import as_it_was
-from .batch.progress import Outcome, ScanInProgress
+from .batch.motion import elapsed
 from .batch.report import Report
-from .batch.routing import route
-from .batch.screen import UNSCREENED, Leads
 from .bounds import StateBounds
 from .core.jit import Array
 from .dataassociator import SPADataAssociator
 from .deleter import ExistenceDeleter, pruner_of
 from .detectability import MarkovDetectability
+from .filtering import crowding
+from .filtering.births import Births, no_births
+from .filtering.declaration import Register
+from .filtering.iteration import IteratingTracker
+from .filtering.marginals import Marginals
+from .filtering.progress import Outcome, ScanInProgress
 from .ghosts import GhostResolver
 from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
@@ -40,8 +35,11 @@ from .predictor import MixturePredictor
 from .proposal import EDHProposal
 from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
+from .support import checks
+from .support.instants import instant
+from .support.properties import Property
 from .switching import SwitchingTransitionModel
-from .trajectory.memory import Memory
+from .trajectory.memory import Memory, for_next_scan
 from .trajectory.population import Population
 from .types import as_mixture
 from .updater import InvertibleFlowUpdater
@@ -129,165 +127,150 @@ class MultisensorTracker(IteratingTracker):
     def update_tracker(self, time: datetime.datetime, detections: Iterable[Detection],
                        ) -> tuple[datetime.datetime, set[Track]]:
         """Process one scan, and return its time and the declared tracks."""
-        _checks.kind('time', time, datetime.datetime, 'a datetime')
-        if self._scan is not None and self._scan.time == instant(time):
-            scan = self._scan.copy()
-        else:
-            scan = self._predict(time)
-        last = self._scan
-        sensors = [as_it_was(sensor, scan.time) for sensor in self.sensors]
-        reports, mover = scan.receive(
-            sensors, route(sensors, detections, scan.time, scan.last_poses), self.predictor,
-            self._birth_draws)
-        undetected = self.initiator and self.initiator._undetected(
-            scan.missed, self._new_audibility(), scan.is_first)
-        for report in reports:
-            report.backlog = undetected.facing(report) if undetected else 1.0
-        leads = self._look_ahead(reports, scan, mover)
-        self._apply(reports, scan, mover)
-        if self.initiator and scan.reviewed:  # its new objects are exempt, so once is enough
-            exempt = scan.no_twins(self._register.histories)
-            joined = self.initiator.join_twins(scan.updated, exempt)
-            if joined is not scan.updated:
-                scan.updated = self.reducer.reduce(joined)
-        # Silent sensors come last, and on a copy, since they may yet report in a further part.
-        beliefs, ending = mover.to(scan.updated, scan.time), scan.copy()
-        silences = list(scan.silences(sensors))
-        for silence in silences if beliefs.count or scan.hits else ():
-            beliefs = self._update(beliefs, silence, ending, mover)
-        outcome = self._correct(self.reducer._unpack(beliefs), ending, leads, mover)
-        looks = scan.reports + silences
-        scan.outcome = outcome._replace(
-            reports=looks, missed=undetected.left_by(looks) if undetected else outcome.missed)
+        scan = self._predict(time)
+        reports = scan.receive(self.sensors, detections, self.predictor, self._birth_draws)
+        self._plan_births(scan, reports)
+        for report in _settled.apply_routine_reports(self, scan, reports):
+            scan.updated = self._update(scan.updated, report, scan)
+        scan.outcome = self._conclude(scan)
         self._declare(scan)
-        if self.check_model and last is not None and last.time != scan.time:
-            density = self.initiator.birth_density if self.initiator else None
-            self._model_check.note(last, density, self._try_births, self._warned)
         return time, self.tracks
 
-    def _look_ahead(self, reports: list[Report], scan: ScanInProgress, mover: Mover) -> Leads:
-        """Mark the reports' hopeless births, and find the likely ones, if they can be reviewed."""
-        whole = scan.reports + reports
-        crowded = self.initiator and crowding.crowded(
-            whole, scan.predicted, self.initiator._unit_rate)
-        if crowded and crowding.WARNING not in self._warned:
-            crowding.warn(crowded)
-            self._warned.add(crowding.WARNING)
-        scan.crowded = bool(crowded)
-        scan.reviewed = bool(self.initiator and not scan.crowded
-                             and self.initiator._will_review(whole))
-        if self.initiator is None or not scan.reviewed or scan.previous is None:
-            return Leads()
-        hopeless, leads = self.initiator._screen(
-            whole, scan.predicted, self._new_audibility(),
-            pruner_of(self.deleter, self.pruner).threshold, mover)
-        first = max(len(scan.reports), not scan.turn % UNSCREENED)
-        for report, own in zip(whole[first:], hopeless[first:]):
-            report.hopeless = own
-        return leads
-
-    def _apply(self, reports: list[Report], scan: ScanInProgress, mover: Mover) -> None:
-        """Update by each report in turn. Runs of routine ones go through one compiled loop."""
-        done = 0
-        while done < len(reports):
-            count = self._update_settled(reports[done:done + _settled.MAX_REPORTS], scan)
-            done += count
-            if count < _settled.MAX_REPORTS and done < len(reports):
-                scan.updated = self._update(scan.updated, reports[done], scan, mover)
-                done += 1
-
-    def _is_routine(self, report: Report) -> bool:
-        return (self.initiator is None or not report.may_start) and _settled.is_plain(report)
-
-    def _update_settled(self, reports: list[Report], scan: ScanInProgress) -> int:
-        """Apply reports in the compiled loop, until one needs more. Returns how many it did."""
-        beliefs = scan.updated
-        if not _settled.are_plain(beliefs):
-            return 0
-        reports = list(takewhile(self._is_routine, reports))
-        if not reports or beliefs.timestamp != reports[-1].timestamp:
-            return 0
-        settings = _settled.settings_of(
-            self.data_associator, self.updater, pruner_of(self.deleter, self.pruner),
-            self.initiator.updater if self.initiator else None, self.reducer,
-            num_rows=len(reports[0].parts[0].values))
-        if settings is None:
-            return 0
-        scan.updated, hits = _settled.update(beliefs, reports, settings)
-        scan.hits += hits
-        scan.reports += reports[:len(hits)]
-        return len(hits)
-
-    def _update(self, beliefs: Beliefs, report: Report, scan: ScanInProgress,
-                mover: Mover) -> Beliefs:
-        """One sensor's update: evaluate, associate, update, prune, start objects, reduce."""
-        time, pruner = report.timestamp or scan.time, pruner_of(self.deleter, self.pruner)
-        initiator = self.initiator if report.count else None
-        births = initiator.evaluate(report, time, tuple(scan.reports), self._new_audibility(),
-                                    pruner.threshold) if initiator and report.may_start else None
+    def _update(self, beliefs: Beliefs, report: Report, scan: ScanInProgress) -> Beliefs:
+        """The paper's steps for one sensor's report."""
+        time = report.timestamp or scan.time
+        births = self._weigh_births(report, time, scan)
         association = self.data_associator.associate(
-            beliefs, report, time, updater=self.updater, mover=mover,
-            log_births=births.log_ratios if births else no_births(report.count),
-            newborn_updater=initiator.updater if initiator else None,
+            beliefs, report, time, updater=self.updater, mover=scan.mover,
+            log_births=no_births(report.count) if births is None else births.log_ratios,
+            newborn_updater=self.initiator.updater if self.initiator and report.count else None,
             first_newborn=scan.first_label)
-        beliefs = pruner.prune(self.updater.update(association))
-        scan.hits.append(association.hits())
+        beliefs = self.updater.update(association)
+        beliefs = self._pruner.prune(beliefs)
+        scan.marginals.append(association.marginals())
         if not report.count:
             return beliefs
         scan.reports.append(report)
-        if initiator and births:
-            born = initiator.initiate(report, time, births=births, log_iota=association.log_iota,
-                                      updater=self.updater, mover=mover, least=pruner.threshold)
-            beliefs = scan.admit(beliefs, born, report, self.max_objects)
-        if scan.crowded:
-            beliefs = crowding.likeliest(beliefs, self._register.histories)
-        if initiator and not scan.reviewed:
-            beliefs = initiator.join_twins(beliefs, scan.no_twins(self._register.histories))
-        beliefs = self.reducer.reduce(beliefs)
-        return self.reducer._unpack(beliefs) if mover.duration else beliefs  # it may yet move them
-
-    def _correct(self, beliefs: Beliefs, scan: ScanInProgress, leads: Leads,
-                 mover: Mover) -> Outcome:
-        """What needs the whole scan: a second look at births, ghosts, and then the bounds."""
-        if beliefs.modes is not None and not scan.reports:  # each prediction adds kernels
-            beliefs = self.reducer._unpack(self.reducer.reduce(beliefs))
-        hits, trials, updated, population = scan.hits, None, beliefs, self._population()
-        if self.initiator is not None and scan.reviewed:
-            beliefs, hits = self.initiator._review(
-                beliefs, hits, range(scan.first_label, scan.next_label), leads,
-                population, mover, pruner_of(self.deleter, self.pruner).threshold)
-            beliefs = beliefs if beliefs is updated else self.reducer.reduce(beliefs)
-        if self.initiator is not None:
-            beliefs = self.initiator.refresh(beliefs, scan.first_label, scan.reports)
-        next_label = int(beliefs.labels.max(initial=scan.next_label - 1)) + 1
-        if self.ghost_resolver is not None:
-            trials = cast(Memory | None, scan.trials)
-            if isinstance(trials, Memory):  # and not what an override keeps in its place
-                trials = trials._replace(population=population, next_label=next_label)
-            beliefs, trials = self.ghost_resolver.resolve(beliefs, hits, trials, self.predictor)
-            next_label = int(beliefs.labels.max(initial=next_label - 1)) + 1
-        reported = beliefs
-        if self.bounds is not None:
-            reported, beliefs = self.bounds.constrain(beliefs), self.bounds._draw_back(beliefs)
-        if self.ghost_resolver is not None:
-            reported = self.ghost_resolver._with_doubts(reported, trials)
-        motion = self.predictor.transition_model
-        if isinstance(motion, SwitchingTransitionModel):  # a new object has followed no mode yet
-            reported = reported._replace(modes=modes.chances(reported, motion))
-        return Outcome(reported, beliefs, hits, next_label, trials)
+        if births is not None:
+            beliefs = self._start_objects(beliefs, report, births, association.log_iota, scan)
+        return self._reduce(beliefs, scan)
 
     def _predict(self, stamp: datetime.datetime) -> ScanInProgress:
-        """Open a scan, with every object predicted to its time."""
-        time = instant(stamp)
-        if self._scan is None:
+        """Open a scan, with every object predicted to its time, or go on with the last one."""
+        checks.kind('time', stamp, datetime.datetime, 'a datetime')
+        time, last = instant(stamp), self._scan
+        if last is None:
             priors = self._prior_beliefs()
-            return ScanInProgress.first(stamp, priors, Beliefs.join(
-                [self.predictor.predict(prior, timestamp=time) for prior in priors]))
-        step = elapsed(self._scan.time, time)
-        predicted = self.predictor.predict(self._scan.outcome.carried, timestamp=time)
+            predictions = [self.predictor.predict(prior, timestamp=time) for prior in priors]
+            return ScanInProgress.first(stamp, priors, Beliefs.join(predictions))
+        if last.time == time:
+            return last.copy()
+        step = elapsed(last.time, time)
+        predicted = self.predictor.predict(last.outcome.carried, timestamp=time)
         if self.detectability is not None:
             predicted = self.detectability.predict(predicted, step)
-        return self._scan.following(stamp, predicted, np.exp(self.predictor._log_survival(step)))
+        return last.following(stamp, predicted, np.exp(self.predictor.log_survival(step)))
+
+    def _plan_births(self, scan: ScanInProgress, reports: list[Report]) -> None:
+        if self.initiator is None:
+            return
+        scan.birth_plan = self.initiator.look_ahead(
+            scan, reports, self._new_audibility(), self._pruner.threshold)
+        if scan.birth_plan.crowded_report is not None:
+            crowding.warn_once(scan.birth_plan.crowded_report, self._warned)
+
+    def _weigh_births(self, report: Report, time: datetime.datetime,
+                      scan: ScanInProgress) -> Births | None:
+        if self.initiator is None or not report.count or not report.may_start:
+            return None
+        return self.initiator.evaluate(
+            report, time, tuple(scan.reports), self._new_audibility(), self._pruner.threshold)
+
+    def _start_objects(self, beliefs: Beliefs, report: Report, births: Births, log_iota: Array,
+                       scan: ScanInProgress) -> Beliefs:
+        assert self.initiator is not None
+        born = self.initiator.initiate(
+            report, report.timestamp or scan.time, births=births, log_iota=log_iota,
+            updater=self.updater, mover=scan.mover, least=self._pruner.threshold)
+        return scan.admit(beliefs, born, report, self.max_objects)
+
+    def _reduce(self, beliefs: Beliefs, scan: ScanInProgress) -> Beliefs:
+        """Keep the objects, and the kernels of each, few enough for the next report."""
+        if scan.birth_plan.is_crowded:
+            beliefs = crowding.likeliest(beliefs, self._register.histories)
+        if not scan.birth_plan.is_reviewed:
+            beliefs = self._join_duplicates(beliefs, scan)
+        beliefs = self.reducer.reduce(beliefs)
+        if scan.mover.duration:  # the objects may yet move within this scan
+            return self.reducer.unpack(beliefs)
+        return beliefs
+
+    def _join_duplicates(self, beliefs: Beliefs, scan: ScanInProgress) -> Beliefs:
+        if self.initiator is None:
+            return beliefs
+        return self.initiator.join_twins(beliefs, scan.never_joined(self._register.histories))
+
+    def _conclude(self, scan: ScanInProgress) -> Outcome:
+        """What the scan comes to, unless a further part of it arrives."""
+        if scan.birth_plan.is_reviewed:  # its new objects are exempt, so once is enough
+            joined = self._join_duplicates(scan.updated, scan)
+            if joined is not scan.updated:
+                scan.updated = self.reducer.reduce(joined)
+        ending = scan.copy()  # since a sensor that is silent so far may report in a further part
+        silences = list(scan.silences())
+        beliefs = self._apply_silences(silences, ending)
+        population = self._population()
+        beliefs, marginals = self._review_births(beliefs, ending, population)
+        next_label = beliefs.next_label(scan.next_label)
+        ghost_memory = None
+        if self.ghost_resolver is not None:
+            ghost_memory = for_next_scan(scan.ghost_memory, population, next_label)
+            beliefs, ghost_memory = self.ghost_resolver.resolve(
+                beliefs, marginals, ghost_memory, self.predictor)
+        reports = scan.reports + silences
+        undetected = scan.birth_plan.undetected
+        return Outcome(
+            posterior=self._to_report(beliefs, ghost_memory),
+            carried=beliefs if self.bounds is None else self.bounds.draw_back(beliefs),
+            marginals=marginals, next_label=beliefs.next_label(next_label),
+            ghost_memory=ghost_memory, reports=reports,
+            undetected=np.zeros(1) if undetected is None else undetected.left_by(reports))
+
+    def _apply_silences(self, silences: list[Report], scan: ScanInProgress) -> Beliefs:
+        """The beliefs at the scan's time, after the misses of the sensors that saw nothing."""
+        beliefs = scan.mover.to(scan.updated, scan.time)
+        if beliefs.count or scan.marginals:
+            for silence in silences:
+                beliefs = self._update(beliefs, silence, scan)
+        beliefs = self.reducer.unpack(beliefs)
+        if beliefs.modes is not None and not scan.reports:  # the prediction has added kernels
+            beliefs = self.reducer.unpack(self.reducer.reduce(beliefs))
+        return beliefs
+
+    def _review_births(self, beliefs: Beliefs, scan: ScanInProgress,
+                       population: Population) -> tuple[Beliefs, list[Marginals]]:
+        if self.initiator is None:
+            return beliefs, scan.marginals
+        reviewed, marginals = self.initiator.review(
+            beliefs, scan, population, self._pruner.threshold)
+        if reviewed is not beliefs:
+            reviewed = self.reducer.reduce(reviewed)
+        return self.initiator.refresh(reviewed, scan.first_label, scan.reports), marginals
+
+    def _to_report(self, beliefs: Beliefs, ghost_memory: Memory | None) -> Beliefs:
+        """The beliefs as the tracks show them. The next scan does not go on from these."""
+        if self.bounds is not None:
+            beliefs = self.bounds.constrain(beliefs)
+        if self.ghost_resolver is not None:
+            beliefs = self.ghost_resolver.inflate(beliefs, ghost_memory)
+        motion = self.predictor.transition_model
+        if isinstance(motion, SwitchingTransitionModel):  # a new object has followed no mode yet
+            beliefs = beliefs._replace(modes=modes.chances(beliefs, motion))
+        return beliefs
+
+    @property
+    def _pruner(self) -> ExistenceDeleter:
+        return pruner_of(self.deleter, self.pruner)
 
     def _declare(self, scan: ScanInProgress) -> None:
         """Extend the tracks and apply the deleter. Only here does the tracker itself change."""
@@ -296,19 +279,31 @@ class MultisensorTracker(IteratingTracker):
         if last is not None and last.time == scan.time:
             register.relabel(scan.new_labels(last))
         elif last is not None:
-            register.close_scan(last.outcome.posterior.labels, last.outcome.hits, self.max_history,
-                                judges_tracks)
+            register.close_scan(
+                last.outcome.posterior.labels,
+                last.outcome.marginals,
+                self.max_history,
+                judges_tracks,
+            )
         posterior = outcome.posterior._replace(timestamp=scan.stamp)
-        register.declare(posterior, scan.predicted._replace(timestamp=scan.stamp), outcome.hits,
-                         self.declaration_threshold, self.max_history,
-                         self.predictor.transition_model,
-                         again=last is None or last.time == scan.time)
+        register.declare(
+            posterior,
+            scan.predicted._replace(timestamp=scan.stamp),
+            outcome.marginals,
+            self.declaration_threshold,
+            self.max_history,
+            self.predictor.transition_model,
+            again=last is None or last.time == scan.time,
+        )
         self._scan, self._associations, self._adopted = scan, None, []
         if judges_tracks:
             spared = register.delete(self.deleter, posterior,
                                      all_objects=isinstance(self.deleter, ExistenceDeleter))
             scan.outcome = outcome._replace(posterior=outcome.posterior.select(spared),
                                             carried=outcome.carried.select(spared))
+        if self.check_model and last is not None and last.time != scan.time:
+            density = self.initiator.birth_density if self.initiator else None
+            self._model_check.note(last, density, self._try_births, self._warned)
 
     def _try_births(self, density: Density, dilution: float, scans: Scans) -> set[Track]:
         """The tracks of a plain tracker with this one's sensors and motion, and other births."""
@@ -317,8 +312,8 @@ class MultisensorTracker(IteratingTracker):
             self.sensors, MixturePredictor(
                 self.predictor.transition_model, prob_survival=self.predictor.prob_survival,
                 survival_interval=self.predictor.survival_interval),
-            PotentialObjectInitiator(density, self.initiator._unit_rate), scans,
-            deleter=ExistenceDeleter(pruner_of(self.deleter, self.pruner).threshold / dilution),
+            PotentialObjectInitiator(density, self.initiator.intensity.unit_rate), scans,
+            deleter=ExistenceDeleter(self._pruner.threshold / dilution),
             detectability=self.detectability, ghost_resolver=None, check_model=False)
         plain._warned.add(crowding.WARNING)
         return {track for _, tracks in plain for track in tracks}
@@ -327,11 +322,11 @@ class MultisensorTracker(IteratingTracker):
         num_groups = len({sensor.group for sensor in self.sensors})
         if self.initiator is None:
             return Population(num_groups, detectability=self.detectability)
-        return Population(num_groups, self.initiator._tiler(), self.initiator.birth_rate,
-                          self.detectability)
+        intensity = self.initiator.intensity
+        return Population(num_groups, intensity.tiler, intensity.rate, self.detectability)
 
     def _birth_draws(self) -> Array:
-        return self.initiator._tiler().places if self.initiator else np.empty((0, 0))
+        return self.initiator.intensity.tiler.places if self.initiator else np.empty((0, 0))
 
     def _new_audibility(self) -> Array:
         if self.detectability is None:
@@ -357,7 +352,8 @@ class MultisensorTracker(IteratingTracker):
     def _prior_beliefs(self) -> list[Beliefs]:
         """The beliefs that the first scan starts from. The first has only the state's angles."""
         self._adopt_prior_tracks()
-        priors = [Beliefs.empty(angles=self.initiator._tiler().angles if self.initiator else ())]
+        angles = self.initiator.intensity.tiler.angles if self.initiator else ()
+        priors = [Beliefs.empty(angles=angles)]
         plain = self.initiator is not None and self.initiator.representation == 'particles'
         for label, (_, state) in enumerate(self._adopted):
             prior = Beliefs.from_state(as_mixture(state, 0.0 if plain else None), label)
@@ -433,7 +429,7 @@ class MultisensorTracker(IteratingTracker):
         if not self.sensors:
             raise ValueError('sensors must list at least one sensor')
         for sensor in self.sensors:
-            _checks.kind('a sensor', sensor, (SensorProfile, TDOASensor),
+            checks.kind('a sensor', sensor, (SensorProfile, TDOASensor),
                          'SensorProfile(it, prob_detect, clutter_spatial_density)')
         names = [sensor.name for sensor in self.sensors if sensor.name is not None]
         if len(set(names)) < len(names):
@@ -451,8 +447,8 @@ class MultisensorTracker(IteratingTracker):
                 ('detectability', self.detectability, (MarkovDetectability, type(None))),
                 ('ghost_resolver', self.ghost_resolver, (GhostResolver, type(None))),
                 ('bounds', self.bounds, (StateBounds, type(None)))):
-            _checks.kind(name, value, wanted, f'a {wanted[0].__name__}')
-        _checks.probability('declaration_threshold', self.declaration_threshold)
-        _checks.whole('max_objects', self.max_objects)
+            checks.kind(name, value, wanted, f'a {wanted[0].__name__}')
+        checks.probability('declaration_threshold', self.declaration_threshold)
+        checks.whole('max_objects', self.max_objects)
         if self.max_history is not None:
-            _checks.whole('max_history', self.max_history)
+            checks.whole('max_history', self.max_history)

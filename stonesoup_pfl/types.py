@@ -25,9 +25,9 @@ from stonesoup.types.state import (
 )
 from stonesoup.types.update import Update
 
-from . import _angles, _checks, _covariances
 from .core import mixture
 from .core.jit import Array
+from .support import angular, checks, covariances
 
 Seed = int | np.random.Generator | None
 Mixture = TypeVar('Mixture', bound='MixtureState')
@@ -102,8 +102,8 @@ class MixtureState(_Untimed):
         if means.ndim != 2 or not means.size or not np.isfinite(means).all():
             raise ValueError('means must be finite, with one column for each kernel')
         ndim, count = means.shape
-        angles = _angles.angles_of(np.asarray(self.means))
-        self.means = _angles.typed(means, angles).view(StateVectors)
+        angles = angular.angles_of(np.asarray(self.means))
+        self.means = angular.typed(means, angles).view(StateVectors)
         if self.covars is not None:
             covars = np.array(self.covars, dtype=float)
             if covars.shape == (ndim, ndim):
@@ -111,7 +111,7 @@ class MixtureState(_Untimed):
             if covars.shape != (ndim, ndim, count):
                 raise ValueError(
                     f'covars must be shaped {(ndim, ndim, count)}, not {covars.shape}')
-            _checks.covariances('covars', covars.transpose(2, 0, 1))
+            checks.covariances('covars', covars.transpose(2, 0, 1))
             self.covars = covars
         weights = np.ones(count) if self.weights is None else np.array(self.weights, dtype=float)
         if weights.shape != (count,) or (weights < 0).any() or not 0 < weights.sum() < np.inf:
@@ -121,9 +121,9 @@ class MixtureState(_Untimed):
     def _kernels(self) -> tuple[Array, Array, Array]:
         """Weights (K), means (K, n) and covariances (K, n, n), or (K, 0, 0) for particles."""
         weights = np.ascontiguousarray(self.weights, dtype=float)
-        means = _angles.gathered(np.array([0, len(weights)]), weights,
+        means = angular.gathered(np.array([0, len(weights)]), weights,
                                  np.ascontiguousarray(np.asarray(self.means, dtype=float).T),
-                                 _angles.wrapping(_angles.angles_of(self.means)))
+                                 angular.wrapping(angular.angles_of(self.means)))
         covars = np.empty((0, 0, len(means))) if self.covars is None else self.covars
         return weights, means, np.ascontiguousarray(np.transpose(covars, (2, 0, 1)), dtype=float)
 
@@ -147,7 +147,7 @@ class MixtureState(_Untimed):
         mean = self._moments[0]
         if mean.ndim == 2:
             return mean
-        return _angles.typed(mean[:, None], _angles.angles_of(self.means)).view(StateVector)
+        return angular.typed(mean[:, None], angular.angles_of(self.means)).view(StateVector)
 
     @state_vector.setter
     def state_vector(self, value: ArrayLike) -> None:
@@ -159,9 +159,9 @@ class MixtureState(_Untimed):
                              self._moments[1])
             return
         columns = columns.reshape(-1, 1)
-        angles = _angles.union(_angles.angles_of(columns), _angles.angles_of(self.means))
+        angles = angular.union(angular.angles_of(columns), angular.angles_of(self.means))
         moved = self._kernels()[1].T - self._pooled()[0][:, None] + columns.astype(float)
-        self.means = _angles.typed(moved, angles).view(StateVectors)
+        self.means = angular.typed(moved, angles).view(StateVectors)
 
     @property
     def mean(self) -> StateVector:
@@ -188,9 +188,9 @@ class MixtureState(_Untimed):
         columns = np.asarray(getattr(points, 'state_vector', points), dtype=float)
         columns = columns.reshape(self.ndim, -1)
         _, means, covars = self._kernels()
-        gaps, axes = columns.T - means[:, None], _angles.wrapping(_angles.angles_of(self.means))
-        gaps[..., axes] = _angles.wrap(gaps[..., axes])
-        terms = _covariances.log_densities(gaps, covars)
+        gaps, axes = columns.T - means[:, None], angular.wrapping(angular.angles_of(self.means))
+        gaps[..., axes] = angular.wrap(gaps[..., axes])
+        terms = covariances.log_densities(gaps, covars)
         result = logsumexp(terms, b=self.weights[:, None], axis=0)
         return float(result[0]) if len(result) == 1 else result
 
@@ -207,7 +207,7 @@ class MixtureState(_Untimed):
         if covars.size:
             points += np.einsum('kab,kb->ka', mixture.square_roots(covars)[chosen],
                                 generator.standard_normal(points.shape))
-        return StateVectors(_angles.typed(points.T, _angles.angles_of(self.means)))
+        return StateVectors(angular.typed(points.T, angular.angles_of(self.means)))
 
     def to_gaussian_state(self) -> GaussianState:
         """The Gaussian with the same mean and covariance."""
@@ -216,7 +216,7 @@ class MixtureState(_Untimed):
     def to_gaussian_mixture(self) -> GaussianMixture:
         """The same mixture, as a list of Stone Soup components."""
         weights, means, covars = self._kernels()
-        means = _angles.typed(means.T, _angles.angles_of(self.means)).T
+        means = angular.typed(means.T, angular.angles_of(self.means)).T
         if not covars.size:
             covars = np.zeros((len(means), self.ndim, self.ndim))
         return GaussianMixture([
@@ -256,10 +256,10 @@ class MixtureState(_Untimed):
         if bandwidth is None:
             bandwidth = min(
                 (4 * np.sum(cloud.weights**2) / (cloud.ndim + 2))**(1 / (cloud.ndim + 4)), 1.0)
-        bandwidth = _checks.probability('bandwidth', bandwidth)
+        bandwidth = checks.probability('bandwidth', bandwidth)
         points, centre = cloud._kernels()[1].T, cloud._pooled()[0][:, None]
         points = points + (np.sqrt(1 - bandwidth**2) - 1) * (points - centre)
-        return cls(_angles.typed(points, _angles.angles_of(cloud.means)),
+        return cls(angular.typed(points, angular.angles_of(cloud.means)),
                    bandwidth**2 * cloud.covar if bandwidth else None, cloud.weights,
                    **{'timestamp': state.timestamp, **kwargs})
 
@@ -293,7 +293,7 @@ class MixtureState(_Untimed):
 def _repaired(covar: Array) -> Array:
     """A stock smoother that linearises a wide belief can return a matrix that is no covariance."""
     try:
-        _checks.covariances('covar', covar[None])
+        checks.covariances('covar', covar[None])
     except ValueError as error:
         if not np.isfinite(covar).all() or covar.shape[0] != covar.shape[1]:
             raise
@@ -313,7 +313,7 @@ class BernoulliMixtureState(MixtureState):
 
     def _standardise(self) -> None:
         super()._standardise()
-        self.existence_probability = _checks.probability(
+        self.existence_probability = checks.probability(
             'existence_probability', self.existence_probability)
 
 

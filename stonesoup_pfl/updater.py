@@ -18,20 +18,20 @@ from stonesoup.types.state import State
 from stonesoup.types.update import Update
 from stonesoup.updater.base import Updater
 
-from . import _checks, _random
-from ._property import Property
-from .batch import outcomes
 from .batch.beliefs import Beliefs
 from .batch.calling import Context, inherits
-from .batch.evaluation import Association
-from .batch.lattice import in_pieces
 from .batch.models import BatchModel, batch_model, check_noise
 from .batch.pairs import Pairs, Posterior, all_pairs, gate, predict_measurement
 from .core import importance
 from .core.jit import Array
+from .filtering import outcomes
+from .filtering.evaluation import Association
+from .filtering.lattice import in_pieces
 from .mixturereducer import KernelReducer
 from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, KernelProposal, Plan
+from .support import checks, seeding
+from .support.properties import Property
 from .types import MixtureState, as_mixture
 
 CHUNK = 2**14  # particles at a time: their arrays then stay in the processor's cache
@@ -104,13 +104,13 @@ class InvertibleFlowUpdater(Updater):
         if self.reducer is not None and not hasattr(self.reducer, 'reduce'):
             raise TypeError(f'reducer cannot be a {type(self.reducer).__name__}: use a '
                             'KernelReducer, KernelResampler or GaussianMixtureReducer')
-        _checks.kind('proposal', self.proposal, KernelProposal,
+        checks.kind('proposal', self.proposal, KernelProposal,
                      'EDHProposal, LEDHProposal, UnscentedProposal or BootstrapProposal')
-        _checks.whole('num_particles', self.num_particles)
-        _checks.whole('num_threads', self.num_threads)
-        _checks.probability('min_probability', self.min_probability)
-        _checks.non_negative('shrinkage', self.shrinkage)
-        _checks.seed(self.seed)
+        checks.whole('num_particles', self.num_particles)
+        checks.whole('num_threads', self.num_threads)
+        checks.probability('min_probability', self.min_probability)
+        checks.non_negative('shrinkage', self.shrinkage)
+        checks.seed(self.seed)
         if isinstance(self.proposal, BootstrapProposal) and not self.importance_weights:
             raise ValueError('BootstrapProposal learns only through its weights: '
                              'set importance_weights=True')
@@ -126,7 +126,7 @@ class InvertibleFlowUpdater(Updater):
 
     def _correct(self, pairs: Pairs, plan: Plan, chosen: Array) -> None:
         """Improve the chosen pairs' Gaussians in place, by importance sampling."""
-        draws = _random.standard_draws(
+        draws = seeding.standard_draws(
             self.seed, pairs.values, len(plan.means), self.num_particles)
         moments, chunk = self._sampler(pairs.model, draws)
 
@@ -181,7 +181,7 @@ class InvertibleFlowUpdater(Updater):
 
     def _update_beliefs(self, association: Association) -> Beliefs:
         return association.posterior(
-            float(self.min_probability), _random.uniform(self.seed, association.log_odds),
+            float(self.min_probability), seeding.uniform(self.seed, association.log_odds),
             with_parents=bool(self.pool_associations))
 
     def _update_state(self, hypothesis: Hypothesis | MultipleHypothesis,
@@ -195,7 +195,7 @@ class InvertibleFlowUpdater(Updater):
         timestamp = next((single.measurement.timestamp for single in singles if single), None)
         if len(times) > 1:  # each detection has been used at its own time
             motion, timestamp = getattr(prediction, 'transition_model', None), max(times)
-            _checks.kind('the transition_model of predictions for several times', motion,
+            checks.kind('the transition_model of predictions for several times', motion,
                          TransitionModel, 'a predictor that records its model')
             results = [MixturePredictor(motion, seed=self.seed).predict(one, timestamp)
                        for one in results]

@@ -12,9 +12,9 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 from stonesoup.writer.base import TrackWriter
 
-from . import _checks
-from ._times import instant
 from .core.jit import Array
+from .support import checks
+from .support.instants import instant
 from .tables.degrees import position_cells, vertical_cell
 from .tables.output import NotReplaced, PartialFile, replacing, text_cell
 from .types import moments_of
@@ -82,7 +82,7 @@ class CSVTrackWriter(TrackWriter):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.choice('vertical', self.vertical, (None, 'depth', 'altitude'))
+        checks.choice('vertical', self.vertical, (None, 'depth', 'altitude'))
         if self.vertical and (self.origin is None or len(self.mapping) != 3):
             raise ValueError('vertical needs an origin, and a mapping of three axes')
 

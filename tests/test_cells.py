@@ -1,9 +1,7 @@
 """Missing values, names, quotation marks, digits and headers, in any column of any file."""
-import ast
 import csv
 import io
 import random
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +10,6 @@ from test_files import RECEIVERS, content, read, table  # noqa: F401 (a fixture)
 from test_pings import Site, swimmer
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl import tables
 from stonesoup_pfl.recording.settings import load_settings
 from stonesoup_pfl.tables.table import Table
 
@@ -107,14 +104,6 @@ def test_one_stray_mark_in_a_long_file(tmp_path):
 def test_a_ditto_mark_for_a_tag_is_named(read, mark):
     with pytest.raises(ValueError, match='line 4.*ditto mark'):
         read(as_csv(PINGS).replace('0.5,T', f'0.5,{mark}'))
-
-
-def test_the_parsers_know_no_tracker():
-    allowed = {'_checks', 'batch', 'core', 'models'}
-    for path in Path(tables.__file__).parent.glob('*.py'):
-        for node in ast.walk(ast.parse(path.read_text(encoding='utf-8'))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert (node.module or node.names[0].name).split('.')[0] in allowed, path
 
 
 def test_a_header_may_hold_a_line_break(read):

@@ -15,10 +15,10 @@ from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl import compiling
-from stonesoup_pfl.batch import crowding, tiles
 from stonesoup_pfl.batch.models import batch_model
 from stonesoup_pfl.batch.stack import Stack
 from stonesoup_pfl.core import expansion, jit
+from stonesoup_pfl.filtering import crowding, tiles
 
 
 def python(code):

@@ -16,7 +16,7 @@ from stonesoup.types.track import Track
 from stonesoup.updater.kalman import KalmanUpdater
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.core import accounts
+from stonesoup_pfl.core import packing
 from stonesoup_pfl.study import Scenario
 
 
@@ -214,5 +214,5 @@ def test_ghost_pair_is_swapped_back(resolver, ghosts):
 
 def test_two_accounts_are_preferred_to_a_better_one_that_clashes_with_both():
     items = np.array([[0, 3], [0, 2], [1, 3], [1, -1], [4, -1], [4, 5]])
-    assert accounts.leaders(np.array([9.0, 7, 6, 2, -1, -2]), items, 6).tolist() == [
+    assert packing.leaders(np.array([9.0, 7, 6, 2, -1, -2]), items, 6).tolist() == [
         -1, 1, 2, 2, 4, 4]

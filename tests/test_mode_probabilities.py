@@ -16,7 +16,7 @@ from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl import _markov
+from stonesoup_pfl.support import markov
 
 NOISES = np.array([0.01, 1.0, 25.0])
 SWITCHES = np.array([[0.8, 0.15, 0.05], [0.2, 0.7, 0.1], [0.3, 0.1, 0.6]])
@@ -94,16 +94,16 @@ def test_bounds_weigh_each_model_by_its_mass_within_them():
 @pytest.mark.parametrize('steps', [1e-6, 0.3, 2, 7.61])
 def test_any_step_is_that_of_the_chain_in_continuous_time(rates, steps):
     rates = np.array(rates, dtype=float)
-    assert _markov.power(expm(rates), steps) == pytest.approx(expm(steps * rates), abs=1e-12)
+    assert markov.power(expm(rates), steps) == pytest.approx(expm(steps * rates), abs=1e-12)
 
 
 def test_chains_that_have_no_rates():
     memoryless = np.tile([0.5, 0.3, 0.2], (3, 1))
-    assert _markov.power(memoryless, 0.01) == pytest.approx(memoryless)
+    assert markov.power(memoryless, 0.01) == pytest.approx(memoryless)
     restless = np.full((3, 3), 0.45) - 0.35 * np.eye(3)
     share = ((-0.35 + 0j)**0.3).real  # of its only eigenvalue other than 1
-    assert _markov.power(restless, 0.3) == pytest.approx(share * np.eye(3) + (1 - share) / 3)
-    assert _markov.power(SWITCHES, 0.4) == pytest.approx(fractional_matrix_power(SWITCHES, 0.4))
+    assert markov.power(restless, 0.3) == pytest.approx(share * np.eye(3) + (1 - share) / 3)
+    assert markov.power(SWITCHES, 0.4) == pytest.approx(fractional_matrix_power(SWITCHES, 0.4))
 
 
 def test_an_uneven_step_and_seeded_noise_leave_the_global_generator_alone():

@@ -22,12 +22,12 @@ from stonesoup.types.track import Track
 from survey import ALL_PAIRS, KNOWN, NOISE, TOLD, Survey
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl import _markov
 from stonesoup_pfl._learning_loop import Trial
 from stonesoup_pfl.learner import _TrackerProblem
 from stonesoup_pfl.recording import assembly, learning
 from stonesoup_pfl.recording.problems import Budget
 from stonesoup_pfl.recording.settings import load_settings
+from stonesoup_pfl.support import markov
 
 pytestmark = pytest.mark.filterwarnings('error')
 
@@ -106,7 +106,7 @@ def test_sensors_keep_tails_that_differ_and_the_objective_has_them():
 @pytest.mark.parametrize('steps', [0.3, 1.0, 2.5])
 def test_the_quick_powers_of_a_chain_are_scipys(steps):
     chain = np.array([[0.9, 0.07, 0.03], [0.3, 0.67, 0.03], [0.015, 0.005, 0.98]])
-    assert _markov.powers(chain, np.array([steps]))[0] == pytest.approx(
+    assert markov.powers(chain, np.array([steps]))[0] == pytest.approx(
         expm(steps * logm(chain)), abs=1e-9)
 
 

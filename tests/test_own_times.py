@@ -21,8 +21,8 @@ from stonesoup.types.track import Track
 from stonesoup.updater.kalman import ExtendedKalmanUpdater
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.batch import screen, tiles
 from stonesoup_pfl.batch.motion import linear_steps
+from stonesoup_pfl.filtering import screen, tiles
 from stonesoup_pfl.trajectory import review
 
 MOTION = CombinedLinearGaussianTransitionModel([ConstantVelocity(0.1)] * 2)

@@ -14,7 +14,7 @@ import stonesoup_pfl as pfl
 from stonesoup_pfl.batch.beliefs import Beliefs
 from stonesoup_pfl.batch.models import batch_model
 from stonesoup_pfl.batch.pairs import all_pairs
-from stonesoup_pfl.batch.tiles import Tiler
+from stonesoup_pfl.filtering.tiles import Tiler
 from stonesoup_pfl.study import Scenario
 
 STEPS = np.geomspace(1e-7, 1, 20)

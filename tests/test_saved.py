@@ -11,12 +11,13 @@ from stonesoup.serialise import YAML
 from stored import make
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl import saved, study
+from stonesoup_pfl import study
+from stonesoup_pfl.support import versions
 
 STORED = Path(__file__).parent / 'stored'
 
 
-@pytest.fixture(params=range(1, saved.VERSION + 1), autouse=True)
+@pytest.fixture(params=range(1, versions.VERSION + 1), autouse=True)
 def version(request, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(STORED / str(request.param), tmp_path / 'stored'))
 
@@ -113,6 +114,6 @@ def test_a_study_folder_is_resumed():
 
 def test_a_later_version_is_refused(monkeypatch):
     content = pickle.dumps(load('delays.pickle'))
-    monkeypatch.setattr(saved, 'VERSION', saved.VERSION - 1)
+    monkeypatch.setattr(versions, 'VERSION', versions.VERSION - 1)
     with pytest.raises(ValueError, match='upgrade stonesoup-pfl'):
         pickle.loads(content)

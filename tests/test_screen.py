@@ -25,20 +25,20 @@ from stonesoup.types.state import GaussianState, State
 from test_default import integrate
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.batch import screen
-from stonesoup_pfl.batch.cover import cover
-from stonesoup_pfl.batch.hits import Claims
-from stonesoup_pfl.batch.routing import route
+from stonesoup_pfl.filtering import screen
+from stonesoup_pfl.filtering.marginals import AssociationGraph
+from stonesoup_pfl.filtering.screen_cells import cover
 from stonesoup_pfl.study import Scenario
 
 
 def screened(tracker, time, detections):
     scan = tracker._predict(time)
-    reports, mover = scan.receive(
-        tracker.sensors, route(tracker.sensors, detections, time, {}), tracker.predictor,
-        tracker._birth_draws)
-    return tracker.initiator._screen(
-        reports, scan.predicted, tracker._new_audibility(), 1e-4, mover)
+    reports = scan.receive(tracker.sensors, detections, tracker.predictor, tracker._birth_draws)
+    grid = tracker.initiator._grid(screen.measured_axes(reports))
+    if grid is None or not screen.is_possible(reports, scan.predicted, grid):
+        return [], screen.BirthHypotheses()
+    return screen.screen(reports, grid, scan.predicted, tracker.initiator.birth_rate,
+                         tracker._new_audibility(), 1e-4, scan.mover)
 
 
 def heard(scenario, seed, missed):
@@ -64,7 +64,7 @@ def test_its_odds_are_low_by_less_than_a_lead_allows_for(seed):
     (2, 100, False), (3, 0.05, False), (3, 0.2, True), (4, 0.004, False), (4, 0.006, True)])
 def test_a_lead_of_few_detections_needs_higher_odds(hits, odds, is_reviewed):
     reports, taken = list('abcde'), np.array([[0] * hits + [-1] * (5 - hits)])
-    leads = screen.Leads(reports, taken, np.log([odds]))
+    leads = screen.BirthHypotheses(reports, taken, np.log([odds]))
     assert len(leads.added_to(taken[:0], reports, np.zeros((5, 1)))) == is_reviewed
 
 
@@ -133,8 +133,8 @@ def test_in_heavy_clutter_it_refutes_most_detections_and_an_object_is_found_soon
         truth = GroundTruthState([200, 0, -400, 0, -900, 0], at(scan))
         sensors = scenario.sensors(3 * seed + scan)
         scans.append((at(scan), {one for sensor in sensors for one in sensor.measure([truth])}))
-    hopeless, _ = screened(scenario.tracker(), *scans[0])
-    assert np.concatenate(hopeless).mean() > 0.8
+    is_screened_out, _ = screened(scenario.tracker(), *scans[0])
+    assert np.concatenate(is_screened_out).mean() > 0.8
     tracker = scenario.tracker()
     run(tracker, scans)
     assert any(np.abs(track.mean - truth.state_vector)[::2].max() < 10 for track in tracker.tracks)
@@ -147,9 +147,9 @@ def test_in_clutter_that_it_cannot_afford_it_refutes_nothing():
 
 def test_nearly_all_clutter_is_hopeless():
     scenario = Scenario()
-    hopeless = np.concatenate([own for seed in range(10) for own in screened(
+    is_screened_out = np.concatenate([own for seed in range(10) for own in screened(
         scenario.tracker(), T0, heard(scenario, seed, missed=range(12))[1])[0]])
-    assert len(hopeless) > 500 and np.count_nonzero(~hopeless) < 10
+    assert len(is_screened_out) > 500 and np.count_nonzero(~is_screened_out) < 10
 
 
 def test_bearings_are_compared_across_the_wrap():
@@ -182,7 +182,7 @@ def test_among_many_sensors_a_birth_that_the_first_miss_is_declared_at_once():
 
 def test_an_object_that_the_search_cannot_see_is_late_but_not_lost(monkeypatch):
     monkeypatch.setattr(screen.screening, 'follow', lambda *arguments: 0)
-    sensors, last = square_sensors(1.0, 0), screen.UNSCREENED + 1
+    sensors, last = square_sensors(1.0, 0), screen.UNSCREENED_PERIOD + 1
     tracker = square_tracker()
     run(tracker, measure(sensors, straight_paths([0, 1], [[20, 0, 20, 0]]))
         + measure(sensors, straight_paths(range(2, last + 1), [[50, 0, 58, 0]])))
@@ -202,7 +202,7 @@ def test_an_override_that_starts_nothing_is_not_passed_by():
 
 
 def test_two_objects_that_share_two_detections_leave_neither_free():
-    claims = Claims(np.array([3, 5]), *np.zeros((3, 2)), np.array([0, 0, 1, 1]),
+    claims = AssociationGraph(np.array([3, 5]), *np.zeros((3, 2)), np.array([0, 0, 1, 1]),
                     np.array([0, 1, 0, 1]), np.full(4, np.log(500.0)))
     assert np.exp(claims.log_free(np.array([3, 5]), 2)) == pytest.approx(
         (1 + 2 * 500) / (1 + 4 * 500 + 2 * 500**2))
@@ -229,10 +229,10 @@ def test_a_miss_counts_only_where_the_sensor_sees(reach, is_hopeless):
                                 noise_covar=np.diag([1e-4, 0.1]), position=StateVector([0, y]))
               for y, own in enumerate([1000, *[reach] * 4])]
     tracker = square_tracker([pfl.SensorProfile(radar, 0.95, 1e-2) for radar in radars])
-    hopeless, _ = screened(tracker, T0, {
+    is_screened_out, _ = screened(tracker, T0, {
         one for number, radar in enumerate(radars) for one in radar.measure(
             {GroundTruthState([-9, 0, 5 * number, 0] if number else [80, 0, 70, 0], T0)}, False)})
-    assert hopeless[0].tolist() == [is_hopeless]
+    assert is_screened_out[0].tolist() == [is_hopeless]
 
 
 def test_sensors_whose_evidence_is_all_in_the_velocity_are_not_screened():

@@ -8,7 +8,7 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl import _settled
+from stonesoup_pfl.filtering import settled
 
 CORNERS = [[-20, -20], [120, -20], [120, 120], [-20, 120]]
 MODELS = {
@@ -48,14 +48,14 @@ def tracker_of(models):
 @pytest.fixture
 def looped(monkeypatch):
     """The hits of the reports that have gone through the loop."""
-    found, update = [], _settled.update
+    found, update = [], settled.update
 
     def counting(*arguments):
         beliefs, hits = update(*arguments)
         found.extend(hits)
         return beliefs, hits
 
-    monkeypatch.setattr(_settled, 'update', counting)
+    monkeypatch.setattr(settled, 'update', counting)
     return found
 
 

@@ -21,11 +21,11 @@ from stonesoup.updater.kalman import KalmanUpdater
 from stonesoup.updater.pointprocess import PHDUpdater
 from test_comparisons import NOTEBOOK, scripted
 
-from stonesoup_pfl._cores import usable_cores
 from stonesoup_pfl.cli.main import main
 from stonesoup_pfl.study import Run, Scenario, run_study, summary_table, write_report
 from stonesoup_pfl.study.methods import run_once, score_scan
 from stonesoup_pfl.study.phd import PHDTracker
+from stonesoup_pfl.support.cores import usable_cores
 
 SHORT = {'short': Scenario(num_scans=12)}
 

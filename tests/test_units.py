@@ -8,7 +8,7 @@ from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl._covariances import pseudo_inverse
+from stonesoup_pfl.support.covariances import pseudo_inverse
 
 UNITS = np.array([1e7, 1.0, 1e-11])
 SQUARES = np.outer(UNITS, UNITS)

@@ -1,13 +1,13 @@
-"""The arrays that components hand to each other, and the work on them. All of it is internal.
+"""Stone Soup's states, detections, sensors and models as arrays. All of it is internal.
 
-Three things travel through a scan:
+A Stone Soup object for each kernel would cost more than the arithmetic. So the components hand
+each other two kinds of record:
 
-    Beliefs      every potential object's existence and kernels
-    Report       one sensor's detections in one scan, and where that sensor looked
-    Evaluation   how well each object explains each detection of a report
+    Beliefs   every potential object's existence and kernels
+    Report    one sensor's detections in one scan, and where that sensor looked
 
-Shapes use the letters of `stonesoup_pfl.core`. `docs/architecture.md` is the map.
+Shapes use the letters of `stonesoup_pfl.core`.
 """
-from ..saved import old_names
+from ..support import old_names
 
 old_names.serve(__name__)

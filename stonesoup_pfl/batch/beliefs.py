@@ -9,10 +9,10 @@ from scipy.special import expit, logit
 from stonesoup.types.array import StateVectors
 from stonesoup.types.state import State
 
-from .. import _angles
-from .._angles import Angles
 from ..core import mixture
 from ..core.jit import Array
+from ..support import angular
+from ..support.angular import Angles
 from ..types import Mixture, MixtureState, as_mixture
 
 
@@ -61,7 +61,7 @@ class Beliefs(NamedTuple):
         if not weights.all():
             weights, means, covars = (array[weights > 0] for array in (weights, means, covars))
         existence = float(getattr(state, 'existence_probability', 1.0))
-        return cls.of_one(weights, means, covars, _angles.angles_of(state.means))._replace(
+        return cls.of_one(weights, means, covars, angular.angles_of(state.means))._replace(
             log_odds=np.array([logit(existence)]), labels=np.array([label]),
             timestamp=state.timestamp, modes=modes)
 
@@ -74,7 +74,7 @@ class Beliefs(NamedTuple):
     def join(cls, parts: Sequence['Beliefs']) -> 'Beliefs':
         if len(parts) == 1:
             return parts[0]
-        angles = reduce(_angles.union, [part.angles for part in parts])
+        angles = reduce(angular.union, [part.angles for part in parts])
         filled = [part for part in parts if part.count] or parts[:1]
         if len(filled) == 1:
             return filled[0]._replace(angles=angles)
@@ -131,6 +131,10 @@ class Beliefs(NamedTuple):
             return chances[:self.count]
         return np.minimum(np.add.reduceat(self.weights[:, None] * chances, self.offsets[:-1]), 1)
 
+    def next_label(self, lowest: int) -> int:
+        """The first label from `lowest` onward that is above all of these objects'."""
+        return int(self.labels.max(initial=lowest - 1)) + 1
+
     def first_kernel(self, label: int) -> int:
         """Where the kernels of the objects from this label onward begin."""
         return int(self.offsets[self.labels.searchsorted(label)])
@@ -139,8 +143,8 @@ class Beliefs(NamedTuple):
         """With each object's kernels on one side of the wrap, on its angles and on `axes`."""
         if not self.angles and not axes:
             return self
-        axes = sorted({*_angles.wrapping(self.angles), *axes})
-        return self._replace(means=_angles.gathered(self.offsets, self.weights, self.means, axes))
+        axes = sorted({*angular.wrapping(self.angles), *axes})
+        return self._replace(means=angular.gathered(self.offsets, self.weights, self.means, axes))
 
     def with_kernels(self, offsets: Array, parents: Array, weights: Array) -> 'Beliefs':
         """The same objects, made of copies of the `parents` kernels."""
@@ -185,7 +189,7 @@ class Beliefs(NamedTuple):
         """One object as a Stone Soup state, which owns its arrays."""
         own = slice(self.offsets[index], self.offsets[index + 1])
         state = kind._from_valid({
-            'means': _angles.typed(self.means[own].copy().T, self.angles).view(StateVectors),
+            'means': angular.typed(self.means[own].copy().T, self.angles).view(StateVectors),
             'covars': None if self.are_particles else self.covars[own].copy().transpose(1, 2, 0),
             'weights': self.weights[own].copy(), 'timestamp': self.timestamp,
             'existence_probability': float(expit(self.log_odds[index])), **properties})

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from stonesoup.types.array import StateVector, StateVectors
 from stonesoup.types.state import State
 
-from .. import _angles
-from .._angles import Angles
 from ..core.jit import Array
+from ..support import angular
+from ..support.angular import Angles
 
 WRONG_SHAPE = (ValueError, TypeError, IndexError, AttributeError)
 MANY_CALLS = 10_000  # which take about a second
@@ -92,14 +92,14 @@ class StateFunction:
 
     def _call(self, states: Array, vector: type[np.ndarray]) -> Array:
         timestamp, angles, keywords = self.context
-        columns = _angles.typed(states.copy(), angles).view(vector)
+        columns = angular.typed(states.copy(), angles).view(vector)
         if self.kind is State:  # whose initialiser would cost as much as most functions
             state = object.__new__(State)
             state.state_vector, state.timestamp = columns, timestamp
         else:
             state = self.kind(columns, timestamp=timestamp)
         values = np.asarray(self.function(state, **keywords)).reshape(-1, states.shape[1])
-        self.angles = _angles.union(self.angles, _angles.angles_of(values))
+        self.angles = angular.union(self.angles, angular.angles_of(values))
         return np.array(values, dtype=float, order='C')
 
     def _alone(self, state: Array) -> Array:

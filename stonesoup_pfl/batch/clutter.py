@@ -20,9 +20,9 @@ from stonesoup.models.clutter import ClutterModel
 
 from ..core.jit import Array
 from .calling import inherits
+from .cells import STD_PER_SIDE
 from .models import BatchModel
 from .pairs import Expansion, expand, gate, gate_threshold
-from .tiles import OVERLAP
 
 NUM_DRAWS = 200_000  # of each axis, so that a cell's share is known to about 2%
 NUM_CELLS = 8000
@@ -106,7 +106,7 @@ def _cells(distribution: Callable[..., float], parameters: tuple[tuple, ...]) ->
     shares, centres, widths = zip(*(_cut(axis, count) for axis in draws))
     grid = np.stack(np.meshgrid(*centres, indexing='ij'), axis=-1)
     return _Cells(reduce(np.multiply.outer, shares).ravel(), grid.reshape(-1, len(draws)),
-                  OVERLAP * np.array(widths))
+                  STD_PER_SIDE * np.array(widths))
 
 
 def _cut(draws: Array, count: int) -> tuple[Array, Array, float]:

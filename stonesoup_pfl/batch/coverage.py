@@ -15,7 +15,7 @@ from stonesoup.types.array import StateVectors
 from stonesoup.types.groundtruth import GroundTruthState
 from stonesoup.types.state import ParticleState
 
-from ..core import geometry, sight
+from ..core import field_of_view, geometry
 from ..core.geometry import BEARING, ELEVATION, RANGE
 from ..core.jit import Array
 from .calling import Context, StateFunction, inherits
@@ -186,5 +186,5 @@ class _PointView:
 def _within(model: Spherical, limits: dict[int, float], means: Array, covars: Array) -> Array:
     """The mass within the limits, with each coordinate taken as Gaussian and independent."""
     values, slopes = model.coordinates(list(limits), np.ascontiguousarray(means.T[model.axes]))
-    return sight.shares_within(values, slopes, covars, model.axes, np.array(list(limits)),
+    return field_of_view.shares_within(values, slopes, covars, model.axes, np.array(list(limits)),
                                np.array(list(limits.values())))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _angles
 from ..core.jit import Array
+from ..support import angular
 from .measurements import Measurements
 from .models import BatchModel
 
@@ -97,6 +97,6 @@ class ModelByKernel(BatchModel):
         gaps = values - self._measured[:, None]
         # A model that is called may have shown its angles only now.
         periodic = np.any([model.periodic for model in self._models], axis=0)
-        gaps[periodic] = _angles.wrap(gaps[periodic])
+        gaps[periodic] = angular.wrap(gaps[periodic])
         whitened = self.whitened[:, None] + np.einsum('kab,bck->ack', self._whiteners, gaps)
         return np.ascontiguousarray(whitened.reshape(len(whitened), -1))

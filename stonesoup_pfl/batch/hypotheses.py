@@ -11,8 +11,8 @@ from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.numeric import Probability
 from stonesoup.types.prediction import MeasurementPrediction, Prediction
 
-from .._times import instant
 from ..core.jit import Array
+from ..support.instants import instant
 from .beliefs import Beliefs
 from .measurements import Measurements
 from .models import BatchModel
@@ -21,7 +21,7 @@ from .report import Report
 
 
 @dataclass(slots=True)
-class Taken:
+class AssociatedDetection:
     """A detection, and the chance that one object made it."""
 
     part: Measurements
@@ -32,7 +32,7 @@ class Taken:
     moments: tuple[Array, Array] | None = None
 
     @classmethod
-    def of(cls, report: Report, detection: int, probability: float) -> 'Taken':
+    def of(cls, report: Report, detection: int, probability: float) -> 'AssociatedDetection':
         part, number = report.locate(detection)
         return cls(report.parts[part], number, probability, report.models[part])
 
@@ -44,7 +44,9 @@ class Taken:
 class DetectionHypothesis(SingleProbabilityHypothesis):
     """Has a measurement prediction if the object was predicted to the detection's own time."""
 
-    def __init__(self, *args: object, taken: Taken | None = None, **kwargs: object) -> None:
+    def __init__(
+        self, *args: object, taken: AssociatedDetection | None = None, **kwargs: object
+    ) -> None:
         super().__init__(*args, **kwargs)
         self._taken = taken
         if self.measurement_prediction is None:
@@ -75,11 +77,11 @@ class DetectionHypothesis(SingleProbabilityHypothesis):
 class ScanHypothesis(MultipleHypothesis):
     """The detections that a track took in a scan, over all sensors, and their one prediction."""
 
-    taken: Sequence[Taken]
+    taken: Sequence[AssociatedDetection]
     _predict: Callable[[], Prediction | None]
 
     @classmethod
-    def of(cls, taken: Sequence[Taken],
+    def of(cls, taken: Sequence[AssociatedDetection],
            predict: Callable[[], Prediction | None]) -> 'ScanHypothesis':
         hypothesis = cls.__new__(cls)  # the initialiser would read the hypotheses
         hypothesis._property_normalise, hypothesis._property_total_weight = False, 1

@@ -17,10 +17,10 @@ from stonesoup.types.detection import (
     MissedDetection,
 )
 
-from .. import _angles, _times
-from .._angles import Angles
 from ..core.jit import Array
 from ..models import LaggedTDOAModel
+from ..support import angular, instants
+from ..support.angular import Angles
 from .fingerprint import whole_fingerprint
 
 LEARNT = 'learnt_clutter_density'
@@ -115,7 +115,7 @@ class Measurements:
             self.detections = [
                 Detection(StateVector(value.copy()), self.timestamp, self.model,
                           self.metadata(index))
-                for index, value in enumerate(_angles.typed(self.values, self.angles).T)]
+                for index, value in enumerate(angular.typed(self.values, self.angles).T)]
         return self.detections
 
     def is_current(self) -> bool:
@@ -134,7 +134,7 @@ def _angles_in(stacked: Array) -> Angles:
     angles: Angles = ()
     for row, values in enumerate(stacked.tolist() if stacked.dtype.kind == 'O' else ()):
         for kind in sorted(set(map(type, values)), key=str):
-            angles = _angles.union(angles, ((row, kind),) if issubclass(kind, Angle) else ())
+            angles = angular.union(angles, ((row, kind),) if issubclass(kind, Angle) else ())
     return angles
 
 
@@ -176,7 +176,7 @@ def collect(detections: Iterable[Detection], timestamp: datetime.datetime,
 
     `timestamp` serves those without a time, or all if not `own_times`.
     """
-    timestamp = _times.instant(timestamp)
+    timestamp = instants.instant(timestamp)
     entries: list[Entry] = []
     for detection in detections:
         check_detection(detection)
@@ -185,7 +185,7 @@ def collect(detections: Iterable[Detection], timestamp: datetime.datetime,
         time = timestamp
         if own_times and detection.timestamp and detection.timestamp is not timestamp:
             _check_time(detection.timestamp, timestamp)
-            time = _times.instant(detection.timestamp)
+            time = instants.instant(detection.timestamp)
         model = detection.measurement_model or _default_for(detection, default_model)
         entries.append((detection, model, time))
     if len({(id(model), time) for _, model, time in entries}) == 1:

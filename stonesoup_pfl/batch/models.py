@@ -20,8 +20,6 @@ from stonesoup.models.measurement import MeasurementModel, nonlinear
 from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.types.angle import Azimuth, Bearing, Elevation
 
-from .. import _angles, _checks
-from .._angles import Angles
 from ..core import differences, expansion, geometry
 from ..core.geometry import (
     ACROSS,
@@ -35,9 +33,11 @@ from ..core.geometry import (
 )
 from ..core.jit import Array
 from ..models import LaggedTDOAModel, RangeMeasurementModel, TDOAMeasurementModel, _ReceiverModel
+from ..support import angular, checks
+from ..support.angular import Angles
+from ..support.lazy import lazy
 from .calling import NO_CONTEXT, Context, StateFunction, inherits
 from .fingerprint import snapshot
-from .lazy import lazy
 from .stack import Stack
 
 Combination = nonlinear.CombinedReversibleGaussianMeasurementModel
@@ -93,7 +93,7 @@ def noise_of(model: MeasurementModel, context: Context) -> tuple[Array, Array, f
 @lru_cache(maxsize=1024)
 def _factors(name: str, content: bytes, size: int) -> tuple[Array, Array, float]:
     noise = np.frombuffer(content).reshape(size, size)
-    _checks.covariances(name, noise[None], definite=True)
+    checks.covariances(name, noise[None], definite=True)
     factor = np.linalg.cholesky(noise)
     # SciPy's triangular solver wakes BLAS's threads, which then spin for a tenth of a second.
     whitener = np.ascontiguousarray(dtrtri(factor, lower=True)[0])
@@ -126,9 +126,9 @@ class BatchModel:
         self._add_angles(angles)
 
     def _add_angles(self, angles: Angles) -> None:
-        if (joined := _angles.union(self.angles, angles)) != self.angles:
+        if (joined := angular.union(self.angles, angles)) != self.angles:
             self.angles, self.periodic = joined, self.periodic.copy()
-            self.periodic[_angles.wrapping(joined)] = True
+            self.periodic[angular.wrapping(joined)] = True
 
     def scaled(self, factor: float) -> 'BatchModel':
         """Multiply the noise's standard deviation, in place."""
@@ -139,7 +139,7 @@ class BatchModel:
 
     def with_angles(self, angles: Angles) -> 'BatchModel':
         """The model for detections whose own types mark these rows as angles."""
-        if not angles or _angles.union(self.angles, angles) == self.angles:
+        if not angles or angular.union(self.angles, angles) == self.angles:
             return self
         other = copy.copy(self)
         other._add_angles(angles)
@@ -405,7 +405,7 @@ def _function_of(model: MeasurementModel, context: Context) -> StateFunction:
         return StateFunction(model.function, context)
     # That would only turn each angle into an object, at many times the cost of the rest.
     function = StateFunction(model._function, context)
-    function.angles = _angles.angles_of(model._typed_vector())
+    function.angles = angular.angles_of(model._typed_vector())
     return function
 
 

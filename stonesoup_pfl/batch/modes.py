@@ -6,9 +6,9 @@ from typing import cast
 import numpy as np
 from stonesoup.models.transition import TransitionModel
 
-from .. import _angles
 from ..core.jit import Array
 from ..models import StillModel
+from ..support import angular
 from ..switching import SwitchingTransitionModel
 from .beliefs import Beliefs
 
@@ -53,8 +53,8 @@ def blended(moved: Sequence[Beliefs], shares: Array) -> Beliefs:
     """Each kernel with the moments of what the modes made of it, under its `shares` (K, M)."""
     first = moved[0]
     gaps = np.array([own.means - first.means for own in moved])
-    if axes := _angles.wrapping(first.angles):
-        gaps[..., axes] = _angles.wrap(gaps[..., axes])
+    if axes := angular.wrapping(first.angles):
+        gaps[..., axes] = angular.wrap(gaps[..., axes])
     shift = np.einsum('km,mka->ka', shares, gaps)
     covars = np.einsum('km,mkab->kab', shares, np.array([own.covars for own in moved]))
     if not first.are_particles and gaps.any():  # modes often differ only in their noise

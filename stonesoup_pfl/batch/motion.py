@@ -11,19 +11,19 @@ from stonesoup.models.measurement import MeasurementModel
 from stonesoup.models.transition import TransitionModel
 from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel
 
-from .. import _angles, _checks, _random, _times
 from ..core import importance, mixture, particles
 from ..core.jit import Array
+from ..support import angular, checks, instants, seeding
+from ..support.lazy import lazy
 from ..switching import SwitchingTransitionModel
 from . import decay, modes
 from .beliefs import Beliefs
 from .calling import Context, StateFunction, inherits
-from .lazy import lazy
 
 NO_TIME = datetime.timedelta(0)
 
 
-class Predicting(Protocol):
+class PredictorProtocol(Protocol):
     """What is needed of a `MixturePredictor`."""
 
     transition_model: TransitionModel
@@ -36,7 +36,7 @@ class Predicting(Protocol):
     @property
     def _moves_by_matrix(self) -> bool: ...
 
-    def _log_survival(self, step: datetime.timedelta) -> float: ...
+    def log_survival(self, step: datetime.timedelta) -> float: ...
 
     def predict(self, prior: Beliefs, timestamp: datetime.datetime) -> Beliefs: ...
 
@@ -48,7 +48,7 @@ def check_transition_model(model: object) -> None:
 
 
 def elapsed(start: datetime.datetime, end: datetime.datetime) -> datetime.timedelta:
-    step = _times.between(start, end)
+    step = instants.between(start, end)
     if step < NO_TIME:
         raise ValueError(f'time runs backwards, from {start} to {end}: sort the detections by '
                          "time, for instance with Stone Soup's TimeBufferedFeeder")
@@ -57,7 +57,7 @@ def elapsed(start: datetime.datetime, end: datetime.datetime) -> datetime.timede
 
 @lru_cache
 def _check_noise(name: str, content: bytes, size: int) -> None:
-    _checks.covariances(f'the noise covariance of {name}',
+    checks.covariances(f'the noise covariance of {name}',
                         np.frombuffer(content).reshape(1, size, size))
 
 
@@ -93,14 +93,14 @@ def linear_steps(model: TransitionModel,
         moving = [intervals[place] for place in places]
         matrices[places] = _stacked(model, 'matrix', moving, {})
         noises[places] = _stacked(model, 'covar', [abs(interval) for interval in moving], {})
-        _checks.covariances(f'the noise covariance of {type(model).__name__}', noises)
+        checks.covariances(f'the noise covariance of {type(model).__name__}', noises)
     return matrices, noises
 
 
 class Step:
     """A transition model over one interval: exact if it is linear, and otherwise by sampling."""
 
-    def __init__(self, predictor: Predicting, interval: datetime.timedelta,
+    def __init__(self, predictor: PredictorProtocol, interval: datetime.timedelta,
                  keywords: Mapping[str, object], model: TransitionModel | None = None) -> None:
         self.model, self.interval = model or predictor.transition_model, interval
         self.num_samples, self.seed = predictor.num_samples, predictor.seed
@@ -168,7 +168,7 @@ class Step:
     def _move_particles(self, beliefs: Beliefs, noise: Array) -> Array:
         points, root = beliefs.means, mixture.square_roots(noise[None])[0]
         root = np.ascontiguousarray(root[:, root.any(axis=0)])
-        draws = _random.generator(self.seed, points[:16]).standard_normal(
+        draws = seeding.generator(self.seed, points[:16]).standard_normal(
             (len(points), root.shape[1]))
         if self.interval < NO_TIME:
             pushed = particles.move(np.eye(len(root)), root, points, draws)
@@ -203,19 +203,19 @@ class Step:
         """The moved means, and the draws (K, N, n) about the means before and after."""
         size = beliefs.means.shape[1]
         draws = importance.standard_draws(
-            _random.generator(self.seed, beliefs.means), size, self.num_samples)
+            seeding.generator(self.seed, beliefs.means), size, self.num_samples)
         before = np.einsum('kab,bn->kna', mixture.square_roots(beliefs.covars), draws)
         points = beliefs.means[:, None] + before
         moved = self.function(beliefs, points.reshape(-1, size)).reshape(points.shape)
-        if axes := _angles.wrapping(beliefs.angles):
+        if axes := angular.wrapping(beliefs.angles):
             turns = (moved - points)[..., axes]
-            turns = turns[:, :1] + _angles.wrap(turns - turns[:, :1])
+            turns = turns[:, :1] + angular.wrap(turns - turns[:, :1])
             moved[..., axes] = points[..., axes] + turns
         means = moved.mean(axis=1)
         return means, before, moved - means[:, None]
 
 
-def is_continuous(predictor: Predicting, time: datetime.datetime) -> bool:
+def is_continuous(predictor: PredictorProtocol, time: datetime.datetime) -> bool:
     """False for a model that takes a whole step in no time, and so has no state between scans."""
     trial = np.linspace(0.5, 1, predictor.transition_model.ndim)[None]
     steps = [Step(predictor, NO_TIME, {})]
@@ -240,12 +240,12 @@ class Mover(NamedTuple):
     such moves that would fill the scan, to the power `exponent`.
     """
 
-    predictor: Predicting
+    predictor: PredictorProtocol
     duration: datetime.timedelta = NO_TIME
     exponent: int = 0  # for white noise; 1 for a push that is held over a step; -1 for a fixed one
 
     @classmethod
-    def for_scan(cls, predictor: Predicting, duration: datetime.timedelta) -> 'Mover':
+    def for_scan(cls, predictor: PredictorProtocol, duration: datetime.timedelta) -> 'Mover':
         if not duration:
             return cls(predictor)
         half, size = Step(predictor, duration / 2, {}), predictor.transition_model.ndim

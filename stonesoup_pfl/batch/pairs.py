@@ -10,9 +10,9 @@ from stonesoup.types.array import CovarianceMatrix, StateVector
 from stonesoup.types.detection import Detection
 from stonesoup.types.prediction import GaussianMeasurementPrediction
 
-from .. import _angles
 from ..core import expansion, flow, gating, mixture, particles
 from ..core.jit import Array
+from ..support import angular
 from .beliefs import Beliefs
 from .calling import NO_CONTEXT, Context
 from .measurements import collect
@@ -163,5 +163,5 @@ def predict_measurement(prior: Beliefs, model: BatchModel, timestamp: datetime.d
     covar = scale @ (covar - (not with_noise) * np.eye(len(covar))) @ scale.T
     mean = origin[:, :, 0] + (scale @ shift)[:, None]
     return GaussianMeasurementPrediction(  # typed, since stock gating wraps its residuals by type
-        _angles.typed(mean, model.angles).view(StateVector), CovarianceMatrix(covar),
+        angular.typed(mean, model.angles).view(StateVector), CovarianceMatrix(covar),
         timestamp=timestamp, cross_covar=CovarianceMatrix(cross @ scale.T))

@@ -12,8 +12,8 @@ from stonesoup.movable import FixedMovable, Movable
 from stonesoup.sensor.sensor import Sensor
 from stonesoup.types.array import StateVector
 
-from .._times import between, instant
 from ..core.jit import Array
+from ..support.instants import between, instant
 from .fingerprint import NOISE, TURN, fingerprint
 
 AnyProfile = TypeVar('AnyProfile')

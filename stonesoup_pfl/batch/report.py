@@ -17,10 +17,10 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 
 from ..core.jit import Array
+from ..support.lazy import lazy
 from . import clutter, coverage
 from .calling import NO_CONTEXT, Context, StateFunction
 from .family import Family, shape_of
-from .lazy import lazy
 from .measurements import Measurements
 from .models import BatchModel, batch_model
 
@@ -31,7 +31,7 @@ ProbDetect = float | Callable[[State], ArrayLike]
 ClutterDensity: TypeAlias = float | Callable[[Detection], float] | ClutterModel | None
 
 
-class Sensing(Protocol):
+class SensorProtocol(Protocol):
     """A sensor's profile, or a component that stands in for one outside a tracker."""
 
     @property
@@ -41,7 +41,7 @@ class Sensing(Protocol):
     def clutter_spatial_density(self) -> ClutterDensity: ...
 
 
-def clutter_of(sensor: Sensing) -> ClutterDensity:
+def clutter_of(sensor: SensorProtocol) -> ClutterDensity:
     """As it was given, or else that of the Stone Soup sensor that a profile is made from."""
     if sensor.clutter_spatial_density is not None:
         return sensor.clutter_spatial_density
@@ -64,7 +64,7 @@ class Report:
     Detections are numbered through the parts, in order. A silent sensor's report has no parts.
     """
 
-    sensor: Sensing
+    sensor: SensorProtocol
     parts: Sequence[Measurements] = ()
     context: Context = NO_CONTEXT  # its time is the one that the update leaves the objects at
     index: int = 0  # of the sensor
@@ -72,9 +72,9 @@ class Report:
     #: For a sensor that reports objects one at a time: how many of its intervals have passed.
     exposure: float | None = None
     #: The objects that no earlier scan detected, this one's births included, over those births.
-    backlog: float = 1.0
+    undetected_ratio: float = 1.0
     #: (M): true for a detection whose new object the rest of the scan is known to refute.
-    hopeless: Array | None = None
+    is_screened_out: Array | None = None
     #: The sensor's own model, if that has been read already. A stock one builds it each time.
     present_model: MeasurementModel | None = None
 
@@ -103,7 +103,7 @@ class Report:
     @property
     def may_start(self) -> bool:
         """Whether any of its detections may yet be a new object."""
-        return self.hopeless is None or not all(self.hopeless.tolist())
+        return self.is_screened_out is None or not all(self.is_screened_out.tolist())
 
     def locate(self, detection: int) -> tuple[int, int]:
         """A detection's part, and its number there."""

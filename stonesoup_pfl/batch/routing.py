@@ -8,12 +8,12 @@ from scipy.optimize import linear_sum_assignment
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.types.detection import Detection, MissedDetection
 
-from .._times import instant
+from ..support.instants import instant
 from . import poses
 from .fingerprint import NOISE, POSE, TURN, fingerprint
 from .measurements import Measurements, check_detection, collect, is_track
 from .poses import Pose
-from .report import Sensing
+from .report import SensorProtocol
 from .scan import Scan, Silence
 
 Item = TypeVar('Item', Detection, Measurements)
@@ -25,7 +25,7 @@ LIKENESSES: list[Callable[[object], Hashable]] = [
         TURN, NOISE, TURN + NOISE, POSE + NOISE))]
 
 
-class Profile(Sensing, Protocol):
+class Profile(SensorProtocol, Protocol):
     """What a tracker reads from a `SensorProfile` or a `TDOASensor`."""
 
     name: str | None

@@ -6,7 +6,11 @@ from ordered_set import OrderedSet
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.types.detection import Detection
 
+from ..support.versions import VERSION, Plain, check_version
 from .measurements import Measurements, check_detection, collect
+
+STORED_FIELDS = ('sensor', 'model', 'timestamp', 'values', 'group', 'clicks', 'signatures',
+                 'learnt_clutter', 'detections', 'angles', 'source', 'tag')
 
 
 class Scan(MutableSet):
@@ -75,9 +79,27 @@ class Scan(MutableSet):
         return set
 
     def __reduce_ex__(self, protocol: object) -> tuple:
-        from ..saved import scans  # which needs this class
         parts = self.parts
-        return (set, (list(self),)) if parts is None else (scans.load, (scans.save(parts),))
+        if parts is None:
+            return set, (list(self),)
+        return load, (save_parts(parts),)
+
+
+def save_parts(parts: Sequence[Measurements]) -> Plain:
+    """The form in which a pickle holds them. See `stonesoup_pfl.saved`."""
+    return {'version': VERSION,
+            'parts': [{name: getattr(part, name) for name in STORED_FIELDS} for part in parts]}
+
+
+def load_parts(form: Plain) -> list[Measurements]:
+    return [Measurements(**part) for part in check_version(form)['parts']]
+
+
+def load(form: Plain) -> Scan:
+    return Scan(load_parts(form))
+
+
+load.__module__ = 'stonesoup_pfl.saved.scans'  # where pickles find it, so that this file may move
 
 
 class Silence(OrderedSet):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import geometry
 from ..core.jit import Array
-from .lazy import lazy
+from ..support.lazy import lazy
 
 
 class Stackable(Protocol):

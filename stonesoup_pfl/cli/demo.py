@@ -8,12 +8,12 @@ import numpy as np
 from stonesoup.types.track import Track
 from tqdm import tqdm
 
-from .. import _checks
 from ..batch.scan import Scan, parts_of
 from ..offline import OfflineTracker
 from ..study.reference import Oracle
 from ..study.scenario import BIRTH_AND_DEATH, CUTOFF, SOUND_SPEED, Scenario, Simulation
 from ..study.scoring import score_scan
+from ..support import checks
 from ..tables.output import check_output_path, save_figure, write_whole
 from ..writer import by_id
 from . import demo_lake
@@ -59,7 +59,7 @@ def _picture(simulation: Simulation, tracks: set[Track], ospa: np.ndarray) -> 'F
 
 
 def demo(output: Path, seed: int, scans: int) -> None:
-    scenario = Scenario(num_scans=_checks.whole('--scans', scans))
+    scenario = Scenario(num_scans=checks.whole('--scans', scans))
     simulation = scenario.simulate(seed)
     output.mkdir(parents=True, exist_ok=True)
     for name in FILES:

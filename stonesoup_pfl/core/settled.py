@@ -95,7 +95,8 @@ def update(objects: Objects, reports: Reports,
            settings: Settings) -> tuple[tuple[Array, ...], Sequence[tuple[Array, ...]]]:
     """The `Objects` after as many of the reports as it can do, and each of their associations.
 
-    An association has the arrays of `Claims` but for its labels, and then each edge's probability.
+    An association has the arrays of `AssociationGraph` but for its labels, and then each edge's
+    probability.
     """
     associations = []
     for number in range(len(reports.log_scales)):

@@ -11,7 +11,6 @@ from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import DetectionFeeder
 from stonesoup.models.base import GaussianModel
 
-from .. import _angles, _checks
 from ..batch.calling import Context
 from ..batch.measurements import Measurements
 from ..batch.models import batch_model
@@ -19,6 +18,7 @@ from ..batch.scan import Scan, parts_of
 from ..core import clustering
 from ..core.jit import Array
 from ..models import LaggedTDOAModel, TDOAMeasurementModel
+from ..support import angular, checks
 
 WHOLE_CLICKS = 0.8  # share of a group's rows that must form whole clicks, to be clustered as such
 # One delay in six may be wild: a cross-correlation can lock onto a side lobe.
@@ -48,8 +48,8 @@ class ClickClusterFeeder(DetectionFeeder):
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         for gap in np.array(self.gap, dtype=object, ndmin=1):
-            _checks.positive('gap', gap)
-        _checks.whole('min_size', self.min_size)
+            checks.positive('gap', gap)
+        checks.whole('min_size', self.min_size)
         #: How many rows were in clusters that were too small, in the latest pass.
         self.rows_dropped = 0
 
@@ -94,9 +94,9 @@ class ClickClusterFeeder(DetectionFeeder):
         sizes = np.bincount(labels)
         self.rows_dropped += int(sizes[sizes < self.min_size].sum())
         order, offsets = labels.argsort(kind='stable'), np.append(0, sizes.cumsum())
-        points = _angles.gathered(offsets, np.ones(part.count), part.values.T[order], periodic)
+        points = angular.gathered(offsets, np.ones(part.count), part.values.T[order], periodic)
         means = (np.add.reduceat(points, offsets[:-1]).T / sizes)[:, sizes >= self.min_size]
-        means[periodic] = _angles.wrap(means[periodic])
+        means[periodic] = angular.wrap(means[periodic])
         return np.ascontiguousarray(means[:, np.lexsort(means[::-1])])
 
     def _cluster_line(self, delays: Array, gap: float) -> Array:
@@ -120,9 +120,9 @@ class ClickClusterFeeder(DetectionFeeder):
 def _periodic_rows(part: Measurements) -> list[int]:
     """Those that the detections' types, or else their model, show to go round a circle."""
     if isinstance(part.model, TDOAMeasurementModel) or not isinstance(part.model, GaussianModel):
-        return _angles.wrapping(part.angles)
+        return angular.wrapping(part.angles)
     model = batch_model(part.model, Context(part.timestamp))
-    return _angles.wrapping(_angles.union(part.angles, model.angles))
+    return angular.wrapping(angular.union(part.angles, model.angles))
 
 
 def _link(values: Array, gaps: Array, periodic: list[int]) -> Array:

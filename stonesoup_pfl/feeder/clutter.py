@@ -8,14 +8,14 @@ from stonesoup.base import Property
 from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import DetectionFeeder
 
-from .. import _checks
-from .._times import between
 from ..batch.calling import Context
 from ..batch.fingerprint import NOISE, POSE, TURN, fingerprint
 from ..batch.measurements import LEARNT, Measurements
 from ..batch.models import BatchModel, batch_model
 from ..batch.scan import Scan, parts_of
 from ..core.jit import Array
+from ..support import checks
+from ..support.instants import between
 from .clicks import SAME_CLICK
 
 RADIUS = 2.0  # noise standard deviations within which two detections are the same
@@ -89,8 +89,8 @@ class ClutterLearningFeeder(DetectionFeeder):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.interval('scan_interval', self.scan_interval)
-        _checks.interval('memory', self.memory)
+        checks.interval('scan_interval', self.scan_interval)
+        checks.interval('memory', self.memory)
         if not datetime.timedelta(0) <= self.min_age < self.memory:
             raise ValueError(f'min_age must be from 0 up to memory ({self.memory}), '
                              f'not {self.min_age}')

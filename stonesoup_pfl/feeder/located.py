@@ -14,9 +14,6 @@ from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from .. import _checks
-from .._angles import angles_of
-from .._times import instant
 from ..batch.calling import Context
 from ..batch.hypotheses import ScanHypothesis
 from ..batch.models import batch_model
@@ -24,6 +21,9 @@ from ..batch.stack import stack_of
 from ..core import expansion
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
+from ..support import checks
+from ..support.angular import angles_of
+from ..support.instants import instant
 from ..types import moments_of
 from ..writer import TWO_PLACES
 from .two_places import RENEWAL, PlaceDoubt, Prior, both_peaks, prior_of
@@ -95,8 +95,8 @@ class LocatedTrackFeeder(TrackFeeder):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.interval('window', self.window)
-        _checks.positive('max_relative_error', self.max_relative_error)
+        checks.interval('window', self.window)
+        checks.positive('max_relative_error', self.max_relative_error)
 
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:

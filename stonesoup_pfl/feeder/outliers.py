@@ -8,12 +8,12 @@ from stonesoup.base import Property
 from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import DetectionFeeder
 
-from .. import _checks
 from ..batch.measurements import LEARNT, Measurements
 from ..batch.scan import Scan, parts_of
 from ..core.jit import Array
 from ..learning.fixes import ArrivalNoise, Priors, locate
 from ..models import TDOAMeasurementModel
+from ..support import checks
 
 VAGUE = 10.0  # the spread of a source's place before its arrivals, over that of the receivers
 
@@ -31,7 +31,7 @@ class ArrivalOutlierFeeder(DetectionFeeder):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.positive('threshold', self.threshold)
+        checks.positive('threshold', self.threshold)
         #: How many arrivals were dropped, in the latest pass.
         self.rows_dropped = 0
         #: The same for each receiver, if they have names.

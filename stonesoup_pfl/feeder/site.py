@@ -8,13 +8,13 @@ from stonesoup.feeder.base import TrackFeeder
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from .. import _checks
-from .._covariances import pseudo_inverse
-from .._property import Property
 from ..batch.models import batch_model
 from ..core.jit import Array
 from ..learning import site
 from ..models import LaggedTDOAModel, TDOAMeasurementModel
+from ..support import checks
+from ..support.covariances import pseudo_inverse
+from ..support.properties import Property
 from ..types import moments_of
 from ..writer import SITE_COVAR
 from .located import sources
@@ -42,10 +42,10 @@ class SiteErrorFeeder(TrackFeeder):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        _checks.non_negative('bias_std', self.bias_std)
+        checks.non_negative('bias_std', self.bias_std)
         for name, values in self.errors.items():
             for value in values:
-                _checks.finite(f'each number of the error {name!r}', value)
+                checks.finite(f'each number of the error {name!r}', value)
 
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:

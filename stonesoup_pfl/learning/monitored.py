@@ -9,15 +9,15 @@ import numpy as np
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.types.state import State
 
-from .._angles import Angles
 from ..batch.beliefs import Beliefs
-from ..batch.hypotheses import Taken
+from ..batch.hypotheses import AssociatedDetection
 from ..batch.models import BatchModel
-from ..batch.motion import Mover, Predicting
+from ..batch.motion import Mover, PredictorProtocol
 from ..batch.peaks import peak_of
 from ..batch.report import Report
 from ..core import expansion
 from ..core.jit import Array
+from ..support.angular import Angles
 
 #: A state's variance along a detection, over that of its noise. One Gaussian that has taken it has
 #: under 1. With far more, the state's mean lies between several places, and fits none of them.
@@ -61,7 +61,9 @@ class Rows(NamedTuple):
 class Sample:
     """Nodes are in order of track and time. Those after its object has gone are left out."""
 
-    def __init__(self, notes: Sequence[Note], num_sensors: int, predictor: Predicting) -> None:
+    def __init__(
+        self, notes: Sequence[Note], num_sensors: int, predictor: PredictorProtocol
+    ) -> None:
         self.angles = notes[0].angles if notes else ()
         by_track: dict[object, list[tuple[int, State]]] = {}
         due_of: dict[int, Mapping[int, float]] = {}  # by the state's id
@@ -143,7 +145,9 @@ class Sample:
                mover: Mover) -> list[Sightings]:
         sensors = {part: (report.index, note.time) for note in notes
                    for report in note.reports for part in report.parts}
-        groups: dict[tuple[int, BatchModel], list[tuple[int, Taken, Array, Array]]] = {}
+        groups: dict[
+            tuple[int, BatchModel], list[tuple[int, AssociatedDetection, Array, Array]]
+        ] = {}
         for node, state in enumerate(states):
             for one in _taken(state):
                 sensor, time = sensors[one.part]
@@ -162,7 +166,7 @@ class Sample:
                 for (sensor, batch), found in groups.items()]
 
     def _linearised(self, sensor: int, batch: BatchModel, nodes: Sequence[int],
-                    taken: Sequence[Taken], means: Sequence[Array],
+                    taken: Sequence[AssociatedDetection], means: Sequence[Array],
                     noises: Sequence[Array]) -> Sightings:
         """The `means` are at the detections' own times, and `noises` are those of the moves."""
         values = np.array([one.part.values[:, one.number] for one in taken]).T
@@ -201,7 +205,7 @@ class Sample:
         return left.clip(0)
 
 
-def _taken(state: State) -> Sequence[Taken]:
+def _taken(state: State) -> Sequence[AssociatedDetection]:
     return getattr(getattr(state, 'hypothesis', None), 'taken', ())
 
 

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from stonesoup.models.transition import TransitionModel
 
-from .. import _markov
-from .._covariances import stds_of
 from ..birth import UniformBirthDensity
 from ..core import evidence
 from ..core.gaussians import LOG_ROOT_TWO_PI
 from ..core.jit import Array
+from ..support import markov
+from ..support.covariances import stds_of
 from ..switching import SwitchingTransitionModel
 from ..trajectory.dynamics import Dynamics
 from ..trajectory.recording import Look
@@ -181,7 +181,7 @@ class Paths:
                 kinds, scales = [*kinds, 1], [*scales, 0.0]
             shares = np.linalg.solve(np.eye(len(chain)) - chain.T + 1, np.ones(len(chain)))
         return evidence.Modes(np.array(kinds), np.square(scales, dtype=float), shares.clip(0),
-                              _markov.powers(chain, self._steps))
+                              markov.powers(chain, self._steps))
 
     def noise_variances(self, parameters: Parameters) -> Array:
         """By detection, over those that were tried."""

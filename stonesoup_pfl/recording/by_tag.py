@@ -18,9 +18,9 @@ from typing import cast
 
 import numpy as np
 
-from .._processes import CONTEXT, pool_of
 from ..learning.monitored import Sample
 from ..reader import TDOAReader
+from ..support.processes import CONTEXT, pool_of
 from ..tables.arrivals import Arrivals
 from ..tables.output import PartialFile, replacing
 from ..writer import ROWS_AT_A_TIME, CSVTrackWriter, stamp_cell

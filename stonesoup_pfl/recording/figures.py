@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
-from .._covariances import tail_factor
 from ..learning.parameters import MOST_GUESSED_CHANCE, PARTS, Member, Parameters
 from ..learning.site import SPEED
+from ..support.covariances import tail_factor
 from .settings import Settings
 
 Values = dict[str, object]

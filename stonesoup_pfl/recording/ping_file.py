@@ -7,10 +7,10 @@ import numpy as np
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from .._times import instant
-from ..batch.hypotheses import ScanHypothesis, Taken
+from ..batch.hypotheses import AssociatedDetection, ScanHypothesis
 from ..core.jit import Array
 from ..reader import TDOAReader
+from ..support.instants import instant
 from ..tables.arrivals import Arrivals
 from ..tables.degrees import position_cells, vertical_cell
 from ..tables.output import text_cell, write_whole
@@ -40,7 +40,7 @@ class PingLine(NamedTuple):
     rest: str  # the cells from the number of its receivers onward
 
 
-def _at_ping(state: State, taken: Taken) -> tuple[Array, Array]:
+def _at_ping(state: State, taken: AssociatedDetection) -> tuple[Array, Array]:
     """A revised track knows its state at the ping's own time. A filtered one is moved to it."""
     if taken.moments is not None:
         return taken.moments[0][::2], taken.moments[1][::2, ::2]

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from stonesoup.types.track import Track
 
-from .. import _checks
-from .._cores import usable_cores
 from .._learning_loop import LearningRound
 from ..monitor import Fit
 from ..plotter import plot_recording
 from ..reader import TDOAReader
+from ..support import checks
+from ..support.cores import usable_cores
 from ..tables.output import Outputs, check_figure_path, check_output_path, save_figure, write_whole
 from ..writer import CSVTrackWriter, by_id
 from . import assembly, by_tag, diagnosis, learning
@@ -88,7 +88,7 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         usable core. They change no result. With more than one, a script needs
         ``if __name__ == '__main__'``.
     """
-    workers = usable_cores() if workers is None else _checks.whole('workers', workers)
+    workers = usable_cores() if workers is None else checks.whole('workers', workers)
     named = 'settings' if isinstance(settings, Mapping) else Path(settings)
     inputs = [Path(measurements), Path(receivers), *([named] if isinstance(named, Path) else [])]
     _check_outputs(inputs, [output, save_settings, pings], plot)

@@ -12,8 +12,8 @@ from typing import Annotated, TypedDict, cast, get_type_hints
 import numpy as np
 from ruamel.yaml import YAML, YAMLError
 
-from .. import _checks
 from ..build import PRESETS
+from ..support import checks
 from ..tables import InputError
 from ..tables.cells import plain_name
 from ..tables.headers import checked_columns
@@ -46,7 +46,7 @@ def _as_number(name: str, value: object) -> object:
 
 
 def _below_one(name: str, value: object) -> float:
-    if (chance := _checks.probability(name, value)) == 1:
+    if (chance := checks.probability(name, value)) == 1:
         raise ValueError(f'{name} must be less than 1')
     return chance
 
@@ -56,7 +56,7 @@ def _whole(least: int) -> Check:
         value = _as_number(name, value)
         if isinstance(value, float) and value.is_integer():
             value = int(value)
-        return _checks.whole(name, value, least)
+        return checks.whole(name, value, least)
     return checked
 
 
@@ -69,7 +69,7 @@ def _seconds(check: Callable[[str, object], float]) -> Check:
 def _one_of(*options: str) -> Check:
     def checked(name: str, value: object) -> object:
         spelt = {option.lower(): option for option in options}
-        return _checks.choice(name, spelt.get(str(value).lower(), value), options)
+        return checks.choice(name, spelt.get(str(value).lower(), value), options)
     return checked
 
 
@@ -99,7 +99,7 @@ def _box(bounded: bool) -> Check:
         if isinstance(value, list) and all(isinstance(row, list) for row in value):
             value = [[(-np.inf, np.inf)[bool(place)] if end is None else _as_number(name, end)
                       for place, end in enumerate(row)] for row in value]
-        return _checks.intervals(name, value, bounded=bounded)
+        return checks.intervals(name, value, bounded=bounded)
     return checked
 
 
@@ -112,21 +112,21 @@ def _by_name(check: Check) -> Check:
 
 
 def _numbers(name: str, value: object) -> list[object]:
-    return [_checks.finite(name, _as_number(name, one))
+    return [checks.finite(name, _as_number(name, one))
             for one in (value if isinstance(value, list) and value else [value])]
 
 
 class _Required(TypedDict):
-    scan_interval: Annotated[float, _number(_checks.positive)]
-    propagation_speed: Annotated[float, _number(_checks.positive)]
-    noise_std: Annotated[float, _number(_checks.positive)]
-    prob_detect: Annotated[float, _number(_checks.positive_probability)]
-    clutter_rate: Annotated[float, _number(_checks.non_negative)]
-    acceleration_std: Annotated[float, _number(_checks.non_negative)]
-    prob_survival: Annotated[float, _number(_checks.positive_probability)]
-    birth_rate: Annotated[float, _number(_checks.positive)]
+    scan_interval: Annotated[float, _number(checks.positive)]
+    propagation_speed: Annotated[float, _number(checks.positive)]
+    noise_std: Annotated[float, _number(checks.positive)]
+    prob_detect: Annotated[float, _number(checks.positive_probability)]
+    clutter_rate: Annotated[float, _number(checks.non_negative)]
+    acceleration_std: Annotated[float, _number(checks.non_negative)]
+    prob_survival: Annotated[float, _number(checks.positive_probability)]
+    birth_rate: Annotated[float, _number(checks.positive)]
     birth_region: Annotated[np.ndarray, _box(bounded=True)]
-    birth_velocity_std: Annotated[float, _number(_checks.non_negative)]
+    birth_velocity_std: Annotated[float, _number(checks.non_negative)]
 
 
 class Settings(_Required, total=False):
@@ -134,42 +134,42 @@ class Settings(_Required, total=False):
 
     seed: Annotated[int, _whole(0)]
     preset: Annotated[str, _one_of(*PRESETS)]
-    declaration_threshold: Annotated[float, _number(_checks.probability)]
-    prune_threshold: Annotated[float, _number(_checks.positive_probability)]
-    cluster_gap: Annotated[float, _number(_checks.positive)]
+    declaration_threshold: Annotated[float, _number(checks.probability)]
+    prune_threshold: Annotated[float, _number(checks.positive_probability)]
+    cluster_gap: Annotated[float, _number(checks.positive)]
     cluster_min_size: Annotated[int, _whole(1)]
-    outlier_threshold: Annotated[float, _number(_checks.positive)]
-    audible_prob_on: Annotated[float, _number(_checks.positive_probability)]
-    audible_prob_off: Annotated[float, _number(_checks.probability)]
+    outlier_threshold: Annotated[float, _number(checks.positive)]
+    audible_prob_on: Annotated[float, _number(checks.positive_probability)]
+    audible_prob_off: Annotated[float, _number(checks.probability)]
     learn_clutter: Annotated[str, _one_of('past', 'whole_file')]
-    clutter_min_age: Annotated[datetime.timedelta, _seconds(_checks.non_negative)]
-    clutter_memory: Annotated[datetime.timedelta, _seconds(_checks.positive)]
+    clutter_min_age: Annotated[datetime.timedelta, _seconds(checks.non_negative)]
+    clutter_memory: Annotated[datetime.timedelta, _seconds(checks.positive)]
     bounds: Annotated[np.ndarray, _box(bounded=False)]
-    max_speed: Annotated[float, _number(_checks.positive)]
-    located_window: Annotated[datetime.timedelta, _seconds(_checks.positive)]
-    manoeuvre_std: Annotated[float, _number(_checks.positive)]
-    manoeuvre_prob_on: Annotated[float, _number(_checks.positive_probability)]
-    manoeuvre_prob_off: Annotated[float, _number(_checks.positive_probability)]
-    still_prob_on: Annotated[float, _number(_checks.positive_probability)]
-    still_prob_off: Annotated[float, _number(_checks.positive_probability)]
-    initial_objects: Annotated[float, _number(_checks.non_negative)]
-    model_interval: Annotated[float, _number(_checks.positive)]
-    ping_interval: Annotated[float, _number(_checks.positive)]
-    ping_interval_by_tag: Annotated[dict[str, float], _by_name(_number(_checks.positive))]
-    motion_scale_by_tag: Annotated[dict[str, float], _by_name(_number(_checks.positive))]
+    max_speed: Annotated[float, _number(checks.positive)]
+    located_window: Annotated[datetime.timedelta, _seconds(checks.positive)]
+    manoeuvre_std: Annotated[float, _number(checks.positive)]
+    manoeuvre_prob_on: Annotated[float, _number(checks.positive_probability)]
+    manoeuvre_prob_off: Annotated[float, _number(checks.positive_probability)]
+    still_prob_on: Annotated[float, _number(checks.positive_probability)]
+    still_prob_off: Annotated[float, _number(checks.positive_probability)]
+    initial_objects: Annotated[float, _number(checks.non_negative)]
+    model_interval: Annotated[float, _number(checks.positive)]
+    ping_interval: Annotated[float, _number(checks.positive)]
+    ping_interval_by_tag: Annotated[dict[str, float], _by_name(_number(checks.positive))]
+    motion_scale_by_tag: Annotated[dict[str, float], _by_name(_number(checks.positive))]
     echo_prob: Annotated[float, _number(_below_one)]
-    echo_delay: Annotated[float, _number(_checks.positive)]
+    echo_delay: Annotated[float, _number(checks.positive)]
     source_side: Annotated[str, _one_of('above', 'below')]
-    prob_detect_by_pair: Annotated[dict[str, float], _by_name(_number(_checks.probability))]
-    tail_prob: Annotated[float, _number(_checks.probability)]
-    tail_scale: Annotated[float, _number(_checks.positive)]
-    shared_noise: Annotated[float, _number(_checks.probability)]
-    bias_std: Annotated[float, _number(_checks.non_negative)]
+    prob_detect_by_pair: Annotated[dict[str, float], _by_name(_number(checks.probability))]
+    tail_prob: Annotated[float, _number(checks.probability)]
+    tail_scale: Annotated[float, _number(checks.positive)]
+    shared_noise: Annotated[float, _number(checks.probability)]
+    bias_std: Annotated[float, _number(checks.non_negative)]
     learn: Annotated[bool, _flag]
-    clock_offset_std: Annotated[float, _number(_checks.non_negative)]
-    receiver_position_std: Annotated[float, _number(_checks.non_negative)]
-    propagation_speed_std: Annotated[float, _number(_checks.non_negative)]
-    corrections: Annotated[dict[str, float], _by_name(_number(_checks.finite))]
+    clock_offset_std: Annotated[float, _number(checks.non_negative)]
+    receiver_position_std: Annotated[float, _number(checks.non_negative)]
+    propagation_speed_std: Annotated[float, _number(checks.non_negative)]
+    corrections: Annotated[dict[str, float], _by_name(_number(checks.finite))]
     remaining_errors: Annotated[dict[str, list[float]], _by_name(_numbers)]
     smooth: Annotated[bool, _flag]
     min_track_length: Annotated[int, _whole(1)]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._covariances import tail_factor
 from .._learning_loop import Trial
 from ..learning import site
 from ..learning.parameters import Parameters
 from ..reader import TDOAReader
+from ..support.covariances import tail_factor
 from . import figures, learning
 from .figures import short
 from .settings import Settings

@@ -1,7 +1,8 @@
 """The stored form of a `TDOAReader`, which holds its rows and does not need its files again."""
+from ..support.versions import VERSION, Plain, check_version
 from ..tables.arrivals import Arrivals
 from ..tables.delays import Delays
-from . import KEY, VERSION, Plain, check_version, version1
+from . import KEY, version1
 
 SHARED = ('receivers', 'origin', 'step', 'starts', 'scans', 'times', 'courses')
 FORMATS = {'delays': (Delays, (*SHARED, 'pairs', 'values', 'models', 'groups')),

@@ -1,8 +1,9 @@
 """The stored forms of the trackers: their tracks, and their last scan, which may go on."""
-from .._iteration import Feed
-from ..batch.declaration import History, Register
-from ..batch.tags import Following, TagHistory
-from . import KEY, VERSION, Plain, check_version, fields, progress, version1, version2
+from ..filtering.declaration import History, Register
+from ..filtering.iteration import Feed
+from ..filtering.tags import Following, TagHistory
+from ..support.versions import VERSION, Plain, check_version
+from . import KEY, fields, progress, version1, version2
 
 HISTORY = ('track', 'trimmed', 'waiting', 'rejoined')
 #: An iterator cannot be saved. The copy reads its detector again, up to where this one is.

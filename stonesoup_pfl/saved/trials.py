@@ -2,10 +2,11 @@
 from collections.abc import Mapping, Sequence
 
 from ..batch.report import Report
+from ..support.versions import Plain
 from ..trajectory.memory import Memory
 from ..trajectory.recent import RecentScan, TrackState
 from ..trajectory.suspects import Suspects, Suspicion
-from . import Plain, fields
+from . import fields
 
 STATE = ('mean', 'covar', 'existence')
 SUSPICION = ('since', 'due', 'deadline', 'wait')

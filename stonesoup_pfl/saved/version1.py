@@ -13,9 +13,8 @@ from stonesoup.types.numeric import Probability
 
 from ..batch.measurements import Measurements
 from ..batch.scan import Scan
-from ..sensor import UniformDelayClutter  # noqa: F401 (a stand-in)
-from ..tables import InputError  # noqa: F401 (a stand-in)
-from . import KEY, Plain
+from ..support.versions import Plain
+from . import KEY
 
 BELIEFS = ('offsets', 'weights', 'means', 'covars', 'audibility', 'log_odds', 'labels',
            'timestamp')

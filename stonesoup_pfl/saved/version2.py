@@ -2,7 +2,8 @@
 from collections.abc import Sized
 from operator import length_hint
 
-from . import KEY, Plain
+from ..support.versions import Plain
+from . import KEY
 
 
 def _feed(num_read: int) -> Plain:

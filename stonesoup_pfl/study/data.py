@@ -11,10 +11,10 @@ from stonesoup.sensor.sensor import Sensor
 from stonesoup.simulator.platform import PlatformDetectionSimulator
 from stonesoup.types.detection import Detection
 
-from .._times import instant
 from ..batch import coverage
 from ..batch.calling import inherits
 from ..batch.scan import Silence
+from ..support.instants import instant
 from .digest import Digest
 from .isolation import SIMULATION, seeded
 from .labels import Unlabeller

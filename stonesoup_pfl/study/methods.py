@@ -7,9 +7,9 @@ from typing import cast
 from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 
-from .. import _checks
 from ..build import PRESETS, Preset
 from ..offline import OfflineTracker
+from ..support import checks
 from . import factory
 from .data import Data, record
 from .factory import Factory, Output
@@ -116,5 +116,5 @@ def run_once(scenario: AnyScenario, method: str, seed: int) -> Scores:
 
     The time leaves out the simulation, the scoring, and the loading of compiled code.
     """
-    seed = _checks.whole('seed', seed, 0)
+    seed = checks.whole('seed', seed, 0)
     return run_on(record(scenario, seed), scenario, resolve(scenario, method), seed)

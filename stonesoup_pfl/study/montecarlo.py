@@ -6,8 +6,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from .. import _checks
-from .._cores import usable_cores
+from ..support import checks
+from ..support.cores import usable_cores
 from .delays import DELAYS, Delays
 from .factory import Factory
 from .folder import Folder
@@ -27,9 +27,9 @@ def named_settings() -> dict[str, Scenario | Ordinary | Delays]:
 
 def _scenarios(settings: Iterable[str] | Mapping[str, AnyScenario]) -> Mapping[str, AnyScenario]:
     if not isinstance(settings, Mapping):
-        _checks.kind('settings', settings, Iterable, 'names, or {name: scenario}')
+        checks.kind('settings', settings, Iterable, 'names, or {name: scenario}')
         known = named_settings()
-        return {name: known[_checks.choice('a setting', name, tuple(known))] for name in settings}
+        return {name: known[checks.choice('a setting', name, tuple(known))] for name in settings}
     for name, scenario in settings.items():
         if not isinstance(name, str) or not re.fullmatch(r'[A-Za-z0-9][\w.+-]*', name):
             raise ValueError(f'a setting is named {name!r}: use letters, digits and . + - _')
@@ -56,12 +56,12 @@ def _entries(methods: list[str | Factories], setting: str,
     known = named(scenario)
     for entry in methods:
         if not isinstance(entry, str):
-            _checks.kind('a method', entry, Mapping, 'a name, or {name: factory}')
+            checks.kind('a method', entry, Mapping, 'a name, or {name: factory}')
         for name, given in entry.items() if isinstance(entry, Mapping) else [(entry, entry)]:
             if given not in (name, None, METHODS.get(name)):  # a mapping may just list names
                 yield name, _factory(name, given, scenario)
             elif known:
-                for one in known[_checks.choice(f'a method for {setting!r}', name, tuple(known))]:
+                for one in known[checks.choice(f'a method for {setting!r}', name, tuple(known))]:
                     yield one, resolve(scenario, one)
             else:
                 raise ValueError(f'setting {setting!r} is your own, so {name!r} would not know '
@@ -111,15 +111,15 @@ def run_study(folder: str | Path,
         Whether to show a progress bar.
     """
     scenarios = _scenarios(settings)
-    _checks.kind('methods', methods, Iterable, 'names, or {name: factory}')
+    checks.kind('methods', methods, Iterable, 'names, or {name: factory}')
     entries: list[str | Factories] = [methods] if isinstance(methods, Mapping) else list(methods)
     chosen = {setting: _methods(entries, setting, scenario)
               for setting, scenario in scenarios.items()}
     # Seeds vary slowest, so that a study cut short is still balanced.
-    jobs = [Job(setting, scenario, name, method, _checks.whole('a seed', seed, 0))
+    jobs = [Job(setting, scenario, name, method, checks.whole('a seed', seed, 0))
             for seed in dict.fromkeys(seeds) for setting, scenario in scenarios.items()
             for name, method in chosen[setting].items()]
-    workers = usable_cores() if workers is None else _checks.whole('workers', workers)
+    workers = usable_cores() if workers is None else checks.whole('workers', workers)
     saved = Folder(Path(folder), jobs)
     runs = {str(job): run for job in jobs if (run := saved.load(job))}
     saved.warn_of_outdated_runs()

@@ -5,7 +5,7 @@ from typing import ClassVar
 from stonesoup.models.transition.linear import LinearGaussianTransitionModel
 from stonesoup.types.state import GaussianState
 
-from .. import _checks
+from ..support import checks
 
 
 class Planar(ABC):
@@ -20,7 +20,7 @@ class Planar(ABC):
     prob_detect: ClassVar = 0.9
 
     def __post_init__(self) -> None:
-        _checks.whole('num_scans', self.num_scans)
+        checks.whole('num_scans', self.num_scans)
 
     @property
     @abstractmethod

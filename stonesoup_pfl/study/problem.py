@@ -3,7 +3,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from .. import _checks
+from ..support import checks
 
 
 class AnyScenario(Protocol):
@@ -45,7 +45,7 @@ class Problem:
 
 def check_position(position: Sequence[int]) -> tuple[int, ...]:
     try:
-        axes = tuple(_checks.whole('an axis', axis, 0) for axis in position)
+        axes = tuple(checks.whole('an axis', axis, 0) for axis in position)
     except (TypeError, ValueError):
         axes = ()
     if not axes or len(set(axes)) < len(axes):
@@ -62,4 +62,4 @@ def check_scenario(scenario: AnyScenario) -> None:
         raise TypeError('simulate must be a function of a seed that makes the data anew, not a '
                         f'{type(scenario.simulate).__name__}')
     check_position(scenario.position)
-    _checks.positive('cutoff', scenario.cutoff)
+    checks.positive('cutoff', scenario.cutoff)

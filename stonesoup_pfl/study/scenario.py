@@ -9,10 +9,10 @@ import numpy as np
 from stonesoup.types.detection import Detection
 from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
 
-from .. import _checks
 from ..build import build_tracker
 from ..models import DiscreteConstantVelocity
 from ..sensor import TDOASensor
+from ..support import checks
 from ..tracker import MultisensorTracker
 
 START = datetime.datetime(2020, 1, 1)
@@ -54,12 +54,12 @@ class Scenario:
     cutoff: ClassVar = CUTOFF  #: as in a :class:`Problem`
 
     def __post_init__(self) -> None:
-        _checks.non_negative('acceleration_std', self.acceleration_std)
-        _checks.positive('noise_std', self.noise_std)
-        _checks.non_negative('clutter_rate', self.clutter_rate)
-        _checks.positive_probability('prob_detect', self.prob_detect)
+        checks.non_negative('acceleration_std', self.acceleration_std)
+        checks.positive('noise_std', self.noise_std)
+        checks.non_negative('clutter_rate', self.clutter_rate)
+        checks.positive_probability('prob_detect', self.prob_detect)
         for name in ('num_objects', 'num_arrays', 'num_scans'):
-            _checks.whole(name, getattr(self, name))
+            checks.whole(name, getattr(self, name))
 
     @property
     def times(self) -> list[datetime.datetime]:
@@ -99,7 +99,7 @@ class Scenario:
 
     def simulate(self, seed: int = 0) -> 'Simulation':
         """One run, which depends on the seed alone."""
-        return Simulation(self, _checks.whole('seed', seed, 0))
+        return Simulation(self, checks.whole('seed', seed, 0))
 
 
 class Simulation:

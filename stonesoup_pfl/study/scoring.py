@@ -10,8 +10,8 @@ from stonesoup.metricgenerator.ospametric import GOSPAMetric, OSPAMetric
 from stonesoup.types.state import GaussianState, State
 from stonesoup.types.track import Track
 
-from .._times import instant
 from ..core import numba_events
+from ..support.instants import instant
 from ..types import has_covariance, moments_of
 from .data import Data
 from .factory import Output

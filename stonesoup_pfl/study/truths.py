@@ -11,7 +11,7 @@ from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.platform import Platform
 from stonesoup.types.state import State, StateMutableSequence
 
-from .._times import instant
+from ..support.instants import instant
 
 Truth: TypeAlias = State | StateMutableSequence | Platform
 AtScans = dict[datetime.datetime, list[State]]  # by the `instant` of each scan

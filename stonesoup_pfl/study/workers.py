@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import cloudpickle
 
-from .._processes import pool_of
+from ..support.processes import pool_of
 from ..tables import InputError
 from .isolation import GLOBAL_GENERATORS, global_generator
 from .job import Job, Result, blaming

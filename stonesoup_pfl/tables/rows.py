@@ -8,8 +8,8 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from .. import _checks
 from ..core.jit import Array
+from ..support import checks
 from . import InputError
 from .cells import plain_name
 from .receivers import Course, Receivers
@@ -129,7 +129,7 @@ def _corrections(receivers: Receivers, corrections: Mapping[str, float]) -> tupl
         if name not in numbers or part not in parts:
             raise InputError(f'corrections has {key!r}, which is not a receiver in '
                              f'{receivers.path} followed by one of {", ".join(parts)}')
-        values[numbers[name], parts.index(part)] = _checks.finite(key, value)
+        values[numbers[name], parts.index(part)] = checks.finite(key, value)
         if part == 'clock' and abs(value) * SECOND > 2**61:
             raise InputError(f'corrections has {key!r}: {value:g}, which is too many seconds')
     return values[:, 0], values[:, 1:]

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from .. import _angles
-from .._covariances import log_densities
 from ..batch.beliefs import Beliefs
 from ..batch.measurements import Measurements
 from ..batch.models import BatchModel
-from ..batch.tiles import Density, Tiler, Tiling, shares_inside
 from ..birth import UniformBirthDensity
 from ..core import lives
 from ..core.jit import Array
+from ..filtering.tiles import Density, Tiler, Tiling, shares_inside
+from ..support import angular
+from ..support.covariances import log_densities
 from ..types import MixtureState
 
 NUM_TILES = 400  # if the filter has none to share
@@ -57,7 +57,7 @@ class BirthPrior:
         self.density: Density = tiler.density
         self.mean = np.array(self.density.mean, dtype=float).ravel()
         self.covar = np.array(self.density.covar, dtype=float)
-        self.wrapping = _angles.wrapping(tiler.angles)
+        self.wrapping = angular.wrapping(tiler.angles)
         if tiler.has_particles:
             self.density = MixtureState(self.density.mean, self.covar)
         self._tiler = tiler
@@ -76,7 +76,7 @@ class BirthPrior:
         """Of its mean, or of other `means`, from the points (..., n)."""
         gaps = (self.mean if means is None else means) - points
         if self.wrapping:
-            gaps[..., self.wrapping] = _angles.wrap(gaps[..., self.wrapping])
+            gaps[..., self.wrapping] = angular.wrap(gaps[..., self.wrapping])
         return gaps
 
     def log_ratios(self, means: Array, covars: Array) -> Array:

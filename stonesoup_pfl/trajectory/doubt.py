@@ -12,8 +12,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import expit
 
-from .._covariances import stds_of
 from ..core.jit import Array
+from ..support.covariances import stds_of
 from . import sweeps
 from .rebuild import Change, holders_of
 from .score import Trajectory

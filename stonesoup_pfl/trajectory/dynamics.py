@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import _angles
-from .._angles import Angles
-from .._covariances import pseudo_inverse, stds_of
 from ..batch.beliefs import Beliefs
-from ..batch.motion import NO_TIME, Mover, Predicting, Step, linear_steps
+from ..batch.motion import NO_TIME, Mover, PredictorProtocol, Step, linear_steps
 from ..core import mixture
 from ..core.jit import Array
 from ..core.smoothing import Steps
 from ..models import StillModel
+from ..support import angular
+from ..support.angular import Angles
+from ..support.covariances import pseudo_inverse, stds_of
 from ..switching import SwitchingTransitionModel
 from .births import BirthPrior
 from .errors import models_may_fail
@@ -23,12 +23,12 @@ DIFFERENCE = 1e-3  # of a standard deviation: the step of a central difference
 class Dynamics:
     """It has M modes, and a table of the T kinds of step that the window's nodes have."""
 
-    def __init__(self, predictor: Predicting, times: Sequence[datetime.datetime],
+    def __init__(self, predictor: PredictorProtocol, times: Sequence[datetime.datetime],
                  scan_times: Sequence[datetime.datetime], angles: Angles,
                  births: BirthPrior) -> None:
         self.predictor, self.times, self.angles = predictor, times, angles
         self.is_stock = predictor._is_stock
-        self.wrapping, self.births = _angles.wrapping(angles), births
+        self.wrapping, self.births = angular.wrapping(angles), births
         model = predictor.transition_model
         self.size = model.ndim_state
         modes = Step(predictor, NO_TIME, {}).by_mode()
@@ -89,7 +89,7 @@ class Dynamics:
 
     def wrapped(self, gaps: Array) -> Array:
         if self.wrapping:
-            gaps[..., self.wrapping] = _angles.wrap(gaps[..., self.wrapping])
+            gaps[..., self.wrapping] = angular.wrap(gaps[..., self.wrapping])
         return gaps
 
     def _linearise(self, mode: int, nodes: Array, points: Array,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..batch.beliefs import Beliefs
-from ..batch.hypotheses import Taken
+from ..batch.hypotheses import AssociatedDetection
 from ..core.jit import Array
 from .revision import Chain
 from .score import Trajectory, fit
@@ -16,7 +16,7 @@ class Estimate(NamedTuple):
     prior: int  # its number among the known objects, or -1
     outputs: range
     states: Beliefs  # as an object for each of those outputs
-    taken: list[list[Taken]]  # in each of them
+    taken: list[list[AssociatedDetection]]  # in each of them
 
 
 def estimate(window: Window, chain: Chain, threshold: float) -> Estimate | None:
@@ -29,7 +29,7 @@ def estimate(window: Window, chain: Chain, threshold: float) -> Estimate | None:
     if not np.isfinite(trajectory.score):
         raise ValueError(f'the track that starts at {window.records[trajectory.seen.start].stamp} '
                          'has no finite score: check that its models are finite along it')
-    existence, shifts, spreads = _with_doubts(trajectory, chain)
+    existence, shifts, spreads = inflate(trajectory, chain)
     outputs, scans = _outputs(window, trajectory)
     declared = np.flatnonzero(existence[scans] > threshold)
     if not len(declared):
@@ -39,7 +39,7 @@ def estimate(window: Window, chain: Chain, threshold: float) -> Estimate | None:
 
     chance_of = dict(zip(whole.detections.tolist(), np.concatenate(
         [doubt.chances for _, doubt in chain.doubts]).tolist()))
-    taken: list[list[Taken]] = [[] for _ in outputs]
+    taken: list[list[AssociatedDetection]] = [[] for _ in outputs]
     numbers = window.globalised(trajectory.hypothesis).detections.tolist()
     for (output, one), number in zip(_taken(window, trajectory), numbers):
         if output in outputs:
@@ -58,7 +58,7 @@ def estimate(window: Window, chain: Chain, threshold: float) -> Estimate | None:
     return Estimate(chain.prior, outputs, states, taken)
 
 
-def _with_doubts(trajectory: Trajectory, chain: Chain) -> tuple[Array, Array, Array]:
+def inflate(trajectory: Trajectory, chain: Chain) -> tuple[Array, Array, Array]:
     """By scan of its span: its existence, and what other hypotheses add to its two moments."""
     span, size = trajectory.span, trajectory.means.shape[1]
     existence = trajectory.prob_alive.copy()
@@ -87,12 +87,14 @@ def _outputs(window: Window, trajectory: Trajectory) -> tuple[range, Array]:
     return range(first, stop), scans - span.start
 
 
-def _taken(window: Window, trajectory: Trajectory) -> Iterator[tuple[int, Taken]]:
+def _taken(window: Window, trajectory: Trajectory) -> Iterator[tuple[int, AssociatedDetection]]:
     """Each detection, with the output that reports it."""
     detections = trajectory.detections
     for detection, look in zip(detections.tolist(), window.look_of[detections].tolist()):
         part, output = window.parts[look], int(window.outputs.of_looks[look])
-        taken = Taken(part.part, detection - int(window.looks.starts[look]), 1.0, part.model)
+        taken = AssociatedDetection(
+            part.part, detection - int(window.looks.starts[look]), 1.0, part.model
+        )
         if (node := window.looks.nodes[look]) != window.outputs.nodes[output]:
             row = node - trajectory.first_node
             taken.moments = trajectory.means[row].copy(), trajectory.covars[row].copy()

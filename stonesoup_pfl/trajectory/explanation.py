@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..batch.beliefs import Beliefs
-from ..batch.hits import Hits, Pairings, reports_of, taken_by
 from ..batch.report import Report, detection_starts
-from ..core import accounts as core
 from ..core import births
+from ..core import packing as core
 from ..core.jit import Array
+from ..filtering.marginals import Marginals, MarginalTable, reports_of, taken_by
 
 
 class Explanation(NamedTuple):
@@ -18,7 +18,7 @@ class Explanation(NamedTuple):
 
     objects: Beliefs
     taken: Array  # (J, R): the detection of each one's best account in each report, or -1
-    pairings: Pairings  # over all its accounts
+    pairings: MarginalTable  # over all its accounts
 
     def select(self, kept: Array) -> 'Explanation':
         rows = self.pairings.take(kept[self.pairings.objects])
@@ -50,14 +50,14 @@ def explain(accounts: Beliefs, taken: Array, seeds: Array,
     return Explanation(objects, taken[firsts[chosen]], _pairings(objects, taken[members]))
 
 
-def _pairings(objects: Beliefs, taken: Array) -> Pairings:
+def _pairings(objects: Beliefs, taken: Array) -> MarginalTable:
     """Sum the weights of the kernels that took each detection. `taken` is (K, R)."""
     kernels, reports = np.nonzero(taken >= 0)
     owners = np.arange(objects.count).repeat(objects.sizes)
     rows = np.column_stack((owners[kernels], reports, taken[kernels, reports]))
     firsts, kinds = _distinct(rows)
     probabilities = np.bincount(kinds, objects.weights[kernels], len(firsts))
-    return Pairings(rows[firsts, 0], rows[firsts, 1], rows[firsts, 2],
+    return MarginalTable(rows[firsts, 0], rows[firsts, 1], rows[firsts, 2],
                     np.minimum(probabilities, 1.0))
 
 
@@ -74,17 +74,17 @@ def _leaders(scores: Array, detections: Array, num_detections: int) -> Array:
     return np.where(found >= 0, order[found], -1)[order.argsort()]
 
 
-def succeed(beliefs: Beliefs, hits: Sequence[Hits], old: Array, new: Explanation,
-            next_label: int = 0) -> tuple[Beliefs, list[Hits]]:
+def succeed(beliefs: Beliefs, marginals: Sequence[Marginals], old: Array, new: Explanation,
+            next_label: int = 0) -> tuple[Beliefs, list[Marginals]]:
     """Put new objects and their hits in place of the `old` labels.
 
     Each takes the label whose detections it shares most. If those run short, `next_label` follows.
     """
-    reports, labels = reports_of(hits), np.full(new.objects.count, -1)
-    taken = taken_by(old, reports, hits)
+    reports, labels = reports_of(marginals), np.full(new.objects.count, -1)
+    taken = taken_by(old, reports, marginals)
     rows, columns = linear_sum_assignment(
         ((new.taken[:, None] == taken) & (taken >= 0)).sum(axis=2), maximize=True)
     labels[rows] = old[columns]
     labels[labels < 0] = next_label + np.arange(len(labels) - len(rows))
     return (Beliefs.join([beliefs.without(old), new.objects._replace(labels=labels)]).in_order(),
-            [own.without(old) for own in hits] + new.pairings.as_hits(labels, reports))
+            [own.without(old) for own in marginals] + new.pairings.as_marginals(labels, reports))

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._angles import Angles
 from ..batch.beliefs import Beliefs
-from ..batch.motion import Predicting
+from ..batch.motion import PredictorProtocol
 from ..batch.report import Report
+from ..support.angular import Angles
 from . import rebuild, sweeps
 from .births import Origin
 from .joins import join_all
@@ -38,9 +38,17 @@ class Revision(NamedTuple):
     rivals: list[Change]  # from the best to the other explanations that the search met
 
 
-def revise(earlier: Sequence[RecentScan], scans: Sequence[RecentScan], case: Case,
-           present: Beliefs, population: Population, predictor: Predicting, num_attempts: int,
-           least_gain: float, generator: np.random.Generator) -> Revision:
+def revise(
+    earlier: Sequence[RecentScan],
+    scans: Sequence[RecentScan],
+    case: Case,
+    present: Beliefs,
+    population: Population,
+    predictor: PredictorProtocol,
+    num_attempts: int,
+    least_gain: float,
+    generator: np.random.Generator,
+) -> Revision:
     """Over the `scans`, from where the `earlier` ones left the tracks.
 
     `present` are all the tracks as they now are. A change must gain more than `least_gain`.
@@ -84,15 +92,17 @@ def _search(window: Window, tracks: dict[int, Trajectory], case: Case, num_attem
 
 
 def _records(before: RecentScan | None, scans: Sequence[RecentScan], population: Population,
-             predictor: Predicting) -> list[ScanRecord]:
+             predictor: PredictorProtocol) -> list[ScanRecord]:
     records, last_time, num_detections = [], (before or scans[0]).time, 0
     known_views: dict[Hashable, Report] = {}
     for scan in scans:
         record = ScanRecord.of(scan.time, scan.reports, num_detections, known_views)
         records.append(population.timed(record, predictor, scan.time - last_time))
         last_time, num_detections = scan.time, num_detections + len(scan.holders)
-    backlog = max([report.backlog for report in scans[0].reports], default=1.0)
-    records[0] = records[0]._replace(num_births=backlog * records[0].num_births + NUM_OVERLOOKED)
+    undetected_ratio = max([report.undetected_ratio for report in scans[0].reports], default=1.0)
+    records[0] = records[0]._replace(
+        num_births=undetected_ratio * records[0].num_births + NUM_OVERLOOKED
+    )
     return records
 
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._angles import Angles
 from ..batch.beliefs import Beliefs, is_among
-from ..batch.hits import Hits, Pairings
 from ..batch.motion import Mover
 from ..batch.report import Report, detection_starts
 from ..batch.stack import stack_of, stacked
 from ..core.jit import Array
-from ..core.pairings import squared_residuals
+from ..core.marginals import squared_residuals
+from ..filtering.marginals import Marginals, MarginalTable
+from ..support.angular import Angles
 from .recent import RecentScan
 from .regroup import MOST_START_GAP
 from .suspects import Labels
@@ -27,23 +27,23 @@ MIN_CONTESTED_SHARE = 1 / 3
 NUM_SIBLINGS = 2  # that each new track is paired with
 
 
-def log_ratios(tracks: Beliefs, hits: Sequence[Hits], reports: Sequence[Report],
-               pairings: Pairings, mover: Mover) -> dict[int, float]:
+def log_ratios(tracks: Beliefs, marginals: Sequence[Marginals], reports: Sequence[Report],
+               pairings: MarginalTable, mover: Mover) -> dict[int, float]:
     """By label: the log likelihood ratio for a ghost, which is missed more and fits worse.
 
     The `tracks` have one kernel each.
     """
-    ratios = _of_misses(tracks.labels, hits) + _of_residuals(tracks, reports, pairings, mover)
+    ratios = _of_misses(tracks.labels, marginals) + _of_residuals(tracks, reports, pairings, mover)
     return dict(zip(tracks.labels.tolist(), ratios.tolist()))
 
 
-def _of_misses(labels: Array, hits: Sequence[Hits]) -> Array:
+def _of_misses(labels: Array, marginals: Sequence[Marginals]) -> Array:
     # A silent sensor may only be late, and says nothing of whose detections a track has.
-    claims = [one.claims for one in hits if one.claims is not None and one.report.count]
-    if not claims:
+    graph = [one.graph for one in marginals if one.graph is not None and one.report.count]
+    if not graph:
         return np.zeros(len(labels))
     seen, log_missed, log_totals = map(np.concatenate, zip(*(
-        (one.labels, one.log_missed, one.log_totals) for one in claims)))
+        (one.labels, one.log_missed, one.log_totals) for one in graph)))
     ratios = (np.log1p((MISS_ODDS_RATIO - 1) * np.exp(log_missed - log_totals))
               - np.log1p((MISS_ODDS_RATIO - 1) * np.exp(log_missed)))
     places = np.minimum(labels.searchsorted(seen), len(labels) - 1)
@@ -51,7 +51,7 @@ def _of_misses(labels: Array, hits: Sequence[Hits]) -> Array:
     return np.bincount(places[is_track], ratios[is_track], len(labels))
 
 
-def _of_residuals(tracks: Beliefs, reports: Sequence[Report], pairings: Pairings,
+def _of_residuals(tracks: Beliefs, reports: Sequence[Report], pairings: MarginalTable,
                   mover: Mover) -> Array:
     likely, totals = pairings.take(pairings.probabilities > 0.5), np.zeros(tracks.count)
     if not len(likely.objects):
@@ -81,7 +81,7 @@ def _of_residuals(tracks: Beliefs, reports: Sequence[Report], pairings: Pairings
     return totals
 
 
-def contests(labels: Array, reports: Sequence[Report], pairings: Pairings) -> list[Labels]:
+def contests(labels: Array, reports: Sequence[Report], pairings: MarginalTable) -> list[Labels]:
     """The pairs of labels that claim the same detections, in a good share of the reports.
 
     That is where the filter errs, since it keeps no dependence between two objects.

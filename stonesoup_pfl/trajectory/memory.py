@@ -1,12 +1,12 @@
 """What a `GhostResolver` carries from scan to scan."""
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from .._angles import Angles
 from ..batch.beliefs import Beliefs
-from ..batch.hits import Hits, Pairings, reports_of
-from ..batch.motion import Mover, Predicting
+from ..batch.motion import Mover, PredictorProtocol
 from ..core.jit import Array
+from ..filtering.marginals import Marginals, MarginalTable, reports_of
+from ..support.angular import Angles
 from . import ghost_tests
 from .population import Population
 from .recent import RecentScan, latest
@@ -28,11 +28,13 @@ class Memory(NamedTuple):
     population: Population | None = None
     next_label: int = 0
 
-    def after_scan(self, tracks: Beliefs, hits: Sequence[Hits], predictor: Predicting) -> 'Memory':
-        reports, tracks = reports_of(hits), tracks.pooled()
-        pairings = Pairings.of(hits, tracks.labels, reports)
-        scans = latest([*self.scans, RecentScan.of(tracks, hits, reports, pairings)])
-        log_ratios = ghost_tests.log_ratios(tracks, hits, reports, pairings, Mover(predictor))
+    def after_scan(
+        self, tracks: Beliefs, marginals: Sequence[Marginals], predictor: PredictorProtocol
+    ) -> 'Memory':
+        reports, tracks = reports_of(marginals), tracks.pooled()
+        pairings = MarginalTable.of(marginals, tracks.labels, reports)
+        scans = latest([*self.scans, RecentScan.of(tracks, marginals, reports, pairings)])
+        log_ratios = ghost_tests.log_ratios(tracks, marginals, reports, pairings, Mover(predictor))
         pairs = ghost_tests.contests(tracks.labels, reports, pairings)
         pairs += ghost_tests.born_together(scans, tracks.angles)
         return self._replace(
@@ -58,3 +60,12 @@ class Memory(NamedTuple):
         if self.scans[0].has_past:  # which only its states can stand for
             start = max(start, 1)
         return self.scans[:start], self.scans[start:]
+
+
+def for_next_scan(memory: object, population: Population, next_label: int) -> Memory | None:
+    """The memory with what only the tracker knows. `GhostResolver.resolve` has no room for it."""
+    if isinstance(memory, Memory):
+        return memory._replace(population=population, next_label=next_label)
+    return cast(
+        None, memory
+    )  # there is none yet, or an override keeps something else in its place

@@ -3,10 +3,10 @@ import datetime
 import math
 from typing import NamedTuple, Protocol
 
-from .._angles import Angles
 from ..batch.beliefs import Beliefs
-from ..batch.motion import Predicting
-from ..batch.tiles import Tiler
+from ..batch.motion import PredictorProtocol
+from ..filtering.tiles import Tiler
+from ..support.angular import Angles
 from ..types import MixtureState
 from .births import BirthPrior
 from .recording import ScanRecord
@@ -36,14 +36,14 @@ class Population(NamedTuple):
     def prob_audible(self) -> float:
         return 1.0 if self.detectability is None else self.detectability.prob_audible
 
-    def timed(self, record: ScanRecord, predictor: Predicting,
+    def timed(self, record: ScanRecord, predictor: PredictorProtocol,
               duration: datetime.timedelta) -> ScanRecord:
         """With the births, the survival and the memory of a scan of this length."""
         memory = 0.0 if self.detectability is None else self.detectability._memory(duration)
-        return record._replace(log_survival=predictor._log_survival(duration),
+        return record._replace(log_survival=predictor.log_survival(duration),
                                num_births=self.birth_rate, memory=memory)
 
-    def model(self, predictor: Predicting, angles: Angles, known: Beliefs,
+    def model(self, predictor: PredictorProtocol, angles: Angles, known: Beliefs,
               most_spare_scans: int) -> Model:
         """If nothing is born, the `known` objects give the scale of each axis."""
         log_stay_silent = -math.inf

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _angles
-from .._angles import Angles
 from ..batch.beliefs import Beliefs, is_among
-from ..batch.hits import Hits, Pairings
 from ..batch.report import Report
 from ..core.jit import Array
+from ..filtering.marginals import Marginals, MarginalTable
+from ..support import angular
+from ..support.angular import Angles
 
 MAX_SCANS = 30  # a ghost can take tens of scans to lose
 #: With many sensors, a few scans say as much. Past so many reports, only the last few are kept.
@@ -33,15 +33,15 @@ class RecentScan(NamedTuple):
     has_past: bool  # whether any of its tracks was there before it
 
     @classmethod
-    def of(cls, tracks: Beliefs, hits: Sequence[Hits], reports: Sequence[Report],
-           pairings: Pairings) -> 'RecentScan':
+    def of(cls, tracks: Beliefs, marginals: Sequence[Marginals], reports: Sequence[Report],
+           pairings: MarginalTable) -> 'RecentScan':
         """The `tracks` have one kernel each."""
         assert tracks.timestamp is not None
         for report in reports:
             report.read_sensor()
         places = pairings.holders(tracks.count, reports)
         # The first association of a scan is of the objects that were there before it.
-        associations = [one.claims for one in hits if one.claims is not None]
+        associations = [one.graph for one in marginals if one.graph is not None]
         earlier = associations[0].labels if associations else tracks.labels
         states = map(TrackState, tracks.means, tracks.covars, tracks.existence.tolist())
         return cls(tracks.timestamp, reports, np.where(places < 0, -1, tracks.labels[places]),
@@ -52,8 +52,8 @@ class RecentScan(NamedTuple):
         """The other tracks, in order of their distance in this one's standard deviations."""
         state, labels = self.states[label], list(self.states)
         gaps = np.array([other.mean for other in self.states.values()]) - state.mean
-        wrapping = _angles.wrapping(angles)
-        gaps[:, wrapping] = _angles.wrap(gaps[:, wrapping])
+        wrapping = angular.wrapping(angles)
+        gaps[:, wrapping] = angular.wrap(gaps[:, wrapping])
         variances = state.covar.diagonal()
         distances = (gaps[:, variances > 0]**2 / variances[variances > 0]).sum(axis=1)
         order = np.argsort(distances, kind='stable').tolist()

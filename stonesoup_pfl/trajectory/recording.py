@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._angles import Angles
-from .._times import instant
 from ..batch.beliefs import Beliefs
-from ..batch.hits import Pairings
 from ..batch.measurements import Measurements
 from ..batch.models import BatchModel
-from ..batch.progress import ScanInProgress
 from ..batch.report import Report
 from ..core.jit import Array
+from ..filtering.marginals import MarginalTable
+from ..filtering.progress import ScanInProgress
+from ..support.angular import Angles
+from ..support.instants import instant
 
 LEAST_EXISTENCE = 0.5  # of the filter's objects whose detections are a start for the revision
 #: A track that moves by more standard deviations than this in one update has become another.
@@ -117,7 +117,7 @@ class Recorder:
         likely = carried.select(carried.existence > LEAST_EXISTENCE)
         if not likely.count:
             return
-        pairings = Pairings.of(scan.outcome.hits, likely.labels, reports)
+        pairings = MarginalTable.of(scan.outcome.marginals, likely.labels, reports)
         holders = pairings.holders(likely.count, reports)
         means, covars = likely.moments()
         leaps = _leaps(scan.predicted, likely.labels, means, covars)

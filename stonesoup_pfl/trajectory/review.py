@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..batch.beliefs import Beliefs, is_among
-from ..batch.hits import Hits, log_free, reports_of, taken_by
-from ..batch.motion import Predicting
+from ..batch.motion import PredictorProtocol
 from ..batch.report import Report, detection_starts
-from ..batch.screen import Leads
 from ..core.beam import Pruning
 from ..core.jit import Array
+from ..filtering.marginals import Marginals, log_free, reports_of, taken_by
+from ..filtering.screen import BirthHypotheses
 from .errors import ModelFailure
 from .explanation import Explanation, explain, succeed
 from .population import Population
@@ -36,24 +36,30 @@ def is_possible(reports: Sequence[Report]) -> bool:
     return len(reports) >= FEWEST_HITS and all(report.exposure is None for report in reports)
 
 
-def _promising(hits: Sequence[Hits], labels: range) -> Array:
+def _promising(marginals: Sequence[Marginals], labels: range) -> Array:
     counts: Counter[int] = Counter()
     raised: set[int] = set()
     if not labels:
         return np.empty(0, np.int64)
-    for one in hits:
+    for one in marginals:
         takers = one.labels[(one.labels >= labels.start) & (one.probabilities > 0.5)]
         counts.update(takers.tolist())
-        if one.claims is None or not len(takers):
+        if one.graph is None or not len(takers):
             continue
-        log_odds = one.claims.log_odds[one.claims.labels.searchsorted(takers)]
+        log_odds = one.graph.log_odds[one.graph.labels.searchsorted(takers)]
         raised.update(label for label in takers[log_odds > PROMISING].tolist()
                       if counts[label] >= FEWEST_HITS)
     return np.array(sorted(raised), np.int64)
 
 
-def _window(reports: Sequence[Report], log_free: Sequence[Array], known: Beliefs,
-            time: datetime.datetime, population: Population, predictor: Predicting) -> Window:
+def _window(
+    reports: Sequence[Report],
+    log_free: Sequence[Array],
+    known: Beliefs,
+    time: datetime.datetime,
+    population: Population,
+    predictor: PredictorProtocol,
+) -> Window:
     """Of this scan alone. To a new object, the claims of the older ones are like more clutter."""
     record = ScanRecord.of(time, reports, 0, {})
     # The scores of all hypotheses are summed, so a noise with tails would make too many.
@@ -90,7 +96,7 @@ def _search(window: Window, reports: Sequence[Report], taken: Array, beliefs: Be
                     Pruning(width, LEAST_SCORE, drops_repeats=False))
     beam, detections, *_ = search.run(tiles, seeds)
 
-    log_odds = beam.scores + np.log(population.birth_rate * first.backlog)
+    log_odds = beam.scores + np.log(population.birth_rate * first.undetected_ratio)
     kept = np.flatnonzero(log_odds > least_log_odds - MARGIN)
     if not len(kept):
         return None
@@ -108,28 +114,42 @@ def _search(window: Window, reports: Sequence[Report], taken: Array, beliefs: Be
     return explanation.select(is_likely) if is_likely.any() else None
 
 
-def review(beliefs: Beliefs, hits: list[Hits], labels: range, leads: Leads,
-           population: Population, predictor: Predicting, width: int,
-           threshold: float) -> tuple[Beliefs, list[Hits]]:
+def review(
+    beliefs: Beliefs,
+    marginals: list[Marginals],
+    labels: range,
+    birth_hypotheses: BirthHypotheses,
+    population: Population,
+    predictor: PredictorProtocol,
+    width: int,
+    threshold: float,
+) -> tuple[Beliefs, list[Marginals]]:
     """The beliefs and hits of a scan, with its promising new objects and its leads found anew."""
-    promising, time = _promising(hits, labels), beliefs.timestamp
-    if leads.reports and len(promising):  # one that was pruned, and was real, would be a lead
+    promising, time = _promising(marginals, labels), beliefs.timestamp
+    if birth_hypotheses.reports and len(
+        promising
+    ):  # one that was pruned, and was real, would be a lead
         promising = promising[is_among(promising, beliefs.labels)]
-    if time is None or not len(promising) and not len(leads.log_odds):
-        return beliefs, hits
-    reports, legacy = reports_of(hits), beliefs.labels[:beliefs.labels.searchsorted(labels.start)]
-    free = log_free(hits, legacy)
-    taken = leads.added_to(taken_by(promising, reports, hits), reports, free)
+    if time is None or not len(promising) and not len(birth_hypotheses.log_odds):
+        return beliefs, marginals
+    reports, legacy = (
+        reports_of(marginals),
+        beliefs.labels[: beliefs.labels.searchsorted(labels.start)],
+    )
+    free = log_free(marginals, legacy)
+    taken = birth_hypotheses.added_to(taken_by(promising, reports, marginals), reports, free)
     if not len(taken):
-        return beliefs, hits
+        return beliefs, marginals
     try:
         found = _search(_window(reports, free, beliefs, time, population, predictor), reports,
                         taken, beliefs, population, width, np.log(max(threshold, 1e-9)))
     except ModelFailure:
         found = None
     if found is None:  # which may be the search's fault, so the filter's verdict stands
-        return beliefs, hits
+        return beliefs, marginals
     new = beliefs.labels[len(legacy):]
-    shared = ((taken_by(new, reports, hits)[:, None] == found.taken) & (found.taken >= 0)).sum(2)
-    return succeed(beliefs, hits, np.union1d(promising, new[shared.max(axis=1) > 1]), found,
+    shared = (
+        (taken_by(new, reports, marginals)[:, None] == found.taken) & (found.taken >= 0)
+    ).sum(2)
+    return succeed(beliefs, marginals, np.union1d(promising, new[shared.max(axis=1) > 1]), found,
                    labels.stop)

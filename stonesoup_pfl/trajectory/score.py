@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._covariances import stds_of
 from ..core import lives, smoothing
 from ..core.jit import Array
 from ..core.smoothing import Linearised, Steps
+from ..support.covariances import stds_of
 from .recording import Hypothesis
 from .window import Window
 

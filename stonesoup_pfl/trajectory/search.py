@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._covariances import stds_of
 from ..core import beam as core
 from ..core.beam import PATIENCE, Beam, Events, Pruning
 from ..core.jit import Array
 from ..core.smoothing import Steps
+from ..support.covariances import stds_of
 from .errors import ModelFailure, models_may_fail
 from .recording import Hypothesis
 from .score import Trajectory, coast

@@ -12,10 +12,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import expit, logit
 
 from ..batch.beliefs import Beliefs
-from ..batch.hits import Hits, Pairings
 from ..batch.report import detection_starts
 from ..core.linalg import PIVOT_FLOOR
 from ..core.lives import DEATH_FLOOR
+from ..filtering.marginals import Marginals, MarginalTable
 from .fixed_lag import Revision
 from .rebuild import holders_of
 from .recent import RecentScan, TrackState
@@ -136,8 +136,8 @@ def rewritten(scans: Sequence[RecentScan], window: Window,
             for scan, its_holders, its_states in zip(scans, np.split(holders, edges), states)]
 
 
-def applied(beliefs: Beliefs, hits: Sequence[Hits], scan: RecentScan,
-            succession: Succession) -> tuple[Beliefs, list[Hits]]:
+def applied(beliefs: Beliefs, marginals: Sequence[Marginals], scan: RecentScan,
+            succession: Succession) -> tuple[Beliefs, list[Marginals]]:
     """The filter's beliefs and hits after a succession. `scan` is the last, as it is rewritten."""
     newcomers = sorted(succession.newcomers, key=lambda one: one.label)
     labels = np.array([one.label for one in newcomers], np.int64)
@@ -146,18 +146,22 @@ def applied(beliefs: Beliefs, hits: Sequence[Hits], scan: RecentScan,
 
     # An undeclared object that rests on a newcomer's detections would count them again.
     undeclared = beliefs.labels[beliefs.log_odds <= 0]
-    rows = Pairings.of(hits, undeclared, scan.reports)
+    rows = MarginalTable.of(marginals, undeclared, scan.reports)
     signs = np.where(is_taken[firsts[rows.reports] + rows.detections], 1.0, -1.0)
     rests_on_them = np.bincount(rows.objects, signs * rows.probabilities, len(undeclared)) > 0
     gone = np.append(undeclared[rests_on_them], np.array(succession.ousted, np.int64))
 
     taken = np.flatnonzero(is_taken)
     reports = firsts.searchsorted(taken, 'right') - 1
-    new_rows = Pairings(labels.searchsorted(scan.holders[taken]), reports, taken - firsts[reports],
-                        np.ones(len(taken)))
+    new_rows = MarginalTable(
+        labels.searchsorted(scan.holders[taken]),
+        reports,
+        taken - firsts[reports],
+        np.ones(len(taken)),
+    )
     parts = [beliefs.without(gone), *(_belief_of(one, beliefs) for one in newcomers)]
     return (Beliefs.join(parts).in_order(),
-            [one.without(gone) for one in hits] + new_rows.as_hits(labels, scan.reports))
+            [one.without(gone) for one in marginals] + new_rows.as_marginals(labels, scan.reports))
 
 
 def _belief_of(successor: Successor, others: Beliefs) -> Beliefs:

@@ -5,10 +5,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._covariances import stds_of
 from ..core import sweep as core
 from ..core.jit import Array
 from ..core.smoothing import Steps
+from ..support.covariances import stds_of
 from .errors import ModelFailure
 from .recording import Hypothesis
 from .score import Trajectory, fit, key_of

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _angles
-from .._angles import Angles
 from ..batch.models import BatchModel, Linear
-from ..batch.motion import Mover, Predicting
+from ..batch.motion import Mover, PredictorProtocol
 from ..batch.report import Report
 from ..core import lives
 from ..core.gaussians import LOG_ROOT_TWO_PI
 from ..core.jit import Array
 from ..core.sweep import Looks
+from ..support import angular
+from ..support.angular import Angles
 from .births import BirthPrior, Origin, has_only_events, steady_log_births
 from .dynamics import Dynamics
 from .errors import models_may_fail
@@ -27,7 +27,7 @@ FEWEST_SPARE_SCANS = 3
 class Model(NamedTuple):
     """What the score needs of a tracker, apart from its sensors."""
 
-    predictor: Predicting
+    predictor: PredictorProtocol
     births: BirthPrior
     angles: Angles
     num_groups: int
@@ -254,7 +254,7 @@ class Window:
 
     def whitened(self, looks: Array, gaps: Array) -> Array:
         """Differences (Q, z) between measurements of these looks."""
-        gaps = np.where(self.looks.periodic[looks], _angles.wrap(gaps), gaps)
+        gaps = np.where(self.looks.periodic[looks], angular.wrap(gaps), gaps)
         return np.einsum('qab,qb->qa', self.looks.whiteners[looks], gaps)
 
     def prob_detect(self, reports: Array, means: Array, covars: Array) -> Array:

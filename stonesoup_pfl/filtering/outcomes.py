@@ -10,10 +10,11 @@ from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.state import State
 from stonesoup.types.update import GaussianMixtureUpdate, GaussianStateUpdate, Update
 
-from .. import _families, _random
+from ..batch import state_kinds
+from ..batch.beliefs import Beliefs
 from ..core.jit import Array
+from ..support import seeding
 from ..types import BernoulliMixtureState, MixtureState, has_particles
-from .beliefs import Beliefs
 
 
 def chances(singles: Sequence[SingleHypothesis]) -> Array:
@@ -73,7 +74,7 @@ def as_update(posterior: Beliefs, prediction: State, hypothesis: Hypothesis | Mu
                 points, log_weight = state.means, np.log(posterior.weights)
         else:
             cloud = state.to_particle_state(
-                len(prediction), _random.generator(seed, posterior.means))
+                len(prediction), seeding.generator(seed, posterior.means))
             points, log_weight = cloud.state_vector, cloud.log_weight
         return Update.from_state(prediction, type(prediction.state_vector)(points),
                                  log_weight=log_weight, parent=None, **common)
@@ -85,6 +86,6 @@ def as_update(posterior: Beliefs, prediction: State, hypothesis: Hypothesis | Mu
             common['existence_probability'] = state.existence_probability
         return state._pass_modes(Update.from_state(
             prediction, state.means, state.covars, weights=state.weights, **common))
-    if properties := _families.holding(prediction, state.mean, state.covar):
+    if properties := state_kinds.holding(prediction, state.mean, state.covar):
         return Update.from_state(prediction, **properties, **common)
     return GaussianStateUpdate(state.mean, state.covar, **common)

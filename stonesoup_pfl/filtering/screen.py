@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr, logit
 
+from ..batch.beliefs import Beliefs
+from ..batch.motion import Mover
+from ..batch.report import MISS_FLOOR, Report
+from ..batch.stack import stack_of, stacked
 from ..core import expansion, screening
 from ..core.jit import Array
-from .beliefs import Beliefs
-from .grid import Grid
-from .motion import Mover
-from .report import MISS_FLOOR, Report
-from .stack import stack_of, stacked
+from .screen_grid import Grid
 
 MOST_REPORTS = 32  # that are searched: the first of the scan
 #: A path is dropped when its gain is under this share of a usual real one's, at its weakest.
@@ -35,11 +35,11 @@ LEAD = 0.005  # odds at its end that earn a review. The errors of the cells leav
 BARE_LEAD = 0.1  # the same with only three detections, which chance brings together often
 #: In one scan of this many, the first report starts all its objects. So what the cells cannot see
 #: is late, but not lost.
-UNSCREENED = 17
+UNSCREENED_PERIOD = 17
 LEAST_DOUBT = 1e-15  # keeps the log odds of a detection finite
 
 
-class Leads(NamedTuple):
+class BirthHypotheses(NamedTuple):
     """Paths that may be real objects."""
 
     reports: Sequence[Report] = ()  # that were searched
@@ -173,7 +173,7 @@ def _search(quadratics: Array, reports: screening.Reports, rates: Array,
 
 
 def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, audibility: Array,
-           least: float, mover: Mover) -> tuple[list[Array], Leads]:
+           least: float, mover: Mover) -> tuple[list[Array], BirthHypotheses]:
     """For the first reports, the detections that are not worth a new object. And the leads.
 
     An object is pruned under `least`. `rate` is the mean number that nothing has detected yet.
@@ -190,21 +190,34 @@ def screen(reports: Sequence[Report], grid: Grid, known: Beliefs, rate: float, a
     if any([screening.is_mostly_vague(quadratics, whole, number)
             for number, report in enumerate(reports)
             if not grid.axes.issuperset(report.models[0].axes.tolist())]):
-        return [], Leads()
+        return [], BirthHypotheses()
     prob_detect = max([report.prob_in_view or 0.0 for report in reports])
     found = _search(quadratics, whole, rate * grid.shares, _floor(quadratics, whole, prob_detect))
     if found is None:
-        return [], Leads()
+        return [], BirthHypotheses()
     odds, starts = found.odds[:, -1], whole.starts.tolist()
     budget = FORGONE * rate * (min(whole.best_weights.tolist()) > TELLING)
-    hopeless = _are_forgone(odds, least, budget) & (found.odds.max(axis=1) < LIKELY)
+    is_screened_out = _are_forgone(odds, least, budget) & (found.odds.max(axis=1) < LIKELY)
     # The search has each report's detections in order of value, and not of part.
     numbers = [report.families[0].detections for report in reports]
-    verdicts = [hopeless[start:stop][order.argsort()]
+    verdicts = [is_screened_out[start:stop][order.argsort()]
                 for order, (start, stop) in zip(numbers, pairwise(starts))]
-    leads = odds > LEAD
-    if not leads.any():
-        return verdicts, Leads(reports)
-    taken = found.taken[leads]
-    return verdicts, Leads(reports, np.where(taken < 0, -1, np.concatenate(numbers)[taken]),
-                           np.log(odds[leads]) - (log_free[taken] * (taken >= 0)).sum(axis=1))
+    birth_hypotheses = odds > LEAD
+    if not birth_hypotheses.any():
+        return verdicts, BirthHypotheses(reports)
+    taken = found.taken[birth_hypotheses]
+    return verdicts, BirthHypotheses(
+        reports,
+        np.where(taken < 0, -1, np.concatenate(numbers)[taken]),
+        np.log(odds[birth_hypotheses]) - (log_free[taken] * (taken >= 0)).sum(axis=1),
+    )
+
+
+def mark(reports: Sequence[Report], verdicts: Sequence[Array], num_applied: int,
+         turn: int) -> None:
+    """Give the `verdicts` of `screen` to the reports that are still to be applied."""
+    first = num_applied
+    if num_applied == 0 and turn % UNSCREENED_PERIOD == 0:
+        first = 1
+    for report, verdict in zip(reports[first:], verdicts[first:]):
+        report.is_screened_out = verdict

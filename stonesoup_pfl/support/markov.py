@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import schur
 
-from .core.jit import Array
+from ..core.jit import Array
 
 BINARY_DIGITS = 52  # of a float's fraction
 LEAST_EIGENVALUE = 1e-12  # a smaller one is a rounded zero, whose roots would grow toward 1

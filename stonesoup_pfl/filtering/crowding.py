@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from .beliefs import Beliefs, is_among
-from .report import Report
+from ..batch.beliefs import Beliefs, is_among
+from ..batch.report import Report
 
 #: A report is crowded if known objects leave more detections than the first, plus the second
 #: times those of its clutter and births. Under a true model that all but never happens.
@@ -19,18 +19,21 @@ def crowded(reports: Sequence[Report], known: Beliefs, birth_rate: float) -> Rep
     """The first of the reports that is, if any."""
     for report in reports:
         if report.count > SPARE and report.count - known.existence.sum() > SPARE + FACTOR * (
-                birth_rate * report.backlog + _false_alarms(report)):
+                birth_rate * report.undetected_ratio + _false_alarms(report)):
             return report
     return None
 
 
-def warn(report: Report) -> None:
+def warn_once(report: Report, warned: set[str]) -> None:
+    if WARNING in warned:
+        return
     name = report.parts[0].sensor or report.name
     warnings.warn(
         f'sensor {name} has {report.count:,} detections at {report.timestamp}, far more than its '
         'clutter and the birth rate allow for. In such scans only the likeliest new objects are '
         'kept, and tracks may be false: raise clutter_rate (clutter_spatial_density) or '
         'birth_rate, or cluster repeated detections', stacklevel=4)
+    warned.add(WARNING)
 
 
 def _false_alarms(report: Report) -> float:

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..batch.report import Report
 from ..core.jit import Array
-from .report import Report
 
 AUDIBLE = np.empty((1, 0))  # an audibility without groups
 
 
-class Undetected(NamedTuple):
+class UndetectedIntensity(NamedTuple):
     places: Array  # (L, n)
-    backlog: Array  # (L) or (1), before any report of this scan, and with its births
+    undetected_ratio: Array  # (L) or (1), before any report of this scan, and with its births
     audibility: Array  # (G): taken to be the long-run one at the start of every scan
     known: dict[Report, Array | float]  # each one's chance of a detection at the places
     has_initial_objects: bool
@@ -32,10 +32,10 @@ class Undetected(NamedTuple):
         """The mean backlog where a report's sensor looks."""
         if report.exposure is not None and not self.has_initial_objects:
             return 1.0  # each object reports itself, so none is overlooked for long
-        if len(self.backlog) == 1:
-            return float(self.backlog[0])
-        detect = np.broadcast_to(self._prob_detect(report), self.backlog.shape)
-        return float(self.backlog @ detect / detect.sum()) if detect.any() else 1.0
+        if len(self.undetected_ratio) == 1:
+            return float(self.undetected_ratio[0])
+        detect = np.broadcast_to(self._prob_detect(report), self.undetected_ratio.shape)
+        return float(self.undetected_ratio @ detect / detect.sum()) if detect.any() else 1.0
 
     def left_by(self, reports: list[Report]) -> Array:
         """The backlog that a scan's reports have missed."""
@@ -43,8 +43,8 @@ class Undetected(NamedTuple):
         for report in reports:
             lost[report.group] = lost.get(report.group, 1.0) * report.chances(
                 self._prob_detect(report), AUDIBLE).miss
-        backlog = self.backlog
+        undetected_ratio = self.undetected_ratio
         for group, share in lost.items():
             audible = self.audibility[group] if len(self.audibility) else 1.0
-            backlog = backlog * (1 - audible + audible * share)
-        return backlog
+            undetected_ratio = undetected_ratio * (1 - audible + audible * share)
+        return undetected_ratio

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._covariances import log_densities, stds_of
+from ..batch.beliefs import Beliefs
+from ..batch.cells import STD_PER_SIDE, cells
 from ..birth import UniformBirthDensity
 from ..core.jit import Array
+from ..support.covariances import log_densities, stds_of
 from ..types import MixtureState
-from .beliefs import Beliefs
-from .tiles import OVERLAP, Density, cells
+from .tiles import Density
 
 MAX_AXES = 3
 MARGIN = 0.04  # of each side, by which the cells pass a box, as the tails of tiles do
@@ -41,7 +42,7 @@ def _of_box(density: UniformBirthDensity, count: int) -> Cover | None:
     if len(region) > MAX_AXES:
         return None
     centres, sizes = cells(region + MARGIN * np.ptp(region, axis=1)[:, None] * [-1, 1], count)
-    means, covars = density._kernels(centres, OVERLAP * sizes)
+    means, covars = density._kernels(centres, STD_PER_SIDE * sizes)
     return Cover(list(density.mapping), means, stds_of(covars[0]),
                  np.full(len(means), 1 / len(means)))
 
@@ -66,7 +67,7 @@ def _of_mixture(density: MixtureState, axes: list[int], count: int) -> Cover | N
 
     (mean,), (covar,) = kernels.moments()
     stds = stds_of(covar)
-    stds[axes] = OVERLAP * sides
+    stds[axes] = STD_PER_SIDE * sides
     blurs = np.linalg.det(covars + np.diag(stds[axes]**2)) / np.linalg.det(covars)
     if blurs.max() > MAX_BLUR:
         return None

@@ -14,17 +14,17 @@ from stonesoup.types.state import State
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
-from .._times import instant
+from ..batch.beliefs import Beliefs
+from ..batch.hypotheses import AssociatedDetection, ScanHypothesis
 from ..core.jit import Array
+from ..support.instants import instant
 from ..types import (
     BernoulliMixtureState,
     BernoulliMixtureStatePrediction,
     BernoulliMixtureStateUpdate,
     as_mixture,
 )
-from .beliefs import Beliefs
-from .hits import Hits, Pairings, reports_of
-from .hypotheses import ScanHypothesis, Taken
+from .marginals import Marginals, MarginalTable, reports_of
 
 Row = tuple[State, dict]  # a state of a track, and its metadata
 
@@ -165,11 +165,11 @@ class Register:
                              else self._free(f'potential-{label}'))
                 for index, label in enumerate(beliefs.labels.tolist())}
 
-    def close_scan(self, labels: Array, hits: Sequence[Hits], max_history: int | None,
+    def close_scan(self, labels: Array, marginals: Sequence[Marginals], max_history: int | None,
                    looks_back: bool) -> None:
         """Between scans, let go of other objects than `labels`, and of old states."""
         alive = set(labels.tolist())
-        early = _taken(hits, sorted(alive - self.histories.keys()))
+        early = _taken(marginals, sorted(alive - self.histories.keys()))
         self.early_metadata = {label: merged_metadata(self.early_metadata.get(label, {}), taken)
                                for label, taken in early.items()}
         self.histories = {label: own for label, own in self.histories.items() if label in alive}
@@ -180,8 +180,16 @@ class Register:
     def relabel(self, labels: Mapping[int, int]) -> None:
         self.histories = {labels.get(label, label): own for label, own in self.histories.items()}
 
-    def declare(self, beliefs: Beliefs, predicted: Beliefs, hits: Sequence[Hits], threshold: float,
-                max_history: int | None, motion: TransitionModel, again: bool) -> None:
+    def declare(
+        self,
+        beliefs: Beliefs,
+        predicted: Beliefs,
+        marginals: Sequence[Marginals],
+        threshold: float,
+        max_history: int | None,
+        motion: TransitionModel,
+        again: bool,
+    ) -> None:
         """Give each object that is likely, or once was, its state for this scan.
 
         `again` says that its track may have one already, which is then replaced.
@@ -193,7 +201,7 @@ class Register:
         wanted = likely | np.array([label in self.histories for label in labels], bool)
         self.declared = set()
         for label, state, taken in _states(
-                beliefs.select(wanted), predicted, hits, threshold, motion):
+                beliefs.select(wanted), predicted, marginals, threshold, motion):
             declared = state.existence_probability > threshold
             if label not in self.histories:
                 self.histories[label] = self._new_history(label)
@@ -230,12 +238,17 @@ def copy_of(track: Track) -> Track:
     return other
 
 
-def _states(beliefs: Beliefs, predicted: Beliefs, hits: Sequence[Hits], threshold: float,
-            motion: TransitionModel) -> Iterator[tuple[int, BernoulliMixtureState, list[Taken]]]:
+def _states(
+    beliefs: Beliefs,
+    predicted: Beliefs,
+    marginals: Sequence[Marginals],
+    threshold: float,
+    motion: TransitionModel,
+) -> Iterator[tuple[int, BernoulliMixtureState, list[AssociatedDetection]]]:
     """Each object's label, its state, and the detections that it took."""
     if not beliefs.count:
         return
-    taken = _taken(hits, beliefs.labels.tolist())
+    taken = _taken(marginals, beliefs.labels.tolist())
     # Hypotheses keep these alive, so they must not hold every potential object's kernels.
     predicted = predicted.select(
         np.array([bool(taken.get(label)) for label in predicted.labels.tolist()], bool))
@@ -253,7 +266,7 @@ def _states(beliefs: Beliefs, predicted: Beliefs, hits: Sequence[Hits], threshol
         yield label, state, taken[label]
 
 
-def merged_metadata(before: Mapping[str, object], taken: Sequence[Taken]) -> dict:
+def merged_metadata(before: Mapping[str, object], taken: Sequence[AssociatedDetection]) -> dict:
     """The likeliest detection has the last word, as in stock."""
     metadata = dict(before)
     for one in sorted(taken, key=attrgetter('probability')):
@@ -261,15 +274,21 @@ def merged_metadata(before: Mapping[str, object], taken: Sequence[Taken]) -> dic
     return metadata
 
 
-def _taken(hits: Sequence[Hits], labels: list[int]) -> dict[int, list[Taken]]:
+def _taken(
+    marginals: Sequence[Marginals], labels: list[int]
+) -> dict[int, list[AssociatedDetection]]:
     """What detected each of these rising labels: nothing, if it was more likely missed."""
-    taken: dict[int, list[Taken]] = {label: [] for label in labels}
-    if not labels or not hits:
+    taken: dict[int, list[AssociatedDetection]] = {label: [] for label in labels}
+    if not labels or not marginals:
         return taken
-    reports = reports_of(hits)
-    rows = Pairings.of(hits, np.array(labels), reports).detected(len(labels), len(reports))
+    reports = reports_of(marginals)
+    rows = MarginalTable.of(marginals, np.array(labels), reports).detected(
+        len(labels), len(reports)
+    )
     for place, report, detection, probability in zip(*(column.tolist() for column in rows)):
-        taken[labels[place]].append(Taken.of(reports[report], detection, probability))
+        taken[labels[place]].append(
+            AssociatedDetection.of(reports[report], detection, probability)
+        )
     return taken
 
 

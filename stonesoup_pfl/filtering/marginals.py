@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import loops, pairings
+from ..batch.beliefs import is_among
+from ..batch.report import Report, detection_starts
+from ..core import loops
+from ..core import marginals as core
 from ..core.jit import Array
-from .beliefs import is_among
-from .report import Report, detection_starts
 
 
-class Claims(NamedTuple):
+class AssociationGraph(NamedTuple):
     """The association of J objects, with E edges from them to detections."""
 
     labels: Array  # (J)
@@ -28,7 +29,7 @@ class Claims(NamedTuple):
         return loops.log_free(self.objects[own], self.detections[own], self.log_ratios[own], count)
 
 
-class Hits(NamedTuple):
+class Marginals(NamedTuple):
     """The chance that each object made each detection of one report, given that it exists.
 
     It lists the pairings that are possible. What an object's chances lack of one is its miss.
@@ -38,15 +39,15 @@ class Hits(NamedTuple):
     labels: Array
     detections: Array
     probabilities: Array
-    claims: Claims | None = None  # if these come from an association, and not from births
+    graph: AssociationGraph | None = None  # if these come from an association, and not from births
 
-    def without(self, labels: Array) -> 'Hits':
+    def without(self, labels: Array) -> 'Marginals':
         kept = ~is_among(self.labels, labels)
-        return Hits(self.report, self.labels[kept], self.detections[kept],
-                    self.probabilities[kept], self.claims)
+        return Marginals(self.report, self.labels[kept], self.detections[kept],
+                    self.probabilities[kept], self.graph)
 
 
-class Pairings(NamedTuple):
+class MarginalTable(NamedTuple):
     """The hits of several reports as one table, with a row for each object and detection."""
 
     objects: Array  # places among some labels
@@ -55,24 +56,26 @@ class Pairings(NamedTuple):
     probabilities: Array
 
     @classmethod
-    def of(cls, hits: Sequence[Hits], labels: Array, reports: Sequence[Report]) -> 'Pairings':
+    def of(
+        cls, marginals: Sequence[Marginals], labels: Array, reports: Sequence[Report]
+    ) -> 'MarginalTable':
         """For the objects that have these rising labels."""
-        if not hits or not len(labels):
+        if not marginals or not len(labels):
             none = np.empty(0, np.int64)
             return cls(none, none, none, np.empty(0))
         places = {report: place for place, report in enumerate(reports)}
-        makers = np.concatenate([one.labels for one in hits])
+        makers = np.concatenate([one.labels for one in marginals])
         objects = labels.searchsorted(makers)
         everything = cls(
             objects,
-            np.array([places[one.report] for one in hits]).repeat(
-                [len(one.labels) for one in hits]),
-            np.concatenate([one.detections for one in hits]),
-            np.concatenate([one.probabilities for one in hits]))
+            np.array([places[one.report] for one in marginals]).repeat(
+                [len(one.labels) for one in marginals]),
+            np.concatenate([one.detections for one in marginals]),
+            np.concatenate([one.probabilities for one in marginals]))
         return everything.take(labels.take(objects, mode='clip') == makers)
 
-    def take(self, chosen: Array) -> 'Pairings':
-        return Pairings(self.objects[chosen], self.reports[chosen], self.detections[chosen],
+    def take(self, chosen: Array) -> 'MarginalTable':
+        return MarginalTable(self.objects[chosen], self.reports[chosen], self.detections[chosen],
                         self.probabilities[chosen])
 
     def origins(self, existence: Array, num_detections: int) -> Array:
@@ -80,40 +83,43 @@ class Pairings(NamedTuple):
         return np.bincount(
             self.detections, existence[self.objects] * self.probabilities, num_detections)
 
-    def as_hits(self, labels: Array, reports: Sequence[Report]) -> list[Hits]:
-        hits = []
+    def as_marginals(self, labels: Array, reports: Sequence[Report]) -> list[Marginals]:
+        marginals = []
         for place in np.unique(self.reports).tolist():
             rows = self.take(self.reports == place)
-            hits.append(
-                Hits(reports[place], labels[rows.objects], rows.detections, rows.probabilities))
-        return hits
+            marginals.append(
+                Marginals(
+                    reports[place], labels[rows.objects], rows.detections, rows.probabilities
+                )
+            )
+        return marginals
 
-    def detected(self, num_objects: int, num_reports: int) -> 'Pairings':
-        """The rows that say what detected each object: see `core.pairings.detected`."""
-        return self.take(pairings.detected(
+    def detected(self, num_objects: int, num_reports: int) -> 'MarginalTable':
+        """The rows that say what detected each object: see `core.marginals.detected`."""
+        return self.take(core.detected(
             self.objects, self.reports, self.probabilities, num_objects, num_reports))
 
     def holders(self, num_objects: int, reports: Sequence[Report]) -> Array:
         """For each detection of the reports: the place of its object, or -1."""
-        return pairings.holders(*self, num_objects, detection_starts(reports))
+        return core.holders(*self, num_objects, detection_starts(reports))
 
 
-def reports_of(hits: Sequence[Hits]) -> list[Report]:
-    return list(dict.fromkeys(own.report for own in hits))
+def reports_of(marginals: Sequence[Marginals]) -> list[Report]:
+    return list(dict.fromkeys(own.report for own in marginals))
 
 
-def taken_by(labels: Array, reports: Sequence[Report], hits: Sequence[Hits]) -> Array:
+def taken_by(labels: Array, reports: Sequence[Report], marginals: Sequence[Marginals]) -> Array:
     """(J, R): the detection that each rising label more likely than not made, or -1."""
-    rows = Pairings.of(hits, labels, reports)
+    rows = MarginalTable.of(marginals, labels, reports)
     likely = rows.take(rows.probabilities > 0.5)
     taken = np.full((len(labels), len(reports)), -1)
     taken[likely.objects, likely.reports] = likely.detections
     return taken
 
 
-def log_free(hits: Sequence[Hits], claimants: Array) -> list[Array]:
+def log_free(marginals: Sequence[Marginals], claimants: Array) -> list[Array]:
     """For each of their reports: the log weight that these labels leave each detection."""
-    claims = {own.report: own.claims for own in hits if own.claims is not None}
-    return [claims[report].log_free(claimants, report.count)
-            if report in claims and len(claimants) else np.zeros(report.count)
-            for report in reports_of(hits)]
+    graph = {own.report: own.graph for own in marginals if own.graph is not None}
+    return [graph[report].log_free(claimants, report.count)
+            if report in graph and len(claimants) else np.zeros(report.count)
+            for report in reports_of(marginals)]

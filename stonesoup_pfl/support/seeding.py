@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .core import importance
+from ..core import importance
 
 POOL_SIZE, POOLED_COUNT = 128, 64
 

@@ -3,11 +3,11 @@ import numpy as np
 from stonesoup.types.array import PrecisionMatrix, StateVector, StateVectors
 from stonesoup.types.state import EnsembleState, InformationState, SqrtGaussianState, State
 
-from . import _angles
-from ._covariances import pseudo_inverse
-from .core import mixture
-from .core.jit import Array
-from .types import moments_of
+from ..core import mixture
+from ..core.jit import Array
+from ..support import angular
+from ..support.covariances import pseudo_inverse
+from ..types import moments_of
 
 
 def holding(state: State, mean: StateVector, covar: Array) -> dict[str, object] | None:
@@ -33,13 +33,13 @@ def _root(covar: Array) -> Array:
 def _moved_members(ensemble: EnsembleState, mean: StateVector, covar: Array) -> StateVectors:
     """By the linear map that moves them least, in their own standard deviations."""
     old_mean, old_covar = moments_of(ensemble)
-    angles = _angles.angles_of(mean)
+    angles = angular.angles_of(mean)
     gaps = np.asarray(ensemble.state_vector, dtype=float) - np.asarray(old_mean, dtype=float)
-    turning = _angles.wrapping(angles)
-    gaps[turning] = _angles.wrap(gaps[turning])
+    turning = angular.wrapping(angles)
+    gaps[turning] = angular.wrap(gaps[turning])
     root = _root(old_covar)
     whitener = root.T @ pseudo_inverse(old_covar)
     values, vectors = np.linalg.eigh(whitener @ covar @ whitener.T)
     shrinking = (vectors * np.sqrt(values.clip(0))) @ vectors.T
     members = np.asarray(mean, dtype=float) + root @ shrinking @ whitener @ gaps
-    return StateVectors(_angles.typed(members, angles))
+    return StateVectors(angular.typed(members, angles))

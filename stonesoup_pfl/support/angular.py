@@ -4,7 +4,7 @@ import math
 import numpy as np
 from stonesoup.types.angle import Angle
 
-from .core.jit import Array
+from ..core.jit import Array
 
 #: The rows of a vector that are angles, each with its type, in order of row.
 Angles = tuple[tuple[int, type[Angle]], ...]

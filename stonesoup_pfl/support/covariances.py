@@ -1,7 +1,7 @@
 """Linear algebra on covariances, whose results do not depend on the units of the axes."""
 import numpy as np
 
-from .core.jit import Array
+from ..core.jit import Array
 
 
 def stds_of(covars: Array) -> Array:

@@ -14,17 +14,17 @@ from functools import partial
 
 import numpy as np
 
-from .. import _angles
+from ..batch.beliefs import Beliefs
+from ..batch.family import Family, ModelByKernel
+from ..batch.models import BatchModel
+from ..batch.motion import Mover
+from ..batch.moves import Bridge
+from ..batch.pairs import Pairs, expand, gate, gate_threshold
+from ..batch.report import Report
 from ..core import expansion, linalg
 from ..core.jit import Array
-from .beliefs import Beliefs
+from ..support import angular
 from .candidates import Block, RoughBlock, seen_part
-from .family import Family, ModelByKernel
-from .models import BatchModel
-from .motion import Mover
-from .moves import Bridge
-from .pairs import Pairs, expand, gate, gate_threshold
-from .report import Report
 
 #: A gate of radius r about every point of a path from -d to d lies within that of the covariance
 #: (1 + p) P + (1 + 1 / p) d d' / r^2, for any p. This is p.
@@ -117,8 +117,8 @@ def _covers(stages: Sequence[Beliefs], threshold: float) -> tuple[Array, Array]:
     """For each kernel, a Gaussian about its whole path."""
     first, halfway, last = stages
     legs = np.array([halfway.means - first.means, last.means - halfway.means])
-    if axes := _angles.wrapping(last.angles):
-        legs[..., axes] = _angles.wrap(legs[..., axes])
+    if axes := angular.wrapping(last.angles):
+        legs[..., axes] = angular.wrap(legs[..., axes])
     along, aside = (legs[0] + legs[1]) / 2, (legs[0] - legs[1]) / 2
     # A kernel is nearly always widest at the last time, unless that is reached by going back.
     at_first, at_last = np.einsum('kaa->ka', first.covars), np.einsum('kaa->ka', last.covars)

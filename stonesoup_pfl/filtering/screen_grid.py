@@ -6,13 +6,13 @@ from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 
+from ..batch.beliefs import Beliefs
+from ..batch.models import BatchModel
+from ..batch.motion import Mover
 from ..core import expansion
 from ..core.jit import Array
 from ..core.quadratics import ERROR, SLOPES, fit_quadratics
-from .beliefs import Beliefs
-from .cover import Cover
-from .models import BatchModel
-from .motion import Mover
+from .screen_cells import Cover
 
 PROBES = 12  # pairs of opposite points in a cell, to which a quadratic is fitted
 PROBED = 1.3  # the radius within which they lie, in the cell's standard deviations

@@ -8,11 +8,11 @@ from scipy.special import logit
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
-from .._times import instant
+from ..batch.beliefs import Beliefs
+from ..batch.motion import PredictorProtocol
+from ..support.instants import instant
 from ..types import BernoulliMixtureStatePrediction
-from .beliefs import Beliefs
 from .declaration import History
-from .motion import Predicting
 
 #: After this many turns the detections have come back to an object, so the tag has not just moved.
 TURNS_TO_STAY = 2
@@ -71,7 +71,7 @@ class TagHistory:
         if instant(self.history.state.timestamp) != instant(time):
             self.absences.append((time, existence))
 
-    def extend(self, source: Track, tag: str, predictor: Predicting) -> None:
+    def extend(self, source: Track, tag: str, predictor: PredictorProtocol) -> None:
         """With the last state of a track in the tag's tracker, after one for each absence."""
         for time, existence in self.absences:
             last = Beliefs.from_state(self.history.state)

@@ -3,10 +3,10 @@ from collections.abc import Container
 
 import numpy as np
 
+from ..batch.beliefs import Beliefs
+from ..core import duplicates as core
 from ..core import resampling
-from ..core import twins as core
 from ..core.jit import Array
-from .beliefs import Beliefs
 
 LEAST_LOG_ODDS = -4.0  # twins less likely than this are nearly always clutter
 SAMPLES = 8  # kernels of each object that are tested
@@ -23,7 +23,7 @@ def join_twins(beliefs: Beliefs, exempt: Container[int]) -> Beliefs:
             break
         samples = resampling.systematic(
             beliefs.offsets, beliefs.weights, SAMPLES, np.full(beliefs.count, 0.5))
-        twins = core.find_twins(beliefs.offsets, beliefs.means, beliefs.covars,
+        twins = core.find_duplicates(beliefs.offsets, beliefs.means, beliefs.covars,
                                 np.array(candidates), samples.reshape(-1, SAMPLES), DISTANCE)
         if not len(twins):
             break

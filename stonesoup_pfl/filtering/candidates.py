@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..batch.beliefs import Beliefs, take_rows
+from ..batch.family import Family
+from ..batch.models import BatchModel
+from ..batch.pairs import Expansion, Pairs, Posterior, gate, gate_threshold
+from ..batch.report import Report
 from ..core.jit import Array
-from .beliefs import Beliefs, take_rows
-from .family import Family
-from .models import BatchModel
-from .pairs import Expansion, Pairs, Posterior, gate, gate_threshold
-from .report import Report
 
+FEW_PAIRS = 60  # which flow sooner than they could be thinned
 NO_PAIRS: tuple[Array, ...] = (
     np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
 

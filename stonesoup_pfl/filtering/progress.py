@@ -1,7 +1,8 @@
 """The scan in progress: which reports are still to be applied, and what the others have done."""
+import copy
 import datetime
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from operator import attrgetter
@@ -9,18 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 from stonesoup.models.measurement import MeasurementModel
+from stonesoup.types.detection import Detection
 
-from .._times import instant
+from ..batch import coverage, poses
+from ..batch.beliefs import Beliefs
+from ..batch.calling import Context
+from ..batch.measurements import Measurements
+from ..batch.motion import NO_TIME, Mover, PredictorProtocol, is_continuous
+from ..batch.poses import Pose
+from ..batch.report import Report
+from ..batch.routing import Profile, Received, Routed, group_numbers, processing_order, route
 from ..core.jit import Array
-from . import coverage, poses, timing
-from .beliefs import Beliefs
-from .calling import Context
-from .hits import Hits
-from .measurements import Measurements
-from .motion import NO_TIME, Mover, Predicting, is_continuous
-from .poses import Pose
-from .report import Report
-from .routing import Profile, Received, Routed, group_numbers, processing_order
+from ..support.instants import instant
+from . import timing
+from .birth_plan import BirthPlan
+from .marginals import Marginals
 
 
 class Outcome(NamedTuple):
@@ -28,10 +32,10 @@ class Outcome(NamedTuple):
 
     posterior: Beliefs  # as it is reported
     carried: Beliefs  # what the next scan goes on from: without bounds and doubts
-    hits: list[Hits]
+    marginals: list[Marginals]
     next_label: int
-    trials: object = None  # what the ghost resolver carries to the next scan
-    missed: Array = np.zeros(1)  # the backlog of undetected objects
+    ghost_memory: object = None  # what the ghost resolver carries to the next scan
+    undetected: Array = np.zeros(1)  # the backlog of undetected objects
     reports: Sequence[Report] = ()  # with those of the silent sensors
 
 
@@ -54,22 +58,29 @@ class ScanInProgress:
     next_label: int
     turn: int = 0  # which decides the order of the sensors
     next_turn: int = 0
-    trials: object = None  # as the last scan left them
-    missed: Array = field(default_factory=lambda: np.zeros(1))  # the survivors of its backlog
+    ghost_memory: object = None  # as the last scan left them
+    undetected: Array = field(default_factory=lambda: np.zeros(1))  # the survivors of its backlog
     #: Sensors whose last detections came from another pose than their own: they are a recording.
     replayed: frozenset[int] = frozenset()
     last_poses: dict[int, Pose] = field(default_factory=dict)
     received: Received = field(default_factory=dict)
     reports: list[Report] = field(default_factory=list)
-    hits: list[Hits] = field(default_factory=list)
+    marginals: list[Marginals] = field(default_factory=list)
     is_first: bool = False
-    crowded: bool = False
-    reviewed: bool = False  # its new objects will be, at its end
     restarted: bool = False  # by the latest part, which had to be applied with the earlier ones
+    #: These three are set anew for each part, and are not stored.
+    sensors: Sequence[Profile] = ()  # as they were at the scan's time
+    mover: Mover = field(init=False)
+    birth_plan: BirthPlan = BirthPlan()
 
     @property
     def time(self) -> datetime.datetime:
         return instant(self.stamp)
+
+    @property
+    def labels_born(self) -> range:
+        """Of the objects that have been started in this scan so far."""
+        return range(self.first_label, self.next_label)
 
     @classmethod
     def first(cls, stamp: datetime.datetime, priors: list[Beliefs],
@@ -86,20 +97,26 @@ class ScanInProgress:
         return ScanInProgress(
             stamp, instant(stamp) - self.time, [last.carried], predicted, predicted, last,
             last.next_label, last.next_label, self.next_turn, self.next_turn + bool(self.reports),
-            last.trials, prob_survival * last.missed, self.replayed, self.last_poses)
+            last.ghost_memory, prob_survival * last.undetected, self.replayed, self.last_poses)
 
     def copy(self) -> 'ScanInProgress':
         """To work on, so that a part of a scan that raises an error changes nothing."""
-        other = ScanInProgress(**vars(self))
-        other.reports, other.hits, other.restarted = list(self.reports), list(self.hits), False
+        other = copy.copy(self)
+        other.reports, other.marginals, other.restarted = (
+            list(self.reports),
+            list(self.marginals),
+            False,
+        )
         return other
 
-    def receive(self, sensors: Sequence[Profile], routed: Routed, predictor: Predicting,
-                births: Callable[[], Array]) -> tuple[list[Report], Mover]:
+    def receive(self, profiles: Sequence[Profile], detections: Iterable[Detection],
+                predictor: PredictorProtocol, births: Callable[[], Array]) -> list[Report]:
         """Take in a part of the scan. Returns the reports to apply to `updated`, in order.
 
         `births` gives draws (L, n) from the birth density.
         """
+        sensors = [poses.as_it_was(profile, self.time) for profile in profiles]
+        routed = route(sensors, detections, self.time, self.last_poses)
         mover, received = Mover(predictor), routed.received
         self.last_poses = self.last_poses | routed.poses
         if self._has_own_times(received) or self._has_own_times(self.received):
@@ -131,7 +148,8 @@ class ScanInProgress:
             models = {part: model for old in earlier for part, model in zip(old.parts, old.models)}
             for report in reports:
                 report.models = list(map(models.get, report.parts, report.models))
-        return reports, mover
+        self.sensors, self.mover, self.birth_plan = sensors, mover, BirthPlan()
+        return reports
 
     def _has_own_times(self, received: Received) -> bool:
         return any(part.timestamp != self.time for parts in received.values() for part in parts)
@@ -161,7 +179,12 @@ class ScanInProgress:
                                        covars=before.covars.repeat(copies, 0), timestamp=start)
 
     def _restart(self, beliefs: Beliefs) -> None:
-        self.updated, self.next_label, self.reports, self.hits = beliefs, self.first_label, [], []
+        self.updated, self.next_label, self.reports, self.marginals = (
+            beliefs,
+            self.first_label,
+            [],
+            [],
+        )
         self.restarted = True
 
     def _schedule(self, sensors: Sequence[Profile], received: Received) -> list[Report]:
@@ -207,10 +230,10 @@ class ScanInProgress:
         """How much of the time since the last scan had gone by."""
         return min(max(self.duration - (self.time - time), NO_TIME), self.duration)
 
-    def silences(self, sensors: Sequence[Profile]) -> Iterator[Report]:
+    def silences(self) -> Iterator[Report]:
         """An empty report for each sensor that has looked, and has not said what it saw."""
-        groups, context = group_numbers(sensors), Context(self.time, self.predicted.angles)
-        for index, sensor in enumerate(sensors):
+        groups, context = group_numbers(self.sensors), Context(self.time, self.predicted.angles)
+        for index, sensor in enumerate(self.sensors):
             parts, exposure = self.received.get(index), None
             if sensor.report_interval is not None:
                 passed = max([NO_TIME, *(self._passed(part.timestamp) for part in parts or ())])
@@ -240,28 +263,29 @@ class ScanInProgress:
             return beliefs
         labels = np.arange(self.next_label, self.next_label + born.count)
         self.next_label += born.count
-        self.hits.append(Hits(report, labels, born.labels, np.ones(born.count)))
+        self.marginals.append(Marginals(report, labels, born.labels, np.ones(born.count)))
         beliefs = Beliefs.join([beliefs, born._replace(labels=labels)])
         if beliefs.count <= max_objects:
             return beliefs
         warnings.warn(f'there are more than max_objects ({max_objects}) potential objects, '
                       "so the least likely were dropped: raise it, or the deleter's threshold",
-                      stacklevel=4)
+                      stacklevel=5)
         ranks = np.argsort(-beliefs.log_odds, kind='stable').argsort()
         return beliefs.select(ranks < max_objects)
 
-    def no_twins(self, with_tracks: Collection[int]) -> Collection[int]:
+    def never_joined(self, with_tracks: Collection[int]) -> Collection[int]:
         """The labels that are not to be joined. A restart may have given a track's to another."""
         if self.restarted:
             with_tracks = {one for one in with_tracks if one < self.first_label}
-        return ({*with_tracks, *range(self.first_label, self.next_label)} if self.reviewed
-                else with_tracks)
+        if self.birth_plan.is_reviewed:  # which tells duplicates from two close objects
+            return {*with_tracks, *self.labels_born}
+        return with_tracks
 
     def _founders(self) -> dict[int, tuple[Measurements, int]]:
         """The detection that started each of this scan's new objects."""
         founders = {}
-        for born in self.hits:
-            if born.claims is not None:
+        for born in self.marginals:
+            if born.graph is not None:
                 continue
             for label, detection in zip(born.labels.tolist(), born.detections.tolist()):
                 part, number = born.report.locate(detection)

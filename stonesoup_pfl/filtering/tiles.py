@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from .. import _angles, _random
+from ..batch.beliefs import Beliefs
+from ..batch.cells import STD_PER_SIDE, cells
+from ..batch.measurements import Fix
+from ..batch.models import BatchModel
+from ..batch.pairs import Expansion, expand
 from ..birth import UniformBirthDensity
 from ..core import births
 from ..core.jit import Array
+from ..support import angular, seeding
 from ..types import MixtureState
-from .beliefs import Beliefs
-from .measurements import Fix
-from .models import BatchModel
-from .pairs import Expansion, expand
 from .splitting import split
 
-OVERLAP = 0.55  # a tile's standard deviation over its cell: less, and the sum of tiles ripples
 FIRST_CELLS = LANDMARKS = 32
 PLACES = 128
 #: A box's edges are blurred by this share of its sides, since its tiles overlap them too.
@@ -77,18 +77,6 @@ def _neediest(need: Array, room: int) -> Array:
     return np.sort(order[need[order] > 0])
 
 
-def cells(region: Array, least: int) -> tuple[Array, Array]:
-    """The centres and sizes of at least this many equal cells, as near to cubes as may be."""
-    lengths, counts = np.ptp(region, axis=1), [1] * len(region)
-    sides = lengths.tolist()
-    while math.prod(counts) < least:
-        axis = sides.index(max(sides))
-        counts[axis] += 1
-        sides[axis] = float(lengths[axis]) / counts[axis]
-    places = np.indices(counts).reshape(len(counts), -1).T.copy()
-    return region[:, 0] + (places + 0.5) * sides, np.tile(sides, (len(places), 1))
-
-
 def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> Beliefs:
     size, volume = len(density.region), np.ptp(density.region, axis=1).prod()
     centres, sizes = cells(density.region, min(FIRST_CELLS * (3 if size < 3 else 1), budget // 2))
@@ -97,12 +85,14 @@ def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> B
         new = np.isnan(need).nonzero()[0]
         own = sizes.take(new, 0)
         need[new] = _needs(own.prod(axis=1) / volume, expand(
-            model, *density._kernels(centres.take(new, 0), OVERLAP * own)))
+            model, *density._kernels(centres.take(new, 0), STD_PER_SIDE * own)))
         chosen = _neediest(need, room)
         if not len(chosen):
             break
         centres, sizes, need = births.halve_cells(centres, sizes, need, chosen)
-    return Beliefs.of_one(sizes.prod(axis=1) / volume, *density._kernels(centres, OVERLAP * sizes))
+    return Beliefs.of_one(
+        sizes.prod(axis=1) / volume, *density._kernels(centres, STD_PER_SIDE * sizes)
+    )
 
 
 def shares_inside(region: Array, places: Array, variances: Array) -> Array:
@@ -133,7 +123,7 @@ class Tiler:
                  seed: int | None) -> None:
         self.density, self.representation, self.count, self.seed = (
             density, representation, count, seed)
-        self.angles = _angles.angles_of(density.mean)
+        self.angles = angular.angles_of(density.mean)
         self.has_particles = isinstance(density, MixtureState) and density.covars is None
         self._landmarks = np.asarray(density.sample(LANDMARKS, 0), dtype=float)
         #: Draws (PLACES, n) that stand for the whole density.
@@ -184,7 +174,7 @@ class Tiler:
 
     def _draw(self, occasion: bytes) -> Beliefs:
         density, count = self.density, self.count
-        generator = _random.generator(self.seed, np.frombuffer(occasion, np.uint8))
+        generator = seeding.generator(self.seed, np.frombuffer(occasion, np.uint8))
         if self.representation == 'particles' and isinstance(density, UniformBirthDensity):
             points = self._cloud.copy()  # whose other axes are independent of the box, and dearer
             density._scatter(points, generator)

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from .. import _random
+from ..batch.beliefs import Beliefs
+from ..batch.measurements import Fix
+from ..batch.models import BatchModel
+from ..batch.pairs import Pairs, Posterior, gate, gate_threshold
+from ..batch.report import Report
 from ..birth import UniformBirthDensity
 from ..core import association
 from ..core import births as core
 from ..core.jit import Array
-from .beliefs import Beliefs
+from ..support import seeding
 from .candidates import Block
-from .measurements import Fix
-from .models import BatchModel
-from .pairs import Pairs, Posterior, gate, gate_threshold
-from .report import Report
 from .tiles import Tiling
 
 NEGLIGIBLE = 1e-12  # of the birth rate: what is left after this many misses is nothing
@@ -110,8 +110,8 @@ def weigh(report: Report, tiling: Callable[[BatchModel, BatchModel, Fix | None],
         if len(births.blocks) >= MAX_WHOLE_BLOCKS:
             block = block.compact()
         births.blocks.append((block, audibilities.mean(axis=0)))
-    if report.hopeless is not None:
-        births.log_ratios[report.hopeless] = -np.inf
+    if report.is_screened_out is not None:
+        births.log_ratios[report.is_screened_out] = -np.inf
     return births
 
 
@@ -129,7 +129,7 @@ def build(report: Report, births: Births, log_iota: Array, evaluate: Callable[[P
             continue
         offsets, chosen, log_weights = core.choose_tiles(
             detections, block.pairs.detections, block.log_priors + block.log_evidence,
-            births.log_ratios[numbers], num_kernels, _random.uniform(seed, block.pairs.values))
+            births.log_ratios[numbers], num_kernels, seeding.uniform(seed, block.pairs.values))
         block = block.take(chosen)
         if block.covars.size:
             posterior = evaluate(block.pairs)
@@ -158,5 +158,5 @@ def redraw_unread(beliefs: Beliefs, first_label: int, reports: Sequence[Report],
         *(model.axes for report in reports for model in report.models)))
     means = beliefs.means.copy()
     means[start:, unread] = np.asarray(density.sample(
-        len(means) - start, _random.generator(seed, beliefs.log_odds)))[unread].T
+        len(means) - start, seeding.generator(seed, beliefs.log_odds)))[unread].T
     return beliefs._replace(means=means)

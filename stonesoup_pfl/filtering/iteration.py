@@ -10,7 +10,7 @@ from stonesoup.tracker.base import Tracker
 from stonesoup.types.detection import Detection
 from stonesoup.types.track import Track
 
-from ._times import instant
+from ..support.instants import instant
 
 Part = tuple[datetime.datetime, Iterable[Detection]]
 

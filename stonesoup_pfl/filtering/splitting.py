@@ -1,11 +1,11 @@
 """Split kernels across which a measurement model is too far from linear."""
 import numpy as np
 
+from ..batch.beliefs import Beliefs
+from ..batch.models import BatchModel
+from ..batch.pairs import Expansion, expand
 from ..core import expansion, mixture
 from ..core.jit import Array
-from .beliefs import Beliefs
-from .models import BatchModel
-from .pairs import Expansion, expand
 
 # Three kernels of this width have the first five moments of the one that they replace.
 WIDTH = 0.7

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..batch.beliefs import Beliefs, take_rows
+from ..batch.report import Report
 from ..core import association, mixture
 from ..core.jit import Array
-from .beliefs import Beliefs, take_rows
 from .candidates import AnyBlock, Candidates
-from .hits import Claims, Hits
-from .report import Report
+from .marginals import AssociationGraph, Marginals
 
 #: As `SPADataAssociator.messages`.
 Messages = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
@@ -54,7 +54,7 @@ class Association(NamedTuple):
     evaluation: Evaluation
     log_weights: Array  # (P), with their kappa
     log_iota: Array  # (M): the chance that no existing object caused the detection
-    #: This and the next five are as in `Claims`.
+    #: This and the next five are as in `AssociationGraph`.
     objects: Array
     detections: Array
     log_ratios: Array
@@ -78,12 +78,19 @@ class Association(NamedTuple):
         return cls(found, log_weights, log_iota, objects, targets, log_ratios, log_missed,
                    log_totals, log_odds, probabilities)
 
-    def hits(self) -> Hits:
+    def marginals(self) -> Marginals:
         labels = self.evaluation.beliefs.labels
-        claims = Claims(labels, self.log_odds, self.log_missed, self.log_totals, self.objects,
-                        self.detections, self.log_ratios)
-        return Hits(self.evaluation.report, labels[self.objects], self.detections,
-                    self.probabilities, claims)
+        graph = AssociationGraph(
+            labels,
+            self.log_odds,
+            self.log_missed,
+            self.log_totals,
+            self.objects,
+            self.detections,
+            self.log_ratios,
+        )
+        return Marginals(self.evaluation.report, labels[self.objects], self.detections,
+                    self.probabilities, graph)
 
     def posterior(self, min_probability: float, uniform: float,
                   with_parents: bool = False) -> Beliefs:

@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._covariances import stds_of
+from ..batch.beliefs import Beliefs
+from ..batch.calling import Context
+from ..batch.measurements import Measurements
+from ..batch.models import batch_model
+from ..batch.motion import Mover
+from ..batch.routing import Received
 from ..core import expansion
 from ..core.jit import Array
-from .beliefs import Beliefs
-from .calling import Context
-from .measurements import Measurements
-from .models import batch_model
-from .motion import Mover
-from .routing import Received
+from ..support.covariances import stds_of
 
 MAX_LAG = datetime.timedelta(milliseconds=2)  # only stamps this close are worth a test
 MAX_SHIFT = 0.05  # of the noise's standard deviation: it adds a quarter of 1% to the variance

@@ -1,13 +1,13 @@
 """Internal classes that pickles of version 1 name, so that a plain `pickle.load` finds stand-ins.
 
-Those are in `version1`, which is imported only when one is asked for.
+Most are in `saved.version1`, which is imported only when one is asked for.
 """
 import sys
 from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
 
-#: By module.
+#: By module. A stand-in without a module of its own is in `saved.version1`.
 STAND_INS = {
     'batch': dict.fromkeys(
         ('_Receivers', '_Linear', '_Spherical', '_Combined', '_Called'), '_Attributes'),
@@ -15,10 +15,10 @@ STAND_INS = {
     'birth': {'TileMemo': '_Attributes'},
     'declaration': {'Hits': '_Fields', 'Register': '_Attributes',
                     'ScanHypothesis': '_ScanHypothesis'},
-    'files': {'InputError': 'InputError'},
+    'files': {'InputError': 'tables.InputError'},
     'files.receivers': {'Receivers': '_Attributes'},
     'ghosts': {'Trials': '_Fields'},
-    'reader': {'UniformDelayClutter': 'UniformDelayClutter'},
+    'reader': {'UniformDelayClutter': 'sensor.UniformDelayClutter'},
     'scan': {'Look': '_Attributes', 'Report': '_Report', 'Scan': '_Scan'}}
 #: These modules still exist, and call `serve` themselves.
 PRESENT = {'batch', 'birth', 'ghosts', 'reader'}
@@ -29,7 +29,8 @@ def _finder(module: str) -> Callable[[str], object]:
         stand_in = STAND_INS[module.partition('.')[2]].get(name)
         if stand_in is None:
             raise AttributeError(f'module {module!r} has no attribute {name!r}')
-        return getattr(import_module(f'{__package__}.version1'), stand_in)
+        home, _, name = stand_in.rpartition('.')
+        return getattr(import_module(f'stonesoup_pfl.{home or "saved.version1"}'), name)
     return find
 
 

@@ -7,14 +7,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..batch.beliefs import Beliefs
+from ..batch.cells import STD_PER_SIDE
+from ..batch.pairs import Pairs, expand
 from ..core import mixture
 from ..core.jit import Array
-from .beliefs import Beliefs
-from .pairs import Pairs, expand
 
 PIECES, MOST_AXES = 1000, 3
 RADIUS = 4.5  # in standard deviations
-WIDTH = 0.55  # of a piece, over the spacing: less, and their sum ripples
 NEGLIGIBLE = 12.0  # a log weight this far below the heaviest
 
 
@@ -27,7 +27,7 @@ def _standard(size: int) -> tuple[Array, Array, Array]:
     centres = spacing * (np.indices([2 * half + 1] * size).reshape(size, -1).T - half)
     radii = np.linalg.norm(centres, axis=1)
     centres, radii = centres[radii <= RADIUS], radii[radii <= RADIUS]
-    weights = np.exp(-radii**2 / (2 - 2 * (WIDTH * spacing)**2))
+    weights = np.exp(-radii**2 / (2 - 2 * (STD_PER_SIDE * spacing)**2))
     return weights / weights.sum(), centres, radii > RADIUS - spacing
 
 

@@ -48,7 +48,7 @@ def _boxes(offsets: Array, means: Array, covars: Array, candidates: Array, limit
 
 
 @compiled
-def find_twins(offsets: Array, means: Array, covars: Array, candidates: Array, samples: Array,
+def find_duplicates(offsets: Array, means: Array, covars: Array, candidates: Array, samples: Array,
                limit: float) -> Array:
     """Rows of two candidates that each have most of their weight near the other's.
 

@@ -1,0 +1,55 @@
+"""Reports and beliefs as the arrays of the compiled loop in `core.settled`, and back."""
+from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from ..batch.beliefs import Beliefs
+from ..batch.report import Report
+from ..batch.stack import stack_of
+from ..core import settled
+from .candidates import FEW_PAIRS
+from .marginals import AssociationGraph, Marginals
+
+
+def is_plain(report: Report) -> bool:
+    """Whether it has one model, time, Gaussian noise and chance of detection."""
+    return (len(report.parts) == 1 and report.exposure is None
+            and report.first_time == report.timestamp and report.prob_uniform is not None
+            and len(report.noises) == 1)
+
+
+def are_plain(beliefs: Beliefs) -> bool:
+    """Whether they are a few kernels, which have nothing but a weight, a mean and a covariance."""
+    return (0 < len(beliefs.weights) <= FEW_PAIRS and not beliefs.are_particles
+            and not beliefs.audibility.size and beliefs.modes is None and not beliefs.angles)
+
+
+def update(beliefs: Beliefs, reports: Sequence[Report],
+           settings: settled.Settings) -> tuple[Beliefs, list[Marginals]]:
+    """The beliefs after as many of the plain reports as the loop can do, and the hits of those."""
+    models = [report.noises[0][1][0] for report in reports]
+    stack = stack_of(models)
+    if stack.functions is None or models[0].ndim_state != beliefs.means.shape[1]:
+        return beliefs, []
+    num_rows = len(models[0].periodic)
+    arrays = settled.Reports(
+        stack.functions, stack.axes, models[0].periodic,
+        stack.whitener.reshape(-1, num_rows, num_rows), stack.log_scales,
+        np.array([report.prob_uniform for report in reports]),
+        np.array([report.newborn_miss for report in reports]),
+        np.array([0, *accumulate([report.count for report in reports])]),
+        np.concatenate([report.parts[0].values for report in reports], axis=1),
+        np.concatenate([report.log_clutter for report in reports]))
+    (offsets, weights, means, covars, log_odds), associations = settled.update(
+        settled.Objects(beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars,
+                        beliefs.log_odds), arrays, settings)
+
+    labels, marginals = beliefs.labels, []
+    for report, (*edges, probabilities) in zip(reports, associations):
+        graph = AssociationGraph(labels, *edges)
+        marginals.append(
+            Marginals(report, labels[graph.objects], graph.detections, probabilities, graph)
+        )
+    return Beliefs(offsets, weights, means, covars, np.empty((len(weights), 0)), log_odds, labels,
+                   beliefs.timestamp), marginals
