@@ -19,11 +19,13 @@ if TYPE_CHECKING:
     from ._public import *  # noqa: F403
 else:
     def __getattr__(name: str) -> object:
+        """Import a submodule, or else all the public names, when one is first asked for."""
         if name.isidentifier() and not name.startswith('__') and find_spec(f'{__name__}.{name}'):
             return import_module(f'{__name__}.{name}')
         if name == '__all__' or not name.startswith('_'):
             public = import_module(f'{__name__}._public')
-            globals().update({own: getattr(public, own) for own in ('__all__', *public.__all__)})
+            for exported in ('__all__', *public.__all__):
+                globals()[exported] = getattr(public, exported)
         if name not in globals():
             raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
         return globals()[name]

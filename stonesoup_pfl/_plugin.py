@@ -13,16 +13,16 @@ from types import ModuleType
 PREFIX = 'stonesoup.plugins.pfl.'
 
 
-def _own_name(name: str) -> str:
+def _real_name(name: str) -> str:
     return f'stonesoup_pfl.{name.removeprefix(PREFIX)}'
 
 
 class _Aliases:
-    """A finder and loader of modules, as `importlib` defines them."""
+    """A finder and loader, as `importlib` defines them, that gives an alias the real module."""
 
     def find_spec(self, name: str, path: Sequence[str] | None = None,
                   target: ModuleType | None = None) -> ModuleSpec | None:
-        if name.startswith(PREFIX) and find_spec(_own_name(name)) is not None:
+        if name.startswith(PREFIX) and find_spec(_real_name(name)) is not None:
             return ModuleSpec(name, self)  # type: ignore[arg-type]
         return None
 
@@ -30,7 +30,7 @@ class _Aliases:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(_own_name(module.__name__))
+        sys.modules[module.__name__] = import_module(_real_name(module.__name__))
 
 
 def install() -> None:

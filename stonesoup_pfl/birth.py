@@ -1,4 +1,4 @@
-"""Where new objects appear."""
+"""The density from which new objects are drawn: where they appear, and how they move."""
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,7 +26,8 @@ class UniformBirthDensity(Base):
         self.region = checks.intervals('region', self.region, len(self.mapping))
         for value in self.other_std:
             checks.non_negative('other_std', value)
-        if len(set(self.mapping) & set(range(self.ndim))) != len(self.mapping):
+        distinct_valid_axes = set(self.mapping) & set(range(self.ndim))
+        if len(distinct_valid_axes) != len(self.mapping):
             raise ValueError(f'mapping {tuple(self.mapping)} does not fit a state of {self.ndim} '
                              'dimensions: give other_std for every other axis')
 
@@ -35,18 +36,25 @@ class UniformBirthDensity(Base):
         """Number of state dimensions."""
         return len(self.mapping) + len(self.other_std)
 
+    def _other_axes(self) -> list[int]:
+        mapped = list(self.mapping)
+        return [axis for axis in range(self.ndim) if axis not in mapped]
+
     def _kernels(self, centres: Array, stds: Array) -> tuple[Array, Array]:
         """Means (K, n) and covariances (K, n, n), from centres and widths on the mapped axes."""
-        size, mapped = self.ndim, list(self.mapping)
-        means, covars = np.zeros((len(centres), size)), np.zeros((len(centres), size, size))
-        for column, axis in enumerate(mapped):
-            means[:, axis], covars[:, axis, axis] = centres[:, column], stds[..., column]**2
-        for axis, std in zip([axis for axis in range(size) if axis not in mapped], self.other_std):
+        count, ndim = len(centres), self.ndim
+        means, covars = np.zeros((count, ndim)), np.zeros((count, ndim, ndim))
+        for column, axis in enumerate(self.mapping):
+            means[:, axis] = centres[:, column]
+            covars[:, axis, axis] = stds[..., column]**2
+        for axis, std in zip(self._other_axes(), self.other_std):
             covars[:, axis, axis] = std**2
         return means, covars
 
     def _moments(self) -> tuple[Array, Array]:
-        return self._kernels(self.region.mean(axis=1)[None], np.ptp(self.region, axis=1) / 12**0.5)
+        """The mean (1, n) and covariance (1, n, n), as one kernel."""
+        stds = np.ptp(self.region, axis=1) / 12**0.5  # of a uniform density
+        return self._kernels(self.region.mean(axis=1)[None], stds)
 
     @property
     def mean(self) -> StateVector:
@@ -60,11 +68,12 @@ class UniformBirthDensity(Base):
 
     def sample(self, num_samples: int = 1, seed: Seed = None) -> StateVectors:
         """Independent draws, one in each column. `seed` is an integer or a generator."""
-        generator, points = np.random.default_rng(seed), np.empty((self.ndim, num_samples))
+        generator = np.random.default_rng(seed)
+        points = np.empty((self.ndim, num_samples))
         self._scatter(points, generator)
-        for other, std in zip(np.delete(np.arange(self.ndim), list(self.mapping)), self.other_std):
-            generator.standard_normal(out=points[other])
-            points[other] *= std
+        for axis, std in zip(self._other_axes(), self.other_std):
+            generator.standard_normal(out=points[axis])
+            points[axis] *= std
         return points.view(StateVectors)
 
     def _scatter(self, points: Array, generator: np.random.Generator) -> None:

@@ -1,4 +1,4 @@
-"""Measurement models for delays and ranges, the paper's motion model, and lying still."""
+"""Measurement models for delays and ranges, and transition models for moving and lying still."""
 import datetime
 from functools import lru_cache
 
@@ -41,12 +41,15 @@ class _ReceiverModel(NonLinearGaussianMeasurement):
 
     @property
     def _axes(self) -> list[int]:
+        """The d axes of the state that the model reads."""
         return list(self.mapping)
 
     def _values(self, points: np.ndarray) -> np.ndarray:
+        """The measurements (z, K) of points (d, K) on those axes, without noise."""
         raise NotImplementedError
 
     def _jacobians(self, points: np.ndarray) -> np.ndarray:
+        """The Jacobians (z, d, K) of `_values`."""
         raise NotImplementedError
 
     def _points(self, state: State) -> np.ndarray:
@@ -64,7 +67,7 @@ class _ReceiverModel(NonLinearGaussianMeasurement):
 
     def jacobian(self, state: State, **kwargs: object) -> np.ndarray:
         """The exact Jacobian at the state."""
-        if type(self).function is not _ReceiverModel.function:
+        if type(self).function is not _ReceiverModel.function:  # a subclass has changed it
             return super().jacobian(state, **kwargs)
         result = np.zeros((self.ndim_meas, self.ndim_state))
         result[:, self._axes] = self._jacobians(self._points(state))[..., 0]
@@ -106,10 +109,12 @@ class TDOAMeasurementModel(_ReceiverModel):
         return np.sqrt(((receivers[1:] - receivers[0])**2).sum(axis=1)) / self.propagation_speed
 
     def _pairs(self) -> np.ndarray:
-        """As `geometry.delays` takes them."""
+        """A row for each delay: both receivers' three coordinates, and then the speed."""
         receivers = np.asarray(self.receivers, dtype=float)
-        pairs, size = np.zeros((len(receivers) - 1, 7)), receivers.shape[1]
-        pairs[:, :size], pairs[:, 3:3 + size] = receivers[0], receivers[1:]
+        num_axes = receivers.shape[1]
+        pairs = np.zeros((len(receivers) - 1, 7))
+        pairs[:, :num_axes] = receivers[0]
+        pairs[:, 3:3 + num_axes] = receivers[1:]
         pairs[:, 6] = self.propagation_speed
         return pairs
 
@@ -131,6 +136,7 @@ class LaggedTDOAModel(TDOAMeasurementModel):
         return [*self.mapping, *self.velocity_mapping]
 
     def _at_ping(self, points: np.ndarray) -> np.ndarray:
+        """Positions at the time of the ping, from positions and velocities at that of the scan."""
         return points[:len(self.mapping)] + self.lag * points[len(self.mapping):]
 
     def _values(self, points: np.ndarray) -> np.ndarray:
@@ -193,12 +199,13 @@ class DiscreteConstantVelocity(LinearGaussianTransitionModel, TimeVariantModel):
 
     def matrix(self, time_interval: datetime.timedelta, **kwargs: object) -> np.ndarray:
         """The transition matrix :math:`F`."""
-        return _steady_step(time_interval.total_seconds(), self.num_axes)[0].copy()
+        matrix, _ = _constant_velocity_step(time_interval.total_seconds(), self.num_axes)
+        return matrix.copy()
 
     def covar(self, time_interval: datetime.timedelta, **kwargs: object) -> CovarianceMatrix:
         """The process noise :math:`Q`."""
-        unit = _steady_step(time_interval.total_seconds(), self.num_axes)[1]
-        return (self.acceleration_std**2 * unit).view(CovarianceMatrix)
+        _, unit_noise = _constant_velocity_step(time_interval.total_seconds(), self.num_axes)
+        return (self.acceleration_std**2 * unit_noise).view(CovarianceMatrix)
 
 
 class StillModel(LinearGaussianTransitionModel, TimeVariantModel):
@@ -231,11 +238,12 @@ class StillModel(LinearGaussianTransitionModel, TimeVariantModel):
 
 
 @lru_cache
-def _steady_step(step: float, num_axes: int) -> np.ndarray:
-    """The transition matrix, and the noise of a unit acceleration."""
-    both = np.zeros((2, 2 * num_axes, 2 * num_axes))
-    for start in range(0, 2 * num_axes, 2):
-        own = slice(start, start + 2)
-        both[0, own, own] = [[1.0, step], [0.0, 1.0]]
-        both[1, own, own] = [[step**4 / 4, step**3 / 2], [step**3 / 2, step**2]]
-    return both
+def _constant_velocity_step(step: float, num_axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The transition matrix for `step` seconds, and the noise of a unit acceleration."""
+    size = 2 * num_axes
+    matrix, noise = np.zeros((size, size)), np.zeros((size, size))
+    for start in range(0, size, 2):
+        block = slice(start, start + 2)
+        matrix[block, block] = [[1.0, step], [0.0, 1.0]]
+        noise[block, block] = [[step**4 / 4, step**3 / 2], [step**3 / 2, step**2]]
+    return matrix, noise

@@ -33,13 +33,15 @@ class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel)
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        self.model_list, count = list(self.model_list), len(self.model_list)
+        self.model_list = list(self.model_list)
+        count = len(self.model_list)
         for model in self.model_list:
             if not isinstance(model, GaussianModel) or isinstance(
                     model, MeasurementModel | SwitchingTransitionModel):
                 raise TypeError(f'model_list cannot hold a {type(model).__name__}: use transition '
                                 'models with Gaussian noise')
-        if len(sizes := {model.ndim_state for model in self.model_list}) != 1:
+        sizes = {model.ndim_state for model in self.model_list}
+        if len(sizes) != 1:
             raise ValueError('model_list must have models of one state, not of '
                              f'{sorted(sizes)} dimensions')
         matrix = self.transition_matrix = np.array(self.transition_matrix, dtype=float)
@@ -48,12 +50,14 @@ class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel)
             raise ValueError(f'transition_matrix must have {count} rows of {count} chances that '
                              f'add up to 1, not {matrix.tolist()}')
         checks.interval('interval', self.interval)
-        if len([checks.non_negative('noise_scales', one) for one in self._scales]) != count:
+        for scale in self._scales:
+            checks.non_negative('noise_scales', scale)
+        if len(self._scales) != count:
             raise ValueError(f'noise_scales must have {count} numbers, not {self.noise_scales}')
 
     @property
     def ndim_state(self) -> int:
-        """That of its models."""
+        """Number of state dimensions, which all its models share."""
         return self.model_list[0].ndim_state
 
     @property
@@ -66,15 +70,18 @@ class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel)
         return [1.0] * len(self.model_list) if self.noise_scales is None else self.noise_scales
 
     def _switches(self, step: datetime.timedelta) -> Array:
+        """The transition matrix for a step of this length."""
         if self.interval is None or step == self.interval:
             return self.transition_matrix
         return markov.power(self.transition_matrix, step / self.interval)
 
     def _average(self, values: Sequence[ArrayLike], chances: Array | None) -> Array:
+        """Average one value of each model, under their `chances` or in the long run."""
         shares = (self.long_run if chances is None else chances).tolist()
-        first = np.asarray(values[0])  # differences of angles wrap, and their sums would not do
-        return first + sum(share * np.asarray(own - first, dtype=float)
-                           for share, own in zip(shares, values))
+        # Offsets from the first are averaged, because a difference of angles wraps as it should.
+        first = np.asarray(values[0])
+        return first + sum(share * np.asarray(value - first, dtype=float)
+                           for share, value in zip(shares, values))
 
     def function(self, state: State, noise: bool | ArrayLike | None = False,
                  chances: Array | None = None, **kwargs: object) -> StateVector | StateVectors:

@@ -1,4 +1,9 @@
-"""Gaussian-mixture states, backed by arrays."""
+"""Gaussian-mixture states, backed by arrays, and ways to read any stock state as one.
+
+A *kernel* is one Gaussian of a mixture. The public arrays have a kernel in each column, as Stone
+Soup's particles do. `MixtureState._kernels` gives them with the kernel first, as the core takes
+them.
+"""
 import datetime
 import warnings
 from typing import TypeVar
@@ -32,6 +37,9 @@ from .support import angular, checks, covariances
 Seed = int | np.random.Generator | None
 Mixture = TypeVar('Mixture', bound='MixtureState')
 
+#: Weights whose sum is this near to 1 are left as they are, so that a copy changes no bit.
+WEIGHT_SUM_TOLERANCE = 1e-12
+
 
 class _Untimed(State):
     """Drops `timestamp`, so that a subclass can declare it after its own optional properties."""
@@ -55,7 +63,8 @@ class MixtureState(_Untimed):
         default=None, doc='Kernel weights, which are normalised. Equal by default.')
     timestamp: datetime.datetime | None = Property(default=None, doc='Time of the state.')
 
-    _modes: Array | None = None  # as in `Beliefs`
+    #: Under a switching model, each kernel's probability of each mode: (kernels, modes).
+    _modes: Array | None = None
 
     def __init__(self, *args: object, check: bool = True, **kwargs: object) -> None:
         super(State, self).__init__(*args, **kwargs)  # State would take the means for its vector
@@ -64,20 +73,20 @@ class MixtureState(_Untimed):
 
     @classmethod
     def _from_valid(cls: type[Mixture], properties: dict[str, object]) -> Mixture:
-        """Without the initialiser, which would be a tenth of a scan's time with many tracks."""
+        """Make a state without the initialiser, which is a tenth of a scan with many tracks."""
         state = cls.__new__(cls)
         state.__dict__ = {field._property_name: properties.get(name, field.default)
                           for name, field in cls._properties.items()}
         return state
 
     def _pass_modes(self, other: Mixture) -> Mixture:
-        """To a state that has these same kernels."""
+        """Give the mode probabilities to a state that has these same kernels, and return it."""
         if self._modes is not None:
             other._modes = self._modes
         return other
 
     def _pass_pooled_modes(self, other: Mixture) -> Mixture:
-        """To a state that has other kernels, each of which gets the whole mixture's."""
+        """Give the whole mixture's mode probabilities to each kernel of `other`, and return it."""
         probabilities = self.mode_probabilities
         if probabilities is not None:
             other._modes = np.tile(probabilities, (len(other.weights), 1))
@@ -97,8 +106,10 @@ class MixtureState(_Untimed):
         return None if np.isnan(probabilities).any() else probabilities
 
     def _standardise(self) -> None:
+        """Check the properties, and give each its full shape."""
         means = np.array(self.means, dtype=float)
-        means = means[:, None] if means.ndim == 1 else means
+        if means.ndim == 1:
+            means = means[:, None]
         if means.ndim != 2 or not means.size or not np.isfinite(means).all():
             raise ValueError('means must be finite, with one column for each kernel')
         ndim, count = means.shape
@@ -116,51 +127,62 @@ class MixtureState(_Untimed):
         weights = np.ones(count) if self.weights is None else np.array(self.weights, dtype=float)
         if weights.shape != (count,) or (weights < 0).any() or not 0 < weights.sum() < np.inf:
             raise ValueError(f'weights must be {count} numbers, none negative and not all zero')
-        self.weights = weights if abs(weights.sum() - 1) < 1e-12 else weights / weights.sum()
+        if abs(weights.sum() - 1) >= WEIGHT_SUM_TOLERANCE:
+            weights = weights / weights.sum()
+        self.weights = weights
 
     def _kernels(self) -> tuple[Array, Array, Array]:
         """Weights (K), means (K, n) and covariances (K, n, n), or (K, 0, 0) for particles."""
         weights = np.ascontiguousarray(self.weights, dtype=float)
-        means = angular.gathered(np.array([0, len(weights)]), weights,
-                                 np.ascontiguousarray(np.asarray(self.means, dtype=float).T),
-                                 angular.wrapping(angular.angles_of(self.means)))
+        means = np.ascontiguousarray(np.asarray(self.means, dtype=float).T)
+        wrapping_axes = angular.wrapping(angular.angles_of(self.means))
+        means = angular.gathered(np.array([0, len(weights)]), weights, means, wrapping_axes)
         covars = np.empty((0, 0, len(means))) if self.covars is None else self.covars
         return weights, means, np.ascontiguousarray(np.transpose(covars, (2, 0, 1)), dtype=float)
 
-    def _pooled(self) -> tuple[Array, Array]:
+    def _pool_kernels(self) -> tuple[Array, Array]:
+        """Work out the mean (n) and covariance (n, n) of the whole mixture."""
         means, covars = mixture.moments(np.array([0, len(self.weights)]), *self._kernels())
         return means[0], covars[0]
 
     @clearable_cached_property('means', 'covars', 'weights')
     def _moments(self) -> tuple[Array, Array]:
-        """The mean as floats (n), or what was set in its place (rows, columns); the covariance."""
-        return self._pooled()
+        """The mean (n) and the covariance, kept until the kernels change.
+
+        The setter of `state_vector` may put a 2-D array of another shape in place of the mean.
+        """
+        return self._pool_kernels()
 
     @property
     def ndim(self) -> int:
         """Number of state dimensions."""
-        return len(self.__dict__.get('_moments', [self.means])[0])
+        if '_moments' in self.__dict__:  # in which the mean may have been replaced
+            return len(self._moments[0])
+        return len(self.means)
 
     @property
     def state_vector(self) -> StateVector:
         """The mean. Setting it moves all kernels alike."""
         mean = self._moments[0]
-        if mean.ndim == 2:
+        if mean.ndim == 2:  # it was replaced
             return mean
         return angular.typed(mean[:, None], angular.angles_of(self.means)).view(StateVector)
 
     @state_vector.setter
     def state_vector(self, value: ArrayLike) -> None:
         columns = np.asarray(value)
-        if columns.ndim == 2 and min(columns.shape) > 1 or columns.size != len(self.means):
+        has_many_columns = columns.ndim == 2 and min(columns.shape) > 1
+        if has_many_columns or columns.size != len(self.means):
             # Stock code puts sigma points, or one block of the vector, into a copy of a state.
             columns = columns.reshape(len(columns), -1)
-            self._moments = (columns.view(StateVectors if columns.shape[1] > 1 else StateVector),
-                             self._moments[1])
+            vector_type = StateVectors if columns.shape[1] > 1 else StateVector
+            self._moments = (columns.view(vector_type), self._moments[1])
             return
         columns = columns.reshape(-1, 1)
         angles = angular.union(angular.angles_of(columns), angular.angles_of(self.means))
-        moved = self._kernels()[1].T - self._pooled()[0][:, None] + columns.astype(float)
+        _, means, _ = self._kernels()
+        old_mean, _ = self._pool_kernels()
+        moved = means.T - old_mean[:, None] + columns.astype(float)
         self.means = angular.typed(moved, angles).view(StateVectors)
 
     @property
@@ -188,7 +210,8 @@ class MixtureState(_Untimed):
         columns = np.asarray(getattr(points, 'state_vector', points), dtype=float)
         columns = columns.reshape(self.ndim, -1)
         _, means, covars = self._kernels()
-        gaps, axes = columns.T - means[:, None], angular.wrapping(angular.angles_of(self.means))
+        gaps = columns.T - means[:, None]
+        axes = angular.wrapping(angular.angles_of(self.means))
         gaps[..., axes] = angular.wrap(gaps[..., axes])
         terms = covariances.log_densities(gaps, covars)
         result = logsumexp(terms, b=self.weights[:, None], axis=0)
@@ -254,12 +277,14 @@ class MixtureState(_Untimed):
                    else np.exp(state.log_weight - np.max(state.log_weight)))
         cloud = MixtureState(state.state_vector, None, weights)
         if bandwidth is None:
-            bandwidth = min(
-                (4 * np.sum(cloud.weights**2) / (cloud.ndim + 2))**(1 / (cloud.ndim + 4)), 1.0)
+            inverse_size = np.sum(cloud.weights**2)  # of the effective sample
+            bandwidth = min((4 * inverse_size / (cloud.ndim + 2))**(1 / (cloud.ndim + 4)), 1.0)
         bandwidth = checks.probability('bandwidth', bandwidth)
-        points, centre = cloud._kernels()[1].T, cloud._pooled()[0][:, None]
-        points = points + (np.sqrt(1 - bandwidth**2) - 1) * (points - centre)
-        return cls(angular.typed(points, angular.angles_of(cloud.means)),
+        _, points, _ = cloud._kernels()
+        centre, _ = cloud._pool_kernels()
+        # The means move in toward the centre, to make up for the spread that the kernels add.
+        means = points.T + (np.sqrt(1 - bandwidth**2) - 1) * (points.T - centre[:, None])
+        return cls(angular.typed(means, angular.angles_of(cloud.means)),
                    bandwidth**2 * cloud.covar if bandwidth else None, cloud.weights,
                    **{'timestamp': state.timestamp, **kwargs})
 
@@ -272,26 +297,37 @@ class MixtureState(_Untimed):
         """
         if isinstance(state, StateMutableSequence):
             state = state.state
-        moments = {}
+        moments = {}  # which are no properties of a mixture, and so are set afterwards
         if issubclass(target_type or type(state), MixtureState):
-            shapes = [np.asarray(one).shape for one in args]
-            if len(shapes) == 2 and len(shapes[1]) == 2 and shapes[0][1:] in ((), (1,)):
+            if _are_mean_and_covariance(args):
                 kwargs.setdefault('weights', None)
-                args = args[0], _repaired(np.array(args[1], dtype=float))
-            moments = {name: kwargs.pop(name) for name in ('covar', 'state_vector')
-                       if name in kwargs}
+                args = args[0], _repair_covariance(np.array(args[1], dtype=float))
+            for name in ('covar', 'state_vector'):
+                if name in kwargs:
+                    moments[name] = kwargs.pop(name)
         result = State.from_state(state, *args, target_type=target_type, **kwargs)
-        has_same_kernels = not args and kwargs.keys().isdisjoint(('means', 'covars'))
-        if isinstance(state, MixtureState) and isinstance(result, MixtureState) and (
-                has_same_kernels and 'covar' not in moments):
+        has_new_kernels = args or 'means' in kwargs or 'covars' in kwargs or 'covar' in moments
+        if (not has_new_kernels and isinstance(state, MixtureState)
+                and isinstance(result, MixtureState)):
             state._pass_modes(result)
         for name, value in moments.items():
             setattr(result, name, value)
         return result
 
 
-def _repaired(covar: Array) -> Array:
-    """A stock smoother that linearises a wide belief can return a matrix that is no covariance."""
+def _are_mean_and_covariance(args: tuple[ArrayLike | None, ...]) -> bool:
+    """Whether positional arguments are one vector and one matrix, and not those of kernels."""
+    if len(args) != 2:
+        return False
+    mean, covar = np.asarray(args[0]), np.asarray(args[1])
+    return mean.shape[1:] in ((), (1,)) and covar.ndim == 2
+
+
+def _repair_covariance(covar: Array) -> Array:
+    """Return the matrix if it is a covariance. Otherwise warn, and return one that is like it.
+
+    A stock smoother that linearises a wide belief can give a matrix with negative eigenvalues.
+    """
     try:
         checks.covariances('covar', covar[None])
     except ValueError as error:
@@ -340,12 +376,15 @@ MeasurementPrediction.class_mapping[MeasurementPrediction][MixtureState] = (
 
 
 def has_particles(state: State) -> bool:
-    """A KernelParticleState passes for a ParticleState, but its weights are no probabilities."""
+    """Whether a state is a cloud of weighted particles.
+
+    A KernelParticleState passes for a ParticleState, but its weights are no probabilities.
+    """
     return isinstance(state, ParticleState) and not isinstance(state, KernelParticleState)
 
 
 def has_covariance(state: State) -> bool:
-    """Whether `moments_of` takes it. This does not work the covariance out."""
+    """Whether `moments_of` takes this state. This does not work the covariance out."""
     if isinstance(state, StateMutableSequence):
         state = state.state
     return hasattr(type(state), 'covar') or hasattr(state, 'covar')
@@ -363,9 +402,9 @@ def moments_of(state: State) -> tuple[StateVector, Array]:
     if not has_covariance(state):
         raise TypeError(f'a {type(state).__name__} has no uncertainty to update or report: '
                         'use a GaussianState, ParticleState or MixtureState')
-    if isinstance(state, PointMassState):  # whose own are not in the usual form
+    if isinstance(state, PointMassState):  # its mean and covar are not in the usual form
         return moments_of(MixtureState(state.state_vector, None, state.weight))
-    if has_particles(state) and state.log_weight is None:  # whose own need weights
+    if has_particles(state) and state.log_weight is None:  # its mean and covar need weights
         state = ParticleState(state.state_vector, log_weight=np.zeros(len(state)),
                               fixed_covar=state.fixed_covar)
     try:

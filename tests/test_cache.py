@@ -25,6 +25,7 @@ def run(tmp_path):
                     ignore=shutil.ignore_patterns('__pycache__'))
 
     def factor_and_hits(before=''):
+        """In a new process: the root of 4, and how often the cache was used."""
         factor, hits = subprocess.check_output(
             [sys.executable, '-B', '-c', before + USE], cwd=tmp_path,
             env={**os.environ, 'NUMBA_CACHE_DIR': str(tmp_path / 'cache')}).split()

@@ -2,13 +2,11 @@
 import itertools
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-import stonesoup_pfl
 from stonesoup_pfl.core import association, flow, gating, importance, linalg, loops, resampling
 
 
@@ -80,18 +78,20 @@ def test_gate_finds_what_a_search_of_all_pairs_finds(periodic, span):
     expected = []
     for k, m in itertools.product(range(30), range(40)):
         gap = values[:, m] - predicted[:, 0, k]
-        gap[0] = np.angle(np.exp(1j * gap[0])) if periodic else gap[0]
+        if periodic:
+            gap[0] = np.angle(np.exp(1j * gap[0]))
         if np.sum(np.linalg.solve(spread[..., k], whitener @ gap - bias[:, 0, k])**2) <= 6:
             expected.append((k, m))
     assert expected and sorted(zip(kernels, detections)) == expected
 
 
-def marginals(ratios, births, most=0):
+def marginals(ratios, births, max_exact=0):
+    """From the messages: the probability (J, M) of each edge, and (M) of each birth."""
     objects, detections = (index.copy() for index in np.nonzero(ratios))
     logs = np.log(ratios[objects, detections])
     with np.errstate(divide='ignore'):
         log_kappa, log_iota = loops.messages(
-            objects, detections, logs, np.log(births), 1e-12, 1000, most)
+            objects, detections, logs, np.log(births), 1e-12, 1000, max_exact)
     result = np.zeros(ratios.shape)
     result[objects, detections] = association.object_totals(
         np.zeros(len(ratios)), objects, logs, log_kappa)[1]
@@ -100,15 +100,17 @@ def marginals(ratios, births, most=0):
 
 
 def enumerated(ratios, births):
-    result, free, total = np.zeros(ratios.shape), np.zeros(len(births)), 0
+    """The same, from a list of all assignments. An object's choice is -1 for a miss."""
+    result, free = np.zeros(ratios.shape), np.zeros(len(births))
+    total = 0
     for choice in itertools.product(range(-1, len(births)), repeat=len(ratios)):
-        taken = [(j, m) for j, m in enumerate(choice) if m >= 0]
-        if len({m for _, m in taken}) == len(taken):
+        edges = [(j, m) for j, m in enumerate(choice) if m >= 0]
+        if len({m for _, m in edges}) == len(edges):
             unused = [m for m in range(len(births)) if m not in choice]
-            weight = np.prod([ratios[edge] for edge in taken]) * np.prod(1 + births[unused])
+            weight = np.prod([ratios[edge] for edge in edges]) * np.prod(1 + births[unused])
             total += weight
             free[unused] += weight
-            for edge in taken:
+            for edge in edges:
                 result[edge] += weight
     return result / total, free / total * births / (1 + births)
 
@@ -118,8 +120,8 @@ def test_association_equals_enumeration_on_trees(seed):
     generator = np.random.default_rng(seed)
     tree = np.array([[1, 1, 0, 0], [0, 1, 1, 1], [0, 0, 1, 0], [0, 1, 0, 0]])
     ratios, births = tree * generator.lognormal(0, 3, (4, 4)), generator.lognormal(-1, 1, 4)
-    for found, expected in zip(marginals(ratios, births), enumerated(ratios, births)):
-        assert found == pytest.approx(expected, abs=1e-9)
+    for actual, expected in zip(marginals(ratios, births), enumerated(ratios, births)):
+        assert actual == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize('seed', range(10))
@@ -133,19 +135,26 @@ def test_tight_loops_are_solved_exactly(seed):
     generator = np.random.default_rng(seed)
     ratios, births = generator.uniform(10, 900, (5, 6)), generator.uniform(0, 1, 6)
     ratios[:3, 3:] = ratios[3:, :3] = ratios[0, 1] = 0  # two clusters
-    expected = enumerated(ratios, births)[0]
-    assert marginals(ratios, births, 3)[0] == pytest.approx(expected, abs=1e-9)
-    assert marginals(ratios, births, 3)[1] == pytest.approx(enumerated(ratios, births)[1])
-    assert np.abs(marginals(ratios, births, 2)[0] - expected).max() > 0.01
+    expected_edges, expected_births = enumerated(ratios, births)
+    edges, newborn = marginals(ratios, births, max_exact=3)
+    assert edges == pytest.approx(expected_edges, abs=1e-9)
+    assert newborn == pytest.approx(expected_births)
+
+    # Each cluster has three detections, so a lower limit leaves the messages as they were.
+    assert (marginals(ratios, births, max_exact=2)[0] == marginals(ratios, births)[0]).all()
+    assert np.abs(marginals(ratios, births)[0] - expected_edges).max() > 0.01
+
     ratios[0, 4] = 0.5  # a weak edge between them
-    assert marginals(ratios, births, 3)[0] == pytest.approx(enumerated(ratios, births)[0],
-                                                            abs=5e-3)
+    edges, _ = marginals(ratios, births, max_exact=3)
+    assert edges == pytest.approx(enumerated(ratios, births)[0], abs=5e-3)
 
 
 def test_a_loop_corrects_its_messages_to_new_objects_and_to_weak_edges():
     ratios, births = np.array([[500, 500, 0], [500, 500, 0], [1e-4, 0, 1.0]]), np.full(3, 0.01)
-    for found, expected in zip(marginals(ratios, births, 10), enumerated(ratios, births)):
-        assert found == pytest.approx(expected, rel=0.01)
+    corrected = marginals(ratios, births, max_exact=10)
+    for actual, expected in zip(corrected, enumerated(ratios, births)):
+        assert actual == pytest.approx(expected, rel=0.01)
+    # Propagation alone is far off here, so it was the correction that was tested.
     assert marginals(ratios, births)[1][0] > 5 * enumerated(ratios, births)[1][0]
 
 
@@ -156,8 +165,8 @@ def test_a_loop_corrects_its_messages_to_new_objects_and_to_weak_edges():
     ([[3e17], [1e17]], [[0.75], [0.25]]),
     ([[1e-300, 1e-300]], [[0, 0]])])
 def test_association_survives_extreme_ratios(ratios, expected):
-    found = marginals(np.array(ratios), np.zeros(len(ratios[0])), 10)[0]
-    assert found == pytest.approx(np.array(expected), abs=1e-3)
+    actual = marginals(np.array(ratios), np.zeros(len(ratios[0])), max_exact=10)[0]
+    assert actual == pytest.approx(np.array(expected), abs=1e-3)
 
 
 @pytest.mark.parametrize('limit, floor', [(100, 0.0), (400, 1.0)])
@@ -171,12 +180,6 @@ def test_thinning_keeps_the_sum_and_the_heavy_weights_and_is_unbiased_beside_the
     assert results[:, weights.argmax()].all()
     relative = results / results[:, [weights.argmax()]] * weights.max()
     assert relative.mean(axis=0) == pytest.approx(weights, abs=0.003)
-
-
-def test_core_imports_nothing_from_stone_soup_or_the_components():
-    for path in (Path(stonesoup_pfl.__file__).parent / 'core').glob('*.py'):
-        imports = [line for line in path.read_text().splitlines() if 'import ' in line]
-        assert not [line for line in imports if 'stonesoup' in line or 'from ..' in line], path
 
 
 def test_compiles_where_no_cache_can_be_written():

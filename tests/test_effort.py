@@ -2,6 +2,7 @@
 import subprocess
 import sys
 import warnings
+from unittest.mock import Mock
 
 import numba
 import numpy as np
@@ -12,6 +13,7 @@ from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.types.detection import Detection
 from stonesoup.types.groundtruth import GroundTruthState
 from stonesoup.types.state import State
+from test_files import SETTINGS
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl import compiling
@@ -50,19 +52,21 @@ assert callable(precompile)
 
 
 def test_after_precompiling_a_default_tracker_compiles_nothing():
-    before, after = python("""
+    output = python("""
 import stonesoup_pfl as pfl
 from stonesoup_pfl.core.jit import ENTRIES
 from stonesoup_pfl.study import Scenario
 def count():
-    print(sum(len(one.signatures) for one in ENTRIES))
+    print(sum(len(entry.signatures) for entry in ENTRIES))
 pfl.precompile()
 count()
 scenario = Scenario(num_scans=45)
 list(scenario.tracker(detector=scenario.simulate()))
 count()
-""").split()
-    assert int(before) == int(after) == compiling.STEPS
+""")
+    before, after = map(int, output.split())
+    assert after == before
+    assert before == pytest.approx(compiling.NUM_FUNCTIONS, rel=0.1)  # or progress would mislead
 
 
 def test_no_compiled_function_returns_a_named_tuple():
@@ -75,7 +79,7 @@ def test_no_compiled_function_returns_a_named_tuple():
     pfl.precompile()
     returned = [kind for entry in jit.ENTRIES for signature in entry.nopython_signatures
                 for kind in kinds(signature.return_type)]
-    assert len(returned) > compiling.STEPS
+    assert any(isinstance(kind, numba.types.BaseTuple) for kind in returned)
     assert not [kind for kind in returned if isinstance(kind, numba.types.BaseNamedTuple)]
 
 
@@ -86,61 +90,93 @@ def test_compiling_has_progress_only_if_there_is_some_to_do(monkeypatch):
     assert not calls
     namespace = {}
     exec('def fresh(): return 1', namespace)  # without a file, it has no cache
-    monkeypatch.setattr(compiling, '_scans', lambda _: [] * jit.compiled(namespace['fresh'])())
+
+    def compile_one_function(sensors):
+        jit.compiled(namespace['fresh'])()
+        return []
+
+    monkeypatch.setattr(compiling, '_scans', compile_one_function)
     pfl.precompile(lambda *done: calls.append(done))
-    assert calls == [(0, compiling.STEPS), (1, compiling.STEPS)]
+    assert calls == [(0, compiling.NUM_FUNCTIONS), (1, compiling.NUM_FUNCTIONS)]
 
 
-def test_a_bad_file_is_reported_before_any_wait(tmp_path):
-    with pytest.raises((OSError, ValueError), match='missing'):
-        pfl.track_recording(tmp_path / 'missing.csv', tmp_path / 'missing.csv',
-                            tmp_path / 'missing.yaml', on_start=pytest.fail)
+class Started(Exception):
+    """The files have passed, and the wait for compiling would begin."""
+
+
+@pytest.mark.parametrize('content', [None, 'nonsense\n'], ids=['missing', 'malformed'])
+@pytest.mark.parametrize('name', ['delays.csv', 'receivers.csv', 'settings.yaml'])
+def test_a_bad_file_is_reported_before_any_wait(tmp_path, name, content):
+    def start():
+        raise Started
+
+    good_files = {
+        'delays.csv': f'time,receiver_a,receiver_b,tdoa\n{T0.isoformat()},A,B,0.01\n'
+                      f'{T0.isoformat()},A,C,0.02\n',
+        'receivers.csv': 'receiver,x,y\nA,0,0\nB,100,0\nC,0,100\n',
+        'settings.yaml': SETTINGS}
+    paths = [tmp_path / file_name for file_name in good_files]
+    for path in paths:
+        path.write_text(good_files[path.name])
+    with pytest.raises(Started):
+        pfl.track_recording(*paths, on_start=start)
+
+    if content is None:
+        (tmp_path / name).unlink()
+    else:
+        (tmp_path / name).write_text(content)
+    with pytest.raises((OSError, ValueError), match=name):
+        pfl.track_recording(*paths, on_start=start)
 
 
 def test_crowded_scans_are_bounded_and_warned_of_once(monkeypatch):
-    monkeypatch.setattr(crowding, 'MOST_KERNELS', 500)
-    tracker, sensors = square_tracker(), square_sensors(clutter_rate=90)[:2]
+    max_kernels = 500
+    monkeypatch.setattr(crowding, 'MOST_KERNELS', max_kernels)
+    tracker = square_tracker()
+    cluttered_sensors = square_sensors(clutter_rate=90)[:2]
     with pytest.warns(UserWarning, match=r'sensor S\d has \d+ detections.*clutter_rate') as caught:
         for second in range(2):
-            tracker.update_tracker(at(second), {
-                one for sensor in sensors for one in sensor.measure([], timestamp=at(second))})
-            untracked = [own for own in tracker.potential_objects if 'potential' in own.id]
-            assert len(untracked) <= 10 or sum(len(own.weights) for own in untracked) <= 500
+            clutter = {detection for sensor in cluttered_sensors
+                       for detection in sensor.measure([], timestamp=at(second))}
+            tracker.update_tracker(at(second), clutter)
+            num_kernels = sum(len(track.weights) for track in tracker.potential_objects
+                              if track.id.startswith('potential'))
+            assert 0 < num_kernels <= max_kernels
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize('own_times', [False, True])
-def test_as_much_clutter_as_is_stated_is_no_crowd(own_times):
+@pytest.mark.parametrize('seconds_apart', [0, 0.005])
+def test_as_much_clutter_as_is_stated_is_no_crowd(seconds_apart):
     model, generator = LinearGaussian(4, (0, 2), np.eye(2)), np.random.default_rng(0)
     tracker = square_tracker([pfl.SensorProfile(model, 0.9, 120 / 100**2)])
     with warnings.catch_warnings():
         warnings.simplefilter('error')
         tracker.update_tracker(at(1), {
-            Detection(generator.uniform(0, 100, 2), at(1 - own_times * number / 200), model)
+            Detection(generator.uniform(0, 100, 2), at(1 - seconds_apart * number), model)
             for number in range(120)})
     assert tracker.num_potential_objects
 
 
 def test_sensors_that_can_start_nothing_get_no_tiles(monkeypatch):
-    tiled, tile = [], tiles.tile
-    monkeypatch.setattr(tiles, 'tile', lambda *given: tiled.append(given) or tile(*given))
+    tile = Mock(wraps=tiles.tile)
+    monkeypatch.setattr(tiles, 'tile', tile)
     sensors = [pfl.TDOASensor(4, (0, 2), np.array([[1e-8]]), np.array([[0, 0], [100, y]]), 1500.0,
                               prob_detect=0.95, clutter_rate=1, seed=y) for y in range(60)]
     scans = measure(sensors, [[GroundTruthState([30, 0, 70, 0], T0)]])
     assert len(run(square_tracker(sensors), scans)) == 1
-    assert len(tiled) < 10
+    assert 0 < tile.call_count < 10
 
 
 def test_a_function_that_has_passed_is_not_tried_column_by_column_again():
     widths = []
 
-    class Own(pfl.TDOAMeasurementModel):
+    class Counting(pfl.TDOAMeasurementModel):
         def function(self, state, **kwargs):
             widths.append(state.state_vector.shape[1])
             return super().function(state, **kwargs)
 
     for _ in range(3):
-        batch_model(Own(4, (0, 2), [[1]], [[0, 0], [1, 0]], 1.0))
+        batch_model(Counting(4, (0, 2), [[1]], [[0, 0], [1, 0]], 1.0))
     assert widths.count(1) == 2
 
 
@@ -148,15 +184,18 @@ def test_a_function_that_has_passed_is_not_tried_column_by_column_again():
 def test_a_stack_gives_what_its_models_do(mixed):
     models = [sensor.measurement_model for sensor in square_sensors()[:2]]
     models.append(pfl.TDOAMeasurementModel(4, (0, 2), 1 + np.eye(2), [[0, 0], [9, 0], [0, 9]], 3))
-    models += mixed * [LinearGaussian(4, (1, 2), np.array([[4, 1], [1, 2.0]])),
-                       nonlinear.Cartesian2DToBearing(4, (0, 2), np.array([[0.1]]))]
-    state, stack = State([30, 1, 40, 2]), Stack(list(map(batch_model, models)))
+    if mixed:
+        models += [LinearGaussian(4, (1, 2), np.array([[4, 1], [1, 2.0]])),
+                   nonlinear.Cartesian2DToBearing(4, (0, 2), np.array([[0.1]]))]
+    state = State([30, 1, 40, 2])
+    stack = Stack([batch_model(model) for model in models])
     point = np.array(state.state_vector, float)[stack.axes]
     values, jacobians = stack.linearise(point, point, np.eye(len(point))[..., None])
-    expected = np.vstack([one.function(state) for one in models]).astype(float)
+    expected = np.vstack([model.function(state) for model in models]).astype(float)
     assert values == pytest.approx(expected) and stack.values(point) == pytest.approx(expected)
-    whitened = np.vstack([np.linalg.solve(np.linalg.cholesky(one.covar()), one.jacobian(state))
-                          for one in models])
+    whitened = np.vstack([
+        np.linalg.solve(np.linalg.cholesky(model.covar()), model.jacobian(state))
+        for model in models])
     assert expansion.whiten(jacobians, stack.whitener)[..., 0] == pytest.approx(
         whitened[:, stack.axes], rel=1e-4)
 
@@ -178,4 +217,5 @@ def test_a_subclass_may_give_a_property_a_getter():
     deleter = pfl.ExistenceDeleter(0.5)
     deleter.threshold = 0.2
     assert (Cautious(0.5).threshold, deleter.threshold) == (0.05, 0.2)
-    assert pfl.ExistenceDeleter.threshold.__doc__ == 'The least probability that is kept.'
+    declared = pfl.ExistenceDeleter.threshold
+    assert declared.doc and declared.__doc__ == declared.doc

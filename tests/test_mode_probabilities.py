@@ -43,7 +43,9 @@ def imm(values):
 
 
 def filtered(values, **options):
-    state, track = PRIOR, Track()
+    """The track that a predictor and an updater make of the values."""
+    state = PRIOR
+    track = Track()
     for second, value in enumerate(values, 1):
         state = pfl.InvertibleFlowUpdater(SENSOR, **options).update(SingleHypothesis(
             pfl.MixturePredictor(MOTION).predict(state, at(second)),
@@ -70,7 +72,8 @@ def test_they_are_read_only_and_none_without_a_switching_model():
 
 
 def test_they_survive_pickling_copying_smoothing_and_a_stock_reducer():
-    track, (_, wanted) = filtered(VALUES[:1]), next(imm(VALUES))
+    track = filtered(VALUES[:1])
+    _, wanted = next(imm(VALUES))
     widened = pfl.MixtureState.from_state(track.state)
     widened.covar = [[9]]
     for state in (pickle.loads(pickle.dumps(track)), widened,
@@ -81,7 +84,8 @@ def test_they_survive_pickling_copying_smoothing_and_a_stock_reducer():
 
 def test_bounds_weigh_each_model_by_its_mass_within_them():
     prediction = pfl.MixturePredictor(MOTION).predict(PRIOR, at(1))
-    wanted = next(imm(VALUES))[0] * norm.sf(1, 0, np.sqrt(1 + NOISES))
+    predicted, _ = next(imm(VALUES))
+    wanted = predicted * norm.sf(1, 0, np.sqrt(1 + NOISES))
     cut = pfl.StateBounds([[1, np.inf]], (0,)).constrain(prediction)
     assert cut.mode_probabilities == pytest.approx(wanted / wanted.sum())
 

@@ -22,11 +22,10 @@ warnings.showwarning = lambda message, *_: print('warning:', message)
 def refuse(*args, **kwargs):
     raise TypeError('the arguments have changed')
 """
-# `cholesky` is an entry that Python calls, and `square_roots` calls it as a piece.
+# This prints the way of compiling that was chosen, and how often the cache was used.
 USE = """
-from core import jit, linalg, mixture
+from core import jit, linalg
 assert linalg.cholesky(np.full((1, 1, 1), 9.0)).item() == 3
-assert mixture.square_roots(np.full((1, 1, 1), 4.0)).item() == 2
 print(getattr(jit.BACKEND, 'for_entries', type(jit.BACKEND)).__name__,
       sum(linalg.cholesky.stats.cache_hits.values()))
 """

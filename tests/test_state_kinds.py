@@ -40,6 +40,7 @@ def cloud(mean, covar, spread=2.0):
 
 
 def halves(mean, covar, time):
+    """Two components, whose mixture has the given moments."""
     shift = np.linalg.cholesky(covar)[:, :1] / 2
     return [stock.WeightedGaussianState(mean + sign * shift, covar - shift @ shift.T, time, 3)
             for sign in (1, -1)]
@@ -76,10 +77,10 @@ GAUSSIAN = GaussianState(MEAN, COVAR, T0)
 every_kind = pytest.mark.parametrize('kind', KINDS)
 
 
-def assert_same(found, wanted):
-    assert np.asarray(found.mean, float) == pytest.approx(np.asarray(wanted.mean, float))
-    assert np.asarray(found.covar, float) == pytest.approx(np.asarray(wanted.covar, float))
-    assert found.timestamp == wanted.timestamp
+def assert_same(actual, wanted):
+    assert np.asarray(actual.mean, float) == pytest.approx(np.asarray(wanted.mean, float))
+    assert np.asarray(actual.covar, float) == pytest.approx(np.asarray(wanted.covar, float))
+    assert actual.timestamp == wanted.timestamp
 
 
 @every_kind
@@ -108,7 +109,8 @@ def test_as_a_birth_density(kind):
     assert np.abs(track.mean[::2] - place).max() < 1
 
 
-@pytest.mark.parametrize('kind', list(KINDS)[:6])
+@pytest.mark.parametrize('kind', [
+    'information', 'square root', 'ensemble', 'tagged', 'accumulated', 'kernel particles'])
 def test_an_update_is_the_kalman_filters_and_of_the_same_family_if_there_is_one(kind):
     state, detection = KINDS[kind](MEAN, COVAR, T0), Detection([33, 38], T0, POSITION)
     update = pfl.InvertibleFlowUpdater().update(SingleHypothesis(state, detection))
@@ -131,10 +133,12 @@ def test_a_small_ensemble_of_mixed_units_is_updated_within_its_span():
 def test_smoothing_equals_conditioning_on_the_later_state(kind):
     # The later state has seen its position, so the earlier one may be updated by that directly.
     step = {'time_interval': datetime.timedelta(seconds=2)}
-    detection, seen = Detection([35, 33], at(2), POSITION), POSITION.matrix()
+    detection = Detection([35, 33], at(2), POSITION)
     later = KalmanUpdater(POSITION).update(
         SingleHypothesis(KalmanPredictor(MOTION).predict(GAUSSIAN, at(2)), detection))
-    slope, noise = seen @ MOTION.matrix(**step), seen @ MOTION.covar(**step) @ seen.T + np.eye(2)
+    to_position = POSITION.matrix()
+    slope = to_position @ MOTION.matrix(**step)
+    noise = to_position @ MOTION.covar(**step) @ to_position.T + np.eye(2)
     gain = COVAR @ slope.T @ np.linalg.inv(slope @ COVAR @ slope.T + noise)
     wanted = GaussianState(MEAN + gain @ (detection.state_vector - slope @ MEAN),
                            COVAR - gain @ slope @ COVAR, T0)
@@ -175,14 +179,15 @@ def test_the_track_feeders_give_what_they_give_a_gaussian(kind):
     model = pfl.TDOAMeasurementModel(4, (0, 2), 1e-8 * np.eye(3), CORNERS, 1500.0)
     model.receiver_names = tuple('ABCD')
     hypothesis = SingleHypothesis(GAUSSIAN, Detection(model.function(GAUSSIAN), T0, model))
-    found = []
+    site_covars = []
     for state in (GAUSSIAN, KINDS[kind](MEAN, COVAR, T0)):
         track = Track([Update.from_state(state, hypothesis=hypothesis)])
         list(pfl.SiteErrorFeeder(pfl.LocatedTrackFeeder(
             [(T0, {track})], datetime.timedelta(seconds=5)), bias_std=1e-3))
         assert track.metadata['located']
-        found.append(track.metadata['site_covar'])
-    assert found[1] == pytest.approx(found[0]) and found[0][0, 0] > 0.1
+        site_covars.append(track.metadata['site_covar'])
+    assert site_covars[1] == pytest.approx(site_covars[0])
+    assert site_covars[0][0, 0] > 0.1
 
 
 @pytest.mark.parametrize('state, error, message', [

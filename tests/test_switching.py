@@ -26,20 +26,24 @@ from stonesoup_pfl.batch.beliefs import Beliefs
 from stonesoup_pfl.batch.motion import Step, is_continuous
 
 SECOND = datetime.timedelta(seconds=1)
-CHANCES, VARIANCES, VALUES = np.array([[0.9, 0.1], [0.4, 0.6]]), (0.01, 9.0), (0.1, 3.0, 2.5, 2.6)
+CHANCES = np.array([[0.9, 0.1], [0.4, 0.6]])
+LONG_RUN = np.array([0.8, 0.2])  # of that chain
+VARIANCES = np.array([0.01, 9.0])  # of a step of each random walk
+VALUES = (0.1, 3.0, 2.5, 2.6)  # that are measured
 SENSOR = LinearGaussian(1, (0,), np.array([[0.04]]))
 
 
 def walks(**options):
-    return pfl.SwitchingTransitionModel([RandomWalk(one) for one in VARIANCES], CHANCES, **options)
+    models = [RandomWalk(variance) for variance in VARIANCES.tolist()]
+    return pfl.SwitchingTransitionModel(models, CHANCES, **options)
 
 
 def enumerated():
-    """A Kalman filter for each sequence of modes."""
+    """The final mean and variance, from a Kalman filter for each sequence of modes."""
     outcomes = []
     for modes in product((0, 1), repeat=len(VALUES)):
         mean, variance = 0.0, 0.1
-        weight = (0.8, 0.2)[modes[0]] * CHANCES[modes[:-1], modes[1:]].prod()
+        weight = LONG_RUN[modes[0]] * CHANCES[modes[:-1], modes[1:]].prod()
         for mode, value in zip(modes, VALUES):
             variance += VARIANCES[mode]
             weight *= norm.pdf(value, mean, np.sqrt(variance + 0.04))
@@ -71,51 +75,62 @@ def test_so_does_a_tracker(threshold, within):
 
 
 def test_to_others_it_is_the_long_run_average():
-    assert walks().long_run == pytest.approx([0.8, 0.2])
-    assert walks(noise_scales=(1, 2)).covar(time_interval=SECOND).item() == pytest.approx(7.208)
+    assert walks().long_run == pytest.approx(LONG_RUN)
+    covar = walks(noise_scales=(1, 2)).covar(time_interval=SECOND)
+    assert covar.item() == pytest.approx(LONG_RUN @ (VARIANCES * [1, 4]))
     half = walks(interval=2 * SECOND)._switches(SECOND)
     assert half @ half == pytest.approx(CHANCES)
     assert (YAML().load(YAML().dumps(walks())).transition_matrix == CHANCES).all()
 
 
 def turning():
+    """A steady model, one that may also turn, and a path that turns for four scans."""
     steady = CombinedLinearGaussianTransitionModel([ConstantVelocity(1e-3)] * 2)
     turn = KnownTurnRate(np.array([1e-3, 1e-3]), 0.6)
     path = GroundTruthPath([GroundTruthState([20, 2, 20, 0], at(0))])
     for scan in range(1, 30):
-        path.append(GroundTruthState((turn if 12 <= scan < 16 else steady).function(
-            path.state, time_interval=SECOND), at(scan)))
+        model = turn if 12 <= scan < 16 else steady
+        path.append(GroundTruthState(model.function(path.state, time_interval=SECOND), at(scan)))
     return steady, pfl.SwitchingTransitionModel([steady, turn], [[0.95, 0.05], [0.2, 0.8]]), path
+
+
+def tracker_with(model):
+    return square_tracker(transition_model=model, acceleration_std=None, birth_velocity_std=2)
 
 
 @pytest.mark.parametrize('own_times', [False, True])
 def test_stock_models_follow_a_turn_that_breaks_a_steady_track(own_times):
     steady, both, path = turning()
     scans = measure(square_sensors(), [path])
-    for _, scan in scans if own_times else ():
-        for one in scan:
-            one.timestamp -= 1e-3 * SECOND * int(one.metadata['sensor'][1])
-    broken, (track,) = (run(square_tracker(
-        transition_model=model, acceleration_std=None, birth_velocity_std=2), scans)
-        for model in (steady, both))
-    assert len(broken) > 1
-    for own in (track, pfl.MixtureSmoother(both).smooth(track)):
-        assert max(np.abs(state.mean - path[state.timestamp].state_vector)[::2].max()
-                   for state in own) < 0.4
+    if own_times:
+        for _, scan in scans:
+            for detection in scan:
+                sensor_number = int(detection.metadata['sensor'][1])
+                detection.timestamp -= 1e-3 * SECOND * sensor_number
+    assert len(run(tracker_with(steady), scans)) > 1
+    (filtered,) = run(tracker_with(both), scans)
+    for track in (filtered, pfl.MixtureSmoother(both).smooth(filtered)):
+        for state in track:
+            error = state.mean - path[state.timestamp].state_vector
+            assert np.abs(error[::2]).max() < 0.4
 
 
-def test_kernels_stay_few_in_silence_and_a_pickle_keeps_their_modes():
+def test_a_pickle_keeps_the_modes_of_kernels():
     _, both, path = turning()
     scans = measure(square_sensors(), [path])
-    tracker = square_tracker(transition_model=both, acceleration_std=None, birth_velocity_std=2)
+    tracker = tracker_with(both)
     run(tracker, scans[:14])
-    assert record(run(pickle.loads(pickle.dumps(tracker)), scans[14:])) == record(
-        run(tracker, scans[14:]))
-    quiet = pfl.MultisensorTracker([pfl.SensorProfile(SENSOR, 0.01, 1.0)], pfl.MixturePredictor(
-        walks()), prior_tracks=[Track([GaussianState([0], [[0.1]], at(0))])])
-    (track,) = run(quiet, [(at(scan), set()) for scan in range(1, 21)])
+    loaded = pickle.loads(pickle.dumps(tracker))
+    assert record(run(loaded, scans[14:])) == record(run(tracker, scans[14:]))
+
+
+def test_kernels_stay_few_without_detections():
+    tracker = pfl.MultisensorTracker(
+        [pfl.SensorProfile(SENSOR, 0.01, 1.0)], pfl.MixturePredictor(walks()),
+        prior_tracks=[Track([GaussianState([0], [[0.1]], at(0))])])
+    (track,) = run(tracker, [(at(scan), set()) for scan in range(1, 21)])
     assert len(track.weights) < 10
-    assert track.covar.item() == pytest.approx(0.1 + 20 * 1.808, rel=0.01)
+    assert track.covar.item() == pytest.approx(0.1 + 20 * LONG_RUN @ VARIANCES, rel=0.01)
 
 
 def test_overrides_of_the_average_count_between_scans():
@@ -130,7 +145,7 @@ def test_overrides_of_the_average_count_between_scans():
     hopping = pfl.MixturePredictor(Hopping(walks().model_list, CHANCES))
     assert is_continuous(plain, at(0))
     assert not is_continuous(hopping, at(0))
-    average = 0.8 * VARIANCES[0] + 0.2 * VARIANCES[1]
+    average = LONG_RUN @ VARIANCES
     assert Step(plain, SECOND, {}).noise(1).item() == pytest.approx(average)
     assert Step(hopping, SECOND, {}).noise(1).item() == pytest.approx(average + 5)
 

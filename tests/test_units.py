@@ -28,10 +28,10 @@ def test_the_density_of_a_mixture():
 
 
 def test_an_inverse_keeps_small_axes_and_drops_only_certain_ones():
-    certain = COVAR * np.outer([1, 0, 1], [1, 0, 1])
-    whole, part = pseudo_inverse(np.array([COVAR, certain]) * SQUARES) * SQUARES
-    assert whole == pytest.approx(np.linalg.inv(COVAR))
-    assert part[::2, ::2] == pytest.approx(np.linalg.inv(COVAR[::2, ::2]))
+    singular = COVAR * np.outer([1, 0, 1], [1, 0, 1])  # the middle axis is certain
+    inverse, partial = pseudo_inverse(np.array([COVAR, singular]) * SQUARES) * SQUARES
+    assert inverse == pytest.approx(np.linalg.inv(COVAR))
+    assert partial[::2, ::2] == pytest.approx(np.linalg.inv(COVAR[::2, ::2]))
 
 
 def test_smoothing_within_bounds():

@@ -1,58 +1,79 @@
 """Sum-product data association (Williams and Lau, 2014) on a sparse graph.
 
 An edge joins an object to a detection that it may have caused. Edges are in order of object.
+
+The names are the paper's. An edge's *ratio* is beta(m) / beta(0): the weight of its object making
+detection m, against making none. A detection's xi is 1 for clutter, plus the weight of a birth.
+These two messages are passed until they settle:
+
+    phi(object to detection)   = ratio / (1 + the sum of ratio * kappa over its other edges)
+    kappa(detection to object) = 1 / (xi + the sum of phi over its other edges)
+
+The message to the new object of a detection is then iota = 1 / (1 + the sum of all its phi).
 """
 import numpy as np
 
 from .jit import Array, Index, compiled, in_place, inner
 from .resampling import thin
 
-HOPELESS = 1e-4  # of the floor: such a pair would seldom outlast the thinning
 LOG_LIMIT = 695.0  # ratios are held within e^695, so that sums of them cannot overflow
+LOG_ZERO = -1e300  # finite, so that subtracting it from -inf gives no NaN
+MIN_SHARE_OF_FLOOR = 1e-4  # a less probable pair would seldom outlast the thinning
+#: The association that only chooses which pairs to flow need not have settled.
+ROUGH_TOLERANCE = 0.1
+ROUGH_ITERATIONS = 3
 
 
 @inner
 def log_add(a: float, b: float) -> float:
+    """log(exp(a) + exp(b)), without overflow."""
     high, low = max(a, b), min(a, b)
-    return high if low == -np.inf or high == np.inf else high + np.log1p(np.exp(low - high))
+    if low == -np.inf or high == np.inf:
+        return high
+    return high + np.log1p(np.exp(low - high))
 
 
 @inner
-def gather_edges(offsets: Array, kernels: Array, detections: Array, log_weights: Array,
-                 num_detections: int) -> tuple[Array, Array, Array, Array]:
+def _gather_edges(offsets: Array, kernels: Array, detections: Array, log_weights: Array,
+                  num_detections: int) -> tuple[Array, Array, Array, Array]:
     """Sum pair weights by (object, detection).
 
     Returns each edge's object, detection and log weight, and each pair's edge.
     """
     count = len(kernels)
-    objects, targets = np.empty(count, np.int64), np.empty(count, np.int64)
-    peaks, edges = np.empty(count), np.empty(count, np.int64)
-    latest, found, owner = np.full(num_detections, -1), 0, 0
+    objects, edge_detections = np.empty(count, np.int64), np.empty(count, np.int64)
+    peaks = np.empty(count)
+    edges = np.empty(count, np.int64)
+    latest_edge = np.full(num_detections, -1)
+    num_edges = j = 0
     for p in range(count):
-        while kernels[p] >= offsets[owner + 1]:
-            owner += 1
+        while kernels[p] >= offsets[j + 1]:
+            j += 1
         m = detections[p]
-        if latest[m] < 0 or objects[latest[m]] != owner:
-            latest[m], objects[found], targets[found], peaks[found] = found, owner, m, -1e300
-            found += 1
-        edges[p] = latest[m]
+        if latest_edge[m] < 0 or objects[latest_edge[m]] != j:
+            objects[num_edges], edge_detections[num_edges] = j, m
+            peaks[num_edges] = LOG_ZERO
+            latest_edge[m] = num_edges
+            num_edges += 1
+        edges[p] = latest_edge[m]
         peaks[edges[p]] = max(peaks[edges[p]], log_weights[p])
-    sums = np.zeros(found)
+    sums = np.zeros(num_edges)
     for p in range(count):
         sums[edges[p]] += np.exp(log_weights[p] - peaks[edges[p]])
-    for e in range(found):
+    for e in range(num_edges):
         sums[e] = peaks[e] + np.log(sums[e])
-    return objects[:found], targets[:found], sums, edges
+    return objects[:num_edges], edge_detections[:num_edges], sums, edges
 
 
 @compiled
 def by_detection(detections: Array, log_weights: Array, num_detections: int) -> Array:
     """The log sum of the weights of each detection's pairs, which are all of one object."""
-    _, targets, sums, _ = gather_edges(np.array([0, 1]), np.zeros(len(detections), np.int64),
-                                       detections, log_weights, num_detections)
+    offsets, kernels = np.array([0, 1]), np.zeros(len(detections), np.int64)
+    _, edge_detections, sums, _ = _gather_edges(
+        offsets, kernels, detections, log_weights, num_detections)
     result = np.full(num_detections, -np.inf)
-    for e in range(len(targets)):
-        result[targets[e]] = sums[e]
+    for e in range(len(edge_detections)):
+        result[edge_detections[e]] = sums[e]
     return result
 
 
@@ -85,10 +106,10 @@ def evaluate(log_odds: Array, offsets: Array, weights: Array, miss: float, kerne
     log_weights = log_priors.copy()
     for p in range(len(kernels)):
         log_weights[p] += log_evidence[p]
-    objects, targets, sums, edges = gather_edges(
+    objects, edge_detections, sums, edges = _gather_edges(
         offsets, kernels, detections, log_weights, num_detections)
     ratios, log_missed = _edge_ratios(log_odds, offsets, weights, miss, objects, sums)
-    return log_weights, edges, objects, targets, sums, ratios, log_missed
+    return log_weights, edges, objects, edge_detections, sums, ratios, log_missed
 
 
 @in_place
@@ -118,33 +139,35 @@ def sum_product(objects: Array, detections: Array, log_ratios: Array, log_births
     `log_births` (M) is log(xi - 1): the weight of a new object, against that of clutter.
     """
     count = len(objects)
-    ratios, to_objects, xi = np.empty(count), np.empty(count), np.empty(len(log_births))
+    ratios, kappa, xi = np.empty(count), np.empty(count), np.empty(len(log_births))
     for m in range(len(xi)):
         xi[m] = 1 + np.exp(min(log_births[m], LOG_LIMIT))
     for e in range(count):
         ratios[e] = np.exp(min(log_ratios[e], LOG_LIMIT))
-        to_objects[e] = 1 / xi[detections[e]]
+        kappa[e] = 1 / xi[detections[e]]
     terms, others = np.empty(count), np.empty(count)
-    by_object, claims = np.zeros(objects[-1] + 1 if count else 0), np.zeros(len(xi))
+    num_objects = objects[-1] + 1 if count else 0
+    object_sums, detection_sums = np.zeros(num_objects), np.zeros(len(xi))
     for _ in range(max_iterations):
         for e in range(count):
-            terms[e] = ratios[e] * to_objects[e]
-        _sums_of_others(terms, objects, by_object, others)
+            terms[e] = ratios[e] * kappa[e]
+        _sums_of_others(terms, objects, object_sums, others)
         for e in range(count):
             terms[e] = ratios[e] / (1 + others[e])
-        _sums_of_others(terms, detections, claims, others)
+        _sums_of_others(terms, detections, detection_sums, others)
         change = 0.0
         for e in range(count):
             message = 1 / (xi[detections[e]] + others[e])
-            change = max(change, abs(message - to_objects[e]) / message)
-            to_objects[e] = message
+            change = max(change, abs(message - kappa[e]) / message)
+            kappa[e] = message
         if change <= tolerance:
             break
+    log_kappa, log_iota = kappa, detection_sums  # in place
     for e in range(count):
-        to_objects[e] = np.log(to_objects[e])
+        log_kappa[e] = np.log(kappa[e])
     for m in range(len(xi)):
-        claims[m] = -np.log1p(claims[m])
-    return to_objects, claims
+        log_iota[m] = -np.log1p(detection_sums[m])
+    return log_kappa, log_iota
 
 
 @compiled
@@ -185,28 +208,34 @@ def plausible_pairs(log_odds: Array, offsets: Array, weights: Array, miss: float
     Most of a tentative object's pairs are with detections that an established one will take.
     Each object's are thinned to `limit`, and so are those less probable than `floor`.
     """
-    log_weights, edges, objects, targets, sums, ratios, log_missed = evaluate(
+    log_weights, edges, objects, edge_detections, sums, ratios, log_missed = evaluate(
         log_odds, offsets, weights, miss, kernels, detections, log_priors, log_evidence,
         len(log_births))
-    log_kappa = sum_product(objects, targets, ratios, log_births, 0.1, np.int64(3))[0]
+    log_kappa = sum_product(objects, edge_detections, ratios, log_births, ROUGH_TOLERANCE,
+                            np.int64(ROUGH_ITERATIONS))[0]
     totals = object_totals(log_missed, objects, sums, log_kappa)[0]
 
-    kept, chances = np.empty(len(kernels), np.int64), np.empty(len(kernels))
-    kept_priors, found, p, least = np.empty(len(kernels)), 0, 0, np.log(floor * HOPELESS)
+    chosen, chosen_priors = np.empty(len(kernels), np.int64), np.empty(len(kernels))
+    probabilities = np.empty(len(kernels))  # which are logs at first
+    min_log_probability = np.log(floor * MIN_SHARE_OF_FLOOR)
+    num_chosen = p = 0
     for j in range(len(totals)):
-        start, scale = found, log_add(totals[j], -log_odds[j])
+        start = stop = num_chosen
+        log_normaliser = log_add(totals[j], -log_odds[j])
         while p < len(kernels) and kernels[p] < offsets[j + 1]:
-            kept[found], kept_priors[found] = p, log_priors[p]
-            chances[found] = log_weights[p] + log_kappa[edges[p]] - scale
-            found += chances[found] > least
+            chosen[stop], chosen_priors[stop] = p, log_priors[p]
+            probabilities[stop] = log_weights[p] + log_kappa[edges[p]] - log_normaliser
+            if probabilities[stop] > min_log_probability:
+                stop += 1
             p += 1
-        for i in range(start, found):
-            kept_priors[i] -= chances[i]
-            chances[i] = np.exp(chances[i])
-        thin(chances[start:found], limit, floor, uniform)
-        stop, found = found, start
+        # A survivor's prior is multiplied by what thinning multiplies its probability by.
         for i in range(start, stop):
-            if chances[i] > 0:
-                kept[found], kept_priors[found] = kept[i], kept_priors[i] + np.log(chances[i])
-                found += 1
-    return kept[:found], kept_priors[:found]
+            chosen_priors[i] -= probabilities[i]
+            probabilities[i] = np.exp(probabilities[i])
+        thin(probabilities[start:stop], limit, floor, uniform)
+        for i in range(start, stop):
+            if probabilities[i] > 0:
+                chosen[num_chosen] = chosen[i]
+                chosen_priors[num_chosen] = chosen_priors[i] + np.log(probabilities[i])
+                num_chosen += 1
+    return chosen[:num_chosen], chosen_priors[:num_chosen]

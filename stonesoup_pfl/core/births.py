@@ -1,29 +1,40 @@
-"""Weights of new objects, from the pairs of birth tiles and detections."""
+"""The kernels of new objects.
+
+The birth density is a mixture of *tiles*: one kernel for each cell of a grid. Each detection may
+start one object, whose kernels are the tiles that it has updated.
+"""
 import numpy as np
 
 from .jit import Array, compiled
 from .resampling import thin
 
+MIN_LOG_WEIGHT = -600.0  # beside an object's heaviest kernel, so that no weight underflows to 0
+
 
 @compiled
 def choose_tiles(born: Array, detections: Array, log_weights: Array, log_ratios: Array,
                  limit: int, uniform: float) -> tuple[Array, Array, Array]:
-    """Resample the pairs of each detection in `born` down to `limit`.
+    """Resample the (tile, detection) pairs of each detection in `born` down to `limit`.
 
-    Returns the new objects' offsets, and each kept pair's index and log weight.
+    `detections` and `log_weights` are of the pairs, and `log_ratios` (M) are the sums of those
+    weights. Returns the new objects' offsets, and each chosen pair's index and log weight.
     """
+    # A counting sort: the pairs of detection m are order[starts[m]:starts[m + 1]].
     starts = np.zeros(len(log_ratios) + 1, np.int64)
     for m in detections:
         starts[m + 1] += 1
     for m in range(len(log_ratios)):
         starts[m + 1] += starts[m]
-    order, filled = np.empty(len(detections), np.int64), starts.copy()
+    order = np.empty(len(detections), np.int64)
+    next_slot = starts.copy()
     for p in range(len(detections)):
-        order[filled[detections[p]]] = p
-        filled[detections[p]] += 1
+        order[next_slot[detections[p]]] = p
+        next_slot[detections[p]] += 1
 
-    offsets, chosen = np.zeros(len(born) + 1, np.int64), np.empty(len(order), np.int64)
-    weights, kept_weights, found = np.empty(len(order)), np.empty(len(order)), 0
+    offsets = np.zeros(len(born) + 1, np.int64)
+    weights = np.empty(len(order))
+    chosen, chosen_log_weights = np.empty(len(order), np.int64), np.empty(len(order))
+    num_chosen = 0
     for j in range(len(born)):
         m = born[j]
         for i in range(starts[m], starts[m + 1]):
@@ -31,22 +42,24 @@ def choose_tiles(born: Array, detections: Array, log_weights: Array, log_ratios:
         thin(weights[starts[m]:starts[m + 1]], limit, 0.0, uniform)
         for i in range(starts[m], starts[m + 1]):
             if weights[i] > 0:
-                chosen[found], kept_weights[found] = order[i], np.log(weights[i]) + log_ratios[m]
-                found += 1
-        offsets[j + 1] = found
-    return offsets, chosen[:found], kept_weights[:found]
+                chosen[num_chosen] = order[i]
+                chosen_log_weights[num_chosen] = np.log(weights[i]) + log_ratios[m]
+                num_chosen += 1
+        offsets[j + 1] = num_chosen
+    return offsets, chosen[:num_chosen], chosen_log_weights[:num_chosen]
 
 
 @compiled
 def normalise(offsets: Array, log_weights: Array) -> tuple[Array, Array]:
-    """Weights that sum to one for each object, and the log of what they summed to."""
+    """Return weights that sum to one for each object, and the log of what they summed to."""
     weights, log_totals = np.empty(len(log_weights)), np.empty(len(offsets) - 1)
     for j in range(len(log_totals)):
-        peak, total = -np.inf, 0.0
+        peak = -np.inf
         for k in range(offsets[j], offsets[j + 1]):
             peak = max(peak, log_weights[k])
+        total = 0.0
         for k in range(offsets[j], offsets[j + 1]):
-            weights[k] = np.exp(max(log_weights[k] - peak, -600.0))
+            weights[k] = np.exp(max(log_weights[k] - peak, MIN_LOG_WEIGHT))
             total += weights[k]
         for k in range(offsets[j], offsets[j + 1]):
             weights[k] /= total
@@ -57,28 +70,40 @@ def normalise(offsets: Array, log_weights: Array) -> tuple[Array, Array]:
 @compiled
 def halve_cells(centres: Array, sizes: Array, values: Array,
                 chosen: Array) -> tuple[Array, Array, Array]:
-    """Put the halves of the chosen cells (rising) in their places. Those have NaN for a value.
+    """Return the cells, with each chosen one replaced by its halves, whose values are NaN.
 
-    A cell is halved on its long sides only, so that a thin region gets no needless layers.
+    `chosen` is in ascending order. A cell is halved on its long sides only, so that a thin region
+    gets no needless layers.
     """
-    count, size = centres.shape
-    most = count + len(chosen) * ((1 << size) - 1)
-    new_centres, new_sizes = np.empty((most, size)), np.empty((most, size))
-    new_values, found, done = np.empty(most), 0, 0
+    count, num_axes = centres.shape
+    capacity = count + len(chosen) * ((1 << num_axes) - 1)
+    new_centres, new_sizes = np.empty((capacity, num_axes)), np.empty((capacity, num_axes))
+    new_values = np.empty(capacity)
+    num_cells = num_halved = 0
     for k in range(count):
-        is_chosen, longest, sides = done < len(chosen) and chosen[done] == k, 0.0, 0
-        done += is_chosen
-        for axis in range(size):
-            longest = max(longest, sizes[k, axis])
-        for axis in range(size):
-            sides = 2 * sides + (is_chosen and sizes[k, axis] > longest / 2)
-        for corner in range(sides + 1):
-            if corner & ~sides:
+        value = values[k]
+        long_sides = 0  # a bit for each axis to be halved, the first axis highest
+        if num_halved < len(chosen) and chosen[num_halved] == k:
+            num_halved += 1
+            value = np.nan
+            longest = 0.0
+            for axis in range(num_axes):
+                longest = max(longest, sizes[k, axis])
+            for axis in range(num_axes):
+                if sizes[k, axis] > longest / 2:
+                    long_sides |= 1 << (num_axes - 1 - axis)
+
+        # Each subset of those bits is a new cell, which takes the upper half on those axes.
+        for upper_sides in range(long_sides + 1):
+            if upper_sides & ~long_sides:
                 continue
-            for axis in range(size):
-                halved, upper = sides >> (size - 1 - axis) & 1, corner >> (size - 1 - axis) & 1
-                new_centres[found, axis] = centres[k, axis] + (
-                    upper - 0.5) * halved * sizes[k, axis] / 2
-                new_sizes[found, axis] = sizes[k, axis] / (1 + halved)
-            new_values[found], found = np.nan if is_chosen else values[k], found + 1
-    return new_centres[:found], new_sizes[:found], new_values[:found]
+            for axis in range(num_axes):
+                centre, size = centres[k, axis], sizes[k, axis]
+                bit = 1 << (num_axes - 1 - axis)
+                if long_sides & bit:
+                    size /= 2
+                    centre += size / 2 if upper_sides & bit else -size / 2
+                new_centres[num_cells, axis], new_sizes[num_cells, axis] = centre, size
+            new_values[num_cells] = value
+            num_cells += 1
+    return new_centres[:num_cells], new_sizes[:num_cells], new_values[:num_cells]

@@ -1,4 +1,4 @@
-"""Machine code on disk, which is run only if it was compiled from the core as it now is.
+"""Keep machine code on disk, and run it only if it was compiled from the present sources.
 
 Numba's own cache notices a change to a function's file, but not to a file that it calls into. It
 also raises on a full disk or a damaged file. Here each of those only means compiling again, and so
@@ -27,17 +27,20 @@ def _stamp() -> bytes | None:
         sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob('*.py'))]
     except OSError:
         return None
+    if not sources:
+        return None
     versions = f'{numba.__version__} {np.__version__} {sys.version}'.encode()
-    return hashlib.sha256(b'\0'.join([versions, *sources])).digest() if sources else None
+    return hashlib.sha256(b'\0'.join([versions, *sources])).digest()
 
 
 STAMP = _stamp()
 
 
 class _SealedFiles:
-    """One file for each signature. It opens with a digest of the stamp and of its own content.
+    """Stands in for numba's files of one function, with one file for each signature.
 
-    There is no index, which a full disk could leave pointing at the code of an older version.
+    A file opens with its *seal*: a digest of the stamp and of the rest of the file. There is no
+    index, which a full disk could leave pointing at the code of an older version.
     """
 
     def __init__(self, folder: str, name: str, stamp: bytes) -> None:
@@ -71,8 +74,9 @@ class _SealedFiles:
 
 
 class CoreCache(FunctionCache):
-    """Raises RuntimeError if there is nowhere to keep the code, or no way to tell its age.
+    """Numba's cache of one function, in sealed files. Loading and saving never raise.
 
+    Making it raises RuntimeError if there is nowhere to keep the code, or no way to tell its age.
     Each `pipeline` has its own files, since its code may need symbols that only it defines.
     """
 
@@ -80,7 +84,8 @@ class CoreCache(FunctionCache):
         super().__init__(function)
         if STAMP is None or not hasattr(self, '_cache_file'):
             raise RuntimeError('compiled code cannot be kept safely')
-        name = f'{function.__module__.rpartition(".")[2]}.{function.__name__}.{pipeline}'
+        module = function.__module__.rpartition('.')[2]
+        name = f'{module}.{function.__name__}.{pipeline}'
         self._cache_file = _SealedFiles(self.cache_path, name, STAMP)
 
     def load_overload(self, *args: object, **kwargs: object) -> object:

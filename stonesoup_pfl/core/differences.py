@@ -1,8 +1,16 @@
-"""Jacobians by central differences, on each kernel's own scale, so that they hold far from 0."""
+"""Jacobians by central differences, for a model that has no exact ones.
+
+The caller evaluates its function at the points of `with_steps`, and gives the values to `slopes`.
+Steps are on the scale of each kernel, so that they hold in any units and far from the origin.
+"""
 import numpy as np
 
 from .expansion import wrap
 from .jit import Array, compiled, inner
+
+STEP_IN_STDS = 1e-3  # a longer step meets curvature, and a shorter one rounding error
+MIN_RELATIVE_STEP = 1e-12  # of the coordinate, so that rounding never swallows a step
+MIN_COORDINATE = 1e-3  # so that an axis without variance has a step even at the origin
 
 
 @inner
@@ -10,35 +18,45 @@ def _step(points: Array, factors: Array, axis: int, k: int) -> float:
     variance = 0.0
     for other in range(factors.shape[1]):
         variance += factors[axis, other, k]**2
-    return 1e-3 * np.sqrt(variance) + 1e-12 * (abs(points[axis, k]) + 1e-3)
+    min_step = MIN_RELATIVE_STEP * (abs(points[axis, k]) + MIN_COORDINATE)
+    return STEP_IN_STDS * np.sqrt(variance) + min_step
 
 
 @compiled
-def with_steps(others: Array, points: Array, factors: Array) -> Array:
-    """The `others` (d, N), and then each of the `points` (d, K) a step each way on each axis."""
-    (size, count), start = points.shape, others.shape[1]
-    result = np.empty((size, start + 2 * size * count))
+def with_steps(probes: Array, points: Array, factors: Array) -> Array:
+    """Return the `probes` (d, .), then each of the `points` (d, K) a step each way on each axis.
+
+    The probes go along only so that one call of the function serves for them too.
+    """
+    size, count = points.shape
+    num_probes = probes.shape[1]
+    result = np.empty((size, num_probes + 2 * size * count))
     for row in range(size):
-        for n in range(start):
-            result[row, n] = others[row, n]
+        for n in range(num_probes):
+            result[row, n] = probes[row, n]
         for axis in range(size):
             for k in range(count):
                 step = _step(points, factors, axis, k) if axis == row else 0.0
-                at = start + 2 * (axis * count + k)
-                result[row, at], result[row, at + 1] = points[row, k] + step, points[row, k] - step
+                column = num_probes + 2 * (axis * count + k)
+                result[row, column] = points[row, k] + step
+                result[row, column + 1] = points[row, k] - step
     return result
 
 
 @compiled
 def slopes(values: Array, points: Array, factors: Array, periodic: Array) -> tuple[Array, Array]:
-    """From a function's values at `with_steps`: those at the others, and the Jacobians."""
+    """From a function's values at `with_steps`, return those at the probes, and the Jacobians."""
     size, count = points.shape
-    start, result = values.shape[1] - 2 * size * count, np.empty((len(values), size, count))
+    num_probes = values.shape[1] - 2 * size * count
+    jacobians = np.empty((len(values), size, count))
     for axis in range(size):
         for k in range(count):
-            step, at = _step(points, factors, axis, k), start + 2 * (axis * count + k)
-            run = (points[axis, k] + step) - (points[axis, k] - step)
+            step = _step(points, factors, axis, k)
+            run = (points[axis, k] + step) - (points[axis, k] - step)  # 2 steps, as rounded
+            column = num_probes + 2 * (axis * count + k)
             for row in range(len(values)):
-                rise = values[row, at] - values[row, at + 1]
-                result[row, axis, k] = (wrap(rise) if periodic[row] else rise) / run
-    return values[:, :start].copy(), result
+                rise = values[row, column] - values[row, column + 1]
+                if periodic[row]:
+                    rise = wrap(rise)
+                jacobians[row, axis, k] = rise / run
+    return values[:, :num_probes].copy(), jacobians

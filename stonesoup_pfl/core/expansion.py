@@ -1,7 +1,13 @@
 """How a measurement function varies across each kernel: its slope, and its departure from linear.
 
-The function is probed about each kernel's mean. The departure is kept as a Hessian and a cubic
-term along each axis. The cubic term matters: a delay seen broadside has no curvature at all.
+In a kernel's whitened coordinates u, each row of the whitened function is taken to be
+
+    h(u) = h(0) + slope' u + u' B u / 2 + the sum over the axes of c_i u_i^3
+
+The Hessian B and the cubic coefficients c are its *nonlinear terms*. The cubic ones matter: a
+delay seen broadside has no curvature at all. The terms are fitted to the function's values at
+*probes*, which are, in order: the mean, a step up each axis, a step down each axis, and a step up
+each two axes at once. The *linearisation error* is the mean and covariance of those terms.
 """
 import numpy as np
 
@@ -9,7 +15,8 @@ from .jit import Array, compiled, inner
 from .linalg import add_to, cholesky, gram, identities, multiply, traces
 
 REACH = np.sqrt(3.0)  # probes at this many standard deviations match a Gaussian's fourth moment
-# The terms span few directions of a long measurement. Higher ones reach the rest, by this share.
+#: The terms span few directions of a long measurement. Higher ones, which are not modelled, reach
+#: the rest. So each row's error variance is raised by this share.
 UNMODELLED = 0.05
 
 
@@ -28,13 +35,13 @@ def marginals(means: Array, covars: Array, axes: Array) -> tuple[Array, Array]:
 
 @inner
 def _probe_points(centres: Array, factors: Array) -> Array:
-    """Points (d, probes * K): the mean, a step each way on each axis, then one on each two."""
+    """The probes of all kernels, as points (d, probes * K)."""
     size, _, count = factors.shape
     points = np.empty((size, 1 + 2 * size + size * (size - 1) // 2, count))
     for row in range(size):
         for k in range(count):
             points[row, 0, k] = centres[row, 0, k]
-        corner = 1 + 2 * size
+        corner = 1 + 2 * size  # the next of the probes that step up two axes
         for i in range(size):
             for k in range(count):
                 points[row, 1 + i, k] = centres[row, 0, k] + REACH * factors[row, i, k]
@@ -56,6 +63,7 @@ def probes(means: Array, covars: Array, axes: Array) -> tuple[Array, Array, Arra
 
 @inner
 def wrap(angle: float) -> float:
+    """The same angle, between -pi and pi."""
     return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
 
 
@@ -63,15 +71,17 @@ def wrap(angle: float) -> float:
 def whiten(stack: Array, whitener: Array) -> Array:
     """Apply a lower-triangular matrix (z, z) to every matrix of a stack.
 
-    It may be several such, one under another and padded with zeros, each for rows of its own.
+    For several models at once, `whitener` has each one's matrix under the last, padded with zeros
+    on the right. Each then acts on its model's rows of the stack.
     """
     result = np.zeros(stack.shape)
     for row in range(len(whitener)):
         diagonal = whitener.shape[1] - 1
-        while not whitener[row, diagonal]:
+        while whitener[row, diagonal] == 0:
             diagonal -= 1
-        for middle in range(diagonal + 1):
-            scale, source = whitener[row, middle], row - diagonal + middle
+        first_row = row - diagonal  # of this model
+        for column in range(diagonal + 1):
+            scale, source = whitener[row, column], first_row + column
             for j in range(stack.shape[1]):
                 for k in range(stack.shape[2]):
                     result[row, j, k] += scale * stack[source, j, k]
@@ -86,14 +96,15 @@ def differences(values: Array, origins: Array, whitener: Array, periodic: Array)
         for j in range(values.shape[1]):
             for k in range(values.shape[2]):
                 result[row, j, k] = values[row, j, k] - origins[row, 0, k]
-            for k in range(values.shape[2] if periodic[row] else 0):
-                result[row, j, k] = wrap(result[row, j, k])
+            if periodic[row]:
+                for k in range(values.shape[2]):
+                    result[row, j, k] = wrap(result[row, j, k])
     return whiten(result, whitener)
 
 
 @inner
 def nonlinear_terms(rises: Array, slopes: Array) -> Array:
-    """From the whitened rises (z, probes, K) over the mean, the terms (z, d * d + d, K).
+    """Fit the terms (z, d * d + d, K) to the whitened rises (z, probes, K) from mean to probe.
 
     Each row holds its Hessian, then its cubic coefficient along each axis.
     """
@@ -169,7 +180,8 @@ def predict_measurements(
     innovation = gram(slopes)
     add_to(innovation, error, 1.0)
     add_to(innovation, identities(rows, count), 1.0)
-    variances, shares = traces(error), traces(innovation)
+    variances = traces(error)
+    shares = traces(innovation)  # until they are divided into the variances
     for k in range(count):
         shares[k] = variances[k] / shares[k]
     return central, slopes, terms, bias, cholesky(innovation), variances, shares
@@ -178,11 +190,16 @@ def predict_measurements(
 @compiled
 def too_nonlinear(log_odds: Array, offsets: Array, weights: Array, variances: Array,
                   shares: Array, max_share: float, min_probability: float) -> Array:
-    """Indices of the probable kernels whose nonlinear terms exceed the noise and `max_share`."""
-    chosen, found = np.empty(len(weights), np.int64), 0
+    """Return the indices of the probable kernels whose linearisation error is too large.
+
+    Its variance then exceeds both the noise's, which is 1, and `max_share` of the innovation's.
+    """
+    chosen = np.empty(len(weights), np.int64)
+    num_chosen = 0
     for j in range(len(log_odds)):
-        least = min_probability * (1 + np.exp(-log_odds[j]))
+        min_weight = min_probability * (1 + np.exp(-log_odds[j]))  # over the existence
         for k in range(offsets[j], offsets[j + 1]):
-            chosen[found] = k
-            found += weights[k] > least and variances[k] > 1 and shares[k] > max_share
-    return chosen[:found]
+            if weights[k] > min_weight and variances[k] > 1 and shares[k] > max_share:
+                chosen[num_chosen] = k
+                num_chosen += 1
+    return chosen[:num_chosen]

@@ -10,6 +10,9 @@ a to b the flow is
 
 This is affine, and invertible at any step size, with determinant r. A flow is therefore held as
 its `means` (d, 1, P) and `maps` (d, d, P): a standard normal draw e ends at mean + map e.
+
+H is called the *slopes* and y the *targets*. The determinant of a map is its *mapping factor*.
+`terms` are the nonlinear terms of `expansion`, whose variance is the linearisation error.
 """
 import numpy as np
 
@@ -78,8 +81,8 @@ def advance(slopes: Array, targets: Array, bias: Array, error: Array, start: flo
             shifts[k] = centred[row, 0, k] * (stop / after - ratio * start / before)
             log_ratio = np.log(ratio)
             log_mapping[k] += log_ratio
-            whole = start == 0 and stop == 1
-            log_evidence[k] += log_ratio if whole else -np.log1p(strengths[k]) / 2
+            is_full_step = start == 0 and stop == 1
+            log_evidence[k] += log_ratio if is_full_step else -np.log1p(strengths[k]) / 2
             log_evidence[k] -= centred[row, 0, k]**2 / (1 + strengths[k]) / 2
         _move_along(slopes, row, gains, maps)
         _move_along(slopes, row, gains, means)
@@ -141,18 +144,25 @@ def whole_step(slopes: Array, targets: Array, terms: Array, previous_means: Arra
     if widen:
         bias, error = linearisation_error(terms, previous_covars)
     log_mapping, log_evidence = advance(slopes, targets, bias, error, 0.0, 1.0, means, maps)
-    covars, moves = gram(maps), means.copy()
+    covars = gram(maps)
+    moves = means.copy()
     add_to(moves, previous_means, -1.0)
     remaining, assumed = traces(linearisation_error(terms, covars)[1]), traces(error)
     # A quadratic term's variance over the covariance m m' is twice its square at the point m.
     drift = traces(linearisation_error(terms, gram(moves))[1])
-    unsettled, found = np.empty(count, np.int64), 0
+    unsettled = np.empty(count, np.int64)
+    num_unsettled = 0
     for k in range(count):
-        stale = drift[k] / 2 + widen * abs(assumed[k] - remaining[k])
-        unsettled[found] = k
-        found += stale > tolerance * (1 + widen * remaining[k])
-        remaining[k] += stale
-    return means, maps, covars, log_mapping, log_evidence, remaining, unsettled[:found]
+        change = drift[k] / 2
+        max_change = tolerance
+        if widen:
+            change += abs(assumed[k] - remaining[k])
+            max_change *= 1 + remaining[k]
+        if change > max_change:
+            unsettled[num_unsettled] = k
+            num_unsettled += 1
+        remaining[k] += change
+    return means, maps, covars, log_mapping, log_evidence, remaining, unsettled[:num_unsettled]
 
 
 @compiled
@@ -170,7 +180,7 @@ def first_step(kernels: Array, detections: Array, values: Array, predicted: Arra
 @compiled
 def linearisation_points(chosen: Array, centres: Array, factors: Array,
                          means: Array) -> tuple[Array, Array]:
-    """Where the chosen pairs' means now are (d, P), and those pairs' factors."""
+    """Where the chosen pairs' means are (d, P), and those pairs' factors."""
     factors = take(factors, chosen)
     return positions(take(centres, chosen), factors, take(means, chosen)), factors
 

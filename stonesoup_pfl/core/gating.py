@@ -1,4 +1,13 @@
-"""Find the (kernel, detection) pairs that are close enough to be worth a flow."""
+"""Find the (kernel, detection) pairs that are close enough to be worth a flow.
+
+With W the whitener, and L the Cholesky factor of a kernel's whitened innovation covariance, a
+detection y passes the gate if
+
+    |L^-1 (W (y - predicted) - bias)|^2 <= threshold
+
+Both matrices are lower triangular, so the first row of y alone must pass it too. Detections are
+sorted by that row, and each kernel tests only those in a window about its prediction.
+"""
 import numpy as np
 
 from .expansion import wrap
@@ -7,6 +16,7 @@ from .jit import Array, compiled, scalar
 
 @scalar
 def _count_below(ordered: Array, value: float) -> int:
+    """A binary search."""
     low, high = 0, len(ordered)
     while low < high:
         middle = (low + high) >> 1
@@ -19,21 +29,24 @@ def _count_below(ordered: Array, value: float) -> int:
 
 @scalar
 def window(ordered: Array, centre: float, width: float, period: float) -> tuple[int, int]:
-    """The first of the values within a width of the centre, and how many there are.
+    """Return the index of the first value within `width` of the centre, and how many there are.
 
-    With a period, they may run past the last value, and on from the first.
+    `period` is 0 for values that have none. With one, the window may run past the last value and
+    on from the first.
     """
-    count, low, high = len(ordered), centre - width, centre + width
+    count = len(ordered)
+    low, high = centre - width, centre + width
     if period and count:
         if not 2 * width < period or ordered[count - 1] - ordered[0] > period:
             return 0, count
-        low -= period * np.floor((low - ordered[0]) / period)
+        low -= period * np.floor((low - ordered[0]) / period)  # into the values' turn
         high = low + 2 * width
     start = stop = _count_below(ordered, low)
     while stop < count and ordered[np.uintp(stop)] < high:
         stop += 1
-    while period and count <= stop < start + count and ordered[stop - count] + period < high:
-        stop += 1
+    if period:
+        while count <= stop < start + count and ordered[stop - count] + period < high:
+            stop += 1
     return start, stop - start
 
 
@@ -41,48 +54,57 @@ def window(ordered: Array, centre: float, width: float, period: float) -> tuple[
 def gate(values: Array, predicted: Array, bias: Array, spread: Array, whitener: Array,
          periodic: Array, thresholds: Array, log_scale: float, weights: Array, scale: float,
          log_clutter: Array) -> tuple[Array, Array, Array, Array]:
-    """Return each pair's kernel, its detection, its log density, and its log prior.
+    """Return each pair's kernel, detection, log density and log prior, in order of kernel.
 
-    `values` (z, M) are sorted by their first row, so that a kernel visits only the detections
-    near it. `bias` (z, 1, K), the factors `spread` (z, z, K) and the `thresholds` (K) on the
-    squared distance may hold one entry for all kernels. Pairs come out in order of kernel.
-    `log_scale` is the whitener's log determinant.
-    A prior is the kernel's weight, times `scale`, over the detection's clutter density.
+    `values` (z, M) are the sorted detections. `bias` (z, 1, K), the factors L in `spread`
+    (z, z, K) and the `thresholds` (K) may hold one entry for all kernels. `log_scale` is the
+    whitener's log determinant. A prior is the kernel's weight, times `scale`, over the
+    detection's clutter density.
     """
-    (rows, number), count = values.shape, predicted.shape[2]
-    starts, sizes = np.empty(count, np.int64), np.empty(count, np.int64)
-    shared, capacity, ordered = spread.shape[2] != count, 0, values[0]
-    for k in range(count):
-        own, reach = 0 if shared else k, np.sqrt(thresholds[min(k, len(thresholds) - 1)])
-        starts[k], sizes[k] = window(
-            ordered, predicted[0, 0, k] + bias[0, 0, own] / whitener[0, 0],
-            reach * spread[0, 0, own] / whitener[0, 0], 2 * np.pi * periodic[0])
+    rows, num_detections = values.shape
+    num_kernels = predicted.shape[2]
+    is_shared = spread.shape[2] != num_kernels
+    first_row = values[0]
+    period = 2 * np.pi if periodic[0] else 0.0
+    starts, sizes = np.empty(num_kernels, np.int64), np.empty(num_kernels, np.int64)
+    capacity = 0
+    for k in range(num_kernels):
+        entry = 0 if is_shared else k
+        threshold = thresholds[min(k, len(thresholds) - 1)]
+        centre = predicted[0, 0, k] + bias[0, 0, entry] / whitener[0, 0]
+        width = np.sqrt(threshold) * spread[0, 0, entry] / whitener[0, 0]
+        starts[k], sizes[k] = window(first_row, centre, width, period)
         capacity += sizes[k]
 
     kernels, detections = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
-    log_densities, log_priors, found = np.empty(capacity), np.empty(capacity), 0
-    raw, scaled = np.empty(rows), np.empty(rows)
-    for k in range(count):
-        own, log_peak, log_weight = 0 if shared else k, np.nan, 0.0
+    log_densities, log_priors = np.empty(capacity), np.empty(capacity)
+    num_pairs = 0
+    gaps, standardised = np.empty(rows), np.empty(rows)
+    for k in range(num_kernels):
+        entry = 0 if is_shared else k
         threshold = thresholds[min(k, len(thresholds) - 1)]
-        for place in range(starts[k], starts[k] + sizes[k]):
-            m, distance = place if place < number else place - number, 0.0
+        log_peak = log_weight = np.nan  # until the first pair, so that a kernel with none is cheap
+        for index in range(starts[k], starts[k] + sizes[k]):
+            m = index if index < num_detections else index - num_detections
+            squared_distance = 0.0
             for i in range(rows):
-                raw[i] = values[i, m] - predicted[i, 0, k]
+                gaps[i] = values[i, m] - predicted[i, 0, k]
                 if periodic[i]:
-                    raw[i] = wrap(raw[i])
-                residual = whitener[i, i] * raw[i] - bias[i, 0, own]
+                    gaps[i] = wrap(gaps[i])
+                residual = whitener[i, i] * gaps[i] - bias[i, 0, entry]
                 for j in range(i):
-                    residual += whitener[i, j] * raw[j] - spread[i, j, own] * scaled[j]
-                scaled[i] = residual / spread[i, i, own]
-                distance += scaled[i]**2
-            if distance <= threshold:
+                    residual += whitener[i, j] * gaps[j] - spread[i, j, entry] * standardised[j]
+                standardised[i] = residual / spread[i, i, entry]
+                squared_distance += standardised[i]**2
+            if squared_distance <= threshold:
                 if np.isnan(log_peak):
-                    log_peak, log_weight = log_scale, np.log(scale * weights[k])
+                    log_weight = np.log(scale * weights[k])
+                    log_peak = log_scale
                     for i in range(rows):
-                        log_peak -= np.log(np.sqrt(2 * np.pi) * spread[i, i, own])
-                kernels[found], detections[found] = k, m
-                log_densities[found] = log_peak - distance / 2
-                log_priors[found] = log_weight - log_clutter[m]
-                found += 1
-    return kernels[:found], detections[:found], log_densities[:found], log_priors[:found]
+                        log_peak -= np.log(np.sqrt(2 * np.pi) * spread[i, i, entry])
+                kernels[num_pairs], detections[num_pairs] = k, m
+                log_densities[num_pairs] = log_peak - squared_distance / 2
+                log_priors[num_pairs] = log_weight - log_clutter[m]
+                num_pairs += 1
+    return (kernels[:num_pairs], detections[:num_pairs], log_densities[:num_pairs],
+            log_priors[:num_pairs])

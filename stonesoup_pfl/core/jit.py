@@ -1,8 +1,17 @@
 """The one place that sets how the core is compiled.
 
 An *entry* is a function that Python may call, and a *piece* is one that only compiled code calls.
-The quicker ways to compile them lean on numba's internals, which any release may change. So each
-way has to pass a small trial, and plain `numba.njit` serves if none does.
+Each function takes one of these decorators:
+
+    compiled       an entry
+    compiled_sums  an entry whose sums may be reordered, so that they vectorise
+    inner          a piece
+    in_place       a piece that makes no array
+    inlined        a piece that numba pastes into its caller
+    scalar         a small piece that makes no array, and whose sums may be reordered
+
+A *backend* is a way to compile them. The quicker ones lean on numba's internals, which any release
+may change. So each has to pass a small trial, and plain `numba.njit` serves if none does.
 """
 import warnings
 from collections.abc import Callable
@@ -12,12 +21,15 @@ import numba
 import numpy as np
 
 Array = np.ndarray
-Index = Any  # an int, or np.int64(constant): numba compiles a callee anew for each plain constant
+#: An int, or np.int64(constant), since numba would compile a callee anew for each plain constant.
+Index = Any
 Function = TypeVar('Function', bound=Callable[..., object])
 
 #: A wrong patch can make wrong machine code, which no trial would survive. So only these get any.
 PATCHED_VERSIONS = ('0.68.',)
-SUMS = {'reassoc', 'contract', 'nsz'}
+#: LLVM's flags that let it reorder sums. The rest of fast math would assume away inf and NaN.
+REORDER_SUMS = {'reassoc', 'contract', 'nsz'}
+#: Every entry so far, by which `precompile` tells them from other functions that numba compiles.
 ENTRIES: list[object] = []
 
 
@@ -51,7 +63,7 @@ def _unpatched_backend() -> Backend:
 
 def _try_out(backend: Backend) -> None:
     """Use every option once. The code is kept on disk, so this compiles only the first time."""
-    square = backend.piece(lambda x: x**2, forceinline=True, _nrt=False, fastmath=SUMS)
+    square = backend.piece(lambda x: x**2, forceinline=True, _nrt=False, fastmath=REORDER_SUMS)
     double = backend.piece(lambda x: 2 * x, inline='always')
     negate = backend.entry(lambda x: -x)
 
@@ -59,12 +71,13 @@ def _try_out(backend: Backend) -> None:
         values[0] = negate(double(square(values[0])))
         return values[:1]
 
-    result = backend.entry(trial, fastmath=SUMS)(np.array([3.0, 0.0]))
+    result = backend.entry(trial, fastmath=REORDER_SUMS)(np.array([3.0, 0.0]))
     if not isinstance(result, np.ndarray) or result.tolist() != [-18.0]:
         raise ArithmeticError(f'a trial gave {result!r}')
 
 
 def _choose_backend() -> Backend:
+    """Return the quickest backend that passes its trial."""
     if getattr(getattr(numba, 'config', None), 'DISABLE_JIT', False):
         return PlainBackend()
     candidates = [_unpatched_backend]
@@ -109,11 +122,11 @@ def compiled(function: Function) -> Function:
 
 def compiled_sums(function: Function) -> Function:
     """Like `compiled`, and let sums be reordered so that they vectorise."""
-    return _entry(function, fastmath=SUMS)
+    return _entry(function, fastmath=REORDER_SUMS)
 
 
 def inner(function: Function) -> Function:
-    """For what only compiled code may call."""
+    """Compile a function that only compiled code may call."""
     return _piece(function)
 
 
@@ -129,4 +142,4 @@ def inlined(function: Function) -> Function:
 
 def scalar(function: Function) -> Function:
     """For a piece of `compiled_sums`. LLVM inlines it, which compiles sooner than `inlined`."""
-    return _piece(function, forceinline=True, _nrt=False, fastmath=SUMS)
+    return _piece(function, forceinline=True, _nrt=False, fastmath=REORDER_SUMS)

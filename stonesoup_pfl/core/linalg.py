@@ -8,6 +8,9 @@ import numpy as np
 from .jit import Array, compiled, in_place, inner
 
 PIVOT_FLOOR = 1e-15  # of the diagonal entry: less is rounding error
+MAX_JACOBI_SWEEPS = 30  # a bound on the time only: small matrices need a handful
+MIN_SQUARED_LENGTH_RATIO = 1e-28  # a row that is shorter, beside another, is rounding error
+MAX_SQUARED_COSINE = 1e-30  # between two rows that count as orthogonal
 
 
 @compiled
@@ -21,6 +24,7 @@ def identities(size: int, count: int) -> Array:
 
 @inner
 def take(stack: Array, indices: Array) -> Array:
+    """stack[..., indices]."""
     result = np.empty((stack.shape[0], stack.shape[1], len(indices)))
     for i in range(stack.shape[0]):
         for j in range(stack.shape[1]):
@@ -31,6 +35,7 @@ def take(stack: Array, indices: Array) -> Array:
 
 @in_place
 def put(target: Array, indices: Array, stack: Array) -> None:
+    """target[..., indices] = stack."""
     for i in range(stack.shape[0]):
         for j in range(stack.shape[1]):
             for k in range(len(indices)):
@@ -39,6 +44,7 @@ def put(target: Array, indices: Array, stack: Array) -> None:
 
 @inner
 def add_to(target: Array, stack: Array, scale: float) -> None:
+    """target += scale * stack, for contiguous arrays of one shape."""
     flat_target, flat = target.ravel(), stack.ravel()
     for k in range(len(flat)):
         flat_target[k] += scale * flat[k]
@@ -99,6 +105,7 @@ def cholesky(stack: Array) -> Array:
 
 @compiled
 def solve_lower(lower: Array, right: Array) -> Array:
+    """X for which L X = right, for each lower-triangular L."""
     result = right.copy()
     for j in range(right.shape[1]):
         for i in range(right.shape[0]):
@@ -112,6 +119,7 @@ def solve_lower(lower: Array, right: Array) -> Array:
 
 @inner
 def log_determinants(lower: Array) -> Array:
+    """log det L for each triangular L, which is half of log det L L'."""
     result = np.zeros(lower.shape[2])
     for i in range(lower.shape[0]):
         for k in range(lower.shape[2]):
@@ -134,25 +142,28 @@ def orthogonalise_rows(stack: Array, companion: Array) -> None:
     Rows beyond the rank end as exact zeros.
     """
     rows, columns, count = stack.shape
-    for k in range(count if rows > 1 else 0):
-        for _ in range(30):
-            settled = True
+    if rows < 2:
+        return
+    for k in range(count):
+        for _ in range(MAX_JACOBI_SWEEPS):
+            is_orthogonal = True
             for first in range(rows):
                 for second in range(first + 1, rows):
-                    a = b = overlap = 0.0
+                    a = b = overlap = 0.0  # the two rows' squared lengths, and their product
                     for j in range(columns):
                         a += stack[first, j, k]**2
                         b += stack[second, j, k]**2
                         overlap += stack[first, j, k] * stack[second, j, k]
-                    if min(a, b) < 1e-28 * max(a, b):
+                    if min(a, b) < MIN_SQUARED_LENGTH_RATIO * max(a, b):
+                        shorter = first if a < b else second
                         for j in range(columns):
-                            stack[first if a < b else second, j, k] = 0.0
-                    elif overlap**2 > 1e-30 * a * b:
-                        settled = False
+                            stack[shorter, j, k] = 0.0
+                    elif overlap**2 > MAX_SQUARED_COSINE * a * b:
+                        is_orthogonal = False
                         ratio = (b - a) / (2 * overlap)
                         tangent = np.copysign(1.0, ratio) / (abs(ratio) + np.sqrt(1 + ratio**2))
                         cosine = 1 / np.sqrt(1 + tangent**2)
                         _rotate(stack, first, second, k, cosine, cosine * tangent)
                         _rotate(companion, first, second, k, cosine, cosine * tangent)
-            if settled:
+            if is_orthogonal:
                 break

@@ -1,6 +1,7 @@
-"""What follows from the chances that each object made each detection, over a scan's reports.
+"""Decisions and residuals, from the marginal probabilities that each object made each detection.
 
-The table of those has a row for each object and detection that may go together.
+The marginals of a scan come as a table, with a row for each object and detection that may go
+together. Its columns are `objects`, `reports`, `detections` (within a report) and `probabilities`.
 """
 import numpy as np
 
@@ -16,34 +17,38 @@ def _by_report(objects: Array, reports: Array, probabilities: Array, num_objects
     totals = np.zeros((num_objects, num_reports))
     likeliest = np.full((num_objects, num_reports), -1)
     for row in range(len(objects)):
-        cell = objects[row], reports[row]
-        totals[cell] += probabilities[row]
-        if likeliest[cell] < 0 or probabilities[row] > probabilities[likeliest[cell]]:
-            likeliest[cell] = row
+        j, report = objects[row], reports[row]
+        totals[j, report] += probabilities[row]
+        best = likeliest[j, report]
+        if best < 0 or probabilities[row] > probabilities[best]:
+            likeliest[j, report] = row
     return totals, likeliest
 
 
 @compiled
 def detected(objects: Array, reports: Array, probabilities: Array, num_objects: int,
              num_reports: int) -> Array:
-    """The rows that say what detected each object, in order of object and report.
+    """Return the rows of the detections that each object made, in order of object and report.
 
     Close objects share their detections, so that none need be more likely than not. What counts
     is the chance of any detection. A report that more likely than not detected an object gives its
     likeliest detection. If only the reports together did, the object gets the likeliest of all.
     """
     totals, likeliest = _by_report(objects, reports, probabilities, num_objects, num_reports)
-    rows, count = np.empty(len(objects), np.int64), 0
-    for place in range(num_objects):
-        start, best, prob_missed = count, -1, 1.0
+    rows = np.empty(len(objects), np.int64)
+    count = 0
+    for j in range(num_objects):
+        start = count
+        best = -1
+        prob_missed = 1.0
         for report in range(num_reports):
-            row = likeliest[place, report]
+            row = likeliest[j, report]
             if row < 0:
                 continue
-            prob_missed *= 1 - totals[place, report]
+            prob_missed *= 1 - totals[j, report]
             if best < 0 or probabilities[row] > probabilities[best]:
                 best = row
-            if totals[place, report] > 0.5:
+            if totals[j, report] > 0.5:
                 rows[count] = row
                 count += 1
         if count == start and prob_missed < 0.5:
@@ -55,33 +60,39 @@ def detected(objects: Array, reports: Array, probabilities: Array, num_objects: 
 @compiled
 def holders(objects: Array, reports: Array, detections: Array, probabilities: Array,
             num_objects: int, starts: Array) -> Array:
-    """For each detection of a scan: its object, or -1. `starts` (R + 1) are of each report's.
+    """Return the object that made each detection of a scan, or -1.
 
-    An object gets one from each report that more likely than not detected it, the likeliest first.
+    `starts` (R + 1) are where each report's detections start. An object gets one detection from
+    each report that more likely than not detected it. The likeliest rows are served first.
     """
-    unserved, _ = _by_report(objects, reports, probabilities, num_objects, len(starts) - 1)
+    prob_detected, _ = _by_report(objects, reports, probabilities, num_objects, len(starts) - 1)
     result = np.full(starts[-1], -1)
     for row in falling_order(probabilities):
-        cell, detection = (objects[row], reports[row]), starts[reports[row]] + detections[row]
-        if result[detection] < 0 and unserved[cell] > 0.5:
-            result[detection], unserved[cell] = objects[row], 0.0
+        j, report = objects[row], reports[row]
+        detection = starts[report] + detections[row]
+        if result[detection] < 0 and prob_detected[j, report] > 0.5:
+            result[detection] = j
+            prob_detected[j, report] = 0.0  # so that it gets no second one
     return result
 
 
 @compiled
 def squared_residuals(objects: Array, models: Array, detections: Array, values: Array,
                       predicted: Array, rows: Array, whitener: Array, periodic: Array) -> Array:
-    """Whitened, for each object under one of a stack's models, and one of the `values` (z, M).
+    """Return the squared, whitened residual of each (object, model, detection).
 
-    The stack has `predicted` (Z, J) for the objects, and the last three are its own.
+    `values` (z, M) are the detections. The models are stacked: model i has the rows from `rows[i]`
+    up to `rows[i + 1]` of `predicted` (., J), `whitener` and `periodic`.
     """
     squares = np.zeros(len(objects))
-    for pair in range(len(objects)):
-        first = rows[models[pair]]
-        for row in range(first, rows[models[pair] + 1]):
+    for e in range(len(objects)):
+        first = rows[models[e]]
+        for row in range(first, rows[models[e] + 1]):
             whitened = 0.0
             for other in range(first, row + 1):
-                gap = values[other - first, detections[pair]] - predicted[other, objects[pair]]
-                whitened += whitener[row, other - first] * (wrap(gap) if periodic[other] else gap)
-            squares[pair] += whitened**2
+                gap = values[other - first, detections[e]] - predicted[other, objects[e]]
+                if periodic[other]:
+                    gap = wrap(gap)
+                whitened += whitener[row, other - first] * gap
+            squares[e] += whitened**2
     return squares

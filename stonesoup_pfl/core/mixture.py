@@ -1,6 +1,8 @@
 """Gaussian mixtures of many objects at once: building posteriors, and taking moments.
 
-Object j owns kernels offsets[j] to offsets[j + 1], and their weights sum to one.
+Object j owns kernels offsets[j] to offsets[j + 1], and their weights sum to one. An update
+has two stages. `branch` lists the kernels of the posterior with their weights, and drops the
+negligible ones. `posterior_kernels` then works out the moments of those that are left.
 """
 import numpy as np
 
@@ -9,6 +11,7 @@ from .linalg import cholesky, multiply, solve_lower, take
 from .resampling import thin
 
 BLOCK = 120  # kernels at a time, whose working arrays fit the processor's nearest cache
+MAX_EXPONENT = 700.0  # a little more overflows a float
 
 
 @inlined
@@ -23,7 +26,10 @@ def copy_kernel(means: Array, covars: Array, source: int, out_means: Array, out_
 
 @compiled
 def regressions(covars: Array, kernels: Array, axes: Array, factors: Array) -> Array:
-    """How the whole state moves with u, transposed: (d, n, P). `factors` are (d, d, P)."""
+    """Return cov(u, x), shaped (d, n, P): how the whole state x moves with the whitened u.
+
+    `factors` (d, d, P) are those of the `kernels` on the `axes`.
+    """
     cross = np.empty((len(axes), covars.shape[1], len(kernels)))
     for p in range(len(kernels)):
         for i in range(len(axes)):
@@ -33,17 +39,20 @@ def regressions(covars: Array, kernels: Array, axes: Array, factors: Array) -> A
 
 
 @inner
-def condition(means: Array, covars: Array, axes: Array, factors: Array, kernels: Array,
-              new_means: Array, new_covars: Array, slots: Array, out_means: Array,
-              out_covars: Array) -> None:
+def _condition(means: Array, covars: Array, axes: Array, factors: Array, kernels: Array,
+               new_means: Array, new_covars: Array, slots: Array, out_means: Array,
+               out_covars: Array) -> None:
     """Write to `slots` the whole-state kernels that have the given moments in u.
 
-    The axes that the sensor does not read follow by Gaussian conditioning.
+    The axes that the sensor does not read follow by Gaussian conditioning. With G the
+    `regressions`, a kernel (m, P) whose u has the new moments (a, C) becomes
+
+        m + G' a,   G' C G + (P - G' G)
     """
     size, count = means.shape[1], len(kernels)
     gains = regressions(covars, kernels, axes, take(factors, kernels))
     scaled = multiply(new_covars, gains)
-    unread = np.ones(size)
+    unread = np.ones(size)  # a factor of 0 or 1 for each axis, so that the loops need no branch
     for i in range(len(axes)):
         unread[axes[i]] = 0.0
     shifts, changes = np.zeros((size, count)), np.zeros((size, size, count))
@@ -52,11 +61,12 @@ def condition(means: Array, covars: Array, axes: Array, factors: Array, kernels:
             for p in range(count):
                 shifts[a, p] += gains[i, a, p] * new_means[i, 0, p]
             for b in range(a + 1):
-                # On a read axis the new part is the whole. Taking the old part from the prior
-                # would leave rounding error there, which can exceed the posterior variance.
-                old = unread[a] * unread[b]
+                # P - G' G is zero on an axis that is read, and is left out there. Its rounding
+                # error could exceed the posterior variance.
+                both_unread = unread[a] * unread[b]
                 for p in range(count):
-                    changes[a, b, p] += gains[i, a, p] * (scaled[i, b, p] - old * gains[i, b, p])
+                    changes[a, b, p] += gains[i, a, p] * (
+                        scaled[i, b, p] - both_unread * gains[i, b, p])
     for p in range(count):
         slot, kernel = np.uintp(slots[p]), np.uintp(kernels[p])
         for a in range(size):
@@ -72,8 +82,10 @@ def branch(offsets: Array, priors: Array, miss: float, kernels: Array, log_weigh
            uniform: float) -> tuple[Array, Array, Array, Array]:
     """List the posterior's kernels: one for each prior kernel and association.
 
-    Those with a probability under `floor`, existence included, are thinned. Returns the
-    offsets, and each one's weight, parent and pair (-1: a miss).
+    `priors` are the prior kernels' weights, and `miss` is the chance of a miss. `kernels` and
+    `log_weights` are of the pairs, and `totals` (J) are the log sums that normalise them all.
+    Kernels with a probability under `floor`, existence included, are thinned. Returns the new
+    offsets, and each new kernel's weight, prior kernel and pair, which is -1 for a miss.
     """
     capacity = len(priors) + len(kernels)
     weights, parents = np.empty(capacity), np.empty(capacity, np.int64)
@@ -83,7 +95,8 @@ def branch(offsets: Array, priors: Array, miss: float, kernels: Array, log_weigh
         start = stop = new_offsets[j]
         scale = np.exp(-totals[j])
         for k in range(offsets[j], offsets[j + 1]):
-            weights[stop] = priors[k] * miss * scale if priors[k] * miss else 0.0
+            missed = priors[k] * miss
+            weights[stop] = missed * scale if missed != 0 else 0.0  # the scale may be infinite
             parents[stop], pairs[stop] = k, -1
             stop += 1
             while p < len(kernels) and kernels[p] == k:
@@ -91,18 +104,19 @@ def branch(offsets: Array, priors: Array, miss: float, kernels: Array, log_weigh
                 parents[stop], pairs[stop] = k, p
                 stop += 1
                 p += 1
-        if floor:
-            thin(weights[start:stop], stop - start,
-                 floor * (1 + np.exp(min(-log_odds[j], 700.0))), uniform)
-        kept, total = start, 0.0
+        if floor != 0:
+            inverse_existence = 1 + np.exp(min(-log_odds[j], MAX_EXPONENT))
+            thin(weights[start:stop], stop - start, floor * inverse_existence, uniform)
+        end = start
+        total = 0.0
         for c in range(start, stop):
             if weights[c] > 0:
                 total += weights[c]
-                weights[kept], parents[kept], pairs[kept] = weights[c], parents[c], pairs[c]
-                kept += 1
-        for c in range(start, kept):
+                weights[end], parents[end], pairs[end] = weights[c], parents[c], pairs[c]
+                end += 1
+        for c in range(start, end):
             weights[c] /= total
-        new_offsets[j + 1] = kept
+        new_offsets[j + 1] = end
     count = new_offsets[-1]
     return new_offsets, weights[:count], parents[:count], pairs[:count]
 
@@ -114,28 +128,29 @@ def posterior_kernels(means: Array, covars: Array, axes: Array, factors: Array, 
     count, size = len(parents), means.shape[1]
     out_means, out_covars = np.empty((count, size)), np.empty((count, size, size))
     slots, kernels, chosen = np.empty((3, count), np.int64)
-    found = 0
+    num_updated = 0
     for c in range(count):
-        if pairs[c] >= 0:
-            slots[found], kernels[found], chosen[found] = c, parents[c], pairs[c]
-            found += 1
-            continue
-        copy_kernel(means, covars, parents[c], out_means, out_covars, c)
-    for start in range(0, found, BLOCK):
-        part = slice(start, min(start + BLOCK, found))
-        condition(means, covars, axes, factors, kernels[part], take(new_means, chosen[part]),
-                  take(new_covars, chosen[part]), slots[part], out_means, out_covars)
+        if pairs[c] < 0:
+            copy_kernel(means, covars, parents[c], out_means, out_covars, c)
+        else:
+            slots[num_updated], kernels[num_updated], chosen[num_updated] = c, parents[c], pairs[c]
+            num_updated += 1
+    for start in range(0, num_updated, BLOCK):
+        block = slice(start, min(start + BLOCK, num_updated))
+        _condition(means, covars, axes, factors, kernels[block], take(new_means, chosen[block]),
+                   take(new_covars, chosen[block]), slots[block], out_means, out_covars)
     return out_means, out_covars
 
 
 @in_place
 def pool(weights: Array, means: Array, covars: Array, members: Array, mean: Array,
          covar: Array) -> float:
-    """Write the moments of the member kernels, and return their weight.
+    """Write to `mean` and `covar` the moments of the `members` together. Returns their weight.
 
     `covars` is (K, 0, 0) for point masses.
     """
-    size, total = means.shape[1], 0.0
+    size = means.shape[1]
+    total = 0.0
     for a in range(size):
         mean[a] = 0.0
         for b in range(size):
@@ -172,7 +187,7 @@ def transform(matrices: Array, noises: Array, which: Array, means: Array,
     """Means F m and covariances F P F' + Q. `which` (K) chooses each kernel's F and Q."""
     count, size = means.shape
     out_means, out_covars = np.zeros((count, size)), np.empty((count, size, size))
-    row = np.empty(size)
+    row = np.empty(size)  # of F P
     for k in range(count):
         step = np.uintp(which[k])
         for a in range(size):

@@ -1,4 +1,7 @@
-"""Compiled functions that are built on numba's internals. `jit.py` tries them before use."""
+"""A backend that is built on numba's internals. `jit.py` defines the words, and tries it first.
+
+A *pipeline* is numba's name for a subclass of `Compiler`, which takes a function to machine code.
+"""
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -18,9 +21,10 @@ def _compile_powers() -> None:
 
 
 class StrictPowers(Compiler):
-    """All of numba's `x**2` share one routine, which is as strict as the first to use it.
+    """A pipeline that first compiles `x**2` with strict rounding.
 
-    So rounding, and with it every later draw, would depend on the order of compiling.
+    All of numba's `x**2` share one routine, which is as strict as the first function to use it.
+    Otherwise rounding, and with it every later draw, would depend on the order of compiling.
     """
 
     def compile_extra(self, function: object) -> CompileResult:
@@ -52,8 +56,8 @@ class PipelineBackend:
         self.for_pieces, self.for_entries = for_pieces, for_entries
 
     def piece(self, function: Callable[..., object], **options: object) -> Callable[..., object]:
-        return numba.jit(function, pipeline_class=self.for_pieces,
-                         **OPTIONS | {'no_cpython_wrapper': True, **options})
+        all_options: dict[str, Any] = {**OPTIONS, 'no_cpython_wrapper': True, **options}
+        return numba.jit(function, pipeline_class=self.for_pieces, **all_options)
 
     def entry(self, function: Callable[..., object], **options: object) -> Callable[..., object]:
         return Entry(function, self.piece(function, **options), self.for_entries, options)

@@ -1,4 +1,4 @@
-"""Hear when numba compiles. A numba that tells of it in another way is simply not heard."""
+"""Tell a listener when numba compiles. If numba's events have changed, it is told nothing."""
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
@@ -20,6 +20,7 @@ def _function_of(event: object) -> object:
 
 @cache
 def _installer() -> Callable[[str, Listener], AbstractContextManager]:
+    """Import numba's events only when they are needed, since a release may have moved them."""
     from numba.core import event as events
 
     class Relay(events.Listener):
@@ -37,6 +38,7 @@ def _installer() -> Callable[[str, Listener], AbstractContextManager]:
 
 @contextmanager
 def listening(kind: str, listener: Listener) -> Iterator[None]:
+    """Within this, the listener gets numba's events of a kind, such as 'numba:compile'."""
     with ExitStack() as stack:
         with suppress(Exception):
             stack.enter_context(_installer()(kind, listener))

@@ -26,6 +26,8 @@ binding.add_symbol(ARRAY_CLASS, id(np.ndarray))
 
 
 class _Library(JITCodeLibrary):
+    """The LLVM code of one function. It holds less memory than numba's class does."""
+
     def _optimize_functions(self, module: binding.ModuleRef) -> None:
         """Each pass manager leaks memory, and numba makes one even for a mere declaration."""
         module.data_layout = self._codegen._data_layout
@@ -35,7 +37,8 @@ class _Library(JITCodeLibrary):
                 manager.run(function, builder)
 
     def _get_module_for_linking(self) -> object:
-        module, self._shared_module = super()._get_module_for_linking(), None  # a copy, and large
+        module = super()._get_module_for_linking()
+        self._shared_module = None  # numba would keep this large copy
         return module
 
     def finalize(self) -> None:
@@ -44,27 +47,36 @@ class _Library(JITCodeLibrary):
 
 
 def _callers_first(libraries: list[JITCodeLibrary]) -> list[JITCodeLibrary]:
-    """With all that they call. The linker drops a function that nothing has yet asked for."""
+    """List the libraries and all that they call, with each caller before its callees.
+
+    The order matters because the linker drops a function that nothing has yet asked for.
+    """
     callees_first: dict[JITCodeLibrary, None] = {}
 
     def visit(library: JITCodeLibrary) -> None:
-        if library not in callees_first:
-            for callee in library.callees if isinstance(library, _Unfinished) else ():
+        if library in callees_first:
+            return
+        if isinstance(library, _PieceLibrary):
+            for callee in library.callees:
                 visit(callee)
-            callees_first[library] = None
+        callees_first[library] = None
 
     for library in libraries:
         visit(library)
     return list(reversed(callees_first))
 
 
-class _Unfinished(_Library):
-    """A piece's own code. An entry links each piece once, however many others call it."""
+class _PieceLibrary(_Library):
+    """A piece's code, which is not linked, optimised as a whole or turned into machine code.
+
+    An entry links each piece once, however many others call it.
+    """
 
     callees: list[JITCodeLibrary]
 
     def finalize(self) -> None:
-        self.callees, self._linking_libraries = self._linking_libraries, []
+        self.callees = self._linking_libraries
+        self._linking_libraries = []
         super().finalize()
 
     def _optimize_final_module(self) -> None:
@@ -83,8 +95,8 @@ class _Unfinished(_Library):
         return SimpleNamespace(set_env=lambda *_: None)
 
 
-def _lean(result: Any) -> CompileResult:  # numba's stubs leave out its fields
-    """What is kept only for inspection would fill many megabytes."""
+def _without_annotations(result: Any) -> CompileResult:  # numba's stubs leave out its fields
+    """Drop what numba keeps only for inspection, which would fill many megabytes."""
     return result._replace(type_annotation=None, metadata={})
 
 
@@ -101,11 +113,13 @@ _DEFAULT_FLAGS = Flags().values()
 class PieceCompiler(StrictPowers):
     def compile_extra(self, function: object) -> CompileResult:
         self.state.flags = _QuickFlags(self.state.flags)
-        self.state.library = _Unfinished(self.state.targetctx.codegen(), 'piece')
-        return _lean(super().compile_extra(function))
+        self.state.library = _PieceLibrary(self.state.targetctx.codegen(), 'piece')
+        return _without_annotations(super().compile_extra(function))
 
 
 class _LinkedArrays(PythonAPI):
+    """Finds `np.ndarray` by its symbol, where numba would pickle and unpickle the class."""
+
     def serialize_object(self, obj: object) -> ir.Value | None:
         return None if obj is np.ndarray else super().serialize_object(obj)
 
@@ -122,4 +136,4 @@ class EntryCompiler(StrictPowers):
         self.state.library = _Library(context.codegen(), 'entry')
         self.state.library.enable_object_caching()
         context.get_python_api = partial(_LinkedArrays, context)
-        return _lean(super().compile_extra(function))
+        return _without_annotations(super().compile_extra(function))

@@ -1,4 +1,14 @@
-"""Keep mixtures small: merge kernels that are alike, and resample those that are too many."""
+"""Keep mixtures small: merge kernels that are alike, and resample those that are too many.
+
+The heaviest kernel N(m0, P0) of an object is a *leader*. It absorbs each kernel N(m, P) whose
+Kullback-Leibler divergence from it is within a threshold:
+
+    ((m - m0)' P0^-1 (m - m0) + tr(P0^-1 P) - n + log det P0 - log det P) / 2
+
+Then the heaviest of the rest leads, and so on.
+"""
+from typing import NamedTuple
+
 import numpy as np
 
 from .jit import Array, Index, compiled, in_place
@@ -6,11 +16,24 @@ from .linalg import PIVOT_FLOOR
 from .mixture import copy_kernel, pool
 from .resampling import thin
 
+MIN_PIVOT = 1e-100  # so that even a singular kernel can be inverted
+#: A running product is moved into a log once it leaves this range, long before it could overflow.
+MIN_PRODUCT = 1e-100
+MAX_PRODUCT = 1e100
+
+
+class Kernels(NamedTuple):
+    weights: Array
+    means: Array
+    covars: Array
+    extras: Array  # (K, .): probabilities that go with each kernel, and are averaged in a merge
+
 
 @in_place
 def factorise(covars: Array, k: Index, lower: Array) -> float:
-    """Write one kernel's Cholesky factor, and return half its log determinant."""
-    log_root, root = 0.0, 1.0
+    """Write kernel k's Cholesky factor to `lower`, and return the factor's log determinant."""
+    log_determinant = 0.0
+    product = 1.0  # of the diagonal, since a log for each entry would be slow
     for a in range(len(lower)):
         for b in range(a + 1):
             rest = covars[k, a, b]
@@ -19,11 +42,12 @@ def factorise(covars: Array, k: Index, lower: Array) -> float:
             if b < a:
                 lower[a, b] = rest / lower[b, b]
             else:
-                lower[a, a] = np.sqrt(max(rest, PIVOT_FLOOR * covars[k, a, a], 1e-100))
-        root *= lower[a, a]
-        if not 1e-100 < root < 1e100:
-            log_root, root = log_root + np.log(root), 1.0
-    return log_root + np.log(root)
+                lower[a, a] = np.sqrt(max(rest, PIVOT_FLOOR * covars[k, a, a], MIN_PIVOT))
+        product *= lower[a, a]
+        if not MIN_PRODUCT < product < MAX_PRODUCT:
+            log_determinant += np.log(product)
+            product = 1.0
+    return log_determinant + np.log(product)
 
 
 @in_place
@@ -46,81 +70,90 @@ def _invert(lower: Array, precision: Array) -> None:
 
 
 @in_place
-def absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: float,
-           members: Array, lower: Array, precision: Array) -> tuple[int, int]:
+def _absorb(leader: int, rest: Array, means: Array, covars: Array, threshold: float,
+            members: Array, lower: Array, precision: Array) -> tuple[int, int]:
     """Move to `members` the kernels of `rest` whose divergence from the leader is small.
 
     Returns the number of members, the leader included, and the number left in `rest`.
     """
-    size, log_root = means.shape[1], np.nan
-    members[0], found, left = leader, 1, 0
+    size = means.shape[1]
+    leader_log_root = np.nan  # the leader is factorised only once a kernel comes close
+    members[0] = leader
+    num_members, num_left = 1, 0
     for k in rest:
-        near = True
+        is_near = True
         for a in range(size):  # a cheap bound, which rules out nearly all
             if (means[k, a] - means[leader, a])**2 > 2 * threshold * covars[leader, a, a]:
-                near = False
+                is_near = False
                 break
-        if near:
-            if np.isnan(log_root):
-                log_root = factorise(covars, leader, lower)
+        if is_near:
+            if np.isnan(leader_log_root):
+                leader_log_root = factorise(covars, leader, lower)
                 _invert(lower, precision)
-            distance = spread = 0.0
+            squared_distance = trace = 0.0
             for a in range(size):
                 for b in range(size):
-                    distance += (precision[a, b] * (means[k, a] - means[leader, a])
-                                 * (means[k, b] - means[leader, b]))
-                    spread += precision[a, b] * covars[k, a, b]
-            near = distance <= 2 * threshold and (
-                max(spread - size, -size) + distance) / 2 + log_root - factorise(
-                    covars, k, lower) <= threshold
-        if near:
-            members[found] = k
-            found += 1
+                    squared_distance += (precision[a, b] * (means[k, a] - means[leader, a])
+                                         * (means[k, b] - means[leader, b]))
+                    trace += precision[a, b] * covars[k, a, b]
+            is_near = squared_distance <= 2 * threshold  # a second bound, before factorising k
+            if is_near:
+                excess = max(trace - size, -size)  # rounding can make a trace negative
+                log_root = factorise(covars, k, lower)
+                divergence = (excess + squared_distance) / 2 + leader_log_root - log_root
+                is_near = divergence <= threshold
+        if is_near:
+            members[num_members] = k
+            num_members += 1
         else:
-            rest[left] = k
-            left += 1
-    return found, left
+            rest[num_left] = k
+            num_left += 1
+    return num_members, num_left
 
 
 @in_place
-def _merge_object(start: int, stop: int, weights: Array, means: Array, covars: Array,
-                  extras: Array, threshold: float, indices: Array, matrices: Array) -> None:
+def _merge_object(start: int, stop: int, kernels: Kernels, threshold: float, indices: Array,
+                  matrices: Array) -> None:
     """Merge in place: a leader takes its members' moments, and they are left without weight.
 
     `indices` (2, K) and `matrices` (3, n, n) are room to work in.
     """
-    size, rest, members = means.shape[1], indices[0], indices[1]
-    lower, precision, mean = matrices[0], matrices[1], matrices[2, 0]
+    weights, means, covars, extras = kernels
+    size = means.shape[1]
+    rest, members = indices[0], indices[1]
+    lower, precision = matrices[0], matrices[1]
+    mean, covar = matrices[2, 0], matrices[0]  # `lower` is free by the time that these are needed
     for k in range(start, stop):
         rest[k - start] = k
-    left = stop - start
-    while left > 1:
-        best = 0
-        for i in range(left):
-            if weights[rest[i]] > weights[rest[best]]:
-                best = i
-        leader, rest[best] = rest[best], rest[left - 1]
-        found, left = absorb(
-            leader, rest[:left - 1], means, covars, threshold, members, lower, precision)
-        if found == 1:
+    num_left = stop - start
+    while num_left > 1:
+        heaviest = 0
+        for i in range(num_left):
+            if weights[rest[i]] > weights[rest[heaviest]]:
+                heaviest = i
+        leader = rest[heaviest]
+        rest[heaviest] = rest[num_left - 1]
+        num_members, num_left = _absorb(
+            leader, rest[:num_left - 1], means, covars, threshold, members, lower, precision)
+        if num_members == 1:
             continue
-        total = pool(weights, means, covars, members[:found], mean, lower)
+        total = pool(weights, means, covars, members[:num_members], mean, covar)
         for g in range(extras.shape[1]):
             average = 0.0
-            for i in range(found):
+            for i in range(num_members):
                 average += weights[members[i]] / total * extras[members[i], g]
             extras[leader, g] = min(average, 1.0)
-        for i in range(found):
+        for i in range(num_members):
             weights[members[i]] = 0.0
         weights[leader] = total
         for a in range(size):
             means[leader, a] = mean[a]
             for b in range(size):
-                covars[leader, a, b] = lower[a, b]
+                covars[leader, a, b] = covar[a, b]
 
 
 @in_place
-def _keep_weighted(start: int, stop: int, source: tuple, target: int, out: tuple) -> int:
+def _keep_weighted(start: int, stop: int, source: Kernels, target: int, out: Kernels) -> int:
     """Copy the kernels that have weight to `target` onward, and return where they end."""
     weights, means, covars, extras = source
     out_weights, out_means, out_covars, out_extras = out
@@ -136,27 +169,31 @@ def _keep_weighted(start: int, stop: int, source: tuple, target: int, out: tuple
 
 @compiled
 def merge(offsets: Array, weights: Array, means: Array, covars: Array, extras: Array,
-          log_odds: Array, least: float, threshold: float, limit: int, uniform: float,
+          log_odds: Array, min_existence: float, threshold: float, limit: int, uniform: float,
           ) -> tuple[Array, Array, Array, Array, Array]:
     """Cut each object to `limit` kernels, and return the first five arguments anew.
 
-    In an object whose existence is at least `least`, the heaviest kernel first absorbs those
-    within a Kullback-Leibler divergence of `threshold`, then the heaviest of the rest does, and
-    so on. `extras` (K, G) are averaged.
+    Kernels are first merged, in each object that has `min_existence`. Then they are thinned.
     """
-    old = weights.copy(), means, covars, extras
-    new = np.empty(len(weights)), np.empty(means.shape), np.empty(covars.shape), extras.copy()
+    old = Kernels(weights.copy(), means, covars, extras)
+    new = Kernels(
+        np.empty(len(weights)), np.empty(means.shape), np.empty(covars.shape), extras.copy())
     new_offsets = np.zeros(len(offsets), np.int64)
     indices = np.empty((2, len(weights)), np.int64)
     matrices = np.empty((3, means.shape[1], means.shape[1]))
     for j in range(len(log_odds)):
-        source, start, stop, target = old, offsets[j], offsets[j + 1], new_offsets[j]
-        if stop - start > 1 and 1 / (1 + np.exp(-log_odds[j])) >= least:
-            source, start, stop = new, target, _keep_weighted(start, stop, old, target, new)
-            _merge_object(
-                start, stop, new[0], new[1], new[2], new[3], threshold, indices, matrices)
+        source = old
+        start, stop = offsets[j], offsets[j + 1]
+        target = new_offsets[j]
+        if stop - start > 1 and 1 / (1 + np.exp(-log_odds[j])) >= min_existence:
+            # Merging overwrites kernels, so it works on their copies in the result.
+            stop = _keep_weighted(start, stop, old, target, new)
+            start = target
+            source = new
+            _merge_object(start, stop, new, threshold, indices, matrices)
         if stop - start > limit:
-            thin(source[0][start:stop], limit, 0.0, uniform)
+            thin(source.weights[start:stop], limit, 0.0, uniform)
         new_offsets[j + 1] = _keep_weighted(start, stop, source, target, new)
     count = new_offsets[-1]
-    return new_offsets, new[0][:count], new[1][:count], new[2][:count], new[3][:count]
+    return (new_offsets, new.weights[:count], new.means[:count], new.covars[:count],
+            new.extras[:count])

@@ -1,7 +1,26 @@
-"""Systematic resampling of kernel weights."""
+"""Systematic resampling of kernel weights, which needs one uniform number for each object."""
 import numpy as np
 
-from .jit import Array, Index, compiled
+from .jit import Array, Index, compiled, in_place
+
+
+@in_place
+def _level_for(roots: Array, limit: int) -> float:
+    """Find the level at which the chances min(root / level, 1) add up to `limit`."""
+    level = np.inf
+    previous_num_heavy = -1
+    while True:
+        num_heavy = 0
+        light_sum = 0.0
+        for k in range(len(roots)):
+            if roots[k] >= level:
+                num_heavy += 1
+            else:
+                light_sum += roots[k]
+        if num_heavy <= previous_num_heavy or num_heavy >= limit:
+            return level
+        level = light_sum / (limit - num_heavy)
+        previous_num_heavy = num_heavy
 
 
 @compiled
@@ -10,45 +29,48 @@ def thin(weights: Array, limit: int, floor: float, uniform: float) -> None:
 
     As in Fearnhead and Clifford (2003), those above a level stay, and each survivor of the rest is
     divided by its chance. That chance goes as the root of the weight: a light kernel is often a
-    rival mode, or the part of a ray near its array, and one sensor can make it the heaviest. The
+    second mode, or the part of a ray near its array, and one sensor can make it the heaviest. The
     heaviest outlasts the floor, and the sum is kept.
     """
-    roots, total, heaviest, alive = np.empty(len(weights)), 0.0, 0.0, 0
+    roots = np.empty(len(weights))
+    total = max_root = 0.0
+    num_positive = 0
     for k in range(len(weights)):
         roots[k] = np.sqrt(weights[k])
-        total, heaviest = total + weights[k], max(heaviest, roots[k])
-        alive += roots[k] > 0
-    level, heavy = np.inf if alive > limit else 0.0, -1
-    while alive > limit:
-        light, found = 0.0, 0
-        for k in range(len(roots)):
-            found += roots[k] >= level
-            light += roots[k] if roots[k] < level else 0.0
-        if found <= heavy or found >= limit:
-            break
-        level, heavy = light / (limit - found), found
-    level, kept = max(level, min(np.sqrt(floor), heaviest)), 0.0
-    position = uniform * level
+        total += weights[k]
+        max_root = max(max_root, roots[k])
+        if roots[k] > 0:
+            num_positive += 1
+    level = _level_for(roots, limit) if num_positive > limit else 0.0
+    level = max(level, min(np.sqrt(floor), max_root))
+
+    # The light roots are laid end to end, and one survives at every `level` along them.
+    to_next_survivor = uniform * level
+    new_total = 0.0
     for k in range(len(weights)):
         if roots[k] < level:
-            position -= roots[k]
-            weights[k] = roots[k] * level if position < 0 else 0.0
-            position += level if position < 0 else 0.0
-        kept += weights[k]
-    for k in range(len(weights) if kept else 0):
-        weights[k] *= total / kept
+            to_next_survivor -= roots[k]
+            if to_next_survivor < 0:
+                weights[k] = roots[k] * level
+                to_next_survivor += level
+            else:
+                weights[k] = 0.0
+        new_total += weights[k]
+    if new_total != 0:
+        for k in range(len(weights)):
+            weights[k] *= total / new_total
 
 
 @compiled
 def systematic(offsets: Array, weights: Array, count: Index, uniforms: Array) -> Array:
-    """Indices of `count` kernels for each object, drawn in proportion to their weights."""
+    """Return the indices of `count` kernels of each object, drawn in proportion to weight."""
     chosen = np.empty(len(uniforms) * count, np.int64)
     for j in range(len(uniforms)):
         k = offsets[j]
-        reached = weights[k]
+        cumulative = weights[k]
         for i in range(count):
-            while reached <= (i + uniforms[j]) / count and k + 1 < offsets[j + 1]:
+            while cumulative <= (i + uniforms[j]) / count and k + 1 < offsets[j + 1]:
                 k += 1
-                reached += weights[k]
+                cumulative += weights[k]
             chosen[j * count + i] = k
     return chosen

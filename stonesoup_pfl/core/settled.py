@@ -1,9 +1,10 @@
-"""Several reports in one loop, while each update is no more than a Kalman filter's.
+"""Update by several reports in one loop, while each update is no more than a Kalman filter's.
 
 For a few small kernels, going from one component to the next in Python costs more than their
 arithmetic. This loop calls the compiled functions that the components call, in the same order.
 It stops at the first report that needs anything else: a kernel to be split, pairs to be thinned,
-a second linearisation, particles, or an object to be pruned.
+a second linearisation, particles, or an object to be pruned. Objects that need none of those are
+called *settled*.
 """
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from . import association, expansion, flow, gating, geometry, loops, mixture, re
 from .jit import Array, compiled, inner
 
 CRC_POLYNOMIAL = 0xEDB88320  # that of zlib
+CRC_MASK = 0xFFFFFFFF  # a checksum's 32 bits are inverted before and after
 
 
 class Settings(NamedTuple):
@@ -47,13 +49,13 @@ class Reports(NamedTuple):
     log_scales: Array
     prob_detect: Array
     prob_miss: Array
-    starts: Array  # (R + 1) of each one's detections
+    starts: Array  # (R + 1): where each report's detections start
     values: Array  # (z, M)
     log_clutter: Array  # (M)
 
 
 class Objects(NamedTuple):
-    """As in `Beliefs`."""
+    """The arrays of `batch.beliefs.Beliefs` that an update changes."""
 
     offsets: Array
     weights: Array
@@ -64,14 +66,14 @@ class Objects(NamedTuple):
 
 @inner
 def _uniform(key: int, data: Array) -> float:
-    """`_random.uniform`, which is zlib's checksum of the data."""
-    checksum = key ^ 0xFFFFFFFF
+    """`support.seeding.uniform`, which is zlib's checksum of the data."""
+    checksum = key ^ CRC_MASK
     for value in data:
         bits = np.float64(value).view(np.int64)
-        for place in range(64):
-            is_odd = (checksum ^ (bits >> place)) & 1
+        for shift in range(64):
+            is_odd = (checksum ^ (bits >> shift)) & 1
             checksum = (checksum >> 1) ^ (CRC_POLYNOMIAL if is_odd else 0)
-    return (checksum ^ 0xFFFFFFFF) / 2**32
+    return (checksum ^ CRC_MASK) / 2**32
 
 
 @inner
@@ -93,7 +95,7 @@ def _any_below(values: Array, limit: float) -> bool:
 @compiled
 def update(objects: Objects, reports: Reports,
            settings: Settings) -> tuple[tuple[Array, ...], Sequence[tuple[Array, ...]]]:
-    """The `Objects` after as many of the reports as it can do, and each of their associations.
+    """Return the `Objects` after as many reports as can be done here, and those associations.
 
     An association has the arrays of `AssociationGraph` but for its labels, and then each edge's
     probability.
@@ -102,8 +104,9 @@ def update(objects: Objects, reports: Reports,
     for number in range(len(reports.log_scales)):
         offsets, weights, means, covars, log_odds = objects
         start, stop = reports.starts[number], reports.starts[number + 1]
-        values, whitener = reports.values[:, start:stop].copy(), reports.whiteners[number]
-        log_scale, miss = reports.log_scales[number], reports.prob_miss[number]
+        values = reports.values[:, start:stop].copy()
+        whitener, log_scale = reports.whiteners[number], reports.log_scales[number]
+        miss = reports.prob_miss[number]
 
         # The hypothesiser expands the model across each kernel, and gates.
         centres, factors, probes = expansion.probes(means, covars, reports.axes)
@@ -130,28 +133,29 @@ def update(objects: Objects, reports: Reports,
             log_evidence[pair] += log_scale
 
         # The associator passes its messages.
-        log_weights, edges, owners, targets, log_sums, log_ratios, log_missed = (
+        log_weights, edges, edge_objects, edge_detections, log_sums, log_ratios, log_missed = (
             association.evaluate(log_odds, offsets, weights, miss, kernels, detections,
                                  log_priors, log_evidence, stop - start))
+        no_births = np.full(stop - start, -np.inf)
         log_kappa, _ = loops.messages(
-            owners, targets, log_ratios, np.full(stop - start, -np.inf),
-            settings.message_tolerance, settings.max_iterations, settings.max_exact)
+            edge_objects, edge_detections, log_ratios, no_births, settings.message_tolerance,
+            settings.max_iterations, settings.max_exact)
         log_totals, log_odds, probabilities = association.conclude(
-            log_odds, log_missed, owners, log_sums, log_kappa, edges, log_weights)
+            log_odds, log_missed, edge_objects, log_sums, log_kappa, edges, log_weights)
         if _any_below(log_odds, settings.min_log_odds):
             break
 
         # The updater builds the posterior kernels, and the reducer merges them.
-        offsets, weights, parents, origins = mixture.branch(
+        offsets, weights, parents, pairs = mixture.branch(
             offsets, weights, miss, kernels, log_weights, log_totals, log_odds,
             settings.min_probability, _uniform(settings.update_key, log_odds))
         means, covars = mixture.posterior_kernels(
-            means, covars, reports.axes, factors, parents, origins, new_means, new_covars)
+            means, covars, reports.axes, factors, parents, pairs, new_means, new_covars)
         offsets, weights, means, covars, _ = reduction.merge(
             offsets, weights, means, covars, np.empty((len(weights), 0)), log_odds,
             settings.merge_existence, settings.merge_threshold, settings.max_kernels,
             _uniform(settings.merge_key, log_odds))
         objects = Objects(offsets, weights, means, covars, log_odds)
-        associations.append(
-            (log_odds, log_missed, log_totals, owners, targets, log_ratios, probabilities))
-    return objects[:], associations
+        associations.append((log_odds, log_missed, log_totals, edge_objects, edge_detections,
+                             log_ratios, probabilities))
+    return objects[:], associations  # as a plain tuple: `jit.compiled` says why

@@ -1,4 +1,4 @@
-"""Sorting in compiled code."""
+"""Sorting in compiled code. This merge sort compiles seconds sooner than numba's `argsort`."""
 import numpy as np
 
 from .jit import Array, inner
@@ -6,19 +6,24 @@ from .jit import Array, inner
 
 @inner
 def falling_order(scores: Array) -> Array:
-    """A stable merge sort, which compiles seconds sooner than numba's `argsort`."""
-    count, run = len(scores), 1
+    """Return the indices from the highest score to the lowest. Equal scores keep their order."""
+    count = len(scores)
     order, merged = np.empty(count, np.int64), np.empty(count, np.int64)
-    for place in range(count):
-        order[place] = place
-    while run < count:
-        for start in range(0, count, 2 * run):
-            middle, stop = min(start + run, count), min(start + 2 * run, count)
+    for i in range(count):
+        order[i] = i
+    run_length = 1
+    while run_length < count:
+        for start in range(0, count, 2 * run_length):
+            middle, stop = min(start + run_length, count), min(start + 2 * run_length, count)
             left, right = start, middle
-            for place in range(start, stop):
-                if right == stop or left < middle and scores[order[left]] >= scores[order[right]]:
-                    merged[place], left = order[left], left + 1
+            for i in range(start, stop):
+                if right == stop or (
+                        left < middle and scores[order[left]] >= scores[order[right]]):
+                    merged[i] = order[left]
+                    left += 1
                 else:
-                    merged[place], right = order[right], right + 1
-        order, merged, run = merged, order, 2 * run
+                    merged[i] = order[right]
+                    right += 1
+        order, merged = merged, order
+        run_length *= 2
     return order

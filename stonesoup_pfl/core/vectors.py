@@ -18,17 +18,20 @@ def dot(a: Vector, b: Vector) -> float:
 
 @scalar
 def plus(a: Vector, scale: float, b: Vector) -> Vector:
+    """a + scale b. With `ZERO` for a, it scales b."""
     return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
 
 
 @scalar
 def affine(origin: Vector, matrix: Matrix, a: Vector) -> Vector:
+    """origin + matrix a."""
     return (origin[0] + dot(matrix[0], a), origin[1] + dot(matrix[1], a),
             origin[2] + dot(matrix[2], a))
 
 
 @scalar
 def row_times(a: Vector, matrix: Matrix) -> Vector:
+    """a' matrix."""
     return plus(plus(plus(ZERO, a[0], matrix[0]), a[1], matrix[1]), a[2], matrix[2])
 
 
@@ -39,10 +42,11 @@ def plus_outer(matrix: Matrix, a: Vector, b: Vector) -> Matrix:
 
 
 @scalar
-def padded(values: Array) -> Vector:
-    return values[0], values[1], values[2] if len(values) > 2 else 0.0
+def as_vector(values: Array) -> Vector:
+    """The first three of the values, or both of two and a zero."""
+    return values[0], values[1], (values[2] if len(values) > 2 else 0.0)
 
 
 @scalar
-def padded_matrix(rows: Array) -> Matrix:
-    return padded(rows[0]), padded(rows[1]), padded(rows[2]) if len(rows) > 2 else ZERO
+def as_matrix(rows: Array) -> Matrix:
+    return as_vector(rows[0]), as_vector(rows[1]), (as_vector(rows[2]) if len(rows) > 2 else ZERO)

@@ -1,4 +1,8 @@
-"""Stone Soup marks an angle by the type of its value. Here values are floats, and types apart."""
+"""Angles in vectors of plain floats.
+
+Stone Soup marks an angle by the type of its value, such as `Bearing`, which makes an array one of
+slow Python objects. Here the values are floats, and the types are kept beside them as `Angles`.
+"""
 import math
 
 import numpy as np
@@ -11,7 +15,7 @@ Angles = tuple[tuple[int, type[Angle]], ...]
 
 
 def angles_of(columns: Array) -> Angles:
-    """From the first column of a vector, or of several."""
+    """Find the angles of a vector, or of the first column of several."""
     if columns.dtype.kind != 'O':
         return ()
     first = np.asarray(columns).reshape(len(columns), -1)[:, 0]
@@ -19,23 +23,25 @@ def angles_of(columns: Array) -> Angles:
 
 
 def wraps(kind: type[Angle]) -> bool:
-    """Whether it goes round a circle, as a Bearing does. An Elevation folds back instead."""
+    """Whether the type goes round a circle, as a Bearing does. An Elevation folds back."""
     return all(math.isclose(kind.mod_angle(2.0 + turns * math.tau), 2.0) for turns in (0, 1))
 
 
 def wrapping(angles: Angles) -> list[int]:
+    """The rows whose angles go round a circle."""
     return [row for row, kind in angles if wraps(kind)]
 
 
 def union(first: Angles, second: Angles) -> Angles:
-    """Where the two differ on a row, a type that wraps comes before one that does not."""
+    """The angles of both. Where they differ, a type that wraps wins, and then the first."""
     if not second or first == second:
         return first
-    return tuple(sorted(dict(sorted(second + first, key=lambda angle: wraps(angle[1]))).items()))
+    winners_last = sorted(second + first, key=lambda angle: wraps(angle[1]))
+    return tuple(sorted(dict(winners_last).items()))
 
 
 def typed(columns: Array, angles: Angles) -> Array:
-    """The columns (n, K), with a value of its type in each place that is an angle."""
+    """Return the columns (n, K) as Stone Soup holds them, with each angle of its type."""
     if not angles:
         return columns
     result = columns.astype(object)
@@ -45,17 +51,19 @@ def typed(columns: Array, angles: Angles) -> Array:
 
 
 def wrap(differences: Array) -> Array:
+    """The same angles, between -pi and pi."""
     return differences - math.tau * np.rint(differences / math.tau)
 
 
 def gathered(offsets: Array, weights: Array, means: Array, axes: list[int]) -> Array:
-    """Means (K, n), moved by whole turns to lie about their own object's circular mean.
+    """Means (K, n), moved by whole turns on the `axes` to lie about their object's circular mean.
 
     Plain averages and differences of one object's kernels are then right.
     """
     if not axes or not len(means):
         return means
-    turns = np.add.reduceat(weights[:, None] * np.exp(1j * means[:, axes]), offsets[:-1])
-    centres, means = np.angle(turns).repeat(np.diff(offsets), axis=0), means.copy()
-    means[:, axes] -= math.tau * np.rint((means[:, axes] - centres) / math.tau)
-    return means
+    resultants = np.add.reduceat(weights[:, None] * np.exp(1j * means[:, axes]), offsets[:-1])
+    centres = np.angle(resultants).repeat(np.diff(offsets), axis=0)
+    moved = means.copy()
+    moved[:, axes] -= math.tau * np.rint((means[:, axes] - centres) / math.tau)
+    return moved

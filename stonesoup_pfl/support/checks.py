@@ -2,20 +2,28 @@
 import datetime
 from collections.abc import Callable
 from numbers import Integral
-from typing import SupportsFloat, TypeVar, cast
+from typing import SupportsFloat, TypeVar
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 Option = TypeVar('Option')
 
+#: These apply to correlations, so that units do not matter. They forgive rounding and no more.
+MAX_ASYMMETRY = 1e-5
+MIN_SEMI_DEFINITE_EIGENVALUE = -1e-6
+MIN_DEFINITE_EIGENVALUE = 1e-14
+#: Of an axis's variance, left once the earlier axes are known. Less is too near singular to tell.
+MIN_PLAIN_SHARE = 1e-6
+
 
 def _number(name: str, value: object, wanted: str, test: Callable[[float], bool]) -> float:
-    try:
-        numeric = isinstance(value, SupportsFloat) and not isinstance(value, bool | str)
-        number = float(cast(SupportsFloat, value)) if numeric else np.nan
-    except (TypeError, ValueError, OverflowError):
-        number = np.nan
+    number = np.nan
+    if isinstance(value, SupportsFloat) and not isinstance(value, bool | str):
+        try:
+            number = float(value)
+        except (TypeError, ValueError, OverflowError):
+            pass
     if not (np.isfinite(number) and test(number)):
         raise ValueError(f'{name} must be {wanted}, not {value!r}')
     return number
@@ -41,9 +49,9 @@ def positive_probability(name: str, value: object) -> float:
     return _number(name, value, 'a number above 0 and at most 1', lambda x: 0 < x <= 1)
 
 
-def whole(name: str, value: object, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f'{name} must be a whole number, {least} or more, not {value!r}')
+def whole(name: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f'{name} must be a whole number, {minimum} or more, not {value!r}')
     return int(value)
 
 
@@ -72,28 +80,30 @@ def kind(name: str, value: object, wanted: type | tuple[type, ...], advice: str)
 
 def intervals(name: str, value: object, count: int | None = None,
               bounded: bool = True) -> np.ndarray:
-    """Rows of (low, high)."""
+    """Return rows of (low, high): `count` of them if that is given, and finite if `bounded`."""
     try:
         rows = np.array(value, dtype=float)
     except (TypeError, ValueError):
         rows = np.empty(0)
-    if (rows.ndim != 2 or rows.shape[1] != 2 or count not in (None, len(rows))
-            or not (rows[:, 0] < rows[:, 1]).all() or (bounded and not np.isfinite(rows).all())):
-        axes = 'each axis' if count is None else f'each of {count} axes'
-        shown = rows.tolist() if rows.size else value
-        raise ValueError(f'{name} must be [low, high] for {axes}, with low < high, not {shown!r}')
-    return rows
+    has_shape = rows.ndim == 2 and rows.shape[1] == 2 and count in (None, len(rows))
+    is_finite_enough = not bounded or np.isfinite(rows).all()
+    if has_shape and is_finite_enough and (rows[:, 0] < rows[:, 1]).all():
+        return rows
+    axes = 'each axis' if count is None else f'each of {count} axes'
+    shown = rows.tolist() if rows.size else value
+    raise ValueError(f'{name} must be [low, high] for {axes}, with low < high, not {shown!r}')
 
 
 def _is_plainly_definite(matrix: np.ndarray) -> bool:
-    """Far quicker than its eigenvalues. Where this says no, they may yet say yes."""
+    """A test by Cholesky factorisation, far quicker than eigenvalues. It errs toward no."""
     factor, failure = dpotrf(matrix)
-    return not failure and (matrix == matrix.T).all() and bool(
-        (factor.diagonal()**2 > 1e-6 * matrix.diagonal()).all())
+    if failure or not (matrix == matrix.T).all():
+        return False
+    return bool((factor.diagonal()**2 > MIN_PLAIN_SHARE * matrix.diagonal()).all())
 
 
 def covariances(name: str, stack: np.ndarray, definite: bool = False) -> None:
-    """Check matrices (K, n, n), on their correlations so that units do not matter."""
+    """Check that matrices (K, n, n) are covariances, and not singular if `definite`."""
     if len(stack) == 1 and stack.size and _is_plainly_definite(stack[0]):
         return
     if not np.isfinite(stack).all():
@@ -101,9 +111,11 @@ def covariances(name: str, stack: np.ndarray, definite: bool = False) -> None:
     variances = np.einsum('kii->ki', stack)
     scale = np.sqrt(np.where(variances > 0, variances, 1.0))
     correlations = stack / scale[:, :, None] / scale[:, None, :]
-    if np.abs(correlations - correlations.transpose(0, 2, 1)).max(initial=0) > 1e-5:
+    if np.abs(correlations - correlations.transpose(0, 2, 1)).max(initial=0) > MAX_ASYMMETRY:
         raise ValueError(f'{name} must be symmetric to be a covariance')
-    least = np.linalg.eigvalsh(correlations).min(initial=1)
-    if (variances < 0).any() or least < (1e-14 if definite else -1e-6):
-        raise ValueError(
-            f'{name} must be positive {"" if definite else "semi-"}definite to be a covariance')
+    if definite:
+        wanted, floor = 'positive definite', MIN_DEFINITE_EIGENVALUE
+    else:
+        wanted, floor = 'positive semi-definite', MIN_SEMI_DEFINITE_EIGENVALUE
+    if (variances < 0).any() or np.linalg.eigvalsh(correlations).min(initial=1) < floor:
+        raise ValueError(f'{name} must be {wanted} to be a covariance')

@@ -9,7 +9,7 @@ def stds_of(covars: Array) -> Array:
 
 
 def pseudo_inverse(covars: Array) -> Array:
-    """Of a matrix (n, n), or of each of a stack. The rank is judged on the correlations."""
+    """Invert a matrix (n, n), or each of a stack. The rank is judged on the correlations."""
     stds = stds_of(covars)
     stds = np.where(stds > 0, stds, 1.0)
     scales = stds[..., :, None] * stds[..., None, :]
@@ -22,7 +22,7 @@ def tail_factor(tail_prob: float, tail_scale: float) -> float:
 
 
 def log_densities(gaps: Array, covars: Array) -> Array:
-    """Of Gaussians with covariances (K, n, n), each at gaps (K, N, n) from its mean: (K, N)."""
+    """Log densities (K, N) of K Gaussians, each at its N `gaps` (K, N, n) from its mean."""
     try:
         factors = np.linalg.cholesky(covars)
     except np.linalg.LinAlgError:

@@ -1,4 +1,4 @@
-"""Times that carry a zone, compared as the instants that they are.
+"""Compare and subtract times that carry a zone, as the instants that they are.
 
 Python subtracts and compares two times of one zone by their wall clocks, which is wrong by an hour
 across a clock change. Times with a fixed offset from UTC have no such trap.

@@ -6,9 +6,10 @@ if TYPE_CHECKING:
 else:
     class lazy:
         def __init__(self, method):
-            self.method, self.name = method, method.__name__
+            self.method = method
+            self.name = method.__name__
 
-        def __get__(self, instance, kind=None):
+        def __get__(self, instance, owner=None):
             if instance is None:
                 return self
             value = self.method(instance)

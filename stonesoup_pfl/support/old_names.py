@@ -3,11 +3,11 @@
 Most are in `saved.version1`, which is imported only when one is asked for.
 """
 import sys
-from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
 
-#: By module. A stand-in without a module of its own is in `saved.version1`.
+#: For each old module, its old classes and their stand-ins. A stand-in is in `saved.version1`,
+#: unless its module is given.
 STAND_INS = {
     'batch': dict.fromkeys(
         ('_Receivers', '_Linear', '_Spherical', '_Combined', '_Called'), '_Attributes'),
@@ -24,21 +24,20 @@ STAND_INS = {
 PRESENT = {'batch', 'birth', 'ghosts', 'reader'}
 
 
-def _finder(module: str) -> Callable[[str], object]:
-    def find(name: str) -> object:
-        stand_in = STAND_INS[module.partition('.')[2]].get(name)
-        if stand_in is None:
-            raise AttributeError(f'module {module!r} has no attribute {name!r}')
-        home, _, name = stand_in.rpartition('.')
-        return getattr(import_module(f'stonesoup_pfl.{home or "saved.version1"}'), name)
-    return find
-
-
 def serve(module: str) -> None:
     """Let a module, which is made if it is not there, give the stand-ins for its old names."""
-    vars(sys.modules.setdefault(module, ModuleType(module)))['__getattr__'] = _finder(module)
+    def find(name: str) -> object:
+        stand_ins = STAND_INS[module.partition('.')[2]]
+        if name not in stand_ins:
+            raise AttributeError(f'module {module!r} has no attribute {name!r}')
+        home, _, class_name = stand_ins[name].rpartition('.')
+        return getattr(import_module(f'stonesoup_pfl.{home or "saved.version1"}'), class_name)
+
+    sys.modules.setdefault(module, ModuleType(module))
+    vars(sys.modules[module])['__getattr__'] = find
 
 
 def install() -> None:
+    """Make the old modules that no longer exist."""
     for name in STAND_INS.keys() - PRESENT:
         serve(f'stonesoup_pfl.{name}')

@@ -5,6 +5,8 @@ from stonesoup import base
 
 
 class Property(base.Property, property):
+    """It is also a built-in `property`, so that reading it runs no Python code."""
+
     __get__ = property.__get__
 
     def __init__(self, **options: object) -> None:
