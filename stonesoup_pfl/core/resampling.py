@@ -15,8 +15,7 @@ def _level_for(roots: Array, limit: int) -> float:
         for k in range(len(roots)):
             if roots[k] >= level:
                 num_heavy += 1
-            else:
-                light_sum += roots[k]
+            light_sum += roots[k] if roots[k] < level else 0.0  # quicker than a branch
         if num_heavy <= previous_num_heavy or num_heavy >= limit:
             return level
         level = light_sum / (limit - num_heavy)
@@ -50,11 +49,9 @@ def thin(weights: Array, limit: int, floor: float, uniform: float) -> None:
     for k in range(len(weights)):
         if roots[k] < level:
             to_next_survivor -= roots[k]
-            if to_next_survivor < 0:
-                weights[k] = roots[k] * level
-                to_next_survivor += level
-            else:
-                weights[k] = 0.0
+            survives = to_next_survivor < 0
+            weights[k] = roots[k] * level if survives else 0.0
+            to_next_survivor += level if survives else 0.0
         new_total += weights[k]
     if new_total != 0:
         for k in range(len(weights)):
