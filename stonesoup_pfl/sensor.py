@@ -15,7 +15,7 @@ from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.detection import Clutter, Detection, TrueDetection
 from stonesoup.types.state import State
 
-from .batch.clutter import check_clutter_model
+from .batch.clutter_model import check_clutter_model
 from .batch.fingerprint import fingerprint
 from .batch.models import check_model
 from .batch.report import ClutterDensity, ProbDetect
@@ -23,6 +23,8 @@ from .models import TDOAMeasurementModel
 from .support import checks
 from .support.covariances import tail_factor
 from .support.properties import Property
+
+MAX_LOG_VOLUME = 600  # of the space of many delays, whose density must still fit in a float
 
 
 class SensorProfile(Base):
@@ -68,14 +70,16 @@ class SensorProfile(Base):
                          '`tail_scale` times as large. A track weighs each detection both ways.')
     tail_scale: float = Property(default=5.0, doc='A factor on the standard deviation.')
 
-    # For pickles of version 1.
-    _property_report_interval, _property_noise_scale = None, 1.0
-    _property_tail_prob, _property_tail_scale = 0.0, 5.0
+    # The values of the properties that a pickle of version 1 lacks.
+    _property_report_interval = None
+    _property_noise_scale = 1.0
+    _property_tail_prob = 0.0
+    _property_tail_scale = 5.0
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         checks.kind('source', self.source, (MeasurementModel, Sensor, type(None)),
-                     'a measurement model or a sensor')
+                    'a measurement model or a sensor')
         if isinstance(self.source, SensorSuite):
             raise TypeError('source cannot be a SensorSuite: give each of its sensors a profile')
         model = None
@@ -95,15 +99,16 @@ class SensorProfile(Base):
 
     @property
     def _overall_scale(self) -> float:
-        """Of the one Gaussian that has the noise's variance."""
+        """The factor on the model's deviation that gives the noise's variance, tail included."""
         return self.noise_scale * tail_factor(self.tail_prob, self.tail_scale)
 
     @property
-    def _noises(self) -> list[tuple[float, float]]:
-        """The share and the scale of each Gaussian, if there are several."""
-        if not 0 < (wide := self.tail_prob) < 1:
+    def _noise_mixture(self) -> list[tuple[float, float]]:
+        """The share and the scale of the narrow Gaussian and of the tail. Empty if it is one."""
+        tail_prob = self.tail_prob
+        if not 0 < tail_prob < 1:
             return []
-        return [(1 - wide, self.noise_scale), (wide, self.noise_scale * self.tail_scale)]
+        return [(1 - tail_prob, self.noise_scale), (tail_prob, self.noise_scale * self.tail_scale)]
 
     @property
     def measurement_model(self) -> MeasurementModel | None:
@@ -113,6 +118,7 @@ class SensorProfile(Base):
 
 def check_detection_figures(prob_detect: ProbDetect,
                             clutter_spatial_density: ClutterDensity) -> None:
+    """Refuse values that are out of range. A function's are checked when it is called."""
     if not callable(prob_detect):
         checks.probability('prob_detect', prob_detect)
     if isinstance(clutter_spatial_density, ClutterModel):
@@ -140,9 +146,11 @@ class TDOASensor(Sensor):
     group: str | None = Property(default=None, doc='The array that it belongs to.')
     seed: int | None = Property(default=None, doc='Seed for noise, misses and false alarms.')
 
+    # What else a tracker reads from a profile.
     reports_every_scan = True
     report_interval: datetime.timedelta | None = None
-    _model_key: object = None
+
+    _model_key: object = None  # the properties that `_model` was made from
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -167,8 +175,9 @@ class TDOASensor(Sensor):
             return self._model
         size = len(self.mapping)
         to_local = np.array(build_rotation_matrix(self.orientation), dtype=float)[:size, :size]
-        return self._model_at(np.asarray(self.receivers) @ to_local
-                              + np.array(self.position, dtype=float)[:size, 0])
+        position = np.array(self.position, dtype=float)[:size, 0]
+        # The receivers are rows, so this applies the rotation's inverse to each.
+        return self._model_at(np.asarray(self.receivers) @ to_local + position)
 
     @property
     def clutter_spatial_density(self) -> float:
@@ -179,9 +188,10 @@ class TDOASensor(Sensor):
                 timestamp: datetime.datetime | None = None, **kwargs: object) -> set[Detection]:
         """Simulate a scan. `timestamp` stamps the false alarms if there are no truths."""
         model, generator = self.measurement_model, self._generator
-        factor = np.linalg.cholesky(np.asarray(model.covar())) if noise is True else None
+        noise_factor = np.linalg.cholesky(np.asarray(model.covar())) if noise is True else None
         metadata = {} if self.name is None else {'sensor': self.name}
         detections: set[Detection] = set()
+
         # A set's order differs between processes, and each truth uses up random numbers.
         truths = sorted(ground_truths, key=lambda truth: truth.state_vector.ravel().tolist())
         if truths:
@@ -189,14 +199,19 @@ class TDOASensor(Sensor):
             states = np.hstack([np.asarray(truth.state_vector) for truth in truths])
             delays = np.asarray(model.function(State(states.view(StateVectors))))
         for index, truth in enumerate(truths):
-            if generator.random() < self.prob_detect:
-                error = (factor @ generator.standard_normal((len(delays), 1)) if factor is not None
-                         else np.asarray(0 if noise is None else noise, dtype=float))
-                detections.add(TrueDetection(
-                    (delays[:, index, None] + error).view(StateVector), timestamp=truth.timestamp,
-                    groundtruth_path=truth, measurement_model=model, metadata=dict(metadata)))
-        limits, count = model.max_delays, generator.poisson(self.clutter_rate)
-        for value in generator.uniform(-limits, limits, (count, len(limits))):
+            if generator.random() >= self.prob_detect:
+                continue
+            if noise_factor is not None:
+                error = noise_factor @ generator.standard_normal((len(delays), 1))
+            else:
+                error = np.asarray(0 if noise is None else noise, dtype=float)
+            detections.add(TrueDetection(
+                (delays[:, index, None] + error).view(StateVector), timestamp=truth.timestamp,
+                groundtruth_path=truth, measurement_model=model, metadata=dict(metadata)))
+
+        max_delays = model.max_delays
+        num_false = generator.poisson(self.clutter_rate)
+        for value in generator.uniform(-max_delays, max_delays, (num_false, len(max_delays))):
             detections.add(Clutter(
                 value[:, None].view(StateVector), timestamp=timestamp or self.timestamp,
                 measurement_model=model, metadata=dict(metadata)))
@@ -212,6 +227,6 @@ class UniformDelayClutter(Base):
         return self.for_model(detection.measurement_model)
 
     def for_model(self, model: TDOAMeasurementModel) -> float:
-        """It is the same for all of a model's detections, so a tracker need not build them."""
+        """Return the density at any of a model's detections, so that none need be built."""
         log_volume = np.log(2 * model.max_delays).sum()
-        return self.rate * float(np.exp(np.clip(-log_volume, -600, 600)))
+        return self.rate * float(np.exp(np.clip(-log_volume, -MAX_LOG_VOLUME, MAX_LOG_VOLUME)))

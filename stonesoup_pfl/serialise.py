@@ -18,7 +18,9 @@ def _construct(constructor: SafeConstructor, suffix: str, node: Node) -> Base:
         if not (isinstance(kind, type) and issubclass(kind, Base)):
             raise TypeError('it is not a component or a state')
         constructor.deep_construct = True
-        return kind(**list(constructor.construct_yaml_omap(node))[0])
+        # This generator yields an empty mapping, and fills it only as it runs to its end.
+        (properties,) = constructor.construct_yaml_omap(node)
+        return kind(**properties)
     except (ImportError, TypeError, ValueError) as error:
         raise ConstructorError(f'while constructing {PREFIX}{suffix}', node.start_mark,
                                str(error), node.start_mark) from error
@@ -27,6 +29,8 @@ def _construct(constructor: SafeConstructor, suffix: str, node: Node) -> Base:
 def register(yaml: YAML) -> None:
     yaml.constructor.add_multi_constructor(PREFIX, _construct)
     # Internal classes are written as the stock ones that they stand for.
-    yaml.representer.add_representer(Scan, lambda out, scan: out.represent_data(set(scan)))
+    yaml.representer.add_representer(
+        Scan, lambda representer, scan: representer.represent_data(set(scan)))
     for kind in (ScanHypothesis, DetectionHypothesis):
-        yaml.representer.add_representer(kind, lambda out, one: out.represent_data(one.as_stock()))
+        yaml.representer.add_representer(
+            kind, lambda representer, value: representer.represent_data(value.as_stock()))

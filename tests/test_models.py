@@ -13,8 +13,9 @@ from stonesoup.types.prediction import GaussianStatePrediction
 from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.batch.calling import MANY_CALLS, Context, StateFunction
+from stonesoup_pfl.batch.calling import SINGLE_CALLS_TO_WARN, Context, StateFunction
 from stonesoup_pfl.batch.models import batch_model
+from stonesoup_pfl.batch.stack import stacked
 from stonesoup_pfl.models import LaggedTDOAModel
 
 RECEIVERS = np.array([[0.0, 0, 0], [10, 1, 2], [-3, 8, 1]])
@@ -76,43 +77,56 @@ CALLED = [OneAtATime(6, (0, 2), np.eye(2)), Doubled(6, (0, 2, 4), np.eye(2), REC
 @pytest.mark.parametrize('model', COMPILED + CALLED, ids=lambda model: type(model).__name__)
 def test_batch_values_and_jacobians_are_the_models_own(model):
     def function(states):
-        return np.hstack([np.array(model.function(State(one)), float) for one in states.T])
+        return np.hstack([np.array(model.function(State(state)), float) for state in states.T])
 
-    states, batch = np.random.default_rng(0).normal(0, 20, (6, 5)), batch_model(model)
+    states = np.random.default_rng(0).normal(0, 20, (6, 5))
+    batch = batch_model(model)
     points = states[batch.axes]
     assert (batch.key is not None) == (model in COMPILED)
     assert batch.values(points) == pytest.approx(function(states))
-    expected = np.stack([(function(states + step[:, None]) - function(states - step[:, None]))
-                         / 2e-5 for step in 1e-5 * np.eye(6)], axis=1)
-    found = np.zeros(expected.shape)
-    found[:, batch.axes] = batch.linearise(
-        points, points, np.eye(len(points))[..., None].repeat(5, 2))[1]
-    assert found == pytest.approx(expected, abs=1e-5)
+
+    differences = [function(states + step[:, None]) - function(states - step[:, None])
+                   for step in 1e-5 * np.eye(6)]
+    expected = np.stack(differences, axis=1) / 2e-5
+    unit_factors = np.eye(len(points))[..., None].repeat(5, 2)
+    jacobians = np.zeros(expected.shape)
+    _, jacobians[:, batch.axes] = batch.linearise(points, points, unit_factors)
+    assert jacobians == pytest.approx(expected, abs=1e-5)
 
 
 def test_bearings_are_the_librarys_to_rounding():
     points = np.random.default_rng(0).normal(size=(2, 2000)) * np.logspace(-8, 8, 2000)
     points[:, :5] = [[1, -1, 0, 0, 0], [0, 0, 1, -1, 0]]
     points[1, 5:500] *= 1e-9
-    found = batch_model(nonlinear.Cartesian2DToBearing(2, (0, 1), np.eye(1))).values(points)
-    assert found[0] == pytest.approx(np.arctan2(points[1], points[0]), rel=2e-15, abs=0)
+    bearings = batch_model(nonlinear.Cartesian2DToBearing(2, (0, 1), np.eye(1))).values(points)
+    assert bearings[0] == pytest.approx(np.arctan2(points[1], points[0]), rel=2e-15, abs=0)
+
+
+def test_matrices_of_unequal_sizes_are_padded_with_zeros():
+    wide, narrow = np.array([[1.0, 2], [3, 4]]), np.array([[5.0]])
+    assert stacked([wide, narrow], 0).tolist() == [[1, 2], [3, 4], [5, 0]]
+    assert stacked([narrow, wide], 1).tolist() == [[5, 1, 2], [0, 3, 4]]
 
 
 def test_a_function_of_one_state_is_named_once_when_it_has_become_slow():
     def north_only(state):
         return 0.9 if state.state_vector[0, 0] > 0 else 0.0
 
-    function, states = StateFunction(north_only, Context()), np.linspace(-1, 1, 6000)[None]
+    function = StateFunction(north_only, Context())
+    states = np.linspace(-1, 1, SINGLE_CALLS_TO_WARN * 3 // 5)[None]
+    counts = []
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter('always')
-        counts = [(function(states), len(said))[1] for _ in range(3)]
+        for _ in range(3):
+            function(states)
+            counts.append(len(said))
     assert counts == [0, 1, 1]
     assert 'north_only' in str(said[0].message) and 'vectorise' in str(said[0].message)
 
 
 @pytest.mark.filterwarnings('error')
 def test_a_function_that_is_only_ever_given_one_state_is_not_called_slow():
-    for _ in range(MANY_CALLS + 1):
+    for _ in range(SINGLE_CALLS_TO_WARN + 1):
         doubled = StateFunction(lambda state: 2 * state.state_vector, Context())
         assert doubled(np.ones((1, 1))) == 2
 
@@ -147,7 +161,8 @@ def test_update_is_the_same_across_the_wrap_and_at_utm_sizes(kind, origin):
         model = kind(2, (0, 1), [[1e-6]], translation_offset=StateVector(origin))
         prior = GaussianStatePrediction(np.add(origin, side * np.array([100, 1])), np.eye(2), T0)
         updater = pfl.InvertibleFlowUpdater(model, pfl.LEDHProposal(), 2000)
-        result = updater.update(hypothesis(prior, [Bearing(-0.01 + np.pi * (side < 0))]))
+        bearing = Bearing(-0.01 if side > 0 else np.pi - 0.01)
+        result = updater.update(hypothesis(prior, [bearing]))
         assert isinstance(updater.predict_measurement(prior).mean[0, 0], Bearing)
         return side * (np.ravel(result.mean) - origin)
 
@@ -158,15 +173,18 @@ def test_sensor_detects_and_clutters_at_its_rates():
     sensor = pfl.TDOASensor(2, (0, 1), [[1e-4]], [[0, 0], [6, 8]], 5.0, prob_detect=0.7,
                             clutter_rate=2, seed=0)
     truth = GroundTruthState([0, 0], T0)
-    detections = [one for _ in range(2000) for one in sensor.measure({truth})]
-    true, false = (np.array([one.state_vector.item() for one in detections
-                             if hasattr(one, 'groundtruth_path') == wanted])
-                   for wanted in (True, False))
+    true, false = [], []
+    for _ in range(2000):
+        for detection in sensor.measure({truth}):
+            delays = true if hasattr(detection, 'groundtruth_path') else false
+            delays.append(detection.state_vector.item())
+    true, false = np.array(true), np.array(false)
     assert (len(true) / 2000, len(false) / 2000) == pytest.approx((0.7, 2), rel=0.05)
     assert (true.mean(), true.std()) == pytest.approx((-2, 0.01), abs=1e-3)
     assert (false.min(), false.max()) == pytest.approx((-2, 2), abs=0.01)
     assert sensor.clutter_spatial_density == pytest.approx(0.5)
-    assert {one.timestamp for _ in range(9) for one in sensor.measure([], timestamp=T0)} == {T0}
+    false_alarms = set().union(*(sensor.measure([], timestamp=T0) for _ in range(9)))
+    assert {detection.timestamp for detection in false_alarms} == {T0}
 
 
 def test_sensor_receivers_move_and_turn_with_it():
@@ -186,6 +204,7 @@ def test_acceleration_is_constant_over_a_step():
 def test_each_scale_of_a_models_noise_keeps_its_own_batch_form():
     model = pfl.TDOAMeasurementModel(6, (0, 2, 4), 4 * np.eye(2), RECEIVERS, 1.0)
     scales = [1.0, *np.linspace(0.5, 3, 40), 0.5, 1.0]
-    for scale, batched in [(scale, batch_model(model, noise_scale=scale)) for scale in scales]:
+    all_batched = [batch_model(model, noise_scale=scale) for scale in scales]
+    for scale, batched in zip(scales, all_batched):
         assert batched.whitener == pytest.approx(np.eye(2) / (2 * scale))
         assert batched.log_scale == pytest.approx(-2 * np.log(2 * scale))

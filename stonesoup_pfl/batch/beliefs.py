@@ -1,7 +1,11 @@
-"""The beliefs about many objects, in a few flat arrays: what the batch methods pass around."""
+"""The beliefs about many potential objects, in a few flat arrays.
+
+A *potential object* has a probability of existence and a density, which is a mixture of Gaussian
+*kernels*. A kernel without a covariance is a *plain particle*. An object's *label* is a number
+that stays with it from scan to scan, while its index in the arrays does not.
+"""
 import datetime
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +21,15 @@ from ..types import Mixture, MixtureState, as_mixture
 
 
 def take_rows(array: Array, rows: Array) -> Array:
+    """Return `array[rows]`, for rows that are known to be valid."""
     # NumPy visits even empty rows, and its check of each index costs as much as a short row.
-    return array.take(rows, 0, mode='clip') if array.size else np.empty(
-        (len(rows), *array.shape[1:]))
+    if not array.size:
+        return np.empty((len(rows), *array.shape[1:]))
+    return array.take(rows, 0, mode='clip')
 
 
 def is_among(labels: Array, others: Array | Sequence[int]) -> Array:
-    """`np.isin`, which for a few labels takes ten times as long."""
+    """Do what `np.isin` does. For a few labels, that takes ten times as long."""
     wanted = set(np.asarray(others).tolist())
     return np.array([label in wanted for label in labels.tolist()], bool)
 
@@ -40,26 +46,31 @@ class Beliefs(NamedTuple):
     labels: Array  # (J), rising
     timestamp: datetime.datetime | None  # None for a state that has no time
     angles: Angles = ()  # on these axes, one object's kernels lie within half a turn of its mean
-    scan_noise_scale: float | None = None  # asks a predictor for a move inside a scan: see `Mover`
-    #: (K): each kernel's prior kernel, or -1. From an update that is to pool, until reduction.
+    #: If set, a predictor applies no survival, and scales its noise by this. See `motion.Mover`.
+    scan_noise_scale: float | None = None
+    #: (K): the prior kernel that each came from, or -1. An update sets it if the reducer is to
+    #: pool the kernels of each parent, and the reducer clears it.
     parents: Array | None = None
     #: (K, M): the chance that each kernel followed each model of a switching one. NaN if unknown.
     modes: Array | None = None
 
     @classmethod
     def of_one(cls, weights: Array, means: Array, covars: Array, angles: Angles = ()) -> 'Beliefs':
-        """One object that is certain to exist."""
+        """Return one object that is certain to exist."""
         return cls(np.array([0, len(weights)]), weights, means, covars,
                    np.empty((len(weights), 0)), np.array([np.inf]), np.array([0]), None, angles)
 
     @classmethod
     def from_state(cls, state: State, label: int = 0) -> 'Beliefs':
+        """Return the state as one object, without any kernels that have no weight."""
         state = as_mixture(state)
         weights, means, covars = state._kernels()
-        modes = state._modes
-        modes = modes[weights > 0] if modes is not None and len(modes) == len(weights) else None
+        modes = None
+        if state._modes is not None and len(state._modes) == len(weights):
+            modes = state._modes[weights > 0]
         if not weights.all():
-            weights, means, covars = (array[weights > 0] for array in (weights, means, covars))
+            has_weight = weights > 0
+            weights, means, covars = weights[has_weight], means[has_weight], covars[has_weight]
         existence = float(getattr(state, 'existence_probability', 1.0))
         return cls.of_one(weights, means, covars, angular.angles_of(state.means))._replace(
             log_odds=np.array([logit(existence)]), labels=np.array([label]),
@@ -71,32 +82,41 @@ class Beliefs(NamedTuple):
                    np.empty((0, 0)), np.empty(0), np.empty(0, np.int64), timestamp, angles)
 
     @classmethod
-    def join(cls, parts: Sequence['Beliefs']) -> 'Beliefs':
-        if len(parts) == 1:
-            return parts[0]
-        angles = reduce(angular.union, [part.angles for part in parts])
-        filled = [part for part in parts if part.count] or parts[:1]
-        if len(filled) == 1:
-            return filled[0]._replace(angles=angles)
-        if len({(part.means.shape[1], part.are_particles) for part in filled}) > 1:
+    def join(cls, groups: Sequence['Beliefs']) -> 'Beliefs':
+        """Return the objects of all the groups, in order. They must be at one time."""
+        if len(groups) == 1:
+            return groups[0]
+        angles = groups[0].angles
+        for group in groups[1:]:
+            angles = angular.union(angles, group.angles)
+        groups = [group for group in groups if group.count] or groups[:1]
+        if len(groups) == 1:
+            return groups[0]._replace(angles=angles)
+        if len({(group.means.shape[1], group.are_particles) for group in groups}) > 1:
             raise ValueError('all objects must have the same dimensions, and be all kernels or '
                              'all plain particles: check the prior tracks and the birth density')
-        offsets = [filled[0].offsets]
-        for part in filled[1:]:
-            offsets.append(part.offsets[1:] + offsets[-1][-1])
-        arrays = {name: np.concatenate([getattr(part, name) for part in filled])
-                  for name in ('weights', 'means', 'covars', 'audibility', 'log_odds', 'labels')}
-        if any(part.parents is not None for part in filled):
-            arrays['parents'] = np.concatenate([
-                np.full(len(part.weights), -1) if part.parents is None else part.parents
-                for part in filled])
-        if width := max([part.modes.shape[1] for part in filled if part.modes is not None],
-                        default=0):
-            arrays['modes'] = np.concatenate([
-                np.full((len(part.weights), width), np.nan) if part.modes is None else part.modes
-                for part in filled])
-        return cls(np.concatenate(offsets), timestamp=filled[0].timestamp, angles=angles,
-                   scan_noise_scale=None, **arrays)
+        offsets = [groups[0].offsets]
+        for group in groups[1:]:
+            num_earlier_kernels = offsets[-1][-1]
+            offsets.append(group.offsets[1:] + num_earlier_kernels)
+        parents = modes = None
+        if any(group.parents is not None for group in groups):
+            parents = np.concatenate([
+                np.full(len(group.weights), -1) if group.parents is None else group.parents
+                for group in groups])
+        mode_counts = [group.modes.shape[1] for group in groups if group.modes is not None]
+        if any(mode_counts):
+            modes = np.concatenate([
+                np.full((len(group.weights), max(mode_counts)), np.nan)
+                if group.modes is None else group.modes for group in groups])
+        return cls(np.concatenate(offsets),
+                   np.concatenate([group.weights for group in groups]),
+                   np.concatenate([group.means for group in groups]),
+                   np.concatenate([group.covars for group in groups]),
+                   np.concatenate([group.audibility for group in groups]),
+                   np.concatenate([group.log_odds for group in groups]),
+                   np.concatenate([group.labels for group in groups]),
+                   groups[0].timestamp, angles, parents=parents, modes=modes)
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -104,6 +124,7 @@ class Beliefs(NamedTuple):
 
     @property
     def sizes(self) -> Array:
+        """How many kernels each object has, (J)."""
         return self.offsets[1:] - self.offsets[:-1]
 
     @property
@@ -115,39 +136,42 @@ class Beliefs(NamedTuple):
         return self.covars.shape[1] == 0
 
     def moments(self) -> tuple[Array, Array]:
-        """Each object's mean (J, n) and covariance (J, n, n)."""
+        """Return each object's mean (J, n) and covariance (J, n, n)."""
         return mixture.moments(self.offsets, self.weights, self.means, self.covars)
 
     def pooled(self) -> 'Beliefs':
-        """With one kernel for each object, which has its moments."""
+        """Return the objects with one kernel each, which has the moments of its mixture."""
         count = self.count
+        means, covars = self.moments()
+        modes = None if self.modes is None else self._mean_by_object(self.modes)
         return Beliefs(
-            np.arange(count + 1), np.ones(count), *self.moments(), self._averaged(self.audibility),
-            self.log_odds, self.labels, self.timestamp, self.angles,
-            modes=None if self.modes is None else self._averaged(self.modes))
+            np.arange(count + 1), np.ones(count), means, covars,
+            self._mean_by_object(self.audibility), self.log_odds, self.labels, self.timestamp,
+            self.angles, modes=modes)
 
-    def _averaged(self, chances: Array) -> Array:
-        if not chances.size:
-            return chances[:self.count]
-        return np.minimum(np.add.reduceat(self.weights[:, None] * chances, self.offsets[:-1]), 1)
+    def _mean_by_object(self, probabilities: Array) -> Array:
+        if not probabilities.size:
+            return probabilities[:self.count]
+        means = np.add.reduceat(self.weights[:, None] * probabilities, self.offsets[:-1])
+        return np.minimum(means, 1)  # which rounding may have passed
 
     def next_label(self, lowest: int) -> int:
-        """The first label from `lowest` onward that is above all of these objects'."""
+        """Return the first label from `lowest` onward that is above all of these objects'."""
         return int(self.labels.max(initial=lowest - 1)) + 1
 
     def first_kernel(self, label: int) -> int:
-        """Where the kernels of the objects from this label onward begin."""
+        """Return where the kernels of the objects from this label onward begin."""
         return int(self.offsets[self.labels.searchsorted(label)])
 
     def gathered(self, axes: Sequence[int] = ()) -> 'Beliefs':
-        """With each object's kernels on one side of the wrap, on its angles and on `axes`."""
+        """Move kernels by whole turns to lie about their object's mean, on angles and `axes`."""
         if not self.angles and not axes:
             return self
         axes = sorted({*angular.wrapping(self.angles), *axes})
         return self._replace(means=angular.gathered(self.offsets, self.weights, self.means, axes))
 
     def with_kernels(self, offsets: Array, parents: Array, weights: Array) -> 'Beliefs':
-        """The same objects, made of copies of the `parents` kernels."""
+        """Return the same objects, made of copies of the `parents` kernels."""
         return Beliefs(offsets, weights, take_rows(self.means, parents),
                        take_rows(self.covars, parents), take_rows(self.audibility, parents),
                        self.log_odds, self.labels, self.timestamp, self.angles,
@@ -155,21 +179,21 @@ class Beliefs(NamedTuple):
                        modes=None if self.modes is None else self.modes[parents])
 
     def separate(self, kernels: Array) -> 'Beliefs':
-        """Copies of these kernels, each as an object of its own."""
+        """Return copies of these kernels, each as an object of its own."""
         count = len(kernels)
         return self.with_kernels(np.arange(count + 1), kernels, np.ones(count))._replace(
             log_odds=np.zeros(count), labels=np.arange(count))
 
-    def select(self, kept: Array) -> 'Beliefs':
-        """The objects for which `kept` (J) is true."""
-        if np.count_nonzero(kept) == len(kept):
+    def select(self, is_selected: Array) -> 'Beliefs':
+        """Return the objects for which `is_selected` (J) is true."""
+        if np.count_nonzero(is_selected) == len(is_selected):
             return self
         sizes = self.sizes
-        kernels = kept.repeat(sizes).nonzero()[0]
-        offsets = np.zeros(np.count_nonzero(kept) + 1, np.int64)
-        sizes[kept].cumsum(out=offsets[1:])
+        kernels = is_selected.repeat(sizes).nonzero()[0]
+        offsets = np.zeros(np.count_nonzero(is_selected) + 1, np.int64)
+        sizes[is_selected].cumsum(out=offsets[1:])
         return self.with_kernels(offsets, kernels, self.weights[kernels])._replace(
-            log_odds=self.log_odds[kept], labels=self.labels[kept])
+            log_odds=self.log_odds[is_selected], labels=self.labels[is_selected])
 
     def having(self, labels: Array) -> 'Beliefs':
         return self.select(is_among(self.labels, labels))
@@ -178,27 +202,29 @@ class Beliefs(NamedTuple):
         return self.select(~is_among(self.labels, labels))
 
     def in_order(self) -> 'Beliefs':
-        """With the objects sorted by their labels."""
+        """Return the objects sorted by their labels."""
         order = self.labels.argsort()
         kernels = self.labels.repeat(self.sizes).argsort(kind='stable')
-        return self.with_kernels(np.append(0, self.sizes[order].cumsum()), kernels,
-                                 self.weights[kernels])._replace(
+        offsets = np.append(0, self.sizes[order].cumsum())
+        return self.with_kernels(offsets, kernels, self.weights[kernels])._replace(
             log_odds=self.log_odds[order], labels=self.labels[order])
 
     def state(self, index: int, kind: type[Mixture], **properties: object) -> Mixture:
-        """One object as a Stone Soup state, which owns its arrays."""
-        own = slice(self.offsets[index], self.offsets[index + 1])
+        """Return one object as a Stone Soup state of this class, which owns its arrays."""
+        kernels = slice(self.offsets[index], self.offsets[index + 1])
+        means = angular.typed(self.means[kernels].copy().T, self.angles).view(StateVectors)
+        covars = None if self.are_particles else self.covars[kernels].copy().transpose(1, 2, 0)
         state = kind._from_valid({
-            'means': angular.typed(self.means[own].copy().T, self.angles).view(StateVectors),
-            'covars': None if self.are_particles else self.covars[own].copy().transpose(1, 2, 0),
-            'weights': self.weights[own].copy(), 'timestamp': self.timestamp,
+            'means': means, 'covars': covars, 'weights': self.weights[kernels].copy(),
+            'timestamp': self.timestamp,
             'existence_probability': float(expit(self.log_odds[index])), **properties})
         if self.modes is not None:
-            state._modes = self.modes[own].copy()
+            state._modes = self.modes[kernels].copy()
         return state
 
     def like(self, state: State) -> MixtureState:
-        """The state as a mixture, with the kernels of the one object here in place of its own."""
-        own = self.state(0, MixtureState)
-        return own._pass_modes(
-            State.from_state(as_mixture(state), own.means, own.covars, weights=own.weights))
+        """Return the state as a mixture, with the first object's kernels in place of its own."""
+        source = self.state(0, MixtureState)
+        result = State.from_state(
+            as_mixture(state), source.means, source.covars, weights=source.weights)
+        return source._pass_modes(result)

@@ -9,13 +9,17 @@ from ..core.jit import Array
 STD_PER_SIDE = 0.55
 
 
-def cells(region: Array, least: int) -> tuple[Array, Array]:
-    """The centres and sizes of at least this many equal cells, as near to cubes as may be."""
-    lengths, counts = np.ptp(region, axis=1), [1] * len(region)
+def cells(region: Array, min_count: int) -> tuple[Array, Array]:
+    """Cut a region (d, 2) into `min_count` cells or more, as near to cubes as may be.
+
+    Returns their centres and their sides, both (K, d).
+    """
+    lengths = np.ptp(region, axis=1)
+    counts = [1] * len(region)
     sides = lengths.tolist()
-    while math.prod(counts) < least:
-        axis = sides.index(max(sides))
-        counts[axis] += 1
-        sides[axis] = float(lengths[axis]) / counts[axis]
-    places = np.indices(counts).reshape(len(counts), -1).T.copy()
-    return region[:, 0] + (places + 0.5) * sides, np.tile(sides, (len(places), 1))
+    while math.prod(counts) < min_count:
+        longest = sides.index(max(sides))
+        counts[longest] += 1
+        sides[longest] = float(lengths[longest]) / counts[longest]
+    indices = np.indices(counts).reshape(len(counts), -1).T.copy()
+    return region[:, 0] + (indices + 0.5) * sides, np.tile(sides, (len(indices), 1))

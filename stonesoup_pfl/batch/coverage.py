@@ -1,4 +1,12 @@
-"""Where a Stone Soup sensor looks: the share of each kernel that it is able to detect."""
+"""Where a Stone Soup sensor looks.
+
+A *view* is a function that gives the share of each kernel that a sensor, in one pose, is able to
+detect. There are three kinds:
+
+- A stock radar's limits on range and angles give the kernel's mass within them.
+- An `AESARadar` gives its probability of detection at the kernel's mean.
+- Any other sensor's own `is_detectable` is called at the kernel's mean.
+"""
 import copy
 import datetime
 import math
@@ -6,6 +14,7 @@ import warnings
 from collections import UserDict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial, wraps
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -20,92 +29,143 @@ from ..core.geometry import BEARING, ELEVATION, RANGE
 from ..core.jit import Array
 from .calling import Context, StateFunction, inherits
 from .fingerprint import NOISE, fingerprint
-from .models import Spherical, batch_model
+from .model_kinds import Spherical
+from .models import batch_model
 
 #: From means (K, n) and covariances (K, n, n), or (K, 0, 0), to shares (K).
 View = Callable[[Array, Array], Array]
-#: Each limited coordinate's property, and the share of it that lies on either side of zero.
-LIMITS = {RANGE: ('max_range', 1.0), BEARING: ('fov_angle', 0.5),
-          ELEVATION: ('vertical_extent', 0.5)}
-REPEATS = 40  # calls at one state, which show a test that drops a tenth of them at random
+#: How far each limited coordinate may lie on either side of zero.
+Limits = dict[int, float]
+
+#: For each coordinate: the sensor's property that limits it, the share of that property that lies
+#: on either side of zero, and the limit at which nothing is cut off.
+LIMIT_PROPERTIES = {
+    RANGE: ('max_range', 1.0, math.inf),
+    BEARING: ('fov_angle', 0.5, math.pi),
+    ELEVATION: ('vertical_extent', 0.5, math.pi),
+}
+NUM_REPEATS = 40  # calls at one state, which show a test that drops a tenth of them at random
+
+
+class _StockTest(NamedTuple):
+    """What one of Stone Soup's `is_detectable` methods tests."""
+
+    coordinates: tuple[int, ...]
+    obstacles: bool
 
 
 @cache
-def _stock_tests() -> dict[object, tuple[tuple[int, ...], bool]]:
-    """For each stock `is_detectable`: the coordinates that it limits, and if obstacles count."""
+def _stock_tests() -> dict[object, _StockTest]:
+    """Return them by the method's function."""
     from stonesoup.sensor import passive  # only those who use these wait for their import
     from stonesoup.sensor.radar import radar
-    return {kind.is_detectable: test for kind, test in {
-        passive.PassiveElevationBearing: ((), False),
-        radar.RadarBearing: ((RANGE,), True),
-        radar.RadarBearingRange: ((RANGE,), True),
-        radar.RadarRotatingBearing: ((RANGE, BEARING), True),
-        radar.RadarRotatingBearingRange: ((RANGE, BEARING), True),
-        radar.RadarBearingRangeRate: ((RANGE,), False),
-        radar.RadarBearingRangeRate2D: ((RANGE,), False),
-        radar.RadarElevationBearingRange: ((RANGE,), False),
-        radar.RadarElevationBearingRangeRate: ((RANGE,), False),
-        radar.RadarRotatingElevationBearingRange: ((RANGE, BEARING, ELEVATION), False)}.items()}
+    by_class = {
+        passive.PassiveElevationBearing: _StockTest((), obstacles=False),
+        radar.RadarBearing: _StockTest((RANGE,), obstacles=True),
+        radar.RadarBearingRange: _StockTest((RANGE,), obstacles=True),
+        radar.RadarRotatingBearing: _StockTest((RANGE, BEARING), obstacles=True),
+        radar.RadarRotatingBearingRange: _StockTest((RANGE, BEARING), obstacles=True),
+        radar.RadarBearingRangeRate: _StockTest((RANGE,), obstacles=False),
+        radar.RadarBearingRangeRate2D: _StockTest((RANGE,), obstacles=False),
+        radar.RadarElevationBearingRange: _StockTest((RANGE,), obstacles=False),
+        radar.RadarElevationBearingRangeRate: _StockTest((RANGE,), obstacles=False),
+        radar.RadarRotatingElevationBearingRange: _StockTest(
+            (RANGE, BEARING, ELEVATION), obstacles=False),
+    }
+    return {sensor_class.is_detectable: test for sensor_class, test in by_class.items()}
 
 
-def _stock_test(sensor: Sensor) -> tuple[dict[int, float], bool] | None:
-    """The limits that bind, and whether obstacles do. None if the sensor has a test of its own."""
-    test = _stock_tests().get(getattr(getattr(sensor, 'is_detectable', None), '__func__', None))
-    if test is None or test[1] and not inherits(sensor, VisibilityInformed2DSensor, 'is_visible'):
+def _stock_limits(sensor: Sensor) -> tuple[Limits, bool] | None:
+    """Return the limits that cut anything off, and whether any obstacles do.
+
+    Returns None if the sensor has a test of its own.
+    """
+    method = getattr(sensor, 'is_detectable', None)
+    test = _stock_tests().get(getattr(method, '__func__', None))
+    if test is None:
         return None
-    limits = {row: float(getattr(sensor, LIMITS[row][0])) * LIMITS[row][1] for row in test[0]}
-    return ({row: limit for row, limit in limits.items()
-             if limit < (math.inf if row == RANGE else math.pi)},
-            test[1] and bool(sensor.obstacles))
+    if test.obstacles and not inherits(sensor, VisibilityInformed2DSensor, 'is_visible'):
+        return None
+    limits = {}
+    for coordinate in test.coordinates:
+        name, share, no_limit = LIMIT_PROPERTIES[coordinate]
+        limit = float(getattr(sensor, name)) * share
+        if limit < no_limit:
+            limits[coordinate] = limit
+    return limits, test.obstacles and bool(sensor.obstacles)
 
 
 def is_limited(source: object) -> bool:
     """Whether this is a sensor that cannot detect everywhere."""
     if isinstance(source, MeasurementModel):
         return False
-    if hasattr(source, 'is_detectable'):
-        return _stock_test(source) != ({}, False)
-    return hasattr(source, 'gen_probability') and getattr(source, 'rcs', None) is not None
+    if not hasattr(source, 'is_detectable'):  # an AESARadar has none
+        return hasattr(source, 'gen_probability') and getattr(source, 'rcs', None) is not None
+    stock_limits = _stock_limits(source)
+    if stock_limits is None:
+        return True
+    limits, has_obstacles = stock_limits
+    return bool(limits) or has_obstacles
 
 
-def views(sensor: Sensor, present: MeasurementModel, models: Sequence[MeasurementModel],
+def views(sensor: Sensor, present_model: MeasurementModel, models: Sequence[MeasurementModel],
           context: Context) -> list[View]:
-    """The sensor's view from each model's pose, or from its `present` one if there is none."""
-    made = {}
-    poses = [model if type(model) is type(present) else present for model in models] or [present]
-    keys = [fingerprint(model, NOISE) for model in poses]
-    for key, model in zip(keys, poses):
-        if key not in made:
-            made[key] = _view(sensor, model, context)
-    return [made[key] for key in keys]
+    """Return the sensor's view from each model's pose. Models of one pose share one view.
+
+    The sensor's `present_model` stands in for a model of another class, and for an empty list.
+    """
+    views_by_pose: dict[Hashable, View] = {}
+    result = []
+    for model in models or [present_model]:
+        if type(model) is not type(present_model):
+            model = present_model
+        pose = fingerprint(model, NOISE)
+        if pose not in views_by_pose:
+            views_by_pose[pose] = _make_view(sensor, model, context)
+        result.append(views_by_pose[pose])
+    return result
+
+
+def _make_view(sensor: Sensor, model: MeasurementModel, context: Context) -> View:
+    stock_limits = _stock_limits(sensor)
+    batch = batch_model(model, context)
+    if _has_stock_beam(sensor):
+        return partial(_prob_in_beam, sensor, context.timestamp)
+    if stock_limits is None or not isinstance(batch, Spherical):
+        return _PointView(sensor, model, context)
+    limits, has_obstacles = stock_limits
+    if not has_obstacles:
+        return partial(_shares_within, batch, limits)
+
+    def view_past_obstacles(means: Array, covars: Array) -> Array:
+        shares = _shares_within(batch, limits, means, covars) if limits else np.ones(len(means))
+        is_visible = sensor.is_visible(ParticleState(means.T.view(StateVectors)))
+        return shares * np.ravel(is_visible)
+
+    return view_past_obstacles
 
 
 def is_quick(view: View) -> bool:
     """Whether it is smooth, and cheap enough to be asked about a whole region in every scan."""
-    return isinstance(view, partial)
+    return isinstance(view, partial) and view.func in (_shares_within, _prob_in_beam)
 
 
 def key_of(view: View) -> Hashable | None:
-    """Equal for equal views. None for one that may also depend on the time."""
-    if isinstance(view, partial) and view.func is _within and view.args[0].key is not None:
-        return view.args[0].key, tuple(view.args[1].items())
-    return None
+    """Return something that is equal for equal views, or None if it may depend on the time."""
+    if not isinstance(view, partial) or view.func is not _shares_within:
+        return None
+    model, limits = view.args
+    if model.key is None:
+        return None
+    return model.key, tuple(limits.items())
 
 
-def _view(sensor: Sensor, model: MeasurementModel, context: Context) -> View:
-    test, batch = _stock_test(sensor), batch_model(model, context)
-    if _has_stock_beam(sensor):
-        return partial(_in_beam, sensor, context.timestamp)
-    if test is None or not isinstance(batch, Spherical):
-        return _PointView(sensor, model, context)
-    limits, obstacles = test
-    if not obstacles:
-        return partial(_within, batch, limits)
-
-    def view(means: Array, covars: Array) -> Array:
-        shares = _within(batch, limits, means, covars) if limits else np.ones(len(means))
-        return shares * np.ravel(sensor.is_visible(ParticleState(means.T.view(StateVectors))))
-    return view
+def _shares_within(model: Spherical, limits: Limits, means: Array, covars: Array) -> Array:
+    """Return the mass within the limits, taking the coordinates as Gaussian and independent."""
+    coordinates = list(limits)
+    values, slopes = model.coordinates(coordinates, np.ascontiguousarray(means.T[model.axes]))
+    return field_of_view.shares_within(
+        values, slopes, covars, model.axes, np.array(coordinates), np.array(list(limits.values())))
 
 
 def _has_stock_beam(sensor: Sensor) -> bool:
@@ -115,23 +175,28 @@ def _has_stock_beam(sensor: Sensor) -> bool:
             and inherits(sensor.beam_shape, beam_shape.Beam2DGaussian, 'beam_power'))
 
 
-def _in_beam(sensor: Sensor, time: datetime.datetime | None, means: Array, _: Array) -> Array:
-    """An `AESARadar`'s chance of a detection at each mean, without its fluctuations."""
-    azimuth, elevation = map(float, sensor.beam_transition_model.move_beam(time))
-    steering = math.cos(azimuth) * math.cos(elevation)
+def _prob_in_beam(sensor: Sensor, time: datetime.datetime | None, means: Array,
+                  covars: Array) -> Array:
+    """Return an `AESARadar`'s `gen_probability` at each mean, without its fluctuations."""
+    beam_azimuth, beam_elevation = map(float, sensor.beam_transition_model.move_beam(time))
+    # A beam that is steered off the array's axis is weaker and wider by this factor.
+    steering = math.cos(beam_azimuth) * math.cos(beam_elevation)
     x, y, z = geometry.affine(
         np.array(sensor._rotation_matrix, float), np.array(sensor.position, float).ravel(),
         np.ascontiguousarray(means.T[list(sensor.position_mapping)]))
     power = sensor.beam_shape.beam_power(
-        np.arctan2(y, x) - azimuth, np.arctan2(z, np.hypot(x, y)) - elevation,
+        np.arctan2(y, x) - beam_azimuth, np.arctan2(z, np.hypot(x, y)) - beam_elevation,
         float(sensor.beam_width) / steering)
-    ratio = (sensor._snr_constant * sensor.rcs * (10**(sensor.antenna_gain / 10) * steering)**2
-             * power / ((x * x + y * y + z * z)**2 + geometry.TINY))
+    antenna_gain = 10**(sensor.antenna_gain / 10) * steering
+    squared_range = x * x + y * y + z * z
+    snr = (sensor._snr_constant * sensor.rcs * antenna_gain**2 * power
+           / (squared_range**2 + geometry.TINY))
     threshold = math.sqrt(-2 * math.log(sensor.probability_false_alarm))
-    return ndtr(np.sqrt(2 * ratio + 1) - threshold)  # North's approximation
+    return ndtr(np.sqrt(2 * snr + 1) - threshold)  # North's approximation
 
 
 def _point_test(sensor: Sensor, model: MeasurementModel) -> Callable[[GroundTruthState], float]:
+    """Return the sensor's own test as a function of a state alone, under its name for warnings."""
     if isinstance(sensor, SimpleSensor):
         return wraps(sensor.is_detectable)(lambda state: sensor.is_detectable(state, model))
     if hasattr(sensor, 'is_detectable'):
@@ -141,50 +206,51 @@ def _point_test(sensor: Sensor, model: MeasurementModel) -> Callable[[GroundTrut
     return wraps(steady.gen_probability)(lambda state: steady.gen_probability(state)[0])
 
 
-class _NoMetadata(UserDict):
+class _UnreadableMetadata(UserDict):
     def __getattribute__(self, name: str) -> object:
         raise LookupError("it reads the object's metadata")
 
 
-class _Probe(GroundTruthState):
+class _StandInTruth(GroundTruthState):
     """Stands in for a truth, of which a tracker knows only the state."""
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        self.metadata = _NoMetadata.__new__(_NoMetadata)
+        self.metadata = _UnreadableMetadata.__new__(_UnreadableMetadata)
 
 
 class _PointView:
-    """A sensor's own test, at each kernel's mean. One that is no function of that is left out."""
+    """A sensor's own test, at each kernel's mean.
+
+    A test that is random, or needs more than a state, is dropped with a warning.
+    """
 
     def __init__(self, sensor: Sensor, model: MeasurementModel, context: Context) -> None:
-        self.name, self.usable, self.is_steady = type(sensor).__name__, True, False
+        self.sensor_name = type(sensor).__name__
         self.test = StateFunction(
-            _point_test(sensor, model), context._replace(keywords={}), _Probe)
+            _point_test(sensor, model), context._replace(keywords={}), _StandInTruth)
+        self.is_usable = True
+        self.is_known_repeatable = False
 
     def __call__(self, means: Array, covars: Array) -> Array:
-        try:
-            if self.usable:
+        if self.is_usable:
+            try:
                 return self._shares(means)
-        except (LookupError, AttributeError, TypeError) as error:
-            self.usable = False
-            warnings.warn(f'the field of view of a {self.name} is not a function of the state '
-                          f'alone ({error}), so it is not applied: put it into prob_detect',
-                          stacklevel=1)
+            except (LookupError, AttributeError, TypeError) as error:
+                self.is_usable = False
+                warnings.warn(
+                    f'the field of view of a {self.sensor_name} is not a function of the state '
+                    f'alone ({error}), so it is not applied: put it into prob_detect',
+                    stacklevel=1)
         return np.ones(len(means))
 
     def _shares(self, means: Array) -> Array:
         shares = self.test(means.T)[0]
-        if not self.is_steady:
+        if not self.is_known_repeatable:
             best = shares.argmax()
-            if not np.allclose(self.test(means[[best] * REPEATS].T), shares[best]):
+            repeats = self.test(means[[best] * NUM_REPEATS].T)
+            if not np.allclose(repeats, shares[best]):
                 raise TypeError('it is random')
-            self.is_steady = bool(shares[best])
+            # Out of view even a random test always says no, so that shows nothing.
+            self.is_known_repeatable = bool(shares[best])
         return shares
-
-
-def _within(model: Spherical, limits: dict[int, float], means: Array, covars: Array) -> Array:
-    """The mass within the limits, with each coordinate taken as Gaussian and independent."""
-    values, slopes = model.coordinates(list(limits), np.ascontiguousarray(means.T[model.axes]))
-    return field_of_view.shares_within(values, slopes, covars, model.axes, np.array(list(limits)),
-                               np.array(list(limits.values())))

@@ -16,19 +16,22 @@ from stonesoup.models.transition.linear import NthDerivativeDecay, OrnsteinUhlen
 from ..core.jit import Array
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(32)
-MOST_DECAY = 20  # K T. Up to there, these nodes integrate to the last digits.
+MAX_DECAY = 20  # of K T. Up to there, these nodes integrate to the last digits.
 
 
-def is_known(model: TransitionModel, intervals: Sequence[datetime.timedelta]) -> bool:
+def can_integrate(model: TransitionModel, intervals: Sequence[datetime.timedelta]) -> bool:
+    """Whether `noises` gives what this model's `covar` would."""
     if type(model) not in (NthDerivativeDecay, OrnsteinUhlenbeck, Singer):
         return False
-    return 0 < model.damping_coeff * max(intervals).total_seconds() < MOST_DECAY
+    return 0 < model.damping_coeff * max(intervals).total_seconds() < MAX_DECAY
 
 
 def noises(model: NthDerivativeDecay, intervals: Sequence[datetime.timedelta]) -> Array:
-    """(T, n, n)."""
-    halves = np.array([interval.total_seconds() for interval in intervals])[:, None] / 2
-    times = (halves * (1 + NODES))[:, :, None]
+    """Return Q for each interval, (T, n, n), by Gauss-Legendre quadrature."""
+    half_lengths = np.array([interval.total_seconds() for interval in intervals])[:, None] / 2
+    times = (half_lengths * (1 + NODES))[:, :, None]
     orders = np.arange(model.decay_derivative, -1, -1)
-    moves = times**orders / factorial(orders) * hyp1f1(1, orders + 1, -model.damping_coeff * times)
-    return model.noise_diff_coeff * np.einsum('tn,tna,tnb->tab', halves * WEIGHTS, moves, moves)
+    decays = hyp1f1(1, orders + 1, -model.damping_coeff * times)
+    responses = times**orders / factorial(orders) * decays
+    integrals = np.einsum('tn,tna,tnb->tab', half_lengths * WEIGHTS, responses, responses)
+    return model.noise_diff_coeff * integrals

@@ -1,5 +1,8 @@
 """The hypothesis in a track's state. Most are never looked at, so each is built on first use.
 
+A Stone Soup property `name` keeps its value in the attribute `_property_name`. The classes here
+put a cached property in that attribute's place.
+
 These classes are never stored: a pickle or YAML holds the stock ones that they stand for.
 """
 from collections.abc import Callable, Sequence
@@ -15,7 +18,7 @@ from ..core.jit import Array
 from ..support.instants import instant
 from .beliefs import Beliefs
 from .measurements import Measurements
-from .models import BatchModel
+from .model_base import BatchModel
 from .pairs import predict_measurement
 from .report import Report
 
@@ -27,7 +30,7 @@ class AssociatedDetection:
     part: Measurements
     number: int  # in the part
     probability: float
-    model: BatchModel  # as it was then
+    model: BatchModel  # the part's model as it was at the scan, since a user may edit it
     #: The object's smoothed mean and covariance at the detection's own time, if they are known.
     moments: tuple[Array, Array] | None = None
 
@@ -38,44 +41,43 @@ class AssociatedDetection:
 
     def hypothesis(self, prediction: Prediction | None) -> 'DetectionHypothesis':
         return DetectionHypothesis(prediction, self.part.members()[self.number],
-                                   Probability(self.probability), taken=self)
+                                   Probability(self.probability), associated=self)
 
 
 class DetectionHypothesis(SingleProbabilityHypothesis):
     """Has a measurement prediction if the object was predicted to the detection's own time."""
 
-    def __init__(
-        self, *args: object, taken: AssociatedDetection | None = None, **kwargs: object
-    ) -> None:
+    def __init__(self, *args: object, associated: AssociatedDetection | None = None,
+                 **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        self._taken = taken
+        self._associated = associated
         if self.measurement_prediction is None:
-            del self._property_measurement_prediction
+            del self._property_measurement_prediction  # which would hide the cached property
 
     @cached_property
     def _property_measurement_prediction(self) -> MeasurementPrediction | None:
-        """Where the stock property keeps its value."""
-        taken, prediction = self._taken, self.prediction
-        if taken is None or prediction is None:
+        associated, prediction = self._associated, self.prediction
+        if associated is None or prediction is None:
             return None
-        if instant(prediction.timestamp) != taken.part.timestamp:
+        if instant(prediction.timestamp) != associated.part.timestamp:
             return None
         return predict_measurement(
-            Beliefs.from_state(prediction), taken.model, prediction.timestamp)
+            Beliefs.from_state(prediction), associated.model, prediction.timestamp)
 
-    def _arguments(self) -> tuple:
+    def _stock_arguments(self) -> tuple:
+        """The measurement prediction is among them only if it has been built already."""
         return (self.prediction, self.measurement, self.probability,
                 self.__dict__.get('_property_measurement_prediction'))
 
     def as_stock(self) -> SingleProbabilityHypothesis:
-        return SingleProbabilityHypothesis(*self._arguments())
+        return SingleProbabilityHypothesis(*self._stock_arguments())
 
     def __reduce_ex__(self, protocol: object) -> tuple:
-        return SingleProbabilityHypothesis, self._arguments()
+        return SingleProbabilityHypothesis, self._stock_arguments()
 
 
 class ScanHypothesis(MultipleHypothesis):
-    """The detections that a track took in a scan, over all sensors, and their one prediction."""
+    """The detections associated with a track in a scan, over all sensors, and its prediction."""
 
     taken: Sequence[AssociatedDetection]
     _predict: Callable[[], Prediction | None]
@@ -84,15 +86,16 @@ class ScanHypothesis(MultipleHypothesis):
     def of(cls, taken: Sequence[AssociatedDetection],
            predict: Callable[[], Prediction | None]) -> 'ScanHypothesis':
         hypothesis = cls.__new__(cls)  # the initialiser would read the hypotheses
-        hypothesis._property_normalise, hypothesis._property_total_weight = False, 1
-        hypothesis.taken, hypothesis._predict = taken, predict
+        hypothesis._property_normalise = False
+        hypothesis._property_total_weight = 1
+        hypothesis.taken = taken
+        hypothesis._predict = predict
         return hypothesis
 
     @cached_property
     def _property_single_hypotheses(self) -> list[DetectionHypothesis]:
-        """Where the stock property keeps its value."""
         prediction = self._predict()
-        return [one.hypothesis(prediction) for one in self.taken]
+        return [associated.hypothesis(prediction) for associated in self.taken]
 
     def __len__(self) -> int:
         built = self.__dict__.get('_property_single_hypotheses')

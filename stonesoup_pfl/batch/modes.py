@@ -1,7 +1,10 @@
-"""Kernels under a `SwitchingTransitionModel`. A *mode* is one of its models."""
+"""Kernels under a `SwitchingTransitionModel`. A *mode* is one of its M models.
+
+A prediction splits each kernel into a copy for each mode. A move within a scan must keep the
+number of kernels, so it blends what the modes make of each.
+"""
 import datetime
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 from stonesoup.models.transition import TransitionModel
@@ -12,52 +15,69 @@ from ..support import angular
 from ..switching import SwitchingTransitionModel
 from .beliefs import Beliefs
 
+MIN_WEIGHT = 1e-300  # the copy for an impossible mode must still have a logarithm
+
 
 def chances(beliefs: Beliefs, model: SwitchingTransitionModel) -> Array:
-    """(K, M). A kernel that has no past, or had another model's, gets those of the long run."""
-    modes, count = beliefs.modes, len(model.model_list)
-    if modes is None or modes.shape[1] != count:
+    """Return each kernel's probability of each mode, (K, M).
+
+    A kernel that has no past, or whose past was under another model, gets those of the long run.
+    """
+    modes = beliefs.modes
+    if modes is None or modes.shape[1] != len(model.model_list):
         return np.tile(model.long_run, (len(beliefs.weights), 1))
-    return np.where(np.isnan(modes), model.long_run, modes) if np.isnan(modes).any() else modes
+    is_unknown = np.isnan(modes)
+    return np.where(is_unknown, model.long_run, modes) if is_unknown.any() else modes
 
 
 def switched(beliefs: Beliefs, model: SwitchingTransitionModel,
              step: datetime.timedelta) -> Beliefs:
-    """A copy of each kernel for each mode that it may follow in the step, side by side."""
-    return _copies(beliefs, np.einsum('km,mn->kn', chances(beliefs, model), model._switches(step)))
+    """Split each kernel by the mode that it follows in the step."""
+    shares = np.einsum('km,mn->kn', chances(beliefs, model), model._switches(step))
+    return _copy_for_each_mode(beliefs, shares)
 
 
 def at_birth(born: Beliefs, model: TransitionModel) -> Beliefs:
-    """The same for new objects, if they may lie still: a blend with that would have no speed."""
-    models = model.model_list if isinstance(model, SwitchingTransitionModel) else ()
-    stops = {mode: one for mode, one in enumerate(models) if isinstance(one, StillModel)}
-    if not stops or born.are_particles:
+    """Split new objects' kernels by mode, if some mode is to lie still.
+
+    A blend of a moving mode with a still one would have no speed.
+    """
+    if not isinstance(model, SwitchingTransitionModel) or born.are_particles:
         return born
-    born = _copies(born, chances(born, cast(SwitchingTransitionModel, model)))
-    for mode, still in stops.items():  # at once, or a reducer would merge the copies again
-        rates, kernels = list(still.rate_mapping), slice(mode, None, len(models))
-        born.means[kernels, rates] = born.covars[kernels, rates] = 0.0
+    still_models = {mode: member for mode, member in enumerate(model.model_list)
+                    if isinstance(member, StillModel)}
+    if not still_models:
+        return born
+    born = _copy_for_each_mode(born, chances(born, model))
+    # The still copies are stopped at once, or a reducer would merge them with the others again.
+    for mode, still_model in still_models.items():
+        kernels = slice(mode, None, len(model.model_list))
+        rates = list(still_model.rate_mapping)
+        born.means[kernels, rates] = 0.0
+        born.covars[kernels, rates] = 0.0
         born.covars[kernels, :, rates] = 0.0
     return born
 
 
-def _copies(beliefs: Beliefs, shares: Array) -> Beliefs:
-    size, count = shares.shape
-    weights = (beliefs.weights[:, None] * shares).ravel().clip(1e-300)
-    return beliefs.with_kernels(
-        beliefs.offsets * count, np.arange(size).repeat(count), weights,
-    )._replace(modes=np.tile(np.eye(count), (size, 1)))
+def _copy_for_each_mode(beliefs: Beliefs, shares: Array) -> Beliefs:
+    """Kernel k's copy for mode m is kernel k M + m, and has `shares[k, m]` of its weight."""
+    num_kernels, num_modes = shares.shape
+    weights = (beliefs.weights[:, None] * shares).ravel().clip(MIN_WEIGHT)
+    parents = np.arange(num_kernels).repeat(num_modes)
+    copies = beliefs.with_kernels(beliefs.offsets * num_modes, parents, weights)
+    return copies._replace(modes=np.tile(np.eye(num_modes), (num_kernels, 1)))
 
 
-def blended(moved: Sequence[Beliefs], shares: Array) -> Beliefs:
-    """Each kernel with the moments of what the modes made of it, under its `shares` (K, M)."""
-    first = moved[0]
-    gaps = np.array([own.means - first.means for own in moved])
-    if axes := angular.wrapping(first.angles):
-        gaps[..., axes] = angular.wrap(gaps[..., axes])
-    shift = np.einsum('km,mka->ka', shares, gaps)
-    covars = np.einsum('km,mkab->kab', shares, np.array([own.covars for own in moved]))
+def blend(by_mode: Sequence[Beliefs], shares: Array) -> Beliefs:
+    """Give each kernel the moments of what the modes made of it, under its `shares` (K, M)."""
+    first = by_mode[0]
+    gaps = np.array([moved.means - first.means for moved in by_mode])
+    wrapping = angular.wrapping(first.angles)
+    if wrapping:
+        gaps[..., wrapping] = angular.wrap(gaps[..., wrapping])
+    mean_gap = np.einsum('km,mka->ka', shares, gaps)
+    covars = np.einsum('km,mkab->kab', shares, np.array([moved.covars for moved in by_mode]))
     if not first.are_particles and gaps.any():  # modes often differ only in their noise
-        covars += np.einsum('km,mka,mkb->kab', shares, gaps - shift, gaps - shift)
-    return first._replace(means=np.ascontiguousarray(first.means + shift),
+        covars += np.einsum('km,mka,mkb->kab', shares, gaps - mean_gap, gaps - mean_gap)
+    return first._replace(means=np.ascontiguousarray(first.means + mean_gap),
                           covars=np.ascontiguousarray(covars)).gathered()

@@ -1,9 +1,13 @@
-"""Move kernels in time: over a whole step, or between the times of one scan's detections."""
+"""Move kernels in time: over a whole step, or between the times of one scan's detections.
+
+A `Step` applies a transition model over one interval. A `Mover` asks the predictor for the shorter
+moves within a scan, and scales their noise so that it adds up to that of the scan's one step.
+"""
 import datetime
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from stonesoup.models.base import GaussianModel, LinearModel
@@ -21,6 +25,17 @@ from .beliefs import Beliefs
 from .calling import Context, StateFunction, inherits
 
 NO_TIME = datetime.timedelta(0)
+#: A model that moves a state of about unit size by more than this, in no time, is not continuous.
+MAX_INSTANT_MOVE = 1e-5
+NUM_SEEDING_PARTICLES = 16  # whose values seed the noise of all, since there may be millions
+#: Over twice the time, white noise doubles the variance of some axis, but a push that is held
+#: multiplies that of every axis by four or more. This lies between the two.
+MIN_HELD_NOISE_GROWTH = 3
+
+#: The values of `Mover.exponent`. Each says how a model's noise depends on the interval.
+WHITE_NOISE = 0  # it adds up over moves by itself
+HELD_NOISE = 1  # one push is held over the whole interval, so short moves would add too little
+FIXED_NOISE = -1  # it ignores the interval, so short moves would add too much
 
 
 class PredictorProtocol(Protocol):
@@ -48,6 +63,7 @@ def check_transition_model(model: object) -> None:
 
 
 def elapsed(start: datetime.datetime, end: datetime.datetime) -> datetime.timedelta:
+    """Return the time from `start` to `end`, which must not be negative."""
     step = instants.between(start, end)
     if step < NO_TIME:
         raise ValueError(f'time runs backwards, from {start} to {end}: sort the detections by '
@@ -56,43 +72,48 @@ def elapsed(start: datetime.datetime, end: datetime.datetime) -> datetime.timede
 
 
 @lru_cache
-def _check_noise(name: str, content: bytes, size: int) -> None:
-    checks.covariances(f'the noise covariance of {name}',
-                        np.frombuffer(content).reshape(1, size, size))
+def _check_noise(name: str, covar_bytes: bytes, size: int) -> None:
+    covar = np.frombuffer(covar_bytes).reshape(1, size, size)
+    checks.covariances(f'the noise covariance of {name}', covar)
 
 
-def _stacked(model: TransitionModel, method: str, intervals: Sequence[datetime.timedelta],
-             keywords: Mapping[str, object]) -> Array:
-    """What the model's `matrix` or `covar` gives for each interval, (T, n, n)."""
-    if method == 'covar' and decay.is_known(model, intervals):
+def _call_for_intervals(model: TransitionModel, method: Literal['matrix', 'covar'],
+                        intervals: Sequence[datetime.timedelta],
+                        keywords: Mapping[str, object]) -> Array:
+    """Return what the model's method gives for each interval, (T, n, n)."""
+    if method == 'covar' and decay.can_integrate(model, intervals):
         return decay.noises(model, intervals)
     if not inherits(model, CombinedLinearGaussianTransitionModel, method):
         call = getattr(model, method)
         return np.array([call(**{**keywords, 'time_interval': interval})
                          for interval in intervals], dtype=float, order='C')
     # The stock method spends most of its time in joining the blocks.
-    parts = {id(part): part for part in model.model_list}  # one may serve several axes
-    by_part = {key: _stacked(part, method, intervals, keywords) for key, part in parts.items()}
-    blocks = [by_part[id(part)] for part in model.model_list]
-    size, start = sum(block.shape[1] for block in blocks), 0
-    joined = np.zeros((len(intervals), size, size))
+    members = {id(member): member for member in model.model_list}  # one may serve several axes
+    block_by_id = {member_id: _call_for_intervals(member, method, intervals, keywords)
+                   for member_id, member in members.items()}
+    blocks = [block_by_id[id(member)] for member in model.model_list]
+    size = sum(block.shape[1] for block in blocks)
+    block_diagonal = np.zeros((len(intervals), size, size))
+    start = 0
     for block in blocks:
         stop = start + block.shape[1]
-        joined[:, start:stop, start:stop], start = block, stop
-    return joined
+        block_diagonal[:, start:stop, start:stop] = block
+        start = stop
+    return block_diagonal
 
 
 def linear_steps(model: TransitionModel,
                  intervals: Sequence[datetime.timedelta]) -> tuple[Array, Array]:
-    """A linear model's matrices and noises (T, n, n). An interval of zero changes nothing."""
+    """Return a linear model's matrices and noises, (T, n, n). A zero interval changes nothing."""
     size = model.ndim_state
     matrices = np.tile(np.eye(size), (len(intervals), 1, 1))
     noises = np.zeros(matrices.shape)
-    places = [place for place, interval in enumerate(intervals) if interval]
-    if places:
-        moving = [intervals[place] for place in places]
-        matrices[places] = _stacked(model, 'matrix', moving, {})
-        noises[places] = _stacked(model, 'covar', [abs(interval) for interval in moving], {})
+    indices = [index for index, interval in enumerate(intervals) if interval]
+    if indices:
+        nonzero = [intervals[index] for index in indices]
+        lengths = [abs(interval) for interval in nonzero]
+        matrices[indices] = _call_for_intervals(model, 'matrix', nonzero, {})
+        noises[indices] = _call_for_intervals(model, 'covar', lengths, {})
         checks.covariances(f'the noise covariance of {type(model).__name__}', noises)
     return matrices, noises
 
@@ -102,52 +123,60 @@ class Step:
 
     def __init__(self, predictor: PredictorProtocol, interval: datetime.timedelta,
                  keywords: Mapping[str, object], model: TransitionModel | None = None) -> None:
-        self.model, self.interval = model or predictor.transition_model, interval
+        self.model = model or predictor.transition_model
+        self.interval = interval
         self.num_samples, self.seed = predictor.num_samples, predictor.seed
         self.keywords = {**keywords, 'time_interval': interval}
         self.is_linear = inherits(self.model, LinearModel, 'function')
+        #: For a switching model, the step of each mode. Modes that have one model share a step.
         self.modes: list[Step] = []
         if isinstance(self.model, SwitchingTransitionModel):
-            models = self.model.model_list  # of which several may differ only in their scales
-            steps = {id(one): Step(predictor, interval, keywords, one) for one in models}
-            self.modes = [steps[id(one)] for one in models]
+            members = self.model.model_list
+            steps = {id(member): Step(predictor, interval, keywords, member) for member in members}
+            self.modes = [steps[id(member)] for member in members]
 
     def by_mode(self) -> list[tuple['Step', float]]:
-        """The step of each model that an object may follow, and the scale of its noise."""
-        return list(zip(self.modes, self.model._scales)) if self.modes else [(self, 1.0)]
+        """Return each mode's step, and the factor on its noise's standard deviation."""
+        if not self.modes:
+            return [(self, 1.0)]
+        return list(zip(self.modes, self.model._scales))
 
     @lazy
     def matrix(self) -> Array:
-        return _stacked(self.model, 'matrix', [self.interval], self.keywords)[0]
+        return _call_for_intervals(self.model, 'matrix', [self.interval], self.keywords)[0]
 
     @lazy
     def _noise(self) -> Array:
         if inherits(self.model, SwitchingTransitionModel, 'covar'):  # the modes have theirs ready
             noises = [scale**2 * step._noise for step, scale in self.by_mode()]
             return np.einsum('m,mab->ab', self.model.long_run, noises)
-        return _stacked(self.model, 'covar', [abs(self.interval)], self.keywords)[0]
+        return _call_for_intervals(self.model, 'covar', [abs(self.interval)], self.keywords)[0]
 
     def noise(self, size: int) -> Array:
-        noise, name = self._noise, type(self.model).__name__
+        """Return the noise's covariance, once it is known to be valid for a state this size."""
+        noise = self._noise
+        name = type(self.model).__name__
         if noise.shape != (size, size):
             raise ValueError(f'the state has {size} dimensions, but its {name} has {len(noise)}')
         _check_noise(name, noise.tobytes(), size)
         return noise
 
     def apply(self, beliefs: Beliefs, noise_scale: float | Array = 1.0) -> Beliefs:
-        """The kernels after the step. Going backward, the noise comes before the function.
+        """Return the kernels after the step. Going backward, the noise comes before the function.
 
-        `noise_scale` is on its covariance: one number, or one for each kernel, (K, 1, 1).
+        `noise_scale` multiplies its covariance: one number, or one for each kernel, (K, 1, 1).
         """
         if self.modes:
             return self._apply_modes(beliefs, noise_scale)
-        noise, covars = noise_scale * self.noise(beliefs.means.shape[1]), beliefs.covars
+        noise = noise_scale * self.noise(beliefs.means.shape[1])
         if beliefs.are_particles:
             return beliefs._replace(means=self._move_particles(beliefs, noise)).gathered()
+        covars = beliefs.covars
         if self.interval < NO_TIME:
-            covars, noise = covars + noise, np.zeros_like(noise)
+            covars = covars + noise
+            noise = np.zeros_like(noise)
         if self.is_linear:
-            means, covars = mixture.transform(
+            means, covars = mixture.transform(  # without the noise, which may differ by kernel
                 self.matrix[None], np.zeros((1, *self.matrix.shape)),
                 np.zeros(len(covars), np.int64), beliefs.means, covars)
             covars += noise
@@ -163,13 +192,14 @@ class Step:
             variances = chances @ np.square(self.model._scales)
             return self.modes[0].apply(beliefs, noise_scale * variances[:, None, None])
         moved = [step.apply(beliefs, noise_scale * scale**2) for step, scale in self.by_mode()]
-        return modes.blended(moved, chances)
+        return modes.blend(moved, chances)
 
     def _move_particles(self, beliefs: Beliefs, noise: Array) -> Array:
-        points, root = beliefs.means, mixture.square_roots(noise[None])[0]
-        root = np.ascontiguousarray(root[:, root.any(axis=0)])
-        draws = seeding.generator(self.seed, points[:16]).standard_normal(
-            (len(points), root.shape[1]))
+        points = beliefs.means
+        root = mixture.square_roots(noise[None])[0]
+        root = np.ascontiguousarray(root[:, root.any(axis=0)])  # an empty column needs no draws
+        generator = seeding.generator(self.seed, points[:NUM_SEEDING_PARTICLES])
+        draws = generator.standard_normal((len(points), root.shape[1]))
         if self.interval < NO_TIME:
             pushed = particles.move(np.eye(len(root)), root, points, draws)
             return np.ascontiguousarray(self.function(beliefs, pushed))
@@ -179,38 +209,43 @@ class Step:
         return particles.move(np.eye(len(root)), root, moved, draws)
 
     def cross_covariances(self, beliefs: Beliefs) -> Array:
-        """Of each kernel after the step with itself before it, (K, n, n)."""
+        """Return the covariance of each kernel after the step with itself before, (K, n, n)."""
         if not self.interval:
             return beliefs.covars
         if self.modes:
-            return np.einsum('km,mkab->kab', modes.chances(beliefs, self.model),
-                             np.array([own.cross_covariances(beliefs) for own in self.modes]))
+            chances = modes.chances(beliefs, self.model)
+            by_mode = np.array([step.cross_covariances(beliefs) for step in self.modes])
+            return np.einsum('km,mkab->kab', chances, by_mode)
         if self.is_linear:
             return self.matrix @ beliefs.covars
         _, before, after = self._sample(beliefs)
         return np.einsum('kna,knb->kab', after, before) / after.shape[1]
 
     def function(self, beliefs: Beliefs, points: Array) -> Array:
-        """The noiseless model, on points (K, n)."""
-        moved = StateFunction(self.model.function, Context(
-            beliefs.timestamp, beliefs.angles, self.keywords))(points.T).T
+        """Apply the model without noise to points (K, n), at the time of the `beliefs`."""
+        context = Context(beliefs.timestamp, beliefs.angles, self.keywords)
+        moved = StateFunction(self.model.function, context)(points.T).T
         if moved.shape != points.shape or not np.isfinite(moved).all():
             raise ValueError(f'{type(self.model).__name__}.function must give a finite column '
                              'for each column of the state')
         return moved
 
     def _sample(self, beliefs: Beliefs) -> tuple[Array, Array, Array]:
-        """The moved means, and the draws (K, N, n) about the means before and after."""
+        """Move N draws from each kernel, without noise.
+
+        Returns the new means, and the draws' offsets (K, N, n) from the means before and after.
+        """
         size = beliefs.means.shape[1]
         draws = importance.standard_draws(
             seeding.generator(self.seed, beliefs.means), size, self.num_samples)
         before = np.einsum('kab,bn->kna', mixture.square_roots(beliefs.covars), draws)
         points = beliefs.means[:, None] + before
         moved = self.function(beliefs, points.reshape(-1, size)).reshape(points.shape)
-        if axes := angular.wrapping(beliefs.angles):
-            turns = (moved - points)[..., axes]
+        wrapping = angular.wrapping(beliefs.angles)
+        if wrapping:  # the model may have wrapped some draws, so all turn as the first one did
+            turns = (moved - points)[..., wrapping]
             turns = turns[:, :1] + angular.wrap(turns - turns[:, :1])
-            moved[..., axes] = points[..., axes] + turns
+            moved[..., wrapping] = points[..., wrapping] + turns
         means = moved.mean(axis=1)
         return means, before, moved - means[:, None]
 
@@ -228,7 +263,7 @@ def is_continuous(predictor: PredictorProtocol, time: datetime.datetime) -> bool
                 moved = trial @ step.matrix.T
             else:
                 moved = step.function(Beliefs.empty(time), trial)
-            if np.abs(moved - trial).max() > 1e-5:
+            if np.abs(moved - trial).max() > MAX_INSTANT_MOVE:
                 return False
     return True
 
@@ -242,31 +277,33 @@ class Mover(NamedTuple):
 
     predictor: PredictorProtocol
     duration: datetime.timedelta = NO_TIME
-    exponent: int = 0  # for white noise; 1 for a push that is held over a step; -1 for a fixed one
+    exponent: int = WHITE_NOISE
 
     @classmethod
     def for_scan(cls, predictor: PredictorProtocol, duration: datetime.timedelta) -> 'Mover':
+        """Find the kind of noise, by comparing that of the whole scan with that of half of it."""
         if not duration:
             return cls(predictor)
-        half, size = Step(predictor, duration / 2, {}), predictor.transition_model.ndim
-        whole, noise = Step(predictor, duration, {}).noise(size), half.noise(size)
-        if np.array_equal(whole, noise):
-            return cls(predictor, duration, -1)
-        # Under white noise, the variance of some axis grows no faster than the time.
-        noisy = whole.diagonal() > 0
-        held = (whole.diagonal()[noisy] > 3 * noise.diagonal()[noisy]).all()
-        return cls(predictor, duration, int(held))
+        size = predictor.transition_model.ndim
+        scan_noise = Step(predictor, duration, {}).noise(size)
+        half_noise = Step(predictor, duration / 2, {}).noise(size)
+        if np.array_equal(scan_noise, half_noise):
+            return cls(predictor, duration, FIXED_NOISE)
+        is_noisy = scan_noise.diagonal() > 0
+        grows_fast = scan_noise.diagonal() > MIN_HELD_NOISE_GROWTH * half_noise.diagonal()
+        return cls(predictor, duration, HELD_NOISE if grows_fast[is_noisy].all() else WHITE_NOISE)
 
     def noise_scale(self, interval: datetime.timedelta) -> float:
-        """The factor on the model's noise covariance, for a move of this length."""
+        """Return the factor on the model's noise covariance, for a move of this length."""
         if not interval:
             return 1.0
         return max(self.duration / abs(interval), 1.0)**self.exponent
 
     def to(self, beliefs: Beliefs, time: datetime.datetime | None) -> Beliefs:
+        """Move the beliefs forward or backward to a time, through the predictor's `predict`."""
         if time is None or beliefs.timestamp == time:
             return beliefs
-        # Not as a keyword, which an override of `predict` might refuse or drop.
-        asked = beliefs._replace(
-            scan_noise_scale=self.noise_scale(time - (beliefs.timestamp or time)))
-        return self.predictor.predict(asked, timestamp=time)._replace(scan_noise_scale=None)
+        interval = time - (beliefs.timestamp or time)
+        # The scale is not a keyword, which an override of `predict` might refuse or drop.
+        request = beliefs._replace(scan_noise_scale=self.noise_scale(interval))
+        return self.predictor.predict(request, timestamp=time)._replace(scan_noise_scale=None)

@@ -1,6 +1,12 @@
-"""Move each kernel to a time of its own, as a report with many times needs."""
+"""Move each kernel to a time of its own, as a report with many times needs.
+
+A *move* takes a kernel from one time to another within a scan, forward or backward. Arguments
+named `move_of` (K) give the number of each kernel's move.
+"""
 import datetime
 from collections.abc import Iterator, Sequence
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +23,15 @@ def _transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
+class _LinearMoves(NamedTuple):
+    """T moves under one linear model."""
+
+    matrices: Array  # (T, n, n)
+    noises: Array  # (T, n, n)
+
+
 class Moves:
-    """Several moves within a scan, each from a start to an end. Each kernel makes one of them.
+    """Several moves, each from a start to an end. Each kernel makes one of them.
 
     Under linear models the moves are matrices, and all kernels move at once. Any other motion,
     and any predictor of a user's own, is called once for each move.
@@ -27,56 +40,58 @@ class Moves:
     def __init__(self, mover: Mover, spans: Sequence[Span]) -> None:
         self.mover, self.spans = mover, spans
         self.intervals = [end - start for start, end in spans]
-        #: For each mode of the motion: its matrices and noises, (T, n, n).
-        self._linear: list[tuple[Array, Array]] = []
+        #: One for each mode of the motion. Empty if the predictor is to be called.
+        self._linear_modes: list[_LinearMoves] = []
         if len(spans) > 1 and mover.predictor._moves_by_matrix:
-            self._linear = [self._matrices(step, scale) for step, scale in Step(
-                mover.predictor, NO_TIME, {}).by_mode()]
+            for step, scale in Step(mover.predictor, NO_TIME, {}).by_mode():
+                self._linear_modes.append(self._linear_moves(step, scale))
 
-    def _matrices(self, step: Step, mode_scale: float) -> tuple[Array, Array]:
+    def _linear_moves(self, step: Step, mode_scale: float) -> _LinearMoves:
         matrices, noises = linear_steps(step.model, self.intervals)
         scales = np.array([self.mover.noise_scale(interval) for interval in self.intervals])
         noises *= mode_scale**2 * scales[:, None, None]
         # Going backward, the noise comes before the function.
-        back = np.array([interval < NO_TIME for interval in self.intervals])
-        noises[back] = matrices[back] @ noises[back] @ _transposed(matrices[back])
-        return matrices, noises
+        backward = np.array([interval < NO_TIME for interval in self.intervals])
+        noises[backward] = matrices[backward] @ noises[backward] @ _transposed(matrices[backward])
+        return _LinearMoves(matrices, noises)
 
-    def _one_by_one(self, kernels: Beliefs, which: Array) -> Iterator[tuple[int, Array, Beliefs]]:
-        """Each move that is made, the places of its kernels, and those kernels at its start."""
-        for move in np.unique(which).tolist():
-            places = (which == move).nonzero()[0]
-            yield move, places, kernels.separate(places)._replace(timestamp=self.spans[move][0])
+    def _by_move(self, kernels: Beliefs, move_of: Array) -> Iterator[tuple[int, Array, Beliefs]]:
+        """Yield each move that is made, the indices of its kernels, and those at its start."""
+        for move in np.unique(move_of).tolist():
+            indices = (move_of == move).nonzero()[0]
+            start, _ = self.spans[move]
+            yield move, indices, kernels.separate(indices)._replace(timestamp=start)
 
-    def apply(self, kernels: Beliefs, which: Array) -> Beliefs:
-        """The kernels after their moves, which `which` (K) numbers. The result has no one time."""
+    def apply(self, kernels: Beliefs, move_of: Array) -> Beliefs:
+        """Return the kernels after their moves. They are at several times, so have no stamp."""
         kernels = kernels._replace(timestamp=None)
-        if not self._linear or kernels.are_particles:
+        if not self._linear_modes or kernels.are_particles:
             means, covars = kernels.means.copy(), kernels.covars.copy()
-            for move, places, chosen in self._one_by_one(kernels, which):
-                moved = self.mover.to(chosen, self.spans[move][1])
-                means[places], covars[places] = moved.means, moved.covars
+            for move, indices, at_start in self._by_move(kernels, move_of):
+                _, end = self.spans[move]
+                at_end = self.mover.to(at_start, end)
+                means[indices], covars[indices] = at_end.means, at_end.covars
             return kernels._replace(means=means, covars=covars).gathered()
         by_mode = []
-        for matrices, noises in self._linear:
+        for matrices, noises in self._linear_modes:
             means, covars = mixture.transform(
-                matrices, noises, which, kernels.means, kernels.covars)
+                matrices, noises, move_of, kernels.means, kernels.covars)
             by_mode.append(kernels._replace(means=means, covars=covars))
         if len(by_mode) == 1:
             return by_mode[0].gathered()
-        return modes.blended(by_mode, self._mode_chances(kernels))
+        return modes.blend(by_mode, self._mode_chances(kernels))
 
-    def cross_covariances(self, kernels: Beliefs, which: Array) -> Array:
-        """Of each kernel after its move with itself before it, (K, n, n)."""
-        if not self._linear:
+    def cross_covariances(self, kernels: Beliefs, move_of: Array) -> Array:
+        """Return the covariance of each kernel after its move with itself before, (K, n, n)."""
+        if not self._linear_modes:
             cross = np.empty(kernels.covars.shape)
-            for move, places, chosen in self._one_by_one(kernels, which):
+            for move, indices, at_start in self._by_move(kernels, move_of):
                 step = Step(self.mover.predictor, self.intervals[move], {})
-                cross[places] = step.cross_covariances(chosen)
+                cross[indices] = step.cross_covariances(at_start)
             return cross
-        if len(self._linear) == 1:
-            return self._linear[0][0][which] @ kernels.covars
-        by_mode = np.array([matrices[which] for matrices, _ in self._linear])
+        if len(self._linear_modes) == 1:
+            return self._linear_modes[0].matrices[move_of] @ kernels.covars
+        by_mode = np.array([mode.matrices[move_of] for mode in self._linear_modes])
         return np.einsum('km,mkab->kab', self._mode_chances(kernels), by_mode) @ kernels.covars
 
     def _mode_chances(self, kernels: Beliefs) -> Array:
@@ -87,59 +102,68 @@ class Bridge:
     """Ties kernels that move from `before` to `after` to their states at some `times`.
 
     A detection then updates the kernel of `after` through the state at its own time. That is
-    exact for a time between the two. For any other, the motion to or from that time is taken to
-    be independent of the kernel.
+    exact for an *inner* time, which lies between the two. For an *outer* one, the motion to or
+    from that time is taken to be independent of the kernel. For plain particles all are outer.
     """
 
     def __init__(self, mover: Mover, before: Beliefs, after: Beliefs,
                  times: Sequence[datetime.datetime]) -> None:
         self.before, self.after = before, after
-        start, end = before.timestamp or times[0], after.timestamp or times[0]
-        self._is_between = np.array(
-            [start <= time <= end and not after.are_particles for time in times])
-        inner = [time for time, between in zip(times, self._is_between) if between]
-        outer = [time for time, between in zip(times, self._is_between) if not between]
-        #: Each time's place among the inner ones or the outer ones.
-        self._places = np.where(
-            self._is_between, self._is_between.cumsum(), (~self._is_between).cumsum()) - 1
-        self._from_start = Moves(mover, [(start, time) for time in inner])
-        self._to_end = Moves(mover, [(time, end) for time in inner])
-        self._from_end = Moves(mover, [(end, time) for time in outer])
+        start = before.timestamp or times[0]
+        end = after.timestamp or times[0]
+        is_inner = np.array([start <= time <= end and not after.are_particles for time in times])
+        inner_times = list(compress(times, is_inner))
+        outer_times = list(compress(times, ~is_inner))
+        self._is_inner = is_inner
+        #: Each time's index among the inner times, or among the outer ones.
+        self._move_of_time = np.where(is_inner, is_inner.cumsum(), (~is_inner).cumsum()) - 1
+        self._start_to_inner = Moves(mover, [(start, time) for time in inner_times])
+        self._inner_to_end = Moves(mover, [(time, end) for time in inner_times])
+        self._end_to_outer = Moves(mover, [(end, time) for time in outer_times])
 
-    def joint(self, kernels: Array, times: Array) -> tuple[Array, Array]:
-        """Kernels of twice the size: the state of `after`, then that at the time of each."""
-        size, places = self.after.means.shape[1], self._places[times]
+    def joint(self, kernels: Array, time_of: Array) -> tuple[Array, Array]:
+        """Return the means and covariances of the `kernels`' joint states, of size 2 n.
+
+        The first half is the state of `after`, and the second is that at the kernel's own time.
+        `time_of` has the index of that among the `times`.
+        """
+        size = self.after.means.shape[1]
+        move_of = self._move_of_time[time_of]
         if self.after.are_particles:
-            kept = self.after.separate(kernels)
-            return np.hstack((kept.means, self._from_end.apply(kept, places).means)), kept.covars
+            at_end = self.after.separate(kernels)
+            at_time = self._end_to_outer.apply(at_end, move_of)
+            return np.hstack((at_end.means, at_time.means)), at_end.covars
         means = np.empty((len(kernels), 2 * size))
         covars = np.empty((len(kernels), 2 * size, 2 * size))
 
-        def put(rows: Array | slice, kept: Beliefs, seen: Beliefs, cross: Array) -> None:
-            means[rows, :size], means[rows, size:] = kept.means, seen.means
-            covars[rows, :size, :size], covars[rows, size:, size:] = kept.covars, seen.covars
+        def fill(rows: Array | slice, at_end: Beliefs, at_time: Beliefs, cross: Array) -> None:
+            means[rows, :size], means[rows, size:] = at_end.means, at_time.means
+            covars[rows, :size, :size], covars[rows, size:, size:] = at_end.covars, at_time.covars
             covars[rows, :size, size:], covars[rows, size:, :size] = cross, _transposed(cross)
 
-        is_between = self._is_between[times]
-        inner, outer = is_between.nonzero()[0], (~is_between).nonzero()[0]
+        is_inner = self._is_inner[time_of]
+        inner, outer = is_inner.nonzero()[0], (~is_inner).nonzero()[0]
         if len(inner):
-            which = places[inner]
-            seen = self._from_start.apply(self.before.separate(kernels[inner]), which)
-            put(inner if len(outer) else slice(None), self._to_end.apply(seen, which), seen,
-                self._to_end.cross_covariances(seen, which))
+            moves = move_of[inner]
+            at_time = self._start_to_inner.apply(self.before.separate(kernels[inner]), moves)
+            at_end = self._inner_to_end.apply(at_time, moves)
+            cross = self._inner_to_end.cross_covariances(at_time, moves)
+            fill(inner if len(outer) else slice(None), at_end, at_time, cross)  # a slice is faster
         if len(outer):
-            kept, which = self.after.separate(kernels[outer]), places[outer]
-            put(outer, kept, self._from_end.apply(kept, which),
-                _transposed(self._from_end.cross_covariances(kept, which)))
+            moves = move_of[outer]
+            at_end = self.after.separate(kernels[outer])
+            at_time = self._end_to_outer.apply(at_end, moves)
+            cross = self._end_to_outer.cross_covariances(at_end, moves)
+            fill(outer, at_end, at_time, _transposed(cross))
         return means, covars
 
 
 def to_one_time(mover: Mover, objects: Beliefs, times: Sequence[datetime.datetime],
                 end: datetime.datetime) -> Beliefs:
-    """Objects that are each at one of the `times`, all moved to `end`."""
-    places = {time: place for place, time in enumerate(dict.fromkeys(times))}
-    if len(places) == 1:
+    """Move all the objects to `end`. Object j starts at `times[j]`."""
+    move_from = {time: move for move, time in enumerate(dict.fromkeys(times))}
+    if len(move_from) == 1:
         return mover.to(objects._replace(timestamp=times[0]), end)
-    which = np.repeat([places[time] for time in times], objects.sizes)
-    moves = Moves(mover, [(time, end) for time in places])
-    return moves.apply(objects, which)._replace(timestamp=end)
+    move_of = np.repeat([move_from[time] for time in times], objects.sizes)
+    moves = Moves(mover, [(time, end) for time in move_from])
+    return moves.apply(objects, move_of)._replace(timestamp=end)

@@ -1,4 +1,9 @@
-"""Where a Stone Soup sensor was at a scan. After a recorded simulation, it is no longer there."""
+"""Where a Stone Soup sensor was at a scan.
+
+A *pose* is a sensor's place and orientation. A simulation that is recorded first and tracked later
+leaves its sensors in their last poses. The earlier ones are found from a platform's past states,
+and from the models that the detections carry.
+"""
 import copy
 import datetime
 import math
@@ -29,13 +34,13 @@ class Pose(NamedTuple):
 
 
 def stock_sensor(profile: object) -> Sensor | None:
-    """None for a profile that is made from a model, and so cannot move."""
+    """Return the profile's Stone Soup sensor. One that was made from a model has none."""
     source = getattr(profile, 'source', profile)
     return source if isinstance(source, Sensor) else None
 
 
 def as_it_was(profile: AnyProfile, time: datetime.datetime) -> AnyProfile:
-    """The profile itself, or a copy whose sensor has been taken back to this time."""
+    """Return the profile, or a copy whose sensor has been taken back to this time."""
     sensor = stock_sensor(profile)
     if sensor is None:
         return profile
@@ -43,43 +48,43 @@ def as_it_was(profile: AnyProfile, time: datetime.datetime) -> AnyProfile:
     if not changes:
         return profile
     earlier = copy.copy(profile)
-    if sensor is profile:
-        target: object = earlier
-    else:
-        target = copy.copy(sensor)
-        earlier.source = target  # type: ignore[attr-defined]
+    earlier_sensor: object = earlier
+    if sensor is not profile:
+        earlier_sensor = copy.copy(sensor)
+        earlier.source = earlier_sensor  # type: ignore[attr-defined]
     for name, value in changes.items():
-        setattr(target, name, value)
+        setattr(earlier_sensor, name, value)
     return earlier
 
 
 def _changes_since(sensor: Sensor, time: datetime.datetime) -> dict[str, object]:
-    """The values that the sensor's attributes had then, for those that have changed."""
+    """Return the values that the sensor's attributes had then, for those that have changed."""
     changes: dict[str, object] = {}
-    mover = sensor.movement_controller
-    if mover is not None and _is_after(mover.state.timestamp, time):
-        earlier = _mover_as_it_was(mover, time)
-        if earlier is not mover:
+    movable = sensor.movement_controller
+    if movable is not None and _is_after(movable.state.timestamp, time):
+        earlier = _movable_as_it_was(movable, time)
+        if earlier is not movable:
             changes['movement_controller'] = earlier
-    if _is_after(sensor.timestamp, time) and hasattr(sensor, 'dwell_centre') and hasattr(
-            sensor, 'rpm'):
+    if (_is_after(sensor.timestamp, time)
+            and hasattr(sensor, 'dwell_centre') and hasattr(sensor, 'rpm')):
         # A dwell has no history. If it was steered, its detections will show this to be wrong.
+        seconds_since = between(time, sensor.timestamp).total_seconds()
         dwell = np.array(sensor.dwell_centre, dtype=float)
-        dwell[0, 0] -= math.tau * sensor.rpm / 60 * between(time, sensor.timestamp).total_seconds()
+        dwell[0, 0] -= math.tau * sensor.rpm / 60 * seconds_since
         changes |= {'dwell_centre': StateVector(dwell), 'timestamp': time}
     return changes
 
 
-def _mover_as_it_was(mover: Movable, time: datetime.datetime) -> Movable:
-    states = mover.states
-    count = bisect_right(states, time, key=lambda state: instant(state.timestamp) or time)
-    if count == 0:
-        return mover
-    if isinstance(mover, FixedMovable) and np.array_equal(
-            states[count - 1].state_vector, mover.state_vector):
-        return mover
-    earlier = copy.copy(mover)
-    earlier.states = list(states[max(count - 2, 0):count])  # a heading may need the last two
+def _movable_as_it_was(movable: Movable, time: datetime.datetime) -> Movable:
+    states = movable.states
+    num_past = bisect_right(states, time, key=lambda state: instant(state.timestamp) or time)
+    if num_past == 0:
+        return movable
+    if isinstance(movable, FixedMovable) and np.array_equal(
+            states[num_past - 1].state_vector, movable.state_vector):
+        return movable
+    earlier = copy.copy(movable)
+    earlier.states = list(states[max(num_past - 2, 0):num_past])  # a heading may need two
     return earlier
 
 
@@ -93,17 +98,17 @@ def has_moved_on(sensor: Sensor, time: datetime.datetime) -> bool:
     """Whether the sensor's own clock shows that its pose is from after this scan."""
     if hasattr(sensor, 'dwell_centre') and _is_after(sensor.timestamp, time):
         return True
-    mover = sensor.movement_controller
-    if mover is None or isinstance(mover, FixedMovable):
+    movable = sensor.movement_controller
+    if movable is None or isinstance(movable, FixedMovable):
         return False
-    return _is_after(mover.state.timestamp, time)
+    return _is_after(movable.state.timestamp, time)
 
 
 def is_same(first: MeasurementModel, second: MeasurementModel) -> bool:
     """Whether two models differ in nothing but their noise."""
     if fingerprint(first, TURN + NOISE) != fingerprint(second, TURN + NOISE):
         return False
-    return bool(np.abs(_axes(first) - _axes(second)).max() < TURN_TOLERANCE)
+    return bool(np.abs(_orientation(first) - _orientation(second)).max() < TURN_TOLERANCE)
 
 
 def is_posed_otherwise(present: MeasurementModel, models: Sequence[MeasurementModel]) -> bool:
@@ -113,11 +118,13 @@ def is_posed_otherwise(present: MeasurementModel, models: Sequence[MeasurementMo
 
 
 def squared_gaps(models: Sequence[MeasurementModel], others: Sequence[MeasurementModel]) -> Array:
-    """From each model to each other: in place, or in orientation if all others share a place."""
-    read = _place
-    if all(np.array_equal(_place(other), _place(others[0])) for other in others):
-        read = _axes
-    return np.array([[np.square(read(model) - read(other)).sum() for other in others]
+    """Return the squared distance from each of the `models` to each of the `others`.
+
+    It is between their places, or between their orientations if the others all share one place.
+    """
+    share_a_place = all(np.array_equal(_place(other), _place(others[0])) for other in others)
+    vector_of = _orientation if share_a_place else _place
+    return np.array([[np.square(vector_of(model) - vector_of(other)).sum() for other in others]
                      for model in models])
 
 
@@ -128,8 +135,8 @@ def _place(model: MeasurementModel) -> Array:
     return np.zeros(1)
 
 
-def _axes(model: MeasurementModel) -> Array:
-    """Its orientation, in a form that does not jump where an angle wraps."""
+def _orientation(model: MeasurementModel) -> Array:
+    """Return the orientation in a form that does not jump where an angle wraps."""
     offset = getattr(model, 'rotation_offset', None)
     angles = np.zeros(3) if offset is None else np.array(offset, dtype=float).ravel()
     return np.concatenate((np.cos(angles), np.sin(angles)))

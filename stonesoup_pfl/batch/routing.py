@@ -1,4 +1,9 @@
-"""Hand each detection to its sensor, and put the sensors in order."""
+"""Hand each detection to its sensor, and put the sensors in order.
+
+A detection that names a sensor belongs to it. Any other is known only by its *origin*: its model
+and its time. That model is matched with the sensors' own, first exactly and then ignoring pose or
+noise. Like sensors that move can then still be told apart, by where each was last seen to be.
+"""
 import datetime
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
@@ -17,12 +22,20 @@ from .report import SensorProtocol
 from .scan import Scan, Silence
 
 Item = TypeVar('Item', Detection, Measurements)
-WITHOUT_POSE = partial(fingerprint, ignore=POSE)
+#: A function that is equal for two models that are alike in some way.
+Likeness = Callable[[object], Hashable]
 
-#: Ways in which a detection's model may resemble its sensor's, the closest first.
-LIKENESSES: list[Callable[[object], Hashable]] = [
-    id, fingerprint, WITHOUT_POSE, *(partial(fingerprint, ignore=ignored) for ignored in (
-        TURN, NOISE, TURN + NOISE, POSE + NOISE))]
+WITHOUT_POSE = partial(fingerprint, ignore=POSE)
+#: The ways in which a detection's model may resemble its sensor's, the closest first.
+LIKENESSES: list[Likeness] = [
+    id,
+    fingerprint,
+    WITHOUT_POSE,
+    partial(fingerprint, ignore=TURN),
+    partial(fingerprint, ignore=NOISE),
+    partial(fingerprint, ignore=TURN + NOISE),
+    partial(fingerprint, ignore=POSE + NOISE),
+]
 
 
 class Profile(SensorProtocol, Protocol):
@@ -62,29 +75,33 @@ def route(sensors: Sequence[Profile], detections: Iterable[Detection], time: dat
     if isinstance(detections, Silence) and not detections and detections.model is not None:
         return Routed({}, router.pose_of(detections.model, time))
     parts = detections.parts if type(detections) is Scan else None
-    members: dict[int, list[Detection]] = {}
+    by_sensor: dict[int, list[Detection]] = {}
     if parts is not None:
         received = router.sort(parts, [part.sensor for part in parts], _origin_of_part)
     else:
-        listed = list(filter(_says_something, detections))
-        members = router.sort(listed, [one.metadata.get('sensor') for one in listed],
-                              partial(_origin_of_detection, time))
-        received = {index: collect(own, time, router.default_for(index, own), sensors[index].name)
-                    for index, own in members.items()}
-    shown = {}
-    for index, reported in received.items():
+        listed = [detection for detection in detections if _has_a_sensor(detection)]
+        names = [detection.metadata.get('sensor') for detection in listed]
+        by_sensor = router.sort(listed, names, partial(_origin_of_detection, time))
+        received = {}
+        for index, members in by_sensor.items():
+            default_model = router.default_model(index, members)
+            received[index] = collect(members, time, default_model, sensors[index].name)
+
+    shown_poses = {}
+    for index, sensor_parts in received.items():
         if poses.stock_sensor(sensors[index]) is None:
             continue
-        if reported:
-            shown[index] = Pose(reported[-1].timestamp, reported[-1].model)
-        for miss in members[index] if not reported else ():
-            if miss.measurement_model is not None:
-                shown[index] = Pose(time, miss.measurement_model)
-    return Routed(received, shown)
+        if sensor_parts:
+            shown_poses[index] = Pose(sensor_parts[-1].timestamp, sensor_parts[-1].model)
+        else:
+            for miss in by_sensor[index]:
+                if miss.measurement_model is not None:
+                    shown_poses[index] = Pose(time, miss.measurement_model)
+    return Routed(received, shown_poses)
 
 
-def _says_something(detection: Detection) -> bool:
-    """All do, but for a miss that belongs to no sensor."""
+def _has_a_sensor(detection: Detection) -> bool:
+    """False only for a miss that has neither a model nor the name of a sensor."""
     check_detection(detection)
     return (detection.measurement_model is not None or not isinstance(detection, MissedDetection)
             or detection.metadata.get('sensor') is not None)
@@ -96,40 +113,45 @@ def _origin_of_part(part: Measurements) -> _Origin:
 
 def _origin_of_detection(scan_time: datetime.datetime, detection: Detection) -> _Origin:
     stamp = detection.timestamp
-    return _Origin(detection.metadata.get('sensor'), detection.measurement_model,
-                   instant(stamp) if isinstance(stamp, datetime.datetime) else scan_time,
+    time = instant(stamp) if isinstance(stamp, datetime.datetime) else scan_time
+    return _Origin(detection.metadata.get('sensor'), detection.measurement_model, time,
                    is_track(detection))
 
 
 class _Router:
-    """Lasts for one part of a scan, during which no sensor moves."""
+    """Finds sensors, which it knows by index. It lasts for one call, during which none moves."""
 
     def __init__(self, sensors: Sequence[Profile], last_poses: Mapping[int, Pose]) -> None:
         self.sensors, self.last_poses = sensors, last_poses
         self.by_name = {sensor.name: index for index, sensor in enumerate(sensors)
                         if sensor.name is not None}
-        self.models: dict[int, MeasurementModel | None] = {}
-        self.tables: dict[Callable, dict[Hashable, list[int]]] = {}
+        self._models: dict[int, MeasurementModel | None] = {}
+        self._sensors_by_likeness: dict[Likeness, dict[Hashable, list[int]]] = {}
 
     def model(self, index: int) -> MeasurementModel | None:
-        if index not in self.models:
-            self.models[index] = self.sensors[index].measurement_model
-        return self.models[index]
+        """Return a sensor's model. It is read only once, since a stock sensor builds it anew."""
+        if index not in self._models:
+            self._models[index] = self.sensors[index].measurement_model
+        return self._models[index]
 
-    def default_for(self, index: int, detections: list[Detection]) -> MeasurementModel | None:
-        return None if all(one.measurement_model for one in detections) else self.model(index)
+    def default_model(self, index: int, detections: list[Detection]) -> MeasurementModel | None:
+        """Return the sensor's model, if any of the detections needs it."""
+        if all(detection.measurement_model for detection in detections):
+            return None
+        return self.model(index)
 
     def pose_of(self, model: MeasurementModel, time: datetime.datetime) -> dict[int, Pose]:
-        """For a sensor that detected nothing, and so need not be among the tracker's."""
-        origin = _Origin(None, model, time, False)
+        """Return a silent sensor's pose, by its index. The sensor need not be the tracker's."""
+        origin = _Origin(None, model, time, is_track=False)
         try:
-            index = self._find([origin])[origin]
+            index = self._find_sensors([origin])[origin]
         except ValueError:
             return {}
         return {index: Pose(time, model)} if self._can_move([index]) else {}
 
     def sort(self, items: Sequence[Item], names: Sequence[str | None],
              origin_of: Callable[[Item], _Origin]) -> dict[int, list[Item]]:
+        """Sort detections or parts by sensor: by their `names`, or else by their origins."""
         by_sensor: dict[int, list[Item]] = {}
         unnamed = []
         for item, name in zip(items, names):
@@ -138,129 +160,146 @@ class _Router:
             else:
                 unnamed.append(item)
         if unnamed:
-            origins = list(map(origin_of, unnamed))
-            found = self._find(list(dict.fromkeys(origins)))
+            origins = [origin_of(item) for item in unnamed]
+            sensor_of = self._find_sensors(list(dict.fromkeys(origins)))
             for item, origin in zip(unnamed, origins):
-                by_sensor.setdefault(found[origin], []).append(item)
+                by_sensor.setdefault(sensor_of[origin], []).append(item)
         return by_sensor
 
-    def _find(self, origins: list[_Origin]) -> dict[_Origin, int]:
-        """Those that fit one sensor come first, since they leave fewer for the others."""
-        found: dict[_Origin, int] = {}
-        doubtful: dict[tuple[datetime.datetime, tuple[int, ...]], list[_Origin]] = {}
+    def _find_sensors(self, origins: list[_Origin]) -> dict[_Origin, int]:
+        """Origins that fit only one sensor go first, since they leave fewer for the others."""
+        sensor_of: dict[_Origin, int] = {}
+        ambiguous: dict[tuple[datetime.datetime, tuple[int, ...]], list[_Origin]] = {}
         for origin in origins:
             candidates = self._candidates(origin)
             if len(candidates) == 1:
-                found[origin] = candidates[0]
+                sensor_of[origin] = candidates[0]
             else:
-                doubtful.setdefault((origin.time, tuple(candidates)), []).append(origin)
-        for (time, alike), sharing in doubtful.items():
-            taken = {index: pose.model for index, pose in self.last_poses.items()
-                     if pose.time == time}
-            taken |= {index: origin.model for origin, index in found.items()
-                      if origin.time == time}
-            found |= self._share_out(sharing, alike, taken)
-        return found
+                ambiguous.setdefault((origin.time, tuple(candidates)), []).append(origin)
+        for (time, like_sensors), competing in ambiguous.items():
+            assigned = {index: pose.model for index, pose in self.last_poses.items()
+                        if pose.time == time}
+            assigned |= {index: origin.model for origin, index in sensor_of.items()
+                         if origin.time == time}
+            sensor_of |= self._share_out(competing, like_sensors, assigned)
+        return sensor_of
 
     def _candidates(self, origin: _Origin) -> list[int]:
-        """One sensor, or several Stone Soup sensors that only their poses tell apart."""
-        if origin.name is not None and len(self.by_name) == len(self.sensors) and (
-                not origin.is_track):
+        """Return one sensor, or several Stone Soup sensors that only their poses tell apart."""
+        all_are_named = len(self.by_name) == len(self.sensors)
+        if origin.name is not None and all_are_named and not origin.is_track:
             raise ValueError(f'a detection names the sensor {origin.name!r}, which is not among '
                              f"the tracker's: {', '.join(map(str, self.by_name))}")
-        matches = self._matches(origin.model)
+        matches = self._best_matches(origin.model)
         if len(matches) == 1:
             pose = self.last_poses.get(matches[0])
             if pose is None or pose.time != origin.time or poses.is_same(pose.model, origin.model):
                 return matches
             # An earlier part of this scan has taken that sensor, and from another pose.
-            alike = self._alike(WITHOUT_POSE, origin.model)
-            return alike if self._can_move(alike) else matches
+            like_sensors = self._sensors_like(origin.model, WITHOUT_POSE)
+            return like_sensors if self._can_move(like_sensors) else matches
         if origin.model is None or not self._can_move(matches):
-            raise _no_one_sensor(origin.model, len(matches))
-        there = [index for index in matches if poses.is_same(self.model(index), origin.model)]
-        return there if len(there) == 1 else matches
+            raise _no_unique_sensor(origin.model, len(matches))
+        in_pose = [index for index in matches if poses.is_same(self.model(index), origin.model)]
+        return in_pose if len(in_pose) == 1 else matches
 
     def _can_move(self, indices: Sequence[int]) -> bool:
         return bool(indices) and all(poses.stock_sensor(self.sensors[index]) for index in indices)
 
-    def _alike(self, likeness: Callable[[object], Hashable], model: object) -> list[int]:
-        if likeness not in self.tables:
-            self.tables[likeness] = {}
+    def _sensors_like(self, model: MeasurementModel | None, likeness: Likeness) -> list[int]:
+        if likeness not in self._sensors_by_likeness:
+            table: dict[Hashable, list[int]] = {}
             for index in range(len(self.sensors)):
-                self.tables[likeness].setdefault(likeness(self.model(index)), []).append(index)
-        return self.tables[likeness].get(likeness(model), [])
+                table.setdefault(likeness(self.model(index)), []).append(index)
+            self._sensors_by_likeness[likeness] = table
+        return self._sensors_by_likeness[likeness].get(likeness(model), [])
 
-    def _matches(self, model: MeasurementModel | None) -> list[int]:
+    def _best_matches(self, model: MeasurementModel | None) -> list[int]:
+        """Return the sensor that some likeness singles out for this model.
+
+        Failing that, return all of the closest likeness, and failing that, those without a model.
+        """
         if model is None:
             return [0] if len(self.sensors) == 1 else []
-        without_models = self._alike(id, None)
+        without_models = self._sensors_like(None, id)
         if len(without_models) == len(self.sensors):
             return without_models
-        matches: list[int] = []
+        closest: list[int] = []
         for likeness in LIKENESSES:
-            alike = self._alike(likeness, model)
-            if len(alike) == 1:
-                return alike
-            matches = matches or alike
-        return matches or without_models
+            like_sensors = self._sensors_like(model, likeness)
+            if len(like_sensors) == 1:
+                return like_sensors
+            if not closest:
+                closest = like_sensors
+        return closest or without_models
 
-    def _share_out(self, origins: list[_Origin], alike: Sequence[int],
-                   taken: Mapping[int, MeasurementModel | None]) -> dict[_Origin, int]:
-        """Origins of one time, among like sensors. Each sensor has one pose at a time."""
-        models = {fingerprint(origin.model, NOISE): origin.model for origin in origins}
-        indices = {fingerprint(taken[index], NOISE): index for index in alike if index in taken}
-        wanting = sorted(models.keys() - indices.keys(), key=repr)
-        if wanting:
-            free = [index for index in alike if index not in taken]
-            nearest = self._nearest([models[key] for key in wanting], free)
+    def _share_out(self, origins: list[_Origin], like_sensors: Sequence[int],
+                   assigned: Mapping[int, MeasurementModel | None]) -> dict[_Origin, int]:
+        """Share origins of one time among like sensors, each of which has one pose at a time.
+
+        `assigned` has a model for each sensor whose pose at that time is known already.
+        """
+        model_at = {fingerprint(origin.model, NOISE): origin.model for origin in origins}
+        sensor_at = {fingerprint(assigned[index], NOISE): index
+                     for index in like_sensors if index in assigned}
+        new_poses = sorted(model_at.keys() - sensor_at.keys(), key=repr)
+        if new_poses:
+            free = [index for index in like_sensors if index not in assigned]
+            nearest = self._nearest_sensors([model_at[pose] for pose in new_poses], free)
             if nearest is None:
-                raise _no_one_sensor(origins[0].model, len(alike))
-            indices |= zip(wanting, nearest)
-        return {origin: indices[fingerprint(origin.model, NOISE)] for origin in origins}
+                raise _no_unique_sensor(origins[0].model, len(like_sensors))
+            sensor_at.update(zip(new_poses, nearest))
+        return {origin: sensor_at[fingerprint(origin.model, NOISE)] for origin in origins}
 
-    def _nearest(self, models: list[MeasurementModel], free: list[int]) -> list[int] | None:
-        """A sensor for each model, by where each was last known to be. None if that fails."""
-        shown = [pose.model for pose in self.last_poses.values()]
+    def _nearest_sensors(self, models: list[MeasurementModel],
+                         free: list[int]) -> list[int] | None:
+        """Choose a free sensor for each model, by where each last was. None if that fails."""
+        shown_models = [pose.model for pose in self.last_poses.values()]
         # A sensor that detections show to be at its own pose would have been matched exactly.
         moved = [index for index in free
-                 if not any(poses.is_same(self.model(index), model) for model in shown)]
+                 if not any(poses.is_same(self.model(index), model) for model in shown_models)]
         if len(moved) >= len(models):
             free = moved
         if len(free) < len(models):
             return None
-        known = [self.last_poses[index].model if index in self.last_poses else self.model(index)
-                 for index in free]
-        if len({fingerprint(model) for model in known}) < len(free):  # one is listed twice
+        last_models = [self.last_poses[index].model if index in self.last_poses
+                       else self.model(index) for index in free]
+        if len({fingerprint(model) for model in last_models}) < len(free):  # one is listed twice
             return None
-        _, columns = linear_sum_assignment(poses.squared_gaps(models, known))
+        _, columns = linear_sum_assignment(poses.squared_gaps(models, last_models))
         return [free[column] for column in columns]
 
 
-def _no_one_sensor(model: MeasurementModel | None, count: int) -> ValueError:
-    what = 'no measurement model' if model is None else f'a {type(model).__name__}'
+def _no_unique_sensor(model: MeasurementModel | None, num_matches: int) -> ValueError:
+    description = 'no measurement model' if model is None else f'a {type(model).__name__}'
     return ValueError(
-        f"a detection with {what} matches {count or 'none'} of the tracker's sensors: "
-        "list its sensor once, or name the sensors and set the detection's metadata['sensor']")
+        f"a detection with {description} matches {num_matches or 'none'} of the tracker's "
+        "sensors: list its sensor once, or name the sensors and set the detection's "
+        "metadata['sensor']")
 
 
 def group_numbers(sensors: Sequence[Profile]) -> list[int]:
+    """Return the number of each sensor's group. Groups are numbered as they first appear."""
     numbers: dict[str | None, int] = {}
     return [numbers.setdefault(sensor.group, len(numbers)) for sensor in sensors]
 
 
 def processing_order(groups: Sequence[int], turn: int) -> list[int]:
-    """Sensor indices, group by group, starting one further on with each turn.
+    """Return the sensors' indices, group by group, starting one further on with each turn.
 
     The first sensors of a scan find nearly all new objects, so each has to be first at times.
     Within a group, the next sensor can refute clutter that another group's could not.
     """
-    members: list[list[int]] = [[] for _ in range(max(groups) + 1)]
+    num_groups = max(groups) + 1
+    sensors_by_group: list[list[int]] = [[] for _ in range(num_groups)]
     for index, group in enumerate(groups):
-        members[group].append(index)
+        sensors_by_group[group].append(index)
+    order = []
+    for members in _rotate(sensors_by_group, turn):
+        order += _rotate(members, turn // num_groups)
+    return order
 
-    def rotated(items: list, steps: int) -> list:
-        return items[steps % len(items):] + items[:steps % len(items)]
 
-    return [index for own in rotated(members, turn)
-            for index in rotated(own, turn // len(members))]
+def _rotate(items: list, steps: int) -> list:
+    first = steps % len(items)
+    return items[first:] + items[:first]
