@@ -1,9 +1,12 @@
-"""Tracking of emitters that say who they are."""
+"""Tracking of emitters that say who they are, such as tagged fish.
+
+A *tag* is the name that a detection carries. Each tag has a tracker of its own, whose tracks are
+internal. The track that the user gets is pieced together from those, in `filtering.tags`.
+"""
 import datetime
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
-import numpy as np
 from stonesoup.reader.base import DetectionReader
 from stonesoup.types.detection import Detection, MissedDetection
 from stonesoup.types.state import State
@@ -16,15 +19,13 @@ from .batch.scan import Scan
 from .filtering.declaration import History, copy_of
 from .filtering.iteration import IteratingTracker
 from .filtering.progress import ScanInProgress
-from .filtering.tags import TURNS_TO_WARN, TagHistory
+from .filtering.tags import SHARED_TAG, SWITCHES_TO_WARN, Following, TagHistory
 from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
 from .support import checks
 from .support.instants import instant
 from .support.properties import Property
 from .tracker import MultisensorTracker
-
-SHARED_TAG = 'the tag {!r} is in two places'  # how its warning begins
 
 
 class TagTracker(IteratingTracker):
@@ -56,7 +57,7 @@ class TagTracker(IteratingTracker):
         checks.kind('tracker', self.tracker, MultisensorTracker, 'a MultisensorTracker')
         for tag, tracker in (self.own_trackers or {}).items():
             checks.kind(f'the tracker of {tag!r}', tracker, MultisensorTracker,
-                         'a MultisensorTracker')
+                        'a MultisensorTracker')
             if len(tracker.sensors) != len(self.tracker.sensors):
                 raise ValueError(f'the tracker of {tag!r} has {len(tracker.sensors)} sensors, but '
                                  f'tracker has {len(self.tracker.sensors)}')
@@ -69,9 +70,9 @@ class TagTracker(IteratingTracker):
         self._declared: set[Track] = set()
         self._stamp: datetime.datetime | None = None  # of the last scan
         self._misses: list[Detection] = []  # of that scan, for all tags
-        self._adopted: list[tuple[Track, State]] = []
+        self._adopted: list[tuple[Track, State]] = []  # each prior track, and its last state
         self._associations: list[ReportAssociation] | None = None
-        self._warned: set[str] = set()
+        self._warned: set[str] = set()  # shared with the tags' trackers
 
     @property
     def sensors(self) -> Sequence[SensorProfile | TDOASensor]:
@@ -91,11 +92,11 @@ class TagTracker(IteratingTracker):
         objects = []
         for tag, tracker in self.trackers.items():
             history = self._histories.get(tag)
-            for held in tracker.potential_objects:
-                name = f'{tag}/{held.id}'
-                if history is not None and history.following.followed == str(held.id):
-                    name = history.track.id
-                objects.append(Track(held.states, id=name, init_metadata={'tag': tag}))
+            for track in tracker.potential_objects:
+                track_id = f'{tag}/{track.id}'
+                if history is not None and history.following.followed == str(track.id):
+                    track_id = history.track.id
+                objects.append(Track(track.states, id=track_id, init_metadata={'tag': tag}))
         return objects
 
     @property
@@ -108,7 +109,7 @@ class TagTracker(IteratingTracker):
     def associations(self) -> list[ReportAssociation]:
         """A :class:`ReportAssociation` for each report of the last scan, over all tags."""
         if self._associations is None:
-            self._associations = self._joined_associations()
+            self._associations = self._join_associations()
         return self._associations
 
     def update_tracker(self, time: datetime.datetime, detections: Iterable[Detection],
@@ -116,15 +117,18 @@ class TagTracker(IteratingTracker):
         """Process one scan, and return its time and the declared tracks."""
         checks.kind('time', time, datetime.datetime, 'a datetime')
         self._adopt_prior_tracks()
-        is_further_part = self._stamp is not None and not elapsed(self._stamp, time)
-        heard, misses = _by_tag(detections)
-        if is_further_part:
+        is_same_scan = self._stamp is not None and not elapsed(self._stamp, time)
+        by_tag, misses = _split_by_tag(detections)
+        if is_same_scan:
             misses = self._misses + misses
-        self.trackers = self._update_trackers(time, heard, misses)
-        if self._stamp is not None and not is_further_part:
+        self.trackers = self._update_trackers(time, by_tag, misses)
+        if self._stamp is not None and not is_same_scan:
             for history in self._histories.values():
                 history.close_scan(self.tracker.max_history)
-        self._stamp, self._misses, self._associations, self._adopted = time, misses, None, []
+        self._stamp = time
+        self._misses = misses
+        self._associations = None
+        self._adopted = []
         self._declared = set()
         for tag in self.trackers:
             self._declare(tag, time)
@@ -132,13 +136,13 @@ class TagTracker(IteratingTracker):
         return time, self._declared
 
     def _new_tracker(self, tag: str) -> MultisensorTracker:
-        """Components keep no state from scan to scan, so all tags can share them."""
-        model = (self.own_trackers or {}).get(tag, self.tracker)
-        kind = type(model)
-        properties = {name: getattr(model, name) for name in kind.properties}
+        """Copy the tag's template. Its components keep no state, so all tags can share them."""
+        template = (self.own_trackers or {}).get(tag, self.tracker)
+        properties = {name: getattr(template, name) for name in type(template).properties}
         priors = [track for track in self.tracker.prior_tracks or ()
                   if str(track.metadata.get('tag', tag)) == tag]
-        return kind(**properties | {'detector': None, 'max_history': 1, 'prior_tracks': priors})
+        properties.update(detector=None, max_history=1, prior_tracks=priors)
+        return type(template)(**properties)
 
     def _adopt_prior_tracks(self) -> None:
         """Before the first scan, each tag that has a prior track holds a copy of it."""
@@ -154,26 +158,29 @@ class TagTracker(IteratingTracker):
             tag = str(track.metadata['tag'])
             if tag in self.trackers:
                 raise ValueError(f'two prior tracks have the tag {tag!r}')
-            self.trackers[tag] = tracker = self._new_tracker(tag)
-            self._histories[tag] = history = TagHistory(History(copy_of(track)))
-            history.before = history.following = history.before._replace(followed=str(track.id))
-            if any(held.id == track.id for held in tracker.tracks):
+            tracker = self._new_tracker(tag)
+            following = Following(followed=str(track.id))
+            history = TagHistory(
+                History(copy_of(track)), before_scan=following, following=following)
+            self.trackers[tag] = tracker
+            self._histories[tag] = history
+            if any(declared.id == track.id for declared in tracker.tracks):
                 self._declared.add(history.track)
         self._adopted = priors
 
-    def _update_trackers(self, time: datetime.datetime, heard: Mapping[str, Iterable[Detection]],
+    def _update_trackers(self, time: datetime.datetime, by_tag: Mapping[str, Iterable[Detection]],
                          misses: list[Detection]) -> dict[str, MultisensorTracker]:
-        """Returns the trackers, with one for each new tag. If any fails, none has changed."""
+        """Update and return the trackers, with one for each new tag. An error changes none."""
         trackers = self.trackers | {
-            tag: self._new_tracker(tag) for tag in sorted(heard.keys() - self.trackers.keys())}
+            tag: self._new_tracker(tag) for tag in sorted(by_tag.keys() - self.trackers.keys())}
         checkpoints = []
         try:
             for tag, tracker in trackers.items():
-                if tag not in heard and not tracker.num_potential_objects:
+                if tag not in by_tag and not tracker.num_potential_objects:
                     continue
                 checkpoints.append((tracker, tracker._checkpoint()))
                 tracker._warned = self._warned  # so that all tags together warn once
-                detections = heard.get(tag, Scan())
+                detections = by_tag.get(tag, Scan())
                 tracker.update_tracker(time, [*detections, *misses] if misses else detections)
         except BaseException:
             for tracker, checkpoint in checkpoints:
@@ -182,6 +189,7 @@ class TagTracker(IteratingTracker):
         return trackers
 
     def _declare(self, tag: str, time: datetime.datetime) -> None:
+        """Extend the tag's track with the state of the object that it follows, if there is one."""
         tracker = self.trackers[tag]
         declared = {str(track.id): track for track in tracker.tracks}
         if tag not in self._histories:
@@ -191,89 +199,92 @@ class TagTracker(IteratingTracker):
             self._histories[tag] = TagHistory(History(track))
         history = self._histories[tag]
         history.take_back(time, replaced=bool(declared))
-        history.following = history.before.after(declared.values())
+        history.following = history.before_scan.after(declared.values())
         if declared:
             history.extend(declared[str(history.following.followed)], tag, tracker.predictor)
             self._declared.add(history.track)
         elif self.fill_gaps:
-            existence = tracker._scan.outcome.posterior.existence if tracker._scan else np.empty(0)
-            history.note_absence(time, float(existence.max(initial=0)))
+            existence = 0.0
+            if tracker._scan is not None:
+                existence = float(tracker._scan.outcome.posterior.existence.max(initial=0))
+            history.note_absence(time, existence)
         if self.tracker.max_history is not None:
             history.history.trim(self.tracker.max_history)
 
     def _free_id(self) -> str:
-        taken = {str(history.track.id) for history in self._histories.values()}
-        number = len(taken) + 1
-        while str(number) in taken:
+        used_ids = {str(history.track.id) for history in self._histories.values()}
+        number = len(used_ids) + 1
+        while str(number) in used_ids:
             number += 1
         return str(number)
 
     def _warn_of_shared_tags(self, time: datetime.datetime) -> None:
         for tag, history in self._histories.items():
-            if history.following.turns >= TURNS_TO_WARN and not self._shared_tag_warning(tag):
-                message = (f'{SHARED_TAG.format(tag)} at {time}, and its track keeps to one of '
-                           'them: if two objects carry it, give each a tag of its own, or track '
-                           'them without tags')
-                self._warned.add(message)
-                warnings.warn(message, stacklevel=3)
-
-    def _shared_tag_warning(self, tag: str) -> str | None:
-        return next((one for one in self._warned if one.startswith(SHARED_TAG.format(tag))), None)
+            if history.following.num_switches >= SWITCHES_TO_WARN and history.warning is None:
+                history.warning = (
+                    f'{SHARED_TAG.format(tag)} at {time}, and its track keeps to one of them: if '
+                    'two objects carry it, give each a tag of its own, or track them without tags')
+                warnings.warn(history.warning, stacklevel=3)
 
     def _shared_tag_warnings(self) -> list[str]:
-        """Those that it has given."""
-        return [message for tag in self._histories if (message := self._shared_tag_warning(tag))]
+        """Return the warnings that it has given of tags on two objects."""
+        return [history.warning for history in self._histories.values() if history.warning]
 
     def _last_scans(self) -> dict[str, ScanInProgress]:
-        """Of the tags whose trackers took part in the last scan."""
+        """Return the last scan of each tag whose tracker took part in it."""
         return {tag: tracker._scan for tag, tracker in self.trackers.items()
                 if tracker._scan is not None and tracker._scan.time == instant(self._stamp)}
 
-    def _joined_associations(self) -> list[ReportAssociation]:
-        entries = []
-        for tag, scan in self._last_scans().items():
-            history, tracks = self._histories.get(tag), {}
-            for label, held in self.trackers[tag]._register.declared_by_label().items():
-                if history and history.track in self._declared and (
-                        str(held.id) == history.following.followed):
-                    tracks[label] = history.track
-            entries.append(associations_of(
-                scan, self.sensors, tracks, self.tracker.predictor.transition_model))
-        return join(entries, self.sensors)
+    def _join_associations(self) -> list[ReportAssociation]:
+        motion = self.tracker.predictor.transition_model
+        by_tag = [associations_of(scan, self.sensors, self._track_by_label(tag), motion)
+                  for tag, scan in self._last_scans().items()]
+        return join(by_tag, self.sensors)
+
+    def _track_by_label(self, tag: str) -> dict[int, Track]:
+        """Return the tag's track, if it is declared, under the label of the object it follows."""
+        history = self._histories.get(tag)
+        if history is None or history.track not in self._declared:
+            return {}
+        declared = self.trackers[tag]._register.declared_by_label()
+        return {label: history.track for label, track in declared.items()
+                if str(track.id) == history.following.followed}
 
     def _awaits_a_sensor(self) -> bool:
         reported = {index for scan in self._last_scans().values() for index in scan.received}
         return len(reported) < len(self.sensors)
 
     def _withhold(self, tracks: set[Track]) -> None:
-        self._declared, self._associations = self._declared - tracks, None
+        self._declared = self._declared - tracks
+        self._associations = None
 
     def __getstate__(self) -> dict[str, object]:
         return saved.save_tagged(self.__dict__)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self._start_afresh()
-        newer = {'_property_fill_gaps': True, '_property_own_trackers': None}
-        self.__dict__.update(newer | saved.load_tagged(state))
+        # An older pickle lacks these properties.
+        defaults = {'_property_fill_gaps': True, '_property_own_trackers': None}
+        self.__dict__.update(defaults | saved.load_tagged(state))
 
 
-def _by_tag(detections: Iterable[Detection],
-            ) -> tuple[Mapping[str, Iterable[Detection]], list[Detection]]:
-    """Each tag's detections, and the misses that have no tag."""
+def _split_by_tag(detections: Iterable[Detection],
+                  ) -> tuple[Mapping[str, Iterable[Detection]], list[Detection]]:
+    """Return each tag's detections, and the misses that have no tag."""
     parts = detections.parts if type(detections) is Scan else None
     if parts is not None and all(part.tag is not None for part in parts):
-        by_tag: dict[str, list[Measurements]] = {}
+        parts_by_tag: dict[str, list[Measurements]] = {}
         for part in parts:
-            by_tag.setdefault(str(part.tag), []).append(part)
-        return {tag: Scan(parts) for tag, parts in by_tag.items()}, []
-    members: dict[str, list[Detection]] = {}
+            parts_by_tag.setdefault(str(part.tag), []).append(part)
+        return {tag: Scan(tag_parts) for tag, tag_parts in parts_by_tag.items()}, []
+    by_tag: dict[str, list[Detection]] = {}
     misses = []
     for detection in detections:
         check_detection(detection)
         if 'tag' in detection.metadata:
-            members.setdefault(str(detection.metadata['tag']), []).append(detection)
+            by_tag.setdefault(str(detection.metadata['tag']), []).append(detection)
         elif isinstance(detection, MissedDetection):
             misses.append(detection)
         else:
             raise ValueError(f"a detection at {detection.timestamp} has no metadata['tag']")
-    return members, misses
+    return by_tag, misses

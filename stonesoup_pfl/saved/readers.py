@@ -4,20 +4,36 @@ from ..tables.arrivals import Arrivals
 from ..tables.delays import Delays
 from . import KEY, version1
 
-SHARED = ('receivers', 'origin', 'step', 'starts', 'scans', 'times', 'courses')
-FORMATS = {'delays': (Delays, (*SHARED, 'pairs', 'values', 'models', 'groups')),
-           'arrivals': (Arrivals, (*SHARED, 'heard_by', 'tags', 'remainders'))}
-
 
 def save(attributes: Plain) -> Plain:
     state = dict(attributes)
-    rows = state.pop('_rows')
-    name = next(name for name, (kind, _) in FORMATS.items() if isinstance(rows, kind))
-    return state | {KEY: {'version': VERSION, 'format': name,
-                          'rows': {field: getattr(rows, field) for field in FORMATS[name][1]}}}
+    rows: Delays | Arrivals = state.pop('_rows')
+    stored = {'receivers': rows.receivers, 'origin': rows.origin, 'step': rows.step,
+              'starts': rows.starts, 'scans': rows.scans, 'times': rows.times,
+              'courses': rows.courses}
+    if isinstance(rows, Delays):
+        file_format = 'delays'
+        stored |= {'pairs': rows.pairs, 'values': rows.values, 'models': rows.models,
+                   'groups': rows.groups}
+    else:
+        file_format = 'arrivals'
+        stored |= {'heard_by': rows.heard_by, 'tags': rows.tags, 'remainders': rows.remainders}
+    return state | {KEY: {'version': VERSION, 'format': file_format, 'rows': stored}}
 
 
 def load(state: Plain) -> Plain:
-    attributes = dict(state) if KEY in state else version1.reader(state)
+    attributes = dict(state) if KEY in state else version1.convert_reader(state)
     form = check_version(attributes.pop(KEY))
-    return attributes | {'_rows': FORMATS[form['format']][0](**form['rows'])}
+    return attributes | {'_rows': _load_rows(form['format'], form['rows'])}
+
+
+def _load_rows(file_format: str, stored: Plain) -> Delays | Arrivals:
+    """Older forms may lack the courses, the tags and the remainders."""
+    shared = (stored['receivers'], stored['origin'], stored['step'], stored['starts'],
+              stored['scans'], stored['times'])
+    courses = stored.get('courses', {})
+    if file_format == 'delays':
+        return Delays(*shared, courses=courses, pairs=stored['pairs'], values=stored['values'],
+                      models=stored['models'], groups=stored['groups'])
+    return Arrivals(*shared, courses=courses, heard_by=stored['heard_by'], tags=stored.get('tags'),
+                    remainders=stored.get('remainders'))

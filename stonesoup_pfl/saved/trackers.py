@@ -1,72 +1,115 @@
-"""The stored forms of the trackers: their tracks, and their last scan, which may go on."""
+"""The stored forms of the trackers: their tracks, and their last scan, which may go on.
+
+`save` takes a tracker's attributes, and puts one form in place of all that are internal. The
+rest, which are its properties, are pickled as they are.
+"""
 from ..filtering.declaration import History, Register
 from ..filtering.iteration import Feed
-from ..filtering.tags import Following, TagHistory
+from ..filtering.tags import SHARED_TAG, Following, TagHistory
 from ..support.versions import VERSION, Plain, check_version
-from . import KEY, fields, progress, version1, version2
-
-HISTORY = ('track', 'trimmed', 'waiting', 'rejoined')
-#: An iterator cannot be saved. The copy reads its detector again, up to where this one is.
-FEED = ('num_read', 'ahead', 'time', 'num_parts', 'has_parts')
-FOLLOWING = ('followed', 'detected', 'turns')
-
-
-def _save_shared(state: Plain) -> Plain:
-    """Take out of `state` what both kinds of tracker have."""
-    return {'version': VERSION, 'feed': fields(state.pop('_feed'), FEED),
-            'adopted': state.pop('_adopted'), 'warned': sorted(state.pop('_warned'))}
-
-
-def _load_shared(form: Plain) -> Plain:
-    return {'_feed': Feed(**form['feed']), '_adopted': form['adopted'],
-            '_warned': set(form['warned'])}
+from . import KEY, progress, version1, version2
 
 
 def save(attributes: Plain) -> Plain:
+    """Return the state of a `MultisensorTracker`."""
     state = dict(attributes)
     del state['_associations'], state['_model_check']  # neither bears on the tracks
-    scan, register = state.pop('_scan'), state.pop('_register')
-    form = _save_shared(state) | {
-        'scan': scan and progress.save(scan),
-        'histories': {label: fields(own, HISTORY) for label, own in register.histories.items()},
-        'declared': list(register.declared), 'reserved_ids': list(register.reserved_ids),
-        'last_id': register.last_id, 'early_metadata': register.early_metadata}
+    scan = state.pop('_scan')
+    register: Register = state.pop('_register')
+    form = _pop_shared(state) | {
+        'scan': None if scan is None else progress.save(scan),
+        'histories': {label: _save_history(history)
+                      for label, history in register.histories.items()},
+        'declared': list(register.declared),
+        'reserved_ids': list(register.reserved_ids),
+        'last_id': register.last_id,
+        'early_metadata': register.early_metadata}
     return state | {KEY: form}
 
 
 def load(state: Plain) -> Plain:
-    attributes = dict(state) if KEY in state else version1.tracker(state)
+    """Return the attributes of a `MultisensorTracker`, from the state of any version."""
+    attributes = dict(state) if KEY in state else version1.convert_tracker(state)
     if attributes[KEY]['version'] == 2:
-        attributes = version2.tracker(attributes)
+        attributes = version2.convert_tracker(attributes)
     form = check_version(attributes.pop(KEY))
-    return attributes | _load_shared(form) | {
-        '_scan': form['scan'] and progress.load(form['scan']),
-        '_register': Register({label: History(**own) for label, own in form['histories'].items()},
-                              set(form['declared']), set(form['reserved_ids']), form['last_id'],
-                              form['early_metadata'])}
+    scan = None if form['scan'] is None else progress.load(form['scan'])
+    histories = {label: _load_history(history) for label, history in form['histories'].items()}
+    register = Register(histories, set(form['declared']), set(form['reserved_ids']),
+                        form['last_id'], form['early_metadata'])
+    return attributes | _load_shared(form) | {'_scan': scan, '_register': register}
 
 
 def save_tagged(attributes: Plain) -> Plain:
+    """Return the state of a `TagTracker`."""
     state = dict(attributes)
     del state['_associations']
-    histories = {
-        tag: {**fields(own.history, HISTORY), 'absences': own.absences,
-              'before': fields(own.before, FOLLOWING),
-              'following': fields(own.following, FOLLOWING)}
-        for tag, own in state.pop('_histories').items()}
-    form = _save_shared(state) | {
-        'histories': histories, 'declared': list(state.pop('_declared')),
-        'stamp': state.pop('_stamp'), 'misses': state.pop('_misses')}
+    histories: dict[str, TagHistory] = state.pop('_histories')
+    state['_warned'] = state['_warned'] | {
+        history.warning for history in histories.values() if history.warning}
+    form = _pop_shared(state) | {
+        'histories': {tag: _save_tag_history(history) for tag, history in histories.items()},
+        'declared': list(state.pop('_declared')),
+        'stamp': state.pop('_stamp'),
+        'misses': state.pop('_misses')}
     return state | {KEY: form}
 
 
 def load_tagged(state: Plain) -> Plain:
-    attributes = dict(state) if KEY in state else version2.tag_tracker(state)
+    """Return the attributes of a `TagTracker`, from the state of any version."""
+    attributes = dict(state) if KEY in state else version2.convert_tag_tracker(state)
     form = check_version(attributes.pop(KEY))
-    histories = {
-        tag: TagHistory(History(**{name: own[name] for name in HISTORY}), list(own['absences']),
-                        Following(**own['before']), Following(**own['following']))
-        for tag, own in form['histories'].items()}
+    histories = {tag: _load_tag_history(history) for tag, history in form['histories'].items()}
+    for message in form['warned']:  # the form has all warnings in one list
+        for tag, history in histories.items():
+            if message.startswith(SHARED_TAG.format(tag)):
+                history.warning = message
     return attributes | _load_shared(form) | {
         '_histories': histories, '_declared': set(form['declared']), '_stamp': form['stamp'],
         '_misses': form['misses']}
+
+
+def _pop_shared(state: Plain) -> Plain:
+    """Take out of `state` what both kinds of tracker have, and return its form."""
+    feed: Feed = state.pop('_feed')
+    # An iterator cannot be saved. The copy reads its detector again, up to where this one is.
+    feed_form = {'num_read': feed.num_read, 'ahead': feed.ahead, 'time': feed.time,
+                 'num_parts': feed.num_parts, 'has_parts': feed.has_parts}
+    return {'version': VERSION, 'feed': feed_form, 'adopted': state.pop('_adopted'),
+            'warned': sorted(state.pop('_warned'))}
+
+
+def _load_shared(form: Plain) -> Plain:
+    stored = form['feed']
+    feed = Feed(num_read=stored['num_read'], ahead=stored['ahead'], time=stored['time'],
+                num_parts=stored['num_parts'], has_parts=stored['has_parts'])
+    return {'_feed': feed, '_adopted': form['adopted'], '_warned': set(form['warned'])}
+
+
+def _save_history(history: History) -> Plain:
+    return {'track': history.track, 'trimmed': history.trimmed, 'waiting': history.waiting,
+            'rejoined': history.rejoined}
+
+
+def _load_history(form: Plain) -> History:
+    return History(form['track'], form['trimmed'], form['waiting'], form['rejoined'])
+
+
+def _save_tag_history(tag_history: TagHistory) -> Plain:
+    return _save_history(tag_history.history) | {
+        'absences': tag_history.absences, 'before': _save_following(tag_history.before_scan),
+        'following': _save_following(tag_history.following)}
+
+
+def _load_tag_history(form: Plain) -> TagHistory:
+    return TagHistory(_load_history(form), list(form['absences']), _load_following(form['before']),
+                      _load_following(form['following']))
+
+
+def _save_following(following: Following) -> Plain:
+    return {'followed': following.followed, 'detected': following.detected,
+            'turns': following.num_switches}
+
+
+def _load_following(form: Plain) -> Following:
+    return Following(form['followed'], form['detected'], form['turns'])

@@ -6,45 +6,51 @@ from ..support.versions import Plain
 from . import KEY
 
 
-def _feed(num_read: int) -> Plain:
+def _feed_form(num_read: int) -> Plain:
     return {'num_read': num_read, 'ahead': None, 'time': None, 'num_parts': 0, 'has_parts': None}
 
 
-def tracker(state: Plain) -> Plain:
+def convert_tracker(state: Plain) -> Plain:
     state = dict(state)
     del state['_source']
-    form, num_read = state[KEY], state.pop('_consumed')
-    return state | {KEY: form | {
-        'version': 3, 'feed': _feed(num_read), 'adopted': [], 'warned': [],
-        'scan': form['scan'] and _scan(form['scan'])}}
+    form = state[KEY] | {
+        'version': 3, 'feed': _feed_form(state.pop('_consumed')), 'adopted': [], 'warned': []}
+    if form['scan'] is not None:
+        form['scan'] = _convert_scan(form['scan'])
+    return state | {KEY: form}
 
 
-def _scan(form: Plain) -> Plain:
-    """It kept only the associations that were more likely than not. The rest count as misses.
+def _convert_scan(form: Plain) -> Plain:
+    """Version 2 kept only the associations that were more likely than not. The rest become misses.
 
     Its ghost resolver kept no past scans, so the window starts empty, and tests every track anew.
     """
-    outcome, no_trials = form['outcome'], {'other': None}
-    applied = list(dict.fromkeys(hits['report'] for hits in outcome['hits']))
+    outcome = form['outcome']
+    applied = list(dict.fromkeys(marginals['report'] for marginals in outcome['hits']))
+    no_memory = {'other': None}
     return form | {
-        'stamp': form['time'], 'last_poses': {}, 'is_first': False, 'trials': no_trials,
+        'stamp': form['time'], 'last_poses': {}, 'is_first': False, 'trials': no_memory,
         'reports': [report | {'present_model': None} for report in form['reports']],
-        'outcome': outcome | {'reports': applied, 'trials': no_trials}}
+        'outcome': outcome | {'reports': applied, 'trials': no_memory}}
 
 
-def tag_tracker(state: Plain) -> Plain:
-    """It was stored as its attributes, with the iterator over its detector if it had begun."""
+def convert_tag_tracker(state: Plain) -> Plain:
+    """Version 2 stored its plain attributes, with the iterator over its detector, if any."""
     state = dict(state)
-    tracks, declared = state.pop('_tracks'), state.pop('_declared')
-    scans, detector = state.pop('_scans', None), state['_property_detector']
+    tracks = state.pop('_tracks')
+    declared = state.pop('_declared')
+    iterator = state.pop('_scans', None)
+    detector = state['_property_detector']
     num_read = 0
-    if scans is not None and isinstance(detector, Sized):
-        num_read = len(detector) - length_hint(scans)
+    if iterator is not None and isinstance(detector, Sized):
+        num_read = len(detector) - length_hint(iterator)
     stamps = [tracker._scan.stamp for tracker in state['trackers'].values() if tracker._scan]
-    nobody = {'followed': None, 'detected': (), 'turns': 0}
+    following_none = {'followed': None, 'detected': (), 'turns': 0}
     histories = {
         tag: {'track': track, 'trimmed': [], 'waiting': [], 'rejoined': 0, 'absences': [],
-              'before': nobody, 'following': nobody} for tag, track in tracks.items()}
+              'before': following_none, 'following': following_none}
+        for tag, track in tracks.items()}
     return state | {KEY: {
-        'version': 3, 'feed': _feed(num_read), 'histories': histories, 'declared': list(declared),
-        'stamp': max(stamps, default=None), 'misses': [], 'adopted': [], 'warned': []}}
+        'version': 3, 'feed': _feed_form(num_read), 'histories': histories,
+        'declared': list(declared), 'stamp': max(stamps, default=None), 'misses': [],
+        'adopted': [], 'warned': []}}
