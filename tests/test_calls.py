@@ -29,9 +29,9 @@ import stonesoup_pfl as pfl
 PRIOR = GaussianStatePrediction([0.0], [[1.0]], at(2))
 
 
-def assert_moments(found, expected, tolerance=1e-5):
-    assert np.abs(np.array(found.mean - expected.mean, float)).max() < tolerance
-    np.testing.assert_allclose(np.array(found.covar, float), np.array(expected.covar, float),
+def assert_moments(actual, expected, tolerance=1e-5):
+    assert np.abs(np.array(actual.mean - expected.mean, float)).max() < tolerance
+    np.testing.assert_allclose(np.array(actual.covar, float), np.array(expected.covar, float),
                                atol=tolerance)
 
 
@@ -80,7 +80,8 @@ class Falling(ConstantVelocity):
 def test_a_measurement_model_gets_the_time_and_the_keywords(kind):
     model = kind(1, (0,), np.eye(1))
     ours, stock = pfl.InvertibleFlowUpdater(model), ExtendedKalmanUpdater(model)
-    assert_moments(*(one.update(hypothesis(PRIOR, [1.0]), gain=3) for one in (ours, stock)))
+    assert_moments(ours.update(hypothesis(PRIOR, [1.0]), gain=3),
+                   stock.update(hypothesis(PRIOR, [1.0]), gain=3))
     expected = stock.predict_measurement(PRIOR, gain=3)
     assert_moments(ours.predict_measurement(PRIOR, gain=3), expected)
     _, hit = pfl.MixtureHypothesiser(KalmanPredictor(RandomWalk(0)), ours, 1).hypothesise(
@@ -106,14 +107,15 @@ def test_in_a_tracker_the_model_and_prob_detect_get_the_time():
 @pytest.mark.parametrize('model, prior', [
     (Current(), PRIOR), (Falling(0.1), GaussianState([0.0, 1], np.eye(2), at(2)))])
 def test_a_transition_model_gets_the_time_and_the_keywords(model, prior):
-    assert_moments(*(kind(model).predict(prior, at(3), pull=2)
-                     for kind in (pfl.MixturePredictor, ExtendedKalmanPredictor)))
+    assert_moments(pfl.MixturePredictor(model).predict(prior, at(3), pull=2),
+                   ExtendedKalmanPredictor(model).predict(prior, at(3), pull=2))
 
 
 def test_a_time_invariant_model_needs_no_times():
     model = LinearGaussianTimeInvariantTransitionModel(2 * np.eye(1), np.eye(1))
-    assert_moments(*(kind(model).predict(GaussianState([1], [[1]]))
-                     for kind in (pfl.MixturePredictor, KalmanPredictor)))
+    prior = GaussianState([1], [[1]])
+    assert_moments(pfl.MixturePredictor(model).predict(prior),
+                   KalmanPredictor(model).predict(prior))
 
 
 def test_the_smoother_gives_its_model_the_time():
@@ -124,13 +126,21 @@ def test_the_smoother_gives_its_model_the_time():
 def test_a_change_to_a_model_holds_at_the_next_update():
     inner, plain = Adjustable(1, (0,), np.eye(1)), LinearGaussian(1, [0], np.eye(1))
     combined = nonlinear.CombinedReversibleGaussianMeasurementModel([inner, plain])
-    for change in (lambda: None, lambda: setattr(inner, 'scale', 99),
-                   lambda: setattr(inner, 'slope', -2), lambda: plain.noise_covar.fill(7),
-                   lambda: setattr(plain, 'covar', lambda **_: 0.1 * np.eye(1))):
-        change()
+
+    def assert_updates_as_stock():
         for model, value in ((inner, [1.0]), (plain, [1.0]), (combined, [1.0, 2.0])):
-            assert_moments(*(kind(model).update(hypothesis(PRIOR, value))
-                             for kind in (pfl.InvertibleFlowUpdater, ExtendedKalmanUpdater)))
+            assert_moments(pfl.InvertibleFlowUpdater(model).update(hypothesis(PRIOR, value)),
+                           ExtendedKalmanUpdater(model).update(hypothesis(PRIOR, value)))
+
+    assert_updates_as_stock()
+    inner.scale = 99
+    assert_updates_as_stock()
+    inner.slope = -2
+    assert_updates_as_stock()
+    plain.noise_covar.fill(7)
+    assert_updates_as_stock()
+    plain.covar = lambda **_: 0.1 * np.eye(1)
+    assert_updates_as_stock()
 
 
 def test_a_change_to_a_birth_density_or_a_sensor_holds_at_the_next_scan():
@@ -150,20 +160,20 @@ def test_the_planar_range_rate_model_on_three_axes_is_its_own():
         6, (0, 2, 4), np.eye(3), velocity_mapping=(1, 3, 5),
         translation_offset=StateVector([0, 0, 0]), velocity=StateVector([0, 0, 0]))
     state = GaussianStatePrediction([100, 1, 0, 0, 100, 10], 1e-6 * np.eye(6))
-    found = pfl.InvertibleFlowUpdater(model).predict_measurement(state).mean
-    assert np.array(found, float).ravel() == pytest.approx([0, 100, 11 / 2**0.5], abs=1e-3)
+    actual = pfl.InvertibleFlowUpdater(model).predict_measurement(state).mean
+    assert np.array(actual, float).ravel() == pytest.approx([0, 100, 11 / 2**0.5], abs=1e-3)
 
 
 def test_stock_nonlinear_filters_take_our_states():
     gaussian = GaussianStatePrediction([100, 1, 50, 2, 0.1], np.diag([4, 1, 4, 1, 0.01]), T0)
     mixture = pfl.MixtureStatePrediction.from_gaussian_state(gaussian)
     model = nonlinear.CartesianToBearingRange(5, (0, 2), np.diag([1e-4, 1]))
-    for kind in (ExtendedKalmanUpdater, UnscentedKalmanUpdater):
-        assert_moments(*(kind(model).update(hypothesis(one, [Bearing(0.47), 110]))
-                         for one in (mixture, gaussian)))
-    for kind in (ExtendedKalmanPredictor, UnscentedKalmanPredictor):
-        assert_moments(*(kind(ConstantTurn([0.1, 0.1], 0.01)).predict(one, at(1))
-                         for one in (mixture, gaussian)))
+    value, motion = [Bearing(0.47), 110], ConstantTurn([0.1, 0.1], 0.01)
+    for updater in (ExtendedKalmanUpdater(model), UnscentedKalmanUpdater(model)):
+        assert_moments(updater.update(hypothesis(mixture, value)),
+                       updater.update(hypothesis(gaussian, value)))
+    for predictor in (ExtendedKalmanPredictor(motion), UnscentedKalmanPredictor(motion)):
+        assert_moments(predictor.predict(mixture, at(1)), predictor.predict(gaussian, at(1)))
     mixture.state_vector += 1
     assert np.asarray(mixture.means)[:, 0] == pytest.approx([101, 2, 51, 3, 1.1])
 
@@ -182,20 +192,21 @@ def test_a_linear_update_wraps_by_either_type(state_type, value_type):
 
 def test_a_plain_angle_does_not_wrap():
     prior, model = GaussianStatePrediction([Angle(3.0)], [[9]], T0), LinearGaussian(1, (0,), [[9]])
-    assert_moments(*(kind(model).update(hypothesis(prior, [Angle(-3.0)]))
-                     for kind in (pfl.InvertibleFlowUpdater, KalmanUpdater)))
+    assert_moments(pfl.InvertibleFlowUpdater(model).update(hypothesis(prior, [Angle(-3.0)])),
+                   KalmanUpdater(model).update(hypothesis(prior, [Angle(-3.0)])))
 
 
 def test_a_mixture_across_the_wrap():
     means = StateVectors([[Bearing(3.1), Bearing(-3.0)], [1.0, 3.0]])
     state, gap = pfl.MixtureState(means, 0.01 * np.eye(2)), 2 * np.pi - 6.1
     cloud = ParticleState(means, log_weight=np.log([0.5, 0.5]))
-    for one in (state, YAML().load(YAML().dumps(state)), pfl.KernelReducer(1).reduce(state),
-                pfl.MixtureState.from_gaussian_mixture(state.to_gaussian_mixture()),
-                pfl.MixtureState.from_particle_state(cloud)):
-        assert isinstance(one.mean[0, 0], Bearing)
-        assert np.array(one.mean, float).ravel() == pytest.approx([-3 - gap / 2, 2])
-        assert one.covar[0, 0] < 0.01 + gap**2 / 3.9
+    forms = [state, YAML().load(YAML().dumps(state)), pfl.KernelReducer(1).reduce(state),
+             pfl.MixtureState.from_gaussian_mixture(state.to_gaussian_mixture()),
+             pfl.MixtureState.from_particle_state(cloud)]
+    for form in forms:
+        assert isinstance(form.mean[0, 0], Bearing)
+        assert np.array(form.mean, float).ravel() == pytest.approx([-3 - gap / 2, 2])
+        assert form.covar[0, 0] < 0.01 + gap**2 / 3.9
     assert state.pdf([np.pi, 1]) == pytest.approx(state.pdf([-np.pi, 1]))
     assert np.abs(np.array(state.sample(50, 0)[0], float)).min() > 2.5
 

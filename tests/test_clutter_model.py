@@ -29,15 +29,15 @@ PLANE = LinearGaussian(4, (0, 2), np.eye(2))
 def densities(clutter, model, values):
     detections = [Detection(value, T0, model) for value in values]
     report = Report(pfl.SensorProfile(None, 0.9, clutter), collect(detections, T0, None))
-    found = dict(zip(report.members(), np.exp(report.log_clutter)))
-    return [found[detection] for detection in detections]
+    by_detection = dict(zip(report.members(), np.exp(report.log_clutter)))
+    return [by_detection[detection] for detection in detections]
 
 
 def test_a_box_is_even_up_to_its_corners_and_empty_outside():
-    found = densities(ClutterModel(8, dist_params=BOX), PLANE,
-                      [[0, 200], [-99.9, 0.1], [100, 77], [31, 399], [150, 200]])
-    assert found[:4] == pytest.approx([8 / 80_000] * 4, rel=0.06)
-    assert 0 < found[4] < 1e-20
+    *inside, outside = densities(ClutterModel(8, dist_params=BOX), PLANE,
+                                 [[0, 200], [-99.9, 0.1], [100, 77], [31, 399], [150, 200]])
+    assert inside == pytest.approx([8 / 80_000] * 4, rel=0.06)
+    assert 0 < outside < 1e-20
 
 
 def test_a_radars_density_grows_with_the_range():
@@ -59,8 +59,8 @@ def test_a_radar_in_three_dimensions():
 def test_a_bearing_gathers_all_that_lies_along_it():
     model = Cartesian2DToBearing(4, (0, 2), np.diag([1e-4]))
     bearings = np.array([0, 0.4, -0.6])
-    found = densities(ClutterModel(8, dist_params=((-100, 100),) * 2), model, bearings[:, None])
-    assert found == pytest.approx(8 / 40_000 * (100 / np.cos(bearings))**2 / 2, rel=0.12)
+    actual = densities(ClutterModel(8, dist_params=((-100, 100),) * 2), model, bearings[:, None])
+    assert actual == pytest.approx(8 / 40_000 * (100 / np.cos(bearings))**2 / 2, rel=0.12)
 
 
 @pytest.mark.parametrize('distribution', [
@@ -73,8 +73,8 @@ def test_any_known_distribution_is_read_without_a_draw_from_it(distribution):
                     getattr(getattr(owner, 'bit_generator', None), 'state', None)])
 
     before, values = states(), np.array([[0, 50], [30, 60], [-45, 35]])
-    found = densities(ClutterModel(2, distribution, ((0, 30), (50, 10))), PLANE, values)
-    assert found == pytest.approx(2 * stats.norm.pdf(values, [0, 50], [30, 10]).prod(1), rel=0.06)
+    actual = densities(ClutterModel(2, distribution, ((0, 30), (50, 10))), PLANE, values)
+    assert actual == pytest.approx(2 * stats.norm.pdf(values, [0, 50], [30, 10]).prod(1), rel=0.06)
     assert states() == before
 
 
@@ -84,12 +84,17 @@ def test_a_sensors_own_clutter_model_needs_no_conversion():
         clutter_model=ClutterModel(10, np.random.default_rng(0).uniform, BOX, seed=0))
     (path,) = straight_paths(range(15), [[-20, 2, 100, 1]])
     scans = [(truth.timestamp, radar.measure([truth])) for truth in path]
-    found, expected = (record(run(pfl.build_tracker(
-        [profile], birth_region=BOX, birth_velocity_std=2, acceleration_std=0.1), scans))
-        for profile in (pfl.SensorProfile(radar, 0.95), pfl.SensorProfile(
-            radar, 0.95, lambda detection: 10 / 80_000 * float(detection.state_vector[1, 0]))))
-    assert len(found) == len(expected) == 1
-    assert np.array(found[0][1]) == pytest.approx(np.array(expected[0][1]), abs=0.02)
+
+    def tracks_with(profile):
+        return record(run(pfl.build_tracker(
+            [profile], birth_region=BOX, birth_velocity_std=2, acceleration_std=0.1), scans))
+
+    def closed_form(detection):
+        return 10 / 80_000 * float(detection.state_vector[1, 0])
+
+    [(_, means)] = tracks_with(pfl.SensorProfile(radar, 0.95))
+    [(_, expected)] = tracks_with(pfl.SensorProfile(radar, 0.95, closed_form))
+    assert np.array(means) == pytest.approx(np.array(expected), abs=0.02)
 
 
 @pytest.mark.parametrize('clutter, words', [

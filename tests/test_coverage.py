@@ -37,7 +37,7 @@ def test_one_track_passes_from_radar_to_radar():
               for x in (-560, 0, 560)]
     paths = straight_paths(range(90), [[-600, 12, 100, 0]])
     tracks = run(tracker_of(radars), [
-        (state.timestamp, set().union(*(one.measure({state}) for one in radars)))
+        (state.timestamp, set().union(*(radar.measure({state}) for radar in radars)))
         for state in paths[0]])
     assert_follows(tracks, paths, 2)
     assert len(tracks[0]) >= 89 and tracks[0].timestamp == at(89)
@@ -61,7 +61,7 @@ def test_a_recording_of_a_sensor_that_was_turned_by_hand():
                                       fov_angle=1.0, position=StateVector([0, 0]))
     paths, scans = straight_paths(range(25), [[400, 1, 0, 0]]), []
     for step, state in enumerate(paths[0]):
-        radar.dwell_centre = StateVector([step % 6 + 0.1 * (step == 24)])
+        radar.dwell_centre = StateVector([0.1 if step == 24 else float(step % 6)])
         scans.append((state.timestamp, radar.measure({state})))
     tracker = tracker_of([radar], prob_survival=0.99)
     assert_follows(run(tracker, scans), paths, 3)
@@ -70,7 +70,8 @@ def test_a_recording_of_a_sensor_that_was_turned_by_hand():
 @pytest.mark.parametrize('mean, std', [
     ([295, 0, 0, 0], 10), ([-200, 0, 100, 0], 8), ([-200, 0, -105, 0], 20), ([-297, 0, 1, 0], 5)])
 def test_a_kernel_on_the_edge_is_missed_by_its_share_in_view(mean, std):
-    radar = RadarRotatingBearingRange(**RADAR, dwell_centre=StateVector([np.pi * (mean[0] < 0)]),
+    towards_kernel = np.pi if mean[0] < 0 else 0.0
+    radar = RadarRotatingBearingRange(**RADAR, dwell_centre=StateVector([towards_kernel]),
                                       rpm=0, fov_angle=0.95, max_range=300,
                                       position=StateVector([0, 0]))
     x, y = np.random.default_rng(0).normal(mean[::2], std, (100_000, 2)).T
@@ -106,10 +107,13 @@ class Eastward(RadarBearingRange):
     lambda truth: 'size' in truth.metadata, lambda truth: len(truth) > 2,
     lambda truth, draws=np.random.default_rng(0): draws.random() < 0.8])  # noqa: B008
 def test_a_test_that_needs_more_than_the_state_is_left_out_with_a_warning(test):
-    kind = type('Choosy', (RadarBearingRange,), {'is_detectable': lambda _, one, __: test(one)})
+    class Choosy(RadarBearingRange):
+        def is_detectable(self, state, measurement_model=None):
+            return test(state)
+
+    sensor = Choosy(**RADAR, position=StateVector([0, 0]))
     with pytest.warns(UserWarning, match='field of view of a Choosy'):
-        assert chance_of_detection(kind(**RADAR, position=StateVector([0, 0])),
-                                   [1, 0, 0, 0]) == pytest.approx(1)
+        assert chance_of_detection(sensor, [1, 0, 0, 0]) == pytest.approx(1)
 
 
 def test_recorded_detections_tell_two_turning_radars_apart():
@@ -137,8 +141,10 @@ def test_obstacles_and_a_sensors_own_test_apply():
 def test_a_change_of_range_applies_at_once():
     radar = RadarBearingRange(**RADAR, max_range=300, position=StateVector([0, 0]))
     prior = pfl.BernoulliMixtureState([400, 0, 0, 0], np.eye(4), None, T0, 0.5)
-    tracker, found = tracker_of([radar], prior_tracks=[Track([prior])], prob_survival=1), []
-    for step, radar.max_range in enumerate((300, 500)):
+    tracker = tracker_of([radar], prior_tracks=[Track([prior])], prob_survival=1)
+    existence = []
+    for step, max_range in enumerate((300, 500)):
+        radar.max_range = max_range
         tracker.update_tracker(at(step), set())
-        found.append(tracker.potential_objects[0].existence_probability)
-    assert found == pytest.approx([0.5, 1 / 21])
+        existence.append(tracker.potential_objects[0].existence_probability)
+    assert existence == pytest.approx([0.5, 1 / 21])

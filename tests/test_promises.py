@@ -56,7 +56,7 @@ def test_prior_tracks_are_there_from_the_start_and_are_continued(make):
     tracker = make(prior_tracks={given})
     (track,) = tracker.tracks
     assert track.id == 'my car' and track is not given and track.states == given.states
-    assert [one.id for one in tracker.potential_objects] == ['my car']
+    assert [potential.id for potential in tracker.potential_objects] == ['my car']
     assert tracker.num_potential_objects == 1
     assert len(run(tracker, scene(3))) == 2
     assert track in tracker.tracks and (len(track), len(given)) == (4, 1)
@@ -91,12 +91,14 @@ def test_reset_forgets_the_run_and_leaves_its_tracks_alone(make):
 @pytest.mark.parametrize('max_history', [None, 2])
 def test_a_scan_in_parts_gives_the_tracks_of_the_whole(make, max_history):
     scans = scene(names='ab', silent=(4, 5))
-    parts = [(time, {one for one in detections if one.metadata['sensor'] == name})
+    parts = [(time, {detection for detection in detections
+                     if detection.metadata['sensor'] == name})
              for time, detections in scans for name in 'ab']
-    whole = run(make(names='ab', max_history=max_history), scans)
-    found = run(make(names='ab', max_history=max_history), parts)
-    assert [len(track) for track in found] == [len(track) for track in whole]
-    for track, other in zip(found, whole):
+    expected = run(make(names='ab', max_history=max_history), scans)
+    tracks = run(make(names='ab', max_history=max_history), parts)
+    assert len(expected) >= 2
+    assert [len(track) for track in tracks] == [len(track) for track in expected]
+    for track, other in zip(tracks, expected):
         assert np.hstack([state.mean for state in track]) == pytest.approx(
             np.hstack([state.mean for state in other]), abs=0.01)
 
@@ -169,9 +171,13 @@ def test_a_tag_that_was_lost_has_a_state_for_every_scan():
 def test_a_tag_on_two_objects_keeps_to_one_and_is_named_once():
     scans = scene(30, tags=('car', 'car'))
     for step, side in [(8, min), (14, max), (20, min)]:  # each is missed at times
-        scans[step][1].remove(side(scans[step][1], key=lambda one: one.state_vector[0, 0]))
+        _, detections = scans[step]
+        detections.remove(side(detections, key=lambda detection: detection.state_vector[0, 0]))
+    tracker = tagged()
     with pytest.warns(UserWarning, match="the tag 'car' is in two places") as caught:
-        (track,) = run(tagged(), scans)
+        (track,) = run(tracker, scans[:-2])
+        run(pickle.loads(pickle.dumps(tracker)), scans[-2:])  # a copy knows what has been said
+        run(tracker, scans[-2:])
     assert len(caught) == 1
     assert np.abs(np.diff([state.mean[0, 0] for state in track])).max() < 10
 

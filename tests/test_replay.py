@@ -37,9 +37,15 @@ def turning(seed):
 
 
 def platforms(make, starts=STARTS):
-    return [MovingPlatform(State(start, T0), (0, 2), transition_model=STEADY, sensors=[make(seed)])
-            if any(start[1::2]) else FixedPlatform(State(start, T0), (0, 2), sensors=[make(seed)])
-            for seed, start in enumerate(starts)]
+    carriers = []
+    for seed, start in enumerate(starts):
+        state, sensors = State(start, T0), [make(seed)]
+        if any(start[1::2]):
+            carriers.append(
+                MovingPlatform(state, (0, 2), transition_model=STEADY, sensors=sensors))
+        else:
+            carriers.append(FixedPlatform(state, (0, 2), sensors=sensors))
+    return carriers
 
 
 def simulator(make, starts=STARTS):
@@ -64,9 +70,10 @@ def outcome(tracker):
                   for track in tracks)
 
 
-def assert_same(found, expected):
-    assert len(expected) >= 2 and list(map(len, found)) == list(map(len, expected))
-    assert np.vstack(found) == pytest.approx(np.vstack(expected), abs=1e-4)
+def assert_same(actual, expected):
+    assert len(expected) >= 2
+    assert [len(track) for track in actual] == [len(track) for track in expected]
+    assert np.vstack(actual) == pytest.approx(np.vstack(expected), abs=1e-4)
 
 
 SITES = [(radar, STARTS), (partial(radar, max_range=70), STARTS), (turning, STARTS),
@@ -82,19 +89,19 @@ def test_recorded_scans_of_like_sensors_give_the_live_tracks(make, starts):
 
 @pytest.mark.parametrize('make, starts', SITES[:-1])
 def test_a_study_gives_the_live_tracks_to_a_tracker_with_its_own_sensors(make, starts, tmp_path):
-    found = []
+    runs = []
 
     def factory(detector):
         tracker = tracker_for(sensors_of(platforms(make, starts)), detector)
-        found.append([])
+        runs.append([])
         for scan in tracker:
-            found[-1].append(scan)
+            runs[-1].append(scan)
             yield scan
 
     problem = study.Problem(lambda seed: simulator(make, starts), (0, 2), 10)
     study.run_study(tmp_path, {'site': problem}, {'ours': factory}, [0], workers=1, progress=False)
     live = simulator(make, starts)
-    assert_same(outcome(found[-1]), outcome(tracker_for(sensors_of(live.platforms), live)))
+    assert_same(outcome(runs[-1]), outcome(tracker_for(sensors_of(live.platforms), live)))
 
 
 @pytest.mark.parametrize('order', [1, -1])
@@ -112,8 +119,9 @@ def test_a_sensor_that_was_moved_by_hand_is_told_from_a_fixed_one(order):
         tracker = tracker_for(sensors, read(scans(sensors)))
         tracks = {track for _, declared in tracker for track in declared}
         results.append(sorted(track.mean.ravel().tolist() for track in tracks))
-        assert [{one.measurement_model.translation_offset[1, 0] for one in report.clutter}
-                for report in tracker.associations] == [{-60}, {-70}]
+        for report, y in zip(tracker.associations, (-60, -70), strict=True):
+            assert {detection.measurement_model.translation_offset[1, 0]
+                    for detection in report.clutter} == {y}
     assert np.array(results[1]) == pytest.approx(np.array(results[0]), abs=0.02)
 
 
@@ -124,7 +132,7 @@ def test_a_sensor_that_is_listed_twice_or_not_at_all_is_still_refused():
         tracker_for([first, first], None).update_tracker(T0, first.measure(truths))
     with pytest.raises(ValueError, match='matches 2'):
         tracker_for([first, second], None).update_tracker(
-            T0, {one for sensor in (first, second, third) for one in sensor.measure(truths)})
+            T0, first.measure(truths) | second.measure(truths) | third.measure(truths))
 
 
 def test_a_miss_says_from_where_its_sensor_looked():
@@ -191,7 +199,10 @@ def test_a_live_simulation_is_not_run_ahead():
     live = simulator(radar)
     far = Track([GaussianState([400, 0, 400, 0], np.eye(4), T0)])
     tracker = tracker_for(sensors_of(live.platforms), live, prior_tracks=[far])
+    positions_checked = 0
     for (time, _), sensor in zip(tracker, itertools.cycle(sensors_of(live.platforms))):
         assert live.platforms[0].timestamp == time == live.current[0]
-        assert all(np.array_equal(one.measurement_model.translation_offset, sensor.position)
-                   for one in live.detections)
+        for detection in live.detections:
+            assert np.array_equal(detection.measurement_model.translation_offset, sensor.position)
+            positions_checked += 1
+    assert positions_checked > len(TRUTH)

@@ -38,25 +38,27 @@ POSITION = LinearGaussian(4, (0, 2), 0.04 * np.eye(2))
 
 
 def line(variance, size=1):
+    """A model that measures the first axis."""
     return LinearGaussian(size, (0,), [[variance]])
 
 
 def known(sensors, motion, states, **properties):
+    """A tracker that follows these states, and starts no others."""
     return pfl.MultisensorTracker(sensors, pfl.MixturePredictor(motion), **properties,
                                   prior_tracks=[Track([state]) for state in states])
 
 
 def kalman(motion, state, detections, end):
-    for one in sorted(detections, key=lambda one: one.timestamp):
-        prediction = ExtendedKalmanPredictor(motion).predict(state, one.timestamp)
-        state = KalmanUpdater().update(SingleHypothesis(prediction, one))
+    for detection in sorted(detections, key=lambda detection: detection.timestamp):
+        prediction = ExtendedKalmanPredictor(motion).predict(state, detection.timestamp)
+        state = KalmanUpdater().update(SingleHypothesis(prediction, detection))
     return ExtendedKalmanPredictor(motion).predict(state, end)
 
 
-def assert_moments(found, expected, tolerance=1e-6):
-    assert found.timestamp == expected.timestamp
-    np.testing.assert_allclose(np.array(found.mean, float), expected.mean, atol=tolerance)
-    np.testing.assert_allclose(np.array(found.covar, float), expected.covar, atol=tolerance)
+def assert_moments(actual, expected, tolerance=1e-6):
+    assert actual.timestamp == expected.timestamp
+    np.testing.assert_allclose(np.array(actual.mean, float), expected.mean, atol=tolerance)
+    np.testing.assert_allclose(np.array(actual.covar, float), expected.covar, atol=tolerance)
 
 
 @pytest.mark.parametrize('seed', range(5))
@@ -70,20 +72,24 @@ def test_own_noises_and_times_are_associated_as_by_enumeration(seed):
         reducer=pfl.KernelReducer(merge_threshold=0))
     tracker.update_tracker(at(1), {Detection([z], at(t), line(r))
                                    for z, r, t in zip(values, variances, times)})
-    spread = 1 + diffusion * times
-    hit = 0.8 * norm.pdf(values, centres[:, None], np.sqrt(spread + variances)) / 1e-4
-    present = existence[:, None] * np.column_stack(([0.2, 0.2], hit))
-    weights = present + np.outer(1 - existence, [1, 0, 0, 0])
+
+    # Each object has a row. Column 0 is a miss, and the others are the detections.
+    prior_variances = 1 + diffusion * times
+    ratios = 0.8 * norm.pdf(values, centres[:, None], np.sqrt(prior_variances + variances)) / 1e-4
+    if_present = existence[:, None] * np.column_stack(([0.2, 0.2], ratios))
+    weights = if_present + np.outer(1 - existence, [1, 0, 0, 0])
     chances = np.zeros((2, 4))
-    for a, b in itertools.product(range(4), repeat=2):
-        chances[[0, 1], [a, b]] += weights[0, a] * weights[1, b] * (a != b or a == 0)
-    chances *= present / weights / chances[0].sum()
-    means = centres[:, None] + np.column_stack(
-        ([0, 0], spread / (spread + variances) * (values - centres[:, None])))
-    order = centres.argsort()
-    assert [one.existence_probability for one in tracker.potential_objects] == pytest.approx(
+    for first, second in itertools.product(range(4), repeat=2):
+        if first != second or first == 0:
+            chances[[0, 1], [first, second]] += weights[0, first] * weights[1, second]
+    chances *= if_present / weights / chances[0].sum()
+    gains = prior_variances / (prior_variances + variances)
+    means = centres[:, None] + np.column_stack(([0, 0], gains * (values - centres[:, None])))
+
+    order, objects = centres.argsort(), tracker.potential_objects
+    assert [track.existence_probability for track in objects] == pytest.approx(
         chances.sum(1)[order], abs=1e-3)
-    assert [one.mean.item() for one in tracker.potential_objects] == pytest.approx(
+    assert [track.mean.item() for track in objects] == pytest.approx(
         np.average(means, 1, chances)[order], abs=1e-3)
 
 
@@ -98,17 +104,17 @@ def lanes(detect, scans=15):
     return sorted(track.mean[2, 0] for track in tracker.tracks)
 
 
-def own_noise(step, places):
+def with_own_noise(step, places):
     return [{Detection(z, at(step), LinearGaussian(4, (0, 2), (1 + 1e-6 * k) * np.eye(2)))
              for k, z in enumerate(places)}]
 
 
-def own_covar(step, places):
+def with_own_covar(step, places):
     return [{GaussianDetection(z, (1 + 1e-6 * k) * np.eye(2), at(step))
              for k, z in enumerate(places)}]
 
 
-def own_time(step, places):
+def with_own_time(step, places):
     return [{Detection(z, at(step - 1e-6 * k)) for k, z in enumerate(places)}]
 
 
@@ -116,7 +122,7 @@ def one_by_one(step, places):
     return [{Detection(places[(k + step) % 3], at(step))} for k in range(3)]
 
 
-@pytest.mark.parametrize('detect', [own_noise, own_covar, own_time, one_by_one])
+@pytest.mark.parametrize('detect', [with_own_noise, with_own_covar, with_own_time, one_by_one])
 def test_a_tiny_change_to_each_detection_changes_nothing(detect):
     expected = lanes(lambda step, places: [{Detection(z, at(step)) for z in places}])
     assert expected == pytest.approx([20, 23, 26], abs=0.3)
@@ -194,7 +200,8 @@ def test_overlapping_sweeps_state_honest_errors():
             detections |= {Detection([truths[0, j] + generator.normal(0, 0.1**0.5)],
                                      at(scan + tick / 10), None, {'sensor': 'abc'[sensor]})
                            for sensor, j in np.argwhere(ticks == tick)}
-        tracks = sorted(run(tracker, [(at(scan + 1), detections)]), key=lambda one: one.mean[0, 0])
+        tracks = run(tracker, [(at(scan + 1), detections)])
+        tracks.sort(key=lambda track: track.mean[0, 0])
         errors += [(truth - np.ravel(track.mean))**2 / np.diag(track.covar)
                    for track, truth in zip(tracks, truths.T, strict=True)]
     assert np.mean(errors, axis=0) == pytest.approx([1, 1], abs=0.35)
@@ -249,10 +256,13 @@ def test_fast_objects_are_born_and_followed_at_their_detections_own_times(preset
     tracker = square_tracker([pfl.SensorProfile(LinearGaussian(4, (0, 2), np.eye(2)), 0.9, 1e-6)],
                              birth_velocity_std=10, acceleration_std=0.5, preset=preset)
     starts = [[20, 10, 40, 0], [80, 0, 10, 12]]
-    tracks = run(tracker, [(at(step), {
-        Detection(straight_paths([t], [start])[0].state_vector[::2], at(t))
-        for start, t in zip(starts, step - np.roll([0, 0.75, 0.25, 0.5], step))})
-        for step in range(10)])
+    scans = []
+    for step in range(10):
+        times = step - np.roll([0, 0.75, 0.25, 0.5], step)
+        scans.append((at(step), {
+            Detection(straight_paths([t], [start])[0].state_vector[::2], at(t))
+            for start, t in zip(starts, times)}))
+    tracks = run(tracker, scans)
     assert_follows(tracks, straight_paths([9], starts), 2.5 if preset else 0.5)
 
 
@@ -290,9 +300,11 @@ def test_a_model_may_be_edited_between_the_parts_of_a_scan():
 
 def test_two_trackers_are_fused_through_stock_feeders():
     paths = straight_paths(range(8))
-    scans = [(states[0].timestamp, {Detection(one.state_vector[::2], one.timestamp, None,
-                                              {'sensor': 'radar'}) for one in states})
-             for states in zip(*paths)]
+    scans = []
+    for states in zip(*paths):
+        time = states[0].timestamp
+        scans.append((time, {Detection(state.state_vector[::2], time, None, {'sensor': 'radar'})
+                             for state in states}))
     feeders = [Tracks2GaussianDetectionFeeder(square_tracker(
         [pfl.SensorProfile(POSITION, 0.9, 1e-7, 'radar')], detector=scans)) for _ in range(2)]
     tracks = run(square_tracker([pfl.SensorProfile(None, 0.9, 1e-10, 'tracks')]),
@@ -306,7 +318,7 @@ def test_outside_a_tracker_each_detection_has_its_own_time_too():
     detection, updater = Detection([4.5], at(0.4), line(0.1, 2)), pfl.InvertibleFlowUpdater()
     hypotheses = pfl.MixtureHypothesiser(pfl.MixturePredictor(motion), updater, 1e-12).hypothesise(
         Track([state]), {detection, MissedDetection(timestamp=at(1))}, at(1))
-    assert [one.prediction.timestamp for one in hypotheses] == [at(1), at(0.4)]
+    assert [single.prediction.timestamp for single in hypotheses] == [at(1), at(0.4)]
     assert_moments(updater.update(hypotheses), kalman(motion, state, [detection], at(1)))
 
 
@@ -315,9 +327,12 @@ def test_objects_that_are_reported_one_at_a_time(count, batch):
     """Each is reported once a second, in turn. The first leaves after eight seconds."""
     starts = [[10 + 4 * k, 1, 10 + 4 * k, -0.2] for k in range(count)]
     tracker = square_tracker([pfl.SensorProfile(POSITION, 0.95, 1e-6, report_interval=SECOND)])
-    detections = [Detection(straight_paths([k / count], starts)[k % count].state_vector[::2],
-                            at(k / count)) for k in range(24 * count)
-                  if k % count or k < 8 * count]
+    detections = []
+    for turn in range(24 * count):
+        seconds, index = turn / count, turn % count
+        if index > 0 or seconds < 8:
+            (path,) = straight_paths([seconds], [starts[index]])
+            detections.append(Detection(path.state_vector[::2], at(seconds)))
     parts = [detections[k:k + batch] for k in range(0, len(detections), batch)]
     tracks = run(tracker, [(part[-1].timestamp, set(part)) for part in parts])
     assert len(tracks) == count
@@ -362,7 +377,7 @@ def test_a_detection_finds_its_sensor_by_pose_when_its_noise_is_its_own():
 def test_a_scan_in_parts_keeps_its_tracks_whatever_the_order():
     """The later part holds clutter, and detections that come first in the sensor's order."""
     tracker = square_tracker([pfl.SensorProfile(
-        POSITION, 0.9, lambda one: 1e-3 if one.state_vector[0, 0] < 15 else 1e-9)])
+        POSITION, 0.9, lambda detection: 1e-3 if detection.state_vector[0, 0] < 15 else 1e-9)])
     (first,) = run(tracker, [(T0, {Detection([80, 80], T0)})])
     late = {Detection([x, 50], at(-0.1)) for x in (10, 30)}
     tracks = run(tracker, [(T0, late)])

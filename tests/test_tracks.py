@@ -50,34 +50,40 @@ def test_a_track_has_no_gap_and_does_not_grow_while_undeclared(max_history):
     assert counts == [1] * 5 + [0] * 2
     assert marks(track) == 'xxxx...xx.'[-(max_history or 10):]
     assert [state.timestamp for state in track] == [at(k) for k in range(10)][-len(track):]
-    assert [one['scan'] for one in track.metadatas] == [0, 1, 2, 3, 3, 3, 3, 7, 8, 8][-len(track):]
+    last_detected = [0, 1, 2, 3, 3, 3, 3, 7, 8, 8]
+    assert [metadata['scan'] for metadata in track.metadatas] == last_detected[-len(track):]
 
 
 @pytest.mark.parametrize('seed', range(8))
 @pytest.mark.parametrize('max_history', [None, 2])
 def test_scans_in_parts_give_the_tracks_of_whole_scans(seed, max_history):
+    def outline(tracker):
+        return [(track.id, marks(track), [state.timestamp for state in track],
+                 len(track.metadatas)) for track in tracker.tracks]
+
     generator = np.random.default_rng(seed)
-    whole, parts = (tracker_of(0.8, 'ab', max_history=max_history) for _ in range(2))
-    held = [{}, {}]
+    at_once, in_parts = (tracker_of(0.8, 'ab', max_history=max_history) for _ in range(2))
     for k in range(20):
         detections = [Detection([30 + k, 40], at(k), None, {'sensor': name}) for name in 'ab'
                       if k < 3 or generator.random() < 0.5]
-        whole.update_tracker(at(k), detections)
-        for part in (set(), *({one} for one in detections), set()):
-            parts = pickle.loads(pickle.dumps(parts)) if generator.random() < 0.1 else parts
-            parts.update_tracker(at(k), part)
-        held = [[(track.id, marks(track), [state.timestamp for state in track],
-                  len(track.metadatas))
-                 for track in tracker.tracks] for tracker in (whole, parts)]
-        assert held[0] == held[1]
+        at_once.update_tracker(at(k), detections)
+        for part in (set(), *({detection} for detection in detections), set()):
+            if generator.random() < 0.1:
+                in_parts = pickle.loads(pickle.dumps(in_parts))
+            in_parts.update_tracker(at(k), part)
+        assert outline(in_parts) == outline(at_once)
+        if k == 2:
+            assert len(at_once.tracks) == 1
 
 
 def test_metadata_and_hypotheses_are_what_stock_would_make():
     _, scans = square_scene(5)
     for _, detections in scans:
-        for one in detections:
-            one.metadata |= {one.metadata['sensor']: one.state_vector.item()}
-    for track in run(square_tracker(), scans):
+        for detection in detections:
+            detection.metadata[detection.metadata['sensor']] = detection.state_vector.item()
+    tracks = run(square_tracker(), scans)
+    assert len(tracks) == 2
+    for track in tracks:
         assert track.metadatas == Track(list(track.states), None, track.init_metadata).metadatas
         assert len(track.metadata) == 7
     (track,) = run(tracker_of(), scans_of('xxxx'))
@@ -119,7 +125,7 @@ def test_detections_of_a_readers_scan_are_built_only_on_demand():
 def test_a_readers_scan_is_a_set_whose_changes_count():
     def places(change):
         scan = array_scan(T0, 30)
-        change(scan, min(scan, key=lambda one: one.state_vector[0, 0]))
+        change(scan, min(scan, key=lambda detection: detection.state_vector[0, 0]))
         return sorted(round(track.mean[0, 0])
                       for track in run(tracker_of(names='a'), [(T0, scan)]))
 
@@ -161,8 +167,9 @@ def test_delete_last_pred(max_history, drop, length):
 
 def test_a_stock_deleter_leaves_the_pruning_threshold_as_it_was_set():
     _, scans = square_scene(4)
-    assert record(run(square_tracker(birth_rate=1e-7, deleter=UpdateTimeStepsDeleter(9)), scans)
-                  ) == record(run(square_tracker(birth_rate=1e-7), scans)) != []
+    with_stock_deleter = square_tracker(birth_rate=1e-7, deleter=UpdateTimeStepsDeleter(9))
+    expected = record(run(square_tracker(birth_rate=1e-7), scans))
+    assert expected and record(run(with_stock_deleter, scans)) == expected
 
 
 def test_ids_are_unique():
@@ -171,14 +178,16 @@ def test_ids_are_unique():
             pfl.UniformBirthDensity([[0, 100]] * 2, (0, 2), (1, 1)), 0.05,
             clutter_spatial_density=1e-4)
 
-    one, other = initiator(), initiator()
-    ids = [track.id for own, x in ((one, 20), (one, 20), (one, 80), (other, 50))
-           for track in own.initiate({Detection([x, 40], T0, POSITION)}, T0)]
+    def clutter(detection):
+        return 1e-9 if detection.state_vector[0, 0] < 50 else 1e-4
+
+    first, second = initiator(), initiator()
+    ids = [track.id for starter, x in ((first, 20), (first, 20), (first, 80), (second, 50))
+           for track in starter.initiate({Detection([x, 40], T0, POSITION)}, T0)]
     assert len(set(ids)) == 4
     priors = [Track([GaussianState([x, 0, 9, 0], np.eye(4), T0)], name)
               for x, name in enumerate((1, '2', '2', 'potential-5'))]
-    tracker = square_tracker([pfl.SensorProfile(POSITION, 0.1, lambda one: 1e-9 if (
-        one.state_vector[0, 0] < 50) else 1e-4)], prior_tracks=priors)
+    tracker = square_tracker([pfl.SensorProfile(POSITION, 0.1, clutter)], prior_tracks=priors)
     with pytest.warns(UserWarning, match="two prior tracks have the id '2'"):
         tracker.update_tracker(T0, {Detection([x, 70], T0) for x in (30, 60)})
     assert len({str(track.id) for track in tracker.potential_objects}) == 6
@@ -218,5 +227,8 @@ def test_states_that_fill_a_gap_are_not_located():
     scans[4:5] = [(at(4), set())]
     tracker = square_tracker(square_sensors(0.7), detector=scans)
     feeder = pfl.LocatedTrackFeeder(tracker, datetime.timedelta(seconds=5))
-    for track in set().union(*(tracks for _, tracks in feeder)):
-        assert [one['located'] for one in track.metadatas[-6:]] == [True, False] + [True] * 4
+    all_tracks = set().union(*(tracks for _, tracks in feeder))
+    assert len(all_tracks) == 2
+    for track in all_tracks:
+        located = [metadata['located'] for metadata in track.metadatas[-6:]]
+        assert located == [True, False, True, True, True, True]

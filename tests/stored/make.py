@@ -21,7 +21,8 @@ import stonesoup_pfl as pfl
 from stonesoup_pfl import study
 
 CORNERS = np.array([[0.0, 0], [100, 0], [100, 100], [0, 100]])
-SCANS, CUT = 8, 5
+SCANS = 8
+CUT = 5  # the scans that a tracker has taken when it is stored
 MODEL = {'birth_region': [[0, 100], [0, 100]], 'acceleration_std': 0.05, 'birth_velocity_std': 1}
 SETTINGS = {'scan_interval': 1, 'propagation_speed': 1500, 'noise_std': 1e-4, 'prob_detect': 0.9,
             'clutter_rate': 0.1, 'prob_survival': 0.99, 'birth_rate': 0.05, 'smooth': 'true',
@@ -29,17 +30,22 @@ SETTINGS = {'scan_interval': 1, 'propagation_speed': 1500, 'noise_std': 1e-4, 'p
 STUDY = {'short': study.Scenario(num_scans=3)}, ['oracle']
 
 
+def positions(scan):
+    """Where the two objects are."""
+    return [(50, 30 + scan), (50, 80 - scan)]
+
+
 def write_inputs():
     """Two objects that each click twice a scan, or ping once. They line up on one pair."""
     generator, delays, arrivals = np.random.default_rng(0), [], []
     for scan in range(SCANS):
-        for number, place in enumerate([(50, 30 + scan), (50, 80 - scan)] * 2):
+        for number, place in enumerate(positions(scan) * 2):
             sent = scan + 0.02 * number
             heard = np.linalg.norm(CORNERS - place, axis=1) / 1500 + generator.normal(0, 5e-5, 4)
             delays += [f'{sent},{a},{b},{heard[a] - heard[b]:.6f}\n'
                        for a, b in combinations(range(4), 2)]
-            arrivals += [f'{scan}-{number},{a},{sent + heard[a]:.6f}\n'
-                         for a in range(4) if number < 2]
+            if number < 2:
+                arrivals += [f'{scan}-{number},{a},{sent + heard[a]:.6f}\n' for a in range(4)]
     Path('delays.csv').write_text('time,receiver_a,receiver_b,tdoa\n' + ''.join(delays))
     Path('arrivals.csv').write_text('ping,receiver,time\n' + ''.join(arrivals))
     Path('receivers.csv').write_text('receiver,x,y,array\n' + ''.join(
@@ -106,7 +112,7 @@ def main():
     tracker.detector = None
     for scan in scans:
         tracker.update_tracker(*scan)
-    rest = {one for one in last if one.metadata['sensor'] > '1'}
+    rest = {detection for detection in last if detection.metadata['sensor'] > '1'}
     tracker.update_tracker(time, set(last) - rest)
     store('within-a-scan.pickle', pickle.dumps((tracker, time, copy.deepcopy(rest)), 4))
     expected['within a scan'] = summary(tracker.update_tracker(time, rest)[1])
