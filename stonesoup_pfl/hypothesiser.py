@@ -1,7 +1,12 @@
-"""Measurement evaluation: how well each object explains each detection."""
+"""The hypothesiser, which evaluates how well each object explains each detection.
+
+In a tracker it takes all the objects and one report at a time. It splits the kernels on which the
+sensor is too far from linear, gates them, thins the pairs, and lets an updater evaluate the rest.
+On its own it is a Stone Soup hypothesiser, of one track at a time.
+"""
 import datetime
 from collections.abc import Iterable
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from stonesoup.hypothesiser.base import Hypothesiser
@@ -24,7 +29,7 @@ from .batch.pairs import Expansion, Posterior, expand
 from .batch.report import ClutterDensity, ProbDetect, Report
 from .core import association
 from .core.jit import Array
-from .filtering.candidates import FEW_PAIRS, AnyBlock, Block, Candidates, seen_part
+from .filtering.candidates import FEW_PAIRS, AnyBlock, Block, Candidates, at_detection_time
 from .filtering.evaluation import Evaluation
 from .filtering.pairwise import PairwiseGate
 from .filtering.splitting import split_nonlinear
@@ -36,14 +41,23 @@ from .types import BernoulliMixtureState, MixtureState
 from .updater import InvertibleFlowUpdater
 
 
-def _condition(block: Block, beliefs: Beliefs, updater: InvertibleFlowUpdater,
-               newborn_updater: InvertibleFlowUpdater | None, first_newborn: int) -> Posterior:
+class _ExpandedModel(NamedTuple):
+    """An expansion that splitting has made already, so that the gate need not make it again."""
+
+    model: BatchModel
+    expansion: Expansion
+
+
+def _evaluate_pairs(block: Block, beliefs: Beliefs, updater: InvertibleFlowUpdater,
+                    newborn_updater: InvertibleFlowUpdater | None,
+                    first_newborn: int) -> Posterior:
+    """A `newborn_updater` takes the pairs of the objects from the label `first_newborn` onward."""
     if newborn_updater is None:
         return updater.evaluate(block.pairs)
-    first = block.kernels.searchsorted(beliefs.first_kernel(first_newborn))
-    parts = (updater.evaluate(block.pairs.take(slice(first))),
-             newborn_updater.evaluate(block.pairs.take(slice(first, None))))
-    return Posterior._make(np.concatenate(field, axis=-1) for field in zip(*parts))
+    num_older = block.kernels.searchsorted(beliefs.first_kernel(first_newborn))
+    older = updater.evaluate(block.pairs.take(slice(num_older)))
+    newborn = newborn_updater.evaluate(block.pairs.take(slice(num_older, None)))
+    return Posterior._make(np.concatenate(halves, axis=-1) for halves in zip(older, newborn))
 
 
 class MixtureHypothesiser(Hypothesiser):
@@ -83,7 +97,7 @@ class MixtureHypothesiser(Hypothesiser):
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
-                     'an InvertibleFlowUpdater, or PDAHypothesiser with this updater')
+                    'an InvertibleFlowUpdater, or PDAHypothesiser with this updater')
         check_detection_figures(self.prob_detect, self.clutter_spatial_density)
         checks.positive_probability('prob_gate', self.prob_gate)
         checks.probability('min_probability', self.min_probability)
@@ -105,7 +119,7 @@ class MixtureHypothesiser(Hypothesiser):
     def hypothesise(self, track: Beliefs | Track | State, detections: Report | Iterable[Detection],
                     timestamp: datetime.datetime,
                     **kwargs: Any) -> Evaluation | MultipleHypothesis:
-        """A ``MultipleHypothesis``: the miss, and then each detection that is in a gate.
+        """Return a ``MultipleHypothesis``: the miss, and then each detection that is in a gate.
 
         Each detection's prediction is for its own time. Further keywords go to the models. The
         tracker passes all its beliefs and one sensor's report, and gets their evaluation.
@@ -118,67 +132,80 @@ class MixtureHypothesiser(Hypothesiser):
             self, beliefs: Beliefs, report: Report, timestamp: datetime.datetime, *,
             updater: InvertibleFlowUpdater, mover: Mover, log_births: Array,
             newborn_updater: InvertibleFlowUpdater | None, first_newborn: int) -> Evaluation:
-        """The objects from the label `first_newborn` onward are served by `newborn_updater`."""
         beliefs, candidates = self._gate(beliefs, report, timestamp, mover)
-        found = Evaluation.of(beliefs, report, candidates)
-        if not candidates.blocks or beliefs.are_particles:
-            return found
-        blocks, count = candidates.blocks, len(candidates.kernels)
-        most = int(self.max_pairs or count)
-        if count > FEW_PAIRS or count > most:
-            blocks = found.plausible(log_births, float(self.min_probability), most,
-                                     seeding.uniform(0, report.parts[0].values))
-        conditioned = []
+        evaluation = Evaluation.of(beliefs, report, candidates)
+        if not candidates.blocks or beliefs.are_particles:  # whose evidence is the gate's
+            return evaluation
+        blocks = candidates.blocks
+        num_pairs = len(candidates.kernels)
+        max_pairs = int(self.max_pairs or num_pairs)
+        if num_pairs > FEW_PAIRS or num_pairs > max_pairs:
+            blocks = evaluation.thin_pairs(log_births, float(self.min_probability), max_pairs,
+                                           seeding.uniform(0, report.parts[0].values))
+        evaluated = []
         for block in [block.exact() for block in blocks]:
-            conditioned.append(block.with_posterior(_condition(
-                block, beliefs, self.updater or updater, newborn_updater, first_newborn)))
-        return found.with_candidates(Candidates(conditioned))
+            posterior = _evaluate_pairs(
+                block, beliefs, self.updater or updater, newborn_updater, first_newborn)
+            evaluated.append(block.with_posterior(posterior))
+        return evaluation.with_candidates(Candidates(evaluated))
 
     def _gate(self, beliefs: Beliefs, report: Report, timestamp: datetime.datetime,
               mover: Mover) -> tuple[Beliefs, Candidates]:
-        """The beliefs at `timestamp`, split for the report's models, and their gated pairs."""
+        """Return the beliefs at `timestamp`, split for the report's models, and their pairs."""
         if not report.count or not beliefs.count:
             return mover.to(beliefs, timestamp), Candidates()
-        first, prob_gate = min(timestamp, report.first_time), float(self.prob_gate)
-        beliefs = mover.to(beliefs, max(first, beliefs.timestamp or first))
-        families = report.families
-        if beliefs.are_particles:  # of which there are too many to pair with each detection
-            families = [report.family([part]) for part in range(len(report.parts))]
-        known: tuple[BatchModel, Expansion] | None = None
+        # The kernels are split at the first detection's time, unless they are past it already.
+        start = min(timestamp, report.first_time)
+        before = mover.to(beliefs, max(start, beliefs.timestamp or start))
+        expanded = None
         if self.max_nonlinearity is not None:
+            _, models = report.noises[0]  # without the tails, if the noise has any
             for family in report.families:
-                model = report.noises[0][1][report.sharpest(family)]
-                beliefs, expanded = split_nonlinear(beliefs, model, self.max_nonlinearity)
-                known = model, expanded  # a later split outdates it
-        moved, blocks = mover.to(beliefs, timestamp), list[AnyBlock]()
+                model = models[report.sharpest(family)]
+                before, expansion = split_nonlinear(before, model, self.max_nonlinearity)
+                expanded = _ExpandedModel(model, expansion)  # a split outdates any earlier one
+        after = mover.to(before, timestamp)
+        if after is not before:
+            expanded = None
+
+        families = report.families
+        if before.are_particles:  # of which there are too many to pair with each detection
+            families = [report.family([part]) for part in range(len(report.parts))]
+        blocks: list[AnyBlock] = []
         for family in families:
-            if len(family.parts) > 1:
-                pairwise = PairwiseGate(report, family, beliefs, moved, mover, prob_gate)
-                blocks += [pairwise.rough(models, share * moved.weights)
-                           for share, models in report.noises]
+            if len(family.parts) == 1:
+                blocks += self._gate_part(report, family, before, after, mover, expanded)
             else:
-                blocks += self._gate_part(
-                    report, family, beliefs, moved, mover, known if moved is beliefs else None)
-        return moved, Candidates(blocks)
+                gate = PairwiseGate(report, family, before, after, mover, float(self.prob_gate))
+                blocks += [gate.provisional_pairs(models, share * after.weights)
+                           for share, models in report.noises]
+        return after, Candidates(blocks)
 
     def _gate_part(self, report: Report, family: Family, before: Beliefs, after: Beliefs,
-                   mover: Mover, known: tuple[BatchModel, Expansion] | None) -> list[Block]:
-        """Detections of one model and time, by noise. `known` is of the kernels `after`."""
-        (part,), means, covars = family.parts, after.means, after.covars
+                   mover: Mover, expanded: _ExpandedModel | None) -> list[Block]:
+        """Gate detections that have one model and time. Each Gaussian of the noise has a block.
+
+        The kernels move from `before` to `after` during the report, and `expanded` is of `after`.
+        """
+        (part,) = family.parts
+        means, covars = after.means, after.covars
         time = report.parts[part].timestamp
         if time != after.timestamp:
-            kernels, known = np.arange(len(means)), None
-            means, covars = Bridge(mover, before, after, [time]).joint(
-                kernels, np.zeros_like(kernels))
+            kernels = np.arange(len(means))
+            bridge = Bridge(mover, before, after, [time])
+            means, covars = bridge.joint(kernels, np.zeros_like(kernels))
+            expanded = None
         blocks = []
         for share, models in report.noises:
-            if known is not None and known[0] is models[part]:
-                expanded = known[1]
+            model = models[part]
+            if expanded is not None and expanded.model is model:
+                expansion = expanded.expansion
             else:
-                expanded = expand(models[part], *seen_part(means, covars, after))
+                measured_means, measured_covars = at_detection_time(means, covars, after)
+                expansion = expand(model, measured_means, measured_covars)
             weights = after.weights if share == 1 else share * after.weights
-            block = Block.gated(report, family, means, covars, expanded, weights,
-                                after.audibility, float(self.prob_gate), None, models[part])
+            block = Block.gated(report, family, means, covars, expansion, weights,
+                                after.audibility, float(self.prob_gate), model=model)
             blocks.append(block if len(report.parts) == 1 else block.compact())
         return blocks
 
@@ -193,48 +220,55 @@ class MixtureHypothesiser(Hypothesiser):
         start, end = instants.instant(state.timestamp), instants.instant(timestamp)
         predictions = {end: self.predictor.predict(state, timestamp=timestamp, **keywords)}
         for time in sorted({part.timestamp for part in parts} - {end}):
-            if isinstance(self.predictor, MixturePredictor) and time < (start or time):
+            is_before_state = start is not None and time < start
+            if is_before_state and isinstance(self.predictor, MixturePredictor):
                 earlier = Mover(self.predictor).to(Beliefs.from_state(state), time)
                 predictions[time] = earlier.like(predictions[end])
                 predictions[time].timestamp = time
             else:
                 predictions[time] = self.predictor.predict(state, timestamp=time, **keywords)
-        hypotheses = [self._miss(predictions[end], timestamp)]
+        hypotheses = [self._miss_hypothesis(predictions[end], timestamp)]
         for part in parts:
-            hypotheses += self._hits(predictions[part.timestamp], part, self.updater, keywords)
+            hypotheses += self._detection_hypotheses(
+                predictions[part.timestamp], part, self.updater, keywords)
         return MultipleHypothesis(hypotheses, normalise=self.normalise)
 
-    def _hits(self, prediction: State, part: Measurements, updater: InvertibleFlowUpdater,
-              keywords: dict[str, object]) -> list[SingleProbabilityHypothesis]:
-        """One object on its own is neither split nor screened."""
+    def _detection_hypotheses(self, prediction: State, part: Measurements,
+                              updater: InvertibleFlowUpdater,
+                              keywords: dict[str, object]) -> list[SingleProbabilityHypothesis]:
+        """A hypothesis for each gated detection. Here no kernel is split, or pair thinned."""
         prior = Beliefs.from_state(prediction)
         report = Report(self, [part], Context(part.timestamp, prior.angles, keywords))
-        expanded = expand(report.models[0], prior.means, prior.covars)
-        block = Block.gated(report, report.families[0], prior.means, prior.covars, expanded,
+        expansion = expand(report.models[0], prior.means, prior.covars)
+        block = Block.gated(report, report.families[0], prior.means, prior.covars, expansion,
                             prior.weights, prior.audibility, float(self.prob_gate))
         if not len(block.kernels):
             return []
         if not prior.are_particles:
             block = block.with_posterior(updater.evaluate(block.pairs))
-        weights = association.by_detection(
+        log_weights = association.by_detection(
             block.detections, block.log_priors + block.log_evidence, report.count)
-        expected = updater.predict_measurement(prediction, part.model, True, **keywords)
-        return [SingleProbabilityHypothesis(
-            prediction, part.members()[index],
-            prior.existence[0] * Probability(weights[index], log_value=True), expected)
-            for index in np.unique(block.detections)]
+        measurement_prediction = updater.predict_measurement(
+            prediction, part.model, True, **keywords)
+        hypotheses = []
+        for index in np.unique(block.detections):
+            beta = prior.existence[0] * Probability(log_weights[index], log_value=True)
+            hypotheses.append(SingleProbabilityHypothesis(
+                prediction, part.members()[index], beta, measurement_prediction))
+        return hypotheses
 
-    def _miss(self, prediction: State,
-              timestamp: datetime.datetime) -> SingleProbabilityHypothesis:
+    def _miss_hypothesis(self, prediction: State,
+                         timestamp: datetime.datetime) -> SingleProbabilityHypothesis:
         prior = Beliefs.from_state(prediction)
         report = Report(self, (), Context(timestamp, prior.angles))
-        missed = prior.weights * report.chances(
-            report.prob_detect(prior.means, prior.covars), prior.audibility).miss
+        prob_detect = report.prob_detect(prior.means, prior.covars)
+        miss_weights = prior.weights * report.chances(prob_detect, prior.audibility).miss
+        prob_missed = miss_weights.sum()
         existence = prior.existence[0]
-        weight = 1 - existence + existence * missed.sum()
+        beta = 1 - existence + existence * prob_missed
         if isinstance(prediction, MixtureState):
-            prediction = prior._replace(weights=missed / missed.sum()).like(prediction)
+            prediction = prior._replace(weights=miss_weights / prob_missed).like(prediction)
             if isinstance(prediction, BernoulliMixtureState):
-                prediction.existence_probability = min(existence * missed.sum() / weight, 1.0)
+                prediction.existence_probability = min(existence * prob_missed / beta, 1.0)
         return SingleProbabilityHypothesis(
-            prediction, MissedDetection(timestamp=timestamp), Probability(weight))
+            prediction, MissedDetection(timestamp=timestamp), Probability(beta))

@@ -1,9 +1,14 @@
-"""New potential objects: one for each detection."""
+"""The initiator, which starts a potential object from each detection.
+
+It holds the settings, and calls `filtering` and `trajectory.review` for the work. In each scan, a
+tracker calls `look_ahead` first; then `evaluate` and `initiate` for each report; and `join_twins`,
+`review` and `refresh` on the objects that these have started.
+"""
 import datetime
 import zlib
 from collections.abc import Container, Hashable, Iterable, Sequence
 from functools import partial
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from stonesoup.initiator.base import Initiator
@@ -28,7 +33,7 @@ from .filtering.birth_plan import BirthIntensity, BirthPlan
 from .filtering.births import Births
 from .filtering.marginals import Marginals
 from .filtering.progress import ScanInProgress
-from .filtering.screen_cells import cover
+from .filtering.screen_cells import cut_into_cells
 from .filtering.screen_grid import Grid
 from .filtering.tiles import Tiler
 from .sensor import check_detection_figures
@@ -39,10 +44,18 @@ from .trajectory.population import Population
 from .types import BernoulliMixtureStateUpdate, as_mixture
 from .updater import InvertibleFlowUpdater
 
+#: The audibility of objects that never fall silent.
 NO_GROUPS = np.empty(0)
-NOT_THE_DENSITY = ('hypothesis', 'prior', 'transition_model', 'parent', 'particle_list')
+#: The properties of a state that do not bear on its density.
+IGNORED_PROPERTIES = ('hypothesis', 'prior', 'transition_model', 'parent', 'particle_list')
 
-Axes = tuple[int, ...]
+
+class _Layout(NamedTuple):
+    """The birth density as tiles and as cells. Both are dear to make, so they are kept."""
+
+    key: Hashable  # of all the settings that they follow from
+    tiler: Tiler
+    grids: dict[tuple[int, ...], Grid | None]  # by the axes that their cells divide
 
 
 class PotentialObjectInitiator(Initiator):
@@ -77,10 +90,10 @@ class PotentialObjectInitiator(Initiator):
             'the same rate at every sensor.')
     merge_twins: bool = Property(
         default=True,
-        doc='Join two undeclared objects whose densities coincide. They are rival accounts of one '
+        doc='Join two undeclared objects whose densities coincide. They are duplicates of one '
             'object, and apart they are declared late, or both. New objects that can be '
-            'reviewed are left to that, which tells them from two close objects. The paper does '
-            'neither.')
+            'reviewed are left to the review, which tells duplicates from two close objects. '
+            'The paper does neither.')
     prob_gate: float = Property(
         default=0.9999, doc="Share of a tile's own detections that its gate lets through.")
     prob_detect: ProbDetect = Property(
@@ -105,17 +118,19 @@ class PotentialObjectInitiator(Initiator):
             'the birth density, and are in addition to its births.')
 
     # For an initiator that was stored without them.
-    _property_review_kernels, _property_screen_cells = 200, 500
+    _property_review_kernels = 200
+    _property_screen_cells = 500
     _property_initial_objects = 0.0
-    _kept: tuple[Hashable, Tiler, dict[Axes, Grid | None]] | None = None
-    _num_started = 0
+    _num_started = 0  # tracks, outside a tracker
+
+    _cached_layout: _Layout | None = None
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         checks.non_negative('birth_rate', self.birth_rate)
         checks.non_negative('initial_objects', self.initial_objects)
         checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
-                     'an InvertibleFlowUpdater')
+                    'an InvertibleFlowUpdater')
         checks.whole('num_kernels', self.num_kernels)
         checks.whole('num_tiles', self.num_tiles)
         checks.whole('review_kernels', self.review_kernels, 0)
@@ -130,37 +145,44 @@ class PotentialObjectInitiator(Initiator):
 
     def __getstate__(self) -> dict[str, object]:
         # `_memo` is what version 1 kept its tiles in.
-        return {key: value for key, value in vars(self).items() if key not in ('_kept', '_memo')}
+        return {name: value for name, value in vars(self).items()
+                if name not in ('_cached_layout', '_memo')}
 
-    def _layout(self) -> tuple[Tiler, dict[Axes, Grid | None]]:
-        """They keep their work for as long as what they follow from is unchanged."""
+    def _layout(self) -> _Layout:
+        """The cached layout, made anew if a setting has changed or the density has been edited."""
         density = getattr(self.birth_density, 'state', self.birth_density)
-        ignored = NOT_THE_DENSITY + ('weight',) * isinstance(density, ParticleState)
+        ignored: tuple[str, ...] = IGNORED_PROPERTIES
+        if isinstance(density, ParticleState):
+            ignored += ('weight',)  # which only repeats its `log_weight`
         key = (fingerprint(density, ignored), self.representation, self.num_tiles, self.seed,
                self.screen_cells)
-        if self._kept is None or self._kept[0] != key:
-            own = density if isinstance(density, UniformBirthDensity) else as_mixture(density)
-            self._kept = key, Tiler(own, self.representation, self.num_tiles, self.seed), {}
-        return self._kept[1:]
+        if self._cached_layout is None or self._cached_layout.key != key:
+            if not isinstance(density, UniformBirthDensity):
+                density = as_mixture(density)
+            tiler = Tiler(density, self.representation, self.num_tiles, self.seed)
+            self._cached_layout = _Layout(key, tiler, {})
+        return self._cached_layout
 
     @property
     def intensity(self) -> BirthIntensity:
         """The birth density and its rates, in the internal form that a tracker works with."""
-        return BirthIntensity(self._layout()[0], self.birth_rate, self.initial_objects)
+        return BirthIntensity(self._layout().tiler, self.birth_rate, self.initial_objects)
 
-    def _grid(self, measured_axes: Axes) -> Grid | None:
-        """None if the birth density cannot be screened on them."""
-        tiler, grids = self._layout()
-        if measured_axes not in grids:
-            cells = cover(tiler.density, measured_axes, self.screen_cells)
-            grids[measured_axes] = None if cells is None else Grid(cells)
-        return grids[measured_axes]
+    def _grid(self, reports: Sequence[Report]) -> Grid | None:
+        """The grid to screen these reports on, or None if cells cannot follow the density."""
+        _, tiler, grids = self._layout()
+        axes = screen.searched_axes(tiler.density, reports)
+        if axes not in grids:
+            cells = cut_into_cells(tiler.density, axes, self.screen_cells)
+            grids[axes] = None if cells is None else Grid(cells)
+        return grids[axes]
 
     def evaluate(self, look: Report, timestamp: datetime.datetime, earlier: Sequence[Report] = (),
                  audibility: Array = NO_GROUPS, least: float = 0.0) -> Births:
         """Weigh a new object against clutter, for each detection of one sensor's report, `look`.
 
-        `earlier` are the reports before it in this scan. If no ratio can reach `least`, all are 0.
+        `earlier` are the reports before it in this scan, and `audibility` is a new object's to
+        each group of sensors. If no detection's ratio can reach `least`, all are given as 0.
         """
         if not self.discount_misses:
             earlier = ()
@@ -177,16 +199,17 @@ class PotentialObjectInitiator(Initiator):
         Each gets the intensity of the objects that are still undetected. The screen then marks
         the detections whose new object would end the scan with an existence under `least`.
         """
-        intensity, undetected = self.intensity, None
+        intensity = self.intensity
+        undetected = None
         if self.discount_misses or (scan.is_first and self.initial_objects):
             undetected = intensity.undetected(scan.undetected, audibility, scan.is_first)
             for report in reports:
-                report.undetected_ratio = undetected.facing(report)
-        whole = [*scan.reports, *reports]  # with those of the scan's earlier parts
-        crowded = crowding.crowded(whole, scan.predicted, intensity.unit_rate)
-        if crowded is not None or not self._can_review(whole, intensity):
+                report.undetected_ratio = undetected.ratio_in_view(report)
+        all_reports = [*scan.reports, *reports]  # with those of the scan's earlier parts
+        crowded = crowding.first_crowded(all_reports, scan.predicted, intensity.unit_rate)
+        if crowded is not None or not self._can_review(all_reports, intensity):
             return BirthPlan(undetected, crowded)
-        hypotheses = self._screen(scan, whole, intensity, audibility, least)
+        hypotheses = self._screen(scan, all_reports, intensity, audibility, least)
         return BirthPlan(undetected, is_reviewed=True, hypotheses=hypotheses)
 
     def _can_review(self, reports: Sequence[Report], intensity: BirthIntensity) -> bool:
@@ -194,25 +217,29 @@ class PotentialObjectInitiator(Initiator):
                 and review.is_possible(reports) and not intensity.tiler.has_particles)
 
     def _screen(self, scan: ScanInProgress, reports: Sequence[Report], intensity: BirthIntensity,
-                audibility: Array, least: float) -> screen.BirthHypotheses:
-        if scan.previous is None or not (self.screen_cells and least and intensity.unit_rate):
+                audibility: Array, min_existence: float) -> screen.BirthHypotheses:
+        """Mark the detections that are screened out, and return the hypotheses for the review."""
+        if scan.previous is None or not self.screen_cells:
+            return screen.BirthHypotheses()
+        if not min_existence or not intensity.unit_rate:  # no birth is pruned, or there is none
             return screen.BirthHypotheses()
         if not inherits(self, PotentialObjectInitiator, 'evaluate', 'initiate'):
             return screen.BirthHypotheses()  # an override may allow births that it would not find
-        grid = self._grid(screen.measured_axes(reports))
+        grid = self._grid(reports)
         if grid is None or not screen.is_possible(reports, scan.predicted, grid):
             return screen.BirthHypotheses()
         rate = intensity.unit_rate * max([report.undetected_ratio for report in reports])
-        verdicts, hypotheses = screen.screen(
-            reports, grid, scan.predicted, rate, audibility, least, scan.mover)
-        screen.mark(reports, verdicts, len(scan.reports), scan.turn)
+        is_screened_out, hypotheses = screen.screen(
+            reports, grid, scan.predicted, rate, audibility, min_existence, scan.mover)
+        screen.mark(reports, is_screened_out, len(scan.reports), scan.turn)
         return hypotheses
 
     def review(self, beliefs: Beliefs, scan: ScanInProgress, population: Population,
                least: float) -> tuple[Beliefs, list[Marginals]]:
         """Search again for the new objects that may be real, with all the reports together.
 
-        Returns the beliefs, and the association probabilities of the scan's reports.
+        Returns the beliefs, and the association probabilities of the scan's reports. `least` is
+        the existence under which an object is pruned.
         """
         if not scan.birth_plan.is_reviewed:
             return beliefs, scan.marginals
@@ -232,7 +259,7 @@ class PotentialObjectInitiator(Initiator):
 
     def initiate(self, detections: Report | Iterable[Detection], timestamp: datetime.datetime,
                  **kwargs: Any) -> Beliefs | set[Track]:
-        """A track for each detection that the birth density can explain, at that one's time.
+        """Start a track from each detection that the birth density can explain, at its time.
 
         Further keywords go to the measurement models. The tracker passes one sensor's report, and
         gets the beliefs of the new objects, labelled by their detection.
@@ -244,22 +271,27 @@ class PotentialObjectInitiator(Initiator):
     def _initiate_beliefs(self, report: Report, timestamp: datetime.datetime, *, births: Births,
                           log_iota: Array, updater: InvertibleFlowUpdater, mover: Mover,
                           least: float) -> Beliefs:
-        """Only the objects whose existence reaches `least` are built."""
+        """Build the objects whose existence is above `least`, and move them to `timestamp`."""
         born = newborn.build(report, births, log_iota, (self.updater or updater).evaluate,
                              int(self.num_kernels), least, self.seed)
         if not born.count:
             return Beliefs.empty(timestamp)
-        times = [report.parts[report.locate(label)[0]].timestamp for label in born.labels.tolist()]
+        times = []
+        for detection in born.labels.tolist():
+            part, _ = report.locate(detection)
+            times.append(report.parts[part].timestamp)
         born = at_birth(born, mover.predictor.transition_model)
         return to_one_time(mover, born, times, timestamp)
 
     def _initiate_tracks(self, detections: Iterable[Detection], timestamp: datetime.datetime,
                          keywords: dict[str, object]) -> set[Track]:
-        updater, tracks = self.updater or InvertibleFlowUpdater(seed=self.seed), set()
+        updater = self.updater or InvertibleFlowUpdater(seed=self.seed)
         report = Report(self, collect(detections, timestamp, updater.measurement_model),
                         Context(timestamp, self.intensity.tiler.angles, keywords))
-        born = newborn.build(report, self.evaluate(report, timestamp), np.zeros(report.count),
-                             updater.evaluate, int(self.num_kernels), 0.0, self.seed)
+        log_iota = np.zeros(report.count)  # no known object competes for the detections
+        born = newborn.build(report, self.evaluate(report, timestamp), log_iota, updater.evaluate,
+                             int(self.num_kernels), 0.0, self.seed)
+        tracks = set()
         for index, label in enumerate(born.labels.tolist()):
             part, number = report.locate(label)
             detection = report.parts[part].members()[number]
@@ -268,20 +300,22 @@ class PotentialObjectInitiator(Initiator):
                 timestamp=detection.timestamp or timestamp)
             # The count is unique here, and the digest tells one initiator's from another's.
             self._num_started += 1
-            digest = zlib.crc32(state._kernels()[1].tobytes())
+            _, means, _ = state._kernels()
+            digest = zlib.crc32(means.tobytes())
             tracks.add(Track([state], id=f'{timestamp}/{self._num_started}-{digest:08x}'))
         return tracks
 
     def join_twins(self, beliefs: Beliefs, declared: Container[int]) -> Beliefs:
         """Apply :attr:`merge_twins` to the objects whose labels are not among the `declared`."""
-        return duplicates.join_twins(beliefs, declared) if self.merge_twins else beliefs
+        return duplicates.join_duplicates(beliefs, declared) if self.merge_twins else beliefs
 
     def refresh(self, beliefs: Beliefs, first_label: int, looks: Sequence[Report]) -> Beliefs:
         """Draw anew, for plain particles born in this scan, the axes that no report has read.
 
         Resampling leaves few distinct velocities, although nothing has yet been learnt of them.
+        The new objects have the labels from `first_label` on, and `looks` are the scan's reports.
         """
         if beliefs.are_particles and isinstance(self.birth_density, UniformBirthDensity):
-            return newborn.redraw_unread(
+            return newborn.redraw_unread_axes(
                 beliefs, first_label, looks, self.birth_density, self.seed)
         return beliefs

@@ -1,6 +1,12 @@
-"""A function across a cell as a quadratic in its whitened position u, and Gaussians that it fits.
+"""A sensor's function as a quadratic across a cell, and Kalman updates under that quadratic.
 
-A table of quadratics is shaped (rows of the function, cells, 11).
+Let u be the position in a cell, whitened, and take one row of the function, whitened by its noise:
+
+    h(u) = c + g'u + u'B u / 2 + an error of variance e
+
+A *table of quadratics* holds c, g, B and e, and is shaped (rows of the function, cells, 11). Over
+a Gaussian N(m, P), the line that fits h best has the slope g + B m, and the value
+c + (tr(B P) - m'B m) / 2 at u = 0. Its linearisation error has the variance tr(B P B P) / 2.
 """
 from typing import NamedTuple
 
@@ -9,88 +15,107 @@ import numpy as np
 from .jit import Array, compiled_sums, scalar
 from .vectors import ZERO, Matrix, Vector, affine, dot, plus, plus_outer, row_times
 
-#: A quadratic is a whitened value, 3 slopes, 6 second derivatives, and the variance of its error.
-SLOPES, BENDS, ERROR, QUADRATIC = 1, 4, 10, 11
-CAUTION = 2.0  # factor on the variance of a fit's residuals
+# Where each part of a quadratic starts, on the table's last axis.
+VALUE = 0
+SLOPES = 1  # three of them
+HESSIAN = 4  # the six entries of its lower triangle, row by row
+ERROR = 10
+NUM_TERMS = 10  # all but the error
+#: A factor on the variance of a fit's residuals, which show the error at only a few points.
+ERROR_INFLATION = 2.0
 
-Gaussian = tuple[Vector, Matrix]
+Gaussian = tuple[Vector, Matrix]  # the mean and covariance of u
 
 
 class Line(NamedTuple):
-    """One row of a function, near some Gaussian."""
+    """One row of a function, linearised over some Gaussian."""
 
-    origin: float  # its value at u = 0
+    intercept: float  # its value at u = 0
     slope: Vector
-    blur: float  # the variance of the curvature that it leaves out
-    noise: float  # that of the measurement and of the quadratic's error
+    error_variance: float  # of the linearisation
+    noise_variance: float  # of the measurement, and of the quadratic's own error
 
 
-class Fitting(NamedTuple):
-    """A Gaussian, and the totals over the rows that it has been conditioned on."""
+class Conditioned(NamedTuple):
+    """A Gaussian, with totals over the rows that it has been conditioned on."""
 
-    fit: Gaussian
-    distance: float  # squared
-    spread: float  # the product of their variances, each times 2 pi
-    blur: float  # the variance that curvature has added to their noise, over that noise's
+    gaussian: Gaussian
+    squared_distance: float  # the sum of the squared innovations, each over its variance
+    determinant: float  # the product of those variances, each times 2 pi
+    linearisation_error: float  # the sum of each line's error variance over its noise variance
 
 
 @compiled_sums
 def fit_quadratics(rises: Array, first: Array, design: Array, inverse: Array) -> Array:
-    """By least squares, from whitened values at N points where the terms are `design` (N, 10).
+    """Fit a table of quadratics by least squares, to whitened values at N points of each cell.
 
-    They are given as those at the `first` (z, 1, K), and the `rises` (z, N, K) from there.
+    The values are given as those at the `first` point (z, 1, K), and the `rises` (z, N, K) from
+    there. `design` (N, 10) has a quadratic's terms at the points, and `inverse` is its
+    pseudo-inverse.
     """
-    rows, number, count = rises.shape
-    result, terms = np.empty((rows, count, QUADRATIC)), np.empty((QUADRATIC, count))
-    left = np.empty(count)
-    for row in range(rows):
-        for i in range(QUADRATIC):
-            for k in range(count):
-                terms[i, k] = 0.0
-        for i in range(ERROR):
-            for n in range(number):
-                for k in range(count if inverse[i, n] else 0):
-                    terms[i, k] += inverse[i, n] * rises[row, n, k]
-        for n in range(number):
-            for k in range(count):
-                left[k] = rises[row, n, k]
-            for i in range(ERROR):
-                for k in range(count if design[n, i] else 0):
-                    left[k] -= design[n, i] * terms[i, k]
-            for k in range(count):
-                terms[ERROR, k] += CAUTION * left[k]**2 / (number - ERROR)
-        for k in range(count):
-            for i in range(QUADRATIC):
-                result[row, k, i] = terms[i, k]
-            result[row, k, 0] += first[row, 0, k]
-    return result
+    num_rows, num_points, num_cells = rises.shape
+    table = np.empty((num_rows, num_cells, NUM_TERMS + 1))
+    coefficients = np.empty((NUM_TERMS + 1, num_cells))
+    residuals = np.empty(num_cells)
+    for row in range(num_rows):
+        for i in range(NUM_TERMS + 1):
+            for k in range(num_cells):
+                coefficients[i, k] = 0.0
+        for i in range(NUM_TERMS):
+            for n in range(num_points):
+                if inverse[i, n]:  # in a plane, the terms of the third axis are all zero
+                    for k in range(num_cells):
+                        coefficients[i, k] += inverse[i, n] * rises[row, n, k]
+        for n in range(num_points):
+            for k in range(num_cells):
+                residuals[k] = rises[row, n, k]
+            for i in range(NUM_TERMS):
+                if design[n, i]:
+                    for k in range(num_cells):
+                        residuals[k] -= design[n, i] * coefficients[i, k]
+            for k in range(num_cells):
+                coefficients[ERROR, k] += (
+                    ERROR_INFLATION * residuals[k]**2 / (num_points - NUM_TERMS))
+        for k in range(num_cells):
+            for i in range(NUM_TERMS + 1):
+                table[row, k, i] = coefficients[i, k]
+            table[row, k, VALUE] += first[row, 0, k]
+    return table
 
 
 @scalar
-def linearise(quadratics: Array, row: int, cell: int, near: Gaussian) -> Line:
-    """The line that fits best `near`."""
-    own, (mean, covar) = quadratics[np.uintp(row), np.uintp(cell)], near
-    bends = ((own[BENDS], own[BENDS + 1], own[BENDS + 3]),
-             (own[BENDS + 1], own[BENDS + 2], own[BENDS + 4]),
-             (own[BENDS + 3], own[BENDS + 4], own[BENDS + 5]))
-    turn = affine(ZERO, bends, mean)
-    x, y, z = row_times(bends[0], covar), row_times(bends[1], covar), row_times(bends[2], covar)
-    blur = (x[0]**2 + y[1]**2 + z[2]**2) / 2 + x[1] * y[0] + x[2] * z[0] + y[2] * z[1]
-    return Line(own[0] + (x[0] + y[1] + z[2] - dot(turn, mean)) / 2,
-                plus((own[SLOPES], own[SLOPES + 1], own[SLOPES + 2]), 1.0, turn), blur,
-                1 + own[ERROR])
+def linearise(quadratics: Array, row: int, cell: int, over: Gaussian) -> Line:
+    """The line that fits one quadratic of a table best, `over` a Gaussian."""
+    terms = quadratics[np.uintp(row), np.uintp(cell)]
+    mean, covar = over
+    hessian = ((terms[HESSIAN], terms[HESSIAN + 1], terms[HESSIAN + 3]),
+               (terms[HESSIAN + 1], terms[HESSIAN + 2], terms[HESSIAN + 4]),
+               (terms[HESSIAN + 3], terms[HESSIAN + 4], terms[HESSIAN + 5]))
+    slope_change = affine(ZERO, hessian, mean)
+    # These are the rows of B P.
+    x = row_times(hessian[0], covar)
+    y = row_times(hessian[1], covar)
+    z = row_times(hessian[2], covar)
+    error_variance = (x[0]**2 + y[1]**2 + z[2]**2) / 2 + x[1] * y[0] + x[2] * z[0] + y[2] * z[1]
+    intercept = terms[VALUE] + (x[0] + y[1] + z[2] - dot(slope_change, mean)) / 2
+    slope = plus((terms[SLOPES], terms[SLOPES + 1], terms[SLOPES + 2]), 1.0, slope_change)
+    return Line(intercept, slope, error_variance, 1 + terms[ERROR])
 
 
 @scalar
-def condition(line: Line, value: float, period: float, prior: Fitting) -> Fitting:
-    """On one whitened value. `period` is that of an angle, or 0."""
-    mean, covar = prior.fit
-    gain = affine(ZERO, covar, line.slope)
-    variance = line.noise + line.blur + dot(line.slope, gain)
-    gap, precision = value - line.origin - dot(line.slope, mean), 1 / variance
-    gap -= period * np.rint(gap * (1 / period if period else 0.0))
-    x, y, z = plus_outer(covar, plus(ZERO, -precision, gain), gain)
-    symmetric = x, (x[1], y[1], y[2]), (x[2], y[2], z[2])  # so three entries need no sums
-    return Fitting((plus(mean, gap * precision, gain), symmetric),
-                   prior.distance + gap * gap * precision, prior.spread * 2 * np.pi * variance,
-                   prior.blur + line.blur / line.noise)
+def condition(line: Line, value: float, period: float, prior: Conditioned) -> Conditioned:
+    """The Kalman update with one whitened value. `period` is that of an angle, or else 0."""
+    mean, covar = prior.gaussian
+    cross_covar = affine(ZERO, covar, line.slope)
+    variance = line.noise_variance + line.error_variance + dot(line.slope, cross_covar)
+    innovation = value - line.intercept - dot(line.slope, mean)
+    precision = 1 / variance
+    frequency = 1 / period if period else 0.0
+    innovation -= period * np.rint(innovation * frequency)
+    x, y, z = plus_outer(covar, plus(ZERO, -precision, cross_covar), cross_covar)
+    new_covar = x, (x[1], y[1], y[2]), (x[2], y[2], z[2])  # mirrored, which saves three sums
+    new_mean = plus(mean, innovation * precision, cross_covar)
+    return Conditioned((new_mean, new_covar),
+                       prior.squared_distance + innovation * innovation * precision,
+                       prior.determinant * 2 * np.pi * variance,
+                       prior.linearisation_error + line.error_variance / line.noise_variance)

@@ -1,4 +1,4 @@
-"""What a scan's reports say of new objects as a whole, before any of those is built."""
+"""How many new objects to expect, and what a whole scan says of them before any is built."""
 from typing import NamedTuple
 
 from ..batch.report import Report
@@ -20,20 +20,20 @@ class BirthIntensity(NamedTuple):
 
     @property
     def unit_rate(self) -> float:
-        """Undetected objects are counted in units of this, so initial ones need it above zero."""
+        """The unit that undetected objects are counted in: the birth rate, unless that is zero."""
         return max(self.rate, MIN_RATE_PER_INITIAL_OBJECT * self.initial_objects)
 
-    def undetected(self, left_over: Array, audibility: Array,
+    def undetected(self, survivors: Array, audibility: Array,
                    is_first: bool) -> UndetectedIntensity:
-        """This scan's births, and the objects that earlier scans have `left_over`."""
+        """This scan's births, with the undetected `survivors` of earlier scans, in those units."""
         if is_first and self.initial_objects:
-            left_over = left_over + self.initial_objects / self.unit_rate
+            survivors = survivors + self.initial_objects / self.unit_rate
         return UndetectedIntensity(
-            self.tiler.places, 1 + left_over, audibility, {}, self.initial_objects > 0)
+            self.tiler.places, 1 + survivors, audibility, self.initial_objects > 0)
 
 
 class BirthPlan(NamedTuple):
-    """The default is the paper's: each report starts objects at one rate, and none is reviewed."""
+    """How a scan starts objects. By default as in the paper: at one rate, and with no review."""
 
     undetected: UndetectedIntensity | None = None
     crowded_report: Report | None = None  # the first with far more detections than are expected

@@ -1,4 +1,12 @@
-"""The gated (kernel, detection) pairs of a whole report, over all its models and times."""
+"""The *pairs* of a report: each kernel with each detection that is in its gate.
+
+A pair's weight in the association is its *prior* times its *evidence*:
+
+    prior    = the kernel's weight * p_d / clutter(z)
+    evidence = integral of f(z | x) N(x; the kernel's mean and covariance) dx
+
+Pairs that can flow in one call are a `Block`. `Candidates` lists all the blocks of a report.
+"""
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,13 +19,18 @@ from ..batch.pairs import Expansion, Pairs, Posterior, gate, gate_threshold
 from ..batch.report import Report
 from ..core.jit import Array
 
-FEW_PAIRS = 60  # which flow sooner than they could be thinned
-NO_PAIRS: tuple[Array, ...] = (
-    np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
+#: Up to this many pairs are not thinned, since it is quicker to let them all flow.
+FEW_PAIRS = 60
+NO_INDICES = np.empty(0, np.int64)
+NO_LOGS = np.empty(0)
 
 
-def seen_part(means: Array, covars: Array, beliefs: Beliefs) -> tuple[Array, Array]:
-    """What a sensor sees of kernels that may be joint ones, of twice the size of the beliefs'."""
+def at_detection_time(means: Array, covars: Array, beliefs: Beliefs) -> tuple[Array, Array]:
+    """The part of each kernel that a sensor measures.
+
+    That is all of it, unless it is a *joint* kernel, of twice the size of the beliefs' own. Such a
+    one holds the state at the report's time, and then the state at its detection's time.
+    """
     size = beliefs.means.shape[1]
     if means.shape[1] == size:
         return means, covars
@@ -25,14 +38,14 @@ def seen_part(means: Array, covars: Array, beliefs: Beliefs) -> tuple[Array, Arr
 
 
 class Block(NamedTuple):
-    """The pairs of one family of a report."""
+    """The P pairs of one family of a report's detections."""
 
     pairs: Pairs
-    means: Array  # of the kernels that `pairs` count in
+    means: Array  # of the kernels that `pairs.kernels` refers to, which may be joint ones
     covars: Array
     kernels: Array  # (P): each pair's kernel in the beliefs
     family: Family
-    log_priors: Array  # (P): the weight before the evidence
+    log_priors: Array  # (P)
     log_evidence: Array  # (P): from the gate's Gaussians, until there is a posterior
     posterior: Posterior | None = None
 
@@ -46,12 +59,13 @@ class Block(NamedTuple):
         With `birth_rates`, the kernels are tiles of the birth density. `model` is that of the
         expansion, if it is not the report's.
         """
-        new, rates = birth_rates is not None, 1.0 if birth_rates is None else birth_rates
-        scale = rates
+        are_new = birth_rates is not None
+        scale = 1.0 if birth_rates is None else birth_rates
         if report.prob_uniform is not None:
-            scale = rates * report.chances(report.prob_uniform, audibility, new).detect
-        if not isinstance(scale, float):
-            weights, scale = weights * scale, 1.0
+            scale = scale * report.chances(report.prob_uniform, audibility, are_new).detect
+        if not isinstance(scale, float):  # the gate takes one scale for all kernels
+            weights = weights * scale
+            scale = 1.0
         log_clutter = report.log_clutter
         if len(report.parts) > 1:
             log_clutter = log_clutter[family.detections]
@@ -61,45 +75,50 @@ class Block(NamedTuple):
         block = cls(pairs, means, covars, pairs.kernels, family, log_priors, log_evidence)
         if report.prob_uniform is not None:  # which is in the scale already
             return block
-        return block.with_detection_chances(report, audibility, new)
+        return block.with_prob_detect(report, audibility, are_new)
 
-    def with_detection_chances(self, report: Report, audibility: Array,
-                               new: bool = False) -> 'Block':
-        """With each pair's chance of detection in its prior, and without those that have none."""
+    def with_prob_detect(self, report: Report, audibility: Array,
+                         are_new: bool = False) -> 'Block':
+        """Put into the priors a p_d that varies with the state, and drop the pairs where it is 0.
+
+        What counts is where the object is if it made the detection. A kernel that is mostly
+        outside a field of view may yet explain a detection within it.
+        """
         count = len(self.kernels)
-        in_view: Array | float | None = report.prob_uniform
         if not count:
             return self
-        if in_view is None:
-            # What counts is where the object is if it made the detection. A kernel that is mostly
-            # outside a field of view may yet explain a detection within it.
-            rough = self.with_posterior(self.pairs.rough_posterior()) if self.covars.size else self
-            in_view = report.prob_detect_by_part(
-                *rough.conditioned(np.arange(count)), self.family.part_of[self.pairs.detections])
+        updated = self.with_posterior(self.pairs.rough_posterior()) if self.covars.size else self
+        means, covars = updated.conditioned(np.arange(count))
+        prob_detect = report.prob_detect_by_part(
+            means, covars, self.family.part_of[self.pairs.detections])
         if len(audibility) > 1:
             audibility = audibility[self.kernels]
         with np.errstate(divide='ignore'):
-            log_priors = self.log_priors + np.log(report.chances(in_view, audibility, new).detect)
+            log_priors = self.log_priors + np.log(
+                report.chances(prob_detect, audibility, are_new).detect)
         possible = (log_priors > -np.inf).nonzero()[0]
         return self.take(possible, log_priors[possible])
 
     @property
     def detections(self) -> Array:
-        """Each pair's detection in the report."""
+        """Each pair's detection, by its number in the report."""
         return self.family.detections[self.pairs.detections]
 
     def take(self, chosen: Array, log_priors: Array | None = None) -> 'Block':
+        """The chosen pairs, with new priors if any are given, and without a posterior."""
         pairs = self.pairs.take(chosen)
         kernels = pairs.kernels if self.kernels is self.pairs.kernels else self.kernels[chosen]
-        return Block(pairs, self.means, self.covars, kernels, self.family,
-                     self.log_priors[chosen] if log_priors is None else log_priors,
+        if log_priors is None:
+            log_priors = self.log_priors[chosen]
+        return Block(pairs, self.means, self.covars, kernels, self.family, log_priors,
                      self.log_evidence[chosen])
 
     def exact(self) -> 'Block':
+        """Unlike a `ProvisionalBlock`, it is ready to flow as it is."""
         return self
 
     def compact(self) -> 'Block':
-        """Without the kernels that are in no pair, which many parts could not all hold."""
+        """Drop the kernels that are in no pair. A report of many parts has no room for them."""
         if not self.covars.size:
             return self
         used, kernels = np.unique(self.pairs.kernels, return_inverse=True)
@@ -112,32 +131,34 @@ class Block(NamedTuple):
                      self.log_priors, posterior.log_evidence, posterior)
 
     def conditioned(self, chosen: Array) -> tuple[Array, Array]:
-        """The posterior kernel of each chosen pair. Plain particles stay as they are."""
+        """The posterior mean and covariance of each chosen pair. Particles stay as they are."""
         parents = self.pairs.kernels[chosen]
         if self.posterior is None:
             return self.means[parents, :self.pairs.model.ndim_state], self.covars[parents]
         return self.pairs.conditioned(self.means, self.covars, self.posterior, parents, chosen)
 
 
-class RoughBlock(NamedTuple):
+class ProvisionalBlock(NamedTuple):
     """Pairs whose evidence is only good enough to thin them by. See `pairwise`."""
 
     kernels: Array
-    detections: Array  # in the report
+    detections: Array  # by their numbers in the report
     log_priors: Array
     log_evidence: Array
-    refine: Callable[['RoughBlock'], Block]
+    refine: Callable[['ProvisionalBlock'], Block]
 
-    def take(self, chosen: Array, log_priors: Array | None = None) -> 'RoughBlock':
-        return RoughBlock(self.kernels[chosen], self.detections[chosen],
-                          self.log_priors[chosen] if log_priors is None else log_priors,
-                          self.log_evidence[chosen], self.refine)
+    def take(self, chosen: Array, log_priors: Array | None = None) -> 'ProvisionalBlock':
+        if log_priors is None:
+            log_priors = self.log_priors[chosen]
+        return ProvisionalBlock(self.kernels[chosen], self.detections[chosen], log_priors,
+                                self.log_evidence[chosen], self.refine)
 
     def exact(self) -> Block:
+        """Gate each pair again, at its detection's own time and under its own model."""
         return self.refine(self)
 
 
-AnyBlock = Block | RoughBlock
+AnyBlock = Block | ProvisionalBlock
 
 
 class Candidates:
@@ -145,41 +166,55 @@ class Candidates:
 
     def __init__(self, blocks: Sequence[AnyBlock] = ()) -> None:
         self.blocks = blocks
-        self._order: Array | None = None  # of the blocks' pairs, end to end, if there are several
-        columns: list[tuple[Array, ...]]
-        columns = [(block.kernels, block.detections, block.log_priors, block.log_evidence)
-                   for block in blocks] if blocks else [NO_PAIRS]
-        if len(columns) > 1:
-            joined = [np.concatenate(column) for column in zip(*columns)]
-            self._order = joined[0].argsort(kind='stable')
-            columns = [tuple(column[self._order] for column in joined)]
-        self.kernels, self.detections, self.log_priors, self.log_evidence = columns[0]
+        #: With several blocks: where each pair would be, if the blocks were put end to end.
+        self._order: Array | None = None
+        if not blocks:
+            self.kernels = self.detections = NO_INDICES
+            self.log_priors = self.log_evidence = NO_LOGS
+        elif len(blocks) == 1:
+            (block,) = blocks
+            self.kernels, self.detections = block.kernels, block.detections
+            self.log_priors, self.log_evidence = block.log_priors, block.log_evidence
+        else:
+            kernels = np.concatenate([block.kernels for block in blocks])
+            self._order = order = kernels.argsort(kind='stable')
+            self.kernels = kernels[order]
+            self.detections = np.concatenate([block.detections for block in blocks])[order]
+            self.log_priors = np.concatenate([block.log_priors for block in blocks])[order]
+            self.log_evidence = np.concatenate([block.log_evidence for block in blocks])[order]
 
     def _by_block(self, chosen: Array) -> Iterator[tuple[AnyBlock, Array | slice, Array]]:
-        """Each block, which of the chosen pairs are its own, and their indices in it."""
+        """Yield each block, where its pairs are among the `chosen`, and where they are in it."""
         if self._order is None:
             for block in self.blocks:
                 yield block, slice(None), chosen
             return
-        places, start = self._order[chosen], 0
+        positions = self._order[chosen]
+        start = 0
         for block in self.blocks:
-            own = np.flatnonzero((places >= start) & (places < start + len(block.kernels)))
-            if len(own):
-                yield block, own, places[own] - start
-            start += len(block.kernels)
+            stop = start + len(block.kernels)
+            in_chosen = np.flatnonzero((positions >= start) & (positions < stop))
+            if len(in_chosen):
+                yield block, in_chosen, positions[in_chosen] - start
+            start = stop
 
     def take(self, chosen: Array, log_priors: Array) -> list[AnyBlock]:
-        return [block.take(local, log_priors[own]) for block, own, local in self._by_block(chosen)]
+        """The blocks of the chosen pairs, with new priors."""
+        return [block.take(in_block, log_priors[in_chosen])
+                for block, in_chosen, in_block in self._by_block(chosen)]
 
     def posterior_kernels(self, prior: Beliefs, parents: Array,
                           origins: Array) -> tuple[Array, Array]:
         """Copies of the `parents` kernels, each updated by its pair in `origins`, or not if -1."""
-        block = self.blocks[0] if len(self.blocks) == 1 else None
-        if isinstance(block, Block) and block.means is prior.means and block.posterior:
-            return block.pairs.conditioned(  # the usual case, in one compiled call
-                prior.means, prior.covars, block.posterior, parents, origins)
+        if len(self.blocks) == 1:
+            (block,) = self.blocks
+            if (isinstance(block, Block) and block.means is prior.means
+                    and block.posterior is not None):  # the usual case takes one compiled call
+                return block.pairs.conditioned(
+                    prior.means, prior.covars, block.posterior, parents, origins)
         means, covars = take_rows(prior.means, parents), take_rows(prior.covars, parents)
-        slots = np.flatnonzero(origins >= 0)
-        for block, own, local in self._by_block(origins[slots]):
-            means[slots[own]], covars[slots[own]] = block.exact().conditioned(local)
+        detected = np.flatnonzero(origins >= 0)
+        for block, in_detected, in_block in self._by_block(origins[detected]):
+            rows = detected[in_detected]
+            means[rows], covars[rows] = block.exact().conditioned(in_block)
         return means, covars

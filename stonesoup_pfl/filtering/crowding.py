@@ -1,4 +1,11 @@
-"""Scans with far more detections than the model allows for: say so, and bound the work."""
+"""Scans with far more detections than the model allows for: say so, and bound the work.
+
+A report is *crowded* if the known objects leave it more detections than
+
+    SPARE_DETECTIONS + MAX_EXCESS_FACTOR * (the mean number of its false alarms and births)
+
+Under a true model that all but never happens. A scan is crowded if any of its reports is.
+"""
 import warnings
 from collections.abc import Collection, Sequence
 
@@ -7,24 +14,40 @@ import numpy as np
 from ..batch.beliefs import Beliefs, is_among
 from ..batch.report import Report
 
-#: A report is crowded if known objects leave more detections than the first, plus the second
-#: times those of its clutter and births. Under a true model that all but never happens.
-SPARE, FACTOR = 50, 5
-MOST_KERNELS = 20_000  # of the objects without a track, in a crowded scan
-FEWEST_OBJECTS = 10  # of those, that are kept however large they are
-WARNING = 'crowded'  # its name among those that a tracker has given
+SPARE_DETECTIONS = 50
+MAX_EXCESS_FACTOR = 5
+#: In a crowded scan, the objects without a track share this many kernels.
+MOST_KERNELS = 20_000
+#: This many of those objects are kept, however many kernels they have.
+MIN_OBJECTS = 10
+#: The name of the warning, among those that a tracker has given.
+WARNING = 'crowded'
 
 
-def crowded(reports: Sequence[Report], known: Beliefs, birth_rate: float) -> Report | None:
-    """The first of the reports that is, if any."""
+def first_crowded(reports: Sequence[Report], known: Beliefs, birth_rate: float) -> Report | None:
     for report in reports:
-        if report.count > SPARE and report.count - known.existence.sum() > SPARE + FACTOR * (
-                birth_rate * report.undetected_ratio + _false_alarms(report)):
+        if report.count <= SPARE_DETECTIONS:
+            continue
+        unexplained = report.count - known.existence.sum()
+        expected = birth_rate * report.undetected_ratio + _mean_false_alarms(report)
+        if unexplained > SPARE_DETECTIONS + MAX_EXCESS_FACTOR * expected:
             return report
     return None
 
 
+def _mean_false_alarms(report: Report) -> float:
+    """The number of false alarms to expect, in the box that a report's detections span."""
+    volumes = {}  # by the dimension of the measurement
+    for ndim in {len(part.values) for part in report.parts}:
+        values = np.hstack([part.values for part in report.parts if len(part.values) == ndim])
+        volumes[ndim] = np.ptp(values, axis=1).prod()
+    volume_by_detection = np.repeat(
+        [volumes[len(part.values)] for part in report.parts], np.diff(report.starts))
+    return float(np.mean(np.exp(report.log_clutter) * volume_by_detection))
+
+
 def warn_once(report: Report, warned: set[str]) -> None:
+    """Warn of a crowded report, unless that is among the warnings that have been given."""
     if WARNING in warned:
         return
     name = report.parts[0].sensor or report.name
@@ -36,21 +59,13 @@ def warn_once(report: Report, warned: set[str]) -> None:
     warned.add(WARNING)
 
 
-def _false_alarms(report: Report) -> float:
-    """Their mean number within the span of the detections."""
-    volumes = {size: np.ptp(np.hstack([part.values for part in report.parts
-                                       if len(part.values) == size]), axis=1).prod()
-               for size in {len(part.values) for part in report.parts}}
-    return float(np.mean(np.exp(report.log_clutter) * np.repeat(
-        [volumes[len(part.values)] for part in report.parts], np.diff(report.starts))))
-
-
 def likeliest(beliefs: Beliefs, with_tracks: Collection[int]) -> Beliefs:
-    """The objects that have tracks, and as many of the likeliest others as there is room for."""
+    """Keep the objects that have tracks, and the likeliest others that there is room for."""
     if len(beliefs.weights) <= MOST_KERNELS:
         return beliefs
-    kept = is_among(beliefs.labels, list(with_tracks))
-    others = np.flatnonzero(~kept)[np.argsort(-beliefs.log_odds[~kept], kind='stable')]
-    room = np.count_nonzero(beliefs.sizes[others].cumsum() <= MOST_KERNELS)
-    kept[others[:max(room, FEWEST_OBJECTS)]] = True
-    return beliefs.select(kept)
+    is_kept = is_among(beliefs.labels, list(with_tracks))
+    others = np.flatnonzero(~is_kept)
+    others = others[np.argsort(-beliefs.log_odds[others], kind='stable')]
+    num_fitting = np.count_nonzero(beliefs.sizes[others].cumsum() <= MOST_KERNELS)
+    is_kept[others[:max(num_fitting, MIN_OBJECTS)]] = True
+    return beliefs.select(is_kept)

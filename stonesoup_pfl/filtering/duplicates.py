@@ -1,4 +1,9 @@
-"""Twins: two potential objects that are rival accounts of one object."""
+"""Join duplicates: two potential objects that stand for one object.
+
+They come from different detections of it, and share its later ones, so neither becomes likely.
+Only one of them can exist. So the odds of the joined object are the sum of theirs, and its density
+is the mixture of theirs, in proportion to those odds.
+"""
 from collections.abc import Container
 
 import numpy as np
@@ -8,38 +13,50 @@ from ..core import duplicates as core
 from ..core import resampling
 from ..core.jit import Array
 
-LEAST_LOG_ODDS = -4.0  # twins less likely than this are nearly always clutter
-SAMPLES = 8  # kernels of each object that are tested
-DISTANCE = 6.0  # squared, between two kernels under their summed covariance
+#: Objects less likely than this are nearly always clutter, and not worth the test.
+MIN_LOG_ODDS = -4.0
+#: This many kernels are drawn from each object, and tested against all of the other's.
+NUM_SAMPLES = 8
+#: Two kernels coincide within this squared distance, under the sum of their covariances.
+MAX_SQUARED_DISTANCE = 6.0
 
 
-def join_twins(beliefs: Beliefs, exempt: Container[int]) -> Beliefs:
+def join_duplicates(beliefs: Beliefs, exempt: Container[int]) -> Beliefs:
     """Join the objects whose densities coincide, except those whose labels are `exempt`."""
-    while not beliefs.are_particles:
-        candidates = [index for index, (label, log_odds) in enumerate(zip(
-            beliefs.labels.tolist(), beliefs.log_odds.tolist()))
-            if label not in exempt and log_odds > LEAST_LOG_ODDS]
+    if beliefs.are_particles:
+        return beliefs
+    while True:  # a round joins each object with at most one other
+        labels, log_odds = beliefs.labels.tolist(), beliefs.log_odds.tolist()
+        candidates = [index for index, label in enumerate(labels)
+                      if label not in exempt and log_odds[index] > MIN_LOG_ODDS]
         if len(candidates) < 2:
-            break
+            return beliefs
         samples = resampling.systematic(
-            beliefs.offsets, beliefs.weights, SAMPLES, np.full(beliefs.count, 0.5))
-        twins = core.find_duplicates(beliefs.offsets, beliefs.means, beliefs.covars,
-                                np.array(candidates), samples.reshape(-1, SAMPLES), DISTANCE)
-        if not len(twins):
-            break
-        beliefs = _either(beliefs, *twins.T)
-    return beliefs
+            beliefs.offsets, beliefs.weights, NUM_SAMPLES, np.full(beliefs.count, 0.5))
+        duplicates = core.find_duplicates(
+            beliefs.offsets, beliefs.means, beliefs.covars, np.array(candidates),
+            samples.reshape(-1, NUM_SAMPLES), MAX_SQUARED_DISTANCE)
+        if not len(duplicates):
+            return beliefs
+        beliefs = _join(beliefs, duplicates[:, 0], duplicates[:, 1])
 
 
-def _either(beliefs: Beliefs, first: Array, second: Array) -> Beliefs:
-    """Join each two objects that cannot both exist. The result has the place of the first."""
-    count, log_odds = beliefs.count, beliefs.log_odds.copy()
-    log_odds[first] = np.logaddexp(log_odds[first], log_odds[second])
-    heirs, shares, both = np.arange(count), np.ones(count), np.append(first, second)
-    heirs[second] = first
-    shares[both] = np.exp(beliefs.log_odds[both] - log_odds[heirs[both]])
-    owners, weights = heirs.repeat(beliefs.sizes), beliefs.weights * shares.repeat(beliefs.sizes)
-    order, kept = owners.argsort(kind='stable'), heirs == np.arange(count)
-    offsets = np.append(0, np.bincount(owners, minlength=count)[kept].cumsum())
+def _join(beliefs: Beliefs, firsts: Array, seconds: Array) -> Beliefs:
+    """Join each of the objects `seconds` into the one of `firsts`, which keeps its label."""
+    count = beliefs.count
+    log_odds = beliefs.log_odds.copy()
+    log_odds[firsts] = np.logaddexp(log_odds[firsts], log_odds[seconds])
+    targets = np.arange(count)  # the object that each one goes into
+    targets[seconds] = firsts
+    is_kept = targets == np.arange(count)
+
+    shares = np.ones(count)
+    joined = np.append(firsts, seconds)
+    shares[joined] = np.exp(beliefs.log_odds[joined] - log_odds[targets[joined]])
+    weights = beliefs.weights * shares.repeat(beliefs.sizes)
+
+    owners = targets.repeat(beliefs.sizes)
+    order = owners.argsort(kind='stable')
+    offsets = np.append(0, np.bincount(owners, minlength=count)[is_kept].cumsum())
     return beliefs.with_kernels(offsets, order, weights[order])._replace(
-        log_odds=log_odds[kept], labels=beliefs.labels[kept])
+        log_odds=log_odds[is_kept], labels=beliefs.labels[is_kept])

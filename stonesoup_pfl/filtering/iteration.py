@@ -1,4 +1,9 @@
-"""Iterating over a tracker: its place in the detector, and a look at the part that comes next."""
+"""Iterate over a tracker: keep its place in the detector, and peek at what comes next.
+
+A detector may yield one scan in several *parts*, which all have its time. A later part can
+withdraw a track that an earlier one declared. So before it yields a new track, a tracker may read
+one part ahead, to see whether the scan goes on.
+"""
 import datetime
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,8 +24,8 @@ Part = tuple[datetime.datetime, Iterable[Detection]]
 class Feed:
     """Reads a detector, one part of a scan at a time."""
 
-    num_read: int = 0
-    #: The next part, if it has been looked at already, or the error that came in its place.
+    num_read: int = 0  # from the detector, so that a copy of the tracker can skip them
+    #: The next part, if it has been read already, or the error that came in its place.
     ahead: Part | Exception | None = None
     time: datetime.datetime | None = None  # of the last part that was taken
     num_parts: int = 0  # that have had that time
@@ -29,18 +34,25 @@ class Feed:
     iterator: Iterator[Part] | None = None
 
     def take(self, detector: Iterable[Part]) -> Part:
-        ahead, self.ahead = self.ahead, None
+        """Return the next part, and count it towards its scan."""
+        ahead = self.ahead
+        self.ahead = None
         if isinstance(ahead, Exception):
             raise ahead
-        part = ahead or self._read(detector)
-        if ahead is not None and isinstance(detector, BufferedGenerator):
-            detector.current = part
-        if self._has_time(part):
-            self.num_parts, self.has_parts = self.num_parts + 1, True
+        if ahead is None:
+            part = self._read(detector)
+        else:
+            part = ahead
+            if isinstance(detector, BufferedGenerator):
+                detector.current = part
+        if self._continues_scan(part):
+            self.num_parts += 1
+            self.has_parts = True
         else:
             if self.time is not None and self.has_parts is None:
                 self.has_parts = False
-            self.time, self.num_parts = part[0], 1
+            self.time, _ = part
+            self.num_parts = 1
         return part
 
     def scan_goes_on(self, detector: Iterable[Part]) -> bool:
@@ -52,21 +64,24 @@ class Feed:
             self.ahead = error
             return False
         finally:
-            if isinstance(detector, BufferedGenerator):
+            if isinstance(detector, BufferedGenerator):  # others may ask it for the present part
                 detector.current = current
-        return self._has_time(self.ahead)
+        return self._continues_scan(self.ahead)
 
     def rewound(self, detector: Iterable[Part] | None) -> 'Feed':
-        """An iterator cannot start again, so a part that has been read from it must be kept."""
+        """A feed that starts again. An iterator cannot, so a part read ahead from it is kept."""
         return Feed(ahead=self.ahead) if isinstance(detector, Iterator) else Feed()
 
-    def _has_time(self, part: Part) -> bool:
-        return isinstance(part[0], datetime.datetime) and instant(part[0]) == instant(self.time)
+    def _continues_scan(self, part: Part) -> bool:
+        time, _ = part
+        return isinstance(time, datetime.datetime) and instant(time) == instant(self.time)
 
     def _read(self, detector: Iterable[Part]) -> Part:
         if self.iterator is None:  # at the start, or in a copy of a tracker that had begun
-            self.iterator = (detector if isinstance(detector, Iterator)
-                             else islice(detector, self.num_read, None))
+            if isinstance(detector, Iterator):
+                self.iterator = detector
+            else:
+                self.iterator = islice(detector, self.num_read, None)
         while True:
             time, detections = next(self.iterator)
             self.num_read += 1
@@ -108,15 +123,19 @@ class IteratingTracker(Tracker):
             raise ValueError('there is no detector to iterate over: set one, or call '
                              'update_tracker with each scan')
         before = self.tracks
-        time, tracks = self.update_tracker(*self._feed.take(self.detector))
-        fresh = tracks - before
-        if fresh and self._may_look_ahead() and self._feed.scan_goes_on(self.detector):
-            self._withhold(fresh)
-            return time, tracks - fresh
+        time, detections = self._feed.take(self.detector)
+        time, tracks = self.update_tracker(time, detections)
+        new_tracks = tracks - before
+        if new_tracks and self._may_read_ahead() and self._feed.scan_goes_on(self.detector):
+            self._withhold(new_tracks)
+            return time, tracks - new_tracks
         return time, tracks
 
-    def _may_look_ahead(self) -> bool:
-        """To read on may wait for live data, or move a simulation on. So it needs a reason."""
+    def _may_read_ahead(self) -> bool:
+        """Whether reading ahead is harmless, or else there is reason to expect a further part.
+
+        Except from a sequence, it may wait for live data, or move a simulation on.
+        """
         if isinstance(self.detector, Sequence):
             return True
         return (self._feed.has_parts is not False and self._feed.num_parts < len(self.sensors)

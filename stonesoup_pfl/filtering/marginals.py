@@ -1,4 +1,7 @@
-"""What is kept of a report's association, for the tracks and for a second look at the scan."""
+"""What is kept of a report's association, for the tracks, the review and the ghost resolver.
+
+A *marginal* is the probability that one object made one detection, given that the object exists.
+"""
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,27 +15,28 @@ from ..core.jit import Array
 
 
 class AssociationGraph(NamedTuple):
-    """The association of J objects, with E edges from them to detections."""
+    """J objects, and E edges from them to the detections of a report. See `evaluation`."""
 
     labels: Array  # (J)
     log_odds: Array  # (J) of existence, after the report
     log_missed: Array  # (J): the chance of a miss before the report, given existence
     log_totals: Array  # (J): the evidence for existence
-    objects: Array  # (E)
+    objects: Array  # (E): indices among the J
     detections: Array  # (E)
-    log_ratios: Array  # (E)
+    log_ratios: Array  # (E): log(beta(m) / beta(0))
 
-    def log_free(self, claimants: Array, count: int) -> Array:
+    def log_free(self, labels: Array, num_detections: int) -> Array:
         """The log chance that the objects of these rising labels, alone, leave each detection."""
-        owners = self.labels[self.objects]
-        own = claimants.take(claimants.searchsorted(owners), mode='clip') == owners
-        return loops.log_free(self.objects[own], self.detections[own], self.log_ratios[own], count)
+        edge_labels = self.labels[self.objects]
+        is_theirs = labels.take(labels.searchsorted(edge_labels), mode='clip') == edge_labels
+        return loops.log_free(self.objects[is_theirs], self.detections[is_theirs],
+                              self.log_ratios[is_theirs], num_detections)
 
 
 class Marginals(NamedTuple):
-    """The chance that each object made each detection of one report, given that it exists.
+    """The marginals of one report, with an entry for each object and detection that may pair.
 
-    It lists the pairings that are possible. What an object's chances lack of one is its miss.
+    What an object's probabilities lack of 1 is the probability that it was missed.
     """
 
     report: Report
@@ -42,41 +46,39 @@ class Marginals(NamedTuple):
     graph: AssociationGraph | None = None  # if these come from an association, and not from births
 
     def without(self, labels: Array) -> 'Marginals':
-        kept = ~is_among(self.labels, labels)
-        return Marginals(self.report, self.labels[kept], self.detections[kept],
-                    self.probabilities[kept], self.graph)
+        is_kept = ~is_among(self.labels, labels)
+        return Marginals(self.report, self.labels[is_kept], self.detections[is_kept],
+                         self.probabilities[is_kept], self.graph)
 
 
 class MarginalTable(NamedTuple):
-    """The hits of several reports as one table, with a row for each object and detection."""
+    """The marginals of several reports as one table, with a row for each object and detection."""
 
-    objects: Array  # places among some labels
-    reports: Array  # places among some reports
+    objects: Array  # indices among the labels that it was made for
+    reports: Array  # indices among the reports that it was made for
     detections: Array
     probabilities: Array
 
     @classmethod
-    def of(
-        cls, marginals: Sequence[Marginals], labels: Array, reports: Sequence[Report]
-    ) -> 'MarginalTable':
-        """For the objects that have these rising labels."""
+    def of(cls, marginals: Sequence[Marginals], labels: Array,
+           reports: Sequence[Report]) -> 'MarginalTable':
+        """Make the table of the objects that have these rising labels."""
         if not marginals or not len(labels):
-            none = np.empty(0, np.int64)
-            return cls(none, none, none, np.empty(0))
-        places = {report: place for place, report in enumerate(reports)}
-        makers = np.concatenate([one.labels for one in marginals])
-        objects = labels.searchsorted(makers)
-        everything = cls(
-            objects,
-            np.array([places[one.report] for one in marginals]).repeat(
-                [len(one.labels) for one in marginals]),
-            np.concatenate([one.detections for one in marginals]),
-            np.concatenate([one.probabilities for one in marginals]))
-        return everything.take(labels.take(objects, mode='clip') == makers)
+            no_indices = np.empty(0, np.int64)
+            return cls(no_indices, no_indices, no_indices, np.empty(0))
+        index_of = {report: index for index, report in enumerate(reports)}
+        row_labels = np.concatenate([entry.labels for entry in marginals])
+        objects = labels.searchsorted(row_labels)
+        row_reports = np.array([index_of[entry.report] for entry in marginals]).repeat(
+            [len(entry.labels) for entry in marginals])
+        all_rows = cls(objects, row_reports,
+                       np.concatenate([entry.detections for entry in marginals]),
+                       np.concatenate([entry.probabilities for entry in marginals]))
+        return all_rows.take(labels.take(objects, mode='clip') == row_labels)
 
     def take(self, chosen: Array) -> 'MarginalTable':
         return MarginalTable(self.objects[chosen], self.reports[chosen], self.detections[chosen],
-                        self.probabilities[chosen])
+                             self.probabilities[chosen])
 
     def origins(self, existence: Array, num_detections: int) -> Array:
         """For the rows of one report: the chance that any of the objects made each detection."""
@@ -84,14 +86,12 @@ class MarginalTable(NamedTuple):
             self.detections, existence[self.objects] * self.probabilities, num_detections)
 
     def as_marginals(self, labels: Array, reports: Sequence[Report]) -> list[Marginals]:
+        """Split the table by report, which undoes `of`."""
         marginals = []
-        for place in np.unique(self.reports).tolist():
-            rows = self.take(self.reports == place)
-            marginals.append(
-                Marginals(
-                    reports[place], labels[rows.objects], rows.detections, rows.probabilities
-                )
-            )
+        for index in np.unique(self.reports).tolist():
+            rows = self.take(self.reports == index)
+            marginals.append(Marginals(
+                reports[index], labels[rows.objects], rows.detections, rows.probabilities))
         return marginals
 
     def detected(self, num_objects: int, num_reports: int) -> 'MarginalTable':
@@ -100,26 +100,32 @@ class MarginalTable(NamedTuple):
             self.objects, self.reports, self.probabilities, num_objects, num_reports))
 
     def holders(self, num_objects: int, reports: Sequence[Report]) -> Array:
-        """For each detection of the reports: the place of its object, or -1."""
-        return core.holders(*self, num_objects, detection_starts(reports))
+        """For each detection of the reports: the index of the object that made it, or -1."""
+        return core.holders(self.objects, self.reports, self.detections, self.probabilities,
+                            num_objects, detection_starts(reports))
 
 
 def reports_of(marginals: Sequence[Marginals]) -> list[Report]:
-    return list(dict.fromkeys(own.report for own in marginals))
+    """Their reports in order, each once. A report that starts objects has two entries."""
+    return list(dict.fromkeys(entry.report for entry in marginals))
 
 
 def taken_by(labels: Array, reports: Sequence[Report], marginals: Sequence[Marginals]) -> Array:
     """(J, R): the detection that each rising label more likely than not made, or -1."""
-    rows = MarginalTable.of(marginals, labels, reports)
-    likely = rows.take(rows.probabilities > 0.5)
-    taken = np.full((len(labels), len(reports)), -1)
-    taken[likely.objects, likely.reports] = likely.detections
-    return taken
+    table = MarginalTable.of(marginals, labels, reports)
+    likely = table.take(table.probabilities > 0.5)
+    detections = np.full((len(labels), len(reports)), -1)
+    detections[likely.objects, likely.reports] = likely.detections
+    return detections
 
 
-def log_free(marginals: Sequence[Marginals], claimants: Array) -> list[Array]:
-    """For each of their reports: the log weight that these labels leave each detection."""
-    graph = {own.report: own.graph for own in marginals if own.graph is not None}
-    return [graph[report].log_free(claimants, report.count)
-            if report in graph and len(claimants) else np.zeros(report.count)
-            for report in reports_of(marginals)]
+def log_free(marginals: Sequence[Marginals], labels: Array) -> list[Array]:
+    """For each of their reports: the log chance that these rising labels leave each detection."""
+    graphs = {entry.report: entry.graph for entry in marginals if entry.graph is not None}
+    by_report = []
+    for report in reports_of(marginals):
+        if report in graphs and len(labels):
+            by_report.append(graphs[report].log_free(labels, report.count))
+        else:
+            by_report.append(np.zeros(report.count))
+    return by_report

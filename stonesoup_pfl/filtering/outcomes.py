@@ -1,8 +1,12 @@
-"""One object's update under stock hypotheses, from their outcomes to a Stone Soup state."""
+"""Update one object under Stone Soup's own hypotheses, outside a tracker.
+
+Each hypothesis has an *outcome*: the belief that follows if it is true. These functions mix the
+outcomes by their probabilities, and make a Stone Soup state of the result.
+"""
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 from stonesoup.mixturereducer.gaussianmixture import GaussianMixtureReducer
 from stonesoup.types.hypothesis import Hypothesis, SingleHypothesis
 from stonesoup.types.mixture import GaussianMixture
@@ -17,42 +21,46 @@ from ..support import seeding
 from ..types import BernoulliMixtureState, MixtureState, has_particles
 
 
-def chances(singles: Sequence[SingleHypothesis]) -> Array:
-    if len(singles) == 1:
+def chances(hypotheses: Sequence[SingleHypothesis]) -> Array:
+    """The probabilities of the hypotheses, scaled to sum to 1. A single one need not have any."""
+    if len(hypotheses) == 1:
         return np.ones(1)
-    if not singles or not all(hasattr(single, 'probability') for single in singles):
+    if not hypotheses or not all(hasattr(hypothesis, 'probability') for hypothesis in hypotheses):
         raise TypeError('several hypotheses need a probability each: make them with '
                         'MixtureHypothesiser or PDAHypothesiser')
-    logs = np.array([log_probability(single) for single in singles])
+    logs = np.array([log_probability(hypothesis) for hypothesis in hypotheses])
     if not np.isfinite(logs.max()):
         raise ValueError('the probabilities of the hypotheses must be finite and not all zero')
     return np.exp(logs - logsumexp(logs))
 
 
 def log_probability(hypothesis: SingleHypothesis) -> float:
-    """Without leaving the log domain, if the probability is a Stone Soup `Probability`."""
+    """The log of its probability. A Stone Soup `Probability` never leaves the log domain."""
     value = hypothesis.probability
     if hasattr(value, 'log_value'):
         return float(value.log_value)
     return float(np.log(value)) if value > 0 else -np.inf
 
 
-def mix(outcomes: Sequence[Beliefs], chances: Array) -> Beliefs:
-    """One object's belief, from its beliefs under hypotheses of the given probabilities."""
+def mix(outcomes: Sequence[Beliefs], probabilities: Array) -> Beliefs:
+    """One object's belief, from the outcomes of hypotheses that have these probabilities."""
     joined = Beliefs.join(outcomes)
     if len(outcomes) == 1:
         return joined
-    present = chances * joined.existence
-    absent = chances @ joined._replace(log_odds=-joined.log_odds).existence
-    weights = joined.weights * (present if present.any() else chances).repeat(joined.sizes)
-    kept = weights.nonzero()[0]
+    prob_present = probabilities * joined.existence  # for each hypothesis
+    prob_absent = probabilities @ expit(-joined.log_odds)
     with np.errstate(divide='ignore'):
-        log_odds = np.log([present.sum()]) - np.log(absent)
-    mixed = joined.with_kernels(np.array([0, len(kept)]), kept, weights[kept] / weights.sum())
+        log_odds = np.log([prob_present.sum()]) - np.log(prob_absent)
+    shares = prob_present if prob_present.any() else probabilities
+    weights = joined.weights * shares.repeat(joined.sizes)
+    kernels = weights.nonzero()[0]
+    mixed = joined.with_kernels(
+        np.array([0, len(kernels)]), kernels, weights[kernels] / weights.sum())
     return mixed._replace(log_odds=log_odds, labels=joined.labels[:1]).gathered()
 
 
 def reduced_by_stock(posterior: Beliefs, reducer: GaussianMixtureReducer) -> Beliefs:
+    """Reduce one object's kernels with a reducer of Stone Soup's own."""
     state = posterior.state(0, MixtureState)
     components = reducer.reduce(state.to_gaussian_mixture().components)
     if not components:
@@ -65,17 +73,18 @@ def reduced_by_stock(posterior: Beliefs, reducer: GaussianMixtureReducer) -> Bel
 
 def as_update(posterior: Beliefs, prediction: State, hypothesis: Hypothesis | MultipleHypothesis,
               seed: int | None) -> Update:
-    """The posterior, as an update of the prediction's family if there is one, or else Gaussian."""
+    """The posterior as an update of the same kind as the prediction, or else as a Gaussian one."""
     state = posterior.state(0, BernoulliMixtureState)
     common = {'hypothesis': hypothesis, 'timestamp': posterior.timestamp}
     if has_particles(prediction):
         if posterior.are_particles and len(posterior.weights) == len(prediction):
+            points = state.means
             with np.errstate(divide='ignore'):
-                points, log_weight = state.means, np.log(posterior.weights)
+                log_weight = np.log(posterior.weights)
         else:
-            cloud = state.to_particle_state(
+            particles = state.to_particle_state(
                 len(prediction), seeding.generator(seed, posterior.means))
-            points, log_weight = cloud.state_vector, cloud.log_weight
+            points, log_weight = particles.state_vector, particles.log_weight
         return Update.from_state(prediction, type(prediction.state_vector)(points),
                                  log_weight=log_weight, parent=None, **common)
     if isinstance(prediction, GaussianMixture):
@@ -86,6 +95,7 @@ def as_update(posterior: Beliefs, prediction: State, hypothesis: Hypothesis | Mu
             common['existence_probability'] = state.existence_probability
         return state._pass_modes(Update.from_state(
             prediction, state.means, state.covars, weights=state.weights, **common))
-    if properties := state_kinds.holding(prediction, state.mean, state.covar):
+    properties = state_kinds.holding(prediction, state.mean, state.covar)
+    if properties:
         return Update.from_state(prediction, **properties, **common)
     return GaussianStateUpdate(state.mean, state.covar, **common)

@@ -1,11 +1,15 @@
-"""The scan in progress: which reports are still to be applied, and what the others have done."""
+"""The scan in progress: what its sensors have sent, and what their reports have done so far.
+
+A scan may arrive in several parts, and nothing says which is the last. So it stays open until a
+later time arrives. A further part is usually applied on top of the earlier ones. But if a sensor
+adds to its own report, or detections have times of their own, the scan *restarts*: all its parts
+are applied again, together.
+"""
 import copy
 import datetime
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -14,38 +18,34 @@ from stonesoup.types.detection import Detection
 
 from ..batch import coverage, poses
 from ..batch.beliefs import Beliefs
-from ..batch.calling import Context
 from ..batch.measurements import Measurements
-from ..batch.motion import NO_TIME, Mover, PredictorProtocol, is_continuous
+from ..batch.motion import Mover, PredictorProtocol, is_continuous
 from ..batch.poses import Pose
 from ..batch.report import Report
-from ..batch.routing import Profile, Received, Routed, group_numbers, processing_order, route
+from ..batch.routing import Profile, Received, Routed, route
 from ..core.jit import Array
 from ..support.instants import instant
 from . import timing
 from .birth_plan import BirthPlan
 from .marginals import Marginals
+from .schedule import Schedule
 
 
 class Outcome(NamedTuple):
-    """What a scan comes to."""
+    """What a scan comes to, if the sensors that have not reported are silent."""
 
-    posterior: Beliefs  # as it is reported
-    carried: Beliefs  # what the next scan goes on from: without bounds and doubts
+    posterior: Beliefs  # as the tracks show it
+    carried: Beliefs  # what the next scan goes on from: not cut at the bounds, and not inflated
     marginals: list[Marginals]
     next_label: int
     ghost_memory: object = None  # what the ghost resolver carries to the next scan
-    undetected: Array = np.zeros(1)  # the backlog of undetected objects
-    reports: Sequence[Report] = ()  # with those of the silent sensors
+    undetected: Array = np.zeros(1)  # the undetected intensity, in units of one scan's births
+    reports: Sequence[Report] = ()  # with the silences
 
 
 @dataclass
 class ScanInProgress:
-    """A scan may come in parts, and nothing says which is the last.
-
-    So it stays open until a later time arrives. After each part, `outcome` is what the scan
-    comes to if the sensors that have not reported are silent.
-    """
+    """The state of the filter within one scan. Its `outcome` is renewed after each part."""
 
     stamp: datetime.datetime  # its time as the user gave it, which the states get
     duration: datetime.timedelta  # since the last scan
@@ -56,19 +56,20 @@ class ScanInProgress:
     outcome: Outcome
     first_label: int  # objects from this label onward are new in this scan
     next_label: int
-    turn: int = 0  # which decides the order of the sensors
-    next_turn: int = 0
-    ghost_memory: object = None  # as the last scan left them
-    undetected: Array = field(default_factory=lambda: np.zeros(1))  # the survivors of its backlog
+    turn: int = 0  # decides the order of the sensors
+    next_turn: int = 0  # one more than `turn`, if the last scan had any detections
+    ghost_memory: object = None  # as the last scan left it
+    #: The last scan's undetected intensity, less the objects that have not survived.
+    undetected: Array = field(default_factory=lambda: np.zeros(1))
     #: Sensors whose last detections came from another pose than their own: they are a recording.
     replayed: frozenset[int] = frozenset()
-    last_poses: dict[int, Pose] = field(default_factory=dict)
-    received: Received = field(default_factory=dict)
-    reports: list[Report] = field(default_factory=list)
+    last_poses: dict[int, Pose] = field(default_factory=dict)  # by sensor
+    received: Received = field(default_factory=dict)  # in all its parts so far
+    reports: list[Report] = field(default_factory=list)  # that have been applied, less silences
     marginals: list[Marginals] = field(default_factory=list)
     is_first: bool = False
-    restarted: bool = False  # by the latest part, which had to be applied with the earlier ones
-    #: These three are set anew for each part, and are not stored.
+    # The rest are set anew for each part, and are not stored.
+    restarted: bool = False
     sensors: Sequence[Profile] = ()  # as they were at the scan's time
     mover: Mover = field(init=False)
     birth_plan: BirthPlan = BirthPlan()
@@ -79,183 +80,142 @@ class ScanInProgress:
 
     @property
     def labels_born(self) -> range:
-        """Of the objects that have been started in this scan so far."""
+        """The labels of the objects that this scan has started so far."""
         return range(self.first_label, self.next_label)
 
     @classmethod
     def first(cls, stamp: datetime.datetime, priors: list[Beliefs],
               predicted: Beliefs) -> 'ScanInProgress':
+        """Open a tracker's first scan."""
         time = instant(stamp)
         start = max((prior.timestamp for prior in priors if prior.timestamp), default=time)
-        count = sum(prior.count for prior in priors)
-        return cls(stamp, time - start, priors, predicted, predicted,
-                   Outcome(predicted, predicted, [], count), count, count, is_first=True)
+        num_priors = sum(prior.count for prior in priors)
+        return cls(stamp=stamp, duration=time - start, previous=priors, predicted=predicted,
+                   updated=predicted, outcome=Outcome(predicted, predicted, [], num_priors),
+                   first_label=num_priors, next_label=num_priors, is_first=True)
 
     def following(self, stamp: datetime.datetime, predicted: Beliefs,
                   prob_survival: float) -> 'ScanInProgress':
+        """Open the scan after this one."""
         last = self.outcome
         return ScanInProgress(
-            stamp, instant(stamp) - self.time, [last.carried], predicted, predicted, last,
-            last.next_label, last.next_label, self.next_turn, self.next_turn + bool(self.reports),
-            last.ghost_memory, prob_survival * last.undetected, self.replayed, self.last_poses)
+            stamp=stamp, duration=instant(stamp) - self.time, previous=[last.carried],
+            predicted=predicted, updated=predicted, outcome=last, first_label=last.next_label,
+            next_label=last.next_label, turn=self.next_turn,
+            next_turn=self.next_turn + 1 if self.reports else self.next_turn,
+            ghost_memory=last.ghost_memory, undetected=prob_survival * last.undetected,
+            replayed=self.replayed, last_poses=self.last_poses)
 
     def copy(self) -> 'ScanInProgress':
-        """To work on, so that a part of a scan that raises an error changes nothing."""
-        other = copy.copy(self)
-        other.reports, other.marginals, other.restarted = (
-            list(self.reports),
-            list(self.marginals),
-            False,
-        )
-        return other
+        """A copy to work on, so that a part of a scan that raises an error changes nothing."""
+        scan = copy.copy(self)
+        scan.reports = list(self.reports)
+        scan.marginals = list(self.marginals)
+        scan.restarted = False
+        return scan
 
     def receive(self, profiles: Sequence[Profile], detections: Iterable[Detection],
-                predictor: PredictorProtocol, births: Callable[[], Array]) -> list[Report]:
+                predictor: PredictorProtocol, birth_draws: Callable[[], Array]) -> list[Report]:
         """Take in a part of the scan. Returns the reports to apply to `updated`, in order.
 
-        `births` gives draws (L, n) from the birth density.
+        `birth_draws` gives draws (L, n) from the birth density.
         """
-        sensors = [poses.as_it_was(profile, self.time) for profile in profiles]
-        routed = route(sensors, detections, self.time, self.last_poses)
-        mover, received = Mover(predictor), routed.received
-        self.last_poses = self.last_poses | routed.poses
-        if self._has_own_times(received) or self._has_own_times(self.received):
-            if self.previous is None or not is_continuous(predictor, self.time):
-                changes = dict.fromkeys(timing.times_in(received), self.time)
-            else:
-                mover = Mover.for_scan(predictor, self.duration)
-                changes = timing.shared_times(received, self.time, self.predicted, births(), mover)
-            received = timing.retimed(received, changes)
-        # An upstream tracker gives all its tracks at once, so a further part is another source's.
-        received = {index: [replace(part, source=len(self.received[index]))
-                            if index in self.received and part.are_tracks else part
-                            for part in parts] for index, parts in received.items()}
-        again = any(parts and self.received.get(index) for index, parts in received.items())
-        self.received = {index: self.received.get(index, []) + received.get(index, [])
-                         for index in self.received | received}
-        present = self._note_poses(sensors, routed)
-        earlier = self.reports
-        if self.previous is not None and self._has_own_times(self.received):
-            self._restart(self._before_motion(self.previous, mover))
-            received = self.received
-        elif self.previous is not None and again:
-            self._restart(self.predicted)
-            received = self.received
-        reports = self._schedule(sensors, received)
-        for report in reports if present else ():
-            report.present_model = present.get(report.index)
-        if self.restarted and earlier:  # whose models may have been edited since
-            models = {part: model for old in earlier for part, model in zip(old.parts, old.models)}
+        time = self.time
+        self.sensors = [poses.as_it_was(profile, time) for profile in profiles]
+        self.birth_plan = BirthPlan()
+        routed = route(self.sensors, detections, time, self.last_poses)
+        self.mover, arrived = self._settle_times(routed.received, predictor, birth_draws)
+        arrived = self._with_sources(arrived)
+        extends_a_report = any(
+            parts and self.received.get(index) for index, parts in arrived.items())
+        self.received = {index: self.received.get(index, []) + arrived.get(index, [])
+                         for index in self.received | arrived}
+        present_models = self._note_poses(routed)
+
+        applied = self.reports
+        self._restart_if_needed(extends_a_report)
+        to_apply = self.received if self.restarted else arrived
+        reports = self._schedule().reports(to_apply, self.turn, self.updated.timestamp)
+        if present_models:
             for report in reports:
-                report.models = list(map(models.get, report.parts, report.models))
-        self.sensors, self.mover, self.birth_plan = sensors, mover, BirthPlan()
+                report.present_model = present_models.get(report.index)
+        if self.restarted and applied:
+            _reuse_models(applied, reports)
         return reports
 
+    def silences(self) -> Iterator[Report]:
+        """Yield an empty report for each sensor that has looked, and has sent no detection."""
+        return self._schedule().silences(self.received, self.last_poses, self.replayed)
+
+    def _schedule(self) -> Schedule:
+        return Schedule(self.sensors, self.time, self.duration, self.predicted.angles)
+
     def _has_own_times(self, received: Received) -> bool:
-        return any(part.timestamp != self.time for parts in received.values() for part in parts)
+        """Whether any of the detections has another time than the scan's."""
+        time = self.time
+        return any(part.timestamp != time for parts in received.values() for part in parts)
 
-    def _note_poses(self, sensors: Sequence[Profile],
-                    routed: Routed) -> dict[int, MeasurementModel]:
-        """Returns the present model of each sensor that has limits."""
-        present = {}
+    def _settle_times(self, arrived: Received, predictor: PredictorProtocol,
+                      birth_draws: Callable[[], Array]) -> tuple[Mover, Received]:
+        """Choose how objects move within the scan, and give simultaneous detections one time."""
+        if not self._has_own_times(arrived) and not self._has_own_times(self.received):
+            return Mover(predictor), arrived
+        if self.previous is None or not is_continuous(predictor, self.time):
+            # The objects have no state between two scans, so all happens at this one's time.
+            new_times = dict.fromkeys(timing.times_in(arrived), self.time)
+            return Mover(predictor), timing.with_times(arrived, new_times)
+        mover = Mover.for_scan(predictor, self.duration)
+        new_times = timing.shared_times(arrived, self.time, self.predicted, birth_draws(), mover)
+        return mover, timing.with_times(arrived, new_times)
+
+    def _with_sources(self, arrived: Received) -> Received:
+        """An upstream tracker gives all its tracks at once, so later ones are another source's."""
+        numbered = dict(arrived)
+        for index in arrived.keys() & self.received.keys():
+            source = len(self.received[index])
+            numbered[index] = [replace(part, source=source) if part.are_tracks else part
+                               for part in arrived[index]]
+        return numbered
+
+    def _note_poses(self, routed: Routed) -> dict[int, MeasurementModel]:
+        """Update `last_poses` and `replayed`. Returns the present model of each limited sensor."""
+        self.last_poses = self.last_poses | routed.poses
+        present_models = {}
         for index, pose in routed.poses.items():
-            if coverage.is_limited(poses.stock_sensor(sensors[index])):
+            if not coverage.is_limited(poses.stock_sensor(self.sensors[index])):
+                continue
+            present_models[index] = self.sensors[index].measurement_model
+            models = [part.model for part in routed.received.get(index, ())] or [pose.model]
+            if poses.is_posed_otherwise(present_models[index], models):
+                self.replayed |= {index}
+            else:
                 self.replayed -= {index}
-                present[index] = sensors[index].measurement_model
-                models = [part.model for part in routed.received.get(index, ())] or [pose.model]
-                if poses.is_posed_otherwise(present[index], models):
-                    self.replayed |= {index}
-        return present
+        return present_models
 
-    def _before_motion(self, previous: list[Beliefs], mover: Mover) -> Beliefs:
+    def _restart_if_needed(self, extends_a_report: bool) -> None:
+        if self.previous is None:
+            return
+        if self._has_own_times(self.received):
+            self.updated = self._before_motion(self.previous)
+        elif extends_a_report:
+            self.updated = self.predicted
+        else:
+            return
+        self.next_label = self.first_label
+        self.reports = []
+        self.marginals = []
+        self.restarted = True
+
+    def _before_motion(self, previous: list[Beliefs]) -> Beliefs:
         """The objects where the last scan left them, with this scan's survival applied."""
-        start = max((one.timestamp for one in previous if one.timestamp), default=None)
-        before = Beliefs.join([mover.to(one, start) for one in previous])
+        start = max((beliefs.timestamp for beliefs in previous if beliefs.timestamp), default=None)
+        before = Beliefs.join([self.mover.to(beliefs, start) for beliefs in previous])
         if not before.count:
             return before._replace(timestamp=start)
         # The prediction may have made a copy of each kernel for each mode of its motion.
         copies = (self.predicted.sizes // before.sizes).repeat(before.sizes)
         return self.predicted._replace(means=before.means.repeat(copies, 0),
                                        covars=before.covars.repeat(copies, 0), timestamp=start)
-
-    def _restart(self, beliefs: Beliefs) -> None:
-        self.updated, self.next_label, self.reports, self.marginals = (
-            beliefs,
-            self.first_label,
-            [],
-            [],
-        )
-        self.restarted = True
-
-    def _schedule(self, sensors: Sequence[Profile], received: Received) -> list[Report]:
-        """Reports go in order of their first detection, and each leaves the objects at its last.
-
-        Where the next report begins sooner than that, it leaves them there instead.
-        """
-        groups = group_numbers(sensors)
-        queue = [(index, parts, exposure) for index in processing_order(groups, self.turn)
-                 for parts, exposure in self._split(sensors[index], received.get(index, []))]
-        firsts = [min(part.timestamp for part in parts) for _, parts, _ in queue]
-        order = sorted(range(len(queue)), key=firsts.__getitem__)
-        reports, now = [], self.updated.timestamp
-        for place, following in zip(order, [*(firsts[place] for place in order[1:]), self.time]):
-            index, parts, exposure = queue[place]
-            end = min(max(part.timestamp for part in parts), following, self.time)
-            now = max(now or end, end)
-            reports.append(Report(sensors[index], parts, Context(now, self.predicted.angles),
-                                  index, groups[index], exposure))
-        return reports
-
-    def _split(self, sensor: Profile,
-               parts: list[Measurements]) -> Iterator[tuple[list[Measurements], float | None]]:
-        """A sensor's reports, each with its exposure. Usually there is just the one.
-
-        Separate pings and upstream trackers are separate reports: an object may be in each.
-        """
-        if sensor.report_interval is None:
-            if len(parts) == 1:
-                yield parts, None
-                return
-            origin = attrgetter('source', 'lag')
-            for number, (_, own) in enumerate(groupby(sorted(parts, key=origin), origin)):
-                yield list(own), 0.0 if number else None  # the first has counted the miss
-            return
-        time_of, counted = attrgetter('timestamp'), NO_TIME
-        for time, own in groupby(sorted(parts, key=time_of), time_of):
-            passed = self._passed(time)
-            yield list(own), (passed - counted) / sensor.report_interval
-            counted = passed
-
-    def _passed(self, time: datetime.datetime) -> datetime.timedelta:
-        """How much of the time since the last scan had gone by."""
-        return min(max(self.duration - (self.time - time), NO_TIME), self.duration)
-
-    def silences(self) -> Iterator[Report]:
-        """An empty report for each sensor that has looked, and has not said what it saw."""
-        groups, context = group_numbers(self.sensors), Context(self.time, self.predicted.angles)
-        for index, sensor in enumerate(self.sensors):
-            parts, exposure = self.received.get(index), None
-            if sensor.report_interval is not None:
-                passed = max([NO_TIME, *(self._passed(part.timestamp) for part in parts or ())])
-                exposure = (self.duration - passed) / sensor.report_interval
-                looked = exposure > 0
-            else:
-                looked = parts == [] or parts is None and sensor.reports_every_scan
-            if not looked:
-                continue
-            report = Report(sensor, (), context, index, groups[index], exposure)
-            pose = self.last_poses.get(index)
-            if not parts and pose is not None and pose.time == self.time:
-                report.present_model = pose.model
-            elif not self._pose_is_known(report):
-                continue
-            yield report
-
-    def _pose_is_known(self, report: Report) -> bool:
-        if report.index in self.replayed:
-            return False
-        return not (coverage.is_limited(report.source)
-                    and poses.has_moved_on(report.source, self.time))
 
     def admit(self, beliefs: Beliefs, born: Beliefs, report: Report, max_objects: int) -> Beliefs:
         """Add the objects that a report has started, which come labelled by their detection."""
@@ -274,31 +234,42 @@ class ScanInProgress:
         return beliefs.select(ranks < max_objects)
 
     def never_joined(self, with_tracks: Collection[int]) -> Collection[int]:
-        """The labels that are not to be joined. A restart may have given a track's to another."""
-        if self.restarted:
-            with_tracks = {one for one in with_tracks if one < self.first_label}
-        if self.birth_plan.is_reviewed:  # which tells duplicates from two close objects
+        """The labels of the objects that are not to be joined as duplicates."""
+        if self.restarted:  # which may have given a new track's label to another object
+            with_tracks = {label for label in with_tracks if label < self.first_label}
+        if self.birth_plan.is_reviewed:  # the review tells duplicates from two close objects
             return {*with_tracks, *self.labels_born}
         return with_tracks
 
-    def _founders(self) -> dict[int, tuple[Measurements, int]]:
-        """The detection that started each of this scan's new objects."""
-        founders = {}
-        for born in self.marginals:
-            if born.graph is not None:
-                continue
-            for label, detection in zip(born.labels.tolist(), born.detections.tolist()):
-                part, number = born.report.locate(detection)
-                founders[label] = born.report.parts[part], number
-        return {label: one for label, one in founders.items() if label >= self.first_label}
-
     def new_labels(self, before: 'ScanInProgress') -> dict[int, int]:
-        """What the new objects of an earlier part are now called, if the scan had to restart.
+        """If the scan has restarted: the new label of each object that was born `before` that.
 
-        One that has not been started again gets a label that no object has.
+        An object is known again by its first detection. One that has not been started again gets
+        a negative label, which no object has.
         """
         if not self.restarted:
             return {}
-        labels = {founder: label for label, founder in self._founders().items()}
-        return {label: labels.get(founder, -1 - label)
-                for label, founder in before._founders().items()}
+        label_of = {detection: label for label, detection in self._first_detections().items()}
+        return {label: label_of.get(detection, -1 - label)
+                for label, detection in before._first_detections().items()}
+
+    def _first_detections(self) -> dict[int, tuple[Measurements, int]]:
+        """By label: the detection that started each new object, as a part and a number in it."""
+        first_detections = {}
+        for births in self.marginals:
+            if births.graph is not None:
+                continue
+            for label, detection in zip(births.labels.tolist(), births.detections.tolist()):
+                if label >= self.first_label:
+                    part, number = births.report.locate(detection)
+                    first_detections[label] = births.report.parts[part], number
+        return first_detections
+
+
+def _reuse_models(applied: Sequence[Report], reports: Sequence[Report]) -> None:
+    """Give each part the model that it was first applied with, since a user may have edited it."""
+    first_models = {part: model for report in applied
+                    for part, model in zip(report.parts, report.models)}
+    for report in reports:
+        report.models = [first_models.get(part, model)
+                         for part, model in zip(report.parts, report.models)]

@@ -1,4 +1,7 @@
-"""Equal cells that cover a birth density, on the two or three axes that the screen searches."""
+"""Cut a birth density into equal cells, on the two or three axes that the screen searches.
+
+Each cell is held as a Gaussian, with its share of the births. Together they add up to the density.
+"""
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,17 +15,21 @@ from ..support.covariances import log_densities, stds_of
 from ..types import MixtureState
 from .tiles import Density
 
+#: The compiled search works on vectors of three numbers.
 MAX_AXES = 3
-MARGIN = 0.04  # of each side, by which the cells pass a box, as the tails of tiles do
-REACH = 5.5  # standard deviations. In 3-D, a Gaussian has one birth in a million beyond that.
-MAX_REFINEMENTS = 5  # doublings of a lattice, of which scattered kernels fill only a part
+#: The cells reach past a box by this share of each side, as the tails of its tiles do.
+BOX_OVERHANG = 0.04
+#: A kernel is cut off at this many standard deviations. In 3-D, one birth in a million is beyond.
+CUTOFF_STDS = 5.5
+#: How often the number of cells may be doubled, since scattered kernels fill only some of them.
+MAX_REFINEMENTS = 5
 #: A cell's own width may raise the determinant of a kernel's covariance by this factor. With
 #: coarser cells, a birth's odds would come out much too low.
-MAX_BLUR = 3.0
+MAX_INFLATION = 3.0
 
 
-class Cover(NamedTuple):
-    """K Gaussians that add up to the density. They differ only in their means on the `axes`."""
+class Cells(NamedTuple):
+    """K Gaussians that differ only in their means on the `axes`."""
 
     axes: list[int]
     means: Array  # (K, n)
@@ -30,59 +37,62 @@ class Cover(NamedTuple):
     shares: Array  # (K): of all births
 
 
-def cover(density: Density, measured_axes: Sequence[int], count: int) -> Cover | None:
-    """With at least `count` cells. None if they cannot follow the density."""
-    if isinstance(density, UniformBirthDensity):
-        return _of_box(density, count)
-    return _of_mixture(density, list(measured_axes), 2 * count)  # half of them go to its tails
-
-
-def _of_box(density: UniformBirthDensity, count: int) -> Cover | None:
-    region = density.region
-    if len(region) > MAX_AXES:
+def cut_into_cells(density: Density, axes: Sequence[int], count: int) -> Cells | None:
+    """About `count` cells, or None if they cannot follow the density. A box's axes are its own."""
+    if len(axes) > MAX_AXES:
         return None
-    centres, sizes = cells(region + MARGIN * np.ptp(region, axis=1)[:, None] * [-1, 1], count)
-    means, covars = density._kernels(centres, STD_PER_SIDE * sizes)
-    return Cover(list(density.mapping), means, stds_of(covars[0]),
+    if isinstance(density, UniformBirthDensity):
+        return _cut_box(density, count)
+    return _cut_mixture(density, list(axes), 2 * count)  # half of them go to its tails
+
+
+def _cut_box(density: UniformBirthDensity, count: int) -> Cells:
+    overhang = BOX_OVERHANG * np.ptp(density.region, axis=1)[:, None]
+    centres, sides = cells(density.region + overhang * [-1, 1], count)
+    means, covars = density._kernels(centres, STD_PER_SIDE * sides)
+    return Cells(list(density.mapping), means, stds_of(covars[0]),
                  np.full(len(means), 1 / len(means)))
 
 
-def _of_mixture(density: MixtureState, axes: list[int], count: int) -> Cover | None:
+def _cut_mixture(density: MixtureState, axes: list[int], count: int) -> Cells | None:
     kernels = Beliefs.from_state(density)
-    if len(axes) > MAX_AXES or kernels.angles or kernels.are_particles:
+    if kernels.angles or kernels.are_particles:
         return None
-    places, covars = kernels.means[:, axes], kernels.covars[:, axes][:, :, axes]
-    if not (np.linalg.det(covars) > 0).all():
+    kernel_means = kernels.means[:, axes]
+    kernel_covars = kernels.covars[:, axes][:, :, axes]
+    determinants = np.linalg.det(kernel_covars)
+    if not (determinants > 0).all():
         return None
-    widths = stds_of(covars)
-    box = np.column_stack(((places - REACH * widths).min(axis=0),
-                           (places + REACH * widths).max(axis=0)))
-    units = widths.min(axis=0)  # cells take the shape of the narrowest kernels
+    kernel_stds = stds_of(kernel_covars)
+    box = np.column_stack(((kernel_means - CUTOFF_STDS * kernel_stds).min(axis=0),
+                           (kernel_means + CUTOFF_STDS * kernel_stds).max(axis=0)))
+    units = kernel_stds.min(axis=0)  # cells take the shape of the narrowest kernels
     for refinement in range(MAX_REFINEMENTS + 1):
-        centres, sizes = cells(box / units[:, None], count * 2**refinement)
-        centres, sides = centres * units, sizes[0] * units
-        heights = _heights(kernels.weights, places, covars, centres)
-        if np.count_nonzero(heights) >= count:
+        unit_centres, unit_sides = cells(box / units[:, None], count * 2**refinement)
+        centres = unit_centres * units
+        densities = _truncated_density(kernels.weights, kernel_means, kernel_covars, centres)
+        if np.count_nonzero(densities) >= count:
             break
 
     (mean,), (covar,) = kernels.moments()
     stds = stds_of(covar)
-    stds[axes] = STD_PER_SIDE * sides
-    blurs = np.linalg.det(covars + np.diag(stds[axes]**2)) / np.linalg.det(covars)
-    if blurs.max() > MAX_BLUR:
+    stds[axes] = STD_PER_SIDE * (unit_sides[0] * units)
+    inflations = np.linalg.det(kernel_covars + np.diag(stds[axes]**2)) / determinants
+    if inflations.max() > MAX_INFLATION:
         return None
-    filled = np.flatnonzero(heights)
+    filled = np.flatnonzero(densities)
     means = np.tile(mean, (len(filled), 1))
     means[:, axes] = centres[filled]
-    return Cover(axes, means, stds, heights[filled] / heights.sum())
+    return Cells(axes, means, stds, densities[filled] / densities.sum())
 
 
-def _heights(weights: Array, places: Array, covars: Array, points: Array) -> Array:
-    """The mixture's density at the points, with each kernel cut off at `REACH`."""
-    heights = np.zeros(len(points))
-    for weight, place, covar in zip(weights, places, covars):
-        gaps = np.vstack((place, points)) - place
-        logs = log_densities(gaps[None], covar[None])[0]
-        log_peak, logs = logs[0], logs[1:]
-        heights += np.where(logs > log_peak - REACH**2 / 2, weight * np.exp(logs), 0.0)
-    return heights
+def _truncated_density(weights: Array, means: Array, covars: Array, points: Array) -> Array:
+    """A mixture's density at the points, with each kernel cut off at `CUTOFF_STDS`."""
+    densities = np.zeros(len(points))
+    for weight, mean, covar in zip(weights, means, covars):
+        offsets = np.vstack((mean, points)) - mean
+        logs = log_densities(offsets[None], covar[None])[0]
+        log_peak, log_at_points = logs[0], logs[1:]
+        is_within = log_at_points > log_peak - CUTOFF_STDS**2 / 2
+        densities += np.where(is_within, weight * np.exp(log_at_points), 0.0)
+    return densities

@@ -1,4 +1,7 @@
-"""Reports and beliefs as the arrays of the compiled loop in `core.settled`, and back."""
+"""Put reports and beliefs into the arrays of the compiled loop in `core.settled`, and back.
+
+That loop takes only *plain* reports and beliefs, which use none of the model's optional parts.
+"""
 from collections.abc import Sequence
 from itertools import accumulate
 
@@ -13,22 +16,25 @@ from .marginals import AssociationGraph, Marginals
 
 
 def is_plain(report: Report) -> bool:
-    """Whether it has one model, time, Gaussian noise and chance of detection."""
+    """Whether a report has one model, one time, one Gaussian noise and one chance of detection."""
     return (len(report.parts) == 1 and report.exposure is None
             and report.first_time == report.timestamp and report.prob_uniform is not None
             and len(report.noises) == 1)
 
 
 def are_plain(beliefs: Beliefs) -> bool:
-    """Whether they are a few kernels, which have nothing but a weight, a mean and a covariance."""
+    """Whether the beliefs are a few kernels, with nothing but weights, means and covariances."""
     return (0 < len(beliefs.weights) <= FEW_PAIRS and not beliefs.are_particles
             and not beliefs.audibility.size and beliefs.modes is None and not beliefs.angles)
 
 
 def update(beliefs: Beliefs, reports: Sequence[Report],
            settings: settled.Settings) -> tuple[Beliefs, list[Marginals]]:
-    """The beliefs after as many of the plain reports as the loop can do, and the hits of those."""
-    models = [report.noises[0][1][0] for report in reports]
+    """Apply plain reports until the loop meets one that needs more than it can do.
+
+    Returns the beliefs, and the marginals of each report that has been applied.
+    """
+    models = [model for report in reports for _, (model,) in report.noises]  # one for each report
     stack = stack_of(models)
     if stack.functions is None or models[0].ndim_state != beliefs.means.shape[1]:
         return beliefs, []
@@ -41,15 +47,18 @@ def update(beliefs: Beliefs, reports: Sequence[Report],
         np.array([0, *accumulate([report.count for report in reports])]),
         np.concatenate([report.parts[0].values for report in reports], axis=1),
         np.concatenate([report.log_clutter for report in reports]))
+    objects = settled.Objects(
+        beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars, beliefs.log_odds)
     (offsets, weights, means, covars, log_odds), associations = settled.update(
-        settled.Objects(beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars,
-                        beliefs.log_odds), arrays, settings)
+        objects, arrays, settings)
 
-    labels, marginals = beliefs.labels, []
-    for report, (*edges, probabilities) in zip(reports, associations):
-        graph = AssociationGraph(labels, *edges)
+    labels = beliefs.labels
+    marginals = []
+    for report, (*graph_fields, probabilities) in zip(reports, associations):
+        graph = AssociationGraph(labels, *graph_fields)
         marginals.append(
-            Marginals(report, labels[graph.objects], graph.detections, probabilities, graph)
-        )
-    return Beliefs(offsets, weights, means, covars, np.empty((len(weights), 0)), log_odds, labels,
-                   beliefs.timestamp), marginals
+            Marginals(report, labels[graph.objects], graph.detections, probabilities, graph))
+    no_audibility = np.empty((len(weights), 0))
+    updated = Beliefs(
+        offsets, weights, means, covars, no_audibility, log_odds, labels, beliefs.timestamp)
+    return updated, marginals

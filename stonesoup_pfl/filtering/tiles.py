@@ -1,4 +1,9 @@
-"""A birth density as kernels that are small enough for a sensor's nonlinearity."""
+"""Hold a birth density as *tiles*: kernels that are small enough for a sensor's nonlinearity.
+
+The tiles add up to the density. They are smallest where the sensor's model is least linear, so
+each model has a *tiling* of its own. Nothing here has a unit of length, so it serves a room as it
+does an ocean.
+"""
 import datetime
 import math
 from collections.abc import Hashable
@@ -20,12 +25,28 @@ from ..support import angular, seeding
 from ..types import MixtureState
 from .splitting import split
 
-FIRST_CELLS = LANDMARKS = 32
-PLACES = 128
-#: A box's edges are blurred by this share of its sides, since its tiles overlap them too.
-EDGE_BLUR = 0.03
-#: In standard deviations of the fix. The evidence is then 2% low for each axis.
+#: A box is first cut into this many equal cells, of which the least linear are then halved.
+FIRST_CELLS = 32
+#: The same for a box of one or two axes.
+FIRST_CELLS_IN_A_PLANE = 96
+#: A tile is linear enough if its linearisation error has no more than this many noise variances.
+MAX_LINEARISATION_ERROR = 0.1
+#: A box's edges are softened by this share of its sides, since its tiles overlap them too.
+EDGE_SOFTNESS = 0.03
+#: The width of the tile at a fix, in the fix's standard deviations. The evidence is then 2% low
+#: for each axis.
 FIX_TILE_WIDTH = 5.0
+
+#: Models are told apart by their values at this many draws from the density.
+NUM_LANDMARKS = 32
+#: This many draws stand for the whole density, where a field of view is to be averaged over it.
+NUM_PLACES = 128
+#: The most tilings that are kept, which bounds their memory.
+MAX_TILINGS = 256
+#: The same for those of earlier times that were used only once, as a moving sensor's are.
+MAX_UNREUSED_TILINGS = 32
+#: Keeps a logarithm finite.
+TINY = 1e-300
 
 Density = UniformBirthDensity | MixtureState
 
@@ -42,7 +63,7 @@ class Tiling(NamedTuple):
         expanded = expand(model, tiles.means, tiles.covars)
         widths = np.sqrt(2 * np.pi) * np.einsum('zzk->zk', expanded.spread)
         peak = np.sum(tiles.weights / widths.prod(axis=0))
-        return cls(tiles, expanded, math.log(peak + 1e-300) + model.log_scale)
+        return cls(tiles, expanded, math.log(peak + TINY) + model.log_scale)
 
     def agrees_with(self, model: BatchModel) -> bool:
         """Whether the model still has the values that it had, at the centre of every tile."""
@@ -50,137 +71,162 @@ class Tiling(NamedTuple):
         return np.array_equal(model.values(centres), self.expansion.predicted[:, 0])
 
 
-def tile(density: Density, model: BatchModel, budget: int) -> Beliefs:
-    """At most `budget` kernels that add up to the density, smallest where the model bends most.
-
-    Nothing here has a unit of length, so it serves a room as it does an ocean.
-    """
+def tile(density: Density, model: BatchModel, max_tiles: int) -> Beliefs:
+    """Divide the density until the model is nearly linear on each tile, or there is no room."""
     if isinstance(density, UniformBirthDensity):
-        return _tile_box(density, model, budget)
+        return _tile_box(density, model, max_tiles)
     tiles = Beliefs.from_state(density)
-    while not tiles.are_particles:
+    if tiles.are_particles:
+        return tiles
+    while True:
         expanded = expand(model, tiles.means, tiles.covars)
-        chosen = _neediest(_needs(tiles.weights, expanded), (budget - len(tiles.weights)) // 2)
+        room = (max_tiles - len(tiles.weights)) // 2  # a split adds two tiles
+        chosen = _next_to_divide(_priorities(tiles.weights, expanded), room)
         if not len(chosen):
-            break
+            return tiles
         tiles = split(tiles, model, expanded, chosen)
-    return tiles
 
 
-def _needs(weights: Array, expanded: Expansion) -> Array:
-    return expanded.nonlinear_shares * np.cbrt(weights) * (expanded.nonlinear_variances > 0.1)
+def _priorities(weights: Array, expanded: Expansion) -> Array:
+    """How much each tile needs to be divided. That is 0 if it is linear enough."""
+    return np.where(expanded.nonlinear_variances > MAX_LINEARISATION_ERROR,
+                    expanded.nonlinear_shares * np.cbrt(weights), 0.0)
 
 
-def _neediest(need: Array, room: int) -> Array:
-    """Indices of the tiles to divide next: at most `room`, and none that is linear enough."""
-    order = np.argsort(-need, kind='stable')[:max(min(room, len(need) // 4 + 1), 0)]
-    return np.sort(order[need[order] > 0])
+def _next_to_divide(priorities: Array, room: int) -> Array:
+    """The rising indices of the tiles to divide in one round: at most a quarter, or `room`."""
+    count = max(min(room, len(priorities) // 4 + 1), 0)
+    highest = np.argsort(-priorities, kind='stable')[:count]
+    return np.sort(highest[priorities[highest] > 0])
 
 
-def _tile_box(density: UniformBirthDensity, model: BatchModel, budget: int) -> Beliefs:
-    size, volume = len(density.region), np.ptp(density.region, axis=1).prod()
-    centres, sizes = cells(density.region, min(FIRST_CELLS * (3 if size < 3 else 1), budget // 2))
-    need = np.full(len(sizes), np.nan)
-    while (room := (budget - len(sizes)) // (2**size - 1)) > 0:
-        new = np.isnan(need).nonzero()[0]
-        own = sizes.take(new, 0)
-        need[new] = _needs(own.prod(axis=1) / volume, expand(
-            model, *density._kernels(centres.take(new, 0), STD_PER_SIDE * own)))
-        chosen = _neediest(need, room)
+def _tile_box(density: UniformBirthDensity, model: BatchModel, max_tiles: int) -> Beliefs:
+    ndim = len(density.region)
+    volume = np.ptp(density.region, axis=1).prod()
+    first_cells = FIRST_CELLS_IN_A_PLANE if ndim < 3 else FIRST_CELLS
+    centres, sides = cells(density.region, min(first_cells, max_tiles // 2))
+    priorities = np.full(len(sides), np.nan)  # which marks a cell that is new
+    while True:
+        room = (max_tiles - len(sides)) // (2**ndim - 1)  # halving adds at most this many cells
+        if room <= 0:
+            break
+        new = np.isnan(priorities).nonzero()[0]
+        new_sides = sides.take(new, 0)
+        means, covars = density._kernels(centres.take(new, 0), STD_PER_SIDE * new_sides)
+        priorities[new] = _priorities(
+            new_sides.prod(axis=1) / volume, expand(model, means, covars))
+        chosen = _next_to_divide(priorities, room)
         if not len(chosen):
             break
-        centres, sizes, need = births.halve_cells(centres, sizes, need, chosen)
-    return Beliefs.of_one(
-        sizes.prod(axis=1) / volume, *density._kernels(centres, STD_PER_SIDE * sizes)
-    )
+        centres, sides, priorities = births.halve_cells(centres, sides, priorities, chosen)
+    means, covars = density._kernels(centres, STD_PER_SIDE * sides)
+    return Beliefs.of_one(sides.prod(axis=1) / volume, means, covars)
 
 
-def shares_inside(region: Array, places: Array, variances: Array) -> Array:
-    """(K, d): of Gaussians on each axis, in a box whose edges are as soft as tiles make them."""
-    blurs = np.sqrt(variances + (EDGE_BLUR * np.ptp(region, axis=1))**2)
-    gaps, halves = np.abs(places - region.mean(axis=1)), np.ptp(region, axis=1) / 2
-    return ndtr((halves - gaps) / blurs) - ndtr((-halves - gaps) / blurs)
+def shares_inside(region: Array, means: Array, variances: Array) -> Array:
+    """The share of each Gaussian that is within a box on each axis, (K, d).
+
+    The box's edges are as soft as its tiles make them.
+    """
+    sides = np.ptp(region, axis=1)
+    stds = np.sqrt(variances + (EDGE_SOFTNESS * sides)**2)
+    from_centre = np.abs(means - region.mean(axis=1))
+    half_sides = sides / 2
+    return ndtr((half_sides - from_centre) / stds) - ndtr((-half_sides - from_centre) / stds)
 
 
 def _tiles_at(density: UniformBirthDensity, fix: Fix) -> Beliefs:
-    """One at each place, whose height there is the density's. Their weights add up to under 1."""
-    sides, axes = np.ptp(density.region, axis=1), np.array(density.mapping)
+    """A tile at each place of a fix, as high there as the density. They cover no more of it."""
+    sides = np.ptp(density.region, axis=1)
+    axes = np.array(density.mapping)
     means, covars = density._kernels(fix.places, sides)
-    # However vague the fix, a tile is no wider than the box.
-    spreads = np.linalg.inv(np.linalg.inv(FIX_TILE_WIDTH**2 * fix.covars) + np.diag(12 / sides**2))
-    covars[:, axes[:, None], axes] = spreads
+    # However wide the fix, a tile is no wider than the box, whose variances are sides^2 / 12.
+    tile_covars = np.linalg.inv(
+        np.linalg.inv(FIX_TILE_WIDTH**2 * fix.covars) + np.diag(12 / sides**2))
+    covars[:, axes[:, None], axes] = tile_covars
     inside = shares_inside(density.region, fix.places, np.einsum('kaa->ka', fix.covars))
-    weights = np.prod(inside / sides, axis=1) * np.sqrt(np.linalg.det(2 * np.pi * spreads))
-    return Beliefs.of_one(np.maximum(weights, 1e-300), means, covars)
+    weights = np.prod(inside / sides, axis=1) * np.sqrt(np.linalg.det(2 * np.pi * tile_covars))
+    return Beliefs.of_one(np.maximum(weights, TINY), means, covars)
 
 
 class Tiler:
-    """The tilings of one density, by model. Those that are not used again are soon let go."""
+    """Makes the tilings of one density, and keeps those that are likely to be used again.
 
-    MOST, MOST_UNPROVEN = 256, 32
+    `representation` is as in `PotentialObjectInitiator`. With samples or particles, `count` random
+    draws take the place of the tiles.
+    """
 
     def __init__(self, density: Density, representation: str, count: int,
                  seed: int | None) -> None:
-        self.density, self.representation, self.count, self.seed = (
-            density, representation, count, seed)
+        self.density = density
+        self.representation = representation
+        self.count = count
+        self.seed = seed
         self.angles = angular.angles_of(density.mean)
         self.has_particles = isinstance(density, MixtureState) and density.covars is None
-        self._landmarks = np.asarray(density.sample(LANDMARKS, 0), dtype=float)
-        #: Draws (PLACES, n) that stand for the whole density.
-        self.places = np.array(density.sample(PLACES, 0), dtype=float).T.copy()
-        self._tilings: dict[Hashable, Tiling] = {}
-        self._unproven: dict[Hashable, object] = {}  # when each was made, until it is used again
-        self._drawn: tuple[object, Beliefs] | None = None  # the latest samples or particles
+        self._landmarks = np.asarray(density.sample(NUM_LANDMARKS, 0), dtype=float)
+        #: Draws (L, n) that stand for the whole density.
+        self.places = np.array(density.sample(NUM_PLACES, 0), dtype=float).T.copy()
+        self._tilings: dict[Hashable, Tiling] = {}  # by model, from the oldest
+        self._unreused: dict[Hashable, datetime.datetime] = {}  # and when each was made
+        self._latest_draws: tuple[bytes, Beliefs] | None = None  # after what they were made for
 
     def tiling(self, model: BatchModel, sharpest: BatchModel, fix: Fix | None,
                timestamp: datetime.datetime) -> Tiling:
-        """For a model, on tiles that were made for `sharpest`, which differs only in its noise.
+        """Expand a model on the tiles for `sharpest`, which differs from it only in its noise.
 
         A detection that has a `fix` needs tiles only there.
         """
-        if fix is not None and self.representation == 'tiles' and isinstance(
-                self.density, UniformBirthDensity):
-            return Tiling.of(_tiles_at(self.density, fix), model)
         if self.representation != 'tiles':
-            # Each sensor gets draws of its own: shared ones would all miss the same object.
-            occasion = str(timestamp).encode() + self._signature(sharpest)
-            if self._drawn is None or self._drawn[0] != occasion:
-                self._drawn = occasion, self._draw(occasion)
-            return Tiling.of(self._drawn[1], model)
-        # For a state of another size, the tiling will say what is wrong.
-        key = sharpest.ndim_state == len(self._landmarks) and sharpest.identity(self._landmarks)
-        if self._unproven:
-            self._unproven.pop(key, None)
-        known = self._tilings.get(key)
-        if known is None or sharpest.key is None and not known.agrees_with(sharpest):
-            known = Tiling.of(tile(self.density, sharpest, self.count), sharpest)
-            self._keep(key, known, timestamp)
-        return known if model is sharpest else Tiling.of(known.tiles, model)
+            return Tiling.of(self._draws_for(sharpest, timestamp), model)
+        if fix is not None and isinstance(self.density, UniformBirthDensity):
+            return Tiling.of(_tiles_at(self.density, fix), model)
+        key = None  # for a state of another size, of which `expand` will say what is wrong
+        if sharpest.ndim_state == len(self._landmarks):
+            key = sharpest.identity(self._landmarks)
+        if self._unreused:
+            self._unreused.pop(key, None)
+        tiling = self._tilings.get(key)
+        # A model without a key of its own may have changed anywhere but at the landmarks.
+        if tiling is None or (sharpest.key is None and not tiling.agrees_with(sharpest)):
+            tiling = Tiling.of(tile(self.density, sharpest, self.count), sharpest)
+            self._keep(key, tiling, timestamp)
+        return tiling if model is sharpest else Tiling.of(tiling.tiles, model)
 
     def _keep(self, key: Hashable, tiling: Tiling, timestamp: datetime.datetime) -> None:
-        old = [other for other, made in self._unproven.items() if made != timestamp]
-        for other in old[:-self.MOST_UNPROVEN] + list(self._tilings)[:-self.MOST]:
-            self._tilings.pop(other, None)
-            self._unproven.pop(other, None)
-        self._tilings[key], self._unproven[key] = tiling, timestamp
+        unreused = [old_key for old_key, made in self._unreused.items() if made != timestamp]
+        for old_key in unreused[:-MAX_UNREUSED_TILINGS] + list(self._tilings)[:-MAX_TILINGS]:
+            self._tilings.pop(old_key, None)
+            self._unreused.pop(old_key, None)
+        self._tilings[key] = tiling
+        self._unreused[key] = timestamp
 
-    def _signature(self, model: BatchModel) -> bytes:
-        fits = model.ndim_state == len(self._landmarks)
-        return model.values(self._landmarks[model.axes]).tobytes() if fits else b''
+    def _draws_for(self, model: BatchModel, timestamp: datetime.datetime) -> Beliefs:
+        """Each sensor and time gets its own draws, since shared ones would all miss one object."""
+        occasion = str(timestamp).encode()
+        if model.ndim_state == len(self._landmarks):
+            occasion += model.values(self._landmarks[model.axes]).tobytes()
+        if self._latest_draws is None or self._latest_draws[0] != occasion:
+            generator = seeding.generator(self.seed, np.frombuffer(occasion, np.uint8))
+            self._latest_draws = occasion, self._draw(generator)
+        return self._latest_draws[1]
 
     @cached_property
-    def _cloud(self) -> Array:
+    def _first_particles(self) -> Array:
         return np.asarray(self.density.sample(self.count, self.seed), dtype=float)
 
-    def _draw(self, occasion: bytes) -> Beliefs:
+    def _draw(self, generator: np.random.Generator) -> Beliefs:
         density, count = self.density, self.count
-        generator = seeding.generator(self.seed, np.frombuffer(occasion, np.uint8))
-        if self.representation == 'particles' and isinstance(density, UniformBirthDensity):
-            points = self._cloud.copy()  # whose other axes are independent of the box, and dearer
+        are_particles = self.representation == 'particles'
+        if are_particles and isinstance(density, UniformBirthDensity):
+            # Only the box's axes are drawn anew. The others are independent of them, and dearer.
+            points = self._first_particles.copy()
             density._scatter(points, generator)
             means = points.T
         else:
             means = np.asarray(density.sample(count, generator), dtype=float).T.copy()
-        covars = (np.empty((count, 0, 0)) if self.representation == 'particles' else
-                  np.tile(np.asarray(density.covar, dtype=float), (count, 1, 1)))
+        if are_particles:
+            covars = np.empty((count, 0, 0))
+        else:
+            covars = np.tile(np.asarray(density.covar, dtype=float), (count, 1, 1))
         return Beliefs.of_one(np.full(count, 1 / count), means, covars, self.angles)

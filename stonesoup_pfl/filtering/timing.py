@@ -1,4 +1,4 @@
-"""Which of a scan's detections are simultaneous.
+"""Find which of a scan's detections are simultaneous.
 
 Real stamps differ by microseconds, from rounding or from the order in which a logger wrote them.
 Where no object could show the difference, such detections share one time. Results and cost then
@@ -19,8 +19,11 @@ from ..core import expansion
 from ..core.jit import Array
 from ..support.covariances import stds_of
 
-MAX_LAG = datetime.timedelta(milliseconds=2)  # only stamps this close are worth a test
-MAX_SHIFT = 0.05  # of the noise's standard deviation: it adds a quarter of 1% to the variance
+#: Only stamps this close are worth a test.
+MAX_LAG = datetime.timedelta(milliseconds=2)
+#: The most that a new time may shift a measurement, in standard deviations of its noise. That adds
+#: a quarter of 1% to the variance.
+MAX_SHIFT = 0.05
 
 NewTimes = dict[datetime.datetime, datetime.datetime]
 
@@ -29,50 +32,59 @@ def times_in(received: Received) -> set[datetime.datetime]:
     return {part.timestamp for parts in received.values() for part in parts}
 
 
-def shared_times(received: Received, time: datetime.datetime, objects: Beliefs, births: Array,
+def shared_times(received: Received, time: datetime.datetime, objects: Beliefs, birth_draws: Array,
                  mover: Mover) -> NewTimes:
-    """For each stamp that is to change: the scan's time, or the later stamp that it shares.
+    """Map each stamp that is to change to the scan's time, or to a later stamp that is close.
 
-    The test is made on the `objects`, and on draws (L, n) from the density of `births`.
+    None changes if that would show in a measurement of the `objects`, or of the `birth_draws`
+    (L, n).
     """
-    changes, shared = {}, None
-    for stamp in sorted(times_in(received) - {time}, reverse=True):
-        if abs(stamp - time) <= MAX_LAG:
-            changes[stamp] = time
-        elif shared is not None and shared - stamp <= MAX_LAG:
-            changes[stamp] = shared
-        else:
-            shared = stamp
-    if not changes:
+    new_times = _close_stamps(times_in(received), time)
+    if not new_times:
         return {}
-    lag = max(abs(new - old) for old, new in changes.items())
-    points = _test_points(objects, births)
+    points = _test_points(objects, birth_draws)
     if not len(points):
-        return changes
-    count, size = points.shape
-    before = Beliefs.of_one(np.ones(count), points, np.zeros((count, size, size)), objects.angles)
+        return new_times
+    lag = max(abs(new - old) for old, new in new_times.items())
+    count, ndim = points.shape
+    before = Beliefs.of_one(np.ones(count), points, np.zeros((count, ndim, ndim)), objects.angles)
     after = mover.to(before.separate(np.arange(count))._replace(timestamp=time), time + lag)
     # One standard deviation of the process noise counts as motion too.
     moved = after.means + np.sqrt(np.abs(np.einsum('kaa->ka', after.covars)))
     shift = _largest_shift(received, points, moved, Context(time, objects.angles))
-    return changes if shift <= MAX_SHIFT else {}
+    return new_times if shift <= MAX_SHIFT else {}
 
 
-def _test_points(objects: Beliefs, births: Array) -> Array:
-    """The births, and each object a standard deviation to either side of its mean."""
+def _close_stamps(stamps: set[datetime.datetime], time: datetime.datetime) -> NewTimes:
+    """Gather the stamps within `MAX_LAG` of the scan's time, or of the latest in their run."""
+    new_times = {}
+    latest = None
+    for stamp in sorted(stamps - {time}, reverse=True):
+        if abs(stamp - time) <= MAX_LAG:
+            new_times[stamp] = time
+        elif latest is not None and latest - stamp <= MAX_LAG:
+            new_times[stamp] = latest
+        else:
+            latest = stamp
+    return new_times
+
+
+def _test_points(objects: Beliefs, birth_draws: Array) -> Array:
+    """The draws, and each object a standard deviation to either side of its mean."""
     if not objects.count:
-        return births
+        return birth_draws
     means, covars = objects.moments()
     stds = stds_of(covars)
-    return np.concatenate((means - stds, means + stds, births.reshape(-1, means.shape[1])))
+    return np.concatenate((means - stds, means + stds, birth_draws.reshape(-1, means.shape[1])))
 
 
 def _largest_shift(received: Received, before: Array, after: Array, context: Context) -> float:
-    """Of any measurement, in standard deviations of its noise."""
-    models = {id(part.model): part.model for parts in received.values() for part in parts}
-    points, largest = np.concatenate((before, after)).T, 0.0
-    for given in models.values():
-        model = batch_model(given, context)
+    """The most that any measurement changes between two sets of states, over its noise."""
+    stock_models = {id(part.model): part.model for parts in received.values() for part in parts}
+    points = np.concatenate((before, after)).T
+    largest = 0.0
+    for stock_model in stock_models.values():
+        model = batch_model(stock_model, context)
         if model.ndim_state != len(points):  # which the update will report
             return np.inf
         values = model.values(points.take(model.axes, 0))[:, None]
@@ -83,21 +95,21 @@ def _largest_shift(received: Received, before: Array, after: Array, context: Con
     return largest
 
 
-def retimed(received: Received, changes: NewTimes) -> Received:
-    """With new times. A sensor's parts that then have one model and one time are joined."""
-    if not changes:
+def with_times(received: Received, new_times: NewTimes) -> Received:
+    """Change the times, and join each sensor's parts that then have one time, model and tag."""
+    if not new_times:
         return received
     result = {}
     for index, parts in received.items():
         alike: dict[tuple[datetime.datetime, int, str | None], list[Measurements]] = {}
         for part in parts:
-            time = changes.get(part.timestamp, part.timestamp)
+            time = new_times.get(part.timestamp, part.timestamp)
             alike.setdefault((time, id(part.model), part.tag), []).append(part)
-        result[index] = [_joined(members, time) for (time, _, _), members in alike.items()]
+        result[index] = [_join_parts(members, time) for (time, _, _), members in alike.items()]
     return result
 
 
-def _joined(parts: list[Measurements], time: datetime.datetime) -> Measurements:
+def _join_parts(parts: list[Measurements], time: datetime.datetime) -> Measurements:
     first = parts[0]
     if len(parts) == 1:
         return replace(first, timestamp=time)
