@@ -7,6 +7,8 @@ from helpers import T0, at, measure, run, square_sensors, square_tracker, straig
 from scipy.special import expit, logit, logsumexp
 from scipy.stats import multivariate_normal, norm
 from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.models.measurement.nonlinear import NonLinearGaussianMeasurement
+from stonesoup.models.transition.linear import RandomWalk
 from stonesoup.sensor.radar import RadarBearingRange
 from stonesoup.types.detection import Detection
 from stonesoup.types.groundtruth import GroundTruthState
@@ -19,13 +21,17 @@ from stonesoup_pfl.study import Scenario
 POSITION = LinearGaussian(4, (0, 2), np.eye(2))
 
 
+def odds_of(track):
+    return np.exp(logit(track.existence_probability))
+
+
 def log_likelihoods(sensors, detections, points):
     """Of one object at each point (d, N), against there being only clutter."""
     total = 0
     for sensor in sensors:
         first, second = (np.linalg.norm(points.T - end, axis=1) for end in sensor.receivers)
-        delays = np.array([one.state_vector.item() for one in detections
-                           if one.metadata['sensor'] == sensor.name]).reshape(-1, 1)
+        delays = np.array([detection.state_vector.item() for detection in detections
+                           if detection.metadata['sensor'] == sensor.name]).reshape(-1, 1)
         density = norm.pdf(delays, (first - second) / 1500, sensor.noise_covar.item()**0.5)
         total += np.log(1 - sensor.prob_detect + sensor.prob_detect * density.sum(axis=0)
                         / sensor.clutter_spatial_density)
@@ -46,15 +52,17 @@ def integrate(sensors, detections, state, intensity, reach=7, steps=29):
             np.cov(points, aweights=weights, bias=True))
 
 
-def first_scan_errors(**initiator):
-    """For births in the paper's scenario: the error of the log odds, mean and spread."""
-    scenario, errors = Scenario(num_objects=1, num_scans=1), []
-    tracker = scenario.tracker()
-    for name, value in initiator.items():
-        setattr(tracker.initiator, name, value)
+def first_scan_errors(**settings):
+    """For births in the paper's scenario: the errors of their log odds, means and spreads."""
+    scenario = Scenario(num_objects=1, num_scans=1)
+    initiator = scenario.tracker().initiator  # shared, so that its tiles are made once
+    for name, value in settings.items():
+        setattr(initiator, name, value)
+    errors = []
     for seed in range(12):
-        ((time, detections),) = simulation = scenario.simulate(seed)
-        tracker = scenario.tracker(initiator=tracker.initiator)
+        simulation = scenario.simulate(seed)
+        ((time, detections),) = simulation
+        tracker = scenario.tracker(initiator=initiator)
         for track in tracker.update_tracker(time, detections)[1]:
             truth = simulation.truths[0].state_vector
             place = GaussianState(truth, np.diag([4, 1, 1, 1, 1, 1]))
@@ -93,69 +101,115 @@ def test_several_births_in_one_scan_each_agree_with_quadrature(seed):
         assert posterior.log_odds[nearest] == pytest.approx(log_odds, abs=0.3)
 
 
-def test_without_the_review_its_odds_are_too_low():
-    assert np.median(first_scan_errors(review_kernels=0)[0]) < -0.7
+def test_without_the_review_a_birth_is_in_the_right_place_and_claims_no_more_than_it_should():
+    log_odds, means, _ = first_scan_errors(review_kernels=0)
+    assert np.median(log_odds) < 0.3 and np.median(means) < 1
 
 
 def test_existence_is_calibrated_over_many_births():
     """Each scene is one scan of the tracker's own model, given that it has at most one birth."""
-    generator, sensors, rate = np.random.default_rng(1), square_sensors(0.6, 6), 1.0
-    tracker, claims = square_tracker(sensors, birth_rate=rate), []
+    generator = np.random.default_rng(1)
+    sensors = square_sensors(prob_detect=0.6, clutter_rate=6)
+    initiator = square_tracker(sensors, birth_rate=1.0).initiator
+    odds_of_an_unseen_birth = 0.4**len(sensors)
+    outcomes = []
     for _ in range(200):
-        place = generator.uniform(0, 100, 2)
-        born = [GroundTruthState([place[0], 0, place[1], 0], T0)] * (generator.random() < 0.5)
-        tracker = square_tracker(sensors, initiator=tracker.initiator)
-        tracker.update_tracker(
-            T0, {one for own in sensors for one in own.measure(born, timestamp=T0)})
+        x, y = generator.uniform(0, 100, 2)
+        born = [GroundTruthState([x, 0, y, 0], T0)] if generator.random() < 0.5 else []
+        tracker = square_tracker(sensors, initiator=initiator)
+        tracker.update_tracker(T0, {detection for sensor in sensors
+                                    for detection in sensor.measure(born, timestamp=T0)})
         # Given at most one birth, the odds of the new objects add up.
-        odds = sum(np.exp(logit(one.existence_probability)) for one in tracker.potential_objects)
-        claims.append((expit(np.log(odds + np.prod([0.4] * 6))), len(born)))
-    claimed, real = np.transpose(claims)
+        odds = sum(odds_of(track) for track in tracker.potential_objects)
+        outcomes.append((expit(np.log(odds + odds_of_an_unseen_birth)), len(born)))
+    claimed, real = np.transpose(outcomes)
     for low, high in ((0, 0.3), (0.3, 0.7), (0.7, 1)):
-        own = (claimed >= low) & (claimed <= high)
-        assert own.sum() >= 10
-        assert abs((real - claimed)[own].sum()) < 3 * (claimed * (1 - claimed))[own].sum()**0.5
+        in_bin = (claimed >= low) & (claimed <= high)
+        assert in_bin.sum() >= 10
+        std = (claimed * (1 - claimed))[in_bin].sum()**0.5
+        assert abs((real - claimed)[in_bin].sum()) < 3 * std
 
 
 def enumeration_errors(seed):
     """For each of three close objects: the error of its existence, and of its mean."""
-    generator, clutter, exists = np.random.default_rng(seed), 0.01, np.array([0.99, 0.9, 0.6])
+    generator = np.random.default_rng(seed)
+    clutter = 0.01
+    existences = np.array([0.99, 0.9, 0.6])
     means = generator.normal(50, 1.5, (3, 2))
     values = np.vstack((means + generator.normal(0, 1.4, (3, 2)), generator.normal(50, 3, (1, 2))))
     tracker = square_tracker([pfl.SensorProfile(POSITION, 0.9, clutter)], prior_tracks=[
         Track([pfl.BernoulliMixtureState([x, 0, y, 0], np.eye(4), timestamp=T0,
-                                         existence_probability=chance)], id=f'P{number}')
-        for number, ((x, y), chance) in enumerate(zip(means, exists))])
+                                         existence_probability=existence)], id=f'P{number}')
+        for number, ((x, y), existence) in enumerate(zip(means, existences))])
     tracker.update_tracker(T0, {Detection(z, T0, POSITION) for z in values})
 
-    other = clutter + 0.9 * 0.05 / 100**2
-    terms = np.column_stack((1 - exists, 0.1 * exists, [
-        0.9 * chance * multivariate_normal.pdf(values, mean, 2) / other
-        for mean, chance in zip(means, exists)]))  # absent, missed, and each detection
-    shares = np.zeros(terms.shape)
-    for choice in itertools.product(range(6), repeat=3):
-        taken = [one for one in choice if one > 1]
-        if len(set(taken)) == len(taken):
-            shares[range(3), choice] += terms[range(3), choice].prod()
-    shares /= shares.sum(axis=1, keepdims=True)
-    found = {track.id: track for track in tracker.potential_objects}
-    for number, (mean, own) in enumerate(zip(means, shares)):
-        expected = mean + own[2:] @ (values - mean) / 2 / own[1:].sum()
-        track = found[f'P{number}']
-        yield (abs(track.existence_probability - 1 + own[0]),
+    # Each object has six options: it is absent, is missed, or made one of the four detections.
+    clutter_and_births = clutter + 0.9 * 0.05 / 100**2
+    weights = np.column_stack((1 - existences, 0.1 * existences, [
+        0.9 * existence * multivariate_normal.pdf(values, mean, 2) / clutter_and_births
+        for mean, existence in zip(means, existences)]))
+    marginals = np.zeros(weights.shape)
+    for options in itertools.product(range(6), repeat=3):
+        detections = [option for option in options if option >= 2]
+        if len(set(detections)) == len(detections):
+            marginals[range(3), options] += weights[range(3), options].prod()
+    marginals /= marginals.sum(axis=1, keepdims=True)
+
+    tracks = {track.id: track for track in tracker.potential_objects}
+    for number, (mean, probabilities) in enumerate(zip(means, marginals)):
+        existence = probabilities[1:].sum()
+        kalman_gain = 0.5
+        expected = mean + kalman_gain * probabilities[2:] @ (values - mean) / existence
+        track = tracks[f'P{number}']
+        yield (abs(track.existence_probability - existence),
                np.abs(np.ravel(track.mean)[::2] - expected).max())
 
 
 def test_three_close_objects_agree_with_enumeration():
-    errors = np.array([one for seed in range(40) for one in enumeration_errors(seed)])
+    errors = np.array([error for seed in range(40) for error in enumeration_errors(seed)])
     assert (np.quantile(errors, 0.9, axis=0) < [0.001, 0.003]).all()
     assert (errors.max(axis=0) < [0.01, 0.02]).all()
+
+
+@pytest.mark.parametrize('gap, merge_twins, multiples', [
+    (0.2, True, [2]), (20, True, [1, 1]), (0.2, False, [1, 1])])
+def test_two_new_objects_in_one_place_are_joined_and_their_odds_add(gap, merge_twins, multiples):
+    clutter = 2e-5
+    tracker = square_tracker([pfl.SensorProfile(POSITION, 0.9, clutter)])
+    tracker.initiator.merge_twins = merge_twins
+    tracker.update_tracker(T0, {Detection([x, 50], T0, POSITION) for x in (40, 40 + gap)})
+    odds_of_one = 0.05 * 0.9 / 100**2 / clutter
+    assert [odds_of(track) / odds_of_one for track in tracker.potential_objects] == (
+        pytest.approx(multiples, rel=0.02))
+    mean_x = np.mean([track.mean[0, 0] for track in tracker.potential_objects])
+    assert mean_x == pytest.approx(40 + gap / 2, abs=0.03)
+
+
+class Square(NonLinearGaussianMeasurement):
+    ndim_meas = 1
+
+    def function(self, state, **kwargs):
+        return state.state_vector**2
+
+
+def test_a_kernel_is_split_to_follow_both_roots_of_a_square():
+    model = Square(1, (0,), np.array([[0.2**2]]))
+    tracker = pfl.MultisensorTracker(
+        [pfl.SensorProfile(model, 1.0, 1e-3)], pfl.MixturePredictor(RandomWalk(1)),
+        prior_tracks=[Track([GaussianState([0.5], [[2.0**2]], T0)])])
+    _, (track,) = tracker.update_tracker(T0, {Detection([4.0], T0, model)})
+    x = np.linspace(-4, 4, 8001)
+    density = norm.pdf(x, 0.5, 2) * norm.pdf(4, x**2, 0.2)
+    means, weights = np.ravel(track.state.means), np.ravel(track.state.weights)
+    for root in (-2, 2):
+        exact = density[abs(x - root) < 0.5].sum() / density.sum()
+        assert weights[abs(means - root) < 0.5].sum() == pytest.approx(exact, abs=0.05)
 
 
 def new_odds(tracker, time, detection):
     tracker.update_tracker(time, {detection})
     (new,) = tracker.potential_objects
-    return np.exp(logit(new.existence_probability))
+    return odds_of(new)
 
 
 @pytest.mark.parametrize('silences', [0, 1, 12])
@@ -176,9 +230,10 @@ def test_objects_gather_only_where_no_sensor_looks():
             pfl.SensorProfile(radar, 0.9, 0.1, name, reports_every_scan=looks)
             for radar, name, looks in zip(radars, 'AB', (looks_first, True))], prob_survival=0.9)
         run(tracker, [(at(scan), set()) for scan in range(10)])
-        (found,) = radars[0].measure({GroundTruthState([33, 0, 55, 0], at(10))}, noise=False)
-        found.metadata['sensor'] = 'A'
-        return new_odds(tracker, at(10), found)
+        (detection,) = radars[0].measure({GroundTruthState([33, 0, 55, 0], at(10))}, noise=False)
+        detection.metadata['sensor'] = 'A'
+        return new_odds(tracker, at(10), detection)
 
-    unseen, seen = (sum(share**age for age in range(11)) for share in (0.9, 0.09))
+    unseen = sum(0.9**age for age in range(11))
+    seen = sum((0.9 * 0.1)**age for age in range(11))
     assert odds(False) / odds(True) == pytest.approx(unseen / seen, rel=0.01)

@@ -29,7 +29,9 @@ MOTION = CombinedLinearGaussianTransitionModel([ConstantVelocity(0.1)] * 2)
 
 
 def calls_of(monkeypatch, module, name):
-    calls, function = [], getattr(module, name)
+    """A list that gets the arguments of each later call to a module's function."""
+    calls = []
+    function = getattr(module, name)
 
     def counted(*args, **kwargs):
         calls.append(args)
@@ -39,13 +41,18 @@ def calls_of(monkeypatch, module, name):
     return calls
 
 
-def restamped(scans, most_seconds):
+def restamped(scans, max_seconds):
+    """The scans, with each detection stamped a random time before its scan."""
     generator = np.random.default_rng(0)
-    return [(time, {
-        Detection(one.state_vector, time - datetime.timedelta(
-            seconds=generator.uniform(0, most_seconds)), one.measurement_model, one.metadata)
-        for one in sorted(detections, key=lambda one: one.state_vector[0, 0])})
-        for time, detections in scans]
+    new_scans = []
+    for time, detections in scans:
+        new_detections = set()
+        for old in sorted(detections, key=lambda detection: detection.state_vector[0, 0]):
+            stamp = time - datetime.timedelta(seconds=generator.uniform(0, max_seconds))
+            new_detections.add(
+                Detection(old.state_vector, stamp, old.measurement_model, old.metadata))
+        new_scans.append((time, new_detections))
+    return new_scans
 
 
 def test_stamps_that_differ_by_microseconds_change_nothing():
@@ -54,12 +61,12 @@ def test_stamps_that_differ_by_microseconds_change_nothing():
         run(square_tracker(), scans))
 
 
-@pytest.mark.parametrize('most_seconds', [1e-4, 0.05])
-def test_own_times_keep_the_screen_and_the_review(most_seconds, monkeypatch):
+@pytest.mark.parametrize('max_seconds', [1e-4, 0.05])
+def test_own_times_keep_the_screen_and_the_review(max_seconds, monkeypatch):
     screens = calls_of(monkeypatch, screen, 'screen')
     reviews = calls_of(monkeypatch, review, 'review')
     _, scans = square_scene(5)
-    tracks = run(square_tracker(), restamped(scans, most_seconds))
+    tracks = run(square_tracker(), restamped(scans, max_seconds))
     assert len(screens) == len(reviews) == 5 and [len(track) for track in tracks] == [5, 5]
 
 
@@ -74,7 +81,8 @@ def test_births_are_tiled_once_for_forty_times_and_noises(monkeypatch):
 
 @pytest.mark.parametrize('seed', range(3))
 def test_forty_detections_at_their_own_times_and_poses_give_forty_kalman_filters(seed):
-    generator, priors, detections, expected = np.random.default_rng(seed), [], set(), {}
+    generator = np.random.default_rng(seed)
+    priors, detections, expected = [], set(), {}
     for number in range(40):
         mean = np.array([100.0 * (number % 8), 3, 100.0 * (number // 8), -2])
         prior = GaussianState(mean, np.diag([1, 0.5] * 2), at(0))
@@ -92,7 +100,7 @@ def test_forty_detections_at_their_own_times_and_poses_give_forty_kalman_filters
         detections.add(detection)
     tracker = pfl.MultisensorTracker(
         [pfl.SensorProfile(None, 0.99, 1e-9)], pfl.MixturePredictor(MOTION), prior_tracks=priors)
-    tracks = tracker.update_tracker(at(1), detections)[1]
+    _, tracks = tracker.update_tracker(at(1), detections)
     assert len(tracks) == 40 and len(tracker.associations) == 1
     for track in tracks:
         assert track.mean == pytest.approx(expected[track.id].mean, abs=0.01)

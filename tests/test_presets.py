@@ -41,7 +41,8 @@ def test_legacy_update_narrows_a_kernel_as_the_kalman_filter_does(name):
 @pytest.mark.parametrize('pooled', [True, False])
 def test_means_come_from_each_association_and_the_covariance_from_all(pooled):
     tracker = line_tracker(pfl.Preset('flow', 30, 'flow', 30, 4000), GaussianState([0], [[1]], T0))
-    tracker.updater.pool_associations &= pooled
+    if not pooled:
+        tracker.updater.pool_associations = False
     (track,) = tracker.update_tracker(T0, {Detection([z], T0, LINE) for z in (-1, 0.5)})[1]
     x = np.linspace(-8, 8, 16_001)
     density = norm.pdf(x) * (0.1 + 0.9 * (norm.pdf(-1, x, 0.1) + norm.pdf(0.5, x, 0.1)) / 0.5)
@@ -49,15 +50,19 @@ def test_means_come_from_each_association_and_the_covariance_from_all(pooled):
     for low, high in (-1.3, -0.7), (-0.7, 0.2), (0.2, 0.8):
         assert np.mean((low < means) & (means < high)) == pytest.approx(
             density[(low < x) & (x < high)].sum() / density.sum(), abs=0.015)
-    expected = [np.cov(x, aweights=density, ddof=0).item()] if pooled else [0.01 / 1.01, 1]
-    assert [variances.min(), variances.max()] == pytest.approx([expected[0], expected[-1]], 1e-4)
+    if pooled:
+        narrowest = widest = np.cov(x, aweights=density, ddof=0).item()
+    else:
+        narrowest, widest = 0.01 / 1.01, 1  # after a detection, and after a miss
+    assert [variances.min(), variances.max()] == pytest.approx([narrowest, widest], rel=1e-4)
 
 
 def test_kernels_of_two_priors_are_pooled_apart():
     prior = pfl.MixtureState(np.array([[0.0, 50]]), np.array([[[1.0, 4]]]), timestamp=T0)
     tracker = line_tracker(pfl.Preset('flow', 30, 'flow', 30, 500), prior)
     (track,) = tracker.update_tracker(T0, {Detection([0.5], T0, LINE)})[1]
-    far, variances = np.ravel(track.state.means) > 25, np.ravel(track.state.covars)
+    far = np.ravel(track.state.means) > 25
+    variances = np.ravel(track.state.covars)
     assert far.any() and variances[far] == pytest.approx(4) and variances[~far].max() < 1
 
 
@@ -87,13 +92,18 @@ def test_plain_particles_move_as_their_model_says(model):
 @pytest.mark.parametrize('representation', ['samples', 'particles'])
 def test_each_sensor_and_scan_has_birth_draws_of_its_own(representation):
     density = Scenario().tracker().initiator.birth_density
-    first, second = (batch_model(one.measurement_model) for one in Scenario().sensors()[:2])
+    first, second = (batch_model(sensor.measurement_model) for sensor in Scenario().sensors()[:2])
     tiler = Tiler(density, representation, 5000, 0)
-    one, other, later, again = (tiler.tiling(model, model, None, time).tiles.means
-                                for model, time in (
-                (first, T0), (second, T0), (first, at(1)), (first, T0)))
-    assert (one == again).all() and not np.isin(one[:, ::2], [other, later]).any()
-    assert other.std(axis=0) == pytest.approx(np.sqrt(density.covar.diagonal()), rel=0.04)
+
+    def draws_for(model, time):
+        return tiler.tiling(model, model, None, time).tiles.means
+
+    draws = draws_for(first, T0)
+    other_sensors = draws_for(second, T0)
+    next_scans = draws_for(first, at(1))
+    assert (draws_for(first, T0) == draws).all()
+    assert not np.isin(draws[:, ::2], [other_sensors, next_scans]).any()
+    assert other_sensors.std(axis=0) == pytest.approx(np.sqrt(density.covar.diagonal()), rel=0.04)
 
 
 class CalledDelay(pfl.TDOAMeasurementModel):
@@ -117,9 +127,9 @@ def test_fused_stages_equal_the_general_ones(proposal, width, size):
     arguments = size, range(size), [[1e-12]], generator.normal(size=(2, size)), 1500.0
     models = pfl.TDOAMeasurementModel(*arguments), CalledDelay(*arguments)
     detection = Detection(models[0].function(State([400.0] * size)), T0)
-    pairs = [all_pairs(prior, detection, model) for model in models]
-    assert pairs[0].model.stages() and not pairs[1].model.stages()
-    for fused, general in zip(*map(updater.evaluate, pairs)):
+    fused_pairs, general_pairs = (all_pairs(prior, detection, model) for model in models)
+    assert fused_pairs.model.stages() and not general_pairs.model.stages()
+    for fused, general in zip(updater.evaluate(fused_pairs), updater.evaluate(general_pairs)):
         np.testing.assert_allclose(fused, general, rtol=1e-6, atol=1e-7)
 
 

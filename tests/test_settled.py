@@ -27,7 +27,9 @@ def scans_of(models, seed):
     """Two objects cross, and a third comes and goes."""
     generator = np.random.default_rng(seed)
     for second in range(25):
-        places = [[30 + second, 40], [54 - second, 41]] + [[70, 80]] * (5 < second < 15)
+        places = [[30 + second, 40], [54 - second, 41]]
+        if 5 < second < 15:
+            places.append([70, 80])
         detections = []
         for number, model in enumerate(models):
             for x, y in [*places, generator.uniform(0, 100, 2)]:
@@ -47,16 +49,17 @@ def tracker_of(models):
 
 @pytest.fixture
 def looped(monkeypatch):
-    """The hits of the reports that have gone through the loop."""
-    found, update = [], settled.update
+    """A list that gets the marginals of each report that goes through the loop."""
+    all_marginals = []
+    update = settled.update
 
-    def counting(*arguments):
-        beliefs, hits = update(*arguments)
-        found.extend(hits)
-        return beliefs, hits
+    def recording(*arguments):
+        beliefs, marginals = update(*arguments)
+        all_marginals.extend(marginals)
+        return beliefs, marginals
 
-    monkeypatch.setattr(settled, 'update', counting)
-    return found
+    monkeypatch.setattr(settled, 'update', recording)
+    return all_marginals
 
 
 @pytest.mark.parametrize('seed', range(2))
@@ -69,12 +72,13 @@ def test_the_loop_gives_what_the_components_do(kind, seed, looped):
         count = len(looped)
         plain.update_tracker(time, detections)
         assert len(looped) == count
-        for one, other in zip(quick.potential_objects, plain.potential_objects, strict=True):
-            assert one.id == other.id
+        for track, expected in zip(quick.potential_objects, plain.potential_objects, strict=True):
+            assert track.id == expected.id
             for name in ('weights', 'means', 'covars', 'existence_probability'):
-                np.testing.assert_allclose(getattr(one, name), getattr(other, name), 1e-9, 1e-12)
-        for one, other in zip(quick.associations, plain.associations, strict=True):
-            assert one.clutter == pytest.approx(other.clutter)
+                np.testing.assert_allclose(
+                    getattr(track, name), getattr(expected, name), rtol=1e-9, atol=1e-12)
+        for report, expected in zip(quick.associations, plain.associations, strict=True):
+            assert report.clutter == pytest.approx(expected.clutter)
     assert len(looped) > 30
 
 
@@ -89,10 +93,15 @@ def test_the_loop_gives_what_the_components_do(kind, seed, looped):
     (lambda tracker: tracker.deleter, 'prune'),
     (lambda tracker: tracker.reducer, 'reduce')])
 def test_a_method_that_is_replaced_on_one_component_sees_every_report(component, method, looped):
-    tracker, calls = tracker_of(MODELS['positions']), []
+    tracker = tracker_of(MODELS['positions'])
     original = getattr(component(tracker), method)
-    setattr(component(tracker), method,
-            lambda *args, **kwargs: calls.append(1) or original(*args, **kwargs))
+    calls = []
+
+    def counted(*args, **kwargs):
+        calls.append(method)
+        return original(*args, **kwargs)
+
+    setattr(component(tracker), method, counted)
     for time, detections in scans_of(MODELS['positions'], 0):
         tracker.update_tracker(time, detections)
     assert len(calls) >= 4 * 24 and not looped
