@@ -1,8 +1,14 @@
-"""Tell a track that has a position from one that has only a direction."""
+"""Tell a track that has a position from one that has only a direction.
+
+A *fix* is the position that one detection by each of some sensors would give, with no prior. A
+track *has a range* if its own error, and that of a fix by its recent sensors, are both small
+beside its distance from them. It is *located* if it has a range, and no second place fits as well.
+"""
 import datetime
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,60 +27,97 @@ from ..batch.stack import stack_of
 from ..core import expansion
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
+from ..sensor import SensorProfile, TDOASensor
 from ..support import checks
 from ..support.angular import angles_of
 from ..support.instants import instant
 from ..types import moments_of
 from ..writer import TWO_PLACES
-from .two_places import RENEWAL, PlaceDoubt, Prior, both_peaks, prior_of
+from .two_places import MAX_MOVE_SHARE, PlaceDoubt, Prior, places_of_peaks, prior_of
+
+#: The sensors of one array that must detect a track in a scan, for them to count. One pair that
+#: agrees with a track of no range has most likely done so by chance.
+MIN_SENSORS_OF_ARRAY = 2
 
 
-class _Hearing:
-    """The models that have lately detected one track, and the verdict on them."""
+class _Fix(NamedTuple):
+    """How well some sensors would fix an object at one position."""
 
-    def __init__(self, prior: Prior | None) -> None:
-        self.doubt = PlaceDoubt(prior) if prior else None
-        self.last_heard: dict[MeasurementModel, datetime.datetime] = {}
-        #: The same models, as they were at the last change. It is empty unless all are of delays.
-        self.delay_models: list[TDOAMeasurementModel] = []
-        self.judged_at: list[float] | None = None  # the position, if these models have a verdict
-        self.reach = self.error = 0.0
+    position: list[float]
+    mean_range: float  # from there to their receivers
+    error: float  # the standard deviation in the worst direction
 
-    def note(self, models: Iterable[MeasurementModel], time: datetime.datetime,
-             oldest: datetime.datetime) -> None:
-        """Take in a scan's models, and forget those that were last heard before `oldest`."""
-        count = len(self.last_heard)
-        self.last_heard.update(dict.fromkeys(models, time))
-        if len(self.last_heard) == count and min(self.last_heard.values(), default=time) >= oldest:
+
+class _Locator:
+    """Keeps the models that have lately detected one track, and tests whether they locate it."""
+
+    def __init__(self, plausibility: Prior | None) -> None:
+        self.ambiguity = None if plausibility is None else PlaceDoubt(plausibility)
+        self.last_detected: dict[MeasurementModel, datetime.datetime] = {}
+        # These two follow from the set of those models, and are renewed when it changes.
+        self.delay_models: list[TDOAMeasurementModel] = []  # empty unless all are of delays
+        self.fix: _Fix | None = None
+
+    def add_scan(self, models: Iterable[MeasurementModel], time: datetime.datetime,
+                 oldest: datetime.datetime) -> None:
+        """Take in a scan's models, and forget those that have not detected it since `oldest`."""
+        num_before = len(self.last_detected)
+        self.last_detected.update(dict.fromkeys(models, time))
+        any_is_new = len(self.last_detected) > num_before
+        if not any_is_new and min(self.last_detected.values(), default=time) >= oldest:
             return
-        self.last_heard = {model: heard for model, heard in self.last_heard.items()
-                           if heard >= oldest}
-        delays = [model for model in self.last_heard if isinstance(model, TDOAMeasurementModel)]
-        self.delay_models = delays if len(delays) == len(self.last_heard) else []
-        self.judged_at = None
+        self.last_detected = {model: last for model, last in self.last_detected.items()
+                              if last >= oldest}
+        delay_models = [model for model in self.last_detected
+                        if isinstance(model, TDOAMeasurementModel)]
+        self.delay_models = delay_models if len(delay_models) == len(self.last_detected) else []
+        self.fix = None
 
-    def has_range(self, state: State, mean: Array, covar: Array,
-                  max_relative_error: float) -> bool:
-        if not self.last_heard:
-            return False
-        axes = list(next(iter(self.last_heard)).mapping)
-        position = [mean.item(axis) for axis in axes]
-        if self.judged_at is None or math.dist(position, self.judged_at) > RENEWAL * self.reach:
-            self.judged_at = position
-            self.reach, self.error = _geometry(self.last_heard, state, mean, covar)
-        spread = math.sqrt(abs(sum([covar.item(axis, axis) for axis in axes])))
-        return max(self.error, spread) <= max_relative_error * self.reach
-
-    def judge(self, state: State, max_relative_error: float) -> tuple[bool, Array | None]:
-        """Whether the state has a range, and its two places if it has two."""
-        mean, covar = [np.asarray(moment, dtype=float) for moment in moments_of(state)]
-        has_range = self.has_range(state, mean, covar, max_relative_error)
-        if self.doubt is None or not self.delay_models:
+    def locate(self, state: State, max_relative_error: float) -> tuple[bool, Array | None]:
+        """Return whether the track's next state has a range, and its two places if it has two."""
+        state_vector, state_covar = moments_of(state)
+        mean, covar = np.asarray(state_vector, dtype=float), np.asarray(state_covar, dtype=float)
+        has_range = self._has_range(state, mean, covar, max_relative_error)
+        if self.ambiguity is None or not self.delay_models:
             return has_range, None
         if has_range:
-            return True, self.doubt.two_places(self.delay_models, mean[:, 0], covar)
-        self.doubt.forget()
-        return False, both_peaks(self.delay_models, state)
+            return True, self.ambiguity.two_places(self.delay_models, mean[:, 0], covar)
+        self.ambiguity.forget()
+        # Its covariance may be wide only because the mixture has a peak at each of two places.
+        return False, places_of_peaks(self.delay_models, state)
+
+    def _has_range(self, state: State, mean: Array, covar: Array,
+                   max_relative_error: float) -> bool:
+        if not self.last_detected:
+            return False
+        axes = list(next(iter(self.last_detected)).mapping)
+        position = [mean.item(axis) for axis in axes]
+        fix = self.fix
+        if fix is None or math.dist(position, fix.position) > MAX_MOVE_SHARE * fix.mean_range:
+            mean_range, error = _range_and_error(self.last_detected, state, mean, covar)
+            fix = self.fix = _Fix(position, mean_range, error)
+        track_error = math.sqrt(abs(sum([covar.item(axis, axis) for axis in axes])))
+        return max(fix.error, track_error) <= max_relative_error * fix.mean_range
+
+
+class _Arrays:
+    """Which of a tracker's sensors form arrays, as their groups show."""
+
+    def __init__(self, sensors: Sequence[SensorProfile | TDOASensor]) -> None:
+        self.sizes = Counter(sensor.group for sensor in sensors)
+        self.groups: dict[str | None, str | None] = {
+            sensor.name: sensor.group for sensor in sensors if sensor.name is not None}
+
+    def detecting_models(self, state: State) -> list[MeasurementModel]:
+        """Return the models of a state's detections, but for arrays that had too few of them."""
+        by_group: dict[str | None, list[MeasurementModel]] = {}
+        for sensor, model in detecting_sensors(state):
+            by_group.setdefault(self.groups.get(sensor), []).append(model)
+        models = []
+        for group, group_models in by_group.items():
+            if len(group_models) >= min(self.sizes[group], MIN_SENSORS_OF_ARRAY):
+                models += group_models
+        return models
 
 
 class LocatedTrackFeeder(TrackFeeder):
@@ -89,9 +132,12 @@ class LocatedTrackFeeder(TrackFeeder):
     other out. Otherwise ``metadata['two_places']`` has a row for each.
     """
 
-    window: datetime.timedelta = Property(doc='How long a detection counts for.')
+    window: datetime.timedelta = Property(
+        doc='A sensor helps to locate a track for this long after it has detected it.')
     max_relative_error: float = Property(
-        default=0.15, doc='Largest standard deviation, over the mean distance to the receivers.')
+        default=0.15,
+        doc="A state is located only if its position's standard deviation is at most this share "
+            'of its mean distance to the receivers.')
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -100,63 +146,56 @@ class LocatedTrackFeeder(TrackFeeder):
 
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:
-        hearings: dict[Track, _Hearing] = {}
-        sensors = getattr(self.reader, 'sensors', ())
-        self._sizes = Counter(sensor.group for sensor in sensors)
-        self._groups = {sensor.name: sensor.group for sensor in sensors if sensor.name is not None}
-        last_seen: WeakKeyDictionary[Track, datetime.datetime] = WeakKeyDictionary()
-        prior = self._prior()
+        locators: dict[Track, _Locator] = {}
+        last_declared: WeakKeyDictionary[Track, datetime.datetime] = WeakKeyDictionary()
+        arrays = _Arrays(getattr(self.reader, 'sensors', ()))
+        plausibility = self._prior()
         for time, tracks in self.reader:
             now = instant(time)
-            hearings = {track: hearings.get(track) or _Hearing(prior) for track in tracks}
-            for track, hearing in hearings.items():
-                states, metadatas, seen = track.states, track.metadatas, last_seen.get(track, now)
+            locators = {track: locators.get(track) or _Locator(plausibility) for track in tracks}
+            for track, locator in locators.items():
+                states, metadatas = track.states, track.metadatas
                 # The states of the scans in which it was not declared have only now joined it.
+                marked_until = last_declared.get(track, now)
                 for state, metadata in zip(reversed(states), reversed(metadatas)):
-                    if instant(state.timestamp) <= seen:
+                    if instant(state.timestamp) <= marked_until:
                         break
                     metadata['located'] = False
                     metadata.pop(TWO_PLACES, None)
-                hearing.note(self._models_heard(states[-1]), now, now - self.window)
-                has_range, places = hearing.judge(states[-1], self.max_relative_error)
+                last_declared[track] = now
+
+                locator.add_scan(arrays.detecting_models(states[-1]), now, now - self.window)
+                has_range, places = locator.locate(states[-1], self.max_relative_error)
                 metadatas[-1]['located'] = has_range and places is None
                 if places is None:
                     metadatas[-1].pop(TWO_PLACES, None)
                 else:
                     metadatas[-1][TWO_PLACES] = places
-                last_seen[track] = now
             yield time, tracks
 
     def _prior(self) -> Prior | None:
+        """Return the test that may rule out a second place. A subclass may know more."""
         return prior_of(self.reader)
 
-    def _models_heard(self, state: State) -> list[MeasurementModel]:
-        by_group: dict[str | None, list[MeasurementModel]] = {}
-        for sensor, model in sources(state):
-            by_group.setdefault(self._groups.get(sensor), []).append(model)
-        heard = []
-        for group, models in by_group.items():
-            # One pair of an array that agrees with a track of no range is most likely chance.
-            if len(models) >= min(self._sizes[group], 2):
-                heard += models
-        return heard
 
-
-def sources(state: State) -> list[tuple[str | None, MeasurementModel]]:
-    """The sensor and the model of each detection that the state took."""
+def detecting_sensors(state: State) -> list[tuple[str | None, MeasurementModel]]:
+    """Return the sensor's name and the model, for each detection that updated the state."""
     hypothesis = getattr(state, 'hypothesis', None)
     if isinstance(hypothesis, ScanHypothesis):  # whose detections need not be built
-        return [(taken.part.sensor, taken.part.model) for taken in hypothesis.taken]
+        return [(associated.part.sensor, associated.part.model) for associated in hypothesis.taken]
     singles = hypothesis if isinstance(hypothesis, MultipleHypothesis) else [hypothesis]
-    hits = [one for one in singles if one and one.measurement.measurement_model]
-    if hits and not all(singles):  # rival hypotheses with their miss, as from a stock PDA
-        chances = [float(getattr(one, 'probability', 1)) for one in hits]
-        hits = [hits[int(np.argmax(chances))]] if sum(chances) > 0.5 else []
-    return [(one.measurement.metadata.get('sensor'), one.measurement.measurement_model)
-            for one in hits]
+    detected = [single for single in singles if single and single.measurement.measurement_model]
+    if detected and not all(singles):
+        # With a miss among them they exclude each other, as those of a stock PDA do.
+        probabilities = [float(getattr(single, 'probability', 1)) for single in detected]
+        likeliest = detected[int(np.argmax(probabilities))]
+        detected = [likeliest] if sum(probabilities) > 0.5 else []
+    return [(single.measurement.metadata.get('sensor'), single.measurement.measurement_model)
+            for single in detected]
 
 
 def _receivers(model: MeasurementModel) -> Array:
+    """Return where the model measures from, with a row for each receiver."""
     if hasattr(model, 'receivers'):
         return model.receivers
     if not hasattr(model, 'translation_offset'):
@@ -165,16 +204,17 @@ def _receivers(model: MeasurementModel) -> Array:
     return np.array(model.translation_offset, dtype=float).T[:, :len(model.mapping)]
 
 
-def _geometry(models: Collection[MeasurementModel], state: State, mean: Array,
-              covar: Array) -> tuple[float, float]:
-    """The mean distance to the receivers, and the worst error of one fix by these models."""
+def _range_and_error(models: Collection[MeasurementModel], state: State, mean: Array,
+                     covar: Array) -> tuple[float, float]:
+    """Return the mean distance to the models' receivers, and the worst error of a fix by them."""
     axes = list(next(iter(models)).mapping)
     context = Context(state.timestamp, angles_of(state.state_vector))
     stack = stack_of([batch_model(model, context) for model in models])
     centres, factors = expansion.marginals(mean.T.copy(), covar[None].copy(), stack.axes)
+    _, jacobians = stack.linearise(centres[:, 0], centres[:, 0], factors)
     slopes = np.zeros((len(stack.periodic), len(mean)))
-    slopes[:, stack.axes] = expansion.whiten(
-        stack.linearise(centres[:, 0], centres[:, 0], factors)[1], stack.whitener)[..., 0]
-    least_information = np.linalg.eigvalsh(slopes[:, axes].T @ slopes[:, axes])[0]
+    slopes[:, stack.axes] = expansion.whiten(jacobians, stack.whitener)[..., 0]
+    min_information = np.linalg.eigvalsh(slopes[:, axes].T @ slopes[:, axes])[0]
+    error = max(min_information, 1e-300)**-0.5  # it has none in a direction that is not measured
     rays = np.concatenate([_receivers(model) for model in models]) - mean[axes, 0]
-    return float(np.linalg.norm(rays, axis=1).mean()), float(max(least_information, 1e-300)**-0.5)
+    return float(np.linalg.norm(rays, axis=1).mean()), float(error)

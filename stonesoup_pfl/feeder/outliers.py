@@ -1,4 +1,8 @@
-"""Drop the arrivals of a ping that disagree with the rest."""
+"""Drop the arrivals of a ping that disagree with the rest.
+
+A *ping* is one sound, and an *arrival* is its time at one receiver. Its detection holds the
+delays: the first receiver's arrival, minus that of each other receiver.
+"""
 import datetime
 from collections import Counter
 from collections.abc import Iterator
@@ -15,7 +19,12 @@ from ..learning.fixes import ArrivalNoise, Priors, locate
 from ..models import TDOAMeasurementModel
 from ..support import checks
 
-VAGUE = 10.0  # the spread of a source's place before its arrivals, over that of the receivers
+#: The standard deviation of the prior on a ping's place, over the spread of the receivers. It is
+#: wide, so that the arrivals decide.
+PRIOR_WIDTH = 10.0
+#: Receivers beyond one for each axis: one for the time of the ping, one to show that an arrival is
+#: wrong, and one to show which.
+MIN_EXTRA_RECEIVERS = 3
 
 
 class ArrivalOutlierFeeder(DetectionFeeder):
@@ -27,7 +36,9 @@ class ArrivalOutlierFeeder(DetectionFeeder):
     """
 
     threshold: float = Property(
-        default=4.0, doc='Largest residual that is kept, in standard deviations of an arrival.')
+        default=4.0,
+        doc='An arrival is dropped if it misses the fit by more than this many of its standard '
+            'deviations.')
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -39,49 +50,64 @@ class ArrivalOutlierFeeder(DetectionFeeder):
 
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, Scan]]:
-        self.rows_dropped, self.dropped_by_receiver = 0, Counter()
+        self.rows_dropped = 0
+        self.dropped_by_receiver = Counter()
         for time, detections in self.reader:
-            yield time, Scan([cleaned for part in parts_of(detections, time)
-                              for cleaned in self._clean(part)])
+            parts = []
+            for part in parts_of(detections, time):
+                parts += self._drop_outliers(part)
+            yield time, Scan(parts)
 
-    def _clean(self, part: Measurements) -> list[Measurements]:
+    def _drop_outliers(self, part: Measurements) -> list[Measurements]:
+        """Return the part as it is if it has no outlier, or else a new part for each ping."""
         model = part.model
         if not isinstance(model, TDOAMeasurementModel):
             return [part]
-        kept = [self._consistent(model, delays) for delays in part.values.T]
-        if all(len(own) == len(model.receivers) for own in kept):
+        inliers_by_ping = [self._find_inliers(model, delays) for delays in part.values.T]
+        if all(len(inliers) == len(model.receivers) for inliers in inliers_by_ping):
             return [part]
-        self.rows_dropped += sum(len(model.receivers) - len(own) for own in kept)
-        self.dropped_by_receiver.update(name for own in kept for number, name in enumerate(
-            model.receiver_names or ()) if number not in own)
-        return [_restricted(part, number, own) for number, own in enumerate(kept)]
+        names = model.receiver_names or ()
+        parts = []
+        for ping, inliers in enumerate(inliers_by_ping):
+            self.rows_dropped += len(model.receivers) - len(inliers)
+            self.dropped_by_receiver.update(
+                name for receiver, name in enumerate(names) if receiver not in inliers)
+            parts.append(_restrict(part, ping, inliers))
+        return parts
 
-    def _consistent(self, model: TDOAMeasurementModel, delays: Array) -> Array:
-        """Indices of the receivers to keep."""
-        receivers, speed = np.asarray(model.receivers, dtype=float), model.propagation_speed
-        if len(receivers) < receivers.shape[1] + 3:
-            return np.arange(len(receivers))
-        std = np.sqrt(np.diagonal(model.covar()).mean() / 2) * speed
-        vague = Priors(receivers.mean(axis=0)[None],
-                       np.eye(receivers.shape[1])[None] / (VAGUE * np.ptp(receivers))**2)
-        best, _ = locate(receivers[None], -np.append(0, delays)[None] * speed,
-                         ArrivalNoise(std, threshold=self.threshold), vague)
+    def _find_inliers(self, model: TDOAMeasurementModel, delays: Array) -> Array:
+        """Return the indices of the receivers whose arrivals of one ping fit one place."""
+        receivers = np.asarray(model.receivers, dtype=float)
+        num_receivers, num_axes = receivers.shape
+        if num_receivers < num_axes + MIN_EXTRA_RECEIVERS:
+            return np.arange(num_receivers)
+        # The fit takes times as distances. A delay has the variance of two arrivals.
+        arrivals = -np.append(0, delays) * model.propagation_speed
+        arrival_std = np.sqrt(np.diagonal(model.covar()).mean() / 2) * model.propagation_speed
+        precision = np.eye(num_axes) / (PRIOR_WIDTH * np.ptp(receivers))**2
+        prior = Priors(receivers.mean(axis=0)[None], precision[None])
+        noise = ArrivalNoise(arrival_std, threshold=self.threshold)
+        best, _ = locate(receivers[None], arrivals[None], noise, prior)
         return np.flatnonzero(best.kept()[0])
 
 
-def _restricted(part: Measurements, number: int, kept: Array) -> Measurements:
-    """One detection, as the kept receivers alone would have made it."""
-    delays = part.values[:, number]
-    arrivals = np.vstack((np.zeros(len(delays)), -np.eye(len(delays))))[kept]
-    change, model = arrivals[0] - arrivals[1:], part.model
+def _restrict(part: Measurements, ping: int, inliers: Array) -> Measurements:
+    """Return one detection of the part, as the receivers `inliers` alone would have made it."""
+    model = part.model
+    delays = part.values[:, ping]
+    # The new delays are a linear map of the old, also if the first receiver is among the dropped.
+    to_arrivals = np.vstack((np.zeros(len(delays)), -np.eye(len(delays))))[inliers]
+    to_new_delays = to_arrivals[0] - to_arrivals[1:]
     properties = {name: getattr(model, name) for name in type(model).properties}
-    properties.update(receivers=model.receivers[kept],
-                      noise_covar=change @ model.covar() @ change.T)
-    restricted = Measurements(part.sensor, type(model)(**properties), part.timestamp,
-                              (change @ delays)[:, None], part.group, tag=part.tag)
+    properties['receivers'] = model.receivers[inliers]
+    properties['noise_covar'] = to_new_delays @ model.covar() @ to_new_delays.T
+    new_model = type(model)(**properties)
     if model.receiver_names:
-        restricted.model.receiver_names = tuple(model.receiver_names[own] for own in kept)
-    if part.detections is not None:  # its learnt clutter density was for other delays
-        restricted.members()[0].metadata.update(
-            (key, value) for key, value in part.metadata(number).items() if key != LEARNT)
+        new_model.receiver_names = tuple(model.receiver_names[index] for index in inliers)
+    restricted = Measurements(part.sensor, new_model, part.timestamp,
+                              (to_new_delays @ delays)[:, None], part.group, tag=part.tag)
+    if part.detections is not None:
+        metadata = dict(part.metadata(ping))
+        metadata.pop(LEARNT, None)  # that clutter density was for the old delays
+        restricted.members()[0].metadata.update(metadata)
     return restricted

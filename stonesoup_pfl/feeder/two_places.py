@@ -1,7 +1,13 @@
-"""Whether a track may be at another place, whose delays are the same."""
+"""Decide whether a track may be at a second place, whose delays are the same.
+
+`learning.ambiguity` finds that place from the geometry. Two things can then rule it out: the
+track's own past, and the tracker's birth density and bounds, which make a state more or less
+*plausible*. If neither does, the track has *two places*.
+"""
 import math
 from collections.abc import Callable, Collection
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from stonesoup.types.state import State
@@ -14,29 +20,37 @@ from ..learning.ambiguity import Geometry
 from ..models import TDOAMeasurementModel
 from ..types import moments_of
 
-BIRTH_REACH = 4.0  # standard deviations, of a birth density that is no box
-RENEWAL = 0.05  # of its range: how far a track may move before it is tested again
+BIRTH_STDS = 4.0  # a birth density that is not uniform is taken to end this far from its mean
+BOUNDS_TOLERANCE = 1e-6  # a state that was cut may lie on a limit, give or take rounding
+#: A test of a track's geometry is costly, and its result changes slowly. So it is repeated only
+#: when the track has moved by this share of its mean distance to the receivers.
+MAX_MOVE_SHARE = 0.05
 
 
 class Plausibility(IntEnum):
-    """Of a state. The prior clearly favours a higher one."""
+    """How well a state suits a tracker's model. Of two places, one with a higher value wins."""
 
     OUT_OF_BOUNDS = 0
     UNUSUAL = 1  # no object is born there
     USUAL = 2
 
 
-#: For a state, and the receivers that hear it.
+#: Gives the plausibility of a state (n), which the receivers (M, d) have detected.
 Prior = Callable[[Array, Array], Plausibility]
 Receivers = set[tuple[float, ...]]
 
 
 def prior_of(tracker: object) -> Prior | None:
-    """From its birth density and its bounds. None if it starts no tracks, and was told them."""
+    """Return the test of plausibility that a tracker's birth density and bounds make.
+
+    Returns None if it has no initiator. It was then given its tracks, so their places are known.
+    """
     tracker = getattr(tracker, 'tracker', tracker)  # as a `TagTracker` holds one
-    if (initiator := getattr(tracker, 'initiator', None)) is None:
+    initiator = getattr(tracker, 'initiator', None)
+    if initiator is None:
         return None
-    density, bounds = getattr(initiator, 'birth_density', None), getattr(tracker, 'bounds', None)
+    density = getattr(initiator, 'birth_density', None)
+    bounds = getattr(tracker, 'bounds', None)
 
     def plausibility(state: Array, receivers: Array) -> Plausibility:
         if bounds is not None and not _is_within(bounds, state):
@@ -49,76 +63,98 @@ def prior_of(tracker: object) -> Prior | None:
 
 
 def _is_within(bounds: StateBounds, state: Array) -> bool:
-    """A state that was cut may lie on a limit, give or take rounding."""
-    limited = state[None, list(bounds.mapping)]
-    return np.allclose(limited, limited.clip(*bounds._limits_at(state[None])), rtol=0, atol=1e-6)
+    values = state[None, list(bounds.mapping)]
+    lows, highs = bounds._limits_at(state[None])
+    return np.allclose(values, values.clip(lows, highs), rtol=0, atol=BOUNDS_TOLERANCE)
 
 
 def _may_be_born(density: UniformBirthDensity | State, state: Array) -> bool:
     if isinstance(density, UniformBirthDensity):
         place = state[list(density.mapping)]
-        return bool((place == place.clip(*density.region.T)).all())
-    mean, covar = (np.asarray(moment, dtype=float) for moment in moments_of(density))
-    return bool((np.abs(state - mean[:, 0]) <= BIRTH_REACH * np.sqrt(covar.diagonal())).all())
+        lows, highs = density.region.T
+        return bool(((lows <= place) & (place <= highs)).all())
+    mean, covar = moments_of(density)
+    distances = np.abs(state - np.asarray(mean, dtype=float)[:, 0])
+    stds = np.sqrt(np.asarray(covar, dtype=float).diagonal())
+    return bool((distances <= BIRTH_STDS * stds).all())
 
 
-def both_peaks(models: Collection[TDOAMeasurementModel], state: State) -> Array | None:
-    """The two places, if a filter's belief still has a peak at each."""
-    if (peak := peak_of(state)) is None:
+def places_of_peaks(models: Collection[TDOAMeasurementModel], state: State) -> Array | None:
+    """Return the two places (2, d), if the state's mixture still has a peak at each."""
+    peak = peak_of(state)
+    if peak is None:
         return None
+    mean, covar = peak
     axes = list(next(iter(models)).mapping)
-    place, covar = peak[0][axes], peak[1][np.ix_(axes, axes)]
-    rival = Geometry(models).rival(place, covar)
-    if rival is None or not rival.is_distinct:
+    second = Geometry(models).rival(mean[axes], covar[np.ix_(axes, axes)])
+    if second is None or not second.is_distinct:
         return None
-    return np.array([place, rival.place])
+    return np.array([mean[axes], second.place])
+
+
+class _Clearance(NamedTuple):
+    """A ball in which some receivers, or any that include them, leave no second place."""
+
+    receivers: Receivers
+    centre: Array
+    radius: float
 
 
 class PlaceDoubt:
-    """Of one track. Once only its place is left, it cannot reach another without passing it."""
+    """Follows one track, and says in each scan whether it has two places.
 
-    def __init__(self, prior: Prior) -> None:
-        self.prior = prior
-        #: Where it last was, while it is known to be at the right place.
-        self._settled_at: Array | None = None
-        #: The last test that found no rival: the receivers, the place, and how far that holds.
-        self._sure: tuple[Receivers, Array, float] | None = None
-        #: The last models, and their receivers.
+    A track cannot jump. So once its place is known, it stays known until the two places meet.
+    """
+
+    def __init__(self, plausibility: Prior) -> None:
+        self.plausibility = plausibility
+        #: Where the track was in the last scan, if its place was known then.
+        self._known_place: Array | None = None
+        self._clearance: _Clearance | None = None
+        #: The last models and their receivers, which take too long to collect in every scan.
         self._models: list[TDOAMeasurementModel] = []
-        self._heard: Receivers = set()
+        self._receivers: Receivers = set()
 
     def forget(self) -> None:
-        """For a track that has lost its position."""
-        self._settled_at = self._sure = None
+        """Start afresh, for a track that has lost its range."""
+        self._known_place = None
+        self._clearance = None
 
     def two_places(self, models: list[TDOAMeasurementModel], mean: Array,
                    covar: Array) -> Array | None:
-        """Its next place and the rival, if one is left by the models that lately detected it."""
+        """Take in the track's next state, and return its two places (2, d) if it has two.
+
+        `models` are those that have lately detected it. The first place is that of the `mean`.
+        """
         axes = list(models[0].mapping)
-        place, before = mean[axes], self._settled_at
+        place = mean[axes]
+        last_place = self._known_place
+        self._known_place = place
         if models != self._models:
             self._models = models
-            self._heard = {tuple(row) for model in models for row in model.receivers.tolist()}
-        heard = self._heard
-        self._settled_at = place
-        if self._sure is not None:
-            tested, tested_at, reach = self._sure
-            if tested <= heard and math.dist(place, tested_at) < reach:
-                return None
-        geometry, self._sure = Geometry(models), None
-        rival = geometry.rival(place, covar[np.ix_(axes, axes)])
-        if rival is None:
-            ranges = np.linalg.norm(geometry.receivers - place, axis=1)
-            self._sure = heard, place, RENEWAL * float(ranges.mean())
+            self._receivers = {tuple(row) for model in models for row in model.receivers.tolist()}
+        clearance = self._clearance
+        if (clearance is not None and clearance.receivers <= self._receivers
+                and math.dist(place, clearance.centre) < clearance.radius):
             return None
-        if not rival.is_distinct:  # the two places meet, and it may leave by either
-            self._settled_at = None
+
+        self._clearance = None
+        geometry = Geometry(models)
+        second = geometry.rival(place, covar[np.ix_(axes, axes)])
+        if second is None:
+            mean_range = float(np.linalg.norm(geometry.receivers - place, axis=1).mean())
+            self._clearance = _Clearance(self._receivers, place, MAX_MOVE_SHARE * mean_range)
             return None
-        if before is not None and math.dist(before, place) < math.dist(before, rival.place):
+        if not second.is_distinct:  # the two places meet, and the track may leave by either
+            self._known_place = None
             return None
-        moved = mean.copy()
-        moved[axes] = rival.place
-        if self.prior(mean, geometry.receivers) > self.prior(moved, geometry.receivers):
+        if last_place is not None and (
+                math.dist(last_place, place) < math.dist(last_place, second.place)):
             return None
-        self._settled_at = None
-        return np.array([place, rival.place])
+        second_mean = mean.copy()
+        second_mean[axes] = second.place
+        receivers = geometry.receivers
+        if self.plausibility(mean, receivers) > self.plausibility(second_mean, receivers):
+            return None
+        self._known_place = None
+        return np.array([place, second.place])
