@@ -1,4 +1,9 @@
-"""Send reports through the one compiled loop of `core.settled`, where that changes no result."""
+"""A fast path: send reports through the compiled loop of `core.settled`, and skip the components.
+
+The loop gives the same results as the components do, but it covers only the *routine* case: a few
+small kernels, a report that can start no object, and our own components with no override. This
+module decides when that is so. Every other report goes back to the tracker.
+"""
 import math
 from collections.abc import Iterator
 from typing import Protocol
@@ -17,15 +22,18 @@ from .filtering.progress import ScanInProgress
 from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
 from .mixturereducer import KernelReducer, KernelResampler
-from .proposal import LINEAR, EDHProposal
+from .proposal import SAMPLING_ERROR, EDHProposal
 from .support import seeding
 from .updater import InvertibleFlowUpdater
 
-#: The methods that the loop stands in for.
-METHODS = frozenset(('associate', 'messages', 'hypothesise', 'evaluate', 'update', 'plan',
-                     'worth_sampling', 'prune', 'reduce'))
-MAX_REPORTS = 32  # that are made ready at a time, since the loop may stop at the first
-ROUNDING = 1e-6  # of log odds: an object this near to being pruned is left to the deleter
+#: The components' methods that the loop stands in for.
+REPLACED_METHODS = frozenset(('associate', 'messages', 'hypothesise', 'evaluate', 'update', 'plan',
+                              'worth_sampling', 'prune', 'reduce'))
+#: Reports that are made ready for the loop at a time. If it stops early, that work is wasted.
+MAX_REPORTS = 32
+#: An object whose log odds are this near to being pruned is left to the deleter, which compares
+#: probabilities, and so may round the other way.
+LOG_ODDS_MARGIN = 1e-6
 
 
 class Components(Protocol):
@@ -47,21 +55,22 @@ def apply_routine_reports(tracker: Components, scan: ScanInProgress,
     """
     num_done = 0
     while num_done < len(reports):
-        count = _apply(tracker, scan, reports[num_done:num_done + MAX_REPORTS])
-        num_done += count
-        if count < MAX_REPORTS and num_done < len(reports):
+        num_applied = _run_loop(tracker, scan, reports[num_done:num_done + MAX_REPORTS])
+        num_done += num_applied
+        if num_applied < MAX_REPORTS and num_done < len(reports):
             yield reports[num_done]
             num_done += 1
 
 
-def _apply(tracker: Components, scan: ScanInProgress, reports: list[Report]) -> int:
-    """Apply reports in the loop, until one needs more. Returns how many it has applied."""
+def _run_loop(tracker: Components, scan: ScanInProgress, reports: list[Report]) -> int:
+    """Apply the reports up to the first that is not routine, and return how many those are."""
     beliefs = scan.updated
     if not settled.are_plain(beliefs):
         return 0
     routine = []
     for report in reports:
-        if (tracker.initiator is not None and report.may_start) or not settled.is_plain(report):
+        may_start_objects = tracker.initiator is not None and report.may_start
+        if may_start_objects or not settled.is_plain(report):
             break
         routine.append(report)
     if not routine or beliefs.timestamp != routine[-1].timestamp:
@@ -75,19 +84,27 @@ def _apply(tracker: Components, scan: ScanInProgress, reports: list[Report]) -> 
     return len(marginals)
 
 
-def _is_unchanged(component: object, kind: type) -> bool:
-    return type(component) is kind and METHODS.isdisjoint(vars(component))
+def _has_no_override(component: object, kind: type) -> bool:
+    """Whether it is no subclass of `kind`, and has no method replaced on the instance either."""
+    return type(component) is kind and REPLACED_METHODS.isdisjoint(vars(component))
 
 
 def _settings_of(tracker: Components, num_rows: int) -> Settings | None:
-    """None if any of the components is a user's own, or is set to do what the loop cannot."""
-    associator, updater, reducer = tracker.data_associator, tracker.updater, tracker.reducer
-    initiator, pruner = tracker.initiator, pruner_of(tracker.deleter, tracker.pruner)
-    hypothesiser, proposal = associator.hypothesiser, updater.proposal
+    """Gather the components' properties for the loop, for measurements with `num_rows` rows.
+
+    Returns None if a component is overridden, or is set to do what the loop cannot.
+    """
+    associator = tracker.data_associator
+    hypothesiser = associator.hypothesiser
+    updater = tracker.updater
+    proposal = updater.proposal
+    initiator = tracker.initiator
+    pruner = pruner_of(tracker.deleter, tracker.pruner)
+    reducer = tracker.reducer
     kinds = ((associator, SPADataAssociator), (hypothesiser, MixtureHypothesiser),
              (updater, InvertibleFlowUpdater), (proposal, EDHProposal),
              (pruner, ExistenceDeleter), (reducer, KernelReducer))
-    if not all([_is_unchanged(component, kind) for component, kind in kinds]):
+    if not all([_has_no_override(component, kind) for component, kind in kinds]):
         return None
     assert isinstance(proposal, EDHProposal) and isinstance(reducer, KernelReducer)
     if hypothesiser.updater is not None or (initiator and initiator.updater is not None):
@@ -96,16 +113,21 @@ def _settings_of(tracker: Components, num_rows: int) -> Settings | None:
         return None
     if updater.seed is None or reducer.seed is None:
         return None
-    merge_existence, merge_threshold = reducer._merging()
+    merge_existence, merge_threshold = reducer._merge_limits()
     return Settings(
         gate_threshold=gate_threshold(float(hypothesiser.prob_gate), num_rows),
         max_pairs=min(FEW_PAIRS, int(hypothesiser.max_pairs or FEW_PAIRS)),
         max_nonlinearity=float(hypothesiser.max_nonlinearity or math.inf),
-        widen=bool(proposal.widen), flow_tolerance=float(proposal.tolerance),
-        max_error=LINEAR / updater.num_particles,
+        widen=bool(proposal.widen),
+        flow_tolerance=float(proposal.tolerance),
+        max_error=SAMPLING_ERROR / updater.num_particles,
         message_tolerance=float(associator.tolerance),
-        max_iterations=int(associator.max_iterations), max_exact=int(associator.max_exact),
-        min_probability=float(updater.min_probability), update_key=seeding.key(updater.seed),
-        min_log_odds=float(logit(pruner.threshold)) + ROUNDING,
-        merge_existence=merge_existence, merge_threshold=merge_threshold,
-        max_kernels=int(reducer.max_kernels), merge_key=seeding.key(reducer.seed))
+        max_iterations=int(associator.max_iterations),
+        max_exact=int(associator.max_exact),
+        min_probability=float(updater.min_probability),
+        update_key=seeding.key(updater.seed),
+        min_log_odds=float(logit(pruner.threshold)) + LOG_ODDS_MARGIN,
+        merge_existence=merge_existence,
+        merge_threshold=merge_threshold,
+        max_kernels=int(reducer.max_kernels),
+        merge_key=seeding.key(reducer.seed))

@@ -1,4 +1,7 @@
-"""Who made which detection, as a tracker's last scan left it."""
+"""The association probabilities of a tracker's last scan, as Stone Soup hypotheses.
+
+The tracker keeps them as arrays, and builds these objects only when its `associations` are read.
+"""
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -14,6 +17,7 @@ from stonesoup.types.track import Track
 
 from .batch.hypotheses import AssociatedDetection
 from .batch.report import Report
+from .core.jit import Array
 from .filtering.declaration import prediction_of
 from .filtering.marginals import MarginalTable
 from .filtering.progress import ScanInProgress
@@ -48,59 +52,75 @@ class ReportAssociation:
 def associations_of(scan: ScanInProgress, sensors: Sequence[SensorProfile | TDOASensor],
                     tracks: Mapping[int, Track],
                     motion: TransitionModel) -> list[ReportAssociation]:
-    """In the order of the sensors. `tracks` are the declared ones, by their labels."""
+    """Build an entry for each of the scan's reports, in the order of the sensors.
+
+    `tracks` are the declared ones, by their labels.
+    """
     posterior, reports = scan.outcome.posterior, scan.outcome.reports
-    pairings = MarginalTable.of(scan.outcome.marginals, posterior.labels, reports)
-    places = dict(zip(tracks, posterior.labels.searchsorted(list(tracks)).tolist()))
+    table = MarginalTable.of(scan.outcome.marginals, posterior.labels, reports)
+    object_indices = dict(zip(tracks, posterior.labels.searchsorted(list(tracks)).tolist()))
     is_known = np.isin(posterior.labels, list(tracks)) & (posterior.labels < scan.first_label)
     predicted = scan.predicted._replace(timestamp=scan.stamp)
     predictions = {label: prediction_of(predicted, label, motion) for label in tracks}
-    with_detections = {report.index for report in reports if report.count}
+    sensors_with_detections = {report.index for report in reports if report.count}
     associations = []
-    for number, report in sorted(enumerate(reports), key=lambda pair: pair[1].index):
-        if not report.count and report.index in with_detections:
-            continue  # the time since the last report of a sensor of events
-        rows = pairings.take(pairings.reports == number)
-        hypotheses = {
-            track: _hypotheses(report, rows.take(rows.objects == places[label]),
-                               predictions[label], MissedDetection(timestamp=scan.stamp))
-            for label, track in tracks.items()}
-        # Reports are applied one by one, so these may add up to a little more than one.
-        known = rows.take(is_known[rows.objects]).origins(posterior.existence, report.count)
-        unclaimed = np.maximum(1 - known, 0)
-        new = np.minimum(
-            rows.take(~is_known[rows.objects]).origins(posterior.existence, report.count),
-            unclaimed)
-        detections = report.members()
-        associations.append(ReportAssociation(
-            sensors[report.index], hypotheses, dict(zip(detections, new.tolist())),
-            dict(zip(detections, (unclaimed - new).tolist()))))
+    for number in sorted(range(len(reports)), key=lambda number: reports[number].index):
+        report = reports[number]
+        if not report.count and report.index in sensors_with_detections:
+            continue  # it stands only for the silence since that sensor's last detection
+        rows = table.take(table.reports == number)
+        hypotheses = {}
+        for label, track in tracks.items():
+            track_rows = rows.take(rows.objects == object_indices[label])
+            miss = MissedDetection(timestamp=scan.stamp)
+            hypotheses[track] = _hypotheses(report, track_rows, predictions[label], miss)
+        births, clutter = _births_and_clutter(report, rows, posterior.existence, is_known)
+        associations.append(ReportAssociation(sensors[report.index], hypotheses, births, clutter))
     return associations
-
-
-def join(by_tag: Sequence[Sequence[ReportAssociation]],
-         sensors: Sequence[SensorProfile | TDOASensor]) -> list[ReportAssociation]:
-    """A sensor's first reports of all tags make one entry. So do its second, and so on."""
-    joined: dict[int, list[ReportAssociation]] = {id(sensor): [] for sensor in sensors}
-    for entries in by_tag:
-        for key, of_one_sensor in groupby(entries, lambda entry: id(entry.sensor)):
-            for number, entry in enumerate(of_one_sensor):
-                if number == len(joined[key]):
-                    joined[key].append(ReportAssociation(entry.sensor, {}, {}, {}))
-                joined[key][number].hypotheses.update(entry.hypotheses)
-                joined[key][number].births.update(entry.births)
-                joined[key][number].clutter.update(entry.clutter)
-    return [entry for entries in joined.values() for entry in entries]
 
 
 def _hypotheses(report: Report, rows: MarginalTable, prediction: Prediction | None,
                 miss: MissedDetection) -> MultipleHypothesis:
-    """Of one object, whose pairings with the report's detections are the `rows`."""
+    """Build one object's hypotheses, from the `rows` that pair it with the report's detections."""
     prob_miss = max(1 - float(rows.probabilities.sum()), 0.0)
     singles = [SingleProbabilityHypothesis(prediction, miss, Probability(prob_miss))]
-    for detection, probability in sorted(zip(rows.detections.tolist(),
-                                             rows.probabilities.tolist())):
-        singles.append(
-            AssociatedDetection.of(report, detection, probability).hypothesis(prediction)
-        )
+    pairings = sorted(zip(rows.detections.tolist(), rows.probabilities.tolist()))
+    for detection, probability in pairings:
+        associated = AssociatedDetection.of(report, detection, probability)
+        singles.append(associated.hypothesis(prediction))
     return MultipleHypothesis(singles)
+
+
+def _births_and_clutter(report: Report, rows: MarginalTable, existence: Array, is_known: Array,
+                        ) -> tuple[dict[Detection, float], dict[Detection, float]]:
+    """Share out, for each detection, the probability that no known object made it.
+
+    An object is known if it is declared, and is older than this scan.
+    """
+    prob_known = rows.take(is_known[rows.objects]).origins(existence, report.count)
+    prob_new = rows.take(~is_known[rows.objects]).origins(existence, report.count)
+    # Reports are applied one by one, so the two may add up to a little more than one.
+    prob_unknown = np.maximum(1 - prob_known, 0)
+    prob_new = np.minimum(prob_new, prob_unknown)
+    prob_clutter = prob_unknown - prob_new
+    detections = report.members()
+    return dict(zip(detections, prob_new.tolist())), dict(zip(detections, prob_clutter.tolist()))
+
+
+def join(by_tag: Sequence[Sequence[ReportAssociation]],
+         sensors: Sequence[SensorProfile | TDOASensor]) -> list[ReportAssociation]:
+    """Merge the associations of several tags, which are tracked apart, into one list.
+
+    The first reports that a sensor has for each tag make one entry. So do its second, and so on.
+    """
+    by_sensor: dict[int, list[ReportAssociation]] = {id(sensor): [] for sensor in sensors}
+    for tag_entries in by_tag:
+        for sensor_id, entries in groupby(tag_entries, lambda entry: id(entry.sensor)):
+            merged = by_sensor[sensor_id]
+            for number, entry in enumerate(entries):
+                if number == len(merged):
+                    merged.append(ReportAssociation(entry.sensor, {}, {}, {}))
+                merged[number].hypotheses.update(entry.hypotheses)
+                merged[number].births.update(entry.births)
+                merged[number].clutter.update(entry.clutter)
+    return [entry for merged in by_sensor.values() for entry in merged]

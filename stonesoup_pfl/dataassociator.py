@@ -1,7 +1,11 @@
-"""Data association by the sum-product algorithm."""
+"""Data association by the sum-product algorithm (SPA).
+
+One report's association is a graph, with an *edge* from each object to each detection in its gate.
+Messages pass along the edges, and give the probability of each without listing joint hypotheses.
+"""
 import datetime
 from collections.abc import Iterable, Sequence
-from typing import Any, cast, overload
+from typing import overload
 
 import numpy as np
 from stonesoup.dataassociator.base import DataAssociator
@@ -29,7 +33,8 @@ from .updater import InvertibleFlowUpdater
 class SPADataAssociator(DataAssociator):
     r"""Marginal association probabilities by loopy belief propagation (Williams and Lau, 2014).
 
-    With :math:`b_{jm} = \beta_j(m) / \beta_j(0)` from the hypothesiser, it repeats
+    The hypothesiser gives object :math:`j` a weight :math:`\beta_j(m)` for making detection
+    :math:`m`, and :math:`\beta_j(0)` for making none. With their ratio :math:`b_{jm}`, it repeats
 
     .. math:: \mu_{jm} = \frac{b_{jm}}{1 + \sum_{m' \ne m} b_{jm'} \nu_{jm'}}, \qquad
               \nu_{jm} = \frac{1}{\xi_m + \sum_{j' \ne j} \mu_{j'm}}
@@ -41,16 +46,21 @@ class SPADataAssociator(DataAssociator):
     """
 
     hypothesiser: Hypothesiser = Property(
-        doc='Gives each track a miss and its candidate detections, with probabilities.')
+        doc='What gives each track its hypotheses: a miss and the candidate detections, each with '
+            'a probability.')
     birth_ratio: float = Property(
-        default=0.0, doc=r':math:`\xi - 1` for every detection. A :class:`MultisensorTracker` '
-                         'takes it from its initiator instead.')
+        default=0.0,
+        doc=r'The odds :math:`\xi - 1` that a detection of no track is of a new object, and not '
+            'clutter. A :class:`MultisensorTracker` takes them from its initiator instead.')
     tolerance: float = Property(
-        default=1e-4, doc='The messages have settled when none changes by more than this share.')
-    max_iterations: int = Property(default=200, doc='Most rounds of messages.')
+        default=1e-4,
+        doc='The iteration stops when no message changes by more than this share of itself.')
+    max_iterations: int = Property(
+        default=200, doc='The iteration stops after this many rounds, even if it has not settled.')
     max_exact: int = Property(
-        default=10, doc='A loop with up to this many detections (16 at most) is solved exactly. '
-                        '0 leaves plain belief propagation, as in the paper.')
+        default=10,
+        doc='A loop with up to this many detections (16 at most) is solved exactly. 0 leaves '
+            'plain belief propagation, as in the paper.')
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -93,7 +103,7 @@ class SPADataAssociator(DataAssociator):
                               int(self.max_iterations), int(self.max_exact))
 
     def _solver(self) -> Messages:
-        """`messages`, with a check of what an override returns."""
+        """Return `messages`, wrapped in a check of its results if it has been overridden."""
         if inherits(self, SPADataAssociator, 'messages'):
             return self.messages
         return self._checked_messages
@@ -104,8 +114,8 @@ class SPADataAssociator(DataAssociator):
         log_kappa, log_iota = self.messages(
             objects.copy(), detections.copy(), log_ratios.copy(), log_births.copy())
         name = f'{type(self).__name__}.messages'
-        return (_checked(f'the log_kappa of {name}', log_kappa, len(objects)),
-                _checked(f'the log_iota of {name}', log_iota, len(log_births)))
+        return (_as_logs(f'the log_kappa of {name}', log_kappa, len(objects)),
+                _as_logs(f'the log_iota of {name}', log_iota, len(log_births)))
 
     @overload
     def associate(self, tracks: Beliefs, detections: Report, timestamp: datetime.datetime, *,
@@ -120,63 +130,87 @@ class SPADataAssociator(DataAssociator):
 
     def associate(self, tracks: Beliefs | Iterable[Track],
                   detections: Report | Iterable[Detection], timestamp: datetime.datetime,
-                  **kwargs: Any) -> Association | dict[Track, MultipleHypothesis]:
+                  **kwargs: object) -> Association | dict[Track, MultipleHypothesis]:
         """Map each track to its hypotheses, miss first, with their marginal probabilities.
 
-        The tracker passes all its beliefs and one sensor's report, and gets their association.
+        Keywords go to the hypothesiser. The tracker passes the beliefs about all its objects and
+        one sensor's report, in place of tracks and detections, and gets their association.
         """
         if isinstance(detections, Report):
-            return self._associate_beliefs(cast(Beliefs, tracks), detections, timestamp, **kwargs)
+            assert isinstance(tracks, Beliefs)
+            return self._associate_beliefs(tracks, detections, timestamp, kwargs)
         return self._associate_tracks(tracks, detections, timestamp, kwargs)
 
-    def _associate_beliefs(self, beliefs: Beliefs, report: Report, timestamp: datetime.datetime, *,
-                           log_births: Array, **for_hypothesiser: object) -> Association:
-        found: Evaluation = self.hypothesiser.hypothesise(
-            beliefs, report, timestamp, log_births=log_births, **for_hypothesiser)
-        return Association.of(found, found.candidates.detections, log_births, self._solver())
+    def _associate_beliefs(self, beliefs: Beliefs, report: Report, timestamp: datetime.datetime,
+                           keywords: dict[str, object]) -> Association:
+        log_births = keywords['log_births']
+        assert isinstance(log_births, np.ndarray)
+        evaluation: Evaluation = self.hypothesiser.hypothesise(
+            beliefs, report, timestamp, **keywords)
+        return Association.of(
+            evaluation, evaluation.candidates.detections, log_births, self._solver())
 
     def _associate_tracks(self, tracks: Iterable[Track], detections: Iterable[Detection],
                           timestamp: datetime.datetime,
                           keywords: dict[str, object]) -> dict[Track, MultipleHypothesis]:
         # Sums are taken in an order set by content, so that they round alike in every process.
-        ordered = sorted(tracks, key=_content)
+        ordered = sorted(tracks, key=_sort_key)
         hypotheses = self.generate_hypotheses(ordered, detections, timestamp, **keywords)
-        rows = [_miss_first(hypotheses[track]) for track in ordered]
-        numbers: dict[Detection, int] = {}
-        edges = [(j, numbers.setdefault(single.measurement, len(numbers)),
-                  log_probability(single) - max(log_probability(row[0]), -association.LOG_LIMIT))
-                 for j, row in enumerate(rows) for single in row[1:]]
-        objects, targets, log_ratios = np.array(edges).reshape(-1, 3).T.copy()
+        by_track = [_miss_first(hypotheses[track]) for track in ordered]
+        log_weights = iter(self._weigh_edges(by_track))
+        associations = {}
+        for track, (miss, *edges) in zip(ordered, by_track):
+            singles = [_with_log_weight(miss, 0.0)]
+            singles += [_with_log_weight(edge, next(log_weights)) for edge in edges]
+            associations[track] = MultipleHypothesis(singles, normalise=True)
+        return associations
+
+    def _weigh_edges(self, by_track: list[list[SingleHypothesis]]) -> Array:
+        """Return log(b kappa) for each hypothesis that has a detection, track after track."""
+        detection_indices: dict[Detection, int] = {}
+        objects, detections, edge_logs = [], [], []
+        for track_index, (miss, *edges) in enumerate(by_track):
+            for edge in edges:
+                objects.append(track_index)
+                detections.append(
+                    detection_indices.setdefault(edge.measurement, len(detection_indices)))
+                log_miss = max(log_probability(miss), -association.LOG_LIMIT)
+                edge_logs.append(log_probability(edge) - log_miss)
+        log_ratios = np.array(edge_logs, dtype=float)
         with np.errstate(divide='ignore'):
-            log_births = np.log(np.full(len(numbers), float(self.birth_ratio)))
-        log_kappa, _ = self._solver()(
-            objects.astype(np.int64), targets.astype(np.int64), log_ratios, log_births)
-        weights = iter(np.minimum(log_ratios, association.LOG_LIMIT) + log_kappa)
-        return {track: MultipleHypothesis([
-            SingleProbabilityHypothesis(
-                single.prediction, single.measurement,
-                Probability(next(weights) if single else 0.0, log_value=True),
-                single.measurement_prediction)
-            for single in row], normalise=True) for track, row in zip(ordered, rows)}
+            log_births = np.log(np.full(len(detection_indices), float(self.birth_ratio)))
+        solve = self._solver()
+        log_kappa, _ = solve(np.array(objects, dtype=np.int64),
+                             np.array(detections, dtype=np.int64), log_ratios, log_births)
+        return np.minimum(log_ratios, association.LOG_LIMIT) + log_kappa
 
 
-def _checked(name: str, logs: Array, count: int) -> Array:
+def _as_logs(name: str, logs: Array, count: int) -> Array:
+    """Return a copy as floats, or raise an error unless they are the logs of `count` weights."""
     logs = np.array(logs, dtype=float)
     if logs.shape != (count,):
         raise ValueError(f'{name} must be shaped {(count,)}, not {logs.shape}')
-    valid = logs < np.inf
-    if not valid.all():
-        raise ValueError(f'{name} must be finite or minus infinity, not {logs[~valid][0]}')
+    is_valid = logs < np.inf
+    if not is_valid.all():
+        raise ValueError(f'{name} must be finite or minus infinity, not {logs[~is_valid][0]}')
     return logs
 
 
-def _content(state: State) -> list[float]:
+def _sort_key(state: State) -> list[float]:
     return np.array(state.state_vector, dtype=float).ravel().tolist()
 
 
 def _miss_first(hypotheses: Sequence[SingleHypothesis]) -> list[SingleHypothesis]:
+    """Order one track's hypotheses: the miss, and then the others by their detections' values."""
     misses = [single for single in hypotheses if not single]
     if len(misses) != 1 or not all(hasattr(single, 'probability') for single in hypotheses):
         raise TypeError('SPADataAssociator needs hypotheses with probabilities, one of them a '
                         'miss: use MixtureHypothesiser or PDAHypothesiser')
-    return misses + sorted(filter(None, hypotheses), key=lambda one: _content(one.measurement))
+    edges = [single for single in hypotheses if single]
+    return misses + sorted(edges, key=lambda edge: _sort_key(edge.measurement))
+
+
+def _with_log_weight(single: SingleHypothesis, log_weight: float) -> SingleProbabilityHypothesis:
+    return SingleProbabilityHypothesis(
+        single.prediction, single.measurement, Probability(log_weight, log_value=True),
+        single.measurement_prediction)

@@ -1,4 +1,8 @@
-"""Reducers, which keep each object's mixture to a fixed budget of kernels."""
+"""The reducers, which keep each object's mixture to a fixed number of kernels.
+
+An update turns a kernel into one for the miss and one for each detection near it, so the tracker
+reduces after every report. A *plain particle* is a kernel that has no covariance.
+"""
 from abc import abstractmethod
 from typing import overload
 
@@ -14,6 +18,8 @@ from .types import MixtureState
 
 
 class _Reducer(MixtureReducer):
+    """Lets a reducer of beliefs take a single state too."""
+
     @overload
     def reduce(self, state: Beliefs) -> Beliefs: ...
 
@@ -21,39 +27,52 @@ class _Reducer(MixtureReducer):
     def reduce(self, state: State) -> MixtureState: ...
 
     def reduce(self, state: Beliefs | State) -> Beliefs | MixtureState:
-        """A state of the same kind with fewer kernels. The tracker passes all its beliefs."""
+        """Return a state of the same kind with fewer kernels.
+
+        The tracker passes the beliefs about all its objects in place of one state.
+        """
         if isinstance(state, Beliefs):
             return self._reduce(state) if state.count else state
-        return self.unpack(self._reduce(Beliefs.from_state(state))).like(state)
+        reduced = self._reduce(Beliefs.from_state(state))
+        return self.unpack(reduced).like(state)
 
     @abstractmethod
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
-        pass
+        """Reduce the mixtures of one object or more. Copies of a particle may be left packed."""
 
     def unpack(self, beliefs: Beliefs) -> Beliefs:
-        """Write out the copies of plain particles, which `_reduce` may leave as one heavier one.
+        """Write out the copies of plain particles that :meth:`reduce` has left packed.
 
-        Copies stay equal until noise is drawn for them, and most sensors of a scan see few others.
+        The tracker calls this before its objects move. This reducer packs none, so it returns the
+        beliefs as they are.
         """
         return beliefs
 
 
 class KernelReducer(_Reducer):
-    """Merge kernels that are alike, then resample the light ones if too many are left.
+    r"""Merges kernels that are alike, and then resamples the light ones if too many are left.
 
-    Merging keeps the mixture's mean and covariance exactly. Resampling keeps them on average, and
-    leaves the heavy kernels whole.
+    Kernels with weights :math:`w_k`, means :math:`m_k` and covariances :math:`P_k` merge into
+
+    .. math:: w = \sum_k w_k, \qquad m = \sum_k \frac{w_k}{w} m_k, \qquad
+              P = \sum_k \frac{w_k}{w} \left(P_k + (m_k - m) (m_k - m)^T\right)
+
+    So merging keeps the mixture's mean and covariance exactly. Resampling keeps them on average,
+    and leaves the heavy kernels whole. ``reduce(state)`` returns the reduced state.
     """
 
-    max_kernels: int = Property(default=200, doc='Most kernels for one object.')
+    max_kernels: int = Property(default=200, doc='The most kernels that one object keeps.')
     merge_threshold: float = Property(
         default=1.0,
         doc='A kernel joins a heavier one if its Kullback-Leibler divergence from it is at most '
-            'this. Two of one shape then lie within root 2 standard deviations.')
+            r'this. At 1, two kernels of one shape merge within :math:`\sqrt{2}` standard '
+            'deviations.')
     merge_existence: float = Property(
-        default=0.1, doc='The kernels of an object that is less likely than this are only '
-                         'resampled. Nearly all such objects are clutter, and soon gone.')
-    seed: int | None = Property(default=0, doc='Seed of the resampling.')
+        default=0.1,
+        doc='The kernels of an object that is less likely than this are only resampled, and not '
+            'merged. Nearly all such objects are clutter, and soon gone.')
+    seed: int | None = Property(
+        default=0, doc='The seed of the resampling. ``None`` makes it unrepeatable.')
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -62,39 +81,49 @@ class KernelReducer(_Reducer):
         checks.probability('merge_existence', self.merge_existence)
         checks.seed(self.seed)
 
-    def _merging(self) -> tuple[float, float]:
-        """The least existence of an object whose kernels are merged, and the threshold."""
-        if self.max_kernels == 1:  # then the moments are worth more than a sample
+    def _merge_limits(self) -> tuple[float, float]:
+        """Return the `merge_existence` and `merge_threshold` that are in effect."""
+        if self.max_kernels == 1:  # merge them all, since the moments say more than one sample
             return 0.0, np.inf
         return float(self.merge_existence), float(self.merge_threshold)
 
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
-        if len(beliefs.weights) == beliefs.count:
+        if len(beliefs.weights) == beliefs.count:  # each object has one kernel
             return beliefs
         if beliefs.are_particles:
             resampler = KernelResampler(self.max_kernels, seed=self.seed)
             return resampler.unpack(resampler.reduce(beliefs))
-        least, threshold = self._merging()
-        modes, audibility = beliefs.modes, beliefs.audibility
-        offsets, weights, means, covars, extras = reduction.merge(
-            beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars,
-            audibility if modes is None else np.hstack((audibility, modes)), beliefs.log_odds,
-            least, threshold, int(self.max_kernels), seeding.uniform(self.seed, beliefs.log_odds))
-        if modes is not None:
-            extras, modes = map(np.ascontiguousarray, np.hsplit(extras, [audibility.shape[1]]))
-        return Beliefs(offsets, weights, means, covars, extras, beliefs.log_odds, beliefs.labels,
-                       beliefs.timestamp, beliefs.angles, modes=modes)
+        min_existence, max_divergence = self._merge_limits()
+        # Audibilities and mode probabilities are averaged alike, so they are merged as one table.
+        probabilities = beliefs.audibility
+        if beliefs.modes is not None:
+            probabilities = np.hstack((beliefs.audibility, beliefs.modes))
+        offsets, weights, means, covars, probabilities = reduction.merge(
+            beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars, probabilities,
+            beliefs.log_odds, min_existence, max_divergence, int(self.max_kernels),
+            seeding.uniform(self.seed, beliefs.log_odds))
+        audibility, modes = probabilities, None
+        if beliefs.modes is not None:
+            num_groups = beliefs.audibility.shape[1]
+            audibility = np.ascontiguousarray(probabilities[:, :num_groups])
+            modes = np.ascontiguousarray(probabilities[:, num_groups:])
+        return Beliefs(offsets, weights, means, covars, audibility, beliefs.log_odds,
+                       beliefs.labels, beliefs.timestamp, beliefs.angles, modes=modes)
 
 
 class KernelResampler(_Reducer):
-    """The paper's resampling: equal weights, means drawn from the mixture, covariances inherited.
+    """Resamples as the paper does, to kernels of equal weight.
 
-    Each kernel's covariance then counts twice, in itself and in the scatter of the means. Plain
-    particles are resampled systematically. See also the updater's ``pool_associations``.
+    Each new kernel's mean is drawn from the mixture, and it inherits the covariance of the kernel
+    that it was drawn from. That covariance then counts twice: in the kernel itself, and in the
+    scatter of the means. Plain particles are resampled systematically. ``reduce(state)`` returns
+    the resampled state. See also the updater's ``pool_associations``.
     """
 
-    num_kernels: int = Property(default=100, doc='Kernels, or plain particles, for each object.')
-    seed: int | None = Property(default=0, doc='Seed of the resampling.')
+    num_kernels: int = Property(
+        default=100, doc='The number of kernels, or of plain particles, that each object gets.')
+    seed: int | None = Property(
+        default=0, doc='The seed of the resampling. ``None`` makes it unrepeatable.')
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -102,29 +131,35 @@ class KernelResampler(_Reducer):
         checks.seed(self.seed)
 
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
-        count = int(self.num_kernels)
+        per_object = int(self.num_kernels)
         generator = seeding.generator(self.seed, np.append(beliefs.log_odds, beliefs.means[0]))
         copies = redrawing.count_copies(
-            beliefs.offsets, beliefs.weights, count, generator.random(beliefs.count))
-        if beliefs.are_particles:
+            beliefs.offsets, beliefs.weights, per_object, generator.random(beliefs.count))
+        if beliefs.are_particles:  # whose copies are left packed
             drawn = copies.nonzero()[0]
             return beliefs.with_kernels(
-                drawn.searchsorted(beliefs.offsets), drawn, copies[drawn] / count)
-        total = beliefs.count * count
+                drawn.searchsorted(beliefs.offsets), drawn, copies[drawn] / per_object)
+        total = beliefs.count * per_object
+        parents = np.full(len(copies), -1) if beliefs.parents is None else beliefs.parents
+        draws = generator.standard_normal((total, beliefs.means.shape[1]))
         means, covars = redrawing.redraw(
-            beliefs.weights, beliefs.means, beliefs.covars,
-            np.full(len(copies), -1) if beliefs.parents is None else beliefs.parents, copies,
-            generator.standard_normal((total, beliefs.means.shape[1])))
+            beliefs.weights, beliefs.means, beliefs.covars, parents, copies, draws)
         return beliefs._replace(
-            offsets=np.arange(0, total + 1, count), weights=np.full(total, 1 / count), means=means,
-            covars=covars, audibility=beliefs.audibility.repeat(copies, 0), parents=None,
-            modes=None if beliefs.modes is None else beliefs.modes.repeat(copies, 0))
+            offsets=np.arange(0, total + 1, per_object), weights=np.full(total, 1 / per_object),
+            means=means, covars=covars, audibility=beliefs.audibility.repeat(copies, 0),
+            parents=None, modes=None if beliefs.modes is None else beliefs.modes.repeat(copies, 0))
 
     def unpack(self, beliefs: Beliefs) -> Beliefs:
-        count = int(self.num_kernels)
-        if not beliefs.are_particles or len(beliefs.weights) == beliefs.count * count:
+        """Give each object of plain particles its `num_kernels` of them, with equal weights.
+
+        In a tracker, ``reduce`` leaves the copies of a particle packed as one heavier particle.
+        They would stay equal until noise is drawn for them, so the next sensor has less to do.
+        The tracker calls this before its objects move, and at the end of each scan.
+        """
+        per_object = int(self.num_kernels)
+        if not beliefs.are_particles or len(beliefs.weights) == beliefs.count * per_object:
             return beliefs
-        chosen = resampling.systematic(
-            beliefs.offsets, beliefs.weights, count, np.full(beliefs.count, 0.5))
-        return beliefs.with_kernels(
-            np.arange(beliefs.count + 1) * count, chosen, np.full(len(chosen), 1 / count))
+        particles = resampling.systematic(
+            beliefs.offsets, beliefs.weights, per_object, np.full(beliefs.count, 0.5))
+        return beliefs.with_kernels(np.arange(beliefs.count + 1) * per_object, particles,
+                                    np.full(len(particles), 1 / per_object))

@@ -1,7 +1,13 @@
 """Notice, while tracking, two faults of a model that would otherwise give wrong tracks silently.
 
-An object outside the birth density gets no track. Several sensors behind one profile give each
-object several. Scans are examined ten at a time, and nothing here changes a track.
+Scans are examined in *windows* of ten, and nothing here changes a track.
+
+An object outside the birth density gets no track. Its detections are *left over*: no potential
+object explains them. If they form a *series*, one in scan after scan along a smooth curve, then a
+*trial* tracks them with a wider birth density. A track outside the given one confirms the fault.
+
+Several sensors behind one profile give each object several tracks. That shows as objects that are
+torn between two detections of different *origins*: their models or their sensors' names differ.
 """
 import datetime
 import warnings
@@ -27,20 +33,31 @@ from .types import moments_of
 
 Density: TypeAlias = UniformBirthDensity | State
 Scans = list[tuple[datetime.datetime, list[Detection]]]
-#: Gives the tracks of some scans under the tracker's model, but with another birth density, which
-#: is up to so many times thinner.
-Trial = Callable[[Density, float, Scans], set[Track]]
+#: Tracks some scans under the tracker's model, but with another birth density. The number is the
+#: most times by which that is thinner than the tracker's.
+RunTrial = Callable[[Density, float, Scans], set[Track]]
 
-OUTSIDE, SHARED = 'outside births', 'shared profile'  # the warnings' names
-WINDOW = 10  # scans with detections
-SENSORS_PER_WINDOW = 2  # are searched for a series, in turn
-TRIPLES_PER_WINDOW = 50_000  # take a millisecond or so. After more, the search rests a while.
-MOST_TRIPLES = 5_000_000  # for the memory's sake
-WIDENINGS = (4, 16, 64)  # of the birth density, one for each trial
-SPEED_WIDENING = 4
-OUTSIDE_STDS = 3  # from the mean of a Gaussian birth density
-LEAST_SHARE = 0.05  # of an object's association, for a detection that may well be its own
-MOST_SCANS = 0.7  # the share of a window in which a fault must show
+# A stored tracker holds the names of the warnings that it has given.
+OUTSIDE_WARNING = 'outside births'
+SHARED_WARNING = 'shared profile'
+STACK_LEVEL = 6  # of the warnings: the loop that reads the tracker
+
+WINDOW_SCANS = 10  # only scans with detections count
+
+SENSORS_PER_WINDOW = 2  # are searched for a series. The sensors take turns, to bound the cost
+#: The search for a series tries triples of detections, and this many take a millisecond or so.
+#: For each time that it has tried so many, it skips a window.
+TRIPLES_PER_WINDOW = 50_000
+MAX_TRIPLES = 5_000_000  # a larger search would take too much memory, and is left out
+WIDENINGS = (4, 16, 64)  # the factor on the birth density's width, in one trial after another
+VELOCITY_WIDENING = 4  # the factor on the other axes of a uniform density, in every trial
+MIN_DETECTED_SCANS = 5  # of a trial's track, so that one made of clutter does not count
+BIRTH_STDS = 3  # a Gaussian birth density is taken to end this far from its mean
+MIN_STDS_OUTSIDE = 2  # of the track's own error, by which it must lie beyond that end
+BACK_OFF = 4  # each failed trial makes the rest before the next one this many times as long
+
+MIN_ASSOCIATION = 0.05  # an object is torn between the detections that are likelier than this
+MIN_TORN_SCANS = 7  # of a window, so that objects that only pass each other do not count
 
 
 class _Record(NamedTuple):
@@ -52,166 +69,181 @@ class _Record(NamedTuple):
     labels: Array
     existence: Array
 
-    def left_over(self, report: Report) -> Array:
-        """Whether each of its detections is more likely than not of no potential object."""
-        rows = MarginalTable.of(
-            [marginals for marginals in self.marginals if marginals.report is report],
-            self.labels,
-            [report],
-        )
-        return rows.origins(self.existence, report.count) < 0.5
+    def is_left_over(self, report: Report) -> Array:
+        """Whether each of a report's detections is more likely than not of no potential object."""
+        of_report = [marginals for marginals in self.marginals if marginals.report is report]
+        table = MarginalTable.of(of_report, self.labels, [report])
+        return table.origins(self.existence, report.count) < 0.5
 
 
 @dataclass
 class ModelCheck:
+    """Collects one tracker's scans, and examines each window when it is full."""
+
     window: list[_Record] = field(default_factory=list)
-    next_sensor: int = 0
-    windows_to_rest: int = 0
+    num_searches: int = 0  # for a series, which says whose turn it is among the sensors
+    windows_to_skip: int = 0  # before the next search
     failed_trials: int = 0
 
-    def note(self, scan: ScanInProgress, birth_density: Density | None, trial: Trial,
+    def note(self, scan: ScanInProgress, birth_density: Density | None, run_trial: RunTrial,
              warned: set[str]) -> None:
         """Take in a scan that is over. Each warning is given unless it is among the `warned`."""
         if not scan.reports or scan.birth_plan.is_crowded:
             return
         posterior = scan.outcome.posterior
-        self.window.append(
-            _Record(
-                scan.time,
-                scan.reports,
-                scan.outcome.marginals,
-                posterior.labels,
-                posterior.existence,
-            )
-        )
-        if len(self.window) < WINDOW:
+        self.window.append(_Record(scan.time, scan.reports, scan.outcome.marginals,
+                                   posterior.labels, posterior.existence))
+        if len(self.window) < WINDOW_SCANS:
             return
-        window, self.window = self.window, []
-        if SHARED not in warned and (report := _shared_report(window)):
-            warned.add(SHARED)
-            warnings.warn(
-                f'the profile of sensor {report.name} seems to stand for several sensors, since '
-                'it detects each object more than once in a scan. That gives an object several '
-                'tracks: give each sensor a SensorProfile of its own', stacklevel=5)
-        if OUTSIDE in warned or birth_density is None:
-            return
-        track = self._track_outside(window, birth_density, trial)
-        if track is not None:
-            warned.add(OUTSIDE)
-            state = ', '.join(f'{float(value):.4g}' for value in moments_of(track)[0].ravel())
-            warnings.warn(
-                'an object is detected in scan after scan, but has no track, since it is outside '
-                f'the birth density. At {track.timestamp} its state was about [{state}]: widen '
-                'birth_region, birth_velocity_std or birth_density', stacklevel=5)
+        window = self.window
+        self.window = []
+        if SHARED_WARNING not in warned:
+            report = _find_shared_profile(window)
+            if report is not None:
+                warned.add(SHARED_WARNING)
+                _warn_of_shared_profile(report)
+        if OUTSIDE_WARNING not in warned and birth_density is not None:
+            track = self._find_object_outside(window, birth_density, run_trial)
+            if track is not None:
+                warned.add(OUTSIDE_WARNING)
+                _warn_of_object_outside(track)
 
-    def _track_outside(self, window: list[_Record], density: Density,
-                       trial: Trial) -> Track | None:
-        """A series is cheap to find, but only a track from a wider density shows the cause."""
-        if self.windows_to_rest > 0:
-            self.windows_to_rest -= 1
+    def _find_object_outside(self, window: list[_Record], density: Density,
+                             run_trial: RunTrial) -> Track | None:
+        """Return the track of an object outside the birth density, if a trial finds one."""
+        if self.windows_to_skip > 0:
+            self.windows_to_skip -= 1
             return None
+        # A series is cheap to find, but only a track from a wider density shows its cause.
         if not self._has_series(window):
             return None
         scans = [(record.time, _left_over_detections(record)) for record in window]
         for factor in WIDENINGS:
             try:
-                tracks = trial(_widened(density, factor), factor**3, scans)
+                tracks = run_trial(_widen(density, factor), factor**3, scans)  # for three axes
             except Exception:  # a user's model need not work outside the region that was given
                 break
             for track in sorted(tracks, key=lambda track: str(track.id)):
-                detected = sum(isinstance(state, Update) for state in track)
-                if detected >= WINDOW / 2 and _is_outside(track, density):
+                updates = [state for state in track if isinstance(state, Update)]
+                if len(updates) >= MIN_DETECTED_SCANS and _is_outside(track, density):
                     return track
         # The series has some other cause, which may last. So trials grow ever rarer.
         self.failed_trials += 1
-        self.windows_to_rest += 4**self.failed_trials
+        self.windows_to_skip += BACK_OFF**self.failed_trials
         return None
 
     def _has_series(self, window: list[_Record]) -> bool:
+        """Search the left-over detections of the sensors whose turn it is."""
         sensors = sorted({report.index for record in window for report in record.reports})
         for _ in range(min(SENSORS_PER_WINDOW, len(sensors))):
-            points = _left_over_points(window, sensors[self.next_sensor % len(sensors)])
-            self.next_sensor += 1
-            work = series.num_triples(points)
-            if work <= MOST_TRIPLES:
-                self.windows_to_rest += work // TRIPLES_PER_WINDOW
+            points = _left_over_points(window, sensors[self.num_searches % len(sensors)])
+            self.num_searches += 1
+            num_triples = series.num_triples(points)
+            if num_triples <= MAX_TRIPLES:
+                self.windows_to_skip += num_triples // TRIPLES_PER_WINDOW
                 if series.has_series(points):
                     return True
         return False
+
+
+def _warn_of_object_outside(track: Track) -> None:
+    mean, _ = moments_of(track)
+    state = ', '.join(f'{float(value):.4g}' for value in mean.ravel())
+    warnings.warn(
+        'an object is detected in scan after scan, but has no track, since it is outside '
+        f'the birth density. At {track.timestamp} its state was about [{state}]: widen '
+        'birth_region, birth_velocity_std or birth_density', stacklevel=STACK_LEVEL)
 
 
 def _left_over_detections(record: _Record) -> list[Detection]:
     detections = []
     for report in record.reports:
         members = report.members()
-        detections += [members[number] for number in np.flatnonzero(record.left_over(report))]
+        detections += [members[number] for number in np.flatnonzero(record.is_left_over(report))]
     return detections
 
 
-def _left_over_points(window: list[_Record], sensor: int) -> list[series.Points]:
-    """For each of its reports that has any. A report that measures something else is left out."""
-    scans: list[series.Points] = []
+def _left_over_points(window: list[_Record], sensor_index: int) -> list[series.Points]:
+    """Return one sensor's left-over detections as arrays, for each report that has any.
+
+    A series compares like with like. So a report is left out if it mixes kinds of measurement, or
+    has another number of rows than the first.
+    """
+    by_report: list[series.Points] = []
     for record in window:
         for report in record.reports:
-            if report.index != sensor or len(report.families) > 1:
+            if report.index != sensor_index or len(report.families) > 1:
                 continue
-            kept, factor = record.left_over(report), report.models[0].noise_factor
-            if not kept.any() or (scans and len(scans[0].noise_stds) != len(factor)):
+            is_left_over = record.is_left_over(report)
+            if not is_left_over.any():
                 continue
-            seconds = np.repeat(
-                [(part.timestamp - window[0].time).total_seconds() for part in report.parts],
-                np.diff(report.starts))
+            noise_stds = np.linalg.norm(report.models[0].noise_factor, axis=1)
+            if by_report and len(by_report[0].noise_stds) != len(noise_stds):
+                continue
+            part_seconds = [(part.timestamp - window[0].time).total_seconds()
+                            for part in report.parts]
+            seconds = np.repeat(part_seconds, np.diff(report.starts))
             values = np.hstack([part.values for part in report.parts]).T
-            scans.append(series.Points(seconds[kept], values[kept], np.linalg.norm(factor, axis=1),
-                                       report.log_clutter[kept]))
-    return scans
+            by_report.append(series.Points(seconds[is_left_over], values[is_left_over], noise_stds,
+                                           report.log_clutter[is_left_over]))
+    return by_report
 
 
-def _widened(density: Density, factor: float) -> Density:
+def _widen(density: Density, factor: float) -> Density:
     if isinstance(density, UniformBirthDensity):
         centres = density.region.mean(axis=1, keepdims=True)
         return UniformBirthDensity(centres + factor * (density.region - centres), density.mapping,
-                                   [SPEED_WIDENING * std for std in density.other_std])
+                                   [VELOCITY_WIDENING * std for std in density.other_std])
     mean, covar = moments_of(density)
     return GaussianState(mean, factor**2 * covar)
 
 
 def _is_outside(track: Track, density: Density) -> bool:
-    """Whether the object is outside on some axis, by more than its own doubt."""
+    """Whether the track is outside the density on some axis, by more than its own error."""
     if isinstance(density, UniformBirthDensity):
-        centre, reach = np.ravel(density.mean), OUTSIDE_STDS * np.sqrt(density.covar.diagonal())
-        reach[list(density.mapping)] = np.ptp(density.region, axis=1) / 2
+        centre = np.ravel(density.mean)
+        half_widths = BIRTH_STDS * np.sqrt(density.covar.diagonal())
+        half_widths[list(density.mapping)] = np.ptp(density.region, axis=1) / 2
     else:
-        centre, spread = moments_of(density)
-        reach = OUTSIDE_STDS * np.sqrt(spread.diagonal())
+        centre, birth_covar = moments_of(density)
+        half_widths = BIRTH_STDS * np.sqrt(birth_covar.diagonal())
     mean, covar = moments_of(track)
-    gaps = np.abs(np.array(mean.ravel() - centre.ravel(), dtype=float))
-    return bool((gaps - 2 * np.sqrt(covar.diagonal()) > reach).any())
+    distances = np.abs(np.array(mean.ravel() - centre.ravel(), dtype=float))
+    return bool((distances - MIN_STDS_OUTSIDE * np.sqrt(covar.diagonal()) > half_widths).any())
 
 
-def _shared_report(window: list[_Record]) -> Report | None:
-    """A report of a profile that fits most objects twice over, in most scans."""
-    mixed: dict[int, list[tuple[_Record, Marginals]]] = {}
+def _warn_of_shared_profile(report: Report) -> None:
+    warnings.warn(
+        f'the profile of sensor {report.name} seems to stand for several sensors, since '
+        'it detects each object more than once in a scan. That gives an object several '
+        'tracks: give each sensor a SensorProfile of its own', stacklevel=STACK_LEVEL)
+
+
+def _find_shared_profile(window: list[_Record]) -> Report | None:
+    """Return a report of a profile whose detections leave objects torn, in most of the scans."""
+    by_sensor: dict[int, list[tuple[_Record, Marginals]]] = {}
     for record in window:
         for marginals in record.marginals:
-            if marginals.graph is not None and _may_have_several_origins(marginals.report):
-                mixed.setdefault(marginals.report.index, []).append((record, marginals))
-    for found in mixed.values():
-        if len(found) < MOST_SCANS * WINDOW:
+            is_of_births = marginals.graph is None
+            if not is_of_births and _may_have_several_origins(marginals.report):
+                by_sensor.setdefault(marginals.report.index, []).append((record, marginals))
+    for candidates in by_sensor.values():
+        if len(candidates) < MIN_TORN_SCANS:
             continue
-        # Sensors may differ in noise alone. But noises that never recur are detections' own.
-        reports = [marginals.report for _, marginals in found]
+        # Sensors may differ in their noise alone. But if there are more noises than any one report
+        # has, then they belong to single detections, and say nothing of sensors.
+        reports = [marginals.report for _, marginals in candidates]
         noises = {fingerprint(model.noise_factor) for report in reports for model in report.models}
-        by_noise = len(noises) <= max(len(report.parts) for report in reports)
-        doubled = [
-            record.time for record, marginals in found if _fits_twice(record, marginals, by_noise)
-        ]
-        if len(set(doubled)) >= MOST_SCANS * WINDOW:
+        noise_shows_origin = len(noises) <= max(len(report.parts) for report in reports)
+        torn_scans = {record.time for record, marginals in candidates
+                      if _are_objects_torn(record, marginals, noise_shows_origin)}
+        if len(torn_scans) >= MIN_TORN_SCANS:
             return reports[-1]
     return None
 
 
 def _may_have_several_origins(report: Report) -> bool:
+    """A cheap test: whether it has two models for one time, or two names of sensors."""
     if len(report.parts) != 1:
         return len({part.timestamp for part in report.parts}) < len(report.parts)
     part = report.parts[0]
@@ -220,30 +252,34 @@ def _may_have_several_origins(report: Report) -> bool:
     return len({detection.metadata.get('sensor') for detection in part.detections}) > 1
 
 
-def _fits_twice(record: _Record, marginals: Marginals, by_noise: bool) -> bool:
-    """Whether half of the likely objects are torn between detections of different origins."""
-    likely = set(record.labels[record.existence > 0.5].tolist())
-    fitting: dict[int, list[int]] = {}
-    for label, detection, probability in zip(
-        marginals.labels.tolist(), marginals.detections.tolist(), marginals.probabilities.tolist()
-    ):
-        if label in likely and probability > LEAST_SHARE:
-            fitting.setdefault(label, []).append(detection)
-    doubled = [label for label, detections in fitting.items()
-               if _have_several_origins(marginals.report, detections, by_noise)]
-    return bool(doubled) and len(doubled) >= len(fitting) / 2
+def _are_objects_torn(record: _Record, marginals: Marginals, noise_shows_origin: bool) -> bool:
+    """Whether at least half of the likely objects that a report detected are torn."""
+    likely_labels = set(record.labels[record.existence > 0.5].tolist())
+    detections_by_label: dict[int, list[int]] = {}
+    pairings = zip(
+        marginals.labels.tolist(), marginals.detections.tolist(), marginals.probabilities.tolist())
+    for label, detection, probability in pairings:
+        if label in likely_labels and probability > MIN_ASSOCIATION:
+            detections_by_label.setdefault(label, []).append(detection)
+    torn = [label for label, detections in detections_by_label.items()
+            if _have_several_origins(marginals.report, detections, noise_shows_origin)]
+    return bool(torn) and len(torn) >= len(detections_by_label) / 2
 
 
-def _have_several_origins(report: Report, detections: Sequence[int], by_noise: bool) -> bool:
-    firsts: dict[datetime.datetime, tuple[int, Hashable]] = {}
+def _have_several_origins(report: Report, detections: Sequence[int],
+                          noise_shows_origin: bool) -> bool:
+    """Whether any of these detections has another origin than the first with the same time."""
+    first_by_time: dict[datetime.datetime, tuple[int, Hashable]] = {}
     for detection in detections:
-        index, number = report.locate(detection)
-        part = report.parts[index]
+        part_index, number = report.locate(detection)
+        part = report.parts[part_index]
         name = part.metadata(number).get('sensor')
-        first_index, first_name = firsts.setdefault(part.timestamp, (index, name))
+        first_index, first_name = first_by_time.setdefault(part.timestamp, (part_index, name))
         if name != first_name:
             return True
-        if index != first_index and (
-                by_noise or not poses.is_same(part.model, report.parts[first_index].model)):
+        if part_index == first_index:
+            continue
+        # Two parts for one time have different models: in their noise, if in nothing else.
+        if noise_shows_origin or not poses.is_same(part.model, report.parts[first_index].model):
             return True
     return False

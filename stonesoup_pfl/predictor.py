@@ -1,4 +1,4 @@
-"""Prediction of mixtures, and of the existence of their objects."""
+"""The prediction step, which moves each kernel and lowers each object's existence."""
 import datetime
 import math
 from typing import overload
@@ -23,28 +23,35 @@ from .types import BernoulliMixtureState, MixtureStatePrediction, as_mixture
 class MixturePredictor(Predictor):
     r"""Predicts every kernel: exactly for a linear model, and by sampling for any other.
 
+    With a linear model, a kernel's mean :math:`m` and covariance :math:`P`, and the object's
+    probability of existence :math:`r`, become
+
     .. math:: m \to F m, \qquad P \to F P F^T + Q, \qquad r \to p_s r
 
     For manoeuvres, give it several models as a :class:`SwitchingTransitionModel`. Each kernel then
-    becomes one for each model.
+    becomes one kernel for each model.
 
     It returns a mixture for any prior. The prediction does not link back to that prior, so a long
     track is not one chain of references.
     """
 
     prob_survival: float = Property(
-        default=1.0, doc='Probability :math:`p_s` that an object lasts for a step.')
+        default=1.0, doc='The probability :math:`p_s` that an object lasts for one step.')
     survival_interval: datetime.timedelta | None = Property(
-        default=None, doc='The step that `prob_survival` is for, so that uneven steps are in '
-                          'proportion. By default it applies once whenever time advances.')
-    num_samples: int = Property(default=100, doc='Draws from each kernel, for a nonlinear model.')
-    seed: int | None = Property(default=0, doc='Seed of the draws.')
+        default=None,
+        doc='The length of the step that `prob_survival` is for. A step twice as long then '
+            'applies it twice. By default it applies once whenever time advances.')
+    num_samples: int = Property(
+        default=100,
+        doc='The number of draws from each kernel, if the transition model is nonlinear.')
+    seed: int | None = Property(
+        default=0, doc='The seed of the random draws. ``None`` makes them unrepeatable.')
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         check_transition_model(self.transition_model)
         checks.kind('control_model', self.control_model, type(None),
-                     'a transition model whose function includes the control')
+                    'a transition model whose function includes the control')
         checks.positive_probability('prob_survival', self.prob_survival)
         checks.interval('survival_interval', self.survival_interval)
         checks.whole('num_samples', self.num_samples)
@@ -59,9 +66,10 @@ class MixturePredictor(Predictor):
 
     def predict(self, prior: Beliefs | State, timestamp: datetime.datetime | None = None,
                 **kwargs: object) -> Beliefs | MixtureStatePrediction:
-        """The prior, predicted to `timestamp`. The tracker passes all its beliefs.
+        """Return the prior, predicted to `timestamp`.
 
-        Further keywords go to the transition model.
+        Further keywords go to the transition model. The tracker passes the beliefs about all its
+        objects in place of one state, and gets them back in the same form.
         """
         if not isinstance(prior, Beliefs):
             return self._predict_state(prior, timestamp, kwargs)
@@ -73,16 +81,19 @@ class MixturePredictor(Predictor):
                        keywords: dict[str, object]) -> MixtureStatePrediction:
         prior = as_mixture(prior, 0.0)
         beliefs = Beliefs.from_state(prior)
-        if None in (timestamp, prior.timestamp) and isinstance(
-                self.transition_model, TimeInvariantModel):  # whose step needs no times
+        has_no_times = timestamp is None or prior.timestamp is None
+        if has_no_times and isinstance(self.transition_model, TimeInvariantModel):
+            # Such a model takes its one step without being told how long that is.
             beliefs = Step(self, NO_TIME, keywords).apply(beliefs)._replace(
-                log_odds=self._survive(beliefs.log_odds, self.survival_interval or NO_TIME))
+                log_odds=self._apply_survival(beliefs.log_odds, self.survival_interval or NO_TIME))
         state = self._predict_beliefs(beliefs, timestamp, keywords).state(0, BernoulliMixtureState)
-        existence = ({'existence_probability': state.existence_probability}
-                     if isinstance(prior, BernoulliMixtureState) else {})
-        return state._pass_modes(Prediction.from_state(
+        properties = {}
+        if isinstance(prior, BernoulliMixtureState):
+            properties['existence_probability'] = state.existence_probability
+        prediction = Prediction.from_state(
             prior, state.means, state.covars, weights=state.weights, timestamp=state.timestamp,
-            transition_model=self.transition_model, prior=None, **existence))
+            transition_model=self.transition_model, prior=None, **properties)
+        return state._pass_modes(prediction)
 
     def _predict_beliefs(self, beliefs: Beliefs, timestamp: datetime.datetime | None,
                          keywords: dict[str, object]) -> Beliefs:
@@ -94,11 +105,14 @@ class MixturePredictor(Predictor):
         if isinstance(self.transition_model, SwitchingTransitionModel):
             beliefs = modes.switched(beliefs, self.transition_model, step)
         return Step(self, step, keywords).apply(beliefs)._replace(
-            timestamp=timestamp, log_odds=self._survive(beliefs.log_odds, step))
+            timestamp=timestamp, log_odds=self._apply_survival(beliefs.log_odds, step))
 
     def _move_within_scan(self, beliefs: Beliefs, timestamp: datetime.datetime | None,
                           noise_scale: float, keywords: dict[str, object]) -> Beliefs:
-        """Forward or backward, without survival."""
+        """Move the kernels, forward or backward, to the time of one of the scan's detections.
+
+        Existence does not change, since survival was applied when the scan was opened.
+        """
         if beliefs.count and timestamp and beliefs.timestamp:
             step = instants.between(beliefs.timestamp, timestamp)
             if step:
@@ -107,22 +121,29 @@ class MixturePredictor(Predictor):
 
     @property
     def _is_stock(self) -> bool:
-        """Whether its transition model says all that `predict` does to a kernel."""
+        """Whether `predict` is not overridden, so that the transition model may be used alone."""
         return inherits(self, MixturePredictor, 'predict')
 
     @property
     def _moves_by_matrix(self) -> bool:
-        """Whether the matrices of its models say all that `predict` does to a kernel."""
+        """Whether `predict` is the Kalman prediction, so that F and Q may be used alone."""
         return self._is_stock and all(
             step.is_linear for step, _ in Step(self, NO_TIME, {}).by_mode())
 
     def log_survival(self, step: datetime.timedelta) -> float:
-        """The log probability that an object lasts for this long."""
-        steps = 1.0 if self.survival_interval is None else step / self.survival_interval
-        return steps * math.log(self.prob_survival)
+        r"""Return the log of the probability that an object lasts for a step of this length.
 
-    def _survive(self, log_odds: Array, step: datetime.timedelta) -> Array:
+        That is :math:`\log p_s`, times `step` over `survival_interval` if there is one.
+        :meth:`predict` applies it to each object's existence, and the tracker applies it to the
+        objects that it has not yet detected.
+        """
+        num_intervals = 1.0 if self.survival_interval is None else step / self.survival_interval
+        return num_intervals * math.log(self.prob_survival)
+
+    def _apply_survival(self, log_odds: Array, step: datetime.timedelta) -> Array:
+        """Multiply each existence by p_s. Its odds o become p_s / (1 / o + 1 - p_s)."""
         log_survival = self.log_survival(step)
         if not log_survival:
             return log_odds
-        return log_survival - np.logaddexp(-log_odds, math.log(-math.expm1(log_survival)))
+        log_death = math.log(-math.expm1(log_survival))
+        return log_survival - np.logaddexp(-log_odds, log_death)

@@ -1,7 +1,12 @@
-"""How an update draws its particles.
+"""The proposals, which decide where an update puts its particles.
 
-A proposal gives each (kernel, detection) pair an invertible map from standard normal draws to
-particles. `plan` finds a Gaussian that is near the posterior, and `transport` moves the draws.
+A *pair* is one kernel with one detection. A proposal gives each pair an invertible map from
+standard normal draws to particles. `plan` finds a Gaussian that is near the posterior, and
+`transport` moves the draws. The *mapping factor* is the determinant of that map's Jacobian.
+
+All of this is in whitened coordinates u, in which the kernel is a standard normal. The state is
+centre + factor u, with the kernel's mean and Cholesky factor on the axes that the model reads.
+In shapes, d counts those axes, z the rows of a measurement, P the pairs and N the particles.
 """
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -24,8 +29,10 @@ from .support import angular, checks
 from .support.properties import Property
 from .types import Seed
 
-LINEAR = 1.0  # N particles are worth drawing when the nonlinear variance exceeds this over N
-FEWEST_EFFECTIVE = 12
+#: N particles have a sampling error of about this over N. They are worth drawing only where the
+#: linearisation error, which they would correct, is larger.
+SAMPLING_ERROR = 1.0
+MIN_EFFECTIVE_PARTICLES = 12  # none are drawn if fewer would land on the likelihood
 
 
 class Plan(NamedTuple):
@@ -36,10 +43,31 @@ class Plan(NamedTuple):
     covars: Array  # (d, d, P)
     log_mapping: Array  # (P): log determinants of the maps
     log_evidence: Array  # (P) under the Gaussian approximation; NaN if there is none
-    error: Array  # (P): the variance of what that leaves out, over the noise's
+    error: Array  # (P): the variance of the linearisation error, over that of the noise
 
-    def take(self, chosen: Array) -> 'Plan':
-        return Plan._make(array.take(chosen, -1) for array in self)
+    def take(self, indices: Array) -> 'Plan':
+        return Plan._make(array.take(indices, -1) for array in self)
+
+
+class _Problems(NamedTuple):
+    """P Gaussians, each with the measurement that a flow is to condition it on."""
+
+    model: BatchModel
+    centres: Array  # (d, 1, P)
+    factors: Array  # (d, d, P)
+    measured: Array  # (z, 1, P)
+
+    def linearise(self, means: Array) -> tuple[Array, Array]:
+        """Return the whitened slopes and targets of the model, at the whitened `means`."""
+        points = flow.positions(self.centres, self.factors, means)
+        values, jacobians = self.model.linearise(points, points, self.factors)
+        return flow.linearisation(self.measured, values, jacobians, self.factors, means,
+                                  self.model.whitener, self.model.periodic)
+
+
+def _identity_maps(num_axes: int, count: int) -> tuple[Array, Array]:
+    """Return the means and maps that leave every draw where it is, as at the start of a flow."""
+    return np.zeros((num_axes, 1, count)), linalg.identities(num_axes, count)
 
 
 class KernelProposal(Proposal):
@@ -47,63 +75,71 @@ class KernelProposal(Proposal):
 
     @abstractmethod
     def plan(self, pairs: Pairs) -> Plan:
-        """Find each pair's affine map."""
+        """Find, for each kernel and its detection, an affine map to near their posterior."""
 
     def worth_sampling(self, plan: Plan, num_particles: int) -> Array:
-        """Which pairs' Gaussians this many particles can improve. With enough, all of them."""
-        return importance.between(plan.error, LINEAR / num_particles, self._reach(num_particles))
+        """Return whether this many particles can improve on each of the plan's Gaussians.
 
-    def _reach(self, num_particles: int) -> float:
-        """The largest error of a plan whose particles still find the likelihood."""
+        They can if its linearisation error is above their own sampling error, but not so large
+        that they would miss the likelihood. With enough particles, that holds for all.
+        """
+        return importance.between(
+            plan.error, SAMPLING_ERROR / num_particles, self._max_error(num_particles))
+
+    def _max_error(self, num_particles: int) -> float:
+        """Return the largest linearisation error at which particles still find the likelihood."""
         # About one in sqrt(error) of an affine map's particles lands on a curved likelihood.
-        return (num_particles / FEWEST_EFFECTIVE)**2
+        return (num_particles / MIN_EFFECTIVE_PARTICLES)**2
 
     def transport(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
-        """Move draws (d, 1, N) to particles (d, P, N), and give their log mapping factors."""
+        """Move draws (d, 1, N) to particles (d, P, N), and also give their log mapping factors."""
         return importance.place(plan.means, plan.maps, draws), plan.log_mapping[:, None].copy()
 
     def weigh(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
-        """Particles (d, P, N) and their log importance weights (P, N), in whitened units."""
+        """Return the whitened particles (d, P, N), and their log importance weights (P, N)."""
         model = pairs.model.for_kernels(pairs.kernels.repeat(draws.shape[2]))
         centres, factors, measured = pairs.gather()
         particles, log_mapping = self.transport(pairs, plan, draws)
         points = importance.place(centres, factors, particles)
-        values = model.values(points.reshape(len(points), -1)).reshape(-1, *points.shape[1:])
-        return particles, importance.log_weights(
+        num_axes, num_pairs, num_particles = points.shape
+        values = model.values(points.reshape(num_axes, -1)).reshape(-1, num_pairs, num_particles)
+        log_weights = importance.log_weights(
             particles, draws, log_mapping, values, measured, model.whitener, model.periodic)
+        return particles, log_weights
 
     def rvs(self, prediction: State, measurement: Detection, num_samples: int = 1000,
             seed: Seed = None, **kwargs: object) -> ParticleState:
-        """Weighted particles of the posterior, about `num_samples` of them for each kernel.
+        """Draw weighted particles of the posterior, about `num_samples` of them for each kernel.
 
         `prediction` is a Gaussian or a mixture, and `measurement` a detection with its model.
         """
-        prior, generator = Beliefs.from_state(prediction), np.random.default_rng(seed)
+        prior = Beliefs.from_state(prediction)
+        generator = np.random.default_rng(seed)
         pairs = all_pairs(prior, measurement, None, Context(keywords=kwargs))
-        axes = pairs.model.axes
-        draws = importance.standard_draws(generator, len(axes), num_samples)[:, None].copy()
+        num_axes = len(pairs.model.axes)
+        draws = importance.standard_draws(generator, num_axes, num_samples)[:, None].copy()
         particles, log_weights = self.weigh(pairs, self.plan(pairs), draws)
-        gains = mixture.regressions(prior.covars, pairs.kernels, axes, pairs.expansion.factors)
-        unexplained = prior.covars - np.einsum('dak,dbk->kab', gains, gains)
-        unexplained[:, axes] = unexplained[:, :, axes] = 0
-        states = prior.means.T[..., None] + np.einsum('dak,dkn->akn', gains, particles)
-        states += np.einsum('kab,bkn->akn', mixture.square_roots(unexplained),
-                            generator.standard_normal(states.shape))
+        states = _complete_states(prior, pairs, particles, generator)
         log_weights = (log_weights + np.log(prior.weights)[:, None]).ravel()
         return ParticleState(
             StateVectors(angular.typed(states.reshape(len(states), -1), prior.angles)),
             timestamp=measurement.timestamp, log_weight=log_weights - logsumexp(log_weights))
 
 
-def _linearise(model: BatchModel, centres: Array, factors: Array, measured: Array,
-               means: Array) -> tuple[Array, Array]:
-    points = flow.positions(centres, factors, means)
-    return flow.linearisation(measured, *model.linearise(points, points, factors), factors, means,
-                              model.whitener, model.periodic)
+def _complete_states(prior: Beliefs, pairs: Pairs, particles: Array,
+                     generator: np.random.Generator) -> Array:
+    """Turn whitened particles (d, K, N) into whole states (n, K, N), for K kernels.
 
-
-def _standard_normals(size: int, count: int) -> tuple[Array, Array]:
-    return np.zeros((size, 1, count)), linalg.identities(size, count)
+    The axes that the model does not read are drawn from the kernel, given those that it does.
+    """
+    axes = pairs.model.axes
+    gains = mixture.regressions(prior.covars, pairs.kernels, axes, pairs.expansion.factors)
+    conditional_covars = prior.covars - np.einsum('dak,dbk->kab', gains, gains)
+    conditional_covars[:, axes] = conditional_covars[:, :, axes] = 0  # or rounding would be left
+    states = prior.means.T[..., None] + np.einsum('dak,dkn->akn', gains, particles)
+    states += np.einsum('kab,bkn->akn', mixture.square_roots(conditional_covars),
+                        generator.standard_normal(states.shape))
+    return states
 
 
 class EDHProposal(KernelProposal):
@@ -121,16 +157,20 @@ class EDHProposal(KernelProposal):
 
     pseudo_times: Sequence[float] | None = Property(
         default=None,
-        doc='Rising pseudo times that end at 1, with a new linearisation after each. By default '
-            'each kernel takes one exact step, which is taken again from a linearisation at its '
-            'end for as long as that changes it.')
-    max_steps: int = Property(default=5, doc='Most linearisations, without `pseudo_times`.')
+        doc='The pseudo times at which the steps of the flow end, rising to 1. The model is '
+            'linearised anew for each step. By default each kernel takes one step from 0 to 1, '
+            'and takes it again from a linearisation at its end for as long as that changes it.')
+    max_steps: int = Property(
+        default=5,
+        doc='The most times that a kernel is linearised, if there are no `pseudo_times`.')
     tolerance: float = Property(
-        default=0.5, doc='A step stands if a new linearisation would change it by less than '
-                         'this share of the noise variance.')
+        default=0.5,
+        doc='A step is not taken again if a new linearisation would change it by less than this '
+            'share of the noise variance.')
     widen: bool = Property(
-        default=True, doc='Add the error of the linearisation to the noise of the flow. The '
-                          'paper does not.')
+        default=True,
+        doc='Whether the linearisation error is added to the noise that the flow assumes, so that '
+            'the particles cover a curved likelihood. The paper does not add it.')
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -138,53 +178,71 @@ class EDHProposal(KernelProposal):
         checks.non_negative('tolerance', self.tolerance)
         if self.pseudo_times is not None:
             times = np.ravel(np.array(self.pseudo_times, dtype=float))
-            if not (len(times) and times[0] >= 0 and (np.diff(times) > 0).all()
-                    and abs(times[-1] - 1) < 1e-9):
+            rises = len(times) > 0 and times[0] >= 0 and (np.diff(times) > 0).all()
+            if not (rises and abs(times[-1] - 1) < 1e-9):
                 raise ValueError(f'pseudo_times must rise from 0 or more to 1, not {times}')
 
     def plan(self, pairs: Pairs) -> Plan:
-        return self._adaptive(pairs) if self.pseudo_times is None else self._stepped(pairs)
+        """Run the flow for each kernel and its detection, and return the affine maps."""
+        if self.pseudo_times is None:
+            return self._plan_by_iteration(pairs)
+        return self._plan_by_pseudo_times(pairs)
 
-    def _adaptive(self, pairs: Pairs) -> Plan:
+    def _plan_by_iteration(self, pairs: Pairs) -> Plan:
+        """Take one whole step, and repeat it for the pairs whose linearisation is unsettled."""
         widen, tolerance = bool(self.widen), float(self.tolerance)
-        *result, active = pairs.first_step(widen, tolerance)
-        plan = Plan(*result)
-        if not len(active):
+        *fields, unsettled = pairs.first_step(widen, tolerance)
+        plan = Plan(*fields)
+        if not len(unsettled):
             return plan
         centres, all_factors, measured = pairs.gather()
         terms = pairs.expansion.terms.take(pairs.kernels, 2)
         for _ in range(self.max_steps - 1):
-            model = pairs.model.for_kernels(pairs.kernels[active])
-            points, factors = flow.linearisation_points(active, centres, all_factors, plan.means)
-            active = flow.repeat_step(
-                active, *model.linearise(points, points, factors), factors, measured,
-                terms, model.whitener, model.periodic, widen, tolerance, *plan)
-            if not len(active):
+            model = pairs.model.for_kernels(pairs.kernels[unsettled])
+            points, factors = flow.linearisation_points(
+                unsettled, centres, all_factors, plan.means)
+            values, jacobians = model.linearise(points, points, factors)
+            unsettled = flow.repeat_step(  # which changes the plan's arrays in place
+                unsettled, values, jacobians, factors, measured, terms, model.whitener,
+                model.periodic, widen, tolerance, *plan)
+            if not len(unsettled):
                 break
         return plan
 
-    def _stepped(self, pairs: Pairs) -> Plan:
-        rough = Plan(*pairs.first_step(bool(self.widen), 0.0)[:-1])
+    def _plan_by_pseudo_times(self, pairs: Pairs) -> Plan:
+        # One whole step shows how wide the posterior is, and so what a tangent leaves out of it.
+        *fields, _ = pairs.first_step(bool(self.widen), 0.0)
+        one_step = Plan(*fields)
         terms = pairs.expansion.terms.take(pairs.kernels, 2)
-        means, maps, log_mapping, log_evidence = self._integrate(
-            pairs.model.for_kernels(pairs.kernels), *pairs.gather(),
-            *expansion.linearisation_error(terms * self.widen, rough.covars))
-        return Plan(means, maps, linalg.gram(maps), log_mapping, log_evidence, rough.error)
+        if not self.widen:
+            terms = np.zeros_like(terms)
+        bias, error = expansion.linearisation_error(terms, one_step.covars)
+        problems = _Problems(pairs.model.for_kernels(pairs.kernels), *pairs.gather())
+        means, maps, log_mapping, log_evidence = self._integrate(problems, bias, error)
+        return Plan(means, maps, linalg.gram(maps), log_mapping, log_evidence, one_step.error)
 
-    def _integrate(self, model: BatchModel, centres: Array, factors: Array, measured: Array,
-                   bias: Array, error: Array) -> tuple[Array, Array, Array, Array]:
-        """Means, maps, log mapping factors and log evidence, after all the pseudo times."""
+    def _integrate(self, problems: _Problems, bias: Array,
+                   error: Array) -> tuple[Array, Array, Array, Array]:
+        """Step through the pseudo times, with `bias` and `error` as in `flow.advance`.
+
+        Returns the means, the maps, the log mapping factors and the log evidence.
+        """
         times = np.array(self.pseudo_times, dtype=float).ravel()
         times = times[times > 0]
-        if stages := model.stages():
-            return stages.integrate(centres, factors, measured, bias, error, times)
-        means, maps = _standard_normals(*factors.shape[1:])
-        start, log_mapping = 0.0, np.zeros(means.shape[2])
+        stages = problems.model.stages()
+        if stages is not None:  # the loop below, compiled for this model
+            return stages.integrate(
+                problems.centres, problems.factors, problems.measured, bias, error, times)
+        num_axes, _, count = problems.centres.shape
+        means, maps = _identity_maps(num_axes, count)
+        log_mapping = np.zeros(count)
+        start = 0.0
         for stop in times.tolist():
-            slopes, targets = _linearise(model, centres, factors, measured, means)
-            step, log_evidence = flow.advance(
+            slopes, targets = problems.linearise(means)
+            step_log_mapping, log_evidence = flow.advance(
                 slopes, targets, bias, error, start, stop, means, maps)
-            start, log_mapping = stop, log_mapping + step
+            log_mapping = log_mapping + step_log_mapping
+            start = stop
         return means, maps, log_mapping, log_evidence
 
 
@@ -197,52 +255,74 @@ class LEDHProposal(EDHProposal):
     follow a curved likelihood, at the cost of a flow for each one.
     """
 
-    def _reach(self, num_particles: int) -> float:
+    def _max_error(self, num_particles: int) -> float:
         return np.inf
 
     def transport(self, pairs: Pairs, plan: Plan, draws: Array) -> tuple[Array, Array]:
-        model, (size, _, number) = pairs.model.for_kernels(pairs.kernels), draws.shape
-        centres, factors, measured = pairs.gather()
-        measured_part = flow.row_projectors(
-            _linearise(model, centres, factors, measured, plan.means)[0])
-        anchors = importance.place(
-            np.zeros_like(plan.means), np.eye(size)[..., None] - measured_part, draws)
-        # Each particle is a kernel of its own, free only in the measured directions.
-        fibres = (importance.place(centres, factors, anchors).reshape(size, 1, -1),
-                  linalg.multiply(factors, measured_part).repeat(number, 2),
-                  measured.repeat(number, 2))
-        means, maps, log_mapping = self._flow_fibres(
-            pairs.model.for_kernels(pairs.kernels.repeat(number)), fibres,
-            linalg.multiply(measured_part, plan.means).repeat(number, 2))
-        particles = means + linalg.multiply(maps, np.tile(draws, len(pairs.kernels)))
-        return particles.reshape(size, -1, number), log_mapping.reshape(-1, number)
+        """Move draws (d, 1, N) to particles (d, P, N), each by a flow of its own.
 
-    def _flow_fibres(self, model: BatchModel, fibres: tuple[Array, Array, Array],
-                     guesses: Array) -> tuple[Array, Array, Array]:
-        size, rows, count = len(guesses), len(fibres[2]), guesses.shape[2]
-        exact = np.zeros((rows, 1, count)), np.zeros((rows, rows, count))
+        Also returns their log mapping factors (P, N).
+        """
+        num_axes, _, num_draws = draws.shape
+        kernels = _Problems(pairs.model.for_kernels(pairs.kernels), *pairs.gather())
+        slopes, _ = kernels.linearise(plan.means)
+        onto_measured = flow.row_projectors(slopes)
+        onto_unmeasured = np.eye(num_axes)[..., None] - onto_measured
+
+        # Each particle becomes a Gaussian of its own. That is centred on the unmeasured part of
+        # its draw, and is free only in the measured directions.
+        anchors = importance.place(np.zeros_like(plan.means), onto_unmeasured, draws)
+        centres = importance.place(kernels.centres, kernels.factors, anchors)
+        local = _Problems(
+            model=pairs.model.for_kernels(pairs.kernels.repeat(num_draws)),
+            centres=centres.reshape(num_axes, 1, -1),
+            factors=linalg.multiply(kernels.factors, onto_measured).repeat(num_draws, 2),
+            measured=kernels.measured.repeat(num_draws, 2))
+        first_means = linalg.multiply(onto_measured, plan.means).repeat(num_draws, 2)
+        means, maps, log_mapping = self._flow_locally(local, first_means)
+        particles = means + linalg.multiply(maps, np.tile(draws, len(pairs.kernels)))
+        return particles.reshape(num_axes, -1, num_draws), log_mapping.reshape(-1, num_draws)
+
+    def _flow_locally(self, problems: _Problems, means: Array) -> tuple[Array, Array, Array]:
+        """Return the means, maps and log mapping factors of flows whose noise is not widened.
+
+        Without pseudo times, the first linearisation is at the given `means`.
+        """
+        num_axes, _, count = means.shape
+        num_rows = len(problems.measured)
+        no_bias, no_error = np.zeros((num_rows, 1, count)), np.zeros((num_rows, num_rows, count))
         if self.pseudo_times is not None:
-            return self._integrate(model, *fibres, *exact)[:3]
+            means, maps, log_mapping, _ = self._integrate(problems, no_bias, no_error)
+            return means, maps, log_mapping
         for _ in range(self.max_steps):
-            slopes, targets = _linearise(model, *fibres, guesses)
-            guesses, maps = _standard_normals(size, count)
-            log_mapping, _ = flow.advance(slopes, targets, *exact, 0.0, 1.0, guesses, maps)
-        return guesses, maps, log_mapping
+            slopes, targets = problems.linearise(means)
+            means, maps = _identity_maps(num_axes, count)
+            log_mapping, _ = flow.advance(
+                slopes, targets, no_bias, no_error, 0.0, 1.0, means, maps)
+        return means, maps, log_mapping
 
 
 class UnscentedProposal(KernelProposal):
-    """Each kernel's unscented Kalman update, with sigma points at root 3 standard deviations."""
+    r"""Draws the particles from each kernel's unscented Kalman update.
+
+    The sigma points lie :math:`\sqrt{3}` standard deviations to each side of the mean, on each
+    axis that the model reads.
+    """
 
     def plan(self, pairs: Pairs) -> Plan:
+        """Return the maps from each kernel to its unscented Kalman posterior."""
         slopes, targets = pairs.first_linearisation()
-        size, terms = slopes.shape[1], pairs.expansion.terms.take(pairs.kernels, 2)
-        # The expansion was probed at these sigma points, so it holds their first and second
-        # differences. The weight of the centre is the one that keeps the covariance positive.
-        slopes += expansion.REACH**2 * terms[:, size * size:]
-        bends = terms[:, :size * size:size + 1]
-        bias = bends.sum(axis=1, keepdims=True) / 2
-        error = linalg.gram(np.ascontiguousarray(bends)) * 3 / 4 + linalg.gram(bias)
-        means, maps = _standard_normals(size, len(pairs.kernels))
+        num_axes = slopes.shape[1]
+        # The expansion was probed at the sigma points, so it holds their first and second
+        # differences. Its terms are a flattened Hessian, and then a cubic term for each axis.
+        terms = pairs.expansion.terms.take(pairs.kernels, 2)
+        hessian_diagonals = terms[:, :num_axes**2:num_axes + 1]
+        cubic_terms = terms[:, num_axes**2:]
+        slopes += expansion.REACH**2 * cubic_terms
+        bias = hessian_diagonals.sum(axis=1, keepdims=True) / 2
+        # The weight of the central point is the one that keeps this covariance positive.
+        error = linalg.gram(np.ascontiguousarray(hessian_diagonals)) * 3 / 4 + linalg.gram(bias)
+        means, maps = _identity_maps(num_axes, len(pairs.kernels))
         log_mapping, log_evidence = flow.advance(
             slopes, targets, bias, error, 0.0, 1.0, means, maps)
         return Plan(means, maps, linalg.gram(maps), log_mapping, log_evidence,
@@ -250,13 +330,17 @@ class UnscentedProposal(KernelProposal):
 
 
 class BootstrapProposal(KernelProposal):
-    """The prior itself: particles do not move, and the likelihood weighs them."""
+    """Draws the particles from the prior itself. They do not move, and the likelihood weighs them.
 
-    def _reach(self, num_particles: int) -> float:
+    It needs far more particles than a flow does, where the likelihood is sharper than the prior.
+    """
+
+    def _max_error(self, num_particles: int) -> float:
         return np.inf
 
     def plan(self, pairs: Pairs) -> Plan:
+        """Return maps that move nothing. Their error is infinite, so every pair is sampled."""
         count = len(pairs.kernels)
-        means, maps = _standard_normals(len(pairs.model.axes), count)
-        return Plan(means, maps, maps.copy(), np.zeros(count), np.full(count, np.nan),
-                    np.full(count, np.inf))
+        means, maps = _identity_maps(len(pairs.model.axes), count)
+        return Plan(means, maps, covars=maps.copy(), log_mapping=np.zeros(count),
+                    log_evidence=np.full(count, np.nan), error=np.full(count, np.inf))

@@ -1,4 +1,10 @@
-"""The measurement update: importance sampling with invertible particle flow."""
+"""The measurement update, by importance sampling with invertible particle flow.
+
+The unit of work is a *pair*: one kernel, with one detection that it is conditioned on. `evaluate`
+conditions a batch of pairs, and `update` mixes the results by their association probabilities.
+A pair's *evidence* is the density of its detection, given its kernel.
+"""
+import datetime
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import overload
@@ -34,11 +40,19 @@ from .support import checks, seeding
 from .support.properties import Property
 from .types import MixtureState, as_mixture
 
-CHUNK = 2**14  # particles at a time: their arrays then stay in the processor's cache
-FUSED_CHUNK = 2**18  # a fused stage keeps no particles, so this only shares them among threads
-FEWEST_FUSED = 24  # particles of a pair: with fewer, a fused stage does not repay its compiling
+#: Particles that are weighed at a time, so that their arrays stay in the processor's cache.
+CHUNK_PARTICLES = 2**14
+#: The same for a fused sampler, which draws, weighs and sums in one compiled loop. That stores no
+#: particles, so its chunks only share the work among threads.
+FUSED_CHUNK_PARTICLES = 2**18
+MIN_FUSED_PARTICLES = 24  # for each pair. With fewer, a fused sampler does not repay its compiling
+FUSED_AXES = 3  # a fused sampler takes draws on this many axes, so fewer are padded with zeros
+MIN_CHUNKS_FOR_THREADS = 5  # a pool of threads takes time to start, so small jobs go without
+DEFAULT_MAX_KERNELS = 100  # of one updated state, if there is no reducer and the prior had no more
 
-Moments = tuple[Array, Array, Array, Array]  # as from `importance.weighted_moments`
+#: The particles' means, covariances, log evidences and effective sample sizes, for each pair.
+Moments = tuple[Array, Array, Array, Array]
+Sampler = Callable[[Pairs, Plan], Moments]
 
 
 class InvertibleFlowUpdater(Updater):
@@ -55,44 +69,53 @@ class InvertibleFlowUpdater(Updater):
 
     It takes Gaussian, particle and mixture predictions, and returns the same family of state. A
     single Gaussian may be so wide that its particles would miss a curved likelihood. It is then
-    cut into about 1,000 pieces, each is updated, and the result has the moments of them all.
+    split into about 1,000 kernels, each is updated, and the result has the moments of them all.
     """
 
     measurement_model: MeasurementModel | None = Property(
-        default=None, doc='Any Gaussian model. A detection that has its own uses that instead.')
+        default=None,
+        doc='The model of detections that carry none. It may be any model with Gaussian noise.')
     proposal: KernelProposal = Property(
-        default_factory=EDHProposal, doc='How particles are drawn. The EDH flow by default.')
+        default_factory=EDHProposal,
+        doc='The method that moves the draws toward the posterior. By default it is the '
+            ':class:`EDHProposal`.')
     num_particles: int = Property(
-        default=100, doc='Particles for each kernel and detection. It is raised to an even '
-                         'number above twice the number of sampled coordinates.')
+        default=100,
+        doc='The number of particles for each kernel and detection. It is raised to an even '
+            'number above twice the number of sampled coordinates.')
     importance_weights: bool = Property(
-        default=True, doc='``False`` gives the plain flow, whose particles are not weighted.')
+        default=True,
+        doc='Whether the particles are weighted. ``False`` gives the plain flow, in which they '
+            'all count equally.')
     shrinkage: float = Property(
         default=16.0,
-        doc="How many effective particles the proposal's own Gaussian counts as. It keeps a few "
-            'heavy particles from collapsing a kernel, and fades as particles are added.')
+        doc="The proposal's own Gaussian is averaged with the particles, and counts as this many "
+            'effective ones. That keeps a few heavy particles from collapsing a kernel, and its '
+            'effect fades as particles are added.')
     adaptive: bool = Property(
         default=True,
-        doc="Draw particles only where that many can improve on the proposal's Gaussian: not if "
-            'the kernel is nearly linear, nor if they would all miss a sharp, curved likelihood. '
-            'In that case a single Gaussian is updated in pieces.')
+        doc="Whether to draw particles only where they can improve on the proposal's Gaussian. "
+            'They cannot if the model is nearly linear across the kernel, or if they would all '
+            'miss a sharp, curved likelihood. In the second case, a single Gaussian is split.')
     reducer: MixtureReducer | None = Property(
         default=None,
-        doc="Ours, or Stone Soup's ``GaussianMixtureReducer``, for the result of updating one "
-            'mixture state. By default that result is reduced only if it has more kernels than '
-            '100, and than its prior.')
+        doc='What reduces the result of updating one mixture state: a :class:`KernelReducer`, a '
+            ":class:`KernelResampler` or Stone Soup's ``GaussianMixtureReducer``. By default the "
+            'result is held to 100 kernels, or to as many as the prior had if that is more.')
     min_probability: float = Property(
-        default=1e-5, doc='In a tracker, posterior kernels that are less probable than this, '
-                          'existence included, are thinned before they are built.')
+        default=1e-5,
+        doc='In a tracker, posterior kernels that are less probable than this, existence '
+            'included, are thinned at random before they are built.')
     num_threads: int = Property(
-        default=1, doc='Threads for the particles. They do not change the result. They help only '
-                       'with thousands for each kernel, and not in a default tracker.')
+        default=1,
+        doc='The number of threads that share the particles. It does not change the result. It '
+            'helps only with thousands of particles for each kernel, so not in a default tracker.')
     seed: int | None = Property(
-        default=0, doc='Seed of the draws. ``None`` makes them unrepeatable.')
+        default=0, doc='The seed of the random draws. ``None`` makes them unrepeatable.')
     pool_associations: bool = Property(
         default=False,
-        doc='In a tracker with a :class:`KernelResampler`, a resampled kernel inherits the '
-            'covariance of its prior kernel over all associations together, as in the paper. '
+        doc='Whether, in a tracker with a :class:`KernelResampler`, a resampled kernel inherits '
+            'the covariance of its prior kernel over all associations together, as in the paper. '
             'Otherwise it inherits that of its own association, which is narrower.')
 
     _property_pool_associations = False  # for a pickle from before it was added
@@ -105,7 +128,7 @@ class InvertibleFlowUpdater(Updater):
             raise TypeError(f'reducer cannot be a {type(self.reducer).__name__}: use a '
                             'KernelReducer, KernelResampler or GaussianMixtureReducer')
         checks.kind('proposal', self.proposal, KernelProposal,
-                     'EDHProposal, LEDHProposal, UnscentedProposal or BootstrapProposal')
+                    'EDHProposal, LEDHProposal, UnscentedProposal or BootstrapProposal')
         checks.whole('num_particles', self.num_particles)
         checks.whole('num_threads', self.num_threads)
         checks.probability('min_probability', self.min_probability)
@@ -116,51 +139,65 @@ class InvertibleFlowUpdater(Updater):
                              'set importance_weights=True')
 
     def evaluate(self, pairs: Pairs) -> Posterior:
-        """Condition each kernel of a batch on its detection."""
+        """Condition each kernel of a batch on its detection, and find the evidence of each.
+
+        The proposal gives every pair a Gaussian posterior, and particles then correct it.
+        """
         plan = self.proposal.plan(pairs)
-        chosen = (self.proposal.worth_sampling(plan, self.num_particles).nonzero()[0]
-                  if self.adaptive else np.arange(len(pairs.kernels)))
-        if len(chosen):
-            self._correct(pairs, plan, chosen)
+        if self.adaptive:
+            to_sample = self.proposal.worth_sampling(plan, self.num_particles).nonzero()[0]
+        else:
+            to_sample = np.arange(len(pairs.kernels))
+        if len(to_sample):
+            self._correct_by_sampling(pairs, plan, to_sample)
         return Posterior(plan.means, plan.covars, plan.log_evidence + pairs.model.log_scale)
 
-    def _correct(self, pairs: Pairs, plan: Plan, chosen: Array) -> None:
-        """Improve the chosen pairs' Gaussians in place, by importance sampling."""
+    def _correct_by_sampling(self, pairs: Pairs, plan: Plan, indices: Array) -> None:
+        """Improve the plan's Gaussians in place, for the pairs with these indices."""
         draws = seeding.standard_draws(
             self.seed, pairs.values, len(plan.means), self.num_particles)
-        moments, chunk = self._sampler(pairs.model, draws)
+        sampler, chunk_particles = self._choose_sampler(pairs.model, draws)
 
-        def correct(part: Array) -> None:
-            importance.blend(part, *moments(pairs.take(part), plan.take(part)),
+        def correct(chunk: Array) -> None:
+            means, covars, log_evidence, sample_sizes = sampler(
+                pairs.take(chunk), plan.take(chunk))
+            importance.blend(chunk, means, covars, log_evidence, sample_sizes,
                              float(self.shrinkage), plan.means, plan.covars, plan.log_evidence)
 
-        size = max(chunk // draws.shape[1], 1)
-        parts = [chosen[start:start + size] for start in range(0, len(chosen), size)]
-        if self.num_threads > 1 and len(parts) > 4:
+        chunk_pairs = max(chunk_particles // draws.shape[1], 1)
+        chunks = [indices[start:start + chunk_pairs]
+                  for start in range(0, len(indices), chunk_pairs)]
+        if self.num_threads > 1 and len(chunks) >= MIN_CHUNKS_FOR_THREADS:
             with ThreadPoolExecutor(self.num_threads) as pool:
-                list(pool.map(correct, parts))
+                list(pool.map(correct, chunks))  # reading the results raises a thread's error
         else:
-            for part in parts:
-                correct(part)
+            for chunk in chunks:
+                correct(chunk)
 
-    def _sampler(self, model: BatchModel,
-                 draws: Array) -> tuple[Callable[[Pairs, Plan], Moments], int]:
-        """What gives the particles' weighted moments, and how many particles it should get."""
-        if (draws.shape[1] >= FEWEST_FUSED and self.importance_weights
-                and inherits(self.proposal, KernelProposal, 'weigh', 'transport')
-                and (stages := model.stages())):
-            padded = np.vstack((draws, np.zeros((3 - len(draws), draws.shape[1]))))
-            return (lambda pairs, plan: stages.sample(
-                *pairs.gather(), plan.means, plan.maps, plan.log_mapping, padded)), FUSED_CHUNK
+    def _choose_sampler(self, model: BatchModel, draws: Array) -> tuple[Sampler, int]:
+        """Return a sampler that uses these draws (d, N), and the particles in a chunk for it."""
+        num_axes, num_draws = draws.shape
+        may_fuse = (num_draws >= MIN_FUSED_PARTICLES and self.importance_weights
+                    and inherits(self.proposal, KernelProposal, 'weigh', 'transport'))
+        stages = model.stages() if may_fuse else None
+        if stages is not None:
+            padded_draws = np.vstack((draws, np.zeros((FUSED_AXES - num_axes, num_draws))))
 
-        def moments(pairs: Pairs, plan: Plan) -> Moments:
+            def sample_fused(pairs: Pairs, plan: Plan) -> Moments:
+                centres, factors, measured = pairs.gather()
+                return stages.sample(centres, factors, measured, plan.means, plan.maps,
+                                     plan.log_mapping, padded_draws)
+
+            return sample_fused, FUSED_CHUNK_PARTICLES
+
+        def sample(pairs: Pairs, plan: Plan) -> Moments:
             particles, log_weights = self.proposal.weigh(
-                pairs, plan, draws.reshape(len(draws), 1, -1))
+                pairs, plan, draws.reshape(num_axes, 1, -1))
             if not self.importance_weights:
-                log_weights = plan.log_evidence[:, None].repeat(draws.shape[1], 1)
+                log_weights = plan.log_evidence[:, None].repeat(num_draws, 1)
             return importance.weighted_moments(particles, log_weights)
 
-        return moments, CHUNK
+        return sample, CHUNK_PARTICLES
 
     @overload
     def update(self, hypothesis: Association) -> Beliefs: ...
@@ -170,10 +207,11 @@ class InvertibleFlowUpdater(Updater):
 
     def update(self, hypothesis: Association | Hypothesis | MultipleHypothesis,
                **kwargs: object) -> Beliefs | Update:
-        """The posterior, given one hypothesis or a ``MultipleHypothesis`` with probabilities.
+        """Return the posterior, given one hypothesis or a ``MultipleHypothesis``.
 
-        Keywords go to the measurement model. The tracker passes the association of all its
-        objects, and gets all their beliefs.
+        Several hypotheses need a probability each, and the result is the mixture of their
+        posteriors. Keywords go to the measurement model. The tracker passes the association of
+        all its objects in place of a hypothesis, and gets the beliefs about them all.
         """
         if isinstance(hypothesis, Association):
             return self._update_beliefs(hypothesis)
@@ -187,86 +225,123 @@ class InvertibleFlowUpdater(Updater):
     def _update_state(self, hypothesis: Hypothesis | MultipleHypothesis,
                       keywords: dict[str, object]) -> Update:
         singles = list(hypothesis) if isinstance(hypothesis, MultipleHypothesis) else [hypothesis]
-        chances = outcomes.chances(singles)
-        results = [self._condition(single.prediction, single.measurement, keywords)[0] if single
-                   else self._prior(single.prediction) for single in singles]
+        probabilities = outcomes.chances(singles)
+        posteriors = []
+        for single in singles:
+            if single:
+                posterior, _ = self._condition(single.prediction, single.measurement, keywords)
+            else:  # a miss
+                posterior = self._as_beliefs(single.prediction)
+            posteriors.append(posterior)
+
         prediction = singles[0].prediction
-        times = {one.timestamp for one in results if one.timestamp}
-        timestamp = next((single.measurement.timestamp for single in singles if single), None)
+        times = {posterior.timestamp for posterior in posteriors if posterior.timestamp}
         if len(times) > 1:  # each detection has been used at its own time
-            motion, timestamp = getattr(prediction, 'transition_model', None), max(times)
-            checks.kind('the transition_model of predictions for several times', motion,
-                         TransitionModel, 'a predictor that records its model')
-            results = [MixturePredictor(motion, seed=self.seed).predict(one, timestamp)
-                       for one in results]
-        posterior = outcomes.mix(results, chances)._replace(
+            timestamp = max(times)
+            posteriors = self._predict_all(posteriors, prediction, timestamp)
+        else:
+            detection_times = [single.measurement.timestamp for single in singles if single]
+            timestamp = detection_times[0] if detection_times else None
+
+        mixed = outcomes.mix(posteriors, probabilities)._replace(
             timestamp=timestamp or prediction.timestamp)
         if isinstance(prediction, MixtureState | GaussianMixture):
-            posterior = self._reduce(posterior, max(100, len(prediction.weights)))
-        return outcomes.as_update(posterior, prediction, hypothesis, self.seed)
+            mixed = self._reduce(mixed, max(DEFAULT_MAX_KERNELS, len(prediction.weights)))
+        return outcomes.as_update(mixed, prediction, hypothesis, self.seed)
+
+    def _predict_all(self, posteriors: list[Beliefs], prediction: State,
+                     timestamp: datetime.datetime) -> list[Beliefs]:
+        """Bring the posteriors to one time, by the transition model that made the prediction."""
+        motion = getattr(prediction, 'transition_model', None)
+        checks.kind('the transition_model of predictions for several times', motion,
+                    TransitionModel, 'a predictor that records its model')
+        predictor = MixturePredictor(motion, seed=self.seed)
+        return [predictor.predict(posterior, timestamp) for posterior in posteriors]
 
     def log_evidence(self, hypothesis: SingleHypothesis, **kwargs: object) -> float:
-        r"""The log of :math:`\int f(z \mid x) f(x) dx`, for one hypothesis with a detection."""
-        return self._condition(hypothesis.prediction, hypothesis.measurement, kwargs)[1]
+        r"""Return the log of :math:`\int f(z \mid x) f(x) dx`, for a hypothesis with a detection.
 
-    def _prior(self, prediction: State) -> Beliefs:
-        # A flow needs a density to start from, so particles get kernels, as wide as the whole
-        # cloud if no weights will tell them apart.
-        bandwidth = (0.0 if isinstance(self.proposal, BootstrapProposal) else
-                     None if self.importance_weights else 1.0)
+        That is the density of the detection :math:`z`, given the prediction :math:`f(x)`.
+        """
+        _, log_evidence = self._condition(hypothesis.prediction, hypothesis.measurement, kwargs)
+        return log_evidence
+
+    def _as_beliefs(self, prediction: State) -> Beliefs:
+        """Convert a prediction. A flow starts from a density, so particles become kernels."""
+        if isinstance(self.proposal, BootstrapProposal):
+            bandwidth = 0.0  # there is no flow, so they stay plain particles
+        elif self.importance_weights:
+            bandwidth = None  # Silverman's rule
+        else:
+            bandwidth = 1.0  # as wide as the whole cloud, since no weights will tell them apart
         return Beliefs.from_state(as_mixture(prediction, bandwidth))
 
     def _condition(self, prediction: State, detection: Detection,
                    keywords: dict[str, object]) -> tuple[Beliefs, float]:
-        """The posterior given that the object made the detection, and the log evidence."""
-        prior = self._prior(prediction)
+        """Return the posterior given that the object made the detection, and the log evidence."""
+        prior = self._as_beliefs(prediction)
         pairs = all_pairs(prior, detection, self.measurement_model, Context(keywords=keywords))
         if prior.are_particles:
-            return self._reweighted(prior, gate(pairs.model, pairs.expansion, pairs.values, np.inf,
-                                                prior.weights, 1.0, np.zeros(1))[1])
-        cut = len(prior.weights) == 1 and self._is_out_of_reach(pairs) and in_pieces(prior, pairs)
-        if not cut:
-            return self._condition_kernels(prior, pairs)
-        pieces, log_evidence = self._condition_kernels(*cut)
-        means, covars = pieces.moments()
-        return prior._replace(means=means, covars=covars, log_odds=pieces.log_odds), log_evidence
+            # An infinite gate rules nothing out, and gives every particle's likelihood.
+            _, log_likelihoods, _ = gate(
+                pairs.model, pairs.expansion, pairs.values, np.inf, prior.weights, 1.0,
+                np.zeros(1))
+            return _reweight(prior, log_likelihoods)
+        if len(prior.weights) == 1 and self._needs_splitting(pairs):
+            split = in_pieces(prior, pairs)
+            if split is not None:
+                split_prior, split_pairs = split
+                posterior, log_evidence = self._condition_kernels(split_prior, split_pairs)
+                means, covars = posterior.moments()
+                merged = prior._replace(means=means, covars=covars, log_odds=posterior.log_odds)
+                return merged, log_evidence
+        return self._condition_kernels(prior, pairs)
 
-    def _is_out_of_reach(self, pairs: Pairs) -> bool:
+    def _needs_splitting(self, pairs: Pairs) -> bool:
         """Whether nearly all of one kernel's particles would miss a sharp, curved likelihood."""
-        return bool(self.adaptive and self.importance_weights
-                    and pairs.expansion.nonlinear_variances[0] > 1
-                    and self.proposal.plan(pairs).error > self.proposal._reach(self.num_particles))
+        if not self.adaptive or not self.importance_weights:
+            return False
+        exceeds_noise = pairs.expansion.nonlinear_variances[0] > 1
+        if not exceeds_noise:
+            return False
+        error = self.proposal.plan(pairs).error
+        return bool(error > self.proposal._max_error(self.num_particles))
 
     def _condition_kernels(self, prior: Beliefs, pairs: Pairs) -> tuple[Beliefs, float]:
-        """The same for the kernels that are in `pairs`. The others are dropped."""
-        posterior, kernels = self.evaluate(pairs), pairs.kernels
+        """Do as `_condition` for the kernels that are in `pairs`, and drop the others."""
+        evaluated = self.evaluate(pairs)
+        kernels = pairs.kernels
         means, covars = pairs.conditioned(
-            prior.means, prior.covars, posterior, kernels, np.arange(len(kernels)))
-        kept = prior.with_kernels(np.array([0, len(kernels)]), kernels, prior.weights[kernels])
-        return self._reweighted(kept._replace(means=means, covars=covars), posterior.log_evidence)
+            prior.means, prior.covars, evaluated, kernels, np.arange(len(kernels)))
+        paired = prior.with_kernels(np.array([0, len(kernels)]), kernels, prior.weights[kernels])
+        return _reweight(paired._replace(means=means, covars=covars), evaluated.log_evidence)
 
-    @staticmethod
-    def _reweighted(beliefs: Beliefs, log_evidence: Array) -> tuple[Beliefs, float]:
-        log_weights = np.log(beliefs.weights) + log_evidence
-        total = float(logsumexp(log_weights))
-        return beliefs._replace(weights=np.exp(log_weights - total),
-                                log_odds=np.array([np.inf])), total
-
-    def _reduce(self, posterior: Beliefs, limit: int) -> Beliefs:
+    def _reduce(self, posterior: Beliefs, max_kernels: int) -> Beliefs:
         if isinstance(self.reducer, GaussianMixtureReducer):
             return outcomes.reduced_by_stock(posterior, self.reducer)
         if self.reducer is not None:
             return self.reducer.reduce(posterior)
-        if len(posterior.weights) > limit:
-            return KernelReducer(limit, seed=self.seed).reduce(posterior)
+        if len(posterior.weights) > max_kernels:
+            return KernelReducer(max_kernels, seed=self.seed).reduce(posterior)
         return posterior
 
     def predict_measurement(self, predicted_state: State,
                             measurement_model: MeasurementModel | None = None,
                             measurement_noise: bool = True,
                             **kwargs: object) -> GaussianMeasurementPrediction:
-        """The measurement's mean and covariance, to second order in each kernel."""
+        """Return the measurement's mean and covariance, to second order in each kernel."""
         prior = Beliefs.from_state(as_mixture(predicted_state, 0.0))
         model = batch_model(self._check_measurement_model(measurement_model),
                             Context(prior.timestamp, prior.angles, kwargs))
         return predict_measurement(prior, model, prior.timestamp, measurement_noise)
+
+
+def _reweight(beliefs: Beliefs, log_evidence: Array) -> tuple[Beliefs, float]:
+    """Weigh one object's kernels by their evidence, and also return the log evidence of them all.
+
+    The object has made a detection, so it is certain to exist.
+    """
+    log_weights = np.log(beliefs.weights) + log_evidence
+    log_total = float(logsumexp(log_weights))
+    weights = np.exp(log_weights - log_total)
+    return beliefs._replace(weights=weights, log_odds=np.array([np.inf])), log_total
