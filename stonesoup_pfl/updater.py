@@ -236,12 +236,11 @@ class InvertibleFlowUpdater(Updater):
 
         prediction = singles[0].prediction
         times = {posterior.timestamp for posterior in posteriors if posterior.timestamp}
+        detection_times = [single.measurement.timestamp for single in singles if single]
+        timestamp = detection_times[0] if detection_times else None
         if len(times) > 1:  # each detection has been used at its own time
             timestamp = max(times)
             posteriors = self._predict_all(posteriors, prediction, timestamp)
-        else:
-            detection_times = [single.measurement.timestamp for single in singles if single]
-            timestamp = detection_times[0] if detection_times else None
 
         mixed = outcomes.mix(posteriors, probabilities)._replace(
             timestamp=timestamp or prediction.timestamp)
