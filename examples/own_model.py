@@ -11,49 +11,85 @@ from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
 
+START = datetime.datetime(2024, 1, 1)
+POSITION = [0, 2]  # the rows of a state (x, vx, y, vy) that hold x and y
+ANTENNAS = [(0, 0), (20, 0), (20, 15), (0, 15), (10, 7)]
+ANTENNA_HEIGHT = 2  # metres above the tag
+NOISE_STD = 0.2  # decibels
+PROB_DETECT = 0.9
+# Each antenna has one false reading in a scan on average, anywhere in this range of decibels.
+CLUTTER_LOW = -35
+CLUTTER_HIGH = -5
+
 
 class SignalStrength(NonLinearGaussianMeasurement):
-    """Decibels at an antenna 2 m above the floor."""
+    """The decibels that an antenna receives from a tag, which fall with the squared distance."""
 
-    antenna: tuple = Property(doc='Its x and y.')
+    antenna: tuple = Property(doc="The antenna's x and y.")
     ndim_meas = 1
 
     def function(self, state, noise=False, **kwargs):
-        # One column for each state. A function of one state works too, but is slower.
+        # The state may have many columns. A function of one column works too, but is slower.
         x, y = np.asarray(state.state_vector)[list(self.mapping)]
-        squared = (x - self.antenna[0])**2 + (y - self.antenna[1])**2 + 2**2
-        return StateVectors([-10 * np.log10(squared)])
+        antenna_x, antenna_y = self.antenna
+        squared_distance = (x - antenna_x)**2 + (y - antenna_y)**2 + ANTENNA_HEIGHT**2
+        return StateVectors([-10 * np.log10(squared_distance)])
+
+
+def true_state(step):
+    """The tag goes round an ellipse. No antenna measures its velocity, so that is left at 0."""
+    return State([10 + 7 * np.cos(step / 9), 0, 7 + 5 * np.sin(step / 9), 0],
+                 timestamp=START + datetime.timedelta(seconds=step))
+
+
+def detect(model, truth, generator):
+    """Return one antenna's detections in one scan, true and false."""
+    readings = list(generator.uniform(CLUTTER_LOW, CLUTTER_HIGH, generator.poisson(1)))
+    if generator.random() < PROB_DETECT:
+        readings.append(model.function(truth).item() + generator.normal(0, NOISE_STD))
+    return {Detection([reading], truth.timestamp, model) for reading in readings}
+
+
+def positions(states):
+    """Return a row of x and a row of y."""
+    return np.hstack([state.state_vector[POSITION] for state in states])
+
+
+def plot(truths, tracks, picture):
+    figure, panel = plt.subplots(figsize=(6, 4.8), layout='constrained')
+    x, y = positions(truths)
+    panel.plot(x, y, color='0.8', lw=6)
+    for track in sorted(tracks, key=lambda track: track.id):
+        x, y = positions(track)
+        panel.plot(x, y, '.-')
+    x, y = np.transpose(ANTENNAS)
+    panel.plot(x, y, 'k^')
+    panel.set(xlabel='x (m)', ylabel='y (m)', aspect=1, title='Track, tag (grey) and antennas')
+    figure.savefig(picture, dpi=80)
 
 
 def main(scans=40, picture='own_model.png'):
-    antennas = [(0, 0), (20, 0), (20, 15), (0, 15), (10, 7)]
-    models = [SignalStrength(4, (0, 2), [[0.2**2]], antenna=antenna) for antenna in antennas]
+    models = [SignalStrength(ndim_state=4, mapping=(0, 2), noise_covar=[[NOISE_STD**2]],
+                             antenna=antenna) for antenna in ANTENNAS]
+    clutter_density = 1 / (CLUTTER_HIGH - CLUTTER_LOW)
     tracker = pfl.build_tracker(
-        [pfl.SensorProfile(model, prob_detect=0.9, clutter_spatial_density=1 / 30)
-         for model in models],
+        [pfl.SensorProfile(model, PROB_DETECT, clutter_density) for model in models],
         birth_region=[[0, 20], [0, 15]], birth_velocity_std=0.7, acceleration_std=0.1)
 
-    generator, path, tracks = np.random.default_rng(0), [], set()
-    for step in range(scans):
-        now = datetime.datetime(2024, 1, 1) + datetime.timedelta(seconds=step)
-        path.append([10 + 7 * np.cos(step / 9), 0, 7 + 5 * np.sin(step / 9), 0])
+    generator = np.random.default_rng(0)
+    truths = [true_state(step) for step in range(scans)]
+    tracks = set()
+    for truth in truths:
         detections = set()
         for model in models:
-            values = list(generator.uniform(-35, -5, generator.poisson(1)))
-            if generator.random() < 0.9:
-                values.append(model.function(State(path[-1])).item() + generator.normal(0, 0.2))
-            detections |= {Detection([value], now, model) for value in values}
-        tracks |= tracker.update_tracker(now, detections)[1]
-    error = min(np.linalg.norm((np.ravel(track.mean) - path[-1])[::2]) for track in tracker.tracks)
-    print(f'{len(tracker.tracks)} track at the end, {error:.2f} m from the tag')
+            detections |= detect(model, truth, generator)
+        _, current_tracks = tracker.update_tracker(truth.timestamp, detections)
+        tracks |= current_tracks
 
-    figure, panel = plt.subplots(figsize=(6, 4.8), layout='constrained')
-    panel.plot(*np.transpose(path)[::2], color='0.8', lw=6)
-    for track in sorted(tracks, key=lambda track: track.id):
-        panel.plot(*np.hstack([state.mean for state in track])[::2], '.-')
-    panel.plot(*np.transpose(antennas), 'k^')
-    panel.set(xlabel='x (m)', ylabel='y (m)', aspect=1, title='Track, tag (grey) and antennas')
-    figure.savefig(picture, dpi=80)
+    error = min(np.linalg.norm((track.mean - truths[-1].state_vector)[POSITION])
+                for track in tracker.tracks)
+    print(f'{len(tracker.tracks)} track at the end, {error:.2f} m from the tag')
+    plot(truths, tracks, picture)
     return error
 
 
