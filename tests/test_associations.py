@@ -22,7 +22,8 @@ from stonesoup.updater.kalman import KalmanUpdater
 
 import stonesoup_pfl as pfl
 
-PLANE, LINE = LinearGaussian(4, (0, 2), np.eye(2)), LinearGaussian(1, (0,), [[1.0]])
+PLANE = LinearGaussian(4, (0, 2), np.eye(2))
+LINE = LinearGaussian(1, (0,), [[1.0]])
 MOTION = pfl.DiscreteConstantVelocity(0.1, num_axes=2)
 EXAMPLE = runpy.run_path(str(Path(__file__).parent.parent / 'examples' / 'own_association.py'))
 
@@ -31,18 +32,24 @@ def table(hypotheses, detections):
     """A row for each track, by id: its miss, and then each detection."""
     rows = []
     for track in sorted(hypotheses, key=lambda track: track.id):
-        chances = {one.measurement if one else None: float(one.probability)
-                   for one in hypotheses[track]}
-        rows.append([chances.get(detection, 0) for detection in [None, *detections]])
+        miss, *others = sorted(hypotheses[track], key=bool)
+        assert not miss and all(others)
+        by_detection = {single.measurement: float(single.probability) for single in others}
+        rows.append([float(miss.probability)]
+                    + [by_detection.get(detection, 0) for detection in detections])
     return np.array(rows)
 
 
-def exclusive_choices(num_objects, num_detections):
-    """Each object's detection, counted from 1, or 0 for none."""
-    for choice in itertools.product(range(num_detections + 1), repeat=num_objects):
-        taken = [one for one in choice if one]
-        if len(set(taken)) == len(taken):
-            yield choice
+def in_order(probabilities, detections):
+    return np.array([probabilities[detection] for detection in detections])
+
+
+def joint_hypotheses(num_objects, num_detections):
+    """Every way to give each object a detection of its own, counted from 1, or 0 for none."""
+    for joint in itertools.product(range(num_detections + 1), repeat=num_objects):
+        detections = [detection for detection in joint if detection]
+        if len(set(detections)) == len(detections):
+            yield joint
 
 
 @pytest.mark.parametrize('seed', range(4))
@@ -61,7 +68,7 @@ def test_hypotheses_are_those_of_exact_jpda(seed):
     assert report.sensor is tracker.sensors[0] and set(report.hypotheses) == tracker.tracks
     # Pairings that are weaker than a miss keep the messages of belief propagation.
     assert table(report.hypotheses, detections) == pytest.approx(exact, abs=5e-3)
-    assert [report.clutter[one] for one in detections] == pytest.approx(
+    assert in_order(report.clutter, detections) == pytest.approx(
         1 - exact[:, 1:].sum(axis=0), abs=5e-3)
     for hypotheses in report.hypotheses.values():
         assert not hypotheses[0] and all(list(hypotheses)[1:])
@@ -71,32 +78,41 @@ def test_hypotheses_are_those_of_exact_jpda(seed):
 @pytest.mark.parametrize('kind', [pfl.SPADataAssociator, EXAMPLE['ExactJPDA']])
 @pytest.mark.parametrize('seed', range(3))
 def test_births_and_clutter_match_enumeration(seed, kind):
-    generator, existence = np.random.default_rng(seed), np.array([0.9, 0.97])
-    centres, values = np.sort(generator.normal(0, 1, 2)), generator.normal(0, 2, 3)
+    generator = np.random.default_rng(seed)
+    existence = np.array([0.9, 0.97])
+    centres = np.sort(generator.normal(0, 1, 2))
+    values = generator.normal(0, 2, 3)
+    prob_detect, clutter_density, birth_rate = 0.8, 0.05, 0.3
     detections = [Detection([value], at(1), LINE) for value in values]
     tracker = pfl.MultisensorTracker(
-        [pfl.SensorProfile(LINE, 0.8, 0.05)], pfl.MixturePredictor(RandomWalk(0.5)),
-        pfl.PotentialObjectInitiator(GaussianState([0], [[24]]), 0.3),
+        [pfl.SensorProfile(LINE, prob_detect, clutter_density)],
+        pfl.MixturePredictor(RandomWalk(0.5)),
+        pfl.PotentialObjectInitiator(GaussianState([0], [[24]]), birth_rate, merge_twins=False),
         data_associator=kind(pfl.MixtureHypothesiser()), ghost_resolver=None,
         prior_tracks=[Track([pfl.BernoulliMixtureState([x], [[1]], None, T0, r)], id=str(x + 9))
                       for x, r in zip(centres, existence)])
-    tracker.initiator.merge_twins = False
     tracker.update_tracker(at(1), set(detections))
-    new = 0.3 * 0.8 * norm.pdf(values, 0, 5)
-    hit = existence[:, None] * 0.8 * norm.pdf(values, centres[:, None], 2.5**0.5) / (0.05 + new)
-    weights, chances = np.column_stack((1 - 0.8 * existence, hit)), np.zeros((2, 4))
-    for choice in exclusive_choices(2, 3):
-        chances[[0, 1], choice] += weights[[0, 1], choice].prod()
-    chances /= chances[0].sum()
-    free = 1 - chances[:, 1:].sum(axis=0)
-    chances[:, 0] *= 0.2 * existence / weights[:, 0]  # a miss, and not an absence
+
+    # The variance of a detection is 24 + 1 for a new object, and 1 + 0.5 + 1 for a known one.
+    new_density = birth_rate * prob_detect * norm.pdf(values, 0, 5)
+    free_density = clutter_density + new_density
+    detected = existence[:, None] * prob_detect * norm.pdf(values, centres[:, None], 2.5**0.5)
+    undetected = 1 - prob_detect * existence
+    weights = np.column_stack((undetected, detected / free_density))
+    marginals = np.zeros((2, 4))
+    for joint in joint_hypotheses(2, 3):
+        marginals[[0, 1], joint] += weights[[0, 1], joint].prod()
+    marginals /= marginals[0].sum()
+    prob_free = 1 - marginals[:, 1:].sum(axis=0)
+    marginals[:, 0] *= (1 - prob_detect) * existence / undetected  # a miss, and not an absence
+
     (report,) = tracker.associations
     assert table(report.hypotheses, detections) == pytest.approx(
-        chances / chances.sum(axis=1, keepdims=True), abs=2e-3)
-    assert [report.births[one] for one in detections] == pytest.approx(
-        free * new / (0.05 + new), abs=2e-3)
-    assert [report.clutter[one] for one in detections] == pytest.approx(
-        free * 0.05 / (0.05 + new), abs=2e-3)
+        marginals / marginals.sum(axis=1, keepdims=True), abs=2e-3)
+    assert in_order(report.births, detections) == pytest.approx(
+        prob_free * new_density / free_density, abs=2e-3)
+    assert in_order(report.clutter, detections) == pytest.approx(
+        prob_free * clutter_density / free_density, abs=2e-3)
 
 
 @pytest.mark.parametrize('seed', range(3))
@@ -110,10 +126,11 @@ def test_a_second_sensor_is_associated_given_the_first(seed):
         sensors, pfl.MixturePredictor(RandomWalk(0)), reducer=pfl.KernelReducer(merge_threshold=0),
         prior_tracks=[Track([GaussianState([0], [[2]], T0)])])
     tracker.update_tracker(T0, {*detections[0], *detections[1]})
-    alone = np.column_stack(([0.3, 0.3], 7 * norm.pdf(values, 0, 3**0.5)))
+    scale = 0.7 / 0.1  # the probability of detection, over the clutter density
+    alone = np.column_stack(([0.3, 0.3], scale * norm.pdf(values, 0, 3**0.5)))
     joint = np.outer(*alone)
     for a, b in itertools.product(range(3), repeat=2):
-        joint[a + 1, b + 1] = 49 * multivariate_normal.pdf(
+        joint[a + 1, b + 1] = scale**2 * multivariate_normal.pdf(
             [values[0, a], values[1, b]], cov=[[3, 2], [2, 3]])
     first, second = tracker.associations
     assert (first.sensor, second.sensor) == tuple(sensors)
@@ -124,21 +141,23 @@ def test_a_second_sensor_is_associated_given_the_first(seed):
 
 
 def test_every_sensor_and_detection_is_accounted_for_in_every_scan():
-    tracker, (_, scans) = square_tracker(), square_scene()
+    tracker = square_tracker()
+    _, scans = square_scene()
     assert tracker.associations == []
     for number, (time, detections) in enumerate(scans):
         known = tracker.tracks
         tracker.update_tracker(time, detections)
         assert tracker._associations is None  # nothing is built until it is read
         assert [report.sensor for report in tracker.associations] == tracker.sensors
-        assert {one for report in tracker.associations for one in report.births} == detections
+        assert set().union(*[report.births for report in tracker.associations]) == detections
         for report in tracker.associations:
             members = list(report.births)
             rows = table(report.hypotheses, members)
             assert rows.sum(axis=1) == pytest.approx(1)
-            existence = np.array([track.existence_probability if track in known else 0 for track
-                                  in sorted(report.hypotheses, key=lambda track: track.id)])
-            rest = [report.births[one] + report.clutter[one] for one in members]
+            tracks = sorted(report.hypotheses, key=lambda track: track.id)
+            existence = np.array(
+                [track.existence_probability if track in known else 0 for track in tracks])
+            rest = in_order(report.births, members) + in_order(report.clutter, members)
             assert existence @ rows[:, 1:] + rest == pytest.approx(1, abs=0.01)
             if number == 0:
                 assert sum(report.births.values()) == pytest.approx(rows[:, 1:].sum(), abs=0.05)
@@ -150,7 +169,7 @@ def test_every_sensor_and_detection_is_accounted_for_in_every_scan():
 def test_a_silent_sensor_has_an_entry_before_there_is_any_object():
     tracker = square_tracker()
     tracker.update_tracker(T0, set())
-    assert [(one.hypotheses, one.births) for one in tracker.associations] == [({}, {})] * 6
+    assert [(entry.hypotheses, entry.births) for entry in tracker.associations] == [({}, {})] * 6
 
 
 def test_close_objects_that_share_their_detections_count_as_detected():
@@ -166,6 +185,7 @@ def test_close_objects_that_share_their_detections_count_as_detected():
 
 
 def test_two_doubtful_sensors_together_have_detected_an_object():
+    ratio = norm.pdf(0) / 0.55  # of the detection to the miss, which leaves it at 0.42
     for names, is_detected in [('a', False), ('ab', True)]:
         tracker = pfl.MultisensorTracker(
             [pfl.SensorProfile(LINE, 0.5, 0.55, name) for name in names],
@@ -174,14 +194,15 @@ def test_two_doubtful_sensors_together_have_detected_an_object():
         (track,) = tracker.update_tracker(
             at(1), {Detection([0], at(1), metadata={'sensor': name}) for name in names})[1]
         for report in tracker.associations:
-            assert float(report.hypotheses[track][1].probability) == pytest.approx(0.42, abs=0.01)
+            assert float(report.hypotheses[track][1].probability) == pytest.approx(
+                ratio / (1 + ratio), abs=0.01)
         assert isinstance(track.state, Update) == is_detected
 
 
 def test_the_example_gives_exact_weights_and_a_hard_assignment():
-    found = EXAMPLE['main']()
-    assert found['exact JPDA'] == pytest.approx(found['default'], abs=1e-6)
-    assert found['best assignment'] == pytest.approx(np.eye(4)[[1, 2]], abs=1e-6)
+    tables = EXAMPLE['main']()
+    assert tables['exact JPDA'] == pytest.approx(tables['default'], abs=1e-6)
+    assert tables['best assignment'] == pytest.approx(np.eye(4)[[1, 2]], abs=1e-6)
 
 
 def test_an_override_serves_a_whole_run():

@@ -47,8 +47,9 @@ def test_conversions_keep_the_moments():
 
 def test_density_is_the_sum_of_the_kernels():
     state = random_mixture()
-    expected = sum(one.weight * multivariate_normal.pdf([1, 2], np.ravel(one.mean), one.covar)
-                   for one in state.to_gaussian_mixture())
+    expected = sum(
+        kernel.weight * multivariate_normal.pdf([1, 2], np.ravel(kernel.mean), kernel.covar)
+        for kernel in state.to_gaussian_mixture())
     assert state.pdf(State([1, 2])) == pytest.approx(expected)
 
 
@@ -66,16 +67,18 @@ def test_stock_kalman_components_keep_the_existence():
     assert type(prediction) is pfl.BernoulliMixtureStatePrediction
     assert prediction.existence_probability == 0.3
     assert_same_moments(prediction, pfl.MixturePredictor(model).predict(state, timestamp=at(2)))
-    update, expected = (KalmanUpdater(LINE).update(SingleHypothesis(prior, Detection([1], at(2))))
-                        for prior in (prediction, prediction.to_gaussian_state()))
+    updater, detection = KalmanUpdater(LINE), Detection([1], at(2))
+    update = updater.update(SingleHypothesis(prediction, detection))
+    expected = updater.update(SingleHypothesis(prediction.to_gaussian_state(), detection))
     assert type(update) is pfl.BernoulliMixtureStateUpdate
     assert_same_moments(update, expected)
 
 
 @pytest.mark.parametrize('interval, seconds, factor', [
     (None, 3, 0.9), (None, 0, 1), (datetime.timedelta(seconds=2), 3, 0.9**1.5)])
-def test_survival(interval, seconds, factor):
-    predictor = pfl.MixturePredictor(ConstantVelocity(1), None, 0.9, interval)
+def test_survival_is_for_one_step_or_in_proportion_to_its_interval(interval, seconds, factor):
+    predictor = pfl.MixturePredictor(
+        ConstantVelocity(1), prob_survival=0.9, survival_interval=interval)
     prediction = predictor.predict(random_mixture(existence_probability=0.5), at(seconds))
     assert prediction.existence_probability == pytest.approx(0.5 * factor)
 
@@ -86,7 +89,8 @@ def test_nonlinear_prediction_matches_simulation(particles):
     prior = pfl.MixtureState([0, 5, 0, 0, 0.3], np.diag([1, 0.1, 1, 0.1, 0.02]), timestamp=T0)
     moved = np.array(model.function(State(prior.sample(200_000, 1)), time_interval=at(3) - T0))
     expected = GaussianState(moved.mean(1), np.cov(moved) + model.covar(time_interval=at(3) - T0))
-    prior = prior.to_particle_state(100_000, 2) if particles else prior
+    if particles:
+        prior = prior.to_particle_state(100_000, seed=2)
     assert_same_moments(pfl.MixturePredictor(model, num_samples=20_000).predict(prior, at(3)),
                         expected, 0.15)
 
@@ -100,11 +104,15 @@ def test_merging_keeps_the_moments(seed, limit):
     assert_same_moments(reduced, state)
 
 
-def test_reducer_keeps_rival_modes_and_shapes_apart():
+def test_reducer_keeps_distant_modes_and_shapes_apart():
     state = pfl.MixtureState(np.array([[0, 0.1, 30, 0]]), np.array([[[1, 1, 1, 1e-4]]]),
                              [0.5, 0.3, 1e-5, 0.2])
     assert pfl.KernelReducer().reduce(state).weights == pytest.approx([0.8, 1e-5, 0.2], rel=1e-4)
-    assert len(pfl.KernelReducer(7, 0.0).reduce(random_mixture(100)).weights) == 7
+
+
+def test_kernels_that_cannot_merge_are_resampled_to_the_limit():
+    reducer = pfl.KernelReducer(max_kernels=7, merge_threshold=0.0)
+    assert len(reducer.reduce(random_mixture(100)).weights) == 7
 
 
 def test_published_resampling_doubles_the_spread():
@@ -118,8 +126,10 @@ def test_published_resampling_doubles_the_spread():
 @pytest.mark.parametrize('kind', ['uniform', 'gaussian'])
 def test_newborn_matches_sampling_at_any_scale(kind, scale):
     model = pfl.TDOAMeasurementModel(2, (0, 1), [[0.01**2]], [[-scale, 0], [scale, 0]], scale)
-    density = (pfl.UniformBirthDensity(scale * np.array([[-4, 4], [0, 5]]), (0, 1))
-               if kind == 'uniform' else pfl.MixtureState([0, 2 * scale], scale**2 * np.eye(2)))
+    if kind == 'uniform':
+        density = pfl.UniformBirthDensity(scale * np.array([[-4, 4], [0, 5]]), (0, 1))
+    else:
+        density = pfl.MixtureState([0, 2 * scale], scale**2 * np.eye(2))
     initiator = pfl.PotentialObjectInitiator(density, 0.1, clutter_spatial_density=2.0)
     (track,) = initiator.initiate({Detection([0.8], T0, model), Detection([9], T0, model)}, T0)
     points = density.sample(1_000_000, seed=0)

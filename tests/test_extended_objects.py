@@ -15,32 +15,34 @@ RADAR = CartesianToBearingRange(4, (0, 2), np.diag([1e-4, 1]))
 
 
 def clustered(points, model, gap, **options):
+    """The values that the feeder leaves of one scan, and the number that it drops."""
     feeder = pfl.ClickClusterFeeder(
         [(T0, {Detection(point, T0, model) for point in points})], gap, **options)
-    (_, scan), = feeder
-    return [one.state_vector.ravel().tolist() for one in scan], feeder.rows_dropped
+    ((_, scan),) = feeder
+    return [detection.state_vector.ravel().tolist() for detection in scan], feeder.rows_dropped
 
 
 def test_points_are_clustered_by_single_linkage():
     points = np.random.default_rng(0).uniform(-50, 50, (200, 2))
     labels = fclusterdata(points, 5.0, 'distance', method='single')
     clusters = [points[labels == label] for label in set(labels)]
-    wanted = sorted(one.mean(axis=0).tolist() for one in clusters if len(one) >= 3)
-    found, dropped = clustered(points, POSITION, 5.0, min_size=3)
-    assert np.array(found) == pytest.approx(np.array(wanted))
-    assert dropped == sum(len(one) for one in clusters if len(one) < 3)
+    expected = sorted(cluster.mean(axis=0).tolist() for cluster in clusters if len(cluster) >= 3)
+    means, dropped = clustered(points, POSITION, 5.0, min_size=3)
+    assert np.array(means) == pytest.approx(np.array(expected))
+    assert dropped == sum(len(cluster) for cluster in clusters if len(cluster) < 3)
     assert clustered(points, POSITION, 1e-3) == ([], 200)
 
 
 @pytest.mark.parametrize('kind', [Bearing, float])
 def test_bearings_wrap_and_each_row_has_its_gap(kind):
     points = [[np.pi - 0.01, 100], [0.03 - np.pi, 104], [-1e-20, 100], [0.02, 98], [0.5, 100]]
-    found, dropped = clustered([[kind(angle), reach] for angle, reach in points], RADAR, [0.1, 10])
-    assert np.array(found, float) == pytest.approx(np.array([[0.01 - np.pi, 102], [0.01, 99]]))
-    assert dropped == 1 and type(found[0][0]) is kind
-    found, _ = clustered([[kind(angle)] for angle, _ in points[:2]],
+    typed = [[kind(angle), distance] for angle, distance in points]
+    means, dropped = clustered(typed, RADAR, [0.1, 10])
+    assert np.array(means, float) == pytest.approx(np.array([[0.01 - np.pi, 102], [0.01, 99]]))
+    assert dropped == 1 and type(means[0][0]) is kind
+    means, _ = clustered([[kind(angle)] for angle, _ in points[:2]],
                          Cartesian2DToBearing(4, (0, 2), np.eye(1)), 0.1)
-    assert np.array(found, float).item() == pytest.approx(0.01 - np.pi)
+    assert np.array(means, float).item() == pytest.approx(0.01 - np.pi)
 
 
 @pytest.mark.parametrize('gap, message', [([1, 2, 3], 'gap has 3 numbers, but .* measures 2'),

@@ -1,4 +1,5 @@
 """A model that cannot explain the data warns once, with the cause. A right one is silent."""
+import re
 import warnings
 
 import numpy as np
@@ -23,7 +24,9 @@ def messages(tracker, scans):
 
 
 def points(start, count=45, clutter=3):
-    generator, scans = np.random.default_rng(0), []
+    """Scans of one object's position, among clutter on the square of the birth region."""
+    generator = np.random.default_rng(0)
+    scans = []
     for state in straight_paths(range(count), [start])[0]:
         places = [*generator.uniform(0, 100, (generator.poisson(clutter), 2)),
                   generator.normal(state.state_vector[::2, 0])]
@@ -39,7 +42,8 @@ def point_tracker(**options):
 def test_an_object_outside_the_birth_region_is_named_once(x):
     (message,) = messages(point_tracker(), points([x, 1, 50, 0]))
     assert 'widen birth_region' in message
-    assert float(message.partition('[')[2].partition(',')[0]) == pytest.approx(x + 20, abs=25)
+    reported_x = float(re.search(r'about \[(.*?),', message)[1])
+    assert reported_x == pytest.approx(x + 20, abs=25)
 
 
 def test_an_object_outside_a_gaussian_birth_density():
@@ -72,7 +76,8 @@ def test_all_tags_together_warn_once():
 def test_a_series_with_another_cause_is_not_blamed_on_the_births():
     scans = [(at(step), {Detection([50, 50])}) for step in range(30)]
     tracker = square_tracker([pfl.SensorProfile(MODEL, lambda state: 0.0, 1e-6)])
-    assert not messages(tracker, scans) and tracker._model_check.failed_trials == 1
+    assert not messages(tracker, scans)
+    assert tracker._model_check.failed_trials == 1  # so the series was found, and tried once
 
 
 def test_clutter_alone_seldom_holds_a_series():
@@ -80,16 +85,18 @@ def test_clutter_alone_seldom_holds_a_series():
     windows = [[series.Points(np.full(5, step), generator.uniform(0, 1000, (5, 1)), np.ones(1),
                               np.full(5, np.log(5 / 1000))) for step in range(10)]
                for _ in range(300)]
-    assert sum(map(series.has_series, windows)) <= 2
+    assert len([window for window in windows if series.has_series(window)]) <= 2
 
 
 def radars(truths):
+    """For each scan, the detections of each of three radars at different places."""
     sensors = [RadarBearingRange((0, 2), np.diag([1e-4, 1]), ndim_state=4, position=place, seed=k)
                for k, place in enumerate(([0, 0], [60, 0], [0, 60]))]
     return [[sensor.measure([truth]) for sensor in sensors] for truth in truths]
 
 
 def alike(truths, names=(None, None), variances=(1, 1)):
+    """The same for two sensors of position, which differ at most in their names or noise."""
     generator = np.random.default_rng(0)
     return [[{Detection(generator.normal(truth.state_vector[::2, 0]), truth.timestamp,
                         LinearGaussian(4, (0, 2), variance * np.eye(2)), {'sensor': name})}
@@ -102,8 +109,12 @@ def alike(truths, names=(None, None), variances=(1, 1)):
     (lambda truths: alike(truths, variances=(1, 2)), False)])
 def test_several_sensors_behind_one_profile_are_named_once(sense, in_parts):
     (path,) = straight_paths(range(25), [[30, 1, 40, 0]])
-    scans = [(truth.timestamp, part) for truth, parts in zip(path, sense(path))
-             for part in (parts if in_parts else [set().union(*parts)])]
+    scans = []
+    for truth, by_sensor in zip(path, sense(path)):
+        if in_parts:
+            scans += [(truth.timestamp, detections) for detections in by_sensor]
+        else:
+            scans.append((truth.timestamp, set().union(*by_sensor)))
     (message,) = messages(square_tracker([pfl.SensorProfile(None, 0.95, 1e-6)]), scans)
     assert 'seems to stand for several sensors' in message
 

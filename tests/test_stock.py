@@ -53,19 +53,30 @@ RADAR = CartesianToBearingRange(4, (0, 2), np.diag([1e-5, 0.04]))
 
 def scans_of(model, paths):
     generator = np.random.RandomState(0)
-    return [(states[0].timestamp, {
-        Detection(model.function(state, noise=True, random_state=generator), state.timestamp,
-                  model) for state in states}) for states in zip(*paths)]
+    scans = []
+    for states in zip(*paths):
+        time = states[0].timestamp
+        values = [model.function(state, noise=True, random_state=generator) for state in states]
+        scans.append((time, {Detection(value, time, model) for value in values}))
+    return scans
+
+
+def all_tracks(tracker):
+    return {track for _, tracks in tracker for track in tracks}
 
 
 @pytest.mark.parametrize('kind', [simple.SingleTargetTracker, simple.MultiTargetTracker,
                                   simple.MultiTargetMixtureTracker])
 def test_our_components_in_stock_trackers(kind):
-    paths = straight_paths(range(12))[:1 if kind is simple.SingleTargetTracker else 2]
+    paths = straight_paths(range(12))
+    if kind is simple.SingleTargetTracker:
+        paths = paths[:1]
     predictor, updater = KalmanPredictor(MOTION), pfl.InvertibleFlowUpdater(RADAR)
-    associator = (pfl.SPADataAssociator(PDAHypothesiser(predictor, updater, 1e-3, 0.95, 0.9999))
-                  if kind is simple.MultiTargetMixtureTracker else
-                  GNNWith2DAssignment(DistanceHypothesiser(predictor, updater, Mahalanobis(), 5)))
+    if kind is simple.MultiTargetMixtureTracker:
+        associator = pfl.SPADataAssociator(PDAHypothesiser(predictor, updater, 1e-3, 0.95, 0.9999))
+    else:
+        hypothesiser = DistanceHypothesiser(predictor, updater, Mahalanobis(), 5)
+        associator = GNNWith2DAssignment(hypothesiser)
     initiator = SimpleMeasurementInitiator(GaussianState(np.zeros(4), np.eye(4)), RADAR)
     tracker = kind(initiator, UpdateTimeStepsDeleter(3), scans_of(RADAR, paths), associator,
                    updater)
@@ -76,15 +87,19 @@ def test_associator_equals_jpda_where_gates_form_no_loop():
     hypothesiser = PDAHypothesiser(KalmanPredictor(MOTION), KalmanUpdater(POSITION), 0.05)
     tracks = {Track([GaussianState([x, 0, 0, 0], np.diag([1, 0, 1, 0]), T0)]) for x in (0, 3)}
     detections = {Detection([x, 0], at(1)) for x in (-1, 1.4, 4, 50)}
-    ours, stock = (kind(hypothesiser).associate(tracks, detections, at(1))
-                   for kind in (pfl.SPADataAssociator, JPDA))
+    associator = pfl.SPADataAssociator(hypothesiser)
+    ours = associator.associate(tracks, detections, at(1))
+    stock = JPDA(hypothesiser).associate(tracks, detections, at(1))
+
+    def probabilities(hypotheses):
+        return {single.measurement or None: float(single.probability) for single in hypotheses}
+
     for track in tracks:
-        found, expected = ({one.measurement or None: float(one.probability) for one in own[track]}
-                           for own in (ours, stock))
-        assert len(found) == 3 and found == pytest.approx(expected) and not ours[track][0]
-    assert pfl.SPADataAssociator(hypothesiser).associate(set(), detections, at(1)) == {}
-    assert all(len(own) == 1 for own in pfl.SPADataAssociator(hypothesiser).associate(
-        tracks, set(), at(1)).values())
+        assert probabilities(ours[track]) == pytest.approx(probabilities(stock[track]))
+        assert len(ours[track]) == 3 and not ours[track][0]
+    assert associator.associate(set(), detections, at(1)) == {}
+    only_misses = associator.associate(tracks, set(), at(1))
+    assert [len(only_misses[track]) for track in tracks] == [1, 1]
 
 
 @pytest.mark.parametrize('deleter', [
@@ -93,14 +108,14 @@ def test_associator_equals_jpda_where_gates_form_no_loop():
     CompositeDeleter([pfl.ExistenceDeleter(), UpdateTimeStepsDeleter(2)], intersect=False)])
 def test_stock_deleters_end_our_tracks(deleter):
     scans = scans_of(POSITION, straight_paths(range(8)))
-    counts = []
-    for one in (pfl.ExistenceDeleter(), deleter):
-        tracker = square_tracker([pfl.SensorProfile(POSITION, 0.3, 1e-6)], deleter=one)
+    sensors = [pfl.SensorProfile(POSITION, 0.3, 1e-6)]
+    # With so low a probability of detection, existence alone would keep both through the silence.
+    for tried, num_left in ((pfl.ExistenceDeleter(), 2), (deleter, 0)):
+        tracker = square_tracker(sensors, deleter=tried)
         run(tracker, scans)
-        counts.append(len(tracker.tracks))
+        assert len(tracker.tracks) == 2
         run(tracker, [(at(seconds), set()) for seconds in range(8, 13)])
-        counts.append(len(tracker.tracks))
-    assert counts == [2, 2, 2, 0]
+        assert len(tracker.tracks) == num_left
 
 
 @pytest.mark.parametrize('recorded', [False, True])
@@ -119,7 +134,7 @@ def test_stock_sensors_of_two_kinds_on_platforms(recorded):
     tracker = square_tracker(
         [pfl.SensorProfile(radar, 0.95, 1e-4), pfl.SensorProfile(passive, 0.95, 0.01)],
         detector=list(detector) if recorded else detector)
-    tracks = set().union(*(own for _, own in tracker))
+    tracks = all_tracks(tracker)
     assert_follows(tracks, paths, 1.5)
     assert all(len({state.timestamp for state in track}) == len(track) >= 11 for track in tracks)
 
@@ -134,7 +149,7 @@ def test_stock_readers_and_feeders(tmp_path):
     sensors = [pfl.SensorProfile(POSITION, 0.9, 1e-5, name) for name in 'ab']
     for detector in (MultiDataFeeder(readers),
                      TimeSyncFeeder(MultiDataFeeder(readers), datetime.timedelta(seconds=1))):
-        tracks = set().union(*(own for _, own in square_tracker(sensors, detector=detector)))
+        tracks = all_tracks(square_tracker(sensors, detector=detector))
         assert_follows(tracks, paths, 0.2)
     (tmp_path / 'a').write_text('time,x,y\n')
     assert not list(square_tracker(sensors, detector=readers[0]))
@@ -153,13 +168,15 @@ def test_stock_metrics(result):
     from stonesoup.metricgenerator.manager import MultiManager
     from stonesoup.metricgenerator.ospametric import GOSPAMetric, OSPAMetric
     from stonesoup.metricgenerator.tracktotruthmetrics import SIAPMetrics
-    distance, metrics = Euclidean((0, 2)), {}
+    tracks, paths = result
+    distance = Euclidean((0, 2))
+    metrics = {}
     for generators, associator in (
             ([OSPAMetric(p=1, c=5, measure=distance), GOSPAMetric(p=1, c=5, measure=distance),
               SIAPMetrics(distance, Euclidean((1, 3)))], TrackToTruth(3, measure=distance)),
             ([ClearMotMetrics(distance_measure=distance)], ClearMotAssociator(3, distance))):
         manager = MultiManager(generators, associator)
-        manager.add_data(dict(zip(('tracks', 'groundtruth_paths'), result)))
+        manager.add_data({'tracks': tracks, 'groundtruth_paths': paths})
         for group in manager.generate_metrics().values():
             metrics |= {title: metric.value for title, metric in group.items()}
     assert 0 < metrics['OSPA distances'][-1].value < 0.3
@@ -188,7 +205,8 @@ def round_trip(value):
 def test_every_component_and_state_round_trips_through_yaml(tmp_path, result):
     (tmp_path / 'r.csv').write_text('receiver,x,y\na,0,0\nb,9,0\n')
     (tmp_path / 'd.csv').write_text('time,receiver_a,receiver_b,tdoa\n0,a,b,0\n')
-    reader, minute = pfl.TDOAReader(tmp_path / 'd.csv', tmp_path / 'r.csv', 1, 1, 0.1), at(60) - T0
+    reader = pfl.TDOAReader(tmp_path / 'd.csv', tmp_path / 'r.csv', 1, 1, 0.1)
+    minute = datetime.timedelta(minutes=1)
     tracker = square_tracker(bounds=pfl.StateBounds([[0, np.inf]], (0,)),
                              detectability=pfl.MarkovDetectability(0.1, 0.2, minute))
     kernels = (np.array([[0.0, 1]]), np.array([[[1.0, 2]]]))

@@ -31,6 +31,7 @@ CELL = (20 / 899)**2
 
 
 def quadrature(density):
+    """The mean, the covariance and the log integral of a density on the grid."""
     return (np.average(GRID, 1, density), np.cov(GRID, aweights=density, ddof=0),
             np.log(density.sum() * CELL))
 
@@ -39,9 +40,9 @@ def gaussian(state):
     return multivariate_normal.pdf(GRID.T, np.ravel(state.mean), state.covar)
 
 
-def likelihood(z):
+def likelihood(z, noise_std=0.15):
     delays = np.hypot(GRID[0] + 2, GRID[1]) - np.hypot(GRID[0] - 2, GRID[1])
-    return norm.pdf(z, delays, 0.15)
+    return norm.pdf(z, delays, noise_std)
 
 
 @pytest.mark.parametrize('adaptive', [True, False])
@@ -51,7 +52,9 @@ def test_linear_update_and_evidence_equal_the_kalman_filters(name, scale, adapti
     generator = np.random.default_rng(1)
     root = generator.normal(size=(4, 6))
     mean, covar = generator.normal(size=4), scale * root @ root.T
-    noise, matrix, z = np.array([[1, 0.6], [0.6, 2]]), np.eye(4)[[0, 2]], np.array([3.0, -2])
+    noise = np.array([[1, 0.6], [0.6, 2]])
+    matrix = np.eye(4)[[0, 2]]
+    z = np.array([3.0, -2])
     # The information form, which loses no digits under a wide prior.
     posterior = np.linalg.inv(np.linalg.inv(covar) + matrix.T @ np.linalg.inv(noise) @ matrix)
     expected = mean + posterior @ matrix.T @ np.linalg.solve(noise, z - matrix @ mean)
@@ -59,7 +62,8 @@ def test_linear_update_and_evidence_equal_the_kalman_filters(name, scale, adapti
     updater = pfl.InvertibleFlowUpdater(LinearGaussian(4, (0, 2), noise), FLOWS[name], 16,
                                         adaptive=adaptive)
     single = hypothesis(GaussianStatePrediction(mean, covar, T0), z)
-    update, stds = updater.update(single), np.sqrt(posterior.diagonal())
+    update = updater.update(single)
+    stds = np.sqrt(posterior.diagonal())
     assert type(update) is GaussianStateUpdate and update.hypothesis is single
     assert np.ravel(update.mean) / stds == pytest.approx(expected / stds, abs=1e-8)
     assert np.abs((update.covar - posterior) / np.outer(stds, stds)).max() < 1e-8
@@ -73,9 +77,9 @@ def test_equals_stock_kalman_updater_even_with_a_singular_prior(weights):
     prior = GaussianStatePrediction([0, 1, 2], [[2, 0, 1], [0, 0, 0], [1, 0, 3]], T0)
     ours = pfl.InvertibleFlowUpdater(model, importance_weights=weights, adaptive=False)
     stock = KalmanUpdater(model)
-    for make in (lambda one: one.update(hypothesis(prior, [1, 3])),
-                 lambda one: one.predict_measurement(prior),
-                 lambda one: one.predict_measurement(prior, measurement_noise=False)):
+    for make in (lambda updater: updater.update(hypothesis(prior, [1, 3])),
+                 lambda updater: updater.predict_measurement(prior),
+                 lambda updater: updater.predict_measurement(prior, measurement_noise=False)):
         np.testing.assert_allclose(make(ours).mean, make(stock).mean, atol=1e-10)
         np.testing.assert_allclose(make(ours).covar, make(stock).covar, atol=1e-10)
     np.testing.assert_allclose(ours.predict_measurement(prior).cross_covar,
@@ -93,18 +97,20 @@ def test_nonlinear_update_converges_to_quadrature(name):
         return max(np.abs(np.ravel(update.mean) - mean).max(), np.abs(update.covar - covar).max(),
                    abs(updater.log_evidence(single) - log_evidence))
 
-    few, many = (np.median([error(count, seed) for seed in range(3)]) for count in (20, 200_000))
-    assert many < 0.02 and many < few / 2
+    with_few = np.median([error(20, seed) for seed in range(3)])
+    with_many = np.median([error(200_000, seed) for seed in range(3)])
+    assert with_many < 0.02 and with_many < with_few / 2
 
 
 def test_mixture_with_clutter_converges_to_quadrature():
     prior = pfl.BernoulliMixtureState(np.array([[2, -1], [4, 5]]), PRIOR.covar, [0.7, 0.3], T0,
                                       existence_probability=0.6)
-    values, density = (2.0, -0.5, 1.0), prior.pdf(GRID)
-    mean, covar, log_total = quadrature(
-        density * (0.2 + 0.8 * sum(map(likelihood, values)) / 0.5))
-    updater = pfl.InvertibleFlowUpdater(DELAY, pfl.LEDHProposal(), 20_000)
-    hypothesiser = pfl.MixtureHypothesiser(pfl.MixturePredictor(RandomWalk(1)), updater, 0.5, 0.8)
+    values = (2.0, -0.5, 1.0)
+    likelihood_ratio = 0.2 + 0.8 * sum(likelihood(z) for z in values) / 0.5
+    mean, covar, log_total = quadrature(prior.pdf(GRID) * likelihood_ratio)
+    updater = pfl.InvertibleFlowUpdater(DELAY, pfl.LEDHProposal(), num_particles=20_000)
+    hypothesiser = pfl.MixtureHypothesiser(pfl.MixturePredictor(RandomWalk(1)), updater,
+                                           clutter_spatial_density=0.5, prob_detect=0.8)
     update = updater.update(
         hypothesiser.hypothesise(Track([prior]), {Detection([z], T0) for z in values}, T0))
     assert type(update) is pfl.BernoulliMixtureStateUpdate
@@ -117,7 +123,8 @@ def test_mixture_with_clutter_converges_to_quadrature():
 def test_each_flow_is_weighted_by_its_own_term_alone():
     """Weighting each by the whole likelihood, as the paper prints it, gives 0.477 here."""
     updater = pfl.InvertibleFlowUpdater(LinearGaussian(1, (0,), [[0.05**2]]), adaptive=False)
-    hypothesiser = pfl.MixtureHypothesiser(pfl.MixturePredictor(RandomWalk(1)), updater, 0.2, 0.9)
+    hypothesiser = pfl.MixtureHypothesiser(pfl.MixturePredictor(RandomWalk(1)), updater,
+                                           clutter_spatial_density=0.2, prob_detect=0.9)
     hypotheses = hypothesiser.hypothesise(
         Track([pfl.MixtureState([0], [[1]], timestamp=T0)]),
         {Detection([0.3], T0), Detection([2.5], T0)}, T0)
@@ -181,11 +188,12 @@ def test_far_detection_does_not_underflow():
 
 def test_result_depends_on_the_seed_and_not_on_threads():
     prior = pfl.MixtureState(np.random.default_rng(0).normal(3, 1, (2, 30)), np.eye(2), None, T0)
-    first, threaded, other = (
-        pfl.InvertibleFlowUpdater(DELAY, num_particles=5000, **options).update(
-            hypothesis(prior, [2.0])).means.tolist()
-        for options in ({}, {'num_threads': 3}, {'seed': 1}))
-    assert first == threaded != other
+
+    def means(**options):
+        updater = pfl.InvertibleFlowUpdater(DELAY, num_particles=5000, **options)
+        return updater.update(hypothesis(prior, [2.0])).means.tolist()
+
+    assert means(num_threads=3) == means() != means(seed=1)
 
 
 @pytest.mark.parametrize('z', [0.3, 2.2, -3.3])
@@ -193,9 +201,9 @@ def test_result_depends_on_the_seed_and_not_on_threads():
 def test_gaussian_too_wide_for_its_particles_still_gets_the_moments_of_quadrature(proposal, z):
     prior = GaussianStatePrediction([1, 2], [[4, 1], [1, 3]], T0)
     sharp = pfl.TDOAMeasurementModel(2, (0, 1), [[0.02**2]], DELAY.receivers, 1.0)
-    delays = np.hypot(GRID[0] + 2, GRID[1]) - np.hypot(GRID[0] - 2, GRID[1])
-    mean, covar, log_evidence = quadrature(gaussian(prior) * norm.pdf(z, delays, 0.02))
-    updater, single = pfl.InvertibleFlowUpdater(sharp, FLOWS[proposal]), hypothesis(prior, [z])
+    mean, covar, log_evidence = quadrature(gaussian(prior) * likelihood(z, 0.02))
+    updater = pfl.InvertibleFlowUpdater(sharp, FLOWS[proposal])
+    single = hypothesis(prior, [z])
     update = updater.update(single)
     whiten = np.linalg.inv(np.linalg.cholesky(covar))
     assert type(update) is GaussianStateUpdate
@@ -204,22 +212,21 @@ def test_gaussian_too_wide_for_its_particles_still_gets_the_moments_of_quadratur
     assert updater.log_evidence(single) == pytest.approx(log_evidence, abs=0.05)
 
 
-def test_detection_beyond_all_the_pieces_is_still_followed():
+def test_detection_beyond_all_the_kernels_of_a_split_is_still_followed():
     model = pfl.RangeMeasurementModel(2, (0, 1), [[1e-6]], [[-4, 0]])
     update = pfl.InvertibleFlowUpdater(model).update(
         hypothesis(GaussianStatePrediction([0, 0], np.diag([1, 0.25]), T0), [12]))
     assert np.ravel(update.mean) == pytest.approx([8, 0], abs=0.15)
 
 
-def test_pieces_of_a_wide_state_leave_its_other_axes_as_quadrature_does():
+def test_splitting_a_wide_state_leaves_its_other_axes_as_quadrature_does():
     """A delay and two linear rows read four axes, of which at most three are cut."""
     delay = pfl.TDOAMeasurementModel(4, (0, 1), [[0.02**2]], DELAY.receivers, 1.0)
     model = CombinedReversibleGaussianMeasurementModel(
         [delay, LinearGaussian(4, (2, 3), np.eye(2))])
     prior = GaussianStatePrediction([1, 2, 0, 0], np.diag([4, 3, 1, 3]), T0)
-    delays = np.hypot(GRID[0] + 2, GRID[1]) - np.hypot(GRID[0] - 2, GRID[1])
     mean, covar, _ = quadrature(
-        multivariate_normal.pdf(GRID.T, [1, 2], np.diag([4, 3])) * norm.pdf(1, delays, 0.02))
+        multivariate_normal.pdf(GRID.T, [1, 2], np.diag([4, 3])) * likelihood(1, 0.02))
     update = pfl.InvertibleFlowUpdater(model).update(hypothesis(prior, [1, 2, -2]))
     assert np.ravel(update.mean) == pytest.approx([*mean, 1, -1.5], abs=0.1)
     assert update.covar.diagonal() == pytest.approx([*covar.diagonal(), 0.5, 0.75], rel=0.15)

@@ -28,7 +28,8 @@ OPTIONAL = ('.graph', '.image', '.kafka', '.optuna')
 # These declare a property and do nothing: they are bases in all but name.
 EMPTY = ('TrackWriter', 'MetricsWriter')
 
-WORKS, REFUSED = {}, {}
+WORKS = {}  # by the name of a class: its check
+REFUSED = {}  # by the name of a class: what raises the error, and words that the error must have
 
 
 def _import_all():
@@ -39,20 +40,25 @@ def _import_all():
                 importlib.import_module(module.name)
 
 
+def _is_concrete_stock_class(kind):
+    is_stock = kind.__module__.startswith('stonesoup.') and not kind.__module__.endswith(OPTIONAL)
+    is_importable = getattr(inspect.getmodule(kind), kind.__name__, None) is kind
+    is_a_base = inspect.isabstract(kind) or kind.__name__.startswith('_') or kind.__name__ in EMPTY
+    return is_stock and is_importable and not is_a_base
+
+
 def concrete_classes():
-    """By family, in order of name."""
+    """Return the classes of each family, in order of name."""
     _import_all()
-    return {family: sorted(
-        (kind for kind in base.subclasses
-         if kind.__module__.startswith('stonesoup.') and not kind.__module__.endswith(OPTIONAL)
-         and getattr(inspect.getmodule(kind), kind.__name__, None) is kind
-         and not inspect.isabstract(kind) and kind.__name__[0] != '_'
-         and kind.__name__ not in EMPTY), key=lambda kind: kind.__name__)
-        for family, base in FAMILIES.items()}
+    by_family = {}
+    for family, base in FAMILIES.items():
+        kinds = [kind for kind in base.subclasses if _is_concrete_stock_class(kind)]
+        by_family[family] = sorted(kinds, key=lambda kind: kind.__name__)
+    return by_family
 
 
 def works(*names):
-    """Marks a function of the class and a scratch folder, which asserts the right result."""
+    """Register a check of the named classes. It gets a class and a folder, and asserts."""
     def register(check):
         WORKS.update(dict.fromkeys(names, check))
         return check
@@ -60,7 +66,7 @@ def works(*names):
 
 
 def refused(*names, saying=None):
-    """Marks a function of the class, whose error has the class's name or the words given."""
+    """Register a use of the named classes that must fail, with their name or `saying`."""
     def register(act):
         REFUSED.update({name: (act, saying or name) for name in names})
         return act

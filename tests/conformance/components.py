@@ -32,14 +32,16 @@ from stonesoup_pfl.batch.scan import Scan, parts_of
 SECOND = datetime.timedelta(seconds=1)
 
 
+def scans_of(callsigns):
+    """The scene's scans, with only the detections of these objects."""
+    return [(time, {detection for detection in detections
+                    if detection.metadata['callsign'] in callsigns})
+            for time, detections in scene.scans()]
+
+
 def our_scans(callsigns='ab'):
-    """The scene, in the sets that our readers and feeders yield."""
-    return [(time, Scan(parts_of([one for one in own if one.metadata['callsign'] in callsigns],
-                                 time))) for time, own in scene.scans()]
-
-
-def only_b(scans):
-    return [(time, {one for one in own if one.metadata['callsign'] == 'b'}) for time, own in scans]
+    """The same, in the sets that our readers and feeders yield."""
+    return [(time, Scan(parts_of(scan, time))) for time, scan in scans_of(callsigns)]
 
 
 @works('TimeBufferedFeeder', 'TimeSyncFeeder', 'MetadataReducer', 'MultiDataFeeder',
@@ -50,25 +52,29 @@ def passes_on_every_detection(kind, _):
         feeder = kind([our_scans('a'), our_scans('b')])
     elif 'readers' in kind.properties:  # threads decide the order
         feeder = TimeBufferedFeeder(kind([our_scans('a'), our_scans('b')]))
+    elif kind.__name__ == 'TimeBufferedFeeder':
+        feeder = kind(our_scans()[::-1])
+    elif kind.__name__ == 'MetadataReducer':
+        feeder = kind(our_scans(), 'callsign')
     else:
-        feeder = kind(*{'TimeBufferedFeeder': (our_scans()[::-1],),
-                        'TimeSyncFeeder': (our_scans(),),
-                        'MetadataReducer': (our_scans(), 'callsign')}[kind.__name__])
+        feeder = kind(our_scans())
     assert_same_tracks(run(scene.tracker(), feeder), scene.kalman_tracks())
 
 
 @works('BoundingBoxReducer', 'MetadataValueFilter')
 def drops_one_object(kind, _):
-    feeder = kind(our_scans(), *(([[55, 100]],) if 'limits' in kind.properties
-                                 else ('callsign', lambda name: name == 'b')))
+    if kind.__name__ == 'BoundingBoxReducer':
+        feeder = kind(our_scans(), limits=[[55, 100]])
+    else:
+        feeder = kind(our_scans(), 'callsign', lambda name: name == 'b')
     first, second = run(scene.tracker(declaration_threshold=0.01), feeder)
     assert first.timestamp < at(4)
-    assert_same_tracks([second], scene.kalman_tracks(only_b(scene.scans()))[1:])
+    assert_same_tracks([second], scene.kalman_tracks(scans_of('b'))[1:])
 
 
 @works('LLAtoENUConverter', 'LLAtoNEDConverter', 'LongLatToUTMConverter')
 def edits_the_detections_of_our_scans(kind, _):
-    model, origin = LinearGaussian(3, (0, 1, 2), 1e-4 * np.eye(3)), (3.0, 50.0, 0.0)
+    model = LinearGaussian(3, (0, 1, 2), 1e-4 * np.eye(3))
     scan = Scan([Measurements(None, model, T0, np.array([[3.001], [50.002], [7.0]]))])
     east, north, up = pymap3d.geodetic2enu(50.002, 3.001, 7, 50, 3, 0)
     expected = {'LLAtoENUConverter': (east, north, up), 'LLAtoNEDConverter': (north, east, -up),
@@ -77,7 +83,11 @@ def edits_the_detections_of_our_scans(kind, _):
         [pfl.SensorProfile(model, 0.9, 1e-15)],
         transition_model=type(MOTION)([RandomWalk(1)] * 3),
         birth_density=GaussianState(np.add(expected, 50), 1e4 * np.eye(3)))
-    (track,) = run(tracker, kind([(T0, scan)], *([origin] * ('LLA' in kind.__name__))))
+    if kind.__name__ == 'LongLatToUTMConverter':
+        feeder = kind([(T0, scan)])
+    else:
+        feeder = kind([(T0, scan)], reference_point=(3.0, 50.0, 0.0))
+    (track,) = run(tracker, feeder)
     assert np.ravel(track.mean) == pytest.approx(expected, abs=1e-3)
 
 
@@ -91,10 +101,12 @@ def our_tracks_are_fused_as_detections(kind, _):
 
 @works('ReplayTrackFeeder')
 def replays_our_tracks(kind, _):
-    found, expected = ([(time, sorted((track.id, len(track), track.metadata.get('callsign'))
-                                      for track in own)) for time, own in kind(tracks)]
-                       for tracks in (scene.our_tracks(), scene.kalman_tracks()))
-    assert found == expected and len(found) == 10
+    def replay(tracks):
+        return [(time, sorted((track.id, len(track), track.metadata.get('callsign'))
+                              for track in replayed)) for time, replayed in kind(tracks)]
+
+    expected = replay(scene.kalman_tracks())
+    assert replay(scene.our_tracks()) == expected and len(expected) == 10
 
 
 GATERS = {'DistanceGater': (Mahalanobis(), 2), 'FilteredDetectionsGater': ('callsign',),
@@ -104,8 +116,8 @@ GATERS = {'DistanceGater': (Mahalanobis(), 2), 'FilteredDetectionsGater': ('call
 @works(*GATERS)
 def gates_our_hypotheses_as_it_does_pdas(kind, _):
     track = Track(scene.priors()[0].states, init_metadata={'callsign': 'a'})
-    near, far = (Detection([x, 40.5], at(1), POSITION, {'callsign': name})
-                 for x, name in ((31.5, 'a'), (35.5, 'b')))
+    near = Detection([31.5, 40.5], at(1), POSITION, {'callsign': 'a'})
+    far = Detection([35.5, 40.5], at(1), POSITION, {'callsign': 'b'})
     weights = []
     for inner in (
             pfl.MixtureHypothesiser(pfl.MixturePredictor(MOTION), pfl.InvertibleFlowUpdater(),
@@ -136,21 +148,25 @@ def deletes_in_the_scan_that_it_would_in_stock(kind, _):
     for prob_detect, max_history in ((0.1, None), (0.1, 1), (0.7, None), (0.7, 2)):
         tracker = scene.tracker([pfl.SensorProfile(POSITION, prob_detect, 1e-14)], deleter=deleter,
                                 max_history=max_history)
-        assert expected == next(time for time, detections in scans if (
-            tracker.update_tracker(time, detections) and tracker.num_potential_objects < 2))
-        assert all(len(track) <= (max_history or 99) for track in tracker.tracks)
+        for time, detections in scans:
+            tracker.update_tracker(time, detections)
+            if tracker.num_potential_objects < 2:
+                break
+        assert time == expected and tracker.num_potential_objects < 2
+        if max_history is not None:
+            assert all(len(track) <= max_history for track in tracker.tracks)
 
 
 @works('GaussianMixtureReducer')
 def reduces_the_updaters_result(kind, _):
     prior = pfl.MixtureStatePrediction(np.array([[-3, -2.9, 3]]), np.eye(1), timestamp=T0)
     hypothesis = SingleHypothesis(prior, Detection([0.0], T0, LinearGaussian(1, (0,), [[9]])))
-    whole = pfl.InvertibleFlowUpdater().update(hypothesis)
-    found = pfl.InvertibleFlowUpdater(reducer=kind()).update(hypothesis)
-    expected = GaussianMixture(kind().reduce(whole.to_gaussian_mixture().components))
-    assert sorted(found.weights) == pytest.approx(sorted(floats(expected.weights)))
-    assert len(found.weights) == 2
-    assert_same_state(found, whole)
+    unreduced = pfl.InvertibleFlowUpdater().update(hypothesis)
+    reduced = pfl.InvertibleFlowUpdater(reducer=kind()).update(hypothesis)
+    expected = GaussianMixture(kind().reduce(unreduced.to_gaussian_mixture().components))
+    assert sorted(reduced.weights) == pytest.approx(sorted(floats(expected.weights)))
+    assert len(reduced.weights) == 2
+    assert_same_state(reduced, unreduced)
     with pytest.raises(TypeError, match=kind.__name__):
         scene.tracker(reducer=kind())
 

@@ -26,10 +26,12 @@ from stonesoup.updater.kalman import ExtendedKalmanUpdater
 import stonesoup_pfl as pfl
 
 matplotlib.use('Agg')
-PLACE, SPEED = Euclidean((0, 2)), Euclidean((1, 3))
+PLACE = Euclidean((0, 2))
+SPEED = Euclidean((1, 3))
 
 
 def both():
+    """Our tracks of the scene, and then the Kalman filter's."""
     return scene.our_tracks(), scene.kalman_tracks()
 
 
@@ -47,10 +49,12 @@ def smooths_alike(kind, _):
        'KLDivergence', 'Mahalanobis', 'SquaredMahalanobis', 'ObservationAccuracy')
 def measures_states_alike(kind, _):
     for mapping in (None, (0, 2)):
-        weights = [[1, 2, 3, 4][:len(mapping or range(4))]] * ('weighting' in kind.properties)
-        measure = kind(*weights, mapping=mapping)
-        found, expected = (measure(tracks[0][3], tracks[0][4]) for tracks in both())
-        assert found == pytest.approx(expected) and expected > 0
+        if 'weighting' in kind.properties:
+            measure = kind([1, 2] if mapping else [1, 2, 3, 4], mapping=mapping)
+        else:
+            measure = kind(mapping=mapping)
+        result, expected = (measure(tracks[0][3], tracks[0][4]) for tracks in both())
+        assert result == pytest.approx(expected) and expected > 0
 
 
 @works('StateSequenceMeasure', 'RecentStateSequenceMeasure', 'MeanMeasure', 'SetComparisonMeasure')
@@ -59,11 +63,11 @@ def measures_tracks_alike(kind, _):
                      'RecentStateSequenceMeasure': (Mahalanobis(), 6),
                      'MeanMeasure': (StateSequenceMeasure(Mahalanobis()),)}[kind.__name__])
     if kind.__name__ == 'SetComparisonMeasure':
-        found, expected = (measure(*(set(track.metadata.items()) | {1} for track in tracks))
+        result, expected = (measure(*(set(track.metadata.items()) | {1} for track in tracks))
                            for tracks in both())
     else:
-        found, expected = (measure(tracks[0], scene.truths()[0]) for tracks in both())
-    assert found == pytest.approx(expected) and np.max(expected) > 0
+        result, expected = (measure(tracks[0], scene.truths()[0]) for tracks in both())
+    assert result == pytest.approx(expected) and np.max(expected) > 0
 
 
 def numbers(value):
@@ -76,16 +80,19 @@ def numbers(value):
     if isinstance(value, dict):
         value = [value[key] for key in sorted(value) if key != 'track']
     if isinstance(value, list | np.ndarray):
-        return [number for one in value for number in numbers(one)]
+        return [number for item in value for number in numbers(item)]
     return [float(value)]
 
 
 def metrics(generator, tracks):
-    clear = type(generator).__name__ == 'ClearMotMetrics'
-    manager = MultiManager([generator], ClearMotAssociator(3, PLACE) if clear
-                           else TrackToTruth(3, measure=PLACE))
-    manager.add_data({'tracks': tracks, 'groundtruth_paths': scene.truths(),
-                      'detections': [one for _, own in scene.scans() for one in own]})
+    if type(generator).__name__ == 'ClearMotMetrics':
+        associator = ClearMotAssociator(3, PLACE)
+    else:
+        associator = TrackToTruth(3, measure=PLACE)
+    manager = MultiManager([generator], associator)
+    detections = [detection for _, scan in scene.scans() for detection in scan]
+    manager.add_data(
+        {'tracks': tracks, 'groundtruth_paths': scene.truths(), 'detections': detections})
     return manager.generate_metrics()[generator.generator_name]
 
 
@@ -98,9 +105,9 @@ GENERATORS = {
 
 @works(*GENERATORS)
 def scores_alike(kind, _):
-    found, expected = (numbers(metrics(kind(*GENERATORS[kind.__name__]), tracks))
+    result, expected = (numbers(metrics(kind(*GENERATORS[kind.__name__]), tracks))
                        for tracks in both())
-    assert found == pytest.approx(expected) and max(expected) > 0
+    assert result == pytest.approx(expected) and max(expected) > 0
 
 
 @works('PCRBMetric')
@@ -145,10 +152,10 @@ def rewards_alike(kind, _):
     radar.timestamp = at(9)
     ours, kalman = both()
     stock = KalmanPredictor(MOTION), ExtendedKalmanUpdater()
-    own = pfl.MixturePredictor(MOTION), pfl.InvertibleFlowUpdater()
+    plugin = pfl.MixturePredictor(MOTION), pfl.InvertibleFlowUpdater()
     expected = reward(kind, *stock)({radar: []}, set(kalman), at(10))
     assert abs(expected) > 0.1
-    for tracks, components in ((ours, stock), (ours, own), (kalman, own)):
+    for tracks, components in ((ours, stock), (ours, plugin), (kalman, plugin)):
         assert reward(kind, *components)({radar: []}, set(tracks), at(10)) == pytest.approx(
             expected, rel=1e-3)
 
@@ -168,4 +175,5 @@ def writes_our_tracks_and_scans(kind, folder):
     tracks = sorted(list(YAMLTrackReader(folder / 'all.yaml'))[-1][1], key=lambda track: track.id)
     scene.assert_same_tracks(tracks, scene.kalman_tracks(scans))
     assert [track.metadata['callsign'] for track in tracks] == ['a', 'b']
-    assert [len(own) for _, own in YAMLDetectionReader(folder / 'all.yaml')] == [2, 2, 2, 1, 1, 2]
+    counts = [len(scan) for _, scan in YAMLDetectionReader(folder / 'all.yaml')]
+    assert counts == [2, 2, 2, 1, 1, 2]

@@ -38,12 +38,18 @@ def priors():
 
 
 def scans():
-    generator, paths = np.random.default_rng(0), truths()
-    return [(at(scan), {
-        Detection(path[scan].state_vector[::2] + generator.normal(0, 0.5, (2, 1)), at(scan),
-                  POSITION, {'callsign': name})
-        for name, path in zip(NAMES, paths) if name != 'a' or scan not in (4, 5)})
-        for scan in range(1, 10)]
+    generator = np.random.default_rng(0)
+    paths = truths()
+    result = []
+    for scan in range(1, 10):
+        detections = set()
+        for name, path in zip(NAMES, paths):
+            if name == 'a' and scan in (4, 5):
+                continue
+            value = path[scan].state_vector[::2] + generator.normal(0, 0.5, (2, 1))
+            detections.add(Detection(value, at(scan), POSITION, {'callsign': name}))
+        result.append((at(scan), detections))
+    return result
 
 
 def tracker(sensors=None, **properties):
@@ -58,7 +64,7 @@ def our_tracks():
 
 
 def kalman_scans(source=None, tracks=None):
-    """Each scan's time and tracks. It is told which detection is whose."""
+    """Yield each scan's time and tracks, from a filter that is told which detection is whose."""
     tracks = tracks or priors()
     for time, detections in source or scans():
         for track in tracks:
@@ -78,15 +84,15 @@ def floats(value):
     return np.array(value, dtype=float)
 
 
-def assert_same_state(found, expected, tolerance=1e-6):
-    """Within a share of the expected standard deviations."""
+def assert_same_state(state, expected, tolerance=1e-6):
+    """The tolerance is a share of the expected standard deviations."""
     stds = np.sqrt(floats(expected.covar).diagonal())
-    assert found.timestamp == expected.timestamp
-    assert np.abs(floats(found.mean - expected.mean)[:, 0] / stds).max() < tolerance
-    assert np.abs(floats(found.covar - expected.covar) / np.outer(stds, stds)).max() < tolerance
+    assert state.timestamp == expected.timestamp
+    assert np.abs(floats(state.mean - expected.mean)[:, 0] / stds).max() < tolerance
+    assert np.abs(floats(state.covar - expected.covar) / np.outer(stds, stds)).max() < tolerance
 
 
-def assert_same_tracks(found, expected):
-    for one, other in zip(found, expected, strict=True):
-        for states in zip(one, other, strict=True):
-            assert_same_state(*states)
+def assert_same_tracks(tracks, expected_tracks):
+    for track, expected_track in zip(tracks, expected_tracks, strict=True):
+        for state, expected in zip(track, expected_track, strict=True):
+            assert_same_state(state, expected)

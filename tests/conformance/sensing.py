@@ -27,7 +27,8 @@ PLANE = {'mapping': (0, 2), 'translation_offset': StateVector([5, -7]),
          'rotation_offset': StateVector([0, 0, 2.5])}
 SPACE = {'mapping': (0, 2, 4), 'translation_offset': StateVector([5, -7, 2]),
          'rotation_offset': StateVector([0.1, -0.2, 2.5])}
-ANGLE, LENGTH = 1e-8, 1e-2  # variances
+ANGLE = 1e-8  # the variance of the noise on an angle
+LENGTH = 1e-2  # and on a length or a speed
 MEASUREMENTS = {
     'LinearGaussian': ({'mapping': (0, 3)}, [LENGTH, LENGTH]),
     'Cartesian2DToBearing': (PLANE, [ANGLE]),
@@ -46,9 +47,13 @@ MEASUREMENTS = {
 def differenced(model):
     """A stock model whose Jacobian does not rely on its function taking many columns."""
     def jacobian(self, state, **kwargs):
-        return np.hstack([floats(
-            self.function(State(state.mean + step)) - self.function(State(state.mean - step)))
-            for step in 1e-3 * np.eye(6)[..., None]]) / 2e-3
+        columns = []
+        for step in 1e-3 * np.eye(6)[..., None]:
+            ahead = self.function(State(state.mean + step))
+            behind = self.function(State(state.mean - step))
+            columns.append(floats(ahead - behind) / 2e-3)
+        return np.hstack(columns)
+
     kind = type('Differenced', (type(model),), {'jacobian': jacobian})
     return kind(**{name: getattr(model, name) for name in kind.properties})
 
@@ -141,20 +146,25 @@ def scattered(axes):
 
 
 def tracker_of(sensor, truths):
+    """A tracker that knows of each truth, but gives it an existence of one half."""
     size = truths[0].ndim
+    priors = []
+    for number, truth in enumerate(truths):
+        state = pfl.BernoulliMixtureState(truth.state_vector + 0.003, 1e-4 * np.eye(size),
+                                          timestamp=T0, existence_probability=0.5)
+        priors.append(Track([state], f'{number:03}'))
     return pfl.MultisensorTracker(
         [pfl.SensorProfile(sensor, 0.9, 1e-9)],
         pfl.MixturePredictor(pfl.DiscreteConstantVelocity(0, num_axes=size // 2)),
-        declaration_threshold=0, prior_tracks=[Track([pfl.BernoulliMixtureState(
-            truth.state_vector + 0.003, 1e-4 * np.eye(size), None, T0, 0.5)], f'{number:03}')
-            for number, truth in enumerate(truths)])
+        declaration_threshold=0, prior_tracks=priors)
 
 
 def assert_misses_count_by(sensor, truths, chances):
-    found = [track.existence_probability
-             for track in run(tracker_of(sensor, truths), [(T0, set())])]
-    missed = 1 - 0.9 * floats(chances)
-    np.testing.assert_allclose(found, missed / (1 + missed), atol=1e-3)
+    """After an empty scan, each object's existence is as its chance of being seen implies."""
+    tracks = run(tracker_of(sensor, truths), [(T0, set())])
+    prob_miss = 1 - 0.9 * floats(chances)
+    np.testing.assert_allclose([track.existence_probability for track in tracks],
+                               prob_miss / (1 + prob_miss), atol=1e-3)
 
 
 def assert_updates_as_kalman(sensor, truths, detections):
@@ -173,13 +183,16 @@ def assert_updates_as_kalman(sensor, truths, detections):
 def detects_and_misses_only_where_it_looks(kind, _):
     axes, variances, properties = SENSORS[kind.__name__]
     mapping = (0, 2, 4)[:axes]
-    limits = ({'position_mapping': mapping, 'max_range': 900} if 'max_range' in kind.properties
-              else {'mapping': mapping})
+    has_limits = 'max_range' in kind.properties
+    if has_limits:
+        limits = {'position_mapping': mapping, 'max_range': 900}
+    else:
+        limits = {'mapping': mapping}
     sensor = kind(ndim_state=2 * axes, noise_covar=np.diag(variances), **limits, **properties,
                   position=StateVector([50, -20, 10][:axes]), orientation=StateVector([0, 0, 0.4]))
     truths = scattered(axes)
     seen = [bool(np.all(sensor.is_detectable(truth))) for truth in truths]
-    assert any(seen) and all(seen) == ('mapping' in limits)
+    assert any(seen) and all(seen) != has_limits
     assert_misses_count_by(sensor, truths, seen)
     assert_updates_as_kalman(sensor, truths, sensor.measure(set(truths), noise=False))
 

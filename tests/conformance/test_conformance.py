@@ -16,7 +16,7 @@ CLASSES = concrete_classes()
 MANUAL = (Path(__file__).parents[2] / 'docs' / 'composing.md').read_text()
 
 
-@pytest.mark.parametrize('kind', [kind for own in CLASSES.values() for kind in own],
+@pytest.mark.parametrize('kind', [kind for kinds in CLASSES.values() for kind in kinds],
                          ids=lambda kind: kind.__name__)
 def test_works_or_is_refused(kind, tmp_path):
     name = kind.__name__
@@ -32,9 +32,10 @@ def test_works_or_is_refused(kind, tmp_path):
 
 
 def test_the_manual_has_the_counts():
-    names = {family: {kind.__name__ for kind in own} for family, own in CLASSES.items()}
-    assert set().union(*names.values()) == WORKS.keys() | REFUSED.keys()
-    rows = [f'| {family} | {len(own & WORKS.keys())} | {len(own & REFUSED.keys())} |'
-            for family, own in (names | {'all': WORKS.keys() | REFUSED.keys()}).items()]
+    names = {family: {kind.__name__ for kind in kinds} for family, kinds in CLASSES.items()}
+    names['all'] = set().union(*names.values())
+    assert names['all'] == WORKS.keys() | REFUSED.keys()
+    rows = [f'| {family} | {len(members & WORKS.keys())} | {len(members & REFUSED.keys())} |'
+            for family, members in names.items()]
     print('\n| Stone Soup classes | work | refused |', *rows, sep='\n')
     assert [row for row in rows if row not in MANUAL] == []
