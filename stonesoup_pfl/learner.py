@@ -1,4 +1,8 @@
-"""Learn a tracker's model from its detections, for any sensors and any motion."""
+"""Learn a tracker's model from its detections, for any sensors and any motion.
+
+The loop is in `_learning_loop.py`. This module reads a first guess of the parameters from a
+tracker, and builds a new tracker for any others.
+"""
 import copy
 import datetime
 import math
@@ -15,6 +19,7 @@ from .birth import UniformBirthDensity
 from .detectability import MarkovDetectability
 from .initiator import PotentialObjectInitiator
 from .learning import motion
+from .learning.clutter_term import clutter_volume
 from .learning.parameters import (
     ECHOES,
     MANOEUVRES,
@@ -25,11 +30,13 @@ from .learning.parameters import (
     Parameters,
     Prior,
 )
-from .learning.presence import volume_of
 from .sensor import SensorProfile, TDOASensor, UniformDelayClutter
 from .support import checks
 from .switching import SwitchingTransitionModel
 from .tracker import MultisensorTracker
+
+#: No factor could change a guess of no clutter. It becomes this many false alarms in all scans.
+RARE_FALSE_ALARMS = 0.01
 
 Scans = Sequence[tuple[datetime.datetime, Iterable[Detection]]]
 
@@ -38,108 +45,138 @@ def learn_tracker(tracker: MultisensorTracker,
                   scans: Iterable[tuple[datetime.datetime, Iterable[Detection]]],
                   passes: int = USUAL_PASSES,
                   on_round: Callable[[LearningRound], object] | None = None) -> MultisensorTracker:
-    """A new tracker like this one, with the figures that make the scans likeliest.
+    """Return a new tracker like this one, with the parameters that make the scans likeliest.
 
-    Each round tracks the scans, revises the associations, and fits the figures to them. The result
-    is the best tracker that was tried, and this one is tried first. Only the detections are used.
+    Each round tracks the scans, revises the associations, and fits the parameters to them. The
+    given tracker is tried first, and the result is the best that was tried. No ground truth is
+    needed.
 
     It fits each sensor's ``noise_scale``, clutter density, and ``prob_detect`` or
-    ``report_interval``; the scale of the process noise; and the births, their speed, the initial
-    objects and survival. Heavy tails, manoeuvres, lying still and silences are added only where
-    they earn their penalty. A figure that the data say nothing about keeps its guess. Functions, a
-    ``ClutterModel``, tails that differ between sensors, and modes of motion with models of their
-    own stay as they are.
+    ``report_interval``. It also fits the scale of the process noise, the rate and the speed of
+    births, the number of initial objects, and survival. Heavy tails, manoeuvres, lying still and
+    silences are added only if they improve the fit by more than a penalty for their parameters.
+
+    A parameter that the data say nothing about keeps its value. So do those given as functions or
+    as a ``ClutterModel``, tails that differ between sensors, and modes of motion that each have a
+    model of their own.
 
     Parameters
     ----------
     tracker
-        Its figures are first guesses, and are better too large than too small. It does not change.
+        Its parameters are the first guesses, which are better too large than too small. It does
+        not change.
     scans
-        Of (time, detections). They are held in memory, so give a sample of a long recording.
+        Pairs of (time, detections). They are held in memory, so give a sample of a long recording.
     passes
-        The most times to track them, though a fit is always tried once. One more is made for each
-        whose noise proves too narrow, whose step proves too long, or whose tracks break up.
+        The most rounds to run, though the first fit may be tried even if this is 1. A round is
+        repeated, beyond this number, if its noise proves too narrow, if its step proves too long,
+        or if its tracks break up.
     on_round
-        Is called with a :class:`LearningRound` for each.
+        Is called with a :class:`LearningRound` after each round.
+
+    Raises
+    ------
+    ValueError
+        If no track is found to learn from.
     """
     checks.kind('tracker', tracker, MultisensorTracker, 'a MultisensorTracker')
     checks.whole('passes', passes)
-    kept = [(time, found if isinstance(found, set) else set(found)) for time, found in scans]
-    problem = _TrackerProblem(tracker, kept)
-    best = None
-    if kept:
-        best = maximise(problem, [problem.prior.guess], passes, on_round or (lambda _: None))
+    # Every round reads the scans again, so no iterator may be left among them.
+    stored = [(time, detections if isinstance(detections, set) else set(detections))
+              for time, detections in scans]
+    problem = _TrackerProblem(tracker, stored)
+    best = maximise(problem, [problem.prior.guess], passes, on_round) if stored else None
     if best is None:
-        raise ValueError(f'nothing could be learnt from {len(kept):,} scans: no track through '
+        raise ValueError(f'nothing could be learnt from {len(stored):,} scans: no track through '
                          'several of them was found, even with a far wider noise')
     return problem.tracker_for(best.parameters)
 
 
 class _TrackerProblem:
-    """The first five `Parameters` are factors on what the given tracker has."""
+    """The loop's `Problem` for a tracker. The first five `Parameters` are factors on its own."""
 
     widest_noise = math.inf
 
     def __init__(self, tracker: MultisensorTracker, scans: Scans) -> None:
-        self.tracker, self.scans = tracker, scans
+        self.tracker = tracker
+        self.scans = scans
         self.interval = tracker.predictor.survival_interval
         self.sensors = [_as_profile(sensor) for sensor in tracker.sensors]
-        initiator = tracker.initiator
+        first = self.sensors[0]
+        #: The parameters have one pair of values for tails, so all sensors must agree on them.
+        self.learns_tails = first.tail_prob < 1 and all(
+            _have_same_tails(first, sensor) for sensor in self.sensors)
+        self.unit_motion, guess = motion.split_model(
+            tracker.predictor.transition_model, self._guess_without_modes())
+        self.prior = Prior(
+            guess, self._held_names(guess), by_sensor=('noise', 'detection', 'clutter'))
+
+    def _guess_without_modes(self) -> Parameters:
+        initiator, detectability = self.tracker.initiator, self.tracker.detectability
         guess = Parameters(
             noise=1.0, motion=1.0, birth_speed=1.0, detection=1.0, clutter=1.0,
             birth_rate=initiator.birth_rate if initiator else 0.0,
             initial_objects=initiator.initial_objects if initiator else 0.0,
-            end_prob=1 - tracker.predictor.prob_survival, manoeuvre=5.0)
-        first = self.sensors[0]
-        self.shares_tails = first.tail_prob < 1 and all(
-            _has_tails_of(first, sensor) for sensor in self.sensors)
-        if self.shares_tails:
+            end_prob=1 - self.tracker.predictor.prob_survival,
+            manoeuvre=motion.GUESSED_MANOEUVRE_RATIO)
+        if self.learns_tails:
+            first = self.sensors[0]
             guess = replace(guess, tail_prob=first.tail_prob, tail_scale=first.tail_scale)
-        if (chain := tracker.detectability) is not None:
-            guess = replace(guess, silence_on=chain.prob_off, silence_off=chain.prob_on)
-        self.unit_motion, guess = motion.taken_apart(tracker.predictor.transition_model, guess)
-        self.prior = Prior(guess, frozenset(self._held(guess)), ('noise', 'detection', 'clutter'))
+        if detectability is not None:  # a silence begins when detectability turns off
+            guess = replace(
+                guess, silence_on=detectability.prob_off, silence_off=detectability.prob_on)
+        return guess
 
-    def _held(self, guess: Parameters) -> Iterable[str]:
-        yield from (*SHARING, *ECHOES)  # which only the receivers of a recording have
-        if not self.shares_tails:
-            yield from TAILS
+    def _held_names(self, guess: Parameters) -> frozenset[str]:
+        """Return the parameters that this tracker has no way to take."""
+        held = [*SHARING, *ECHOES]  # which only the receivers of a recording have
+        if not self.learns_tails:
+            held.extend(TAILS)
         if isinstance(self.unit_motion, SwitchingTransitionModel):
-            yield from ('motion', *MANOEUVRES)
+            held.extend(('motion', *MANOEUVRES))
         if motion.still_model(self.unit_motion) is None:
-            yield from STILLNESS
+            held.extend(STILLNESS)
         initiator = self.tracker.initiator
         if initiator is None:
-            yield 'initial_objects'
+            held.append('initial_objects')
         if not guess.birth_rate:
-            yield 'birth_rate'
+            held.append('birth_rate')
         if initiator is None or not isinstance(initiator.birth_density, UniformBirthDensity):
-            yield 'birth_speed'
+            held.append('birth_speed')
+        return frozenset(held)
 
     def sample(self, parameters: Parameters) -> TrainingSet:
         tracker = self.tracker_for(parameters, detector=None, max_history=1, check_model=False)
         return TrainingSet([Stretch(tracker, self.scans)])
 
     def tracker_for(self, parameters: Parameters, **changes: object) -> MultisensorTracker:
+        """Build a tracker like the given one, with these parameters and any other `changes`."""
         predictor = copy.copy(self.tracker.predictor)
         predictor.prob_survival = 1 - parameters.end_prob
-        predictor.transition_model = self._motion(parameters)
-        detectability = None
-        if parameters.silence_on:
-            detectability = copy.copy(self.tracker.detectability) or MarkovDetectability(
-                1.0, 0.0, self.interval)
-            detectability.prob_on, detectability.prob_off = (
-                parameters.silence_off, parameters.silence_on)
-        kind = type(self.tracker)
-        return kind(**{name: getattr(self.tracker, name) for name in kind.properties} | {
-            'sensors': [self._sensor(number, parameters) for number in range(len(self.sensors))],
-            'predictor': predictor, 'initiator': self._initiator(parameters),
-            'detectability': detectability} | changes)
+        predictor.transition_model = self._transition_model(parameters)
+        tracker_class = type(self.tracker)
+        properties = {name: getattr(self.tracker, name) for name in tracker_class.properties}
+        properties.update(
+            sensors=[self._sensor(number, parameters) for number in range(len(self.sensors))],
+            predictor=predictor, initiator=self._initiator(parameters),
+            detectability=self._detectability(parameters))
+        properties.update(changes)
+        return tracker_class(**properties)
 
-    def _motion(self, parameters: Parameters) -> TransitionModel:
+    def _transition_model(self, parameters: Parameters) -> TransitionModel:
         if isinstance(self.unit_motion, SwitchingTransitionModel):
             return self.unit_motion
         return motion.switching_model(self.unit_motion, parameters, 1.0, self.interval)
+
+    def _detectability(self, parameters: Parameters) -> MarkovDetectability | None:
+        if not parameters.silence_on:
+            return None
+        detectability = copy.copy(self.tracker.detectability)
+        if detectability is None:
+            detectability = MarkovDetectability(1.0, 0.0, self.interval)
+        detectability.prob_on = parameters.silence_off
+        detectability.prob_off = parameters.silence_on
+        return detectability
 
     def _initiator(self, parameters: Parameters) -> PotentialObjectInitiator | None:
         if self.tracker.initiator is None:
@@ -148,40 +185,44 @@ class _TrackerProblem:
         initiator.birth_rate = parameters.birth_rate
         initiator.initial_objects = parameters.initial_objects
         if parameters.birth_speed != 1:
-            density = initiator.birth_density = copy.copy(initiator.birth_density)
+            density = copy.copy(initiator.birth_density)
             density.other_std = tuple(parameters.birth_speed * std for std in density.other_std)
+            initiator.birth_density = density
         return initiator
 
     def _sensor(self, number: int, parameters: Parameters) -> SensorProfile:
         sensor = copy.copy(self.sensors[number])
-        sensor.noise_scale *= parameters.of('noise', number)
-        if self.shares_tails:
+        sensor.noise_scale *= parameters.value_for('noise', number)
+        if self.learns_tails:
             sensor.tail_prob, sensor.tail_scale = parameters.tail_prob, parameters.tail_scale
-        detection, clutter = parameters.of('detection', number), parameters.of('clutter', number)
+
+        detection_factor = parameters.value_for('detection', number)
+        clutter_factor = parameters.value_for('clutter', number)
         if sensor.report_interval is not None:
-            sensor.report_interval /= detection
-            clutter /= detection  # which is for that interval
-        elif not callable(sensor.prob_detect):
-            chance = min(sensor.prob_detect, MOST_GUESSED_CHANCE)
-            sensor.prob_detect = chance * detection / (1 + chance * (detection - 1))
+            sensor.report_interval /= detection_factor
+            clutter_factor /= detection_factor  # since the clutter is stated for that interval
+        elif not callable(sensor.prob_detect):  # the factor is on its odds
+            prob = min(sensor.prob_detect, MOST_GUESSED_CHANCE)
+            sensor.prob_detect = prob * detection_factor / (1 + prob * (detection_factor - 1))
+
         density = clutter_of(sensor)
         if isinstance(density, Real):
-            guess = float(density) or self._rare_clutter(sensor)
-            sensor.clutter_spatial_density = clutter * guess
+            guess = float(density) if density else self._rare_clutter_density(sensor)
+            sensor.clutter_spatial_density = clutter_factor * guess
         elif isinstance(density, UniformDelayClutter):
-            sensor.clutter_spatial_density = UniformDelayClutter(clutter * density.rate)
+            sensor.clutter_spatial_density = UniformDelayClutter(clutter_factor * density.rate)
         return sensor
 
-    def _rare_clutter(self, sensor: SensorProfile) -> float:
-        """For a guess of none, which no factor could change: a hundredth of one in all scans."""
+    def _rare_clutter_density(self, sensor: SensorProfile) -> float:
         model = sensor.measurement_model
-        values = [one.state_vector.astype(float) for _, found in self.scans for one in found
-                  if model is None or one.ndim == model.ndim_meas]
-        volume = volume_of(sensor, values)
-        return 0.01 / (len(self.scans) * volume) if volume else 0.0
+        values = [detection.state_vector.astype(float)
+                  for _, detections in self.scans for detection in detections
+                  if model is None or detection.ndim == model.ndim_meas]
+        volume = clutter_volume(sensor, values)
+        return RARE_FALSE_ALARMS / (len(self.scans) * volume) if volume else 0.0
 
 
-def _has_tails_of(first: SensorProfile, other: SensorProfile) -> bool:
+def _have_same_tails(first: SensorProfile, other: SensorProfile) -> bool:
     if first.tail_prob == other.tail_prob == 0:
         return True
     return (first.tail_prob, first.tail_scale) == (other.tail_prob, other.tail_scale)

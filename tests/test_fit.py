@@ -25,7 +25,7 @@ from stonesoup_pfl.learning import site
 pytestmark = pytest.mark.filterwarnings('error')
 
 
-def test_a_good_fit_has_the_stated_figures_and_no_warning(tmp_path):
+def test_a_good_fit_has_the_stated_rates_and_no_warning(tmp_path):
     result = Survey(tmp_path).track(TOLD)
     fit = result.fit
     assert (fit.residual_ratio, fit.detection_rate, fit.clutter_rate) == pytest.approx(
@@ -41,7 +41,9 @@ def test_dropped_tracks_have_their_reason(tmp_path):
 
 
 def late(pair, scan, number, generator):
-    return 10 * NOISE * ((pair[0] == 2) - (pair[1] == 2)) + generator.normal(0, NOISE)
+    """The error of a delay, if the clock of receiver 2 is late by ten times the noise."""
+    first, second = (10 * NOISE if receiver == 2 else 0.0 for receiver in pair)
+    return first - second + generator.normal(0, NOISE)
 
 
 @pytest.mark.parametrize('fault, settings, words', [
@@ -52,15 +54,15 @@ def late(pair, scan, number, generator):
     ({'repeats': 4}, {}, 'about 4 delays.*cluster_gap'),
     ({}, {'noise_std': NOISE / 4}, r'noise_std: (9.\de-05|0.0001)'),
     ({}, {'birth_region': [[200, 210], [200, 210]]}, 'outside birth_region')])
-def test_a_misfit_is_traced_to_its_cause(tmp_path, fault, settings, words):
+def test_a_bad_fit_is_traced_to_its_cause(tmp_path, fault, settings, words):
     with pytest.warns(UserWarning, match=words) as caught:
         result = Survey(tmp_path, scans=30, objects=3, **fault).track(TOLD | settings)
-    assert [str(one.message) for one in caught] == result.warnings
+    assert [str(warning.message) for warning in caught] == result.warnings
     if 'error' in fault:
         assert list(result.fit.outliers) == ['receiver R2']
 
 
-def test_a_crowded_file_is_judged_without_a_trial(tmp_path, monkeypatch):
+def test_a_crowded_file_is_judged_without_learning(tmp_path, monkeypatch):
     monkeypatch.setattr(_learning_loop, 'Trial', pytest.fail)
     with pytest.warns(UserWarning, match='clutter_rate'):
         result = Survey(tmp_path, scans=3, clutter=60).track(TOLD)
@@ -74,32 +76,41 @@ def test_a_monitor_keeps_a_bounded_sample_and_names_a_deaf_sensor():
     monitor = pfl.FitMonitor(square_tracker(square_sensors(0.9), detector=scans), 400)
     assert sum(len(tracks) for _, tracks in monitor) > 195
     assert len(monitor._notes) <= 80 and monitor._notes[-1].number > 150
-    assert list(monitor.fit().outliers) == ['S2']
-    assert monitor.fit().sensors['S2'].detection_rate == pytest.approx(0.2, abs=0.12)
+    fit = monitor.fit()
+    assert fit.num_detections <= 400 < sum(len(detections) for _, detections in scans)
+    assert list(fit.outliers) == ['S2']
+    assert fit.sensors['S2'].detection_rate == pytest.approx(0.2, abs=0.12)
 
 
-def test_a_scan_in_parts_is_noted_once_and_an_empty_run_has_no_figures():
-    tracker, (time, scan) = square_tracker(), square_scene(1)[1][0]
+def test_a_scan_in_parts_is_noted_once_and_an_empty_run_has_no_rates():
+    tracker = square_tracker()
+    time, scan = square_scene(1)[1][0]
     monitor = pfl.FitMonitor(tracker)
     assert monitor.fit().residual_ratio is monitor.fit().detection_rate is None
-    for early in (True, False):
-        tracker.update_tracker(
-            time, {one for one in scan if (one.metadata['sensor'] < 'S3') == early})
+    early = {detection for detection in scan if detection.metadata['sensor'] < 'S3'}
+    for detections in (early, set(scan) - early):
+        tracker.update_tracker(time, detections)
         monitor.note(time)
-    assert monitor.fit().num_detections == sum(len(one.state.hypothesis) for one in tracker.tracks)
+    num_associated = sum(len(track.state.hypothesis) for track in tracker.tracks)
+    assert monitor.fit().num_detections == num_associated > 0
 
 
 @pytest.mark.parametrize('name', ['speed', 'A x', 'B y', 'C x'])
 def test_the_slopes_of_a_site_are_its_derivatives(name):
-    def model(step):
-        places = PLACES[:3] + step * np.array(
-            [[name == f'{own} {axis}' for axis in 'xy'] for own in 'ABC'])
-        return pfl.TDOAMeasurementModel(4, (0, 2), np.eye(2), places,
-                                        SPEED + step * (name == 'speed'), receiver_names='ABC')
+    def model(error):
+        receivers, speed = np.array(PLACES[:3], float), SPEED
+        if name == 'speed':
+            speed += error
+        else:
+            receiver, axis = name.split()
+            receivers['ABC'.index(receiver), 'xy'.index(axis)] += error
+        return pfl.TDOAMeasurementModel(
+            4, (0, 2), np.eye(2), receivers, speed, receiver_names='ABC')
 
     state = State([10, 1, -20, 2])
-    assert site.slopes(model(0), np.array(state.state_vector, float).T)[name] == pytest.approx(
-        np.asarray(model(1e-3).function(state) - model(-1e-3).function(state)) / 2e-3, rel=1e-5)
+    derivative = np.asarray(model(1e-3).function(state) - model(-1e-3).function(state)) / 2e-3
+    slopes = site.slopes(model(0), np.array(state.state_vector, float).T)
+    assert slopes[name] == pytest.approx(derivative, rel=1e-5)
 
 
 def test_a_tracker_of_stock_radars_and_stock_motion_is_learnt():
@@ -112,14 +123,19 @@ def test_a_tracker_of_stock_radars_and_stock_motion_is_learnt():
 
     generator, second = np.random.default_rng(0), datetime.timedelta(seconds=1)
     places, scales = ([-900, 0], [0, -900], [700, 700]), (1, 1, 3)
-    states, scans = [State([x, 2, 100, -1]) for x in (-200, 0, 200)], []
+    states = [State([x, 2, 100, -1]) for x in (-200, 0, 200)]
+    scans = []
     for scan in range(60):
         states = [State(motion(1).function(state, True, time_interval=second,
                                            random_state=generator)) for state in states]
-        scans.append((at(scan), {
-            Detection(radar(place, scale).function(state, True, random_state=generator), at(scan),
-                      radar(place, 0.5)) for place, scale in zip(places, scales)
-            for state in states if generator.random() < 0.75}))
+        detections = set()
+        for place, scale in zip(places, scales):
+            true_model, stated_model = radar(place, scale), radar(place, 0.5)
+            for state in states:
+                if generator.random() < 0.75:
+                    value = true_model.function(state, True, random_state=generator)
+                    detections.add(Detection(value, at(scan), stated_model))
+        scans.append((at(scan), detections))
     guess = pfl.build_tracker(
         [pfl.SensorProfile(radar(place, 0.5), 0.95, 1e-4) for place in places],
         birth_region=[[-400, 400]] * 2, birth_velocity_std=3, transition_model=motion(2))
@@ -143,8 +159,8 @@ def test_heavy_tails_give_the_posterior_of_quadrature():
         prior_tracks=[Track([GaussianState([0], np.eye(1), at(0))])])
     (track,) = tracker.update_tracker(at(0), {Detection([3.5], at(0), model)})[1]
     normal = multivariate_normal.pdf
-    density = normal(grid) * (0.1 + 0.9 / 0.001 * (
-        0.8 * normal(grid, 3.5, 0.25) + 0.2 * normal(grid, 3.5, 25)))
+    likelihood = 0.8 * normal(grid, 3.5, 0.25) + 0.2 * normal(grid, 3.5, 25)
+    density = normal(grid) * (0.1 + 0.9 / 0.001 * likelihood)  # missed, or detected
     mean = np.average(grid, weights=density)
     assert (track.mean.item(), track.covar.item()) == pytest.approx(
         (mean, np.average((grid - mean)**2, weights=density)), rel=1e-3)

@@ -31,54 +31,60 @@ from stonesoup_pfl.support import markov
 
 pytestmark = pytest.mark.filterwarnings('error')
 
-LINE, PLANE = LinearGaussian(2, (0,), np.eye(1)), LinearGaussian(4, (0, 2), np.eye(2))
-SECOND, PRIOR_VARIANCE, DIFFUSION = datetime.timedelta(seconds=1), 9.0, 0.04
+LINE = LinearGaussian(2, (0,), np.eye(1))
+PLANE = LinearGaussian(4, (0, 2), np.eye(2))
+SECOND = datetime.timedelta(seconds=1)
+PRIOR_VARIANCE = 9.0
+DIFFUSION = 0.04
 
 
-def trial_of(tracker, scans):
+def first_iteration(tracker, scans):
     problem = _TrackerProblem(tracker, scans)
     return Trial(problem, problem.prior.guess)
 
 
-def one_path(times, values):
+def line_iteration(times, values):
     """An object on a line, which is known at time 0. Each detection has a scan at or after it."""
     tracker = pfl.MultisensorTracker(
         [pfl.SensorProfile(LINE, 0.9, 1e-9)], pfl.MixturePredictor(ConstantVelocity(DIFFUSION)),
         prior_tracks=[Track([GaussianState([0, 0], PRIOR_VARIANCE * np.eye(2), at(0))])])
-    trial = trial_of(tracker, [(at(np.ceil(time)), {Detection([value], at(time), LINE)})
-                               for time, value in zip(times, values)])
-    assert [len(one.detections) for one in trial.trajectories] == [len(times)]
-    return trial
+    scans = [(at(np.ceil(time)), {Detection([value], at(time), LINE)})
+             for time, value in zip(times, values)]
+    iteration = first_iteration(tracker, scans)
+    (trajectory,) = iteration.trajectories
+    assert len(trajectory.detections) == len(times)
+    return iteration
 
 
-def path_covar(times, diffusion):
-    """Of the places of integrated white noise, from the prior."""
+def line_covar(times, diffusion):
+    """The exact covariance of that object's places, if its acceleration is white noise."""
     early, late = np.minimum.outer(times, times), np.maximum.outer(times, times)
     return PRIOR_VARIANCE * (1 + early * late) + diffusion * early**2 * (3 * late - early) / 6
 
 
 @pytest.mark.parametrize('lag', [0, 0.4])
 @pytest.mark.parametrize('noise, motion', [(1, 1), (0.6, 1), (1.5, 3)])
-def test_the_paths_term_is_the_dense_likelihood(lag, noise, motion):
+def test_the_measurement_term_is_the_dense_likelihood(lag, noise, motion):
     generator, times = np.random.default_rng(0), np.arange(31.0)
     times[1:] -= lag * generator.uniform(0.1, 1, 30).round(3)
-    values = generator.multivariate_normal(0 * times, path_covar(times, DIFFUSION) + np.eye(31))
-    trial = one_path(times, values)
-    covar = path_covar(times, motion**2 * DIFFUSION) + noise**2 * np.eye(31)
-    assert trial.objective.log_paths(replace(trial.parameters, noise=noise, motion=motion)) == (
+    values = generator.multivariate_normal(0 * times, line_covar(times, DIFFUSION) + np.eye(31))
+    iteration = line_iteration(times, values)
+    covar = line_covar(times, motion**2 * DIFFUSION) + noise**2 * np.eye(31)
+    parameters = replace(iteration.parameters, noise=noise, motion=motion)
+    assert iteration.objective.log_paths(parameters) == (
         pytest.approx(multivariate_normal.logpdf(values, cov=covar), abs=1e-5))
 
 
 def test_the_fit_reaches_the_peak_of_the_dense_likelihood():
     generator, times = np.random.default_rng(0), np.arange(200.0)
     values = generator.multivariate_normal(
-        0 * times, path_covar(times, DIFFUSION / 9) + np.eye(200) / 4)
-    fitted = one_path(times, values).fitted
+        0 * times, line_covar(times, DIFFUSION / 9) + np.eye(200) / 4)
+    fitted = line_iteration(times, values).fitted
 
     def cost(logs):
         noise, motion = np.exp(logs)
         return -multivariate_normal.logpdf(
-            values, cov=path_covar(times, motion**2 * DIFFUSION) + noise**2 * np.eye(200))
+            values, cov=line_covar(times, motion**2 * DIFFUSION) + noise**2 * np.eye(200))
 
     peak = np.exp(minimize(cost, [0, 0], method='Nelder-Mead', options={'xatol': 0.005}).x)
     assert [fitted.noise, fitted.motion] == pytest.approx(peak, rel=0.03)
@@ -95,12 +101,14 @@ def test_sensors_keep_tails_that_differ_and_the_objective_has_them():
     scans = [(at(time), {Detection([value], at(time), other if time == 5 else LINE)})
              for time, value in zip(times, values)]
     terms = [np.log(share) + multivariate_normal.logpdf(
-        values, cov=path_covar(times, DIFFUSION) + np.diag([1, 1, 1, 1, 1, variance]))
+        values, cov=line_covar(times, DIFFUSION) + np.diag([1, 1, 1, 1, 1, variance]))
         for share, variance in ((0.8, 1), (0.2, 16))]
-    trial = trial_of(tracker, scans)
-    assert trial.objective.log_paths(trial.parameters) == pytest.approx(logsumexp(terms), abs=1e-5)
+    iteration = first_iteration(tracker, scans)
+    assert iteration.objective.log_paths(iteration.parameters) == (
+        pytest.approx(logsumexp(terms), abs=1e-5))
     learnt = pfl.learn_tracker(tracker, scans)
-    assert [(one.tail_prob, one.tail_scale) for one in learnt.sensors] == [(0, 5), (0.2, 4)]
+    tails = [(sensor.tail_prob, sensor.tail_scale) for sensor in learnt.sensors]
+    assert tails == [(0, 5), (0.2, 4)]
 
 
 @pytest.mark.parametrize('steps', [0.3, 1.0, 2.5])
@@ -113,16 +121,19 @@ def test_the_quick_powers_of_a_chain_are_scipys(steps):
 def test_tails_are_summed_out_nearly_as_by_enumeration():
     """Not exactly, since the two Gaussians are merged after each detection."""
     times, values = np.arange(6.0), np.array([0.3, 1.1, 1.7, 6.0, 4.2, 4.9])
-    trial = one_path(times, values)
-    terms = [np.sum(np.log(np.where(is_wide, 0.2, 0.8))) + multivariate_normal.logpdf(
-        values, cov=path_covar(times, DIFFUSION) + np.diag(np.where(is_wide, 16, 0.25)))
-        for is_wide in product([False, True], repeat=6)]
-    with_tails = replace(trial.parameters, noise=0.5, tail_prob=0.2, tail_scale=8)
-    assert trial.objective.log_paths(with_tails) == pytest.approx(logsumexp(terms), abs=1)
-    assert trial.objective.log_paths(replace(with_tails, tail_prob=0)) < logsumexp(terms) - 5
+    iteration = line_iteration(times, values)
+    terms = []
+    for is_wide in product([False, True], repeat=6):
+        log_prob = np.log(np.where(is_wide, 0.2, 0.8)).sum()
+        covar = line_covar(times, DIFFUSION) + np.diag(np.where(is_wide, 16, 0.25))
+        terms.append(log_prob + multivariate_normal.logpdf(values, cov=covar))
+    with_tails = replace(iteration.parameters, noise=0.5, tail_prob=0.2, tail_scale=8)
+    term = iteration.objective.log_paths
+    assert term(with_tails) == pytest.approx(logsumexp(terms), abs=1)
+    assert term(replace(with_tails, tail_prob=0)) < logsumexp(terms) - 5
 
 
-def told_trial(survey, **changes):
+def told_iteration(survey, **changes):
     given = load_settings(TOLD | changes)
     recording = assembly.Recording(survey.delays, survey.receivers, given, 'settings')
     return learning.search(recording, given, given, {}, Budget(4000), passes=0).best
@@ -131,37 +142,43 @@ def told_trial(survey, **changes):
 def test_shared_errors_have_their_dense_likelihood(tmp_path):
     """The residuals of one scan, about a place that the prior hardly constrains."""
     errors = np.random.default_rng(1).normal(0, NOISE / 2, 6)
+
+    def error(pair, scan, number, generator):
+        return errors[pair[0]] - errors[pair[1]] + generator.normal(0, NOISE / 2)
+
     survey = Survey(tmp_path, scans=2, objects=1, pairs=ALL_PAIRS, prob_detect=1, clutter=0,
-                    error=lambda pair, scan, _, generator: (
-                        np.subtract(*errors[list(pair)]) + generator.normal(0, NOISE / 2)))
-    trial = told_trial(survey, acceleration_std=30, birth_velocity_std=30)
-    paths, incidence = trial.objective.paths, np.zeros((15, 6))
+                    error=error)
+    iteration = told_iteration(survey, acceleration_std=30, birth_velocity_std=30)
+    linearised = iteration.objective.paths
+    incidence = np.zeros((15, 6))
     incidence[np.arange(15)[:, None], ALL_PAIRS] = [1, -1]
-    assert paths.sensors.tolist() == [*range(15)] * 2
+    assert linearised.sensors.tolist() == [*range(15)] * 2
 
     def dense(share):
         total = 0.0
         for rows in (slice(15), slice(15, 30)):
-            slopes = paths.arrays.slopes[rows, ::2]
+            slopes = linearised.arrays.slopes[rows, ::2]
             covar = (1 - share) * np.eye(15) + share * incidence @ incidence.T / 2
             total += multivariate_normal.logpdf(
-                paths.residuals[rows], cov=covar + 1e3 * slopes @ slopes.T)
+                linearised.residuals[rows], cov=covar + 1e3 * slopes @ slopes.T)
         return total
 
-    with_sharing = replace(trial.parameters, shared_noise=0.7)
-    gain = trial.objective.log_paths(with_sharing) - trial.objective.log_paths(trial.parameters)
-    assert gain == pytest.approx(dense(0.7) - dense(0), abs=0.1) and gain > 1
+    with_sharing = replace(iteration.parameters, shared_noise=0.7)
+    term = iteration.objective.log_paths
+    rise = term(with_sharing) - term(iteration.parameters)
+    assert rise == pytest.approx(dense(0.7) - dense(0), abs=0.1) and rise > 1
 
 
 def test_rounding_does_not_choose_the_rows_that_tails_are_for(tmp_path, monkeypatch):
     survey = Survey(tmp_path, scans=10, objects=1, pairs=ALL_PAIRS, prob_detect=1, clutter=0)
-    trial, generator, eigh = told_trial(survey), np.random.default_rng(0), np.linalg.eigh
-    both = replace(trial.parameters, shared_noise=0.7, tail_prob=0.3, noise=NOISE / 3)
-    value = trial.objective(both)
-    del trial.objective.sharing
+    iteration = told_iteration(survey)
+    both = replace(iteration.parameters, shared_noise=0.7, tail_prob=0.3, noise=NOISE / 3)
+    value = iteration.objective(both)
+    del iteration.objective.shared_noise  # so that it is built again, with other rounding
+    generator, eigh = np.random.default_rng(0), np.linalg.eigh
     monkeypatch.setattr(np.linalg, 'eigh', lambda matrices: eigh(
         matrices + generator.normal(0, 1e-15, matrices.shape)))
-    assert trial.objective(both) == pytest.approx(value, abs=1e-3)
+    assert iteration.objective(both) == pytest.approx(value, abs=1e-3)
 
 
 def test_rounded_delays_that_agree_exactly_do_not_drive_the_noise_below_their_rounding(tmp_path):
@@ -181,7 +198,7 @@ def test_errors_that_last_raise_the_penalties_by_their_correlation_time(tmp_path
         errors[scan] = correlation * errors[scan - 1] + (1 - correlation**2)**0.5 * errors[scan]
     survey = Survey(tmp_path, scans=150, objects=1, prob_detect=1, clutter=0,
                     error=lambda pair, scan, *_: errors[scan][pair])
-    assert told_trial(survey).objective.overcounting == pytest.approx(
+    assert told_iteration(survey).objective.overcounting == pytest.approx(
         (1 + correlation) / (1 - correlation), rel=0.4)
 
 
@@ -208,34 +225,37 @@ STEADY = np.array([[-150, 0], [0, -50], [100, 60]]) + np.arange(40)[:, None, Non
 
 def test_other_parameters_have_the_objective_that_tracking_with_them_gives():
     scans = plane_scans(STEADY)
-    first = trial_of(plane_tracker(initial_objects=2), scans)
+    first = first_iteration(plane_tracker(initial_objects=2), scans)
     changed = replace(first.parameters, noise=1.2, motion=0.5, birth_speed=0.7, detection=2.0,
                       clutter=0.5, birth_rate=0.02, initial_objects=3.0, end_prob=0.003)
     second = Trial(_TrackerProblem(plane_tracker(initial_objects=2), scans), changed)
-    assert [one.key for one in first.trajectories] == [one.key for one in second.trajectories]
+    keys = [trajectory.key for trajectory in first.trajectories]
+    assert len(keys) == 3 and keys == [trajectory.key for trajectory in second.trajectories]
     assert first.objective(changed) == pytest.approx(second.value, abs=0.05)
     assert abs(first.value - second.value) > 5
 
 
 def test_a_microsecond_changes_nothing_and_the_best_round_is_returned():
-    rounds, scans, shifted = [], plane_scans(STEADY), plane_scans(STEADY, lag=1e-6)
+    scans, shifted = plane_scans(STEADY), plane_scans(STEADY, lag=1e-6)
+    rounds = []
     exact = pfl.learn_tracker(plane_tracker(scale=5), scans, on_round=rounds.append)
     early = pfl.learn_tracker(plane_tracker(scale=5), shifted)
     for tracker in (exact, early):
         (sensor,) = tracker.sensors
         assert (sensor.noise_scale, sensor.prob_detect) == pytest.approx((2, 0.9), rel=0.1)
         expected = 40 * (3 * sensor.prob_detect + 400**2 * sensor.clutter_spatial_density)
-        assert expected == pytest.approx(sum(len(found) for _, found in scans), rel=0.03)
+        assert expected == pytest.approx(sum(len(scan) for _, scan in scans), rel=0.03)
         assert not sensor.tail_prob and tracker.detectability is None
         assert len(tracker.predictor.transition_model.model_list) == 1
     assert early.sensors[0].noise_scale == pytest.approx(exact.sensors[0].noise_scale, rel=1e-3)
     places = [sorted(track.mean[0, 0] for track in pfl.track_offline(*given))
               for given in ((exact, scans), (early, shifted))]
     assert places[0] == pytest.approx(places[1], abs=0.01) and len(places[0]) == 3
-    assert all(one.fitted_objective >= one.objective for one in rounds)
+    assert all(summary.fitted_objective >= summary.objective for summary in rounds)
     # Its guess is now the middle of the priors, which adds a little.
-    again = trial_of(exact, scans).value
-    assert 0 <= again - max(one.objective for one in rounds) < 5 < again - rounds[0].objective
+    again = first_iteration(exact, scans).value
+    assert 0 <= again - max(summary.objective for summary in rounds) < 5
+    assert again > rounds[0].objective + 5
 
 
 def test_learning_from_a_learnt_tracker_returns_it():
@@ -278,11 +298,11 @@ def test_a_mode_of_lying_still_does_not_slow_an_object_at_each_time_of_a_scan():
     """Each false alarm has a time of its own, and the object is missed for a while."""
     generator, scans = np.random.default_rng(0), []
     for scan in range(16):
-        found = {Detection(generator.uniform(-200, 200, 2), at(scan - lag), PLANE)
-                 for lag in generator.random(15).round(4)}
+        detections = {Detection(generator.uniform(-200, 200, 2), at(scan - lag), PLANE)
+                      for lag in generator.random(15).round(4)}
         if not 6 <= scan < 10:
-            found.add(Detection([10 * scan - 80, 0], at(scan), PLANE))
-        scans.append((at(scan), found))
+            detections.add(Detection([10 * scan - 80, 0], at(scan), PLANE))
+        scans.append((at(scan), detections))
     moving = CombinedLinearGaussianTransitionModel([ConstantVelocity(0.01)] * 2)
     tracker = pfl.build_tracker(
         [pfl.SensorProfile(PLANE, 0.6, 1e-4)], birth_region=[[-200, 200]] * 2,

@@ -26,6 +26,7 @@ FLAT = np.column_stack((PLACES * [[1], [0.3], [1], [0.6], [1], [0.1]], np.zeros(
 
 
 def still(folder, place, receivers):
+    """A site with one source, which pings from one place."""
     return Site(folder, ('', TIMES, np.tile(place, (len(TIMES), 1))), receivers=receivers)
 
 
@@ -46,8 +47,8 @@ def test_a_height_under_any_name_is_the_third_axis(tmp_path, header, sign):
 def test_a_program_for_the_plane_stays_in_it_and_is_told(tmp_path):
     site = still(tmp_path, [10, 20], PLACES)
     site.table.write_text(site.table.read_text().replace('\n', ',2\n').replace('y,2', 'y,Depth'))
-    options, settings = (site.data, site.table, 5, SPEED, NOISE), TOLD | {
-        'birth_region': [[-70, 70]] * 2}
+    options = site.data, site.table, 5, SPEED, NOISE
+    settings = TOLD | {'birth_region': [[-70, 70]] * 2}
     with pytest.warns(UserWarning, match="nothing is read from 'Depth'"):
         assert pfl.TDOAReader(*options).num_axes == 2
     with pytest.warns(UserWarning, match="nothing is read from 'Depth'"):
@@ -68,7 +69,8 @@ def test_the_height_that_is_advised_has_values(tmp_path):
 @pytest.mark.parametrize('headers', ['height (ft)', 'ground elevation', 'height,elevation',
                                      'Northing', 'z,depth'])
 def test_no_column_that_looks_like_a_coordinate_is_just_ignored(tmp_path, headers):
-    site, count = still(tmp_path, [10, 20], PLACES), headers.count(',') + 1
+    site = still(tmp_path, [10, 20], PLACES)
+    count = len(headers.split(','))
     _, *lines = site.table.read_text().splitlines()
     site.table.write_text(f'receiver,x,y,{headers}\n' + ''.join(
         line + ',1' * count + '\n' for line in lines))
@@ -79,9 +81,8 @@ def test_no_column_that_looks_like_a_coordinate_is_just_ignored(tmp_path, header
 
 def far_from_the_middle(folder, vertical, height):
     """An array 40 km east of the axes' origin, where the surface is 125 m under z = 0."""
-    site, sign = still(folder, [10, 20, height], HILLY * [1, 1, -2]), 1
-    if vertical == 'depth':
-        sign = -1
+    site = still(folder, [10, 20, height], HILLY * [1, 1, -2])
+    sign = -1 if vertical == 'depth' else 1
     lines = [f'receiver,latitude,longitude,{vertical}\n']
     for name, longitude in (('R', 0.56), ('unheard', -0.56)):
         degrees = pymap3d.enu2geodetic(*site.receivers.T, 50, longitude, 0)
@@ -116,23 +117,25 @@ def test_the_second_root_has_the_same_delays(seed, num_axes):
     receivers = generator.normal(size=(num_axes + 1, num_axes))
     place = 1.05 * receivers[0] - 0.05 * receivers.mean(axis=0)  # behind a receiver
     (other,) = second_roots(receivers[None], place[None])
-    changes = np.subtract(*(np.linalg.norm(one - receivers, axis=1) for one in (place, other)))
+    changes = np.linalg.norm(place - receivers, axis=1) - np.linalg.norm(other - receivers, axis=1)
     assert np.ptp(changes) < 1e-9 and np.linalg.norm(other - place) > 1e-3
 
 
 def as_delays(site):
+    """Rewrite its arrival times as delays from the first receiver."""
     site.data.write_text('time,receiver_a,receiver_b,tdoa\n' + ''.join(
         f'{time},R{number},R0,{heard[number] - heard[0]}\n'
         for time, heard in zip(site.times, site.arrivals) for number in range(1, len(heard))))
 
 
-def tracked(site, settings):
+def track_rows(site, settings):
     path = site.folder / 'tracks.csv'
-    result = pfl.track_recording(site.data, site.table, TOLD | settings, output=path,
-                                 propagation_speed=SPEED)
-    return result, list(csv.DictReader(path.read_text().splitlines()))
+    pfl.track_recording(site.data, site.table, TOLD | settings, output=path,
+                        propagation_speed=SPEED)
+    return list(csv.DictReader(path.read_text().splitlines()))
 
 
+#: The receivers, the source, a region that has both its places, and one that has only the true.
 CASES = {'triangle': (TRIANGLE, [3, 2], [[-150, 200]] * 2, [[-5, 105]] * 2),
          'flat': (FLAT, [20, -10, -30], [[-90, 90]] * 3, [[-90, 90], [-90, 90], [-90, 0]])}
 
@@ -143,17 +146,18 @@ CASES = {'triangle': (TRIANGLE, [3, 2], [[-150, 200]] * 2, [[-5, 105]] * 2),
 def test_of_two_places_none_is_located_until_the_prior_leaves_one(tmp_path, case, are_delays,
                                                                   smooth):
     receivers, place, wide, narrow = CASES[case]
-    site, axes = still(tmp_path, place, receivers), 'xyz'[:len(place)]
+    site = still(tmp_path, place, receivers)
+    axes = 'xyz'[:len(place)]
     if are_delays:
         as_delays(site)
     with pytest.warns(UserWarning, match='two places fit.*birth_region or bounds') as caught:
-        _, rows = tracked(site, {'birth_region': wide, 'smooth': smooth})
+        rows = track_rows(site, {'birth_region': wide, 'smooth': smooth})
     errors = np.linalg.norm(column(rows, *axes) - place, axis=1)
     spreads = np.linalg.norm(column(rows, *(f'std_{axis}' for axis in axes)), axis=1)
     assert len(caught) == 1 and {row['located'] for row in rows} == {'0'}
     assert (errors < 3 * spreads).all()
     for settings in ({'birth_region': narrow}, {'birth_region': wide, 'bounds': narrow}):
-        _, rows = tracked(site, settings | {'smooth': smooth})
+        rows = track_rows(site, settings | {'smooth': smooth})
         assert {row['located'] for row in rows[3:]} == {'1'}
         assert column(rows[3:], *axes) - place == pytest.approx(0, abs=6 * STD)
 
@@ -162,7 +166,7 @@ def test_of_two_places_none_is_located_until_the_prior_leaves_one(tmp_path, case
 @pytest.mark.parametrize('count', [4, 6])
 def test_a_side_settles_a_flat_array(tmp_path, side, height, count):
     site = still(tmp_path, [20, -10, height], FLAT[:count])
-    _, rows = tracked(site, {'birth_region': [[-90, 90]] * 3, 'source_side': side})
+    rows = track_rows(site, {'birth_region': [[-90, 90]] * 3, 'source_side': side})
     assert {row['located'] for row in rows} == {'1'}
     assert column(rows, 'z') == pytest.approx(height, abs=2)
 
@@ -200,7 +204,7 @@ def test_a_track_that_was_sure_of_its_place_stays_sure(tmp_path):
     """From the middle of the triangle, which has no second place, to a corner that has one."""
     places = np.linspace([50, 30], [3, 2], len(TIMES))
     site = Site(tmp_path, ('', TIMES, places), receivers=TRIANGLE)
-    _, rows = tracked(site, {'birth_region': [[-150, 200]] * 2, 'birth_velocity_std': 0.5})
+    rows = track_rows(site, {'birth_region': [[-150, 200]] * 2, 'birth_velocity_std': 0.5})
     assert {row['located'] for row in rows[1:]} == {'1'}
     assert column(rows, 'x', 'y')[-1] == pytest.approx([3, 2], abs=1)
 

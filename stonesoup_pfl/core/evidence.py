@@ -1,12 +1,15 @@
-"""The evidence of many paths under one set of parameters, with tails and modes summed out.
+"""The log evidence of many linearised trajectories, with their tails and modes summed out.
 
-It is the integral of a trajectory's score, in a form that is quick enough to maximise. A Kalman
-filter holds one Gaussian for each mode of motion, and mixes them wherever the mode may switch
-(Blom and Bar-Shalom, 1988). A detection updates each under both Gaussians of its noise, and the
-two results are merged.
+It is the integral in a track score, in a form that is quick enough to maximise over parameters.
+The filter is the interacting multiple model one (Blom and Bar-Shalom, 1988). It holds one Gaussian
+for each mode of motion, and mixes them wherever the mode may switch. A detection updates each
+under both Gaussians of its noise, and the two results are merged. `smoothing.weigh_modes` is
+another approximation: it predicts every pair of modes, and gives each node's smoothed modes.
 
-The measured values may have further columns: their slopes in unknowns that all paths share. Those
-pass through the same gains (de Jong, 1991), which gives the unknowns' normal equations.
+A *row* is one measured number of a detection. Its *values* are W columns: its residual, and then
+its slopes in any unknowns that all trajectories share. The filter's means have W columns too, and
+all pass through the same gains (de Jong, 1991). The *products* of their whitened innovations are
+then the unknowns' normal equations.
 """
 from typing import NamedTuple
 
@@ -17,47 +20,52 @@ from .gaussians import copy_matrix
 from .jit import Array, Index, compiled, in_place, inner
 
 
-class PathArrays(NamedTuple):
-    """P paths with N nodes, D detections and R rows in all. States are offsets from the paths."""
+class TrajectoryArrays(NamedTuple):
+    """P trajectories with N nodes, D detections and R rows in all.
 
-    node_starts: Array  # (P + 1)
+    States are offsets from those that the models were linearised about.
+    """
+
+    node_starts: Array  # (P + 1): each trajectory's first node
     prior_means: Array  # (P, n)
     matrices: Array  # (K, N, n, n): into each node, for K kinds of motion
     drifts: Array  # (K, N, n)
     noises: Array  # (K, N, n, n)
     switch_kinds: Array  # (N): which of `Modes.switches` comes before the step, or -1
-    detection_starts: Array  # (N + 1)
-    row_starts: Array  # (D + 1)
+    detection_starts: Array  # (N + 1): each node's first detection
+    row_starts: Array  # (D + 1): each detection's first row
     slopes: Array  # (R, n), whitened
-    #: By node: one further row of unit noise, which stands for the pulls of its detections.
+    #: By node: one further row of unit noise, for the pulls that `trajectory.score` defines.
     pull_slopes: Array  # (N, n)
     pull_values: Array  # (N)
 
 
 class Modes(NamedTuple):
-    kinds: Array  # (M): of motion
+    """The M modes of motion."""
+
+    kinds: Array  # (M): the kind of motion that each has
     variances: Array  # (M): factors on the process noise
-    shares: Array  # (M): of new objects
-    switches: Array  # (T, M, M)
+    shares: Array  # (M): each one's probability at the first node
+    switches: Array  # (T, M, M): the transition matrix for each of T lengths of step
 
 
 class Noises(NamedTuple):
-    """By detection. Its noise is a narrow Gaussian, or else a wide one."""
+    """Each detection's noise, which is a narrow Gaussian or else a wide one."""
 
     variances: Array  # of the narrow one
     wide_probs: Array
     wide_factors: Array  # on that variance
 
 
-class _Gaussians(NamedTuple):
-    chances: Array  # (K)
+class _Mixture(NamedTuple):
+    probs: Array  # (K)
     means: Array  # (K, n, W)
     covars: Array  # (K, n, n)
 
 
 @in_place
 def _merge(weights: Array, means: Array, covars: Array, mean: Array, covar: Array) -> None:
-    """The moments of a mixture. Means are (n, W), and only their first column is a state."""
+    """Write a mixture's moments to `mean` and `covar`. Only a mean's first column is a state."""
     size, width = mean.shape
     for i in range(size):
         for column in range(width):
@@ -99,18 +107,22 @@ def _predict(old_mean: Array, old_covar: Array, matrix: Array, drift: Array, noi
 @in_place
 def _update(mean: Array, covar: Array, slopes: Array, values: Array, first: Index, stop: Index,
             variance: float, innovations: Array, cross: Array) -> float:
-    """By the rows from `first` to before `stop`. It leaves their whitened `innovations`."""
+    """Update in place by the rows from `first` to before `stop`, each of this noise `variance`.
+
+    Writes their whitened `innovations`, and returns their log density without its 2 pi. `cross`
+    (n) is work space.
+    """
     size, width = mean.shape
     log_density = 0.0
     for row in range(first, stop):
-        spread = 0.0
+        state_variance = 0.0
         for i in range(size):
             cross[i] = 0.0
             for j in range(size):
                 cross[i] += covar[i, j] * slopes[row, j]
-            spread += slopes[row, i] * cross[i]
-        spread = max(spread, 0.0) + variance
-        inverse, inverse_root = 1 / spread, 1 / np.sqrt(spread)
+            state_variance += slopes[row, i] * cross[i]
+        innovation_variance = max(state_variance, 0.0) + variance
+        inverse, inverse_root = 1 / innovation_variance, 1 / np.sqrt(innovation_variance)
         for column in range(width):
             innovation = values[row, column]
             for i in range(size):
@@ -122,7 +134,7 @@ def _update(mean: Array, covar: Array, slopes: Array, values: Array, first: Inde
             for j in range(size):
                 covar[i, j] -= cross[i] * cross[j] * inverse
         residual = innovations[row - first, 0]
-        log_density -= (np.log(spread) + residual * residual) / 2
+        log_density -= (np.log(innovation_variance) + residual * residual) / 2
     return log_density
 
 
@@ -135,120 +147,135 @@ def _add_products(products: Array, innovations: Array, count: Index, weight: flo
 
 
 @in_place
-def _start(bank: _Gaussians, shares: Array, mean: Array, covar: Array) -> None:
+def _start(by_mode: _Mixture, shares: Array, mean: Array, covar: Array) -> None:
     for mode in range(len(shares)):
-        bank.chances[mode] = shares[mode]
-        copy_matrix(bank.covars[mode], covar)
+        by_mode.probs[mode] = shares[mode]
+        copy_matrix(by_mode.covars[mode], covar)
         for i in range(len(mean)):
-            bank.means[mode, i, 0] = mean[i]
-            for column in range(1, bank.means.shape[2]):
-                bank.means[mode, i, column] = 0.0
+            by_mode.means[mode, i, 0] = mean[i]
+            for column in range(1, by_mode.means.shape[2]):
+                by_mode.means[mode, i, column] = 0.0
 
 
 @in_place
-def _mix(bank: _Gaussians, switches: Array, mixed: _Gaussians, weights: Array) -> None:
-    """Each mode's Gaussian at the start of a step, from those of the modes that lead to it."""
+def _mix(by_mode: _Mixture, switches: Array, mixed: _Mixture, weights: Array) -> None:
+    """Write to `mixed` each mode's Gaussian before a step, from the modes that lead to it."""
     for mode in range(len(weights)):
-        mixed.chances[mode] = 1e-300
+        mixed.probs[mode] = 1e-300
         for parent in range(len(weights)):
-            weights[parent] = bank.chances[parent] * switches[parent, mode]
-            mixed.chances[mode] += weights[parent]
-        weights[mode] += 1e-300
+            weights[parent] = by_mode.probs[parent] * switches[parent, mode]
+            mixed.probs[mode] += weights[parent]
+        weights[mode] += 1e-300  # so a mode that nothing leads to keeps its own Gaussian
         for parent in range(len(weights)):
-            weights[parent] /= mixed.chances[mode]
-        _merge(weights, bank.means, bank.covars, mixed.means[mode], mixed.covars[mode])
+            weights[parent] /= mixed.probs[mode]
+        _merge(weights, by_mode.means, by_mode.covars, mixed.means[mode], mixed.covars[mode])
 
 
 @in_place
-def _observe(mean: Array, covar: Array, paths: PathArrays, values: Array, noises: Noises,
-             detection: Index, by_noise: _Gaussians, innovations: Array, cross: Array) -> float:
-    """One mode's update. It leaves each noise's chance in `by_noise`, and its `innovations`."""
-    first, stop = paths.row_starts[detection], paths.row_starts[detection + 1]
+def _observe(mean: Array, covar: Array, arrays: TrajectoryArrays, values: Array, noises: Noises,
+             detection: Index, by_noise: _Mixture, innovations: Array, cross: Array) -> float:
+    """Update one mode in place by a detection, and return that detection's log density.
+
+    For the narrow noise and then the wide, it writes the probability to `by_noise.probs`, and the
+    whitened innovations to `innovations`.
+    """
+    first, stop = arrays.row_starts[detection], arrays.row_starts[detection + 1]
     variance, wide_prob = float(noises.variances[detection]), float(noises.wide_probs[detection])
     wide_variance = variance * float(noises.wide_factors[detection])
     if wide_prob == 0:
-        by_noise.chances[0], by_noise.chances[1] = 1.0, 0.0
-        return _update(mean, covar, paths.slopes, values, first, stop, variance, innovations[0],
-                       cross)
+        by_noise.probs[0], by_noise.probs[1] = 1.0, 0.0
+        return _update(
+            mean, covar, arrays.slopes, values, first, stop, variance, innovations[0], cross)
     for noise in range(2):
         copy_matrix(by_noise.means[noise], mean)
         copy_matrix(by_noise.covars[noise], covar)
-    narrow = np.log(1 - wide_prob) + _update(
-        by_noise.means[0], by_noise.covars[0], paths.slopes, values, first, stop, variance,
+    log_narrow = np.log(1 - wide_prob) + _update(
+        by_noise.means[0], by_noise.covars[0], arrays.slopes, values, first, stop, variance,
         innovations[0], cross)
-    wide = np.log(wide_prob) + _update(
-        by_noise.means[1], by_noise.covars[1], paths.slopes, values, first, stop,
+    log_wide = np.log(wide_prob) + _update(
+        by_noise.means[1], by_noise.covars[1], arrays.slopes, values, first, stop,
         wide_variance, innovations[1], cross)
-    log_either = log_add(narrow, wide)
-    by_noise.chances[0] = np.exp(narrow - log_either)
-    by_noise.chances[1] = 1 - by_noise.chances[0]
-    _merge(by_noise.chances, by_noise.means, by_noise.covars, mean, covar)
+    log_either = log_add(log_narrow, log_wide)
+    by_noise.probs[0] = np.exp(log_narrow - log_either)
+    by_noise.probs[1] = 1 - by_noise.probs[0]
+    _merge(by_noise.probs, by_noise.means, by_noise.covars, mean, covar)
     return log_either
 
 
 @inner
-def _gaussians(count: Index, size: Index, width: Index) -> _Gaussians:
-    return _Gaussians(np.zeros(count), np.zeros((count, size, width)),
-                      np.zeros((count, size, size)))
+def _new_mixture(count: Index, size: Index, width: Index) -> _Mixture:
+    return _Mixture(np.zeros(count), np.zeros((count, size, width)), np.zeros((count, size, size)))
 
 
 @compiled
-def log_evidence(paths: PathArrays, chosen: Array, prior_covars: Array, motion_variances: Array,
-                 modes: Modes, values: Array, noises: Noises) -> tuple[float, Array]:
-    """Of the `chosen` paths, less the rows' constants; and their innovations' products (W, W).
+def log_evidence(arrays: TrajectoryArrays, chosen: Array, prior_covars: Array,
+                 motion_variances: Array, modes: Modes, values: Array,
+                 noises: Noises) -> tuple[float, Array]:
+    """Return the `chosen` trajectories' log evidence, and their innovations' products (W, W).
 
-    `values` is (R, W), with the residuals first. `prior_covars` and `motion_variances` are by
-    path.
+    The evidence leaves out the constants of the rows' densities. `values` is (R, W). Each
+    trajectory has one of the `prior_covars`, and one of the `motion_variances` as a factor on its
+    process noise. With one column, the products are not needed and stay zero.
     """
-    num_modes, size, width = len(modes.kinds), paths.slopes.shape[1], values.shape[1]
-    most_rows = 1
+    num_modes, size, width = len(modes.kinds), arrays.slopes.shape[1], values.shape[1]
+    max_rows = 1
     for detection in range(len(noises.variances)):
-        most_rows = max(most_rows, paths.row_starts[detection + 1] - paths.row_starts[detection])
-    bank, mixed = _gaussians(num_modes, size, width), _gaussians(num_modes, size, width)
-    by_noise, noise_chances = _gaussians(2, size, width), np.zeros((num_modes, 2))
-    innovations = np.zeros((num_modes, 2, most_rows, width))
-    weights, log_densities = np.zeros(num_modes), np.zeros(num_modes)
-    no_switch, scratch = np.zeros((num_modes, num_modes)), np.zeros((size, size))
+        max_rows = max(max_rows, arrays.row_starts[detection + 1] - arrays.row_starts[detection])
+    by_mode, mixed = _new_mixture(num_modes, size, width), _new_mixture(num_modes, size, width)
+    by_noise = _new_mixture(2, size, width)
+    noise_probs = np.zeros((num_modes, 2))
+    innovations = np.zeros((num_modes, 2, max_rows, width))
+    weights, log_joints = np.zeros(num_modes), np.zeros(num_modes)
+    scratch = np.zeros((size, size))
+    pull_values = np.zeros((len(arrays.pull_values), width))
+    no_switch = np.zeros((num_modes, num_modes))
     for mode in range(num_modes):
         no_switch[mode, mode] = 1.0
+
     total, products = 0.0, np.zeros((width, width))
-    pull_values = np.zeros((len(paths.pull_values), width))
-
-    for path in chosen:
-        _start(bank, modes.shares, paths.prior_means[path], prior_covars[path])
-        for node in range(paths.node_starts[path], paths.node_starts[path + 1]):
-            if node > paths.node_starts[path]:
-                switch = paths.switch_kinds[node]
-                _mix(bank, modes.switches[switch] if switch >= 0 else no_switch, mixed, weights)
+    for trajectory in chosen:
+        first_node = arrays.node_starts[trajectory]
+        _start(by_mode, modes.shares, arrays.prior_means[trajectory], prior_covars[trajectory])
+        for node in range(first_node, arrays.node_starts[trajectory + 1]):
+            # Mix the modes, and predict each to this node.
+            if node > first_node:
+                switch = arrays.switch_kinds[node]
+                _mix(by_mode, modes.switches[switch] if switch >= 0 else no_switch, mixed, weights)
                 for mode in range(num_modes):
-                    kind, bank.chances[mode] = modes.kinds[mode], mixed.chances[mode]
-                    _predict(mixed.means[mode], mixed.covars[mode], paths.matrices[kind, node],
-                             paths.drifts[kind, node], paths.noises[kind, node],
-                             motion_variances[path] * modes.variances[mode], bank.means[mode],
-                             bank.covars[mode], scratch)
+                    by_mode.probs[mode] = mixed.probs[mode]
+                    kind = modes.kinds[mode]
+                    _predict(mixed.means[mode], mixed.covars[mode], arrays.matrices[kind, node],
+                             arrays.drifts[kind, node], arrays.noises[kind, node],
+                             motion_variances[trajectory] * modes.variances[mode],
+                             by_mode.means[mode], by_mode.covars[mode], scratch)
 
-            if paths.pull_values[node] > 0:  # its first detection makes the chances add up again
-                pull_values[node, 0] = paths.pull_values[node]
+            # Apply the pull, relative to its density at an offset of zero. The modes'
+            # probabilities carry it into the evidence of the node's first detection.
+            if arrays.pull_values[node] > 0:
+                pull_values[node, 0] = arrays.pull_values[node]
                 for mode in range(num_modes):
-                    bank.chances[mode] *= np.exp(paths.pull_values[node]**2 / 2 + _update(
-                        bank.means[mode], bank.covars[mode], paths.pull_slopes, pull_values, node,
-                        node + 1, np.float64(1), innovations[mode, 0], scratch[0]))
+                    log_pull = _update(
+                        by_mode.means[mode], by_mode.covars[mode], arrays.pull_slopes, pull_values,
+                        node, node + 1, np.float64(1), innovations[mode, 0], scratch[0])
+                    by_mode.probs[mode] *= np.exp(arrays.pull_values[node]**2 / 2 + log_pull)
 
-            for detection in range(paths.detection_starts[node], paths.detection_starts[node + 1]):
-                log_all = -np.inf
+            # Update each mode by each detection, and weigh the modes again.
+            first_detection = arrays.detection_starts[node]
+            for detection in range(first_detection, arrays.detection_starts[node + 1]):
+                log_density = -np.inf
                 for mode in range(num_modes):
-                    log_densities[mode] = np.log(max(bank.chances[mode], 1e-300)) + _observe(
-                        bank.means[mode], bank.covars[mode], paths, values, noises, detection,
-                        by_noise, innovations[mode], scratch[0])
+                    log_joints[mode] = np.log(max(by_mode.probs[mode], 1e-300)) + _observe(
+                        by_mode.means[mode], by_mode.covars[mode], arrays, values, noises,
+                        detection, by_noise, innovations[mode], scratch[0])
                     for noise in range(2):
-                        noise_chances[mode, noise] = by_noise.chances[noise]
-                    log_all = log_add(log_densities[mode], log_all)
-                total += log_all
-                num_rows = paths.row_starts[detection + 1] - paths.row_starts[detection]
+                        noise_probs[mode, noise] = by_noise.probs[noise]
+                    log_density = log_add(log_joints[mode], log_density)
+                total += log_density
+                num_rows = arrays.row_starts[detection + 1] - arrays.row_starts[detection]
                 for mode in range(num_modes):
-                    bank.chances[mode] = np.exp(log_densities[mode] - log_all)
+                    by_mode.probs[mode] = np.exp(log_joints[mode] - log_density)
                     for noise in range(2):
-                        if width > 1 and noise_chances[mode, noise] > 0:
+                        if width > 1 and noise_probs[mode, noise] > 0:
                             _add_products(products, innovations[mode, noise], num_rows,
-                                          bank.chances[mode] * noise_chances[mode, noise])
+                                          by_mode.probs[mode] * noise_probs[mode, noise])
     return total, products

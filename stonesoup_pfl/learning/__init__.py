@@ -1,26 +1,32 @@
-"""Fit a tracker's model to its detections, by raising one objective.
+"""Three jobs that compare a model with its detections. None of them runs a tracker.
 
-The objective is the log probability of the detections and of their likeliest associations, with
-the states integrated out. Weak priors are added, and each optional part of the model pays a
-penalty. `_learning_loop.py` revises the associations and fits the parameters in turn.
+**The objective and its fit.** Learning raises one objective, as EM does. `_learning_loop.py`
+revises the associations under fixed parameters, and `fitting` then fits the parameters to those
+associations. Start at `objective`, which has the equation.
 
-    parameters  what is learnt, with its priors and penalties
-    explained   a stretch of scans, with the trajectories that were found in it
-    paths       the term for what the trajectories' detections measure
-    presence    the term for births, ends, detections, misses and false alarms
-    objective   their sum
-    dispersion  the factor on the penalties, where errors last
-    fitting     the parameters that maximise it, and the optional parts that earn their penalty
-    site        errors that all objects share: clocks, positions, the speed, and biases
-    sharing     errors that pairs share through their receivers
+    parameters        what is learnt, with its prior and its penalties
+    stretches         consecutive scans, with the trajectories that were found in them
+    objective         the sum of the prior and of these three terms:
+    measurement_term  the values that the trajectories' detections measured
+    life_term         the trajectories' births, detections, misses and ends
+    clutter_term      the false alarms
+    fitting           the parameters that maximise it, and the choice of optional parts
+    motion            between the parameters and a `SwitchingTransitionModel`
+    sharing           noise that pairs of receivers have in common
+    dispersion        the factor on the penalties, where errors are correlated in time
+    site              calibration of the clocks, the receivers' positions and the speed
 
-Arrival times are judged before they are tracked.
+**The fixes of pings.** A ping is one sound, with a time of arrival at each of several receivers.
+Its fix is the place that those arrivals give by themselves.
 
-    fixes       each ping's place, and which of its arrivals are echoes
-    echoes      the noise of the arrivals, from those fixes
+    fixes             each ping's fix, and which of its arrivals are echoes
+    echoes            the noise of the arrivals, from the residuals of the fixes
+    ambiguity         a second place that gives the same delays
+    condensing        a few arrivals that stand for all of a large ping
 
-Tests of fit use the rest.
+**Tests of fit.** `FitMonitor` and the tracker's check of its model are built on these.
 
-    monitored   what a `FitMonitor` keeps of a run, with the `silences` in it
-    series      whether detections that no track took lie along a curve
+    monitored         a sample of a run, with its tracks' residuals
+    audibility        where that sample's tracks were silent
+    series            whether detections that belong to no track lie along a curve
 """

@@ -1,4 +1,4 @@
-r"""A few arrivals that say as much about a place as all of a ping's do.
+r"""Condense a ping: make a few arrivals say as much about its place as all of them do.
 
 A filter's work grows with the square of a detection's size. So a ping with many arrivals is given
 to it as a few of them, well spread. About the ping's fix, all its residuals are
@@ -8,7 +8,8 @@ With :math:`K` for the chosen, and :math:`P = A_K A_K^+`, their residuals and co
 .. math:: (I - P) \, e_K + A_K A^+ e, \qquad \sigma^2 (I - P + A_K (A^T A)^+ A_K^T)
 
 The first terms are theirs, and still show the noise. The second carry the estimate of
-:math:`\theta` from all the arrivals, with its precision.
+:math:`\theta` from all the arrivals, with its precision. A *lag* is a time of arrival, from any
+origin, in metres of the signal's travel.
 """
 from typing import NamedTuple
 
@@ -19,51 +20,58 @@ from .fixes import ArrivalNoise, Priors, locate
 
 #: A ping with more is condensed. So many still show the noise, and cost a filter little.
 MOST_TRACKED_ARRIVALS = 32
+VAGUE_PRIOR_STD = 10  # in sizes of the array: so wide that the arrivals alone decide the fix
 
 
 class Condensed(NamedTuple):
-    chosen: Array  # (K), rising
-    lags: Array  # (K), in metres
+    chosen: Array  # (K): the numbers of the arrivals, rising
+    lags: Array  # (K), adjusted as above
     covar: Array  # (K, K), over the variance of one arrival
 
     @property
     def covar_of_delays(self) -> Array:
-        """Of the first lag less each of the others."""
+        """The covariance of the first lag less each of the others."""
         covar = self.covar
         return covar[1:, 1:] - covar[:1, 1:] - covar[1:, :1] + covar[0, 0]
 
 
 def condensed(receivers: Array, lags: Array, place: Array,
-              count: int = MOST_TRACKED_ARRIVALS) -> Condensed:
-    """From the `receivers` (M, d), the `lags` (M) of their arrivals, and its fix."""
+             count: int = MOST_TRACKED_ARRIVALS) -> Condensed:
+    """Condense the `lags` (M) at the `receivers` (M, d) to `count`, about the fix at `place`."""
     if len(lags) <= count:
         return Condensed(np.arange(len(lags)), lags, np.eye(len(lags)))
-    chosen = _spread_out(receivers, count)
+    chosen = _choose_spread_out(receivers, count)
     rays = place - receivers
     ranges = np.linalg.norm(rays, axis=1)
     slopes = np.column_stack((rays / np.maximum(ranges, 1e-300)[:, None], np.ones(len(lags))))
     residuals = lags - ranges - np.mean(lags - ranges)
-    from_all = slopes[chosen] @ np.linalg.pinv(slopes)
-    from_chosen = slopes[chosen] @ np.linalg.pinv(slopes[chosen])
+    from_all = slopes[chosen] @ np.linalg.pinv(slopes)  # A_K A^+
+    from_chosen = slopes[chosen] @ np.linalg.pinv(slopes[chosen])  # P
     return Condensed(
         chosen, lags[chosen] - from_chosen @ residuals[chosen] + from_all @ residuals,
         np.eye(len(chosen)) - from_chosen + from_all @ from_all.T)
 
 
 def condensed_alone(receivers: Array, lags: Array, noise_std: float) -> Condensed:
-    """The same, for a ping that has no fix yet."""
+    """Condense a ping that has no fix yet. It is located only if it has too many arrivals."""
     place = receivers.mean(axis=0)
     if len(lags) > MOST_TRACKED_ARRIVALS:
-        reach = 10 * np.ptp(receivers, axis=0).max()
-        vague = Priors(place[None], np.eye(len(place))[None] / reach**2)
-        place = locate(receivers[None], lags[None], ArrivalNoise(noise_std), vague)[0].places[0]
+        prior_std = VAGUE_PRIOR_STD * np.ptp(receivers, axis=0).max()
+        prior = Priors(place[None], np.eye(len(place))[None] / prior_std**2)
+        best, _ = locate(receivers[None], lags[None], ArrivalNoise(noise_std), prior)
+        place = best.places[0]
     return condensed(receivers, lags, place)
 
 
-def _spread_out(receivers: Array, count: int) -> Array:
-    """Each is the farthest from the middle and from those before it, so pings choose alike."""
-    gaps, chosen = np.linalg.norm(receivers - receivers.mean(axis=0), axis=1), []
+def _choose_spread_out(receivers: Array, count: int) -> Array:
+    """Choose each receiver as the farthest from the middle and from those chosen before it.
+
+    The choice does not depend on the source, so pings with the same receivers choose alike.
+    """
+    gaps = np.linalg.norm(receivers - receivers.mean(axis=0), axis=1)
+    chosen = []
     for _ in range(count):
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(receivers - receivers[chosen[-1]], axis=1))
+        farthest = int(gaps.argmax())
+        chosen.append(farthest)
+        gaps = np.minimum(gaps, np.linalg.norm(receivers - receivers[farthest], axis=1))
     return np.unique(chosen)

@@ -1,4 +1,9 @@
-"""The noise of arrival times, from the residuals of each ping's own fix."""
+"""Fit the noise of arrival times, echoes included, to the residuals of the pings' fixes.
+
+A fix on d axes has d + 1 unknowns, with the time of emission. So only a ping with more arrivals
+than that has any *to spare*, and can show the noise. Pings come in groups, one `Fixes` for each
+number of arrivals.
+"""
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,64 +12,77 @@ from scipy.stats import chi2
 
 from ..core.jit import Array
 from .fixes import ArrivalNoise, Fixes
-from .parameters import from_line, penalty_for, to_line
+from .parameters import from_unconstrained, penalty_for, to_unconstrained
 
-MOST_ROUNDS = 10
-SETTLED = 1.02  # factor on the noise, from one round to the next
-FIRST_ECHO_PROB, FIRST_ECHO_DELAY = 0.1, 10.0  # the second in standard deviations
-
-
-def _spare_residuals(fixes: Sequence[Fixes]) -> Array:
-    """Of the pings that have more arrivals than a fix needs."""
-    spare = [one.residuals.ravel() for one in fixes
-             if one.residuals.shape[1] > one.places.shape[1] + 1]
-    return np.concatenate([np.empty(0), *spare])
-
-
-def with_echoes(noise: ArrivalNoise, fixes: Sequence[Fixes]) -> ArrivalNoise:
-    """With the echoes that fit the residuals best, or none if they do not earn their penalty."""
-    residuals, plain = _spare_residuals(fixes), noise._replace(echo_prob=0.0)
-
-    def at(places: Array) -> ArrivalNoise:
-        return noise._replace(echo_prob=from_line('echo_prob', places[0]),
-                              echo_delay=noise.std * float(np.exp(places[1])))
-
-    def log_likelihood(candidate: ArrivalNoise) -> float:
-        return float(np.log(np.add(*candidate.densities(residuals)) + 1e-300).sum())
-
-    # Echoes that mostly pass for noise would only be a way to give that noise another shape.
-    least = min(np.log(noise.threshold), np.log(FIRST_ECHO_DELAY))
-    found = at(minimize(lambda places: -log_likelihood(at(places)),
-                        [to_line('echo_prob', FIRST_ECHO_PROB), np.log(FIRST_ECHO_DELAY)],
-                        method='L-BFGS-B', bounds=[(-12, 6), (least, 12)]).x)
-    gain = log_likelihood(found) - log_likelihood(plain)
-    return found if gain > 2 * penalty_for(len(residuals)) else plain
-
-
-def direct_std(fixes: Sequence[Fixes]) -> float | None:
-    """Of the arrivals that are not echoes. None if no fix left any over.
-
-    It is a median over the pings, since a wrong fix spreads its fault over all its arrivals.
-    """
-    variances = [np.empty(0)]
-    for one in fixes:
-        kept = one.kept()
-        freedom = kept.sum(axis=1) - one.places.shape[1] - 1
-        squares = np.sum(kept * one.residuals**2, axis=1)
-        variances.append(squares[freedom > 0] / chi2.median(freedom[freedom > 0]))
-    found = np.concatenate(variances)
-    return float(np.median(found))**0.5 if len(found) else None
+MAX_ITERATIONS = 10  # each locates every ping again
+SETTLED_RATIO = 1.02  # the noise has settled when an iteration changes it by less than this factor
+#: Searches start with some echoes, clear of the noise, so that late arrivals do not spoil a fix.
+START_ECHO_PROB = 0.1
+START_ECHO_DELAY = 10.0  # in standard deviations of the noise
+#: Wide limits that keep a search finite. The first are on the unconstrained `echo_prob`.
+ECHO_PROB_BOUNDS = (-12, 6)
+MAX_LOG_ECHO_DELAY = 12
 
 
 def fit_noise(locate: Callable[[ArrivalNoise], Sequence[Fixes]], start: ArrivalNoise,
-              least_std: float) -> ArrivalNoise | None:
-    """Locate the pings and fit their noise, in turn. None if they have no arrivals to spare."""
-    noise = start._replace(echo_prob=FIRST_ECHO_PROB, echo_delay=FIRST_ECHO_DELAY * start.std)
-    for _ in range(MOST_ROUNDS):
-        fixes = locate(noise)
-        if (std := direct_std(fixes)) is None:
+              min_std: float) -> ArrivalNoise | None:
+    """Locate the pings and fit their noise, in turn. Return None if no arrival is to spare."""
+    noise = start._replace(echo_prob=START_ECHO_PROB, echo_delay=START_ECHO_DELAY * start.std)
+    for _ in range(MAX_ITERATIONS):
+        groups = locate(noise)
+        std = _direct_std(groups)
+        if std is None:
             return None
-        before, noise = noise, with_echoes(noise._replace(std=max(std, least_std)), fixes)
-        if 1 / SETTLED < noise.std / before.std < SETTLED:
+        previous_std = noise.std
+        noise = with_echoes(noise._replace(std=max(std, min_std)), groups)
+        if 1 / SETTLED_RATIO < noise.std / previous_std < SETTLED_RATIO:
             break
     return noise
+
+
+def with_echoes(noise: ArrivalNoise, groups: Sequence[Fixes]) -> ArrivalNoise:
+    """Return the noise with the echoes that fit best, or none if they miss their penalty."""
+    residuals = _spare_residuals(groups)
+
+    def noise_at(point: Array) -> ArrivalNoise:
+        unconstrained_prob, log_delay = point
+        return noise._replace(echo_prob=from_unconstrained('echo_prob', unconstrained_prob),
+                              echo_delay=noise.std * float(np.exp(log_delay)))
+
+    def log_likelihood(candidate: ArrivalNoise) -> float:
+        direct, other = candidate.densities(residuals)
+        return float(np.log(direct + other + 1e-300).sum())
+
+    # Echoes that mostly pass for noise would only be a way to give that noise another shape.
+    min_log_delay = min(np.log(noise.threshold), np.log(START_ECHO_DELAY))
+    start = [to_unconstrained('echo_prob', START_ECHO_PROB), np.log(START_ECHO_DELAY)]
+    result = minimize(lambda point: -log_likelihood(noise_at(point)), start, method='L-BFGS-B',
+                      bounds=[ECHO_PROB_BOUNDS, (min_log_delay, MAX_LOG_ECHO_DELAY)])
+    echoing, plain = noise_at(result.x), noise._replace(echo_prob=0.0)
+    penalty = 2 * penalty_for(len(residuals))  # for the probability and the delay
+    return echoing if log_likelihood(echoing) - log_likelihood(plain) > penalty else plain
+
+
+def _spare_residuals(groups: Sequence[Fixes]) -> Array:
+    """Return all the residuals of the pings that have an arrival to spare."""
+    residuals = [np.empty(0)]
+    for fixes in groups:
+        if fixes.residuals.shape[1] > fixes.places.shape[1] + 1:
+            residuals.append(fixes.residuals.ravel())
+    return np.concatenate(residuals)
+
+
+def _direct_std(groups: Sequence[Fixes]) -> float | None:
+    """Return the deviation of the direct arrivals, or None if none of those is to spare.
+
+    It is a median over the pings, since a wrong fix spreads its fault over all its arrivals.
+    """
+    by_group = [np.empty(0)]
+    for fixes in groups:
+        is_direct = fixes.kept()
+        num_spare = is_direct.sum(axis=1) - fixes.places.shape[1] - 1
+        squares = np.sum(np.where(is_direct, fixes.residuals**2, 0.0), axis=1)
+        has_spare = num_spare > 0
+        by_group.append(squares[has_spare] / chi2.median(num_spare[has_spare]))
+    variances = np.concatenate(by_group)
+    return float(np.median(variances))**0.5 if len(variances) else None

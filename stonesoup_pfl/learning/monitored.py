@@ -1,9 +1,13 @@
-"""Some scans of a run, as arrays. A *node* is one track in one scan."""
+"""The scans that a `FitMonitor` has kept, as arrays, with the residuals of their tracks.
+
+A *node* is one track in one scan. A *row* is one measured number of a detection. A row's
+*leverage* is the variance of its node's state along it, over that of its noise. An update draws
+the state toward the detection, which leaves the residual a variance of one less the leverage.
+"""
 import copy
 import datetime
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from stonesoup.models.measurement import MeasurementModel
@@ -19,196 +23,242 @@ from ..core import expansion
 from ..core.jit import Array
 from ..support.angular import Angles
 
-#: A state's variance along a detection, over that of its noise. One Gaussian that has taken it has
-#: under 1. With far more, the state's mean lies between several places, and fits none of them.
-WIDEST_STATE = 3.0
-#: In standard deviations of the noise: the doubt of a move to a detection's own time, beyond which
-#: its residual shows the error of a tangent.
-LONGEST_MOVE = 30.0
+#: One Gaussian that a detection has updated has a leverage under 1. With far more, the state's
+#: mean lies between several places and fits none of them, so its residual is left out.
+MAX_STATE_LEVERAGE = 3.0
+#: The process noise from a scan's time to a detection's own, in standard deviations of the
+#: measurement noise. With more, the residual would show linearisation error, and is left out.
+MAX_MOVE_STD = 30.0
 
 
-class Note(NamedTuple):
-    """What is kept of one scan."""
-
-    number: int  # among the scans of the run. Notes are consecutive only if their numbers are
+class MonitoredScan(NamedTuple):
+    number: int  # among all the scans of the run, of which only some are kept
     time: datetime.datetime
     reports: Sequence[Report]
-    tracks: Sequence[tuple[object, State]]  # each one's name and state
+    tracks: Sequence[tuple[object, State]]  # each one's id and state
     angles: Angles
-    #: For each track, by sensor of events: the mean number of its reports that were due.
-    due: Sequence[Mapping[int, float]]
+    #: For each track, by each sensor of events: the mean number of its detections in this scan.
+    expected_events: Sequence[Mapping[int, float]]
 
 
-@dataclass
-class Sightings:
-    """The detections that nodes took under one model."""
+class ResidualGroup(NamedTuple):
+    """The D associated detections of one sensor that have the same model."""
 
     sensor: int
     model: MeasurementModel
     batch: BatchModel
     residuals: Array  # (z, D), whitened by the noise that the tracker assumed
+    leverages: Array  # (z, D)
+
+
+class ResidualRows(NamedTuple):
+    sensors: Array
+    residuals: Array
     leverages: Array
 
 
-class Rows(NamedTuple):
-    """All the sightings, one measured number to a row. A detection's rows are together."""
+class _Node(NamedTuple):
+    scan_index: int  # among the scans that were kept
+    state: State
+    expected_events: Mapping[int, float]
 
-    sensors: Array
-    residuals: Array
-    leverages: Array  # by which each has drawn its track toward itself
+
+class _Association(NamedTuple):
+    """A detection, and the node that more likely than not made it."""
+
+    node: int
+    detection: AssociatedDetection
+    mean: Array  # the node's, moved to the detection's own time
+    move_covar: Array  # the process noise of that move
 
 
 class Sample:
-    """Nodes are in order of track and time. Those after its object has gone are left out."""
+    """The nodes of some scans, in order of track and then of time."""
 
-    def __init__(
-        self, notes: Sequence[Note], num_sensors: int, predictor: PredictorProtocol
-    ) -> None:
-        self.angles = notes[0].angles if notes else ()
-        by_track: dict[object, list[tuple[int, State]]] = {}
-        due_of: dict[int, Mapping[int, float]] = {}  # by the state's id
-        for place, note in enumerate(notes):
-            for (name, state), due in zip(note.tracks, note.due):
-                by_track.setdefault(name, []).append((place, state))
-                due_of[id(state)] = due
-        for own in by_track.values():
-            # A track that outlasts its object goes on to take a stray detection or two.
-            usual = sorted([len(_taken(state)) for _, state in own])[3 * len(own) // 4]
-            while own and len(_taken(own[-1][1])) <= usual // 3:
-                own.pop()
-        kept = [own for own in by_track.values() if own]
-        states = [state for own in kept for _, state in own]
-        #: Of each node: its track's number, and its place among the notes.
-        self.tracks = np.arange(len(kept)).repeat([len(own) for own in kept])
-        self.places = np.array([place for own in kept for place, _ in own], np.int64)
-        self.scans = np.array([note.number for note in notes], np.int64)[self.places]
+    def __init__(self, scans: Sequence[MonitoredScan], num_sensors: int,
+                 predictor: PredictorProtocol) -> None:
+        tracks = _nodes_by_track(scans)
+        nodes = [node for track in tracks for node in track]
+
+        # By node.
+        self.tracks = np.arange(len(tracks)).repeat([len(track) for track in tracks])
+        self.scan_indices = np.array([node.scan_index for node in nodes], np.int64)
+        self.scans = np.array([scan.number for scan in scans], np.int64)[self.scan_indices]
         self.seconds = np.array(
-            [(note.time - notes[0].time).total_seconds() for note in notes])[self.places]
-        moments = [peak_of(state) or state._moments for state in states]
+            [(scan.time - scans[0].time).total_seconds() for scan in scans])[self.scan_indices]
+        moments = [peak_of(node.state) or node.state._moments for node in nodes]
         self.means = np.array([mean for mean, _ in moments], float)
         self.covars = np.array([covar for _, covar in moments], float)
-        #: (notes, sensors): how many detections each made, or -1 if it did not look.
-        self.counts = np.full((len(notes), num_sensors), -1)
-        #: (nodes, sensors): how many the node took, and the chance of one that the sensor states.
-        self.hits = np.zeros((len(states), num_sensors), np.int64)
-        self.chances = np.zeros(self.hits.shape)
-        self._count_reports(notes)
-        #: By sensor: whether it is of events. Its chances are then mean numbers of reports.
+
+        #: (scans, sensors): the number of detections, or -1 where the sensor made no report.
+        self.counts = np.full((len(scans), num_sensors), -1)
+        #: (nodes, sensors): the stated probability, or for a sensor of events the mean number.
+        self.prob_detect = np.zeros((len(nodes), num_sensors))
+        #: By sensor: whether it is one of events.
         self.counts_events = np.zeros(num_sensors, bool)
-        for node, state in enumerate(states):
-            for sensor, count in due_of[id(state)].items():
-                self.chances[node, sensor], self.counts_events[sensor] = count, True
-        self.sightings = self._sight(notes, states, Mover(predictor))
-        self.rows = self._rows()
-        #: How many detections were learnt to be clutter.
-        self.num_recurring = sum(
-            int(np.sum(part.learnt_clutter > cast(float, report.sensor.clutter_spatial_density)))
-            for note in notes for report in note.reports for part in report.parts
-            if part.learnt_clutter is not None)
+        self._read_reports(scans, nodes)
+
+        #: (nodes, sensors): the number of detections that the node's state names.
+        self.num_associated = np.zeros((len(nodes), num_sensors), np.int64)
+        associations = self._read_associations(scans, nodes, Mover(predictor))
+        self.sightings = [self._residual_group(sensor, batch, members)
+                                for (sensor, batch), members in associations.items()]
+        #: The number of detections that were learnt to be clutter from a fixed source.
+        self.num_recurring = _count_recurring(scans)
 
     @staticmethod
     def join(samples: Sequence['Sample']) -> 'Sample':
-        """Those of several runs on the same sensors, as if one had followed another."""
-        whole = copy.copy(samples[0])
-        tracks, places, num_tracks, num_notes = [], [], 0, 0
+        """Join the samples of several runs on the same sensors, as if one had followed another."""
+        tracks, scan_indices = [], []
+        num_tracks = num_scans = 0
         for sample in samples:
             tracks.append(num_tracks + sample.tracks)
-            places.append(num_notes + sample.places)
+            scan_indices.append(num_scans + sample.scan_indices)
             num_tracks += int(sample.tracks.max(initial=-1)) + 1
-            num_notes += len(sample.counts)
-        whole.tracks, whole.places = np.concatenate(tracks), np.concatenate(places)
-        whole.counts = np.concatenate([sample.counts for sample in samples])
+            num_scans += len(sample.counts)
+        total = copy.copy(samples[0])
+        total.tracks = np.concatenate(tracks)
+        total.scan_indices = np.concatenate(scan_indices)
+        total.counts = np.concatenate([sample.counts for sample in samples])
+        # A sample without nodes does not know the size of a state, so its arrays would not fit.
         with_nodes = [sample for sample in samples if len(sample.tracks)] or samples
-        for name in ('scans', 'seconds', 'means', 'covars', 'hits', 'chances'):
-            setattr(whole, name, np.concatenate([getattr(sample, name) for sample in with_nodes]))
-        whole.counts_events = np.any([sample.counts_events for sample in samples], axis=0)
-        whole.sightings = [one for sample in samples for one in sample.sightings]
-        whole.rows = whole._rows()
-        whole.num_recurring = sum(sample.num_recurring for sample in samples)
-        return whole
+        for name in ('scans', 'seconds', 'means', 'covars', 'num_associated', 'prob_detect'):
+            setattr(total, name, np.concatenate([getattr(sample, name) for sample in with_nodes]))
+        total.counts_events = np.any([sample.counts_events for sample in samples], axis=0)
+        total.sightings = [group for sample in samples for group in sample.sightings]
+        total.num_recurring = sum(sample.num_recurring for sample in samples)
+        return total
 
-    def _count_reports(self, notes: Sequence[Note]) -> None:
-        uniform, counts = np.zeros(self.counts.shape), []
-        for place, note in enumerate(notes):
-            for report in note.reports:
-                counts.append((place, report.index, report.count, report.prob_uniform or 0.0))
-                if report.prob_uniform is None and len(own := (self.places == place).nonzero()[0]):
-                    self.chances[own, report.index] = report.prob_detect(
-                        self.means[own], self.covars[own])
-        if counts:
-            places, sensors, numbers, chances = map(np.array, zip(*counts))
-            self.counts[places, sensors], uniform[places, sensors] = 0, chances
-            np.add.at(self.counts, (places, sensors), numbers)
-        self.chances += uniform[self.places]
+    def rows(self) -> ResidualRows:
+        """Return the rows of all the residual groups. Those of one detection are together."""
+        sensors, residuals, leverages = [np.empty(0, np.int64)], [np.empty(0)], [np.empty(0)]
+        for group in self.sightings:
+            sensors.append(np.full(group.residuals.size, group.sensor))
+            residuals.append(group.residuals.T.ravel())
+            leverages.append(group.leverages.T.ravel())
+        return ResidualRows(
+            np.concatenate(sensors), np.concatenate(residuals), np.concatenate(leverages))
 
-    def _sight(self, notes: Sequence[Note], states: Sequence[State],
-               mover: Mover) -> list[Sightings]:
-        sensors = {part: (report.index, note.time) for note in notes
-                   for report in note.reports for part in report.parts}
-        groups: dict[
-            tuple[int, BatchModel], list[tuple[int, AssociatedDetection, Array, Array]]
-        ] = {}
-        for node, state in enumerate(states):
-            for one in _taken(state):
-                sensor, time = sensors[one.part]
-                self.hits[node, sensor] += 1
+    def unexplained(self) -> Array:
+        """Return the number of detections (scans, sensors) that belong to no track."""
+        counts = self.counts.clip(0)
+        np.subtract.at(counts, self.scan_indices, self.num_associated)
+        return counts.clip(0)
+
+    def _read_reports(self, scans: Sequence[MonitoredScan], nodes: Sequence[_Node]) -> None:
+        """Fill in `counts`, `prob_detect` and `counts_events`."""
+        indices, sensors, counts, uniform_probs = [], [], [], []  # by report
+        for index, scan in enumerate(scans):
+            for report in scan.reports:
+                indices.append(index)
+                sensors.append(report.index)
+                counts.append(report.count)
+                uniform_probs.append(report.prob_uniform or 0.0)
+                if report.prob_uniform is None:  # it depends on the state
+                    (present,) = (self.scan_indices == index).nonzero()
+                    if len(present):
+                        self.prob_detect[present, report.index] = report.prob_detect(
+                            self.means[present], self.covars[present])
+        if indices:
+            self.counts[indices, sensors] = 0
+            np.add.at(self.counts, (indices, sensors), counts)
+            by_scan = np.zeros(self.counts.shape)
+            by_scan[indices, sensors] = uniform_probs
+            self.prob_detect += by_scan[self.scan_indices]
+        for number, node in enumerate(nodes):
+            for sensor, expected in node.expected_events.items():
+                self.prob_detect[number, sensor] = expected
+                self.counts_events[sensor] = True
+
+    def _read_associations(self, scans: Sequence[MonitoredScan], nodes: Sequence[_Node],
+                           mover: Mover) -> dict[tuple[int, BatchModel], list[_Association]]:
+        """Fill in `num_associated`, and return the likely associations by sensor and model."""
+        angles = scans[0].angles if scans else ()
+        sources = {part: (report.index, scan.time) for scan in scans
+                   for report in scan.reports for part in report.parts}
+        groups: dict[tuple[int, BatchModel], list[_Association]] = {}
+        for number, node in enumerate(nodes):
+            for detection in _detections_of(node.state):
+                sensor, scan_time = sources[detection.part]
+                self.num_associated[number, sensor] += 1
                 # Though a track was detected, the likeliest of several may be another object's.
-                if one.probability <= 0.5:
+                if detection.probability <= 0.5:
                     continue
-                mean, noise = self.means[node], np.zeros(self.covars[node].shape)
-                if one.part.timestamp != time:
-                    belief = Beliefs.of_one(np.ones(1), mean[None], noise[None], self.angles)
-                    (mean,), (noise,) = mover.to(
-                        belief._replace(timestamp=time, modes=_modes(state)),
-                        one.part.timestamp).moments()
-                groups.setdefault((sensor, one.model), []).append((node, one, mean, noise))
-        return [self._linearised(sensor, batch, *zip(*found))
-                for (sensor, batch), found in groups.items()]
+                mean = self.means[number]
+                move_covar = np.zeros(self.covars[number].shape)
+                if detection.part.timestamp != scan_time:
+                    point = Beliefs.of_one(np.ones(1), mean[None], move_covar[None], angles)
+                    point = point._replace(timestamp=scan_time, modes=_modes_of(node.state))
+                    (mean,), (move_covar,) = mover.to(point, detection.part.timestamp).moments()
+                groups.setdefault((sensor, detection.model), []).append(
+                    _Association(number, detection, mean, move_covar))
+        return groups
 
-    def _linearised(self, sensor: int, batch: BatchModel, nodes: Sequence[int],
-                    taken: Sequence[AssociatedDetection], means: Sequence[Array],
-                    noises: Sequence[Array]) -> Sightings:
-        """The `means` are at the detections' own times, and `noises` are those of the moves."""
-        values = np.array([one.part.values[:, one.number] for one in taken]).T
-        centres, factors = expansion.marginals(
-            np.array(means), self.covars[list(nodes)], batch.axes)
+    def _residual_group(self, sensor: int, batch: BatchModel,
+                        associations: Sequence[_Association]) -> ResidualGroup:
+        detections = [association.detection for association in associations]
+        means = np.array([association.mean for association in associations])
+        covars = self.covars[[association.node for association in associations]]
+        move_covars = np.array([association.move_covar for association in associations])
+        values = np.array([detection.part.values[:, detection.number]
+                           for detection in detections]).T
+
+        centres, factors = expansion.marginals(means, covars, batch.axes)
         predicted, jacobians = batch.linearise(centres[:, 0], centres[:, 0], factors)
-        slopes = np.zeros((len(values), len(means[0]), len(nodes)))
+        slopes = np.zeros((len(values), means.shape[1], len(means)))
         slopes[:, batch.axes] = expansion.whiten(jacobians, batch.whitener)
         residuals = expansion.differences(np.ascontiguousarray(values[:, None]),
                                           predicted[:, None], batch.whitener, batch.periodic)[:, 0]
-        is_near = np.ones(len(nodes), bool)
-        if np.any(noises):  # which add to the detections' own
-            added, vectors = np.linalg.eigh(
-                np.einsum('yak,kab,zbk->kyz', slopes, np.array(noises), slopes))
-            is_near = added.max(axis=1) < LONGEST_MOVE**2
-            whiteners = (vectors / np.sqrt(1 + added.clip(0))[:, None]) @ vectors.swapaxes(1, 2)
+
+        is_usable = np.ones(len(means), bool)
+        if move_covars.any():  # they add to the measurement noise, so whiten again by the sum
+            variances, vectors = np.linalg.eigh(
+                np.einsum('yak,kab,zbk->kyz', slopes, move_covars, slopes))
+            is_usable = variances.max(axis=1) < MAX_MOVE_STD**2
+            stds = np.sqrt(1 + variances.clip(0))
+            whiteners = (vectors / stds[:, None]) @ vectors.swapaxes(1, 2)
             residuals = np.einsum('kyz,zk->yk', whiteners, residuals)
             slopes = np.einsum('kyz,zak->yak', whiteners, slopes)
-        leverages = np.einsum('zak,kab,zbk->zk', slopes, self.covars[list(nodes)], slopes)
-        is_fitted = is_near & (leverages.max(axis=0) < WIDEST_STATE)
-        return Sightings(sensor, taken[0].part.model, batch, residuals[:, is_fitted],
-                         leverages[:, is_fitted])
-
-    def _rows(self) -> Rows:
-        sensors, residuals, leverages = [np.empty(0, np.int64)], [np.empty(0)], [np.empty(0)]
-        for one in self.sightings:
-            sensors.append(np.full(one.residuals.size, one.sensor))
-            residuals.append(one.residuals.T.ravel())
-            leverages.append(one.leverages.T.ravel())
-        return Rows(np.concatenate(sensors), np.concatenate(residuals), np.concatenate(leverages))
-
-    def unexplained(self) -> Array:
-        """(notes, sensors): the detections that no track took."""
-        left = self.counts.clip(0)
-        np.subtract.at(left, self.places, self.hits)
-        return left.clip(0)
+        leverages = np.einsum('zak,kab,zbk->zk', slopes, covars, slopes)
+        is_usable &= leverages.max(axis=0) < MAX_STATE_LEVERAGE
+        return ResidualGroup(sensor, detections[0].part.model, batch, residuals[:, is_usable],
+                             leverages[:, is_usable])
 
 
-def _taken(state: State) -> Sequence[AssociatedDetection]:
+def _nodes_by_track(scans: Sequence[MonitoredScan]) -> list[list[_Node]]:
+    """Return each track's nodes, without those after its object seems to have gone.
+
+    A track that outlasts its object goes on to take a stray detection or two. So it is cut after
+    its last node that has over a third of its usual number, which is the upper quartile.
+    """
+    by_id: dict[object, list[_Node]] = {}
+    for index, scan in enumerate(scans):
+        for (track_id, state), expected_events in zip(scan.tracks, scan.expected_events):
+            by_id.setdefault(track_id, []).append(_Node(index, state, expected_events))
+    for nodes in by_id.values():
+        counts = sorted([len(_detections_of(node.state)) for node in nodes])
+        usual_count = counts[3 * len(nodes) // 4]
+        while nodes and len(_detections_of(nodes[-1].state)) <= usual_count // 3:
+            nodes.pop()
+    return [nodes for nodes in by_id.values() if nodes]
+
+
+def _count_recurring(scans: Sequence[MonitoredScan]) -> int:
+    count = 0
+    for scan in scans:
+        for report in scan.reports:
+            for part in report.parts:
+                if part.learnt_clutter is not None:
+                    stated = np.asarray(report.sensor.clutter_spatial_density)
+                    count += int(np.count_nonzero(part.learnt_clutter > stated))
+    return count
+
+
+def _detections_of(state: State) -> Sequence[AssociatedDetection]:
+    """Return the detections that a state names. A prediction has none."""
     return getattr(getattr(state, 'hypothesis', None), 'taken', ())
 
 
-def _modes(state: State) -> Array | None:
-    chances = getattr(state, 'mode_probabilities', None)
-    return None if chances is None else np.array([chances], float)
+def _modes_of(state: State) -> Array | None:
+    probabilities = getattr(state, 'mode_probabilities', None)
+    return None if probabilities is None else np.array([probabilities], float)

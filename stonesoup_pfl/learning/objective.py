@@ -1,4 +1,17 @@
-"""The objective of learning, as a function of the parameters, for one set of associations."""
+r"""The objective of learning, as a function of the parameters, for fixed associations.
+
+It is the log probability of the detections :math:`Z` and of their associations :math:`A`, with
+the objects' states integrated out, plus the log prior of the parameters :math:`\theta`:
+
+.. math:: \log p(Z, A \mid \theta) + \log p(\theta)
+          = L_\text{measurements} + L_\text{lives} + L_\text{clutter} + \log p(\theta)
+
+The terms have their equations in `measurement_term`, `life_term` and `clutter_term`, and the prior
+has its own in `parameters`. No two terms share a parameter.
+
+The *tried* parameters are those that the tracker ran with. The terms hold their arrays as they
+were under those, and rescale them for any others. So no evaluation runs a tracker.
+"""
 import datetime
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,88 +21,96 @@ from stonesoup.models.transition import TransitionModel
 
 from ..core.jit import Array
 from . import site
+from .clutter_term import ClutterTerm
 from .dispersion import dispersion
 from .explained import Explained
+from .life_term import LifeTerm
 from .parameters import Parameters, Prior, penalty_for
 from .paths import Paths
-from .presence import Presence
-from .sharing import Sharing, widening
+from .sharing import SharedNoise, widening
 
 
 class Objective:
-    """Of stretches that were tracked under the parameters `tried`.
+    """The objective of some stretches, which were tracked under the parameters `tried`.
 
-    `unit_motion` is the model whose `motion` is 1. Chances are for the `interval`, or else for a
-    scan. `log_constant` is the log density of any data that the trackers were not given.
-    `overcounting` is the `dispersion` to use, if not that of these stretches.
+    `unit_motion` is the transition model for a `motion` of 1. Probabilities of a change are for
+    the `interval`, or else for a scan. `log_constant` is the log density of any data that the
+    trackers were not given. `overcounting` is the factor on the penalties, which by default is the
+    `dispersion` of these stretches.
 
-    Each term takes a tag, and is then for that tag's stretches alone.
+    A term that is given a tag covers only that tag's stretches.
     """
 
-    def __init__(self, stretches: Sequence[Explained], tried: Parameters, prior: Prior,
-                 unit_motion: TransitionModel, interval: datetime.timedelta | None,
-                 log_constant: float = 0.0, overcounting: float | None = None) -> None:
-        self.stretches, self.tried, self.prior = stretches, tried, prior
+    def __init__(self, stretches: Sequence[Explained], tried: Parameters,
+                 prior: Prior, unit_motion: TransitionModel,
+                 interval: datetime.timedelta | None, log_constant: float = 0.0,
+                 overcounting: float | None = None) -> None:
+        self.stretches = stretches
+        self.tried = tried
+        self.prior = prior
         self.log_constant = log_constant
-        self.num_detections = sum(one.window.num_detections for one in stretches)
+        self.num_detections = sum(stretch.window.num_detections for stretch in stretches)
         self.penalty = penalty_for(self.num_detections)
-        self.presences = [Presence(stretch, tried, interval) for stretch in stretches]
+        self._life_terms = [LifeTerm(stretch, tried, interval) for stretch in stretches]
+        self._clutter_terms = [ClutterTerm(stretch, tried) for stretch in stretches]
         #: None if no trajectory was found.
         self.paths: Paths | None = None
         if any(stretch.trajectories for stretch in stretches):
             self.paths = Paths(stretches, tried, unit_motion, interval)
-        self.overcounting = overcounting or (dispersion(self.paths) if self.paths else 1.0)
+        if overcounting is None:
+            overcounting = 1.0 if self.paths is None else dispersion(self.paths)
+        self.overcounting = overcounting
 
     def __call__(self, parameters: Parameters) -> float:
         return (self.log_paths(parameters) + self.log_lives(parameters)
                 + self.log_clutter(parameters) + self.log_prior(parameters) + self.log_constant)
 
-    def log_prior(self, parameters: Parameters) -> float:
-        return self.prior.log_density(parameters, self.overcounting * self.penalty)
-
-    def log_lives(self, parameters: Parameters, tag: str | None = None) -> float:
-        return sum(one.log_lives(parameters) for one in self.presences
-                   if tag in (None, one.stretch.tag))
-
-    def log_gaps(self, parameters: Parameters) -> float:
-        """What `log_lives` has between births and ends."""
-        return sum(one.log_gaps(parameters) for one in self.presences)
-
-    def log_clutter(self, parameters: Parameters, tag: str | None = None) -> float:
-        return sum(one.log_clutter(parameters) for one in self.presences
-                   if tag in (None, one.stretch.tag))
-
     def log_paths(self, parameters: Parameters, tag: str | None = None) -> float:
         if self.paths is None:
             return 0.0
         chosen = None if tag is None else np.flatnonzero(self.paths.tags == tag)
-        return self._evidence(parameters, self.residuals(parameters)[:, None], chosen)[0]
+        log_evidence, _ = self._evidence(parameters, self._residuals(parameters)[:, None], chosen)
+        return log_evidence
+
+    def log_lives(self, parameters: Parameters, tag: str | None = None) -> float:
+        return sum(term.log_probability(parameters) for term in self._life_terms
+                   if tag is None or term.stretch.tag == tag)
+
+    def log_clutter(self, parameters: Parameters, tag: str | None = None) -> float:
+        return sum(term.log_density(parameters) for term in self._clutter_terms
+                   if tag is None or term.tag == tag)
+
+    def log_prior(self, parameters: Parameters) -> float:
+        return self.prior.log_density(parameters, self.overcounting * self.penalty)
+
+    def log_interiors(self, parameters: Parameters) -> float:
+        """Return what `log_lives` has between each trajectory's first and last detection."""
+        return sum(term.log_interiors(parameters) for term in self._life_terms)
 
     def products(self, parameters: Parameters, columns: Array,
                  chosen: Array | None = None) -> Array:
-        """Of the innovations of the residuals, and then of `columns`: slopes in unknowns."""
-        values = np.column_stack((self.residuals(parameters), columns))
-        return self._evidence(parameters, values, chosen)[1]
+        """Return the normal equations of U unknowns that the `chosen` trajectories, or all, share.
 
-    def _evidence(self, parameters: Parameters, values: Array,
-                  chosen: Array | None) -> tuple[float, Array]:
-        paths, share = self.paths, parameters.shared_noise
-        assert paths is not None
-        variances, unit = paths.noise_variances(parameters), self.tried.noise
-        if self.tried.shared_noise:  # then the residuals are over a noise that was widened
-            factor = widening(self.tried.shared_noise, self.sharing.redundancy)
-            variances, unit = variances / factor**2, unit * factor
-        if not share:
-            return paths.log_evidence(parameters, paths.arrays, values, variances, chosen)
-        sharing = self.sharing
-        unshared = variances[0] * (1 - share) + (self.prior.least_noise / unit)**2
-        log_evidence, products = paths.log_evidence(
-            parameters, sharing.arrays, sharing.rotation @ values,
-            unshared + variances[0] * share * sharing.eigenvalues, chosen)
-        return log_evidence + sharing.log_cycles(parameters, unshared, variances[0]), products
+        `columns` (R, U) are the rows' slopes in the unknowns. The result (1 + U, 1 + U) has the
+        inner products of whitened innovations: first the residuals', and then each column's.
+        """
+        values = np.column_stack((self._residuals(parameters), columns))
+        _, products = self._evidence(parameters, values, chosen)
+        return products
 
-    def residuals(self, parameters: Parameters) -> Array:
-        """About the paths that were found, with the site's corrections made."""
+    @cached_property
+    def site_columns(self) -> Array:
+        """The rows' slopes in the corrections that the prior asks for."""
+        assert self.paths is not None
+        return site.columns(self.paths, list(self.prior.site_stds))
+
+    @cached_property
+    def shared_noise(self) -> SharedNoise:
+        assert self.paths is not None
+        return SharedNoise(self.paths, self.stretches[0].sensors)
+
+    def _residuals(self, parameters: Parameters) -> Array:
+        """Return the rows' residuals, once the site has the corrections in `parameters`."""
         assert self.paths is not None
         if parameters.corrections == self.tried.corrections:
             return self.paths.residuals
@@ -97,12 +118,25 @@ class Objective:
                    for name in self.prior.site_stds]
         return self.paths.residuals - np.einsum('ra,a->r', self.site_columns, changes)
 
-    @cached_property
-    def site_columns(self) -> Array:
-        assert self.paths is not None
-        return site.columns(self.paths, list(self.prior.site_stds))
+    def _evidence(self, parameters: Parameters, values: Array,
+                  chosen: Array | None) -> tuple[float, Array]:
+        """Return `LinearisedTrajectories.log_evidence`, with any noise that pairs share."""
+        linearised = self.paths
+        assert linearised is not None
+        variances = linearised.noise_variances(parameters)
+        residual_unit = self.tried.noise
+        if self.tried.shared_noise:  # then the residuals were whitened by an inflated noise
+            inflation = widening(self.tried.shared_noise, self.shared_noise.redundancy)
+            variances = variances / inflation**2
+            residual_unit *= inflation
+        if not parameters.shared_noise:
+            return linearised.log_evidence(
+                parameters, linearised.arrays, values, variances, chosen)
 
-    @cached_property
-    def sharing(self) -> Sharing:
-        assert self.paths is not None
-        return Sharing(self.paths, self.stretches[0].sensors)
+        shared, share = self.shared_noise, parameters.shared_noise
+        variance = variances[0]  # pairs that share their noise have no factors on it
+        unshared = variance * (1 - share) + (self.prior.min_noise / residual_unit)**2
+        log_evidence, products = linearised.log_evidence(
+            parameters, shared.arrays, shared.rotation @ values,
+            unshared + variance * share * shared.eigenvalues, chosen)
+        return log_evidence + shared.log_cycles(parameters, unshared, variance), products

@@ -1,10 +1,14 @@
-r"""The term of the objective for what the trajectories' detections measure.
+r"""The objective's term for the values that the trajectories' detections measured.
 
-.. math:: \sum_\text{trajectories} \log \int f_b(x_0) \prod f(x_k \mid x_{k-1})
-          \prod f(z \mid x) \, dx
+.. math:: L_\text{measurements} = \sum_\text{trajectories}
+          \log \int f_b(x_0) \prod f(x_k \mid x_{k-1}) \prod f(z \mid x) \, dx
 
-The models are linearised once, about the smoothed paths. A path has a node only where it is
-detected or where its mode may switch, so other objects' times cost nothing.
+The models are linearised once, about the smoothed trajectories. The Kalman filter in
+`core.evidence` then gives the integral for any parameters.
+
+A trajectory has a node only where it is detected or where its mode of motion may switch, so other
+objects' times cost nothing. A *row* is one measured number of a detection. Its residual and its
+slopes are whitened by the noise that was tried: the narrow Gaussian, if that noise has tails.
 """
 import copy
 import datetime
@@ -24,201 +28,269 @@ from ..switching import SwitchingTransitionModel
 from ..trajectory.dynamics import Dynamics
 from ..trajectory.recording import Look
 from ..trajectory.score import Trajectory, prior_of
+from ..trajectory.window import Window
 from . import motion
 from .explained import Explained
 from .parameters import Parameters
 
-
-class _Path(NamedTuple):
-    """One trajectory's part of `evidence.PathArrays`, and of the arrays of `Paths`."""
-
-    prior_mean: Array
-    prior_covar: Array
-    speed_axes: Array  # true where `birth_speed` scales the prior
-    log_constant: float
-    matrices: Array
-    drifts: Array
-    noises: Array
-    steps: Array  # by node: the intervals for which the mode may switch before it
-    nodes: Array  # by detection, as the next three are
-    looks: list[Look]
-    means: Array
-    num_rows: Array
-    slopes: Array
-    residuals: Array
-    pull_slopes: Array  # by node
-    pull_values: Array
+#: The kinds of motion that `_linearise_motion` gives, for a model that has no modes of its own.
+MOVING = 0
+STILL = 1
 
 
-def _pull_rows(trajectory: Trajectory, places: Array, leverages: Array) -> tuple[Array, Array]:
-    r"""By node, the slopes and the value of a row that has the gradient of the score's pulls.
+class _Start(NamedTuple):
+    """The Gaussian prior of a trajectory's first node."""
 
-    Without them, the linear models let a path without range shrink for nothing, and then its
-    motion seems ever calmer. A pull is the gradient of :math:`-c / 2`, where the leverage
-    :math:`c` is :math:`\operatorname{tr}(J P J^T)`. So the row has the residual :math:`\sqrt{c}`.
-    """
-    pulls = np.zeros((places[-1] + 1, trajectory.pulls.shape[1]))
-    np.add.at(pulls, places, trajectory.pulls)
-    # No node's leverage is above the size of its state. It seems so where a path has not settled,
-    # since the covariances are then from other slopes.
-    values = np.sqrt(np.bincount(places, leverages).clip(0, pulls.shape[1]))
-    values[~pulls.any(axis=1)] = 0.0
-    return pulls / np.where(values > 0, values, np.inf)[:, None], values
+    mean: Array  # as an offset from the smoothed state
+    covar: Array
+    is_speed_axis: Array  # true where `birth_speed` scales it
+    log_ratio: float  # of the true birth density to this Gaussian
 
 
-def _path(stretch: Explained, trajectory: Trajectory, unit: TransitionModel,
-          scan_steps: Array) -> _Path:
-    window, detections = stretch.window, trajectory.detections
-    looks = window.look_of[detections]
-    detected = window.looks.nodes[looks]
-    first = 0 if trajectory.origin >= 0 else int(detected[0])
-    # The scan before it gives the length of its first, on which a model's noise may depend.
-    scans = np.arange(max(int(window.scan_nodes.searchsorted(first, 'right')) - 1, 0),
-                      min(window.scan_nodes.searchsorted(detected[-1]) + 1, window.num_scans))
-    scan_nodes = window.scan_nodes[scans]
-    nodes = np.union1d([first, *detected], scan_nodes)
-    rows = (nodes - trajectory.first_node).clip(0, len(trajectory.means) - 1)
-    means, stds = trajectory.means[rows], stds_of(trajectory.covars[rows])
-    predictor = copy.copy(window.model.predictor)
-    predictor.transition_model = unit
-    dynamics = Dynamics(predictor, [window.times[node] for node in nodes],
-                        [window.times[node] for node in scan_nodes], window.model.angles,
-                        window.births)
-    matrices, drifts, noises = dynamics.along(0, means, stds)
-    if (still := motion.still_model(unit)) is not None:
-        stopping = still.matrix(datetime.timedelta.max)
-        matrices = np.concatenate((matrices, np.broadcast_to(stopping, matrices[:1].shape)))
-        stopped = dynamics.wrapped(np.roll(means, 1, axis=0) @ stopping - means)
-        drifts = np.concatenate((drifts, stopped[None]))
-        noises = np.concatenate((noises, np.zeros(noises[:1].shape)))
-    steps = np.zeros(len(nodes))
-    steps[nodes.searchsorted(scan_nodes[:-1]) + 1] = scan_steps[scans[1:]]
+class _Motion(NamedTuple):
+    """The step into each of a trajectory's N nodes, for each of K kinds of motion."""
 
-    start, places = int(nodes.searchsorted(first)), nodes.searchsorted(detected)
-    kept = slice(start, places[-1] + 1)
-    parts = [window.parts[look] for look in looks]
-    predicted, slopes = window.linearise(looks, means[places], stds[places])
-    residuals = window.whitened(looks, window.looks.values[detections] - predicted)
-    num_rows = np.array([len(part.model.periodic) for part in parts])
-    is_row = np.arange(window.num_rows) < num_rows[:, None]
-    log_constant = sum(part.model.log_scale for part in parts) - LOG_ROOT_TWO_PI * num_rows.sum()
-    leverages = window.looks.weights[looks, trajectory.hypothesis.noises] * np.einsum(
-        'dza,dab,dzb->d', slopes, trajectory.covars[rows[places]], slopes)
-
-    births, speed_axes = window.births, np.zeros(window.size, bool)
-    prior_mean, prior_covar = prior_of(window, trajectory.origin)
-    if trajectory.origin < 0:
-        log_constant += births.log_ratios(means[[start]], trajectory.covars[rows[[start]]])[0]
-        if isinstance(births.density, UniformBirthDensity):
-            speed_axes = ~np.isin(np.arange(window.size), births.density.mapping)
-    return _Path(births.offsets(means[start], prior_mean), prior_covar, speed_axes,
-                 float(log_constant), matrices[:, kept], drifts[:, kept], noises[:, kept],
-                 steps[kept], places - start, parts, means[places], num_rows, slopes[is_row],
-                 residuals[is_row], *_pull_rows(trajectory, places - start, leverages))
+    matrices: Array  # (K, N, n, n)
+    drifts: Array  # (K, N, n)
+    noises: Array  # (K, N, n, n)
+    switch_steps: Array  # (N): the number of intervals for which the mode may switch first
 
 
-def _starts(counts: Sequence[int] | Array) -> Array:
-    return np.append(0, np.cumsum(counts)).astype(np.int64)
+class _Detections(NamedTuple):
+    """A trajectory's D detections, with their R rows."""
+
+    looks: list[Look]  # (D)
+    nodes: Array  # (D), counted from its first
+    means: Array  # (D, n): its smoothed states there
+    num_rows: Array  # (D)
+    slopes: Array  # (R, n)
+    residuals: Array  # (R)
+    log_constant: float  # of their Gaussian densities
+    pull_slopes: Array  # (N, n), from `_pull_rows`
+    pull_values: Array  # (N)
 
 
 class Paths:
-    """Those of a sample, which must have one. `unit` is the model whose `motion` is 1."""
+    """All the trajectories of some stretches, end to end. There must be at least one.
 
-    def __init__(self, stretches: Sequence[Explained], tried: Parameters, unit: TransitionModel,
-                 interval: datetime.timedelta | None) -> None:
-        self.tried, self.unit = tried, unit
-        paths, tags = [], []
+    `unit_motion` is the transition model for a `motion` of 1.
+    """
+
+    def __init__(self, stretches: Sequence[Explained], tried: Parameters,
+                 unit_motion: TransitionModel, interval: datetime.timedelta | None) -> None:
+        self._tried = tried
+        self._unit_motion = unit_motion
+        if isinstance(unit_motion, SwitchingTransitionModel):
+            interval = unit_motion.interval
+        tags, starts, motions, detections = [], [], [], []
         for stretch in stretches:
-            scan_steps = stretch.steps(
-                unit.interval if isinstance(unit, SwitchingTransitionModel) else interval)
+            window, scan_steps = stretch.window, stretch.steps(interval)
             for trajectory in stretch.trajectories:
-                paths.append(_path(stretch, trajectory, unit, scan_steps))
+                nodes, steps = _linearise_motion(window, trajectory, unit_motion, scan_steps)
                 tags.append(stretch.tag)
-        #: By path.
-        self.tags = np.array(tags)
-        self._prior_covars = np.array([path.prior_covar for path in paths])
-        self._speed_axes = np.array([path.speed_axes for path in paths])
-        self._log_constants = np.array([path.log_constant for path in paths])
+                starts.append(_start(window, trajectory, nodes[0]))
+                motions.append(steps)
+                detections.append(_linearise_detections(window, trajectory, nodes))
 
-        node_starts = _starts([len(path.steps) for path in paths])
-        #: By detection: its look, its path's node and state there, and that path's number.
-        self.looks = [look for path in paths for look in path.looks]
-        self.nodes = np.concatenate(
-            [path.nodes + start for path, start in zip(paths, node_starts)])
-        self.means = np.concatenate([path.means for path in paths])
-        self.path_of = np.arange(len(paths)).repeat([len(path.looks) for path in paths])
+        # By trajectory.
+        self.tags = np.array(tags)
+        self._prior_covars = np.array([start.covar for start in starts])
+        self._is_speed_axis = np.array([start.is_speed_axis for start in starts])
+        self._log_constants = np.array(
+            [block.log_constant + start.log_ratio for block, start in zip(detections, starts)])
+        node_starts = _starts_of([len(steps.switch_steps) for steps in motions])
+
+        # By detection.
+        self.looks = [look for block in detections for look in block.looks]
+        self.means = np.concatenate([block.means for block in detections])
+        self.owners = np.arange(len(tags)).repeat([len(block.looks) for block in detections])
         self.sensors = np.array([look.sensor for look in self.looks])
         self._tail_probs = np.array([look.tail_prob for look in self.looks], float)
         self._tail_scales = np.array([look.tail_scale for look in self.looks], float)
-        #: By row, whitened by the narrow noise that was tried.
-        self.residuals = np.concatenate([path.residuals for path in paths])
-        steps = np.concatenate([path.steps for path in paths])
-        self._steps = np.unique(steps[steps > 0])
-        self.arrays = evidence.PathArrays(
-            node_starts, np.array([path.prior_mean for path in paths]),
-            np.concatenate([path.matrices for path in paths], axis=1),
-            np.concatenate([path.drifts for path in paths], axis=1),
-            np.concatenate([path.noises for path in paths], axis=1),
-            np.where(steps > 0, self._steps.searchsorted(steps), -1),
-            self.nodes.searchsorted(np.arange(node_starts[-1] + 1)),
-            _starts(np.concatenate([path.num_rows for path in paths])),
-            np.concatenate([path.slopes for path in paths]),
-            np.concatenate([path.pull_slopes for path in paths]),
-            np.concatenate([path.pull_values for path in paths]))
+        detection_nodes = np.concatenate(
+            [block.nodes + first for block, first in zip(detections, node_starts)])
+
+        # By row.
+        self.residuals = np.concatenate([block.residuals for block in detections])
+
+        switch_steps = np.concatenate([steps.switch_steps for steps in motions])
+        self._distinct_steps = np.unique(switch_steps[switch_steps > 0])
+        self.arrays = evidence.TrajectoryArrays(
+            node_starts=node_starts,
+            prior_means=np.array([start.mean for start in starts]),
+            matrices=np.concatenate([steps.matrices for steps in motions], axis=1),
+            drifts=np.concatenate([steps.drifts for steps in motions], axis=1),
+            noises=np.concatenate([steps.noises for steps in motions], axis=1),
+            switch_kinds=np.where(
+                switch_steps > 0, self._distinct_steps.searchsorted(switch_steps), -1),
+            detection_starts=detection_nodes.searchsorted(np.arange(node_starts[-1] + 1)),
+            row_starts=_starts_of(np.concatenate([block.num_rows for block in detections])),
+            slopes=np.concatenate([block.slopes for block in detections]),
+            pull_slopes=np.concatenate([block.pull_slopes for block in detections]),
+            pull_values=np.concatenate([block.pull_values for block in detections]))
 
     def __len__(self) -> int:
         return len(self.tags)
 
-    def _modes(self, parameters: Parameters) -> evidence.Modes:
-        if isinstance(self.unit, SwitchingTransitionModel):  # the user's own account of the modes
-            count = len(self.unit.model_list)
-            kinds, scales = list(range(count)), [1.0] * count
-            chain, shares = self.unit.transition_matrix, self.unit.long_run
-        else:
-            scales, chain = motion.scales(parameters), motion.chain(parameters)
-            kinds = [0] * len(scales)
-            if parameters.still_on:
-                kinds, scales = [*kinds, 1], [*scales, 0.0]
-            shares = np.linalg.solve(np.eye(len(chain)) - chain.T + 1, np.ones(len(chain)))
-        return evidence.Modes(np.array(kinds), np.square(scales, dtype=float), shares.clip(0),
-                              markov.powers(chain, self._steps))
+    def log_evidence(self, parameters: Parameters, arrays: evidence.TrajectoryArrays,
+                     values: Array, variances: Array, chosen: Array | None) -> tuple[float, Array]:
+        """Return the term for the `chosen` trajectories, or all, and their innovations' products.
+
+        The `arrays` are `self.arrays`, or those of a `SharedNoise`. `values` (R, W) are their
+        rows' residuals, and then the rows' slopes in any unknowns. `variances` are by detection.
+        """
+        if chosen is None:
+            chosen = np.arange(len(self))
+        motion_factors = np.ones(len(self))
+        for (name, member), factor in parameters.factors.items():
+            if name == 'motion':
+                motion_factors[self.tags == member] = factor
+        stretching = np.ones(self._is_speed_axis.shape)
+        if self._tried.birth_speed:
+            stretching[self._is_speed_axis] = parameters.birth_speed / self._tried.birth_speed
+        prior_covars = self._prior_covars * stretching[:, :, None] * stretching[:, None]
+        log_evidence, products = evidence.log_evidence(
+            arrays, chosen, prior_covars, motion_factors**2, self._modes(parameters),
+            np.ascontiguousarray(values), self._noises(parameters, variances))
+        return log_evidence + float(self._log_constants[chosen].sum()), products
 
     def noise_variances(self, parameters: Parameters) -> Array:
-        """By detection, over those that were tried."""
-        tried = self.tried
-        noises = np.full(len(self.sensors), parameters.noise / tried.noise)
+        """Return the variance of each detection's noise, over the one that was tried."""
+        tried = self._tried
+        ratios = np.full(len(self.sensors), parameters.noise / tried.noise)
         for name, member in {*parameters.factors, *tried.factors}:
             if name == 'noise':
-                noises[self.sensors == member] = (
-                    parameters.of(name, member) / tried.of(name, member))
-        return noises**2
+                ratios[self.sensors == member] = (
+                    parameters.value_for(name, member) / tried.value_for(name, member))
+        return ratios**2
+
+    def _modes(self, parameters: Parameters) -> evidence.Modes:
+        unit = self._unit_motion
+        if isinstance(unit, SwitchingTransitionModel):  # the user's modes, which are not learnt
+            kinds = list(range(len(unit.model_list)))
+            scales = [1.0] * len(kinds)
+            chain, shares = unit.transition_matrix, unit.long_run
+        else:
+            scales = motion.moving_scales(parameters)
+            kinds = [MOVING] * len(scales)
+            if parameters.still_on:
+                kinds.append(STILL)
+                scales.append(0.0)
+            chain = motion.transition_matrix(parameters)
+            # Each mode leads to every other, so one solve gives the stationary distribution. A
+            # search tries too many chains for `markov.long_run`.
+            shares = np.linalg.solve(np.eye(len(chain)) - chain.T + 1, np.ones(len(chain)))
+        return evidence.Modes(np.array(kinds), np.square(scales, dtype=float), shares.clip(0),
+                              markov.powers(chain, self._distinct_steps))
 
     def _noises(self, parameters: Parameters, variances: Array) -> evidence.Noises:
-        """Tails that the parameters do not describe are each sensor's own."""
-        if not parameters.tail_prob and not self.tried.tail_prob:
+        if not parameters.tail_prob and not self._tried.tail_prob:
+            # Any tails are then the sensors' own, which the parameters do not describe.
             return evidence.Noises(variances, self._tail_probs, self._tail_scales**2)
         ones = np.ones(len(variances))
         return evidence.Noises(variances, min(parameters.tail_prob, 1 - 1e-12) * ones,
                                parameters.tail_scale**2 * ones)
 
-    def log_evidence(self, parameters: Parameters, arrays: evidence.PathArrays, values: Array,
-                     variances: Array, chosen: Array | None) -> tuple[float, Array]:
-        """Of all paths or of the `chosen`; and their innovations' products.
 
-        The `arrays` are its own, or have turned rows. `values` (R, W) are those rows' residuals,
-        and then their slopes in any unknowns. `variances` are by detection.
-        """
-        tried = self.tried
-        chosen = np.arange(len(self)) if chosen is None else chosen
-        motions = np.ones(len(self))
-        for (name, member), factor in parameters.factors.items():
-            if name == 'motion':
-                motions[self.tags == member] = factor
-        speeds = np.ones(self._speed_axes.shape)
-        if tried.birth_speed:
-            speeds[self._speed_axes] = parameters.birth_speed / tried.birth_speed
-        log_evidence, products = evidence.log_evidence(
-            arrays, chosen, self._prior_covars * speeds[:, :, None] * speeds[:, None],
-            motions**2, self._modes(parameters), np.ascontiguousarray(values),
-            self._noises(parameters, variances))
-        return log_evidence + float(self._log_constants[chosen].sum()), products
+def _starts_of(counts: Sequence[int] | Array) -> Array:
+    """Return where blocks of these sizes start, and then where the last ends."""
+    return np.append(0, np.cumsum(counts)).astype(np.int64)
+
+
+def _states_at(trajectory: Trajectory, nodes: Array) -> tuple[Array, Array]:
+    """Return its means and covariances at nodes of the window, or the nearest that it has."""
+    rows = (nodes - trajectory.first_node).clip(0, len(trajectory.means) - 1)
+    return trajectory.means[rows], trajectory.covars[rows]
+
+
+def _start(window: Window, trajectory: Trajectory, node: int) -> _Start:
+    births = window.births
+    means, covars = _states_at(trajectory, np.array([node]))
+    prior_mean, prior_covar = prior_of(window, trajectory.origin)
+    is_speed_axis = np.zeros(window.size, bool)
+    log_ratio = 0.0
+    if trajectory.origin < 0:  # it was born, and does not continue a known object
+        log_ratio = births.log_ratios(means, covars)[0]
+        if isinstance(births.density, UniformBirthDensity):
+            is_speed_axis = ~np.isin(np.arange(window.size), births.density.mapping)
+    return _Start(births.offsets(means[0], prior_mean), prior_covar, is_speed_axis, log_ratio)
+
+
+def _linearise_motion(window: Window, trajectory: Trajectory, unit_motion: TransitionModel,
+                      scan_steps: Array) -> tuple[Array, _Motion]:
+    """Return the window's nodes that the trajectory needs, and the steps into them.
+
+    They run from its first detection, or from the window's start if it was known then, to its
+    last. The kinds of motion are the modes of `unit_motion`, and then lying still if it can.
+    """
+    detected_nodes = window.looks.nodes[window.look_of[trajectory.detections]]
+    first_node = 0 if trajectory.origin >= 0 else int(detected_nodes[0])
+    last_node = detected_nodes[-1]
+    # The scans to each side are included, since a model's noise may depend on a scan's length.
+    first_scan = max(int(window.scan_nodes.searchsorted(first_node, 'right')) - 1, 0)
+    stop_scan = min(window.scan_nodes.searchsorted(last_node) + 1, window.num_scans)
+    scans = np.arange(first_scan, stop_scan)
+    scan_nodes = window.scan_nodes[scans]
+    nodes = np.union1d([first_node, *detected_nodes], scan_nodes)
+
+    predictor = copy.copy(window.model.predictor)
+    predictor.transition_model = unit_motion
+    dynamics = Dynamics(predictor, [window.times[node] for node in nodes],
+                        [window.times[node] for node in scan_nodes], window.model.angles,
+                        window.births)
+    means, covars = _states_at(trajectory, nodes)
+    matrices, drifts, noises = dynamics.along(0, means, stds_of(covars))
+    still = motion.still_model(unit_motion)
+    if still is not None:
+        stopping = still.matrix(datetime.timedelta.max)
+        still_drifts = dynamics.wrapped(np.roll(means, 1, axis=0) @ stopping - means)
+        matrices = np.concatenate((matrices, np.broadcast_to(stopping, matrices[:1].shape)))
+        drifts = np.concatenate((drifts, still_drifts[None]))
+        noises = np.concatenate((noises, np.zeros(noises[:1].shape)))
+    # The mode switches once in each scan, in the first step after the scan before.
+    switch_steps = np.zeros(len(nodes))
+    switch_steps[nodes.searchsorted(scan_nodes[:-1]) + 1] = scan_steps[scans[1:]]
+
+    needed = slice(nodes.searchsorted(first_node), nodes.searchsorted(last_node) + 1)
+    return nodes[needed], _Motion(matrices[:, needed], drifts[:, needed], noises[:, needed],
+                                  switch_steps[needed])
+
+
+def _linearise_detections(window: Window, trajectory: Trajectory, nodes: Array) -> _Detections:
+    """Linearise its detections. The `nodes` are those from `_linearise_motion`."""
+    look_numbers = window.look_of[trajectory.detections]
+    looks = [window.parts[number] for number in look_numbers]
+    window_nodes = window.looks.nodes[look_numbers]
+    means, covars = _states_at(trajectory, window_nodes)
+    predicted, slopes = window.linearise(look_numbers, means, stds_of(covars))
+    measured = window.looks.values[trajectory.detections]
+    residuals = window.whitened(look_numbers, measured - predicted)
+    num_rows = np.array([len(look.model.periodic) for look in looks])
+    is_row = np.arange(window.num_rows) < num_rows[:, None]  # the window pads shorter detections
+    log_constant = sum(look.model.log_scale for look in looks) - LOG_ROOT_TWO_PI * num_rows.sum()
+
+    detection_nodes = nodes.searchsorted(window_nodes)
+    precisions = window.looks.weights[look_numbers, trajectory.hypothesis.noises]
+    leverages = precisions * np.einsum('dza,dab,dzb->d', slopes, covars, slopes)
+    pull_slopes, pull_values = _pull_rows(trajectory.pulls, detection_nodes, leverages)
+    return _Detections(looks, detection_nodes, means, num_rows, slopes[is_row], residuals[is_row],
+                       float(log_constant), pull_slopes, pull_values)
+
+
+def _pull_rows(pulls: Array, nodes: Array, leverages: Array) -> tuple[Array, Array]:
+    r"""Return the slopes and the value of one row for each node, which stands for its pulls.
+
+    The arguments are by detection. `trajectory.score` defines a pull as the gradient of
+    :math:`-c / 2`, for the leverage :math:`c = \operatorname{tr}(J P J^T)`. A row with the
+    residual :math:`\sqrt{c}` can have that same gradient. Without such rows, the linear models let
+    a trajectory that has no range shrink at no cost, and its motion then seems ever calmer.
+    """
+    state_size = pulls.shape[1]
+    node_pulls = np.zeros((nodes[-1] + 1, state_size))
+    np.add.at(node_pulls, nodes, pulls)
+    # A posterior has P <= (J'J)^-1, so a node's leverages add up to its state's size at most. If
+    # the smoother did not settle, P is from other slopes and the sum may be huge. The filter
+    # takes exp(c / 2), which would then overflow.
+    values = np.sqrt(np.bincount(nodes, leverages).clip(0, state_size))
+    values[~node_pulls.any(axis=1)] = 0.0
+    return node_pulls / np.where(values > 0, values, np.inf)[:, None], values

@@ -1,8 +1,17 @@
-"""Errors of a site, which all its objects share: clocks, positions, the speed, and biases.
+r"""Calibrate a site: estimate the biases of its clocks, its receivers' positions and its speed.
 
-These need a `TDOAMeasurementModel` whose receivers have names.
+Each bias is an *unknown* with a name: 'speed', or a receiver's name and then 'clock', 'drift',
+'x', 'y' or 'z'. So each model must be a `TDOAMeasurementModel` whose receivers have names.
+
+The residuals are linear in the unknowns, and an unknown's *column* is its slope in every row.
+With the objects' states integrated out, `Objective.products` gives the normal equations
+:math:`N b = g`. In units of the unknowns' prior deviations, and after corrections :math:`b_0`,
+
+.. math:: b = (N + I)^{-1} (g - b_0)
+
+is the further correction, and :math:`(N + I)^{-1}` is the covariance of what it leaves.
 """
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,112 +22,126 @@ from ..models import LaggedTDOAModel, TDOAMeasurementModel
 from .paths import Paths
 
 SPEED = 'speed'
-MOST_COMMON = 12  # errors that are kept with their correlations. The rest count as independent
+#: The principal components of the remaining errors that are kept. The rest count as independent,
+#: so that a saved calibration grows only in proportion to the number of receivers.
+MAX_COMMON_ERRORS = 12
+MAX_LOG_BIAS_RATIO = 7.0  # the search for a bias's deviation spans a factor of 1,000 either way
 
 
 def slopes(model: TDOAMeasurementModel, means: Array) -> dict[str, Array]:
-    """How the delays (z, K) of states (K, n) move with each error of the site, by its name."""
+    """Return the slopes (z, K) of the delays of K states (K, n) in each unknown but the drifts."""
     places = means[:, list(model.mapping)]
     if isinstance(model, LaggedTDOAModel):
         places = places + model.lag * means[:, list(model.velocity_mapping)]
     rays = places - np.asarray(model.receivers)[:, None]
-    lengths, speed = np.linalg.norm(rays, axis=2) + 1e-300, model.propagation_speed
-    result = {SPEED: (lengths[1:] - lengths[0]) / speed**2}
+    ranges = np.linalg.norm(rays, axis=2) + 1e-300
+    speed = model.propagation_speed
+    by_name = {SPEED: (ranges[1:] - ranges[0]) / speed**2}
+    # Each delay is the arrival at the first receiver, less the arrival at one of the others.
     signs = np.vstack((np.ones(model.ndim_meas), -np.eye(model.ndim_meas)))[..., None]
-    for name, sign, ray, length in zip(model.receiver_names or (), signs, rays, lengths):
-        result[f'{name} clock'] = sign * np.ones(len(means))
-        for axis, along in zip('xyz', ray.T):
-            result[f'{name} {axis}'] = -sign * along / (length * speed)
+    for number, name in enumerate(model.receiver_names or ()):
+        by_name[f'{name} clock'] = signs[number] * np.ones(len(means))
+        for axis, offsets in zip('xyz', rays[number].T):
+            by_name[f'{name} {axis}'] = -signs[number] * offsets / (ranges[number] * speed)
+    return by_name
+
+
+def columns(linearised: Paths, names: Sequence[str]) -> Array:
+    """Return the whitened columns (R, names) of these unknowns.
+
+    A drift is the change of a clock's offset from the first detection to the last.
+    """
+    looks = linearised.looks
+    start = looks[0].part.timestamp
+    seconds = np.array([(look.part.timestamp - start).total_seconds() for look in looks])
+    progress = (seconds - seconds.min()) / max(np.ptp(seconds), 1e-9) - 0.5
+
+    column_of = {name: column for column, name in enumerate(names)}
+    result = np.zeros((len(linearised.residuals), len(names)))
+    for detections in _group_by_model(linearised):
+        look = looks[detections[0]]
+        num_rows = len(look.model.periodic)
+        rows = linearised.arrays.row_starts[detections] + np.arange(num_rows)[:, None]
+        by_name = slopes(look.part.model, linearised.means[detections])
+        for name in look.part.model.receiver_names or ():
+            by_name[f'{name} drift'] = by_name[f'{name} clock'] * progress[detections]
+        for name in by_name.keys() & column_of.keys():
+            result[rows, column_of[name]] = look.model.whitener @ by_name[name]
     return result
 
 
-def _by_model(paths: Paths) -> list[Array]:
-    """The detections of each model."""
+def offset_columns(linearised: Paths, are_pings: bool) -> Array:
+    """Return the columns of an offset, in seconds, of each pair, or for pings of each receiver."""
+    if are_pings:
+        names = {name for look in linearised.looks for name in look.part.model.receiver_names}
+        return columns(linearised, [f'{name} clock' for name in sorted(names)])
+    _, pairs = np.unique(linearised.sensors, return_inverse=True)
+    result = np.zeros((len(pairs), pairs.max() + 1))
+    result[np.arange(len(pairs)), pairs] = [look.model.whitener[0, 0] for look in linearised.looks]
+    return result
+
+
+def _group_by_model(linearised: Paths) -> list[Array]:
+    """Return the numbers of the detections that have each model and noise."""
     groups: dict[tuple[int, int], list[int]] = {}
-    for number, look in enumerate(paths.looks):
+    for number, look in enumerate(linearised.looks):
         groups.setdefault((id(look.part.model), id(look.model)), []).append(number)
     return [np.array(detections) for detections in groups.values()]
 
 
-def _rows_of(paths: Paths, detections: Array) -> Array:
-    """(z, K), for detections of one model."""
-    num_rows = len(paths.looks[detections[0]].model.periodic)
-    return paths.arrays.row_starts[detections] + np.arange(num_rows)[:, None]
-
-
-def columns(paths: Paths, names: Sequence[str]) -> Array:
-    """(R, names): the rows' whitened slopes. 'NAME drift' is a clock's, over the whole sample."""
-    places, result = {name: place for place, name in enumerate(names)}, np.zeros(
-        (len(paths.residuals), len(names)))
-    start = paths.looks[0].part.timestamp
-    seconds = np.array([(look.part.timestamp - start).total_seconds() for look in paths.looks])
-    progress = (seconds - seconds.min()) / max(np.ptp(seconds), 1e-9) - 0.5
-    for detections in _by_model(paths):
-        look, rows = paths.looks[detections[0]], _rows_of(paths, detections)
-        found = slopes(look.part.model, paths.means[detections])
-        for name in look.part.model.receiver_names or ():
-            found[f'{name} drift'] = found[f'{name} clock'] * progress[detections]
-        for name in found.keys() & places.keys():
-            result[rows, places[name]] = look.model.whitener @ found[name]
-    return result
-
-
-def offset_columns(paths: Paths, are_pings: bool) -> Array:
-    """The same, for an offset of one second in each pair, or for pings in each receiver."""
-    if are_pings:
-        names = {name for look in paths.looks for name in look.part.model.receiver_names}
-        return columns(paths, [f'{name} clock' for name in sorted(names)])
-    pairs = np.unique(paths.sensors, return_inverse=True)[1]
-    result = np.zeros((len(pairs), pairs.max() + 1))
-    result[np.arange(len(pairs)), pairs] = [look.model.whitener[0, 0] for look in paths.looks]
-    return result
-
-
 class Estimate(NamedTuple):
     changes: Array  # to add to the corrections so far
-    covar: Array  # of what is then left, over the outer product of the prior's deviations
-    log_gain: float  # in the evidence, with the unknowns integrated out
-    share_left: float  # of the innovations' root mean square
+    covar: Array  # of the errors that then remain, in units of the prior's deviations
+    log_gain: float  # for having these unknowns, which are integrated out
+    share_left: float  # of the innovations' root mean square, once the changes are made
 
 
 def estimate(products: Array, stds: Array, so_far: Array | float = 0.0) -> Estimate:
-    """Of unknowns that have a Gaussian prior, from `Objective.products` of their columns."""
-    normal, pull = products[1:, 1:] * stds * stds[:, None], products[0, 1:] * stds
+    """Solve the equation above, for unknowns with the prior deviations `stds`."""
+    squares = products[0, 0]
+    gradient = products[0, 1:] * stds
+    normal = products[1:, 1:] * stds * stds[:, None]
     precision = normal + np.eye(len(stds))
     covar = np.linalg.inv(precision)
-    changes = covar @ (pull - so_far / stds)
-    left = products[0, 0] - 2 * changes @ pull + changes @ normal @ changes
-    log_gain = (changes @ pull - np.linalg.slogdet(precision)[1]) / 2
-    return Estimate(changes * stds, covar, float(log_gain),
-                    float(np.sqrt(max(left, 0.0) / max(products[0, 0], 1e-300))))
-
-
-def likeliest_std(log_gain: Callable[[float], float], scale: float) -> tuple[float, float]:
-    """The prior deviation that gains most, within a wide range about `scale`; and that gain."""
-    found = minimize_scalar(lambda place: -log_gain(scale * np.exp(place)), bounds=(-7, 7),
-                            method='bounded', options={'xatol': 0.02})
-    return scale * float(np.exp(found.x)), -float(found.fun)
+    changes = covar @ (gradient - so_far / stds)
+    log_ratio = (changes @ gradient - np.linalg.slogdet(precision)[1]) / 2
+    squares_left = squares - 2 * changes @ gradient + changes @ normal @ changes
+    share_left = np.sqrt(max(squares_left, 0.0) / max(squares, 1e-300))
+    return Estimate(changes * stds, covar, float(log_ratio), float(share_left))
 
 
 def bias(products: Sequence[Array], scale: float) -> tuple[float, float]:
-    """The deviation of offsets that each path has to itself, and what they gain.
+    """Fit offsets that differ from trajectory to trajectory, as multipath does.
 
-    `products` are those of each path, for `offset_columns`.
+    `products` are those of each trajectory alone, for the `offset_columns`. Returns the offsets'
+    likeliest deviation, which is sought around `scale`, and their log Bayes factor.
     """
-    spectra = [np.linalg.eigh(one[1:, 1:]) for one in products]
-    values = np.concatenate([values.clip(0) for values, _ in spectra])
-    pulls = np.concatenate([one[0, 1:] @ vectors for one, (_, vectors) in zip(products, spectra)])
+    # Along the eigenvectors of a trajectory's normal matrix, its offsets are independent.
+    eigenvalue_blocks, gradient_blocks = [], []
+    for matrix in products:
+        values, vectors = np.linalg.eigh(matrix[1:, 1:])
+        eigenvalue_blocks.append(values.clip(0))
+        gradient_blocks.append(matrix[0, 1:] @ vectors)
+    eigenvalues, gradients = np.concatenate(eigenvalue_blocks), np.concatenate(gradient_blocks)
 
-    def log_gain(std: float) -> float:
-        return float(np.sum(pulls**2 / (values + std**-2) - np.log1p(std**2 * values))) / 2
+    def cost(log_ratio: float) -> float:
+        std = scale * np.exp(log_ratio)
+        terms = gradients**2 / (eigenvalues + std**-2) - np.log1p(std**2 * eigenvalues)
+        return -float(np.sum(terms)) / 2
 
-    return likeliest_std(log_gain, scale)
+    result = minimize_scalar(cost, bounds=(-MAX_LOG_BIAS_RATIO, MAX_LOG_BIAS_RATIO),
+                             method='bounded', options={'xatol': 0.02})
+    return scale * float(np.exp(result.x)), -float(result.fun)
 
 
 def factorised(covar: Array) -> Array:
-    """Rows of an independent deviation, and then shares in common ones, that nearly make it up."""
+    """Approximate a covariance as diag(d^2) + C C', and return d and then C as columns.
+
+    The errors are then one independent deviation for each unknown, and a few common ones.
+    """
     values, vectors = np.linalg.eigh(covar)
-    common = (vectors * np.sqrt(values.clip(0)))[:, ::-1][:, :MOST_COMMON]
+    common = (vectors * np.sqrt(values.clip(0)))[:, ::-1][:, :MAX_COMMON_ERRORS]
+    # An eigenvector's sign is arbitrary, so its largest entry is made positive.
     common *= np.sign(common[np.abs(common).argmax(axis=0), np.arange(common.shape[1])])
-    own = np.sqrt((covar.diagonal() - (common**2).sum(axis=1)).clip(0))
-    return np.column_stack((own, common))
+    independent = np.sqrt((covar.diagonal() - (common**2).sum(axis=1)).clip(0))
+    return np.column_stack((independent, common))
