@@ -26,7 +26,7 @@ def find_audible(sample: Sample, groups: Sequence[int]) -> Array:
         rate = min(is_detected[is_counted].mean(), MAX_DETECTION_RATE) if is_counted.any() else 0.5
         for group in np.unique(groups).tolist():
             members = np.equal(groups, group)
-            is_missed = ~is_detected[:, members].any(axis=1)
+            is_missed = is_detected[:, members].sum(axis=1) == 0
             runs = _number_runs(sample.tracks, is_missed)
             misses = np.where(is_missed, is_in_view[:, members].sum(axis=1), 0)
             log_run_probs = np.bincount(runs, misses) * np.log1p(-rate)
