@@ -23,25 +23,36 @@ def noise(pair, scan, number, generator):
 
 
 class Survey:
-    """`error` gives one delay's, from the pair, the scan, the object and a generator."""
+    """Writes the files of delays and receivers, and keeps the `truth`: places by scan and object.
+
+    `error` gives one delay's, from the pair, the scan, the object's number and a generator. The
+    delays are made with the `places` and the `speed`, but the files always state `PLACES`. Objects
+    start within `width` of the middle, and accelerate 30 times as much in the scans of `bursts`.
+    Receivers move by `drift` in each scan.
+    """
 
     def __init__(self, folder, seed=0, scans=40, objects=2, pairs=RING, error=noise, repeats=1,
                  prob_detect=0.8, clutter=1.0, places=PLACES, speed=SPEED, bursts=(), drift=0.0,
                  heard=lambda scan: True, width=40, lives=lambda scan, number: True):
-        generator, self.folder, rows = np.random.default_rng(seed), Path(folder), []
-        place, velocity = generator.uniform(-width, width, (objects, 2)), np.zeros((objects, 2))
-        self.truth = []
+        generator = np.random.default_rng(seed)
+        self.folder, self.truth = Path(folder), []
+        place = generator.uniform(-width, width, (objects, 2))
+        velocity = np.zeros((objects, 2))
+        rows = []
         for scan in range(scans):
-            push = generator.normal(0, ACCELERATION * (30 if scan in bursts else 1), place.shape)
-            place, velocity = place + velocity + push / 2, velocity + push
+            acceleration_std = 30 * ACCELERATION if scan in bursts else ACCELERATION
+            acceleration = generator.normal(0, acceleration_std, place.shape)
+            place = place + velocity + acceleration / 2
+            velocity = velocity + acceleration
             self.truth.append(place)
             ranges = np.linalg.norm(place[:, None] - (places + scan * np.asarray(drift)), axis=2)
             for a, b in pairs:
-                delays = [(own[a] - own[b]) / speed + error((a, b), scan, number, generator)
-                          for number, own in enumerate(ranges)
-                          if generator.random() < prob_detect and heard(scan)
-                          and lives(scan, number)
-                          for _ in range(repeats)]
+                delays = []
+                for number in range(objects):
+                    if generator.random() < prob_detect and heard(scan) and lives(scan, number):
+                        exact = (ranges[number, a] - ranges[number, b]) / speed
+                        delays += [exact + error((a, b), scan, number, generator)
+                                   for _ in range(repeats)]
                 longest = np.linalg.norm(places[a] - places[b]) / abs(speed)
                 delays += list(generator.uniform(-longest, longest, generator.poisson(clutter)))
                 rows += [f'{at(scan)},R{a},R{b},{delay:.9f}\n' for delay in delays]
@@ -60,7 +71,7 @@ class Survey:
         """Of each row of the last output: its distance from an object, and its stated spread."""
         rows = list(csv.DictReader(self.output.read_text().splitlines()))
         scans = [round((T0.fromisoformat(row['time']) - T0).total_seconds()) for row in rows]
-        places, stds = (np.array([[float(row[prefix + axis]) for axis in 'xy'] for row in rows])
-                        for prefix in ('', 'std_'))
-        return (np.linalg.norm(np.array(self.truth)[scans] - places[:, None], axis=2).min(axis=1),
-                np.linalg.norm(stds, axis=1))
+        places = np.array([[float(row['x']), float(row['y'])] for row in rows])
+        stds = np.array([[float(row['std_x']), float(row['std_y'])] for row in rows])
+        distances = np.linalg.norm(np.array(self.truth)[scans] - places[:, None], axis=2)
+        return distances.min(axis=1), np.linalg.norm(stds, axis=1)

@@ -20,7 +20,7 @@ import stonesoup_pfl as pfl
 from stonesoup_pfl._hindsight import Hindsight
 from stonesoup_pfl.cli import demo_lake
 from stonesoup_pfl.cli.main import main
-from stonesoup_pfl.recording.settings import CHECKS, REQUIRED, load_settings
+from stonesoup_pfl.recording.settings import CHECKS, load_settings
 
 ROOT = Path(__file__).parent.parent
 COMMAND = ['track', 'd.csv', '--receivers', 'r.csv', '--settings', 's.yaml', '--output', 't.csv']
@@ -28,10 +28,12 @@ POSIX = pytest.mark.skipif(os.name != 'posix', reason='needs POSIX signals and l
 
 
 def write_delays(paths):
-    Path('d.csv').write_text('time,receiver_a,receiver_b,tdoa\n' + ''.join(
-        '{},R{},R{},{!r}\n'.format(now.isoformat(), *PAIRS[int(one.metadata['sensor'][1])],
-                                   one.state_vector.item())
-        for now, scan in measure(square_sensors(), paths) for one in scan))
+    lines = ['time,receiver_a,receiver_b,tdoa\n']
+    for now, scan in measure(square_sensors(), paths):
+        for detection in scan:
+            a, b = PAIRS[int(detection.metadata['sensor'][1])]
+            lines.append(f'{now.isoformat()},R{a},R{b},{detection.state_vector.item()!r}\n')
+    Path('d.csv').write_text(''.join(lines))
 
 
 @pytest.fixture(autouse=True)
@@ -47,8 +49,8 @@ def rows(path='t.csv'):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
-def positions(own):
-    return np.array([[float(row['x']), float(row['y'])] for row in own])
+def positions(rows):
+    return np.array([[float(row['x']), float(row['y'])] for row in rows])
 
 
 def test_tracks_summary_and_plot(capsys):
@@ -91,16 +93,16 @@ def test_a_missing_or_wrong_speed_is_named(flags, cause, capsys):
 
 def test_no_row_depends_on_a_later_scan():
     main(COMMAND)
-    whole = rows()
+    all_rows = rows()
     write_delays(straight_paths(range(7)))
     main(COMMAND)
-    assert rows() == [row for row in whole if row['time'] < at(7).isoformat()] != []
+    assert rows() == [row for row in all_rows if row['time'] < at(7).isoformat()] != []
 
 
 def test_smoothing_helps_and_short_tracks_go():
     def error():
-        own = [row for row in rows() if float(row['x']) < 50]
-        return np.abs([float(row['vx']) - 1 for row in own]).mean()
+        left = [row for row in rows() if float(row['x']) < 50]
+        return np.abs([float(row['vx']) - 1 for row in left]).mean()
 
     main(COMMAND)
     causal = error()
@@ -147,11 +149,14 @@ def test_an_interrupted_revision_loses_no_output(monkeypatch, capsys):
 
 @pytest.mark.parametrize('extra', ['', 'smooth: true'])
 def test_a_long_silence_is_passed_over(monkeypatch, extra):
+    def count_step(*arguments, update=pfl.MultisensorTracker.update_tracker):
+        steps.append(arguments)
+        return update(*arguments)
+
     Path('s.yaml').write_text(SETTINGS + extra)
     write_delays(straight_paths([0, 1, 2, 5_000_000, 5_000_001], [[30, 0, 40, 0]]))
-    steps, step = [], pfl.MultisensorTracker.update_tracker
-    monkeypatch.setattr(pfl.MultisensorTracker, 'update_tracker',
-                        lambda *arguments: steps.append(0) or step(*arguments))
+    steps = []
+    monkeypatch.setattr(pfl.MultisensorTracker, 'update_tracker', count_step)
     assert main(COMMAND) == 0 and len(steps) < 20
     assert rows()[-1]['time'] == at(5_000_001).isoformat() and rows()[-1]['track'] == '2'
 
@@ -167,7 +172,9 @@ def test_two_tags_from_uneven_pings_with_echoes():
             position = np.ravel(straight_paths([sent], [start])[0].state_vector)[::2]
             arrivals = sent + np.linalg.norm(places - position, axis=1) / 1500
             arrivals += generator.normal(0, 1e-4, 8)
-            arrivals[generator.integers(8)] += 0.01 * (number % 3 == 0)
+            late_receiver = generator.integers(8)
+            if number % 3 == 0:
+                arrivals[late_receiver] += 0.01
             lines += [f'{tag}.{number},R{index},{arrivals[index]:.7f}'
                       for index in generator.permutation(8)[:generator.integers(6, 9)]]
     Path('d.csv').write_text('\n'.join(lines))
@@ -326,7 +333,7 @@ def test_demo_writes_files_that_track_accepts(capsys):
 
 @pytest.mark.parametrize('name', ['whales', 'fish'])
 def test_example_settings_load(name):
-    assert load_settings(ROOT / 'examples' / f'{name}.yaml').keys() > set(REQUIRED)
+    assert load_settings(ROOT / 'examples' / f'{name}.yaml').is_complete
 
 
 def test_every_setting_is_in_the_manual():
@@ -340,10 +347,10 @@ def test_one_call_gives_the_commands_file_and_tracks_without_gaps(extra):
     Path('d.csv').write_text(''.join(line for line in Path('d.csv').read_text().splitlines(True)
                                      if not line.startswith(at(5).isoformat())))
     assert main(COMMAND) == 0
-    settings, seen = load_settings('s.yaml'), []
-    result = pfl.track_recording('d.csv', 'r.csv', settings, output='own.csv',
+    settings, seen = dict(load_settings('s.yaml')), []
+    result = pfl.track_recording('d.csv', 'r.csv', settings, output='call.csv',
                                  progress=lambda *counts: seen.append(counts))
-    assert rows('own.csv') == rows()
+    assert rows('call.csv') == rows()
     # The filter doubts its objects in the empty scan, and hindsight does not.
     assert (at(5).isoformat() in {row['time'] for row in rows()}) == bool(extra)
     assert (result.num_tracks, result.num_located, seen[-1]) == (2, 2, (12, 12))

@@ -5,7 +5,7 @@ from stonesoup.types.state import State
 from survey import ALL_PAIRS, KNOWN, NOISE, SPEED, Survey
 from test_files import ROWS, content, read, table  # noqa: F401 (a fixture)
 from test_pings import Site, circling, plain_fix, swimmer
-from test_sites import arrivals, delays, files  # noqa: F401 (a fixture)
+from test_sites import arrivals, delays, files, with_clocks_ahead  # noqa: F401 (a fixture)
 from test_sites import read as read_files
 
 import stonesoup_pfl as pfl
@@ -62,8 +62,7 @@ def test_wrong_units_still_are(files, factor):
 def test_a_receiver_in_another_time_zone_is_named_with_its_cure(files, columns, names, hours,
                                                                 words):
     clean = [scan for scan in delays(read_files(files(HEARD))) if scan]
-    paths = files([(ping, name, time + 3600 * hours * (name in names), tag)
-                   for ping, name, time, tag in HEARD], columns=columns)
+    paths = files(with_clocks_ahead(HEARD, names, 3600 * hours), columns=columns)
     cure = f'{names[0]} clock: {3600 * hours:g}'
     with pytest.warns(UserWarning, match=f'{words}.*time zone.*{cure}'):
         read_files(paths)
@@ -73,19 +72,16 @@ def test_a_receiver_in_another_time_zone_is_named_with_its_cure(files, columns, 
 
 def test_half_a_site_in_another_zone_is_not_blamed_on_units(files):
     with pytest.raises(ValueError, match='R0, R1, R2 are 2 h behind'):
-        read_files(files([(ping, name, time + 7200 * (name > 'R2'), tag)
-                          for ping, name, time, tag in HEARD]))
+        read_files(files(with_clocks_ahead(HEARD, ['R3', 'R4', 'R5'], 7200)))
 
 
 def test_a_clock_that_is_seconds_off_is_named(files):
     with pytest.warns(UserWarning, match=r'R3 are about (18|17.9) s ahead'):
-        read_files(files([(ping, name, time + 18 * (name == 'R3'), tag)
-                          for ping, name, time, tag in HEARD], columns='receiver,time'))
+        read_files(files(with_clocks_ahead(HEARD, ['R3'], 18), columns='receiver,time'))
 
 
 def test_a_named_clock_is_the_only_warning_of_a_run(files):
-    paths = files([(ping, name, time + 7200 * (name == 'R2'), tag)
-                   for ping, name, time, tag in HEARD[:180]])
+    paths = files(with_clocks_ahead(HEARD[:180], ['R2'], 7200))
     with pytest.warns(UserWarning, match='R2 are 2 h ahead'):
         result = pfl.track_recording(*paths, {'propagation_speed': SPEED})
     assert len(result.warnings) == 1 and 'receiver R2' in result.fit.outliers
@@ -104,7 +100,7 @@ def test_a_stray_year_is_named_without_a_count_of_scans(files):
         pfl.track_recording(*paths, {'propagation_speed': SPEED})
 
 
-@pytest.mark.parametrize('pairs', [[(one, 0) for one in range(1, 6)], ALL_PAIRS])
+@pytest.mark.parametrize('pairs', [[(other, 0) for other in range(1, 6)], ALL_PAIRS])
 def test_a_reversed_sign_is_named_from_the_speed_alone(tmp_path, pairs):
     site = Site(tmp_path, swimmer(count=40))
     site.data.write_text('time,receiver_a,receiver_b,tdoa\n' + ''.join(
@@ -160,8 +156,8 @@ def test_hundreds_of_receivers_all_count(tmp_path):
 def test_the_reader_condenses_such_pings_too(tmp_path):
     site = Site(tmp_path, swimmer(count=1), receivers=ring(300))
     (_, (ping,)), = pfl.TDOAReader(site.data, site.table, 5, SPEED, NOISE)
-    model, (x, y, _) = ping.measurement_model, plain_fix(
-        site.receivers, SPEED * (site.arrivals[0] - site.times[0]), site.places[0])
+    model = ping.measurement_model
+    x, y, _ = plain_fix(site.receivers, SPEED * (site.arrivals[0] - site.times[0]), site.places[0])
     at_fix = State([x, 0, y, 0])
     slopes = model.jacobian(at_fix)[:, ::2]
     weighted = slopes.T @ np.linalg.inv(model.covar())
@@ -182,8 +178,10 @@ def test_a_condensed_ping_gives_the_fix_and_the_precision_of_the_whole():
         return np.linalg.solve(weighted @ slopes, weighted @ (lags - ranges)), weighted @ slopes
 
     chosen, few, covar = condensed(receivers, lags, place, 12)
-    whole, part = solved(receivers, lags, np.eye(200)), solved(receivers[chosen], few, covar)
-    assert part[0][:2] == pytest.approx(whole[0][:2]) and part[1] == pytest.approx(whole[1])
+    exact_shift, exact_precision = solved(receivers, lags, np.eye(200))
+    shift, precision = solved(receivers[chosen], few, covar)
+    assert shift[:2] == pytest.approx(exact_shift[:2])
+    assert precision == pytest.approx(exact_precision)
 
 
 def test_a_ping_past_the_limit_is_refused(files):

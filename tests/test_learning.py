@@ -1,5 +1,5 @@
 """Settings that are learnt from a recording are those that it was made with."""
-from pathlib import Path
+import dataclasses
 
 import numpy as np
 import pytest
@@ -8,9 +8,10 @@ from survey import ACCELERATION, ALL_PAIRS, KNOWN, NOISE, PLACES, RING, SPEED, T
 import stonesoup_pfl as pfl
 from stonesoup_pfl import _learning_loop
 from stonesoup_pfl.cli.main import main
-from stonesoup_pfl.recording import guesses, learning
-from stonesoup_pfl.recording.run import _reason_to_drop
-from stonesoup_pfl.recording.settings import AIDS, DOUBTS, REQUIRED, load_settings
+from stonesoup_pfl.recording import learning
+from stonesoup_pfl.recording.finishing import reason_to_drop
+from stonesoup_pfl.recording.guesses import peak_std, scan_interval
+from stonesoup_pfl.recording.settings import OPTIONAL_PARTS, SITE_STD_KEYS, load_settings
 
 pytestmark = pytest.mark.filterwarnings('error')
 
@@ -30,7 +31,7 @@ def test_the_speed_alone_gives_the_true_figures_and_saves_them(tmp_path):
         assert result.settings[key] == pytest.approx(TOLD[key], rel=share), key
     assert result.settings['initial_objects'] == pytest.approx(2, abs=1)
     assert 'noise_std' in result.learnt and 'min_track_length' in result.guessed
-    assert result.settings.keys() & AIDS.keys() == {'min_track_length'}
+    assert result.settings.keys() & OPTIONAL_PARTS.keys() == {'min_track_length'}
     learnt = survey.output.read_text()
     assert not survey.track(tmp_path / 'used.yaml').learnt and survey.output.read_text() == learnt
 
@@ -39,7 +40,7 @@ def test_learning_from_learnt_settings_returns_them_and_no_fit_lowers_the_object
     survey = Survey(tmp_path)
     first = survey.track(KNOWN)
     assert len(first.rounds) > 1 and first.rounds[-1].objective > first.rounds[0].objective + 100
-    assert all(one.fitted_objective >= one.objective for one in first.rounds)
+    assert all(step.fitted_objective >= step.objective for step in first.rounds)
     again = survey.track({**first.settings, 'learn': True})
     assert again.settings.keys() == first.settings.keys()
     for key in first.learnt:
@@ -55,6 +56,14 @@ def test_given_keys_hold_unless_they_are_only_guesses(tmp_path):
     assert guessed['noise_std'] == pytest.approx(NOISE, rel=0.1) and 'learn' not in guessed
 
 
+def test_a_part_that_is_off_has_no_keys_and_stays_off_until_it_is_set():
+    given = load_settings(TOLD | {'tail_prob': 'off', 'tail_scale': 5})
+    assert given.keys() == TOLD.keys() and given.mentions('tail_prob')
+    with_tails = load_settings(TOLD | {'tail_prob': 0.1, 'tail_scale': 8})
+    assert (with_tails | given).keys() == TOLD.keys()
+    assert (given | with_tails).tail_scale == 8 and not (given | with_tails).off
+
+
 def test_full_settings_make_no_trial(tmp_path, monkeypatch):
     monkeypatch.setattr(_learning_loop, 'Trial', pytest.fail)
     result = Survey(tmp_path).track(TOLD)
@@ -62,13 +71,17 @@ def test_full_settings_make_no_trial(tmp_path, monkeypatch):
 
 
 def test_a_long_file_is_learnt_from_a_sample(tmp_path, monkeypatch):
-    monkeypatch.setattr(learning, 'BUDGET', 700)
-    found, explain = [], _learning_loop.explain
-    monkeypatch.setattr(_learning_loop, 'explain', lambda one: found.append(one) or explain(one))
+    def count_scans(stretch, explain=_learning_loop.explain):
+        lengths.append(len(stretch.scans))
+        return explain(stretch)
+
+    lengths = []
+    monkeypatch.setattr(learning, 'NUM_REPORTS', 700)
+    monkeypatch.setattr(_learning_loop, 'explain', count_scans)
     survey = Survey(tmp_path, scans=150, objects=1)
     result = survey.track(KNOWN)
     assert result.settings['noise_std'] == pytest.approx(NOISE, rel=0.12)
-    assert 20 < sum(len(stretch.scans) for stretch in found) / len(result.rounds) < 80
+    assert 20 < sum(lengths) / len(result.rounds) < 80
     # The one object is there at the start of each stretch, and outlasts each.
     assert result.settings['prob_survival'] > 0.99 and result.settings['birth_rate'] < 0.015
 
@@ -87,8 +100,10 @@ def test_close_objects_are_not_taken_for_repeats_of_one(tmp_path):
 
 
 def test_heavy_tails(tmp_path):
-    survey = Survey(tmp_path, error=lambda *given: given[-1].normal(
-        0, NOISE * (8 if given[-1].random() < 0.2 else 1)))
+    def error(pair, scan, number, generator):
+        return generator.normal(0, 8 * NOISE if generator.random() < 0.2 else NOISE)
+
+    survey = Survey(tmp_path, error=error)
     result = survey.track(KNOWN)
     assert_tracked(survey, result)
     assert [result.settings[key] for key in ('noise_std', 'tail_prob', 'tail_scale')] == (
@@ -151,15 +166,17 @@ def test_a_pair_that_seldom_reports_gets_its_own_detection_rate(tmp_path):
 
 
 def test_clocks_and_speed_are_corrected_within_their_stated_errors(tmp_path, capsys):
+    def error(pair, scan, number, generator):
+        return clocks[pair[0]] - clocks[pair[1]] + generator.normal(0, NOISE)
+
     clocks = np.random.default_rng(2).normal(0, 5 * NOISE, 6)
-    survey = Survey(tmp_path, objects=3, speed=1.01 * SPEED, error=lambda pair, *given: (
-        np.subtract(*clocks[list(pair)]) + given[-1].normal(0, NOISE)))
-    (tmp_path / 's.yaml').write_text(''.join(f'{key}: {value}\n' for key, value in (
-        TOLD | {'clock_offset_std': 5 * NOISE, 'propagation_speed_std': 15}).items()))
-    assert main(['track', str(survey.delays), '--receivers', str(survey.receivers), *(
-        str(word) for flag in ('settings', 'output', 'save-settings') for word in (
-            f'--{flag}', tmp_path / {'settings': 's.yaml'}.get(flag, flag)))]) == 0
-    said, saved = capsys.readouterr().out, load_settings(tmp_path / 'save-settings')
+    survey = Survey(tmp_path, objects=3, speed=1.01 * SPEED, error=error)
+    given = TOLD | {'clock_offset_std': 5 * NOISE, 'propagation_speed_std': 15}
+    (tmp_path / 's.yaml').write_text(''.join(f'{key}: {value}\n' for key, value in given.items()))
+    assert main(['track', str(survey.delays), '--receivers', str(survey.receivers),
+                 '--settings', str(tmp_path / 's.yaml'), '--output', str(tmp_path / 'first.csv'),
+                 '--save-settings', str(tmp_path / 'saved.yaml')]) == 0
+    said, saved = capsys.readouterr().out, load_settings(tmp_path / 'saved.yaml')
     assert 'correction: speed 151' in said and 'correction: R5 clock ' in said
     assert saved.keys() - TOLD.keys() == {'corrections', 'remaining_errors'}
     assert all(saved[key] == TOLD[key] for key in ('noise_std', 'clutter_rate'))
@@ -167,8 +184,8 @@ def test_clocks_and_speed_are_corrected_within_their_stated_errors(tmp_path, cap
     assert abs(saved['propagation_speed'] - 1.01 * SPEED) < 4 * np.linalg.norm(errors['speed']) < 8
     left = [saved['corrections'][f'R{number} clock'] for number in range(6)] - clocks
     assert np.ptp(left) < 3 * NOISE < np.ptp(clocks) / 3
-    assert_tracked(survey, survey.track(tmp_path / 'save-settings'), 3, 0.25)
-    assert survey.output.read_text() == (tmp_path / 'output').read_text()
+    assert_tracked(survey, survey.track(tmp_path / 'saved.yaml'), 3, 0.25)
+    assert survey.output.read_text() == (tmp_path / 'first.csv').read_text()
 
 
 def test_what_the_data_cannot_settle_stays_in_the_error_bars(tmp_path):
@@ -183,11 +200,12 @@ def test_what_the_data_cannot_settle_stays_in_the_error_bars(tmp_path):
                for state in track) == pytest.approx(spreads.min(), rel=1e-3)
 
 
-@pytest.mark.parametrize('region, count', [(KNOWN['birth_region'], 1), ([[-70, 70], [70, 99]], 0)])
-def test_a_track_far_outside_the_region_is_dropped_with_its_reason(tmp_path, region, count):
-    result = Survey(tmp_path, objects=1, scans=5).track(TOLD)
-    settings = result.settings | {'birth_region': np.array(region), 'drop_outside': True}
-    assert ('never in birth_region' in str(_reason_to_drop(result.tracks[0], settings))) != count
+def test_a_track_far_outside_the_region_is_dropped_with_its_reason(tmp_path):
+    track = Survey(tmp_path, objects=1, scans=5).track(TOLD).tracks[0]
+    settings = load_settings(TOLD | {'drop_outside': True}).complete()
+    assert reason_to_drop(track, settings) is None
+    elsewhere = dataclasses.replace(settings, birth_region=np.array([[-70, 70], [70, 99]]))
+    assert 'never in birth_region' in reason_to_drop(track, elsewhere)
 
 
 def test_errors_that_last_are_in_the_error_bars(tmp_path):
@@ -203,22 +221,24 @@ def test_errors_that_last_are_in_the_error_bars(tmp_path):
 def test_pure_clutter_teaches_nothing_and_says_so(tmp_path):
     with pytest.warns(UserWarning, match='nothing was learnt'):
         result = Survey(tmp_path, objects=0, scans=12, clutter=2).track(KNOWN)
-    assert result.settings.keys() >= set(REQUIRED) and not result.settings.keys() & set(DOUBTS)
+    assert load_settings(result.settings).is_complete
+    assert result.settings.keys().isdisjoint(SITE_STD_KEYS)
 
 
 @pytest.mark.parametrize('share', [0.1, 0.5, 1.0])
 def test_a_peak_is_found_over_any_background(share):
     generator = np.random.default_rng(0)
     values = generator.normal(size=5000) * np.where(generator.random(5000) < share, 1, 100)
-    assert guesses.peak(values) == pytest.approx(1, rel=0.3)
+    assert peak_std(values) == pytest.approx(1, rel=0.3)
 
 
-@pytest.mark.parametrize('speed, least, most', [(0.0, 0.2, 0.5), (3e-2, 0.02, 0.02)])
-def test_irregular_rows_share_a_scan_while_the_object_stays_put(tmp_path, speed, least, most):
+@pytest.mark.parametrize('speed, shortest, longest', [(0.0, 0.2, 0.5), (3e-2, 0.02, 0.02)])
+def test_irregular_rows_share_a_scan_while_the_object_stays_put(tmp_path, speed, shortest,
+                                                                longest):
     generator = np.random.default_rng(0)
     times = np.cumsum(generator.uniform(0.017, 0.023, 500))
     (tmp_path / 'r.csv').write_text('receiver,x,y\nA,0,0\nB,1000,0\n')
-    Path(tmp_path / 'd.csv').write_text('time,receiver_a,receiver_b,tdoa\n' + ''.join(
+    (tmp_path / 'd.csv').write_text('time,receiver_a,receiver_b,tdoa\n' + ''.join(
         f'{time:.6f},A,B,{speed * time + generator.normal(0, NOISE)}\n' for time in times))
     reader = pfl.TDOAReader(tmp_path / 'd.csv', tmp_path / 'r.csv', 1, SPEED, NOISE)
-    assert 0.95 * least <= guesses.scan_interval(reader) <= 1.05 * most
+    assert 0.95 * shortest <= scan_interval(reader) <= 1.05 * longest

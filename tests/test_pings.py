@@ -31,14 +31,16 @@ class Site:
         self.places = np.vstack([places for *_, places in sources])
         self.tags = [tag for tag, times, _ in sources for _ in times]
         ranges = np.linalg.norm(self.places[:, None] - receivers, axis=2)
-        delays = (generator.random(ranges.shape) < late) * generator.uniform(2, 20, ranges.shape)
+        is_echo = generator.random(ranges.shape) < late
+        detours = np.where(is_echo, generator.uniform(2, 20, ranges.shape), 0.0)
         self.arrivals = self.times[:, None] + (
-            ranges + generator.normal(0, STD, ranges.shape) + delays) / SPEED
+            ranges + generator.normal(0, STD, ranges.shape) + detours) / SPEED
         self.data, self.table = folder / 'arrivals.csv', folder / 'receivers.csv'
-        has_tags = any(self.tags)
-        self.data.write_text('ping,receiver,time' + ',tag' * has_tags + '\n' + ''.join(
-            f'p{ping},R{receiver},{at(time)}' + f',{self.tags[ping]}' * has_tags + '\n'
-            for (ping, receiver), time in np.ndenumerate(self.arrivals)))
+        rows = [['ping', 'receiver', 'time', 'tag']]
+        for (ping, receiver), time in np.ndenumerate(self.arrivals):
+            rows.append([f'p{ping}', f'R{receiver}', str(at(time)), self.tags[ping]])
+        num_columns = 4 if any(self.tags) else 3
+        self.data.write_text(''.join(','.join(row[:num_columns]) + '\n' for row in rows))
         self.table.write_text(','.join(['receiver', *'xyz'[:receivers.shape[1]]]) + '\n' + ''.join(
             ','.join([f'R{number}', *map(str, place)]) + '\n'
             for number, place in enumerate(receivers)))
@@ -110,8 +112,9 @@ def test_of_two_arrivals_that_disagree_the_late_one_is_the_echo():
 def test_the_noise_and_the_echoes_are_found_from_fixes_alone(late):
     generator, receivers = np.random.default_rng(0), np.vstack((PLACES, PLACES[:, ::-1] / 2))
     ranges = np.linalg.norm(generator.uniform(-50, 50, (150, 1, 2)) - receivers, axis=2)
-    metres = ranges + generator.normal(0, STD, ranges.shape) + (
-        generator.random(ranges.shape) < late) * generator.exponential(10, ranges.shape)
+    metres = ranges + generator.normal(0, STD, ranges.shape)
+    is_echo = generator.random(ranges.shape) < late
+    metres += np.where(is_echo, generator.exponential(10, ranges.shape), 0.0)
     noise = echoes.fit_noise(lambda noise: located(receivers, metres, noise)[:1],
                              ArrivalNoise(10 * STD), 1e-6)
     assert noise.std == pytest.approx(STD, rel=0.1)
@@ -214,7 +217,7 @@ def test_a_week_of_silence_costs_no_scans(tmp_path):
     assert result.settings['ping_interval'] == pytest.approx(5, rel=0.2)
 
 
-@pytest.mark.parametrize('pairs, steady', [([(one, 0) for one in range(1, 6)], False),
+@pytest.mark.parametrize('pairs, steady', [([(other, 0) for other in range(1, 6)], False),
                                            (ALL_PAIRS, True)])
 def test_the_delays_of_single_sounds_are_tracked_as_pings(tmp_path, pairs, steady):
     times = 10 + 5.0 * np.arange(40) if steady else swimmer(count=40)[1]
@@ -290,8 +293,8 @@ def test_tags_give_the_same_files_in_any_number_of_processes(tmp_path, monkeypat
     site, outcomes, shown = three_tags(tmp_path), [], []
     monkeypatch.setattr(by_tag, 'MIN_PINGS_PER_WORKER', 1)
     for workers in (1, 2):
-        if workers == 2:
-            monkeypatch.setattr(by_tag, '_in_turn', None)
+        if workers == 2:  # they must really be used
+            monkeypatch.setattr(by_tag, '_track_in_turn', None)
         result = site.track(TOLD | {'smooth': smooth}, workers=workers,
                             progress=lambda *done: shown.append(done))
         assert shown[-1] == (result.reader.num_scans,) * 2

@@ -25,13 +25,18 @@ def arrivals(place, times, tag='', places=lambda time: PLACES):
             for number, length in enumerate(np.linalg.norm(places(time) - place, axis=1))]
 
 
+def with_clocks_ahead(rows, names, seconds):
+    return [(ping, name, time + seconds if name in names else time, tag)
+            for ping, name, time, tag in rows]
+
+
 @pytest.fixture
 def files(tmp_path):
     def files(rows, receivers=RECEIVERS, columns='ping,receiver,time,tag', digits=7):
         cells = [dict(ping=ping, receiver=name, time=f'{time:.{digits}f}', tag=tag)
                  for ping, name, time, tag in rows]
         (tmp_path / 'a.csv').write_text('\n'.join([columns, *(
-            ','.join(str(own[key]) for key in columns.split(',')) for own in cells)]))
+            ','.join(str(row[key]) for key in columns.split(',')) for row in cells)]))
         (tmp_path / 'r.csv').write_text(receivers)
         return tmp_path / 'a.csv', tmp_path / 'r.csv'
     return files
@@ -42,7 +47,8 @@ def read(paths, **options):
 
 
 def delays(reader):
-    return [sorted(np.ravel(one.state_vector).tolist() for one in scan) for _, scan in reader]
+    return [sorted(np.ravel(detection.state_vector).tolist() for detection in scan)
+            for _, scan in reader]
 
 
 def written(paths, settings=PINGS):
@@ -82,9 +88,10 @@ def test_a_tag_tracker_takes_any_detections(files):
         reader.sensors(0.9, 0.01), birth_region=TOLD['birth_region'], acceleration_std=0.1,
         birth_velocity_std=1), [(time, set(scan)) for time, scan in reader])
     next(tracker)
-    for own in (pickle.loads(pickle.dumps(tracker)), tracker):
-        assert {one.metadata['tag']: round(one.mean[0, 0]) for one in next(own)[1]} == {
-            'a': 10, 'b': -30}
+    for resumed in (pickle.loads(pickle.dumps(tracker)), tracker):
+        _, tracks = next(resumed)
+        x_by_tag = {track.metadata['tag']: round(track.mean[0, 0]) for track in tracks}
+        assert x_by_tag == {'a': 10, 'b': -30}
     with pytest.raises(ValueError, match='no metadata'):
         tracker.update_tracker(at(9), {Detection([0], at(9))})
 
@@ -108,12 +115,13 @@ def test_the_last_digits_of_floats_do_not_hide_coarse_times(files):
 def test_degrees_in_give_degrees_out(files, longitude, depths):
     places = np.column_stack((PLACES + [300, 0], -np.array(depths or [0] * 6)))
     degrees = pymap3d.enu2geodetic(*places.T, -55, longitude, 0)
-    receivers = f'Receiver,Lat (deg),Lon{",depth" * bool(depths)}\n' + ''.join(
-        f'R{number},{lat:.9f},{lon:.9f}{f",{-up:.4f}" * bool(depths)}\n'
-        for number, (lat, lon, up) in enumerate(zip(*degrees)))
-    rows = written(
-        files(arrivals([310, 20, -30 * bool(depths)], np.arange(8.0), places=lambda _: places),
-              receivers), PINGS | {'birth_region': [[-70, 70]] * (2 + bool(depths))})
+    lines = ['Receiver,Lat (deg),Lon,depth' if depths else 'Receiver,Lat (deg),Lon']
+    for number, (lat, lon, up) in enumerate(zip(*degrees)):
+        line = f'R{number},{lat:.9f},{lon:.9f}'
+        lines.append(f'{line},{-up:.4f}' if depths else line)
+    num_axes, source = (3, [310, 20, -30]) if depths else (2, [310, 20, 0])
+    paths = files(arrivals(source, np.arange(8.0), places=lambda _: places), '\n'.join(lines))
+    rows = written(paths, PINGS | {'birth_region': [[-70, 70]] * num_axes})
     last = {key: float(value) for key, value in list(rows[-1].items())[2:]}
     assert last.pop('depth', 30) == pytest.approx(30, abs=1)
     assert list(last)[-3:] == ['located', 'latitude', 'longitude']
@@ -138,8 +146,9 @@ def test_a_towed_pair_keeps_a_delay_that_never_changes(tmp_path):
     for end in (0, 80):
         (tmp_path / 'r.csv').write_text(
             f'receiver,x,y,time\nA,0,0,0\nB,9,0,0\nA,{end},0,40\nB,{end + 9},0,40')
-        *_, (_, (last,)) = pfl.ClutterLearningFeeder(
-            read([tmp_path / 'd.csv', tmp_path / 'r.csv']), *(datetime.timedelta(seconds=1),) * 2)
+        second = datetime.timedelta(seconds=1)
+        reader = read([tmp_path / 'd.csv', tmp_path / 'r.csv'])
+        _, (last,) = list(pfl.ClutterLearningFeeder(reader, second, second))[-1]
         densities.append(last.metadata.get('learnt_clutter_density', 0))
     assert densities[0] > 1000 and densities[1] == 0
     assert last.measurement_model.receivers.tolist() == [[78, 0], [87, 0]]
@@ -165,8 +174,7 @@ def test_pings_on_moving_receivers_and_times_beyond_their_positions(files):
 def test_corrections_undo_a_clock_and_a_position(files):
     rows = arrivals([10, 20], np.arange(5.0))
     clean = delays(read(files(rows)))
-    wrong = files([(ping, name, time + 0.003 * (name == 'R4'), tag)
-                   for ping, name, time, tag in rows])
+    wrong = files(with_clocks_ahead(rows, ['R4'], 0.003))
     reader = read(wrong, corrections={'R4 clock': 0.003, 'R1 y': 2})
     assert np.array(delays(reader)) == pytest.approx(np.array(clean), abs=2e-7)
     assert reader.receivers['R1'] == pytest.approx(PLACES[1] + [0, 2])
@@ -175,27 +183,33 @@ def test_corrections_undo_a_clock_and_a_position(files):
 
 
 def test_clocks_are_known_only_as_well_as_straight_paths_allow(files):
+    """The exact answer is from the unknowns' joint precision: 2 straight courses, and 6 clocks."""
     clocks, times = np.array([0, 3, -4, 2, -1, 5]) * 1e-3, np.arange(0, 200, 5.0)
-    courses = {tag: np.outer(times, step) + start for tag, start, step in (
-        ('a', [-30, -20], [0.2, 0.1]), ('b', [30, -20], [-0.2, 0.1]))}
-    generator, rows, slopes = np.random.default_rng(0), [], []
+    courses = {'a': np.outer(times, [0.2, 0.1]) + [-30, -20],
+               'b': np.outer(times, [-0.2, 0.1]) + [30, -20]}
+    generator, rows, jacobians = np.random.default_rng(0), [], []
     for number, (tag, course) in enumerate(courses.items()):
         for ping, (time, place) in enumerate(zip(times, course)):
-            lengths = np.linalg.norm(rays := place - PLACES, axis=1)
+            rays = place - PLACES
+            lengths = np.linalg.norm(rays, axis=1)
             heard = time + lengths / SPEED + clocks + generator.normal(0, NOISE, 6)
-            rows += [(ping, f'R{one}', own, tag) for one, own in enumerate(heard)]
-            own = np.hstack((np.zeros((6, 8)), np.eye(6)))
-            own[:, 4 * number:4 * number + 4] = np.kron([1, time], rays / lengths[:, None] / SPEED)
-            slopes.append((own - own.mean(axis=0)) / NOISE)
-    precision = np.vstack(slopes).T @ np.vstack(slopes) + np.diag([0] * 8 + [0.01**-2] * 6)
+            rows += [(ping, f'R{index}', arrival, tag) for index, arrival in enumerate(heard)]
+            jacobian = np.hstack((np.zeros((6, 8)), np.eye(6)))
+            by_place = rays / lengths[:, None] / SPEED
+            jacobian[:, 4 * number:4 * number + 4] = np.kron([1, time], by_place)
+            jacobians.append((jacobian - jacobian.mean(axis=0)) / NOISE)  # the emission is unknown
+    whitened = np.vstack(jacobians)
+    precision = whitened.T @ whitened + np.diag([0] * 8 + [0.01**-2] * 6)
     exact = np.linalg.inv(precision)[8:, 8:]
-    found = pfl.track_recording(
+    exact_std = np.sqrt(exact[0, 0] + exact[3, 3] - 2 * exact[0, 3])  # of R3's clock minus R0's
+
+    settings = pfl.track_recording(
         *files(rows), {'propagation_speed': SPEED, 'clock_offset_std': 0.01}).settings
-    first, second = (np.array(found['remaining_errors'][f'R{one} clock']) for one in (0, 3))
-    spread = np.sqrt(exact[0, 0] + exact[3, 3] - 2 * exact[0, 3])
-    assert np.linalg.norm(first - second) == pytest.approx(spread, rel=0.25)
-    assert found['corrections']['R3 clock'] - found['corrections']['R0 clock'] == pytest.approx(
-        clocks[3], abs=3 * spread)
+    errors, corrections = settings['remaining_errors'], settings['corrections']
+    stated_std = np.linalg.norm(np.subtract(errors['R0 clock'], errors['R3 clock']))
+    assert stated_std == pytest.approx(exact_std, rel=0.25)
+    assert corrections['R3 clock'] - corrections['R0 clock'] == pytest.approx(
+        clocks[3], abs=3 * exact_std)
 
 
 def test_start_time_is_in_the_time_zone(files):

@@ -10,15 +10,17 @@ from ..support import checks
 def benchmark(output: Path, settings: list[str], methods: list[str], runs: int, first_seed: int,
               scans: int | None, workers: int | None, scheduler: str | None) -> None:
     known = named_settings()
-    for name in settings:
-        checks.choice('--settings', name, (*known, 'all'))
-    scenarios = {name: known[name] for given in settings
-                 for name in (SETTINGS if given == 'all' else [given])}
+    scenarios = {}
+    for given in settings:
+        checks.choice('--settings', given, (*known, 'all'))
+        names = list(SETTINGS) if given == 'all' else [given]
+        scenarios.update({name: known[name] for name in names})
     if scans is not None:
         scenarios = {name: replace(scenario, num_scans=checks.whole('--scans', scans))
                      for name, scenario in scenarios.items()}
-    seeds = range(checks.whole('--first-seed', first_seed, 0),
-                  first_seed + checks.whole('--runs', runs))
+    checks.whole('--first-seed', first_seed, 0)
+    checks.whole('--runs', runs)
+    seeds = range(first_seed, first_seed + runs)
     try:
         results = run_study(
             output, scenarios, methods, seeds, workers=workers, scheduler=scheduler)
@@ -26,4 +28,4 @@ def benchmark(output: Path, settings: list[str], methods: list[str], runs: int, 
         error.kept = 'the same command resumes the study'  # type: ignore[attr-defined]
         raise
     print(summary_table(results))
-    print('saved', ', '.join(map(str, write_report(results, output))))
+    print('saved', ', '.join(str(path) for path in write_report(results, output)))

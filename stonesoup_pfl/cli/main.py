@@ -1,4 +1,8 @@
-"""The `stonesoup-pfl` command: its arguments, and one line for whatever goes wrong."""
+"""The `stonesoup-pfl` command: its arguments, and one line for whatever goes wrong.
+
+An exception may have an attribute `kept`, which says what of the work was saved. That is added to
+its line.
+"""
 import argparse
 import atexit
 import gc
@@ -15,8 +19,10 @@ from pathlib import Path
 
 from .. import __version__
 
+INTERRUPTED_STATUS = 130  # as shells report Ctrl-C
 
-def _speed(text: str) -> float:
+
+def _parse_speed(text: str) -> float:
     with suppress(ValueError):
         if 0 < float(text) < math.inf:
             return float(text)
@@ -30,23 +36,34 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument('--version', action='version', version=__version__)
     commands = parser.add_subparsers(dest='command', required=True)
 
-    def command(name: str, purpose: str) -> Callable[..., argparse.Action]:
-        return commands.add_parser(
-            name, help=purpose, description=purpose, allow_abbrev=False).add_argument
+    def add_command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
-    add = command('demo', "track the paper's eight objects; save a picture and the input files")
+    _add_demo_arguments(add_command(
+        'demo', "track the paper's eight objects; save a picture and the input files"))
+    _add_track_arguments(add_command(
+        'track', 'make tracks from a file of delays or arrival times'))
+    _add_benchmark_arguments(add_command(
+        'benchmark', 'compare methods by Monte Carlo runs; resumes where it stopped'))
+    return parser
+
+
+def _add_demo_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add('--output', type=Path, default=Path('pfl-demo'), metavar='FOLDER',
         help='where to save them (default: %(default)s)')
     add('--seed', type=int, default=0, help='of the simulation (default: 0)')
     add('--scans', type=int, default=200, help='how many to run (default: 200)')
 
-    add = command('track', 'make tracks from a file of delays or arrival times')
+
+def _add_track_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add('measurements', type=Path, metavar='MEASUREMENTS.csv',
         help='columns time,receiver_a,receiver_b,tdoa or [ping,]receiver,time[,tag]')
     add('--receivers', type=Path, required=True, metavar='RECEIVERS.csv',
         help='columns receiver,x,y in metres or receiver,latitude,longitude, and perhaps one of '
              'z, depth, altitude, height or elevation')
-    add('--speed', type=_speed, metavar='M_PER_S',
+    add('--speed', type=_parse_speed, metavar='M_PER_S',
         help="of the signal, in place of the settings' propagation_speed")
     add('--settings', type=Path, metavar='SETTINGS.yaml',
         help='what it leaves out is learnt; with --speed, that may be everything')
@@ -59,7 +76,9 @@ def _parser() -> argparse.ArgumentParser:
     add('--workers', type=int,
         help="processes that share out a long file's tags (default: one for each usable core)")
 
-    add = command('benchmark', 'compare methods by Monte Carlo runs; resumes where it stopped')
+
+def _add_benchmark_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add('--output', type=Path, default=Path('pfl-benchmark'), metavar='FOLDER',
         help='for the runs, the table and the plots (default: %(default)s)')
     add('--settings', nargs='+', default=['default'], metavar='NAME',
@@ -75,11 +94,11 @@ def _parser() -> argparse.ArgumentParser:
     add('--workers', type=int, help='local processes (default: one for each usable core)')
     add('--scheduler', metavar='ADDRESS',
         help='run on this Dask scheduler instead; it and its workers need this package')
-    return parser
 
 
 @contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C, which keeps finished work. Only the main thread may do so."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -97,23 +116,35 @@ def _escape_what_consoles_lack() -> None:
             stream.reconfigure(errors='backslashreplace')
 
 
-def _interrupted(error: BaseException | None) -> bool:
+def _is_interruption(error: BaseException | None) -> bool:
     """Compiled code wraps an interruption that reaches it in a SystemError."""
     while error is not None and not isinstance(error, KeyboardInterrupt):
         error = error.__cause__ or error.__context__
     return error is not None
 
 
+def _describe(error: BaseException, output: Path) -> str:
+    if isinstance(error, MemoryError):
+        return 'out of memory'
+    if isinstance(error, OSError) and error.strerror:
+        return f'{error.filename or output}: {error.strerror}'  # a failed write names no file
+    return str(error)
+
+
 def _say(message: object) -> None:
     print('stonesoup-pfl:', ' '.join(str(message).splitlines()), file=sys.stderr)
 
 
-def _load(name: str, is_own_process: bool) -> Callable[..., None]:
-    """Searching the libraries' objects for garbage would slow the start, the run and the exit."""
-    if is_own_process:
+def _import_command(name: str, owns_process: bool) -> Callable[..., None]:
+    """Import a subcommand only once it is needed, so that `--help` is quick.
+
+    Searching the libraries' objects for garbage would slow the start, the run and the exit. So
+    they are frozen, unless the process is that of a script that calls `main`.
+    """
+    if owns_process:
         gc.disable()
     command = getattr(import_module(f'{__package__}.{name}'), name)
-    if is_own_process:
+    if owns_process:
         gc.freeze()
         gc.enable()
         atexit.register(gc.freeze)
@@ -130,17 +161,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with _terminate_as_interrupt(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f'warning: {message}')
-            _load(name, is_own_process=arguments is None)(**options)
+            command = _import_command(name, owns_process=arguments is None)
+            command(**options)
     except (KeyboardInterrupt, SystemError, ValueError, OSError, MemoryError) as error:
         kept = f'; {error.kept}' if hasattr(error, 'kept') else ''
-        if _interrupted(error):
+        if _is_interruption(error):
             _say(f'interrupted{kept}')
-            return 130
+            return INTERRUPTED_STATUS
         if isinstance(error, SystemError):
             raise
-        cause = 'out of memory' if isinstance(error, MemoryError) else str(error)
-        if isinstance(error, OSError) and error.strerror:
-            cause = f'{error.filename or options["output"]}: {error.strerror}'
-        _say(f'error: {cause}{kept}')
+        _say(f'error: {_describe(error, options["output"])}{kept}')
         return 1
     return 0

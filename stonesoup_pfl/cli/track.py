@@ -5,77 +5,94 @@ import textwrap
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
 from ..compiling import announcing
-from ..recording.figures import clutter_in_a_scan
-from ..recording.learning import SITE
+from ..learning.site import SPEED
+from ..monitor import Fit
 from ..recording.pipeline import RecordingResult, track_recording
-from ..recording.settings import Settings
+from ..recording.settings import CALIBRATION_KEYS, PartialSettings, Settings
 from .waiting import Bar, compile_with_progress
 
-MOST_LISTED = 5  # dropped tracks, and outliers
+MAX_LISTED = 5  # dropped tracks, and outliers, so that the summary stays short
 
 
-def _counts(result: RecordingResult) -> Iterator[str]:
-    reasons = '; '.join(f'{count:,} {reason}' for reason, count in result.rows_rejected.items())
-    read, rejected = result.reader.rows_read, sum(result.rows_rejected.values())
-    yield (f'rows: {read:,} read, {read - rejected:,} used, '
-           f'{rejected:,} rejected{f" ({reasons})" if reasons else ""}')
-    yield (f'tracks: {result.num_tracks}, of which {result.num_located} located, '
-           f'in {result.reader.num_scans:,} scans')
-    yield from _listed('dropped', {f'track {name},': why
-                                   for name, why in result.tracks_dropped.items()})
+def _summary(result: RecordingResult) -> Iterator[str]:
+    settings = PartialSettings.of(result.settings).complete()
+    yield from _setting_lines(result)
+    if 'corrections' in result.learnt:
+        yield from _correction_lines(settings)
+    yield from _count_lines(result)
+    if result.fit is not None:
+        yield _fit_line(result.fit, settings)
+        yield from _list_lines('stands out', result.fit.outliers)
 
 
-def _listed(title: str, items: Mapping[str, str]) -> Iterator[str]:
-    for name, words in list(items.items())[:MOST_LISTED]:
-        yield f'{title}: {name} {words}'
-    if len(items) > MOST_LISTED:
-        yield f'{title}: {len(items) - MOST_LISTED:,} more'
+def _setting_lines(result: RecordingResult) -> Iterator[str]:
+    for title, keys in (('learnt', result.learnt), ('guessed', result.guessed)):
+        words = [f'{key}={_format_value(result.settings[key])}' for key in keys
+                 if key not in CALIBRATION_KEYS]
+        if words:
+            yield textwrap.fill(f'{title}: {" ".join(words)}', 99, subsequent_indent='  ',
+                                break_long_words=False, break_on_hyphens=False)
 
 
-def _shown(value: object) -> str:
+def _format_value(value: object) -> str:
+    """It has no spaces of its own, so that no line breaks within it."""
     if isinstance(value, np.ndarray):
         return '[' + ','.join(f'[{low:.7g},{high:.7g}]' for low, high in value) + ']'
     if isinstance(value, Mapping):
-        return '{' + ','.join(f'{name}:{own}' for name, own in value.items()) + '}'
-    return str(value.total_seconds() if isinstance(value, datetime.timedelta) else value)
+        return '{' + ','.join(f'{name}:{item}' for name, item in value.items()) + '}'
+    if isinstance(value, datetime.timedelta):
+        return str(value.total_seconds())
+    return str(value)
 
 
-def _learnt(result: RecordingResult) -> Iterator[str]:
-    settings = result.settings
-    for title, keys in (('learnt', result.learnt), ('guessed', result.guessed)):
-        if words := ' '.join(f'{key}={_shown(settings[key])}' for key in keys if key not in SITE):
-            yield textwrap.fill(f'{title}: {words}', 99, subsequent_indent='  ',
-                                break_long_words=False, break_on_hyphens=False)
-    if 'corrections' in result.learnt:
-        values = {'speed': settings['propagation_speed'], **cast(dict, settings['corrections'])}
-        by_receiver: dict[str, list[str]] = {}
-        for name, errors in cast(dict, settings['remaining_errors']).items():
-            receiver, _, part = name.rpartition(' ')
-            by_receiver.setdefault(receiver, []).append(
-                f'{part} {values[name]:{"+.3g" if receiver else ".7g"}} +/- '
-                f'{np.linalg.norm(errors):.2g} {dict(speed="m/s", clock="s").get(part, "m")}')
-        for receiver, parts in by_receiver.items():
-            yield f'correction: {receiver and receiver + " "}{", ".join(parts)}'
+def _correction_lines(settings: Settings) -> Iterator[str]:
+    """Yield a line for the speed, if it was calibrated, and one for each receiver."""
+    corrections = settings.corrections or {}
+    by_receiver: dict[str, list[str]] = {}
+    for name, errors in (settings.remaining_errors or {}).items():
+        std = np.linalg.norm(errors)
+        if name == SPEED:
+            yield f'correction: speed {settings.propagation_speed:.7g} +/- {std:.2g} m/s'
+            continue
+        receiver, _, part = name.rpartition(' ')
+        unit = 's' if part == 'clock' else 'm'
+        by_receiver.setdefault(receiver, []).append(
+            f'{part} {corrections[name]:+.3g} +/- {std:.2g} {unit}')
+    for receiver, parts in by_receiver.items():
+        yield f'correction: {receiver} {", ".join(parts)}'
 
 
-def _fit(result: RecordingResult) -> Iterator[str]:
-    fit = result.fit
-    if fit is None:
-        return
-    stated = clutter_in_a_scan(cast(Settings, result.settings))
-    parts = [f'clutter rate {fit.clutter_rate:.3g} (stated {stated:.3g})']
-    if fit.detection_rate is not None:
-        parts.insert(0, f'detection rate {fit.detection_rate:.2f} '
-                        f'(stated {fit.expected_detection_rate:.2f})')
+def _count_lines(result: RecordingResult) -> Iterator[str]:
+    num_read, num_rejected = result.reader.rows_read, sum(result.rows_rejected.values())
+    line = f'rows: {num_read:,} read, {num_read - num_rejected:,} used, {num_rejected:,} rejected'
+    reasons = '; '.join(f'{count:,} {reason}' for reason, count in result.rows_rejected.items())
+    yield f'{line} ({reasons})' if reasons else line
+    yield (f'tracks: {result.num_tracks}, of which {result.num_located} located, '
+           f'in {result.reader.num_scans:,} scans')
+    yield from _list_lines(
+        'dropped', {f'track {name},': reason for name, reason in result.tracks_dropped.items()})
+
+
+def _fit_line(fit: Fit, settings: Settings) -> str:
+    parts = []
     if fit.residual_ratio is not None:
-        parts.insert(0, f'residuals {fit.residual_ratio:.2f} times the noise')
-    yield f'fit: {", ".join(parts)}'
-    yield from _listed('stands out', fit.outliers)
+        parts.append(f'residuals {fit.residual_ratio:.2f} times the noise')
+    if fit.detection_rate is not None:
+        parts.append(f'detection rate {fit.detection_rate:.2f} '
+                     f'(stated {fit.expected_detection_rate:.2f})')
+    parts.append(f'clutter rate {fit.clutter_rate:.3g} (stated {settings.clutter_per_step:.3g})')
+    return f'fit: {", ".join(parts)}'
+
+
+def _list_lines(title: str, descriptions: Mapping[str, str]) -> Iterator[str]:
+    for name, description in list(descriptions.items())[:MAX_LISTED]:
+        yield f'{title}: {name} {description}'
+    if len(descriptions) > MAX_LISTED:
+        yield f'{title}: {len(descriptions) - MAX_LISTED:,} more'
 
 
 def track(measurements: Path, receivers: Path, speed: float | None, settings: Path | None,
@@ -88,6 +105,6 @@ def track(measurements: Path, receivers: Path, speed: float | None, settings: Pa
             measurements, receivers, settings or {}, propagation_speed=speed, output=output,
             plot=plot, keep_tracks=False, progress=bar, on_start=compile_with_progress,
             save_settings=save_settings, revision_progress=revising, pings=pings, workers=workers)
-    print(*_learnt(result), *_counts(result), *_fit(result),
-          f'time: {time.perf_counter() - started:.1f} s', sep='\n',
-          file=sys.stdout if output.is_file() and not output.is_symlink() else sys.stderr)
+    may_be_stdout = output.is_symlink() or not output.is_file()  # where the summary would spoil it
+    print(*_summary(result), f'time: {time.perf_counter() - started:.1f} s', sep='\n',
+          file=sys.stderr if may_be_stdout else sys.stdout)

@@ -9,7 +9,7 @@ from ..compiling import precompile
 
 
 class Bar(AbstractContextManager):
-    """It appears at its first call, so that whatever came before is no part of its rate."""
+    """A progress bar that appears at its first call, so that earlier work is not in its rate."""
 
     def __init__(self, unit: str, notice: str = '', title: str | None = None) -> None:
         self.unit, self.notice, self.title = unit, notice, title
@@ -24,7 +24,7 @@ class Bar(AbstractContextManager):
         self._bar.update(done - self._bar.n)
 
     def say(self, text: str) -> None:
-        """Beside the bar, once that has appeared."""
+        """Show the text beside the bar, if that has appeared."""
         if self._bar is not None:
             self._bar.set_postfix_str(text)
 
@@ -34,10 +34,11 @@ class Bar(AbstractContextManager):
 
 
 def compile_with_progress() -> None:
-    """Says nothing if all is compiled already."""
-    is_own_process = gc.get_freeze_count() > 0  # and not a script's that calls the command
+    """Compile what the tracker needs. Nothing is shown if that is done already."""
+    # `main` freezes the libraries' objects only if the process is the command's, not a script's.
+    is_frozen = gc.get_freeze_count() > 0
     with Bar('function', 'Compiling, which takes about a minute after an install.') as bar:
         precompile(bar)
-    if is_own_process:
+    if is_frozen:
         gc.collect()
         gc.freeze()

@@ -2,6 +2,8 @@
 
 It also saves memory, since only one tag's scans and states are held at a time. Each tag is tracked
 alike in any process, so the number of processes changes no result.
+
+Progress is held as *shares*: for each tag in turn, how much of each of its two passes is done.
 """
 import gc
 import heapq
@@ -14,145 +16,155 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
 from functools import partial
 from itertools import islice, repeat
-from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..learning.monitored import Sample
 from ..reader import TDOAReader
 from ..support.processes import CONTEXT, pool_of
-from ..tables.arrivals import Arrivals
 from ..tables.output import PartialFile, replacing
 from ..writer import ROWS_AT_A_TIME, CSVTrackWriter, stamp_cell
+from .events import ScanGrid
 from .ping_file import PingLine
-from .run import Findings, Progress, Wanted, scan_grid
+from .reader_rows import arrivals_of
+from .run import Progress, RunOptions, RunResult
 from .settings import Settings
-from .tag_run import FILTERING, REVISING, TagJob, TagResult, track_tag
+from .tag_run import FIRST_PASS, SECOND_PASS, TagJob, TagResult, track_tag
 
 MIN_PINGS_PER_WORKER = 1000  # which take longer than it takes to start one
-REPORT_INTERVAL = 0.2  # seconds between looks at the workers' progress
+PROGRESS_INTERVAL = 0.2  # seconds between readings of the workers' progress
 
-#: In a worker: the share of each tag's two passes that is done, in memory that its parent reads.
-_shares_done: MutableSequence[float] = []
+ShowShares = Callable[[ArrayLike], None]
+
+#: In a worker: the shares, in memory that its parent reads.
+_worker_shares: MutableSequence[float] = []
 
 
-def track_by_tag(reader: TDOAReader, settings: Settings, wanted: Wanted,
+def track_by_tag(reader: TDOAReader, settings: Settings, options: RunOptions,
                  writer: CSVTrackWriter | None, workers: int, progress: Progress,
                  revision_progress: Progress) -> list[TagResult]:
-    """The results in order of tag. On a failure, the finished tags go to a partial file."""
-    whole, grid = cast(Arrivals, reader._rows), scan_grid(reader, settings)
-    jobs = []
-    for rows in whole.by_tag():
-        # The sample for the test of fit is as large as that of one run.
-        sample_size = max(wanted.sample_size * len(rows.scans) // len(whole.scans), 1)
-        of_tag = wanted._replace(sample_size=sample_size, partial_file=False)
-        jobs.append(TagJob.of(reader, rows, settings, grid, of_tag, writer))
-    sizes = np.array([len(job.rows.scans) for job in jobs])
+    """Return the results in order of tag. On a failure, the finished tags go to a partial file."""
+    jobs = _make_jobs(reader, settings, options, writer)
+    num_pings = np.array([len(job.rows.scans) for job in jobs])
 
-    def report(shares: Sequence[float]) -> None:
-        done = sizes @ np.reshape(shares, (-1, 2)) / sizes.sum() * reader.num_scans
-        progress(round(done[FILTERING]), reader.num_scans)
-        if done[REVISING]:
-            revision_progress(round(done[REVISING]), reader.num_scans)
+    def show(shares: ArrayLike) -> None:
+        done = num_pings @ np.reshape(shares, (-1, 2)) / num_pings.sum() * reader.num_scans
+        progress(round(done[FIRST_PASS]), reader.num_scans)
+        if done[SECOND_PASS]:
+            revision_progress(round(done[SECOND_PASS]), reader.num_scans)
 
-    workers = min(workers, len(jobs), sizes.sum() // MIN_PINGS_PER_WORKER)
+    workers = min(workers, len(jobs), num_pings.sum() // MIN_PINGS_PER_WORKER)
+    pending = _track_in_workers(jobs, workers, show) if workers > 1 else _track_in_turn(jobs, show)
     results: list[TagResult] = []
     try:
-        with closing(_in_workers(jobs, workers, report) if workers > 1
-                     else _in_turn(jobs, report)) as finished:
-            for result in finished:
+        with closing(pending):
+            for result in pending:
                 results.append(result)
     except BaseException as error:
         if writer is not None:
-            _keep(results, writer, error)
+            _write_partial_file(results, writer, error)
         raise
-    for message, category in dict.fromkeys(one for result in results for one in result.warnings):
+    distinct = dict.fromkeys(warning for result in results for warning in result.warnings)
+    for message, category in distinct:
         warnings.warn(message, category, stacklevel=3)
     return results
 
 
-def _in_turn(jobs: Sequence[TagJob],
-             report: Callable[[Sequence[float]], None]) -> Generator[TagResult, None, None]:
+def _make_jobs(reader: TDOAReader, settings: Settings, options: RunOptions,
+               writer: CSVTrackWriter | None) -> list[TagJob]:
+    all_rows, grid = arrivals_of(reader), ScanGrid.for_tracking(reader, settings)
+    jobs = []
+    for rows in all_rows.by_tag():
+        # Together, the samples for the innovation test are as large as that of one run.
+        sample_size = max(options.sample_size * len(rows.scans) // len(all_rows.scans), 1)
+        tag_options = options._replace(sample_size=sample_size, writes_first_pass=False)
+        jobs.append(TagJob.of(reader, rows, settings, grid, tag_options, writer))
+    return jobs
+
+
+def _track_in_turn(jobs: Sequence[TagJob], show: ShowShares) -> Generator[TagResult, None, None]:
     shares = np.zeros(2 * len(jobs))
 
-    def note(number: int, stage: int, share: float) -> None:
-        shares[2 * number + stage] = share
-        report(cast(Sequence[float], shares))
+    def advance(number: int, which_pass: int, share: float) -> None:
+        shares[2 * number + which_pass] = share
+        show(shares)
 
     for number, job in enumerate(jobs):
-        yield track_tag(job, partial(note, number))
+        yield track_tag(job, partial(advance, number))
 
 
-def _in_workers(jobs: Sequence[TagJob], workers: int,
-                report: Callable[[Sequence[float]], None]) -> Generator[TagResult, None, None]:
-    shares = cast(MutableSequence[float], CONTEXT.RawArray('d', 2 * len(jobs)))
+def _track_in_workers(jobs: Sequence[TagJob], workers: int,
+                      show: ShowShares) -> Generator[TagResult, None, None]:
+    shares = CONTEXT.RawArray('d', 2 * len(jobs))
     try:
-        with pool_of(workers, partial(_prepare, shares)) as pool:
+        with pool_of(workers, partial(_start_worker, shares)) as pool:
             # The longest go first, so that all workers end at about the same time.
             order = sorted(range(len(jobs)), key=lambda number: -len(jobs[number].rows.scans))
             futures = {number: pool.submit(_work, number, jobs[number]) for number in order}
             for number in range(len(jobs)):
-                while not wait([futures[number]], REPORT_INTERVAL).done:
-                    report(shares[:])
+                while not wait([futures[number]], PROGRESS_INTERVAL).done:
+                    show(shares[:])
                 yield futures.pop(number).result()
     except BrokenProcessPool:
         raise OSError('a worker process died, perhaps for lack of memory: try fewer workers, and '
                       "in a script use `if __name__ == '__main__'`") from None
-    report(shares[:])
+    show(shares[:])
 
 
-def _prepare(shares: MutableSequence[float]) -> None:
-    global _shares_done
-    _shares_done = shares
+def _start_worker(shares: MutableSequence[float]) -> None:
+    global _worker_shares
+    _worker_shares = shares
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent stops it, and says why
     gc.freeze()  # searching the libraries' objects for garbage would slow the run
 
 
 def _work(number: int, job: TagJob) -> TagResult:
-    def note(stage: int, share: float) -> None:
-        _shares_done[2 * number + stage] = share
+    def advance(which_pass: int, share: float) -> None:
+        _worker_shares[2 * number + which_pass] = share
 
-    return track_tag(job, note)
-
-
-def with_ids(results: Sequence[TagResult]) -> list[tuple[str, TagResult]]:
-    """Those that have a track, with its id. Ids rise in order of the tracks' first scans."""
-    tracked = sorted((result for result in results if result.start is not None),
-                     key=lambda result: (result.start,))
-    return [(str(number), result) for number, result in enumerate(tracked, 1)]
+    return track_tag(job, advance)
 
 
-def joined(results: Sequence[TagResult]) -> Findings:
-    """As one run of all the tags would have them."""
-    parts = [result.findings for result in results]
-    whole = Findings(
+def _by_track_id(results: Sequence[TagResult]) -> dict[str, TagResult]:
+    """Give an id to each result that has a track. Ids rise in order of the tracks' first scans."""
+    starts = sorted((result.start, index) for index, result in enumerate(results)
+                    if result.start is not None)
+    return {str(track_id): results[index] for track_id, (_, index) in enumerate(starts, 1)}
+
+
+def join_results(results: Sequence[TagResult]) -> RunResult:
+    """Return what one run of all the tags would have given."""
+    runs = [result.run for result in results]
+    total = RunResult(
         tracks=[], declared=[], counts={}, dropped={},
-        sample=Sample.join([part.sample for part in parts]), tracker=parts[0].tracker,
-        rows_dropped=sum((part.rows_dropped for part in parts), Counter()),
-        shared_tag_warnings=[text for part in parts for text in part.shared_tag_warnings])
-    for track_id, result in with_ids(results):
-        found = result.findings
-        for track in (*found.tracks, *found.declared):
+        sample=Sample.join([run.sample for run in runs]), tracker=runs[0].tracker,
+        rows_dropped=sum((run.rows_dropped for run in runs), Counter()),
+        shared_tag_warnings=[text for run in runs for text in run.shared_tag_warnings])
+    for track_id, result in _by_track_id(results).items():
+        run = result.run
+        for track in (*run.tracks, *run.declared):
             track.id = track_id
-        whole.tracks.extend(found.tracks)
-        whole.declared.extend(found.declared)
-        whole.counts.update((track_id, count) for count in found.counts.values())
-        whole.dropped.update((track_id, reason) for reason in found.dropped.values())
-    return whole
+        total.tracks.extend(run.tracks)
+        total.declared.extend(run.declared)
+        total.counts.update((track_id, count) for count in run.counts.values())
+        total.dropped.update((track_id, reason) for reason in run.dropped.values())
+    return total
 
 
-def ping_lines(results: Sequence[TagResult]) -> list[PingLine]:
+def join_ping_lines(results: Sequence[TagResult]) -> list[PingLine]:
     lines = [line for result in results if result.start is None for line in result.ping_lines]
-    for track_id, result in with_ids(results):
+    for track_id, result in _by_track_id(results).items():
         lines += [line._replace(track=track_id) if line.track else line
                   for line in result.ping_lines]
     return lines
 
 
-def _blocks(results: Sequence[TagResult], writer: CSVTrackWriter) -> Iterator[str]:
-    """The text of the tracks file, in order of time and id."""
-    rows = heapq.merge(*(zip(result.times, repeat(int(track_id)), result.cells)
-                         for track_id, result in with_ids(results)))
+def _text_blocks(results: Sequence[TagResult], writer: CSVTrackWriter) -> Iterator[str]:
+    """Yield the text of the tracks file, whose rows are in order of time and id."""
+    rows_by_track = [zip(result.times, repeat(int(track_id)), result.cells)
+                     for track_id, result in _by_track_id(results).items()]
+    rows = heapq.merge(*rows_by_track)
     yield writer._header()
     while block := list(islice(rows, ROWS_AT_A_TIME)):
         yield ''.join([f'{stamp_cell(time, bool(writer.fractions))},{track_id},{cells}'
@@ -161,14 +173,17 @@ def _blocks(results: Sequence[TagResult], writer: CSVTrackWriter) -> Iterator[st
 
 def write_tracks(results: Sequence[TagResult], writer: CSVTrackWriter) -> None:
     with replacing(writer.path) as file:
-        for block in _blocks(results, writer):
+        for block in _text_blocks(results, writer):
             file.write(block)
 
 
-def _keep(results: Sequence[TagResult], writer: CSVTrackWriter, error: BaseException) -> None:
-    if not results or writer.path.exists() and not writer.path.is_file():
+def _write_partial_file(results: Sequence[TagResult], writer: CSVTrackWriter,
+                        error: BaseException) -> None:
+    """Save the finished tags beside the output, and say so on the error, for the command."""
+    is_stream = writer.path.exists() and not writer.path.is_file()
+    if not results or is_stream:
         return
     with suppress(OSError), closing(PartialFile(writer.path)) as file:
-        for block in _blocks(results, writer):
+        for block in _text_blocks(results, writer):
             file.write(block)
         error.kept = f'the finished tags are in {file.path}'  # type: ignore[attr-defined]

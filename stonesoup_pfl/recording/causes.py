@@ -1,6 +1,7 @@
-"""Why a model does not fit its recording: one table of tests, each with its message.
+"""Find why a model does not fit its recording, by trying the usual causes in turn.
 
-A test names its cause only if the data fit better once that cause is allowed for.
+Each check returns a message with the cause and its cure, or None. Most name their cause only if
+the data fit better once it is allowed for, which they find by learning again from a small sample.
 """
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,118 +13,138 @@ import numpy as np
 from .._learning_loop import WIDENING, Trial
 from ..reader import TDOAReader
 from ..tables import InputError
-from . import assembly, figures, guesses, learning, ping_guesses, site_faults
-from .figures import Values
-from .judging import Pings, noise_of
-from .learning import Learnt, Search
+from . import assembly, learning, ping_guesses, site_faults
+from .figures import key_of, to_parameters, to_settings
+from .first_guess import guess_birth_region
+from .guesses import find_repeats
+from .judging import Pings, noise_in_metres
+from .learning import ChosenSettings, LearningOutcome
 from .problems import Budget
-from .settings import FIGURES
+from .reader_rows import delays_per_report, max_delays, pair_series
+from .settings import CALIBRATION_KEYS, STATISTICAL_KEYS, PartialSettings, Settings
 
-BUDGET, RIVAL_BUDGET = Budget(800), Budget(400)
-CROWDED = 50  # delays of a pair in a scan: with more, a trial would cost many times the run
-SHORT = 0.35  # of the longest delays that the receivers allow: none of the file's reach this
-BETTER = 0.3  # what the objective must gain for each detection, under another sign or speed
-SITE_WIDENING = 10  # of the noise, so that a wrong receiver's detections stay in their tracks
-SHARPER = 0.8  # the noise of single fixes under the other sign, over that under this one
-#: By parameter: the factor by which it must be off to be named, or under 1 if it is too high.
-FIGURE_TESTS = {'noise': 1.4, 'motion': 3.0, 'detection': 1 / 4, 'clutter': 2.5}
-PART_WORDS = {'manoeuvre_on': 'objects manoeuvre', 'silence_on': 'objects fall silent',
-              'tail_prob': 'the noise has heavy tails', 'echo_prob': 'many arrivals are echoes',
-              'shared_noise': "pairs share their receivers' errors"}
+#: Small samples keep a diagnosis cheap. Comparing two readings of a file needs less than a fit.
+FIT_BUDGET = Budget(800)
+COMPARISON_BUDGET = Budget(400)
+MAX_DELAYS_PER_REPORT = 50  # with more, learning again would cost many times the run
+#: The units are in question if the delays reach no more than this share of what is possible.
+MAX_SHORT_REACH = 0.35
+#: What another sign or speed must add to the objective for each detection, to be named.
+MIN_IMPROVEMENT = 0.3
+#: Of the noise, so that a wrong receiver's detections stay in their tracks.
+SITE_NOISE_INFLATION = 10
+#: The sign is in question if the other one leaves single fixes this share of their noise, or less.
+MAX_REVERSED_NOISE_RATIO = 0.8
+MAX_SHARE_IN_REGION = 0.1  # of the tracks' places, for the birth region to be named
+#: By parameter: the ratio of its fitted value to its stated one, beyond which it is named. Only
+#: errors that make the model too confident are looked for.
+PARAMETER_LIMITS = {'noise': 1.4, 'motion': 3.0, 'detection': 1 / 4, 'clutter': 2.5}
+#: By the first parameter of an optional part: what it means if a fit turns that part on.
+PART_DESCRIPTIONS = {
+    'manoeuvre_on': 'objects manoeuvre',
+    'silence_on': 'objects fall silent',
+    'tail_prob': 'the noise has heavy tails',
+    'echo_prob': 'many arrivals are echoes',
+    'shared_noise': "pairs share their receivers' errors",
+}
 
 
 @dataclass
-class Case:
-    """A run, and the further trials that its tests ask for."""
+class Investigation:
+    """A finished run, and the further learning that the checks of its causes ask for."""
 
     recording: assembly.Recording
-    learnt: Learnt
+    chosen: ChosenSettings
     reader: TDOAReader
     has_symptom: bool
-    is_lost: bool  # no track has a position
+    has_no_position: bool  # of any track
 
-    def search(self, budget: Budget, passes: int, changes: Values | None = None,
-               recording: assembly.Recording | None = None, widening: float = WIDENING,
-               from_stated: bool = False) -> Search:
-        """Learn its figures anew from a small sample: from the rows, and perhaps as stated too."""
-        given = {**self.learnt.settings, **(changes or {})}
-        keys = {*FIGURES, *self.learnt.estimated} - {'propagation_speed', *learning.SITE}
+    @property
+    def settings(self) -> Settings:
+        return self.chosen.settings
+
+    def learn_again(self, budget: Budget, passes: int, *, speed: float | None = None,
+                    recording: assembly.Recording | None = None,
+                    noise_inflation: float = WIDENING,
+                    from_stated: bool = False) -> LearningOutcome:
+        """Learn the parameters anew, perhaps under another `speed` or from another `recording`.
+
+        Learning starts from guesses from the rows, and if `from_stated`, also from the run's.
+        """
+        stated = self.settings | PartialSettings(propagation_speed=speed)
         if not self.reader.has_pings and not from_stated:
-            given['prob_detect_by_pair'] = False  # which would hide a receiver that is off
-            keys.discard('prob_detect_by_pair')
-        held = {key: value for key, value in given.items() if key not in keys}
-        if self.is_lost:  # the objects may be outside the region
-            both = np.hstack((self.learnt.settings['birth_region'], guesses.birth_region(
-                self.reader, self.learnt.settings.get('bounds'))))
-            held['birth_region'] = np.column_stack((both.min(axis=1), both.max(axis=1)))
-        if 'ping_interval' in given:
-            held['ping_interval'] = given['ping_interval']
-        guesses_given = given | held if from_stated else held
-        return learning.search(recording or self.recording, guesses_given, held, {}, budget,
-                               passes=passes, widening=widening)
+            # Pairs with their own detection rates would hide a receiver that is wrong.
+            stated |= PartialSettings(off=frozenset(['prob_detect_by_pair']))
+        # Without its ping_interval, a file of delays would no longer be read as pings.
+        always_held = stated.only('propagation_speed', 'ping_interval', *CALIBRATION_KEYS)
+        held = stated.without(*STATISTICAL_KEYS, *self.chosen.estimated) | always_held
+        if self.has_no_position:  # the objects may be outside the region
+            ends = np.hstack((self.settings.birth_region,
+                              guess_birth_region(self.reader, self.settings.bounds)))
+            both_regions = np.column_stack((ends.min(axis=1), ends.max(axis=1)))
+            held = replace(held, birth_region=both_regions)
+        given = stated | held if from_stated else held
+        return learning.search(recording or self.recording, given, held, {}, budget,
+                               passes=passes, noise_inflation=noise_inflation)
 
-    @cached_property
-    def relearnt(self) -> Trial | None:
-        """None if no figure was given, or none is found that fits clearly better."""
-        search = self.learnt.search
-        if search is not None and search.problem.prior.held.isdisjoint(FIGURE_TESTS):
-            return None
-        search = self.search(BUDGET, 3, from_stated=True)
-        best, stated = search.best, search.rounds[0].objective
-        return best if best and best.fitted_value > stated + 2 * best.objective.penalty else None
-
-    def fits_better_with(self, changes: Values | None = None,
+    def fits_better_with(self, speed: float | None = None,
                          recording: assembly.Recording | None = None) -> bool:
-        """Than it does as it is. A search may stick, so that is also sought from the settings."""
-        rival = _support(self.search(RIVAL_BUDGET, 2, changes, recording)) - BETTER
-        if rival <= self._support_from_rows:
+        """Whether another speed or recording fits clearly better than the run's.
+
+        Learning may stick, so the run's gets a second chance, starting from its settings.
+        """
+        alternative = self.learn_again(COMPARISON_BUDGET, 2, speed=speed, recording=recording)
+        to_beat = _objective_per_detection(alternative) - MIN_IMPROVEMENT
+        if to_beat <= self._objective_from_rows:
             return False
-        return rival > _support(self.search(RIVAL_BUDGET, 2, from_stated=True))
+        from_stated = self.learn_again(COMPARISON_BUDGET, 2, from_stated=True)
+        return to_beat > _objective_per_detection(from_stated)
 
     @cached_property
-    def _support_from_rows(self) -> float:
-        return _support(self.search(RIVAL_BUDGET, 2))
+    def _objective_from_rows(self) -> float:
+        return _objective_per_detection(self.learn_again(COMPARISON_BUDGET, 2))
+
+    @property
+    def has_raw_delays(self) -> bool:
+        """Whether the tracker got the rows of delays as they are: not as pings or clusters."""
+        return not self.reader.has_pings and self.settings.cluster_gap is None
+
+    @property
+    def detections_per_report(self) -> float:
+        return delays_per_report(self.reader) if self.has_raw_delays else 1.0
 
 
-def _support(search: Search) -> float:
-    """A sample's objective for each of its detections, once its figures are learnt."""
-    best = search.best
+def _objective_per_detection(outcome: LearningOutcome) -> float:
+    best = outcome.best
     return best.fitted_value / best.objective.num_detections if best else -np.inf
 
 
-def _repeats(case: Case) -> str | None:
-    if case.reader.has_pings or 'cluster_gap' in case.learnt.settings:
-        return None
-    if (repeats := guesses.repeats(case.reader)) is None:
+def _check_repeats(case: Investigation) -> str | None:
+    repeats = find_repeats(case.reader) if case.has_raw_delays else None
+    if repeats is None:
         return None
     return (f'An object gives about {repeats.number:.0f} delays on a pair in a scan, and may give '
             f'only one: set cluster_gap: {repeats.gap:.2g}, or learn: true')
 
 
-def _delays_in_a_scan(case: Case) -> float:
-    if case.reader.has_pings or 'cluster_gap' in case.learnt.settings:
-        return 1.0
-    return len(case.reader._rows.times) / len(case.reader._rows.scans)
-
-
-def _crowding(case: Case) -> str | None:
-    crowd = _delays_in_a_scan(case)
-    if crowd < max(CROWDED, 2 * case.learnt.settings['clutter_rate']):
+def _check_crowding(case: Investigation) -> str | None:
+    count = case.detections_per_report
+    if count < max(MAX_DELAYS_PER_REPORT, 2 * case.settings.clutter_rate):
         return None
-    return (f'A pair has about {crowd:.0f} delays in a scan: shorten scan_interval, or set '
+    return (f'A pair has about {count:.0f} delays in a scan: shorten scan_interval, or set '
             'clutter_rate or cluster_gap')
 
 
-def _units(case: Case) -> str | None:
-    """Objects that stay broadside have short delays too, but a lower speed does not suit them."""
-    series, speed = case.reader._rows.series(64), case.learnt.settings['propagation_speed']
-    shares = np.concatenate([np.abs(one.delays) / longest for one, longest in zip(
-        series, guesses.longest_delays(case.reader, series))])
+def _check_units(case: Investigation) -> str | None:
+    """Objects that stay broadside have short delays too, but a higher speed does not suit them."""
+    pairs = pair_series(case.reader)
+    shares = np.concatenate([np.abs(pair.delays) / max_delay
+                             for pair, max_delay in zip(pairs, max_delays(case.reader, pairs))])
     reach = float(np.nanquantile(shares, 0.99))
-    if not 0 < reach < SHORT:
+    if not 0 < reach < MAX_SHORT_REACH:
         return None
     try:
-        if not case.fits_better_with({'propagation_speed': speed / reach}):
+        if not case.fits_better_with(speed=case.settings.propagation_speed / reach):
             return None
     except InputError:  # the rows do not allow that speed
         return None
@@ -131,7 +152,7 @@ def _units(case: Case) -> str | None:
             'they are stretched: check the units (seconds, metres) and propagation_speed')
 
 
-def _sign(case: Case) -> str | None:
+def _check_sign(case: Investigation) -> str | None:
     if not case.recording.has_delays:
         return None
     if not case.has_symptom and not _may_hide_a_sign(case):
@@ -142,93 +163,119 @@ def _sign(case: Case) -> str | None:
             'minus that at receiver_b, so swap the names of those two columns')
 
 
-def _may_hide_a_sign(case: Case) -> bool:
-    """Learning can, by giving up the pairs that disagree, or by a wide noise for pings."""
-    if case.learnt.search is None:
+def _may_hide_a_sign(case: Investigation) -> bool:
+    """Learning can hide a wrong sign: by giving up some pairs, or with a wide noise for pings."""
+    if case.chosen.outcome is None:
         return False
     if not case.reader.has_pings:
-        return 'prob_detect_by_pair' in case.learnt.estimated
-    pings = ping_guesses.spread_out(Pings.of(case.reader, case.learnt.settings))
-    threshold = noise_of(case.learnt.settings).threshold
-    usual, other = (ping_guesses.arrival_noise(one, threshold)
-                    for one in (pings, replace(pings, lags=-pings.lags)))
-    return usual is not None and other is not None and other.std < SHARPER * usual.std
+        return 'prob_detect_by_pair' in case.chosen.estimated
+    settings = case.settings
+    pings = ping_guesses.even_sample(
+        Pings.of(case.reader, settings.birth_region, settings.source_side))
+    threshold = noise_in_metres(settings).threshold
+    noise = ping_guesses.arrival_noise(pings, threshold)
+    reversed_noise = ping_guesses.arrival_noise(replace(pings, lags=-pings.lags), threshold)
+    if noise is None or reversed_noise is None:
+        return False
+    return reversed_noise.std < MAX_REVERSED_NOISE_RATIO * noise.std
 
 
-def _site(case: Case) -> str | None:
-    trial = case.learnt.search.best if case.learnt.search else None
-    if case.has_symptom:
-        trial = case.search(BUDGET, 0, widening=SITE_WIDENING).best
-    if trial is None or trial.objective.paths is None:
+def _check_region(case: Investigation) -> str | None:
+    if not case.has_no_position:
         return None
-    return site_faults.message(trial, case.reader, case.learnt.settings)
-
-
-def _nothing_to_track(case: Case) -> str | None:
-    search = case.learnt.search
-    if search is None or search.best is not None:
-        return None
-    return ('Nothing could be tracked, so nothing was learnt, and the settings are guesses: '
-            'check propagation_speed, the receivers, and birth_region')
-
-
-def _region(case: Case) -> str | None:
-    trial = case.search(BUDGET, 2).best if case.is_lost else None
+    trial = case.learn_again(FIT_BUDGET, 2).best
     if trial is None or trial.objective.paths is None:
         return None
     places = trial.objective.paths.means[:, ::2]
-    if (places.clip(*case.learnt.settings['birth_region'].T) == places).all(axis=1).mean() > 0.1:
+    is_inside = (places.clip(*case.settings.birth_region.T) == places).all(axis=1)
+    if is_inside.mean() > MAX_SHARE_IN_REGION:
         return None
     middle = ', '.join(f'{value:.6g}' for value in np.median(places, axis=0))
     return f'Objects seem to be outside birth_region, near ({middle}): widen it'
 
 
-def _figures(case: Case) -> str | None:
-    """Those that were given, and that a fit would change by much and with evidence."""
-    if (trial := case.relearnt) is None:
+def _check_nothing_tracked(case: Investigation) -> str | None:
+    outcome = case.chosen.outcome
+    if outcome is None or outcome.best is not None:
         return None
-    objective, fitted, settings = trial.objective, trial.fitted, case.learnt.settings
-    pairs = None if case.reader.has_pings else [
-        str(sensor.name) for sensor in objective.stretches[0].sensors]
-    stated = figures.parameters_of(settings, pairs)
-    values = figures.values_of(fitted, pairs, figures.model_interval(settings))
-    keys = dict(zip(FIGURE_TESTS, figures.keys_of(FIGURE_TESTS, pairs)))
+    return ('Nothing could be tracked, so nothing was learnt, and the settings are guesses: '
+            'check propagation_speed, the receivers, and birth_region')
+
+
+def _check_site(case: Investigation) -> str | None:
+    if case.has_symptom:
+        trial = case.learn_again(FIT_BUDGET, 0, noise_inflation=SITE_NOISE_INFLATION).best
+    else:
+        trial = case.chosen.outcome.best if case.chosen.outcome else None
+    if trial is None or trial.objective.paths is None:
+        return None
+    return site_faults.describe(trial, case.reader, case.settings)
+
+
+def _check_parameters(case: Investigation) -> str | None:
+    """Name the parameters that a fit would change by much, and the parts that it would add."""
+    trial = _clearly_better_fit(case)
+    if trial is None:
+        return None
+    objective, fitted = trial.objective, trial.fitted
+    pairs = None
+    if not case.reader.has_pings:
+        pairs = [str(sensor.name) for sensor in objective.stretches[0].sensors]
+    stated = to_parameters(case.settings, pairs)
+    fitted_settings = to_settings(fitted, pairs, case.settings.rate_interval)
     changes = []
-    for name, factor in FIGURE_TESTS.items():
+    for name, limit in PARAMETER_LIMITS.items():
         ratio = fitted.value(name) / max(stated.value(name), 1e-300)
-        is_off = ratio > factor if factor > 1 else ratio < factor
+        is_beyond = ratio > limit if limit > 1 else ratio < limit
         with_stated = fitted.changed({name: max(stated.value(name), 1e-6 * fitted.value(name))})
-        if is_off and objective(with_stated) < trial.fitted_value - 2 * objective.penalty:
-            changes.append(f'{keys[name]}: {values[keys[name]]:.2g}')
-    reasons = [words for name, words in PART_WORDS.items()
-               if fitted.value(name) and not stated.value(name)]
-    if reasons:
-        return (f'It seems that {", and ".join(reasons)}: set learn: true'
-                + (f', or try {", ".join(changes)}' if changes else ''))
+        if is_beyond and objective(with_stated) < trial.fitted_value - 2 * objective.penalty:
+            key = key_of(name, pairs)
+            changes.append(f'{key}: {fitted_settings[key]:.2g}')
+    new_parts = [description for name, description in PART_DESCRIPTIONS.items()
+                 if fitted.value(name) and not stated.value(name)]
+    if new_parts:
+        advice = f'It seems that {", and ".join(new_parts)}: set learn: true'
+        return f'{advice}, or try {", ".join(changes)}' if changes else advice
     return f'Try {", ".join(changes)}, or set learn: true' if changes else None
 
 
-class Test(NamedTuple):
-    message: Callable[[Case], str | None]  # if the evidence is there
-    runs_trials: bool
-    needs_symptom: bool = True
+def _clearly_better_fit(case: Investigation) -> Trial | None:
+    first_outcome = case.chosen.outcome
+    if first_outcome is not None and first_outcome.problem.prior.held.isdisjoint(PARAMETER_LIMITS):
+        return None  # all were learnt already
+    outcome = case.learn_again(FIT_BUDGET, 3, from_stated=True)
+    best, stated_objective = outcome.best, outcome.rounds[0].objective
+    if best is not None and best.fitted_value > stated_objective + 2 * best.objective.penalty:
+        return best
+    return None
 
 
-#: The first that has its evidence gives the warning.
-TESTS = (Test(_repeats, runs_trials=False),
-         Test(_crowding, runs_trials=False),
-         Test(_units, runs_trials=True),
-         Test(_sign, runs_trials=True, needs_symptom=False),
-         Test(_region, runs_trials=True),
-         Test(_nothing_to_track, runs_trials=False),
-         Test(_site, runs_trials=True, needs_symptom=False),  # a learnt noise hides its errors
-         Test(_figures, runs_trials=True))
+class CauseCheck(NamedTuple):
+    describe: Callable[[Investigation], str | None]
+    learns_again: bool
+    needs_symptom: bool = True  # if not, learning may have hidden the symptoms of this cause
 
 
-def find(case: Case) -> str | None:
-    is_crowded = _delays_in_a_scan(case) > CROWDED
-    for test in TESTS:
-        if (case.has_symptom or not test.needs_symptom) and not (test.runs_trials and is_crowded):
-            if message := test.message(case):
-                return message
+#: The first that finds its cause gives the warning.
+CAUSE_CHECKS = (
+    CauseCheck(_check_repeats, learns_again=False),
+    CauseCheck(_check_crowding, learns_again=False),
+    CauseCheck(_check_units, learns_again=True),
+    CauseCheck(_check_sign, learns_again=True, needs_symptom=False),
+    CauseCheck(_check_region, learns_again=True),
+    CauseCheck(_check_nothing_tracked, learns_again=False),
+    CauseCheck(_check_site, learns_again=True, needs_symptom=False),
+    CauseCheck(_check_parameters, learns_again=True),
+)
+
+
+def find_cause(case: Investigation) -> str | None:
+    is_crowded = case.detections_per_report > MAX_DELAYS_PER_REPORT
+    for check in CAUSE_CHECKS:
+        if check.needs_symptom and not case.has_symptom:
+            continue
+        if check.learns_again and is_crowded:
+            continue
+        if message := check.describe(case):
+            return message
     return None

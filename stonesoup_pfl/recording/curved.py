@@ -1,6 +1,7 @@
 """Bounds on the true height, for receivers in degrees.
 
 The axes are flat, so the surface lies at z = 0 only at their origin, and lower everywhere else.
+The *sag* at a place is by how much its true height is more than its z.
 """
 from collections.abc import Callable
 
@@ -12,40 +13,41 @@ from ..bounds import StateBounds
 from ..core.jit import Array
 from ..tables.degrees import Origin, heights_of
 
-UP = 4  # in the state (x, vx, y, vy, z, vz)
+Z_INDEX = 4  # in the state (x, vx, y, vy, z, vz)
 
 
-def _drops(places: Array, origin: Origin) -> Array:
-    """By how much each true height is more than its z."""
+def _sags(places: Array, origin: Origin) -> Array:
     return heights_of(places, origin) - places[:, 2]
 
 
 class CurvedBounds(StateBounds):
-    """They map the whole state, and the limits of z are heights over the surface."""
+    """Bounds on the whole state, in which the limits of z are heights over the surface."""
 
     origin: tuple[float, float] = Property(doc='Latitude and longitude of the axes.')
 
     def _limits_at(self, means: Array) -> tuple[Array, Array]:
         lows, highs = super()._limits_at(means)
-        drops = _drops(means[:, ::2], self.origin)
-        lows[:, UP] -= drops
-        highs[:, UP] -= drops
+        sags = _sags(means[:, ::2], self.origin)
+        lows[:, Z_INDEX] -= sags
+        highs[:, Z_INDEX] -= sags
         return lows, highs
 
     def _apply(self, beliefs: Beliefs,
                change: Callable[[Array, Array, Array, Array, Array], None]) -> Beliefs:
+        """Lift each kernel to its true height, bound it there, and lower it again."""
         shifts = np.zeros(beliefs.means.shape)
-        shifts[:, UP] = _drops(beliefs.means[:, ::2], self.origin)
+        shifts[:, Z_INDEX] = _sags(beliefs.means[:, ::2], self.origin)
         changed = super()._apply(beliefs._replace(means=beliefs.means + shifts), change)
         return changed._replace(means=changed.means - shifts)
 
 
-def on_the_axes(bounds: Array, region: Array, origin: Origin | None) -> Array:
-    """The least box that holds all that the `bounds` allow, above and below a `region`."""
+def bounds_on_flat_axes(bounds: Array, region: Array, origin: Origin | None) -> Array:
+    """The smallest box that holds all that the `bounds` allow, above and below a `region`."""
     if origin is None or len(bounds) < 3:
         return bounds
-    nearest = np.clip(0, *region[:2].T)
+    nearest = np.clip(0, region[:2, 0], region[:2, 1])
     farthest = np.abs(region[:2]).max(axis=1)
     box = bounds.copy()
-    box[2] -= _drops(np.array([[*farthest, 0], [*nearest, 0]]), origin)
+    # The floor is lowest far from the origin, and the ceiling is highest near it.
+    box[2] -= _sags(np.array([[*farthest, 0], [*nearest, 0]]), origin)
     return box

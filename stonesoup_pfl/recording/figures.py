@@ -1,79 +1,47 @@
-"""The settings of a recording as the `Parameters` of learning, and back."""
+"""The settings of a recording as the `Parameters` of learning, and back.
+
+Most parameters are a setting under another name. `detection` is the odds of `prob_detect` for
+delays, and the number of pings heard in a second for pings. Throughout, `pairs` are the names of
+the sensors of a file of delays, and None for pings.
+"""
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import cast
 
 from ..learning.parameters import MOST_GUESSED_CHANCE, PARTS, Member, Parameters
 from ..learning.site import SPEED
-from ..support.covariances import tail_factor
-from .settings import Settings
-
-Values = dict[str, object]
+from .rounding import chance_to_digits, to_digits
+from .settings import PartialSettings, Settings
 
 #: By parameter: the key that has the same number.
-SAME = {'noise': 'noise_std', 'motion': 'acceleration_std', 'birth_speed': 'birth_velocity_std',
-        'clutter': 'clutter_rate', 'initial_objects': 'initial_objects', 'tail_prob': 'tail_prob',
-        'tail_scale': 'tail_scale', 'manoeuvre_on': 'manoeuvre_prob_on',
-        'manoeuvre_off': 'manoeuvre_prob_off', 'manoeuvre': 'manoeuvre_std',
-        'still_on': 'still_prob_on', 'still_off': 'still_prob_off',
-        'silence_on': 'audible_prob_off', 'silence_off': 'audible_prob_on',
-        'shared_noise': 'shared_noise', 'echo_prob': 'echo_prob', 'echo_delay': 'echo_delay'}
-#: And the keys from which each of the others follows.
-DERIVED = {'detection': ('prob_detect', 'ping_interval'), 'birth_rate': ('birth_rate',),
-           'end_prob': ('prob_survival',)}
-
-
-def short(value: float, digits: int = 3) -> float:
-    return float(f'{value:.{digits}g}')
-
-
-def _short_chance(chance: float) -> float:
-    """Near 1, it is what is left that needs the digits."""
-    return short(chance) if chance < 0.9 else round(1 - short(max(1 - chance, 1e-12), 2), 14)
-
-
-def model_interval(settings: Settings) -> float:
-    """The seconds that rates and chances are for."""
-    return settings.get('model_interval', settings['scan_interval'])
-
-
-def whole_noise(settings: Settings) -> float:
-    """The standard deviation of an error, with any tails."""
-    return settings['noise_std'] * tail_factor(
-        settings.get('tail_prob', 0.0), settings.get('tail_scale', 1.0))
-
-
-def looks_back(settings: Settings) -> bool:
-    """A preset is the paper's filter alone, so its tracks are only smoothed."""
-    return bool(settings.get('smooth')) and 'preset' not in settings
-
-
-def tracking_step(settings: Settings) -> float:
-    """The seconds of a scan. Revised tracks get their states on a finer grid afterwards."""
-    if looks_back(settings):
-        return max(model_interval(settings), settings['scan_interval'])
-    return settings['scan_interval']
-
-
-def clutter_in_a_scan(settings: Settings) -> float:
-    return settings['clutter_rate'] * tracking_step(settings) / model_interval(settings)
-
-
-def ping_interval(settings: Settings, tag: str = '') -> float:
-    """The mean seconds from one of an object's pings that is heard to the next."""
-    usual = settings.get('ping_interval', model_interval(settings))
-    return settings.get('ping_interval_by_tag', {}).get(tag, usual) / settings['prob_detect']
-
-
-def longest_interval(settings: Settings, tags: Sequence[str]) -> float:
-    """The same, for the slowest of these tags."""
-    return max(ping_interval(settings, tag) for tag in tags or [''])
-
-
-def undetected_objects(settings: Settings) -> float:
-    """For pings: how many objects have been born, and not yet heard."""
-    return settings['birth_rate'] * ping_interval(settings) / model_interval(settings)
+EQUAL_KEYS = {
+    'noise': 'noise_std',
+    'motion': 'acceleration_std',
+    'birth_speed': 'birth_velocity_std',
+    'clutter': 'clutter_rate',
+    'initial_objects': 'initial_objects',
+    'tail_prob': 'tail_prob',
+    'tail_scale': 'tail_scale',
+    'manoeuvre_on': 'manoeuvre_prob_on',
+    'manoeuvre_off': 'manoeuvre_prob_off',
+    'manoeuvre': 'manoeuvre_std',
+    'still_on': 'still_prob_on',
+    'still_off': 'still_prob_off',
+    'silence_on': 'audible_prob_off',
+    'silence_off': 'audible_prob_on',
+    'shared_noise': 'shared_noise',
+    'echo_prob': 'echo_prob',
+    'echo_delay': 'echo_delay',
+}
+#: By each other parameter: the keys from which it is computed.
+SOURCE_KEYS = {
+    'detection': ('prob_detect', 'ping_interval'),
+    'birth_rate': ('birth_rate',),
+    'end_prob': ('prob_survival',),
+}
+#: Where learning starts from, if it tries a part that the settings do not have.
+FIRST_MANOEUVRE_RATIO = 5  # to `acceleration_std`
+FIRST_ECHO_DELAY_RATIO = 10  # to `noise_std`
 
 
 def _odds(chance: float) -> float:
@@ -81,70 +49,91 @@ def _odds(chance: float) -> float:
     return chance / (1 - chance)
 
 
-def parameters_of(settings: Settings, pairs: Sequence[str] | None) -> Parameters:
-    """`pairs` are the sensors' names, or None for pings."""
-    same = {name: cast(float, value) for name, key in SAME.items()
-            if (value := settings.get(key)) is not None}
+def _chance(odds: float) -> float:
+    return chance_to_digits(1 / (1 + 1 / odds))
+
+
+def to_parameters(settings: Settings, pairs: Sequence[str] | None) -> Parameters:
     factors: dict[tuple[str, Member], float] = {}
     if pairs is None:
-        detection, birth_rate = 1 / ping_interval(settings), undetected_objects(settings)
-        for tag in settings.get('ping_interval_by_tag', {}):
-            factors['detection', tag] = ping_interval(settings) / ping_interval(settings, tag)
-        for tag, factor in settings.get('motion_scale_by_tag', {}).items():
+        detection = 1 / settings.heard_interval()
+        birth_rate = settings.births_per_ping
+        for tag in settings.ping_interval_by_tag or {}:
+            factors['detection', tag] = settings.heard_interval() / settings.heard_interval(tag)
+        for tag, factor in (settings.motion_scale_by_tag or {}).items():
             factors['motion', tag] = factor
     else:
-        detection, birth_rate = _odds(settings['prob_detect']), settings['birth_rate']
-        for name, chance in settings.get('prob_detect_by_pair', {}).items():
+        detection = _odds(settings.prob_detect)
+        birth_rate = settings.birth_rate
+        for name, chance in (settings.prob_detect_by_pair or {}).items():
             factors['detection', pairs.index(name)] = _odds(chance) / detection
-    parameters = Parameters(1, 1, 1, detection, 1, birth_rate, 0, 1 - settings['prob_survival'],
-                            manoeuvre=5 * settings['acceleration_std'],
-                            echo_delay=10 * settings['noise_std'])
-    return replace(parameters.changed(same), factors=factors)
+    parameters = Parameters(
+        noise=settings.noise_std, motion=settings.acceleration_std,
+        birth_speed=settings.birth_velocity_std, detection=detection,
+        clutter=settings.clutter_rate, birth_rate=birth_rate, initial_objects=0,
+        end_prob=1 - settings.prob_survival,
+        manoeuvre=FIRST_MANOEUVRE_RATIO * settings.acceleration_std,
+        echo_delay=FIRST_ECHO_DELAY_RATIO * settings.noise_std, factors=factors)
+    return parameters.changed(
+        {name: getattr(settings, key) for name, key in EQUAL_KEYS.items() if key in settings})
 
 
-def values_of(parameters: Parameters, pairs: Sequence[str] | None, interval: float) -> Values:
-    """The other way round, with three digits. `interval` is the model's, in seconds."""
-    values: Values = {SAME[name]: short(parameters.value(name))
-                      for name in parameters.active() if name in SAME}
-    values['prob_survival'] = _short_chance(1 - parameters.end_prob)
+def to_settings(parameters: Parameters, pairs: Sequence[str] | None,
+                rate_interval: float) -> PartialSettings:
+    """Return the keys that the parameters stand for, rounded to a few digits."""
+    settings = PartialSettings.of({EQUAL_KEYS[name]: to_digits(parameters.value(name))
+                                   for name in parameters.active() if name in EQUAL_KEYS})
+    settings = replace(settings, prob_survival=chance_to_digits(1 - parameters.end_prob))
     if parameters.shared_noise:
-        values['shared_noise'] = round(_short_chance(parameters.shared_noise), 6)
-    by_name: dict[str, dict[str, float]] = {}
-    for (name, member), factor in sorted(parameters.factors.items(), key=str):
-        if name == 'motion':
-            key, value = 'motion_scale_by_tag', short(factor)
-        elif pairs is None:
-            key, value = 'ping_interval_by_tag', short(1 / (factor * parameters.detection))
-        else:
-            key, member = 'prob_detect_by_pair', pairs[int(member)]
-            value = _short_chance(1 / (1 + 1 / (factor * parameters.detection)))
-        by_name.setdefault(key, {})[str(member)] = value
-    if pairs is None:
-        values |= {'prob_detect': 1.0, 'ping_interval': short(1 / parameters.detection),
-                   'birth_rate': short(parameters.birth_rate * parameters.detection * interval)}
-    else:
-        values |= {'prob_detect': _short_chance(1 / (1 + 1 / parameters.detection)),
-                   'birth_rate': short(parameters.birth_rate)}
-    return values | by_name
+        shared_noise = round(chance_to_digits(parameters.shared_noise), 6)
+        settings = replace(settings, shared_noise=shared_noise)
+
+    detection = parameters.detection
+    detection_factors = _factors(parameters, 'detection')
+    if pairs is not None:
+        chances = {pairs[int(sensor)]: _chance(factor * detection)
+                   for sensor, factor in detection_factors.items()}
+        return replace(settings, prob_detect=_chance(detection),
+                       birth_rate=to_digits(parameters.birth_rate),
+                       prob_detect_by_pair=chances or None)
+    intervals = {str(tag): to_digits(1 / (factor * detection))
+                 for tag, factor in detection_factors.items()}
+    scales = {str(tag): to_digits(factor)
+              for tag, factor in _factors(parameters, 'motion').items()}
+    return replace(settings, prob_detect=1.0, ping_interval=to_digits(1 / detection),
+                   birth_rate=to_digits(parameters.birth_rate * detection * rate_interval),
+                   ping_interval_by_tag=intervals or None, motion_scale_by_tag=scales or None)
 
 
-def keys_of(names: Iterable[str], pairs: Sequence[str] | None) -> list[str]:
-    """Those that hold the parameters with these names."""
-    keys = SAME | {'birth_rate': 'birth_rate', 'end_prob': 'prob_survival',
-                   'detection': 'ping_interval' if pairs is None else 'prob_detect'}
-    return [keys[name] for name in names]
+def _factors(parameters: Parameters, wanted: str) -> dict[Member, float]:
+    """Return one parameter's factors by sensor or tag, in an order that is always the same."""
+    ordered = sorted(parameters.factors.items(), key=str)
+    return {member: factor for (name, member), factor in ordered if name == wanted}
 
 
-def held_parameters(held: Mapping[str, object]) -> frozenset[str]:
-    """A part is held as a whole, whether it is given or `off`."""
-    names = {name for name, key in SAME.items() if key in held}
-    names |= {name for name, keys in DERIVED.items() if held.keys() & set(keys)}
-    return frozenset(names.union(*(part for part in PARTS if names.intersection(part))))
+def key_of(parameter: str, pairs: Sequence[str] | None) -> str:
+    """The key to which `to_settings` writes a parameter."""
+    if parameter == 'detection':
+        return 'ping_interval' if pairs is None else 'prob_detect'
+    if parameter in SOURCE_KEYS:
+        return SOURCE_KEYS[parameter][0]
+    return EQUAL_KEYS[parameter]
 
 
-def corrected(given: Settings, corrections: Mapping[str, float]) -> Values:
-    """The keys for a site, with these corrections on top of any that are given."""
-    totals = {SPEED: given['propagation_speed'], **given.get('corrections', {})}
-    totals |= {name: short(math.fsum((totals.get(name, 0.0), change)), 7)
-               for name, change in corrections.items()}
-    return {'propagation_speed': totals.pop(SPEED), 'corrections': totals}
+def held_parameters(held: PartialSettings) -> frozenset[str]:
+    """The parameters that learning must not change. An optional part is held as a whole."""
+    names = {name for name, key in EQUAL_KEYS.items() if held.mentions(key)}
+    names |= {name for name, keys in SOURCE_KEYS.items() if held.mentions(*keys)}
+    for part in PARTS:
+        if names.intersection(part):
+            names.update(part)
+    return frozenset(names)
+
+
+def add_corrections(settings: Settings, corrections: Mapping[str, float]) -> PartialSettings:
+    """Return the speed and the corrections of the settings, with these added to them."""
+    totals = {SPEED: settings.propagation_speed, **(settings.corrections or {})}
+    for name, change in corrections.items():
+        totals[name] = to_digits(math.fsum((totals.get(name, 0.0), change)), 7)
+    speed = totals.pop(SPEED)
+    return PartialSettings(propagation_speed=speed, corrections=totals)

@@ -1,9 +1,10 @@
 """First guesses from the rows of delays alone, before anything has been tracked.
 
-An object's delays lie close to each other, in one scan or along its path, and clutter's do not.
+An object's delays lie close to each other, in one scan or from scan to scan, and clutter's do not.
 So differences between delays have a narrow peak at zero, whose width is nearly the noise.
+
+*Repeats* are several delays of one object on one pair in one scan, as a whale's clicks give.
 """
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,209 +13,255 @@ from ..core.jit import Array
 from ..reader import TDOAReader
 from ..tables.rows import Series
 from ..tables.times import SECOND
-from .curved import on_the_axes
+from .reader_rows import delays_per_report, max_delays, pair_series, rows_of
+from .rounding import round_down, to_digits
 
-MOST_ROWS = 40_000  # that are looked at
-NEIGHBOURS = 8  # later rows of its scan that a row is compared with
-LEAST_SHARE = 0.02
-REPEATED = 0.3  # share of the rows that have a twin in their scan, beyond chance
-STEADY = 0.14  # lower quartile of the relative change of a gap: by chance it is 0.2 or more
-WIDEST = 0.1  # of the longest delay: twins further apart are rather two objects
+MAX_ROWS = 40_000  # that are looked at, so that a long file costs no more
+NUM_EXCERPTS = 8  # of consecutive rows, which are spread over a long file
+MIN_DIFFERENCES = 10  # fewer show no distribution
+MIN_PEAK_SHARE = 0.02  # of the differences. A lower one finds rarer objects, and chance peaks too
+#: A Gaussian's mean density between zero and two deviations, over its density at zero.
+DENSITY_AT_TWO_STDS = 0.6
+#: A scan may be so long that delays change this many times as much as they do from row to row.
+MAX_SPREAD_GROWTH = 1.6
+MIN_SCAN_INTERVAL = 1e-6  # seconds, which is the resolution of a timestamp
+
+NUM_NEIGHBOURS = 8  # other rows of its scan that a row is compared with, in search of repeats
+MIN_REPEAT_SHARE = 0.3  # of the rows, beyond those that are in a cluster by chance
+MAX_REPEAT_SPREAD = 0.1  # of the longest delay. Delays further apart are rather of two objects
+#: For the lower quartile of the relative change of a gap between delays, from scan to scan. By
+#: chance it is 0.2 or more.
+MAX_STEADY_CHANGE = 0.14
 
 
 class Repeats(NamedTuple):
-    """Several delays of one object, on one pair in one scan."""
-
-    gap: float  # within which they lie
-    number: float  # their usual number
+    gap: float  # seconds, within which neighbouring repeats lie
+    number: float  # the usual number of them
 
 
-def peak(differences: Array, least_share: float = LEAST_SHARE) -> float | None:
-    """The standard deviation of the narrowest peak at zero that has a share of the differences."""
+class DelayChanges(NamedTuple):
+    """How the delays of an object vary, in seconds."""
+
+    noise_std: float  # that would explain how far three in a row are from a straight line
+    slope: float  # the usual change in a scan
+
+
+class _Pair(NamedTuple):
+    """A sample of one pair's rows, in order of time."""
+
+    scans: Array  # the number of each row's scan
+    delays: Array
+    max_delay: float
+
+    def unroll(self) -> tuple[Array, float]:
+        """Put all rows on one sorted axis, `scan * stride + delay`. Return it, and the stride.
+
+        The stride is so long that scans do not overlap. One binary search then finds the row of
+        the next scan that has the nearest delay.
+        """
+        stride = 8 * max(self.max_delay, float(np.abs(self.delays).max()))
+        return np.sort((self.scans - self.scans[0]) * stride + self.delays), stride
+
+
+def peak_std(differences: Array, min_share: float = MIN_PEAK_SHARE) -> float | None:
+    """The standard deviation of the narrowest peak at zero that has a share of the differences.
+
+    If the k-th smallest has the size s, the mean density up to s is k / s. Two deviations are
+    where that has fallen from its highest value as a Gaussian's would.
+    """
     sizes = np.sort(np.abs(differences))
-    if len(sizes) < 10 or not sizes[-1]:
+    if len(sizes) < MIN_DIFFERENCES or not sizes[-1]:
         return None
-    # The mean density from zero to two deviations is 0.6 of that at zero.
-    few = max(int(least_share * len(sizes)), min(len(sizes) // 3, 30))
-    sizes = sizes[few:].clip(1e-9 * sizes[-1])
-    densities = (few + 1 + np.arange(len(sizes))) / sizes
-    fallen = np.flatnonzero(densities < 0.6 * np.maximum.accumulate(densities))
-    return float(sizes[fallen[0] if len(fallen) else -1] / 2)
+    num_skipped = max(int(min_share * len(sizes)), min(len(sizes) // 3, 30))  # k / s is noisy here
+    sizes = sizes[num_skipped:].clip(1e-9 * sizes[-1])
+    densities = (num_skipped + 1 + np.arange(len(sizes))) / sizes
+    fallen = np.flatnonzero(densities < DENSITY_AT_TWO_STDS * np.maximum.accumulate(densities))
+    two_stds = sizes[fallen[0]] if len(fallen) else sizes[-1]
+    return float(two_stds / 2)
 
 
-def _series(reader: TDOAReader) -> list[Series]:
-    """In order of time. Rounded delays are spread over their step, or would all agree."""
-    found, generator = reader._rows.series(64), np.random.default_rng(0)
-    most, step, result = MOST_ROWS // len(found), resolution(found), []
-    for series in found:
-        order = np.lexsort((series.delays, series.seconds))
-        if len(order) > most:
-            order = np.concatenate([own[:most // 8] for own in np.array_split(order, 8)])
-        result.append(series._replace(
-            seconds=series.seconds[order],
-            delays=series.delays[order] + step * generator.uniform(-0.5, 0.5, len(order))))
-    return result
-
-
-def resolution(series: list[Series]) -> float:
+def resolution(pairs: list[Series]) -> float:
     """The step to which the delays were rounded, or 0 if it is too fine to matter."""
-    steps = [np.diff(np.unique(own.delays)) for own in series]
-    gaps = np.concatenate(steps)
-    if len(gaps) < 10 or len(gaps) > 0.8 * sum(len(own.delays) for own in series):
+    gaps = np.concatenate([np.diff(np.unique(pair.delays)) for pair in pairs])
+    are_mostly_distinct = len(gaps) > 0.8 * sum(len(pair.delays) for pair in pairs)
+    if len(gaps) < MIN_DIFFERENCES or are_mostly_distinct:
         return 0.0
-    least = np.quantile(gaps, 0.1)
-    whole = np.abs(gaps / least - np.rint(gaps / least)) < 0.01
-    return float(least) if whole.mean() > 0.9 else 0.0
+    step = np.quantile(gaps, 0.1)
+    is_multiple = np.abs(gaps / step - np.rint(gaps / step)) < 0.01
+    return float(step) if is_multiple.mean() > 0.9 else 0.0
 
 
-def longest_delays(reader: TDOAReader, series: list[Series]) -> Array:
-    return np.array([np.linalg.norm(np.subtract(*map(reader.receivers.__getitem__, own.ends)))
-                     for own in series]) / reader.propagation_speed
+def _sample_series(reader: TDOAReader) -> list[Series]:
+    """Return a sample of each pair's rows, in order of time.
+
+    Rounded delays are spread over their step at random, or many would agree exactly.
+    """
+    pairs, generator = pair_series(reader), np.random.default_rng(0)
+    max_rows = MAX_ROWS // len(pairs)
+    step = resolution(pairs)
+    samples = []
+    for pair in pairs:
+        rows = np.lexsort((pair.delays, pair.seconds))
+        if len(rows) > max_rows:
+            rows = np.concatenate([section[:max_rows // NUM_EXCERPTS]
+                                   for section in np.array_split(rows, NUM_EXCERPTS)])
+        delays = pair.delays[rows] + step * generator.uniform(-0.5, 0.5, len(rows))
+        samples.append(pair._replace(seconds=pair.seconds[rows], delays=delays))
+    return samples
 
 
-def rounded(seconds: float) -> float:
-    """Down to 1, 2 or 5 times a power of ten."""
-    power = 10.0**np.floor(np.log10(seconds * 1.05))
-    return float(f'{max(one for one in (1, 2, 5) if one * power <= seconds * 1.051) * power:.1g}')
+def _sample_by_scan(reader: TDOAReader) -> list[_Pair]:
+    pairs = _sample_series(reader)
+    return [_Pair(np.floor(pair.seconds / reader.scan_interval + 0.5), pair.delays, max_delay)
+            for pair, max_delay in zip(pairs, max_delays(reader, pairs).tolist())]
 
 
-def own_step(reader: TDOAReader) -> float | None:
-    """That of a file whose times are all whole steps apart, with several rows at each."""
-    times = np.unique(reader._rows.times) / SECOND
+def _nearest(ordered: Array, wanted: Array) -> Array:
+    """For each wanted value, the index of the nearest in a sorted array."""
+    after = ordered.searchsorted(wanted).clip(1, len(ordered) - 1)
+    before = after - 1
+    return np.where(wanted - ordered[before] < ordered[after] - wanted, before, after)
+
+
+def regular_step(reader: TDOAReader) -> float | None:
+    """The step of a file whose times are nearly all whole steps apart, with several rows each."""
+    row_times = rows_of(reader).times
+    times = np.unique(row_times) / SECOND
     gaps = np.diff(times)
     if not len(gaps):
-        return 1.0
-    steps = gaps / np.median(gaps)
-    if np.mean((np.abs(steps - np.rint(steps)) < 0.05) & (steps > 0.5)) <= 0.95 or (
-            len(reader._rows.times) <= 1.5 * len(times)):
+        return 1.0  # any step suits a single time
+    num_steps = gaps / np.median(gaps)
+    is_whole = (np.abs(num_steps - np.rint(num_steps)) < 0.05) & (num_steps > 0.5)
+    if np.mean(is_whole) <= 0.95 or len(row_times) <= 1.5 * len(times):
         return None
-    step = float(gaps[steps < 1.5].mean())
-    return max(round((times[-1] - times[0]) / np.rint(gaps / step).sum(), 9), 1e-6)
+    rough_step = float(gaps[num_steps < 1.5].mean())
+    step = (times[-1] - times[0]) / np.rint(gaps / rough_step).sum()
+    return max(round(step, 9), MIN_SCAN_INTERVAL)
 
 
 def scan_interval(reader: TDOAReader) -> float:
-    """The file's own step if it has one. Otherwise, as long as objects stay within the noise."""
-    if step := own_step(reader):
+    """The file's step, if it has one. Otherwise, as long as objects stay within the noise."""
+    if step := regular_step(reader):
         return step
-    gaps, series = np.diff(np.unique(reader._rows.times)) / SECOND, _series(reader)
-    own_gaps = np.concatenate([np.diff(np.unique(own.seconds)) for own in series])
-    period = max(float(np.median(own_gaps if len(own_gaps) else gaps)), 1e-6)
-    first, longest = peak(_later(series, period)), period
-    for times_as_long in (2, 4, 8, 16):
-        spread = peak(_later(series, times_as_long * period))
-        if not first or not spread or spread > 1.6 * first:
+    pairs = _sample_series(reader)
+    gaps = np.concatenate([np.diff(np.unique(pair.seconds)) for pair in pairs])
+    if not len(gaps):  # no pair has rows at two times
+        gaps = np.diff(np.unique(rows_of(reader).times)) / SECOND
+    period = max(float(np.median(gaps)), MIN_SCAN_INTERVAL)
+    first_spread = peak_std(_changes_after(pairs, period))
+    interval = period
+    for multiple in (2, 4, 8, 16):
+        spread = peak_std(_changes_after(pairs, multiple * period))
+        if not first_spread or not spread or spread > MAX_SPREAD_GROWTH * first_spread:
             break
-        longest = times_as_long * period
-    return rounded(longest) if longest > period else float(f'{period:.3g}')
+        interval = multiple * period
+    return round_down(interval) if interval > period else to_digits(period)
 
 
-def _later(series: list[Series], lag: float) -> Array:
-    """The change from each delay to the next one that is nearly `lag` later."""
+def _changes_after(pairs: list[Series], lag: float) -> Array:
+    """The change from each delay to the next one that is about `lag` seconds later."""
     changes = []
-    for _, _, seconds, delays in series:
+    for pair in pairs:
+        seconds, delays = pair.seconds, pair.delays
         later = seconds.searchsorted(seconds + 0.75 * lag).clip(0, len(seconds) - 1)
-        changes.append((delays[later] - delays)[np.abs(seconds[later] - seconds - lag) < lag / 2])
+        is_on_time = np.abs(seconds[later] - seconds - lag) < lag / 2
+        changes.append((delays[later] - delays)[is_on_time])
     return np.concatenate(changes)
 
 
-def _by_scan(reader: TDOAReader) -> Iterator[tuple[Array, Array, float]]:
-    """Each pair's scans and delays, and its longest delay."""
-    series = _series(reader)
-    for own, longest in zip(series, longest_delays(reader, series).tolist()):
-        yield np.floor(own.seconds / reader.scan_interval + 0.5), own.delays, longest
+def find_repeats(reader: TDOAReader) -> Repeats | None:
+    """Return None unless many more delays lie in tight clusters than chance would put there."""
+    pairs = _sample_by_scan(reader)
+    spread = peak_std(_differences_within_scans(pairs))
+    usual_max_delay = np.median([pair.max_delay for pair in pairs])
+    if spread is None or spread > MAX_REPEAT_SPREAD * usual_max_delay:
+        return None
+    gap = max(3 * spread, 2.5 * resolution(pair_series(reader)))
+    sizes, num_by_chance = _cluster_sizes(pairs, gap)
+    repeat_share = np.mean(sizes > 1) - num_by_chance / len(sizes)
+    if repeat_share < MIN_REPEAT_SHARE or _are_close_objects(pairs, gap):
+        return None
+    return Repeats(gap, float(np.median(sizes[sizes > 1])))
 
 
-def repeats(reader: TDOAReader) -> Repeats | None:
-    pairs, generator = list(_by_scan(reader)), np.random.default_rng(0)
-    differences = []
+def _differences_within_scans(pairs: list[_Pair]) -> Array:
+    generator, differences = np.random.default_rng(0), []
     for scans, delays, _ in pairs:
-        delays = delays[np.lexsort((generator.random(len(scans)), scans))]
-        differences += [(delays[lag:] - delays[:-lag])[scans[lag:] == scans[:-lag]]
-                        for lag in range(1, NEIGHBOURS + 1)]
-    spread = peak(np.concatenate(differences))
-    if spread is None or spread > WIDEST * np.median([longest for *_, longest in pairs]):
-        return None
-    gap, sizes, chance = max(3 * spread, 2.5 * resolution(reader._rows.series(64))), [], 0.0
-    for scans, delays, longest in pairs:
+        shuffled = delays[np.lexsort((generator.random(len(scans)), scans))]  # within each scan
+        for lag in range(1, NUM_NEIGHBOURS + 1):
+            differences.append((shuffled[lag:] - shuffled[:-lag])[scans[lag:] == scans[:-lag]])
+    return np.concatenate(differences)
+
+
+def _cluster_sizes(pairs: list[_Pair], gap: float) -> tuple[Array, float]:
+    """Return the size of each row's cluster, and how many rows chance would give a neighbour."""
+    sizes, num_by_chance = [], 0.0
+    for scans, delays, max_delay in pairs:
         order = np.lexsort((delays, scans))
-        clusters = ((np.diff(scans[order], prepend=-1) > 0)
-                    | (np.diff(delays[order], prepend=-np.inf) > gap)).cumsum()
+        starts_scan = np.diff(scans[order], prepend=-1) > 0
+        follows_gap = np.diff(delays[order], prepend=-np.inf) > gap
+        clusters = (starts_scan | follows_gap).cumsum()  # numbered from 1
         sizes.append(np.bincount(clusters)[clusters])
-        others = np.unique(scans, return_counts=True)[1]
-        # Twins crowd together, so chance is that of one cluster meeting another.
-        density = (clusters[-1] / len(others) - 1) / longest
-        chance += len(scans) * -np.expm1(-density * gap)
-    size = np.concatenate(sizes)
-    if np.mean(size > 1) - chance / len(size) < REPEATED or _keep_their_distance(pairs, gap):
-        return None
-    return Repeats(gap, float(np.median(size[size > 1])))
+        # Repeats crowd together, so chance is that of one cluster meeting another.
+        other_clusters_in_scan = clusters[-1] / len(np.unique(scans)) - 1
+        density = other_clusters_in_scan / max_delay
+        num_by_chance += len(scans) * -np.expm1(-density * gap)
+    return np.concatenate(sizes), num_by_chance
 
 
-def _keep_their_distance(pairs: list[tuple[Array, Array, float]], gap: float) -> bool:
-    """Whether close delays are as far apart in the next scan, as those of close objects are."""
-    changes = [np.empty(0)]
+def _are_close_objects(pairs: list[_Pair], max_gap: float) -> bool:
+    """Whether close delays are as far apart in the next scan, which repeats would not be."""
+    changes_by_pair = [np.empty(0)]
     for pair in pairs:
-        line, width = _on_one_line(*pair)
-        close = np.diff(line) < gap
-        gaps, middles = np.diff(line)[close] + 1e-9 * gap, (line[1:] + line[:-1])[close] / 2
+        axis, stride = pair.unroll()
+        is_close = np.diff(axis) < max_gap
+        gaps = np.diff(axis)[is_close] + 1e-9 * max_gap  # never zero, since they are divided by
+        middles = (axis[1:] + axis[:-1])[is_close] / 2
         if len(gaps) > 2:
-            later = _nearest(middles, middles + width)
-            changes.append((np.abs(gaps[later] - gaps) / (gaps[later] + gaps))[
-                np.abs(middles[later] - middles - width) < gap])
-    found = np.concatenate(changes)
-    return len(found) > 10 and bool(np.quantile(found, 0.25) < STEADY)
+            later = _nearest(middles, middles + stride)
+            is_seen_again = np.abs(middles[later] - middles - stride) < max_gap
+            relative_changes = np.abs(gaps[later] - gaps) / (gaps[later] + gaps)
+            changes_by_pair.append(relative_changes[is_seen_again])
+    changes = np.concatenate(changes_by_pair)
+    return len(changes) > MIN_DIFFERENCES and bool(np.quantile(changes, 0.25) < MAX_STEADY_CHANGE)
 
 
-def _on_one_line(scans: Array, delays: Array, longest: float) -> tuple[Array, float]:
-    """In order, with each scan's this much further on than the last's."""
-    width = 8 * max(longest, float(np.abs(delays).max()))
-    return np.sort((scans - scans[0]) * width + delays), width
+def delay_changes(reader: TDOAReader, objects_are_rare: bool) -> DelayChanges | None:
+    """Compare each delay with the nearest in the scans before and after it.
 
-
-def _nearest(keys: Array, wanted: Array) -> Array:
-    after = keys.searchsorted(wanted).clip(1, len(keys) - 1)
-    return after - (wanted - keys[after - 1] < keys[after] - wanted)
-
-
-def steps(reader: TDOAReader, are_rare: bool) -> tuple[float, float] | None:
-    """How far a path of delays bends in a scan, as the noise that would do so; and its slope."""
-    bends, slopes = [np.empty(0)], [np.empty(0)]
-    crowd = len(reader._rows.times) / len(reader._rows.scans)
-    for scans, delays, longest in _by_scan(reader):
-        if len(scans) < 3:
+    Along an object's course, noise of deviation s gives second differences of deviation s sqrt(6).
+    """
+    curvatures_by_pair, slopes_by_pair = [np.empty(0)], [np.empty(0)]
+    for pair in _sample_by_scan(reader):
+        if len(pair.scans) < 3:
             continue
-        keys, width = _on_one_line(scans, delays, longest)
-        before = keys[_nearest(keys, keys - width)] + width - keys
-        # The next is sought without regard to the last, or chance would favour straight lines.
-        after = keys[_nearest(keys, keys + width)] - width - keys
-        found = np.maximum(np.abs(before), np.abs(after)) < width / 3
-        bends.append((after + before)[found])
-        slopes.append((after - before)[found] / 2)
-    bend, slope = np.abs(np.concatenate(bends)), np.concatenate(slopes)
-    # With few rows in a scan, most are on a path, unless objects are rare.
-    spread = peak(bend, LEAST_SHARE / 4 if are_rare else max(LEAST_SHARE, 0.4 / crowd**2))
-    return None if spread is None else (
-        spread / np.sqrt(6), float(np.median(np.abs(slope[bend < 2 * spread]))))
+        axis, stride = pair.unroll()
+        to_previous = axis[_nearest(axis, axis - stride)] + stride - axis
+        # The next is sought without regard to the previous, or chance would favour straight lines.
+        to_next = axis[_nearest(axis, axis + stride)] - stride - axis
+        has_both = np.maximum(np.abs(to_previous), np.abs(to_next)) < stride / 3
+        curvatures_by_pair.append((to_next + to_previous)[has_both])
+        slopes_by_pair.append((to_next - to_previous)[has_both] / 2)
+    curvatures = np.abs(np.concatenate(curvatures_by_pair))
+    slopes = np.concatenate(slopes_by_pair)
+
+    if objects_are_rare:
+        min_share = MIN_PEAK_SHARE / 4
+    else:  # the fewer rows a scan has, the more of these triples are of one object
+        min_share = max(MIN_PEAK_SHARE, 0.4 / delays_per_report(reader)**2)
+    spread = peak_std(curvatures, min_share)
+    if spread is None:
+        return None
+    slopes_in_peak = slopes[curvatures < 2 * spread]
+    return DelayChanges(spread / np.sqrt(6), float(np.median(np.abs(slopes_in_peak))))
 
 
-def birth_region(reader: TDOAReader, bounds: Array | None) -> Array:
-    """The box of the receivers, with its longest side added at each end, and within any bounds."""
-    places = np.vstack([*reader.receivers.values(),
-                        *(course for _, course in reader._rows.courses.values())])
-    region = np.column_stack((places.min(axis=0), places.max(axis=0)))
-    side = np.ptp(places, axis=0).max()
-    if bounds is None:
-        return region + [-side, side]
-    bounds = on_the_axes(bounds, region + [-side, side], reader.origin)
-    middle = region.clip(bounds[:, :1], bounds[:, 1:])
-    return (middle + [-side, side]).clip(bounds[:, :1], bounds[:, 1:])
-
-
-def metres_per_second(reader: TDOAReader, region: Array) -> float:
-    """How far an object in the region has to move, to change a delay by one second."""
+def metres_per_second_of_delay(reader: TDOAReader, region: Array) -> float:
+    """How far an object in the region usually has to move, to change a delay by one second."""
     places = np.random.default_rng(0).uniform(region[:, 0], region[:, 1], (50, len(region)))
-    rays = places - np.array([[reader.receivers[name] for name in own.ends]
-                              for own in reader._rows.series(64)])[:, :, None]
-    rays /= np.linalg.norm(rays, axis=3, keepdims=True)
-    slopes = np.linalg.norm(rays[:, 0] - rays[:, 1], axis=2)
+    receivers = reader.receivers
+    ends = np.array([[receivers[name] for name in pair.ends] for pair in pair_series(reader)])
+    directions = places - ends[:, :, None]  # (pairs, 2, places, axes)
+    directions /= np.linalg.norm(directions, axis=3, keepdims=True)
+    slopes = np.linalg.norm(directions[:, 0] - directions[:, 1], axis=2)
     return reader.propagation_speed / float(np.median(slopes))

@@ -1,4 +1,7 @@
-"""First guesses for a file of pings, from their times and from a fix of each."""
+"""First guesses for a file of pings, from their times and from a fix of each.
+
+A *gap* is the seconds from one ping of a tag to its next, and an *interval* is a mean gap.
+"""
 from dataclasses import replace
 
 import numpy as np
@@ -8,107 +11,125 @@ from ..learning import echoes
 from ..learning.fixes import ArrivalNoise
 from ..learning.parameters import FEWEST_OF_A_TAG, penalty_for
 from ..tables.times import SECOND
-from .judging import LOG_UNUSUAL, SIDES, Judged, Pings
+from .judging import LOG_UNUSUAL_PLACE, SIDE_SIGNS, PingFixes, Pings
 
-MOST_FIXES = 300  # that the noise is guessed from
-FIRST_NOISE = 3e-3  # of the size of a ping's array: the fit goes either way from there
-#: A gap counts toward the mean for so many times the longest usual one at most.
-LONGEST_GAP = 10.0
-NEIGHBOURS = 8  # later pings, among which the next of the same source is sought
+MAX_FIXES = 300  # that a guess is made from, so that a long file costs no more
+#: Both are shares of the size of a ping's array.
+FIRST_NOISE = 3e-3  # the fit goes either way from here
+MIN_NOISE = 1e-7  # exact arrivals would otherwise give a noise of zero
+MIN_GAP = 1e-5  # seconds, for pings that share a time
+#: A gap counts toward the mean as no more than this many times the 90th percentile, so that a few
+#: long absences do not make the mean.
+MAX_GAP_RATIO = 10.0
+#: The mean chance of a fix's second place, below which the array is not flat enough to need a side
+MIN_AMBIGUITY = 0.05
+NUM_NEIGHBOURS = 8  # later pings, among which the next of the same source is sought
 
 
 def gaps_by_tag(pings: Pings) -> dict[str, Array]:
-    """In seconds."""
-    return {tag: np.diff(pings.times[chosen]) / SECOND for tag, chosen in pings.by_tag()}
+    return {tag: np.diff(pings.times[numbers]) / SECOND for tag, numbers in pings.by_tag().items()}
 
 
 def usual_gap(pings: Pings) -> float:
-    """The median of the tag that pings most often."""
-    gaps = list(gaps_by_tag(pings).values())
-    gaps = [one for one in gaps if len(one) >= FEWEST_OF_A_TAG] or [np.concatenate(gaps)]
-    return max(min(float(np.median(one)) for one in gaps), 1e-5) if len(gaps[0]) else 1.0
+    """The median gap of the tag that pings most often, or of all if no tag has enough pings."""
+    all_gaps = list(gaps_by_tag(pings).values())
+    long_series = [gaps for gaps in all_gaps if len(gaps) >= FEWEST_OF_A_TAG]
+    series = long_series or [np.concatenate(all_gaps)]
+    if not len(series[0]):
+        return 1.0
+    return max(min(float(np.median(gaps)) for gaps in series), MIN_GAP)
 
 
 def mean_gap(gaps: Array) -> float:
     if not len(gaps):
         return 1.0
-    longest = LONGEST_GAP * np.quantile(gaps, 0.9, method='lower')
-    return max(float(np.minimum(gaps, longest).mean()), 1e-5)
+    max_gap = MAX_GAP_RATIO * np.quantile(gaps, 0.9, method='lower')
+    return max(float(np.minimum(gaps, max_gap).mean()), MIN_GAP)
 
 
 def intervals_by_tag(pings: Pings) -> dict[str, float]:
-    """The mean seconds between pings. A tag with too few to tell gets that of all tags."""
-    gaps = gaps_by_tag(pings)
-    usual = mean_gap(np.concatenate(list(gaps.values())))
-    return {tag: mean_gap(its_gaps) if len(its_gaps) >= FEWEST_OF_A_TAG else usual
-            for tag, its_gaps in gaps.items()}
+    """A tag with too few pings to tell gets the interval of all tags."""
+    by_tag = gaps_by_tag(pings)
+    of_all = mean_gap(np.concatenate(list(by_tag.values())))
+    return {tag: mean_gap(gaps) if len(gaps) >= FEWEST_OF_A_TAG else of_all
+            for tag, gaps in by_tag.items()}
 
 
-def short_interval(pings: Pings) -> float:
-    """Three pings in four are of tags whose mean interval is at least this long."""
+def lower_quartile_interval(pings: Pings) -> float:
+    """Three pings in four are of tags whose interval is at least this long."""
     intervals = intervals_by_tag(pings)
     by_ping = [intervals[tag] for tag in pings.tags.tolist()]
     return float(np.quantile(by_ping, 0.25, method='lower'))
 
 
-def spread_out(pings: Pings) -> Pings:
-    return pings.take(np.unique(np.linspace(0, len(pings) - 1, MOST_FIXES).astype(int)))
+def even_sample(pings: Pings) -> Pings:
+    return pings.take(np.unique(np.linspace(0, len(pings) - 1, MAX_FIXES).astype(int)))
 
 
 def array_size(pings: Pings) -> float:
-    """The usual width of the receivers that hear a ping."""
-    lows, highs = (end.reduceat(pings.receivers, pings.starts[:-1])
-                   for end in (np.minimum, np.maximum))
+    """The usual width, in metres, of the receivers that hear a ping."""
+    lows = np.minimum.reduceat(pings.receivers, pings.starts[:-1])
+    highs = np.maximum.reduceat(pings.receivers, pings.starts[:-1])
     return float(np.median((highs - lows).max(axis=1)))
 
 
-def arrival_noise(pings: Pings, threshold: float) -> ArrivalNoise | None:
-    """None if hardly a ping has an arrival to spare."""
-    sample, size = spread_out(pings), array_size(pings)
-    return echoes.fit_noise(lambda noise: [group.best for group in sample.located(noise)],
-                            ArrivalNoise(FIRST_NOISE * size, threshold=threshold), 1e-7 * size)
+def first_noise(pings: Pings, outlier_threshold: float) -> ArrivalNoise:
+    return ArrivalNoise(FIRST_NOISE * array_size(pings), threshold=outlier_threshold)
+
+
+def arrival_noise(pings: Pings, outlier_threshold: float) -> ArrivalNoise | None:
+    """Fit the noise to the residuals of fixes. It is None if hardly a ping has any residual."""
+    sample = even_sample(pings)
+    return echoes.fit_noise(lambda noise: [batch.best for batch in sample.locate(noise)],
+                            first_noise(pings, outlier_threshold), MIN_NOISE * array_size(pings))
 
 
 def source_side(pings: Pings, noise: ArrivalNoise) -> str | None:
-    """Flat arrays leave a ping's side open. Together, pings may show that sources keep to one.
+    """Return 'above' or 'below', if the pings together show that sources keep to that side.
 
-    A ping with no arrival to spare fits both sides exactly, so it is no evidence for either.
+    A flat array leaves the side of any one ping open. A ping with no arrival to spare fits both
+    sides exactly, so it is no evidence for either.
     """
     with_spare = np.flatnonzero(pings.num_spare(np.diff(pings.starts)) > 0)
     if len(pings.region) < 3 or not len(with_spare):
         return None
-    if np.mean(Judged(spread_out(pings), noise).rival_chances) < 0.05:
+    if np.mean(PingFixes(even_sample(pings), noise).second_chances) < MIN_AMBIGUITY:
         return None
-    sample = spread_out(pings.take(with_spare))
+    sample = even_sample(pings.take(with_spare))
 
     def log_evidence(side: str) -> Array:
-        groups = replace(sample, side=SIDES[side]).located(noise)
-        return np.concatenate([group.best.log_evidence for group in groups])
+        batches = replace(sample, side=SIDE_SIGNS[side]).locate(noise)
+        return np.concatenate([batch.best.log_evidence for batch in batches])
 
+    log_ratios = log_evidence('above') - log_evidence('below')
     # Any one source may be on the unusual side, which limits what its ping can say.
-    log_ratios = (log_evidence('above') - log_evidence('below')).clip(LOG_UNUSUAL, -LOG_UNUSUAL)
-    if abs(log_ratios.sum()) < penalty_for(len(sample)):
+    log_ratio = log_ratios.clip(LOG_UNUSUAL_PLACE, -LOG_UNUSUAL_PLACE).sum()
+    if abs(log_ratio) < penalty_for(len(sample)):
         return None
-    return 'above' if log_ratios.sum() > 0 else 'below'
+    return 'above' if log_ratio > 0 else 'below'
 
 
 def speeds_by_tag(pings: Pings, noise: ArrivalNoise) -> dict[str, Array]:
-    """From a run of each tag's fixes."""
-    by_tag = dict(pings.by_tag())
-    count = max(MOST_FIXES // len(by_tag), 2 * FEWEST_OF_A_TAG)
-    middles = [chosen[max(len(chosen) - count, 0) // 2:][:count] for chosen in by_tag.values()]
-    judged = Judged(pings.take(np.sort(np.concatenate(middles))), noise)
-    return {tag: _speeds(judged, chosen) for tag, chosen in judged.pings.by_tag()}
+    """Return the speeds from fix to fix, over a run of pings from the middle of each tag's."""
+    by_tag = pings.by_tag()
+    count = max(MAX_FIXES // len(by_tag), 2 * FEWEST_OF_A_TAG)
+    runs = []
+    for numbers in by_tag.values():
+        start = max(len(numbers) - count, 0) // 2
+        runs.append(numbers[start:start + count])
+    fixes = PingFixes(pings.take(np.sort(np.concatenate(runs))), noise)
+    return {tag: _speeds(fixes, numbers) for tag, numbers in fixes.pings.by_tag().items()}
 
 
-def _speeds(judged: Judged, chosen: Array) -> Array:
-    """From each fix to the nearest of the next few, since the others may be other sources'."""
-    chosen = chosen[np.isfinite(judged.places[chosen, 0, 0])]
-    places, seconds = judged.places[chosen, 0], judged.pings.times[chosen] / SECOND
-    if len(chosen) < 2:
+def _speeds(fixes: PingFixes, numbers: Array) -> Array:
+    """Each is to the nearest of the next few fixes, since the others may be of other sources."""
+    numbers = numbers[np.isfinite(fixes.places[numbers, 0, 0])]
+    if len(numbers) < 2:
         return np.empty(0)
-    firsts = np.arange(len(chosen) - 1)
-    later = np.minimum(firsts[:, None] + np.arange(1, NEIGHBOURS + 1), len(chosen) - 1)
+    places = fixes.places[numbers, 0]
+    seconds = fixes.pings.times[numbers] / SECOND
+    earlier = np.arange(len(numbers) - 1)
+    later = np.minimum(earlier[:, None] + np.arange(1, NUM_NEIGHBOURS + 1), len(numbers) - 1)
     distances = np.linalg.norm(places[later] - places[:-1, None], axis=2)
-    nearest = later[firsts, distances.argmin(axis=1)]
+    nearest = later[earlier, distances.argmin(axis=1)]
     return distances.min(axis=1) / np.maximum(seconds[nearest] - seconds[:-1], 1e-6)

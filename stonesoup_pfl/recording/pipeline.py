@@ -15,12 +15,14 @@ from ..support import checks
 from ..support.cores import usable_cores
 from ..tables.output import Outputs, check_figure_path, check_output_path, save_figure, write_whole
 from ..writer import CSVTrackWriter, by_id
-from . import assembly, by_tag, diagnosis, learning
+from . import assembly, by_tag, diagnosis, learning, settings_file
+from .finishing import inflate_covariances
 from .ping_file import PingLine, write_pings
 from .places import two_places_warnings
-from .run import Findings, Progress, Run, Wanted, widened
-from .settings import Settings, as_text, load_settings
-from .spelling import spelt_as_in
+from .reader_rows import rows_of
+from .run import Progress, Run, RunOptions, RunResult
+from .settings import Settings, load_settings
+from .spelling import match_spelling
 
 
 @dataclass(frozen=True)
@@ -89,59 +91,67 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         ``if __name__ == '__main__'``.
     """
     workers = usable_cores() if workers is None else checks.whole('workers', workers)
-    named = 'settings' if isinstance(settings, Mapping) else Path(settings)
-    inputs = [Path(measurements), Path(receivers), *([named] if isinstance(named, Path) else [])]
+    inputs = [Path(measurements), Path(receivers)]
+    settings_name: str | Path = 'settings'
+    if not isinstance(settings, Mapping):
+        settings_name = Path(settings)
+        inputs.append(settings_name)
     _check_outputs(inputs, [output, save_settings, pings], plot)
     given = load_settings(settings, propagation_speed)
     recording = assembly.Recording(
-        Path(measurements), Path(receivers), given, named, needs_pings=pings is not None)
-    on_start, of_the_files = _once(on_start), recording.source.notices
-    _warn(of_the_files)  # which may explain an error that follows
-    learnt = learning.learn(recording, spelt_as_in(recording.source, given), on_start)
-    values = learnt.settings
-    reader = recording.reader(values)
-    recording.check_pings(reader)
-    recording.forget()
-    wrong_clocks = [notice for notice in reader.notices if notice not in of_the_files]
-    _warn(wrong_clocks)
+        Path(measurements), Path(receivers), given, settings_name, needs_pings=pings is not None)
+    file_notices = recording.source.notices
+    _warn(file_notices)  # first, since they may explain an error that follows
 
-    on_start()
-    wanted = Wanted(tracks=keep_tracks or plot is not None, whole_states=keep_tracks,
-                    pings=pings is not None, partial_file=output is not None)
-    outputs = Outputs()
-    found, ping_lines = _track(
-        reader, values, wanted, None if output is None else _writer(reader, Path(output)), outputs,
-        workers, progress or _ignore, revision_progress or _ignore)
+    start_once = cache(on_start or (lambda: None))
+    chosen = learning.choose_settings(
+        recording, match_spelling(given, recording.source), start_once)
+    reader = recording.reader(chosen.settings)
+    recording.check_pings(reader)
+    recording.free_source()
+    clock_notices = [notice for notice in reader.notices if notice not in file_notices]
+    _warn(clock_notices)
+
+    start_once()
+    options = RunOptions(keep_tracks=keep_tracks or plot is not None, keep_kernels=keep_tracks,
+                         keep_pings=pings is not None, writes_first_pass=output is not None)
+    writer = None if output is None else _make_writer(reader, Path(output))
+    outputs = Outputs()  # one that cannot be replaced raises only once the rest are written
+    run, ping_lines = _track(reader, chosen.settings, options, writer, outputs, workers,
+                             progress or _ignore_progress, revision_progress or _ignore_progress)
     if pings is not None:
         with outputs.writing():
             write_pings(Path(pings), reader, ping_lines)
     if save_settings is not None:
         with outputs.writing():
-            write_whole(Path(save_settings), as_text(values))
+            write_whole(Path(save_settings), settings_file.as_text(chosen.settings))
     if plot is not None:
         with outputs.writing():
-            save_figure(plot_recording(found.declared, reader), Path(plot))
+            save_figure(plot_recording(run.declared, reader), Path(plot))
 
-    counts = found.counts.values()
-    num_with_range = sum(1 for count in counts if count.num_located or count.num_with_two_places)
-    fit, problems = diagnosis.assess(
-        recording, learnt, reader, found, num_with_range, bool(wrong_clocks))
-    problems = [*two_places_warnings(found.counts), *problems]
-    _warn(problems)
+    fit, fit_warnings = diagnosis.diagnose(
+        recording, chosen, reader, run, has_known_cause=bool(clock_notices))
+    run_warnings = [*two_places_warnings(run.counts), *fit_warnings]
+    _warn(run_warnings)
     outputs.check()
+
+    tracks = run.tracks if keep_tracks else []
+    for track in tracks:
+        inflate_covariances(track)
     return RecordingResult(
-        tracks=by_id(map(widened, found.tracks)) if keep_tracks else [],
-        num_tracks=len(counts), num_located=sum(1 for count in counts if count.num_located),
-        rows_rejected=_rows_rejected(reader, found.rows_dropped.total()), reader=reader,
-        settings=values, learnt=learnt.estimated, fit=fit, tracks_dropped=found.dropped,
-        warnings=[*reader.notices, *found.shared_tag_warnings, *problems],
-        guessed=learnt.guessed, rounds=learnt.search.rounds if learnt.search else ())
+        tracks=by_id(tracks), num_tracks=len(run.counts),
+        num_located=sum(1 for count in run.counts.values() if count.num_located),
+        rows_rejected=_rows_rejected(reader, run.rows_dropped.total()), reader=reader,
+        settings=dict(chosen.settings), learnt=chosen.estimated, guessed=chosen.guessed, fit=fit,
+        tracks_dropped=run.dropped, rounds=chosen.outcome.rounds if chosen.outcome else (),
+        warnings=[*reader.notices, *run.shared_tag_warnings, *run_warnings])
 
 
-def _check_outputs(inputs: Sequence[Path], tables: Sequence[str | Path | None],
+def _check_outputs(inputs: Sequence[Path], text_outputs: Sequence[str | Path | None],
                    plot: str | Path | None) -> None:
+    """Fail before any work if an output cannot be written, or is also another of the files."""
     files = list(inputs)
-    for path in tables:
+    for path in text_outputs:
         if path is not None:
             check_output_path(Path(path), files)
             files.append(Path(path))
@@ -155,56 +165,58 @@ def _warn(messages: Sequence[str]) -> None:
 
 
 def _rows_rejected(reader: TDOAReader, num_dropped: int) -> dict[str, int]:
+    """Add the rows that were dropped on their way to the tracker to those of the reader."""
     rejected = dict(reader.rows_rejected)
     if num_dropped:
-        rejected[diagnosis.AT_ODDS if reader.has_pings else 'in no cluster'] = num_dropped
+        reason = diagnosis.AT_ODDS if reader.has_pings else 'in no cluster'
+        rejected[reason] = num_dropped
     return rejected
 
 
-def _once(function: Callable[[], object] | None) -> Callable[[], object]:
-    return cache(function or (lambda: None))
-
-
-def _ignore(done: int, total: int) -> None:
+def _ignore_progress(done: int, total: int) -> None:
     pass
 
 
-def _writer(reader: TDOAReader, path: Path) -> CSVTrackWriter:
-    """It has no tracker yet."""
+def _make_writer(reader: TDOAReader, path: Path) -> CSVTrackWriter:
+    """Return a writer that has no tracker yet."""
+    rows = rows_of(reader)
+    has_fractions = any(rows.stamp(scan).microsecond for scan in (0, 1, reader.num_scans))
     return CSVTrackWriter(
         (), path, tuple(range(0, 2 * reader.num_axes, 2)), origin=reader.origin,
         metadata_columns=('tag',) if reader.tags else (), vertical=reader.vertical,
-        fractions=any(reader._rows.stamp(scan).microsecond for scan in (0, 1, reader.num_scans)))
+        fractions=has_fractions)
 
 
-def _track(reader: TDOAReader, settings: Settings, wanted: Wanted, writer: CSVTrackWriter | None,
-           outputs: Outputs, workers: int, progress: Progress,
-           revision_progress: Progress) -> tuple[Findings, list[PingLine]]:
+def _track(reader: TDOAReader, settings: Settings, options: RunOptions,
+           writer: CSVTrackWriter | None, outputs: Outputs, workers: int, progress: Progress,
+           revision_progress: Progress) -> tuple[RunResult, list[PingLine]]:
     """Track the whole file, and write its tracks."""
     if len(reader.tags) > 1:
         results = by_tag.track_by_tag(
-            reader, settings, wanted, writer, workers, progress, revision_progress)
+            reader, settings, options, writer, workers, progress, revision_progress)
         if writer is not None:
             with outputs.writing():
                 by_tag.write_tracks(results, writer)
-        return by_tag.joined(results), by_tag.ping_lines(results)
-    run = Run(reader, settings, wanted, progress, revision_progress)
+        return by_tag.join_results(results), by_tag.join_ping_lines(results)
+    run = Run(reader, settings, options, progress, revision_progress)
     with outputs.writing():
         _run_to_the_end(run, writer)
-    return run.findings(), run.ping_lines()
+    return run.result(), run.ping_lines()
 
 
 def _run_to_the_end(run: Run, writer: CSVTrackWriter | None) -> None:
+    second_pass = run.revise if run.settings.needs_second_pass else None
     if writer is None:
         for _ in run:
             pass
-        if run.is_revised:
-            run.revise()
+        if second_pass is not None:
+            second_pass()
         return
     writer.tracker = run
     try:
-        writer.write(run.revise if run.is_revised else None)
+        writer.write(second_pass)
     except BaseException as error:
         if writer.partial_path is not None:
-            error.kept = f'the finished scans are in {writer.partial_path}'  # type: ignore
+            message = f'the finished scans are in {writer.partial_path}'
+            error.kept = message  # type: ignore[attr-defined]
         raise

@@ -1,4 +1,8 @@
-"""Which rows of a recording are located, and the one warning about those that have two places."""
+"""Which rows of the tracks file are located, and the warning about those that have two places.
+
+A row is *located* if its detections fix its position. One with a known range may still have *two
+places* that fit alike, such as a source and its mirror image in a flat array.
+"""
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -16,7 +20,7 @@ from ..tracker import MultisensorTracker
 from ..writer import TWO_PLACES
 
 #: Of the rows that have a range. A track's first few may lack the receiver that settles it.
-LEAST_SHARE_TO_WARN = 0.05
+MIN_SHARE_TO_WARN = 0.05
 
 TrackScan = tuple[datetime, set[Track]]
 
@@ -33,26 +37,28 @@ class TrackerScans:
         return iter(self.scans)
 
 
-class SidedFeeder(LocatedTrackFeeder):
-    side: float = Property(default=0.0, doc='Of the receivers, as in `SIDES`, or 0 for either.')
+class SidedLocatedFeeder(LocatedTrackFeeder):
+    """Of two places, it also prefers the one on the side of the receivers that sources keep to."""
+
+    side: float = Property(default=0.0, doc='1 for above, -1 for below, or 0 for either.')
 
     def _prior(self) -> Prior | None:
-        of_tracker = prior_of(self.reader)
-        if of_tracker is None or not self.side:
-            return of_tracker
+        tracker_prior = prior_of(self.reader)
+        if tracker_prior is None or not self.side:
+            return tracker_prior
 
         def plausibility(state: Array, receivers: Array) -> Plausibility:
             (height,) = heights(receivers[None], state[None, ::2])
             if self.side * height < 0:
-                return min(of_tracker(state, receivers), Plausibility.UNUSUAL)
-            return of_tracker(state, receivers)
+                return min(tracker_prior(state, receivers), Plausibility.UNUSUAL)
+            return tracker_prior(state, receivers)
 
         return plausibility
 
 
 @dataclass
 class RowCount:
-    """Of one track."""
+    """How many of one track's rows are located, and how many have two places."""
 
     num_located: int = 0
     num_with_two_places: int = 0
@@ -74,14 +80,15 @@ class RowCount:
 
 
 def two_places_warnings(counts: dict[str, RowCount]) -> list[str]:
-    num_doubtful = sum(count.num_with_two_places for count in counts.values())
-    num_rows = num_doubtful + sum(count.num_located for count in counts.values())
-    if num_doubtful <= LEAST_SHARE_TO_WARN * num_rows:
+    """Return one warning, with the worst track as its example, or none."""
+    num_ambiguous = sum(count.num_with_two_places for count in counts.values())
+    num_rows = num_ambiguous + sum(count.num_located for count in counts.values())
+    if num_ambiguous <= MIN_SHARE_TO_WARN * num_rows:
         return []
     worst = max(counts, key=lambda name: counts[name].num_with_two_places)
-    first, second = (', '.join(f'{value:.7g}' for value in place.round(2) + 0.0)
-                     for place in np.asarray(counts[worst].last_two_places))
-    return [f'two places fit {num_doubtful:,} of {num_rows:,} rows, as with three receivers or '
+    places = np.asarray(counts[worst].last_two_places).round(2) + 0.0  # adding 0 turns -0 into 0
+    first, second = (', '.join(f'{value:.7g}' for value in place) for place in places)
+    return [f'two places fit {num_ambiguous:,} of {num_rows:,} rows, as with three receivers or '
             f'the mirror image in a flat array: track {worst} is at ({first}) or at ({second}). '
             'Those rows have located = 0. To settle it, give a birth_region or bounds that leave '
             "one out, or add a receiver, off the others' plane if they have one."]

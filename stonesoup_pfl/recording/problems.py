@@ -1,8 +1,14 @@
-"""A sample of a recording, as the loop of learning needs it: of scans of delays, or of pings."""
+"""The part of a recording that learning tracks, under each set of parameters that it tries.
+
+The loop of learning asks a `Problem` for a `TrainingSet`: stretches of consecutive scans, each
+with a tracker. A short file is used whole. Of a long one, a few *excerpts* are used, the same in
+every iteration, so that learning takes about as long on any file.
+"""
 import datetime
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,211 +20,250 @@ from ..learning import echoes
 from ..learning.parameters import ECHOES, FEWEST_OF_A_TAG, SHARING, Parameters, Prior
 from ..reader import TDOAReader
 from ..tables.times import SECOND
-from . import assembly, events, figures, guesses, ping_guesses
-from .figures import Values
-from .judging import Judged, Pings, noise_of
-from .settings import Settings, without_off
+from . import assembly, ping_guesses
+from .events import split_at_silences, stretch_scans
+from .figures import add_corrections, held_parameters, to_parameters, to_settings
+from .guesses import resolution
+from .judging import PingFixes, Pings, noise_in_metres
+from .reader_rows import median_max_delay, pair_series, rows_of
+from .rounding import to_digits
+from .settings import PartialSettings, Settings
 
-NUM_WINDOWS = 4  # of a long file, or of a tag's pings, at most
-FEWEST_SCANS, FEWEST_PINGS = 15, 25  # of one window
-LONGEST_EMPTY = 50  # scans without a row. A longer run of them ends a stretch
-MOST_BRIEF_TAGS = 60  # in the sample, of those with too few pings for values of their own
-PING_COST = 4  # of a ping, over that of one pair's scan
-WIDEST = 0.25  # noise, of the longest delay over the number that a pair has in a scan
+#: More excerpts see more of a file, and longer ones show more of how objects move and last.
+NUM_EXCERPTS = 4
+MIN_EXCERPT_SCANS = 15
+MIN_EXCERPT_PINGS = 25
+MAX_OVERRUN = 1.2  # a file of up to this many times the budget is not worth cutting
+MAX_EMPTY_SCANS = 50  # a longer run of scans without a row ends a stretch
+MAX_BRIEF_TAGS = 60  # that are used, of those with too few pings for values of their own
+PING_COST = 4  # in reports
+#: The largest noise at which a track means something, as a share of the room that a delay has:
+#: the longest delay, over the number of delays in a report.
+MAX_NOISE_SHARE = 0.25
+
+TimedScans = list[tuple[datetime.datetime, Scan]]
 
 
 class Budget(NamedTuple):
-    """Which of a file is learnt from."""
+    """How much of a file is learnt from, and which part."""
 
-    size: int  # in scans of one pair
-    busiest: bool = False  # the window with the most rows, in place of several that are spread
+    num_reports: int  # each is one pair's delays in one scan
+    busiest: bool = False  # take the excerpt with the most rows, in place of several spread evenly
 
 
-class Start(NamedTuple):
-    guesses: Settings  # whole, with all that is given
-    held: Values  # the keys that were given, and stay. A part that is forbidden is False
-    site_stds: Mapping[str, float]
+class StartingPoint(NamedTuple):
+    guess: Settings  # with all that is given
+    held: PartialSettings  # what learning must not change
+    site_stds: Mapping[str, float]  # the prior of each error of the site that is to be calibrated
 
 
 class RecordingProblem(ABC):
-    pairs: Sequence[str] | None
+    """The `Problem` of the loop of learning, for either kind of recording."""
+
+    pairs: Sequence[str] | None  # the names of the sensors, or None for pings
     widest_noise: float
 
-    def __init__(self, recording: assembly.Recording, start: Start, reader: TDOAReader,
-                 absent: Sequence[str], by_sensor: Mapping[str, str],
-                 by_tag: Mapping[str, str]) -> None:
-        """The `reader` is for the widest noise, so that every round has the same rows.
+    def __init__(self, recording: assembly.Recording, start: StartingPoint, reader: TDOAReader,
+                 inapplicable: Sequence[str], sensor_keys: Mapping[str, str],
+                 tag_keys: Mapping[str, str]) -> None:
+        """The `reader` must allow a wide noise, so that every iteration has the same rows.
 
-        The parameters that are `absent` do not apply. The last two have the key for each in which
-        a member may differ.
+        The `inapplicable` parameters are never learnt. The last two arguments have the parameters
+        that may differ by sensor and by tag, each with the key that holds the differences.
         """
         self.recording, self.start, self.reader = recording, start, reader
-        self.unit_motion, self.interval = assembly.unit_motion(start.guesses, reader.has_pings)
+        self.unit_motion = assembly.steady_motion(start.guess, reader.has_pings, 1.0)
+        self.interval = assembly.chance_interval(start.guess, reader.has_pings)
+        held = start.held
         self.prior = Prior(
-            figures.parameters_of(start.guesses, self.pairs),
-            figures.held_parameters(start.held).union(absent),
-            tuple(name for name, key in by_sensor.items() if key not in start.held),
-            tuple(name for name, key in by_tag.items() if key not in start.held), start.site_stds)
+            guess=to_parameters(start.guess, self.pairs),
+            held=held_parameters(held).union(inapplicable),
+            by_sensor=tuple(name for name, key in sensor_keys.items() if not held.mentions(key)),
+            by_tag=tuple(name for name, key in tag_keys.items() if not held.mentions(key)),
+            site_stds=start.site_stds)
 
     def settings(self, parameters: Parameters) -> Settings:
-        """What is held is as it was given, to the last digit."""
-        guessed, held = self.start.guesses, self.start.held
-        fitted = figures.values_of(self.prior.guess, self.pairs, 1.0)
-        values = {key: value for key, value in guessed.items() if key not in fitted}
-        values |= figures.values_of(parameters, self.pairs, figures.model_interval(guessed))
-        if 'prob_detect' in held:
-            values.pop('ping_interval', None)
-        values |= held
-        if parameters.noise != self.prior.guess.noise:  # as when it is widened
-            values['noise_std'] = figures.short(parameters.noise)
+        """Return the settings for these parameters. Those held are as given, to the last digit."""
+        guess, held = self.start.guess, self.start.held
+        # The guess may have optional parts that these parameters lack, so its keys go first.
+        guessed_keys = to_settings(self.prior.guess, self.pairs, guess.rate_interval).keys()
+        settings = guess.without(*guessed_keys)
+        settings |= to_settings(parameters, self.pairs, guess.rate_interval)
+        if held.prob_detect is not None:  # it says how often pings are heard
+            settings = settings.without('ping_interval')
+        settings |= held
+        if parameters.noise != self.prior.guess.noise:  # even a held noise may be inflated
+            settings = replace(settings, noise_std=to_digits(parameters.noise))
         if self.start.site_stds:
-            values |= figures.corrected(guessed, parameters.corrections)
-        return without_off(values)
+            settings |= add_corrections(guess, parameters.corrections)
+        return settings.complete()
 
     def sample(self, parameters: Parameters) -> TrainingSet:
-        settings = assembly.for_trials(self.settings(parameters))
-        if parameters.corrections:
-            self.reader = self.recording.reader(
-                without_off({**settings, 'noise_std': self.reader.noise_std}))
-        return self._sample(settings)
+        settings = assembly.with_default_method(self.settings(parameters))
+        if parameters.corrections:  # they change the rows themselves
+            self.reader = self.recording.reader(replace(settings, noise_std=self.reader.noise_std))
+        return self._training_set(settings)
 
     @abstractmethod
-    def _sample(self, settings: Settings) -> TrainingSet: ...
+    def _training_set(self, settings: Settings) -> TrainingSet: ...
 
 
-def _longest_delay(reader: TDOAReader) -> float:
-    return float(np.median(guesses.longest_delays(reader, reader._rows.series(64))))
+class _Span(NamedTuple):
+    """The numbers of the first and the last scan of a stretch."""
+
+    first: int
+    last: int
 
 
 class DelayProblem(RecordingProblem):
-    def __init__(self, recording: assembly.Recording, start: Start, reader: TDOAReader,
+    def __init__(self, recording: assembly.Recording, start: StartingPoint, reader: TDOAReader,
                  budget: Budget) -> None:
         self.pairs = [str(sensor.name) for sensor in reader.sensors(1.0, 1.0)]
-        super().__init__(recording, start, reader, ECHOES,
-                         {'detection': 'prob_detect_by_pair'}, {})
-        step = guesses.resolution(reader._rows.series(64))
-        self.prior = self.prior._replace(rounding_noise=step / 12**0.5)
-        crowd = max(2 * start.guesses['clutter_rate'], 1.0)
-        self.widest_noise = WIDEST * _longest_delay(reader) / crowd
-        self.spans = _spans(reader, budget)
-        self._scans: tuple[TDOAReader, list[list[tuple[datetime.datetime, Scan]]]] | None = None
+        super().__init__(recording, start, reader, inapplicable=ECHOES,
+                         sensor_keys={'detection': 'prob_detect_by_pair'}, tag_keys={})
+        rounding_noise = resolution(pair_series(reader)) / 12**0.5  # of a uniform error
+        self.prior = self.prior._replace(rounding_noise=rounding_noise)
+        crowding = max(2 * start.guess.clutter_rate, 1.0)
+        self.widest_noise = MAX_NOISE_SHARE * median_max_delay(reader) / crowding
+        self.spans = _spans(_delay_excerpts(reader, budget))
+        self._stretches: list[TimedScans] = []
+        self._read_by: TDOAReader | None = None
 
-    def _sample(self, settings: Settings) -> TrainingSet:
-        if self._scans is None or self._scans[0] is not self.reader:
-            self._scans = self.reader, list(self._read(settings))
+    def _training_set(self, settings: Settings) -> TrainingSet:
+        if self._read_by is not self.reader:
+            self._stretches = list(self._read_stretches(settings))
+            self._read_by = self.reader
         return TrainingSet([
             Stretch(assembly.delay_tracker(self.reader, settings, max_history=1), scans)
-            for scans in self._scans[1]])
+            for scans in self._stretches])
 
-    def _read(self, settings: Settings) -> Iterator[list[tuple[datetime.datetime, Scan]]]:
-        """The feeders go through the whole file, since what they learn lasts."""
-        reader = self.reader
-        scans = iter(assembly.delay_feeders(reader, settings)[0])
-        for first, last in self.spans:
-            start, end, kept = reader._rows.stamp(first), reader._rows.stamp(last), []
-            for time, scan in scans:
+    def _read_stretches(self, settings: Settings) -> Iterator[TimedScans]:
+        """The feeders go through the scans between the stretches too, since they learn from it."""
+        reader, rows = self.reader, rows_of(self.reader)
+        all_scans = iter(assembly.delay_feeders(reader, settings).detector)
+        for span in self.spans:
+            start, end = rows.stamp(span.first), rows.stamp(span.last)
+            stretch = []
+            for time, scan in all_scans:
                 if time >= start:
-                    kept.append((time, scan))
+                    stretch.append((time, scan))
                 else:
                     reader.skip_silence()
                 if time >= end:
                     break
-            if kept:
-                yield kept
+            if stretch:
+                yield stretch
 
 
-def _spans(reader: TDOAReader, budget: Budget) -> list[tuple[int, int]]:
-    """The first and last scan of each stretch."""
-    scans = reader._rows.scans
-    length = max(budget.size // NUM_WINDOWS,
-                 int(scans.searchsorted(np.unique(scans)[:FEWEST_SCANS][-1], 'right')))
-    count = max(round(budget.size / length), 2)
-    if len(scans) <= 1.2 * count * length:
-        windows = [scans]
-    elif budget.busiest:
-        rows = reader._rows.starts
-        rates = (rows[length:] - rows[:-length]) / (
-            scans[length - 1:] - scans[:len(scans) + 1 - length] + 1)
-        windows = [scans[rates.argmax():][:length]]
-    else:
-        windows = [scans[start:start + length]
-                   for start in np.linspace(0, len(scans) - length, count).astype(int)]
-    spans: list[tuple[int, int]] = []
-    for window in windows:
-        window = window[window > (spans[-1][1] if spans else -1)]
-        pieces = np.split(window, np.flatnonzero(np.diff(window) > LONGEST_EMPTY) + 1)
-        # The empty scans before a cut show that its objects have ended.
-        spans += [(int(piece[0]), int(piece[-1]) + LONGEST_EMPTY) for piece in pieces[:-1]]
-        spans += [(int(piece[0]), int(piece[-1])) for piece in pieces[-1:] if len(piece)]
+def _delay_excerpts(reader: TDOAReader, budget: Budget) -> list[Array]:
+    """Choose runs of consecutive reports. Return the number of each report's scan."""
+    rows = rows_of(reader)
+    scans = rows.scans  # by report
+    last_needed_scan = np.unique(scans)[:MIN_EXCERPT_SCANS][-1]
+    min_length = int(scans.searchsorted(last_needed_scan, 'right'))
+    length = max(budget.num_reports // NUM_EXCERPTS, min_length)
+    count = max(round(budget.num_reports / length), 2)
+    if len(scans) <= MAX_OVERRUN * count * length:
+        return [scans]
+    if budget.busiest:
+        # For an excerpt that starts at each report:
+        num_rows = rows.starts[length:] - rows.starts[:-length]
+        num_scans = scans[length - 1:] - scans[:len(scans) + 1 - length] + 1
+        start = (num_rows / num_scans).argmax()
+        return [scans[start:start + length]]
+    starts = np.linspace(0, len(scans) - length, count).astype(int)
+    return [scans[start:start + length] for start in starts]
+
+
+def _spans(excerpts: Sequence[Array]) -> list[_Span]:
+    """Cut the excerpts at long silences, into stretches that do not overlap."""
+    spans: list[_Span] = []
+    for scans in excerpts:
+        if spans:
+            scans = scans[scans > spans[-1].last]
+        *cut_off, final = np.split(scans, np.flatnonzero(np.diff(scans) > MAX_EMPTY_SCANS) + 1)
+        for run in cut_off:  # the empty scans after it show that its objects have ended
+            spans.append(_Span(int(run[0]), int(run[-1]) + MAX_EMPTY_SCANS))
+        if len(final):
+            spans.append(_Span(int(final[0]), int(final[-1])))
     return spans
 
 
-class _Window(NamedTuple):
+class _PingSpan(NamedTuple):
+    """A stretch of one tag's pings. Its times are in nanoseconds."""
+
     tag: str
     interval: float  # the step of its scans, in seconds
-    first: int  # the times of its first and last ping, and that up to which its tag is known
+    first: int  # the times of its first and its last ping
     last: int
-    end: int
+    known_until: int  # a silence after its last ping is real up to this time
 
 
 class PingProblem(RecordingProblem):
     pairs = None
 
-    def __init__(self, recording: assembly.Recording, start: Start, reader: TDOAReader,
+    def __init__(self, recording: assembly.Recording, start: StartingPoint, reader: TDOAReader,
                  budget: Budget) -> None:
-        super().__init__(recording, start, reader, SHARING, {},
-                         {'detection': 'ping_interval_by_tag', 'motion': 'motion_scale_by_tag'})
-        self.widest_noise = WIDEST * _longest_delay(reader)
-        self.windows = list(_windows(Pings.of(reader, start.guesses), budget.size // PING_COST))
+        super().__init__(
+            recording, start, reader, inapplicable=SHARING, sensor_keys={},
+            tag_keys={'detection': 'ping_interval_by_tag', 'motion': 'motion_scale_by_tag'})
+        self.widest_noise = MAX_NOISE_SHARE * median_max_delay(reader)
+        pings = Pings.of(reader, start.guess.birth_region, start.guess.source_side)
+        self.spans = list(_ping_spans(pings, budget.num_reports // PING_COST))
 
-    def _sample(self, settings: Settings) -> TrainingSet:
-        pings = Pings.of(self.reader, settings)
-        by_tag, chosen = dict(pings.by_tag()), []
-        for window in self.windows:
-            its_pings = by_tag.get(window.tag, np.empty(0, np.int64))
-            slack = window.interval * SECOND / 10  # corrected clocks move the times a little
-            times = pings.times[its_pings]
-            is_inside = (times > window.first - slack) & (times < window.last + slack)
-            chosen.append(its_pings[is_inside])
-        numbers = np.unique(np.concatenate(chosen))
-        judged = Judged(pings.take(numbers), noise_of(settings))
-        if self.start.site_stds:  # each receiver's errors show only in its own arrivals
-            judged.most_arrivals = len(self.reader.receivers)
+    def _training_set(self, settings: Settings) -> TrainingSet:
+        pings = Pings.of(self.reader, settings.birth_region, settings.source_side)
+        numbers_by_span = self._numbers_by_span(pings)
+        all_numbers = np.unique(np.concatenate(numbers_by_span))
+        fixes = PingFixes(pings.take(all_numbers), noise_in_metres(settings))
+        if self.start.site_stds:  # a receiver's errors show only in its own arrivals, so keep all
+            fixes.max_arrivals = len(self.reader.receivers)
         stretches = []
-        for window, its_pings in zip(self.windows, chosen):
-            if len(its_pings):
-                scans = events.stretch_of(
-                    judged, numbers.searchsorted(its_pings), self.reader._rows.origin, window.end,
-                    window.interval, settings['noise_std'])
-                tracker = assembly.ping_tracker(self.reader, settings, window.tag, max_history=1)
-                stretches.append(Stretch(tracker, scans, window.tag))
-        noise = echoes.with_echoes(judged.noise, [group.best for group in judged.groups])
+        for span, numbers in zip(self.spans, numbers_by_span):
+            if len(numbers):
+                scans = stretch_scans(
+                    fixes, all_numbers.searchsorted(numbers), rows_of(self.reader).origin,
+                    span.known_until, span.interval, settings.noise_std)
+                tracker = assembly.ping_tracker(self.reader, settings, span.tag, max_history=1)
+                stretches.append(Stretch(tracker, scans, span.tag))
+        noise = echoes.with_echoes(fixes.noise, [batch.best for batch in fixes.batches])
         estimates = {'echo_prob': noise.echo_prob, 'echo_delay': noise.echo_delay / pings.speed}
-        return TrainingSet(stretches, judged.log_density_of_judgement(), estimates)
+        return TrainingSet(stretches, fixes.log_outlier_density(), estimates)
+
+    def _numbers_by_span(self, pings: Pings) -> list[Array]:
+        """Pings are found by their times, since corrections can change which are usable."""
+        by_tag, numbers_by_span = pings.by_tag(), []
+        for span in self.spans:
+            numbers = by_tag.get(span.tag, np.empty(0, np.int64))
+            times = pings.times[numbers]
+            slack = span.interval * SECOND / 10  # corrected clocks move the times a little
+            is_inside = (times > span.first - slack) & (times < span.last + slack)
+            numbers_by_span.append(numbers[is_inside])
+        return numbers_by_span
 
 
-def _windows(pings: Pings, budget: int) -> Iterator[_Window]:
-    """Each tag has a share of the budget, and scans that follow from its own pings alone."""
-    intervals, by_tag = ping_guesses.intervals_by_tag(pings), dict(pings.by_tag())
-    brief = [tag for tag, its_pings in by_tag.items() if len(its_pings) < FEWEST_OF_A_TAG]
-    stride = math.ceil(len(brief) / MOST_BRIEF_TAGS)
-    for tag in set(brief) - set(brief[::max(stride, 1)]):
+def _ping_spans(pings: Pings, max_pings: int) -> Iterator[_PingSpan]:
+    """Each tag has an equal share of the pings, and scans that follow from its own pings alone."""
+    intervals, by_tag = ping_guesses.intervals_by_tag(pings), pings.by_tag()
+    brief_tags = [tag for tag, numbers in by_tag.items() if len(numbers) < FEWEST_OF_A_TAG]
+    stride = max(math.ceil(len(brief_tags) / MAX_BRIEF_TAGS), 1)
+    for tag in set(brief_tags) - set(brief_tags[::stride]):
         del by_tag[tag]
-    share = max(budget // len(by_tag), FEWEST_PINGS)
-    for tag, its_pings in by_tag.items():
-        interval = intervals[tag]
-        for window in _spread(its_pings, share):
-            pieces = events.unbroken(pings.times, window, events.LONGEST_SILENCE * interval)
-            for piece in pieces:
-                first, last = pings.times[piece[[0, -1]]].tolist()
-                is_cut_short = piece is pieces[-1] and piece[-1] != its_pings[-1]
-                yield _Window(tag, interval, first, last,
-                              last if is_cut_short else int(pings.times[-1]))
+    pings_per_tag = max(max_pings // len(by_tag), MIN_EXCERPT_PINGS)
+    for tag, numbers in by_tag.items():
+        for excerpt in _ping_excerpts(numbers, pings_per_tag):
+            runs = split_at_silences(pings.times, excerpt, intervals[tag])
+            for run in runs:
+                first, last = pings.times[run[[0, -1]]].tolist()
+                is_cut_short = run is runs[-1] and run[-1] != numbers[-1]
+                known_until = last if is_cut_short else int(pings.times[-1])
+                yield _PingSpan(tag, intervals[tag], first, last, known_until)
 
 
-def _spread(numbers: Array, budget: int) -> list[Array]:
-    if len(numbers) <= 1.2 * budget:
+def _ping_excerpts(numbers: Array, max_pings: int) -> list[Array]:
+    if len(numbers) <= MAX_OVERRUN * max_pings:
         return [numbers]
-    count = min(max(budget // FEWEST_PINGS, 1), NUM_WINDOWS)
-    starts = np.linspace(0, len(numbers) - budget // count, count).astype(int)
-    return [numbers[start:start + budget // count] for start in starts]
+    count = min(max(max_pings // MIN_EXCERPT_PINGS, 1), NUM_EXCERPTS)
+    length = max_pings // count
+    starts = np.linspace(0, len(numbers) - length, count).astype(int)
+    return [numbers[start:start + length] for start in starts]

@@ -1,7 +1,10 @@
-"""Judge each ping's arrivals again, with the help of the tracks that were there at its time.
+"""Choose a ping's inliers again, with the tracks that were there at its time as priors.
 
-Alone, a ping with several echoes may fit a wrong place best. A track says where to look.
+Alone, a ping with several echoes may fit a wrong place best. A track says where to look. Only the
+pings around those whose fix is uncertain are tracked for this.
 """
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
@@ -10,79 +13,95 @@ from ..core.jit import Array
 from ..learning.explained import Explained
 from ..learning.fixes import Priors
 from ..reader import TDOAReader
-from . import assembly, events, figures
-from .judging import LEAST_RIVAL_CHANCE, Judged
+from . import assembly
+from .events import split_at_silences, stretch_scans
+from .judging import MIN_SECOND_CHANCE, PingFixes
+from .reader_rows import rows_of
 from .settings import Settings
 
-#: On a track's covariance, since the ping itself may have helped to make it.
-WIDENING = 2.0
-NEIGHBOURS = 6  # pings to each side of one that is in doubt, through which its track is found
+#: Of a track's covariance, since the ping itself may have helped to make it.
+COVARIANCE_INFLATION = 2.0
+NUM_NEIGHBOURS = 6  # pings to each side of an uncertain one, through which its track is found
+MIN_TRACK_PINGS = 3  # any two places fit some velocity, so a shorter track is no evidence
 
 
-def rejudge(judged: Judged, reader: TDOAReader, settings: Settings) -> None:
-    """It tracks only the pings around those that are in doubt."""
-    pings, settings, is_in_doubt = judged.pings, assembly.for_trials(settings), _in_doubt(judged)
-    kept_alone = judged.kept.copy()
-    for tag, its_pings in pings.by_tag():
-        interval = figures.ping_interval(settings, tag)
-        near = np.flatnonzero(maximum_filter1d(is_in_doubt[its_pings], 2 * NEIGHBOURS + 1))
-        for run in np.split(its_pings[near], np.flatnonzero(np.diff(near) > 1) + 1):
-            for chosen in events.unbroken(pings.times, run, events.LONGEST_SILENCE * interval):
-                if len(chosen) > 2 and is_in_doubt[chosen].any():
-                    scans = events.stretch_of(
-                        judged, chosen, reader._rows.origin, 0, interval, settings['noise_std'])
-                    tracker = assembly.ping_tracker(reader, settings, tag, max_history=1)
-                    _adopt_best(judged, explain(Stretch(tracker, scans)))
-    has_changed = np.logical_or.reduceat(judged.kept != kept_alone, pings.starts[:-1])
+def refine_fixes(fixes: PingFixes, reader: TDOAReader, settings: Settings) -> None:
+    """Change the inliers in place, and fix again the pings whose inliers have changed."""
+    pings, settings = fixes.pings, assembly.with_default_method(settings)
+    is_uncertain = _is_uncertain(fixes)
+    was_inlier = fixes.is_inlier.copy()
+    for tag, numbers in pings.by_tag().items():
+        interval = settings.heard_interval(tag)
+        for run in _runs_around(is_uncertain, numbers, pings.times, interval):
+            scans = stretch_scans(
+                fixes, run, rows_of(reader).origin, 0, interval, settings.noise_std)
+            tracker = assembly.ping_tracker(reader, settings, tag, max_history=1)
+            _set_inliers_from_tracks(fixes, explain(Stretch(tracker, scans)))
+    has_changed = np.logical_or.reduceat(fixes.is_inlier != was_inlier, pings.starts[:-1])
     if has_changed.any():
-        judged.fix_again(np.flatnonzero(has_changed))
+        fixes.locate_again(np.flatnonzero(has_changed))
 
 
-def _in_doubt(judged: Judged) -> Array:
-    """By ping. A fix is sure if more arrivals are left over to confirm it than were dropped."""
-    starts = judged.pings.starts
-    num_dropped = np.add.reduceat(~judged.kept, starts[:-1])
-    num_spare = judged.pings.num_spare(np.diff(starts) - num_dropped)
-    is_unsure = (num_spare >= 0) & (num_spare <= num_dropped)
-    if not judged.noise.echo_prob:
-        is_unsure &= num_dropped > 0
-    return is_unsure | (judged.rival_chances > LEAST_RIVAL_CHANCE)
+def _is_uncertain(fixes: PingFixes) -> Array:
+    """For each ping: whether it has a second place, or no more spare inliers than outliers."""
+    starts = fixes.pings.starts
+    num_outliers = np.add.reduceat(~fixes.is_inlier, starts[:-1])
+    num_spare = fixes.pings.num_spare(np.diff(starts) - num_outliers)
+    is_unconfirmed = (num_spare >= 0) & (num_spare <= num_outliers)
+    if not fixes.noise.echo_prob:  # then only an outlier is a reason for suspicion
+        is_unconfirmed &= num_outliers > 0
+    return is_unconfirmed | (fixes.second_chances > MIN_SECOND_CHANCE)
 
 
-def _adopt_best(judged: Judged, stretch: Explained) -> None:
-    """A track's judgement replaces the ping's own, unless a new object would be likelier."""
-    numbers, priors = _predictions(stretch)
-    if not len(numbers):
+def _runs_around(is_uncertain: Array, numbers: Array, times: Array,
+                 interval: float) -> Iterator[Array]:
+    """Yield the runs of consecutive pings, among one tag's, that surround uncertain ones."""
+    near = np.flatnonzero(maximum_filter1d(is_uncertain[numbers], 2 * NUM_NEIGHBOURS + 1))
+    for consecutive in np.split(numbers[near], np.flatnonzero(np.diff(near) > 1) + 1):
+        for run in split_at_silences(times, consecutive, interval):
+            if len(run) >= MIN_TRACK_PINGS and is_uncertain[run].any():
+                yield run
+
+
+def _set_inliers_from_tracks(fixes: PingFixes, stretch: Explained) -> None:
+    """A ping takes the inliers of the track that fits it best, unless a new object is likelier."""
+    candidates, priors = _track_priors(stretch)
+    if not len(candidates):
         return
-    judged.log_evidence[np.unique(numbers)] += np.log(min(stretch.birth_rate, 1.0))
-    for group in judged.pings.take(numbers).located(judged.noise, priors):
-        pings = numbers[group.pings]
-        order = np.lexsort((-group.best.log_evidence, pings))
-        best = order[np.unique(pings[order], return_index=True)[1]]
-        best = best[group.best.log_evidence[best] > judged.log_evidence[pings[best]]]
-        rows = judged.pings.starts[pings[best], None] + np.arange(group.rows.shape[1])
-        judged.adopt(pings[best], rows, group.best.take(best))
+    # A ping's fix without a track is that of a new object, so it pays for a birth.
+    fixes.log_evidence[np.unique(candidates)] += np.log(min(stretch.birth_rate, 1.0))
+    for batch in fixes.pings.take(candidates).locate(fixes.noise, priors):
+        numbers, log_evidence = candidates[batch.numbers], batch.best.log_evidence
+        order = np.lexsort((-log_evidence, numbers))
+        best_of_ping = order[np.unique(numbers[order], return_index=True)[1]]
+        is_better = log_evidence[best_of_ping] > fixes.log_evidence[numbers[best_of_ping]]
+        winners = best_of_ping[is_better]
+        rows = fixes.pings.starts[numbers[winners], None] + np.arange(batch.rows.shape[1])
+        fixes.set_inliers(numbers[winners], rows, batch.best.take(winners))
 
 
-def _predictions(stretch: Explained) -> tuple[Array, Priors]:
-    """Each ping that a track was there for, once for each such track, with that track's place.
+def _track_priors(stretch: Explained) -> tuple[Array, Priors]:
+    """Return each ping's number once for each track that may have made it, and that track's place.
 
-    A ping that a track holds gets that one alone. A track of one or two pings helps none.
+    A ping that a track holds gets that track alone. Any other gets all that live at its time.
     """
-    window = stretch.window
-    helpers = [one for one in stretch.trajectories if len(one.detections) > 2]
+    window, size = stretch.window, stretch.window.size
+    trajectories = [trajectory for trajectory in stretch.trajectories
+                    if len(trajectory.detections) >= MIN_TRACK_PINGS]
     is_free = np.ones(window.num_detections, bool)
-    for trajectory in helpers:
+    for trajectory in trajectories:
         is_free[trajectory.detections] = False
     nodes = window.looks.nodes[window.look_of]
-    numbers, size = np.concatenate([look.part.clicks for look in window.parts]), window.size
-    found, means, covars = [numbers[:0]], [np.empty((0, size))], [np.empty((0, size, size))]
-    for trajectory in helpers:
-        rows = nodes - trajectory.first_node
-        chosen = is_free & (rows >= 0) & (rows < len(trajectory.means))
-        chosen[trajectory.detections] = True
-        found.append(numbers[chosen])
-        means.append(trajectory.means[rows[chosen]])
-        covars.append(trajectory.covars[rows[chosen]])
-    precisions = np.linalg.pinv(WIDENING * np.concatenate(covars)[:, ::2, ::2], hermitian=True)
-    return np.concatenate(found), Priors(np.concatenate(means)[:, ::2], precisions)
+    numbers = np.concatenate([entry.part.clicks for entry in window.parts])
+
+    candidates, means, covars = [numbers[:0]], [np.empty((0, size))], [np.empty((0, size, size))]
+    for trajectory in trajectories:
+        steps = nodes - trajectory.first_node
+        is_candidate = is_free & (steps >= 0) & (steps < len(trajectory.means))
+        is_candidate[trajectory.detections] = True
+        candidates.append(numbers[is_candidate])
+        means.append(trajectory.means[steps[is_candidate]])
+        covars.append(trajectory.covars[steps[is_candidate]])
+    place_covars = COVARIANCE_INFLATION * np.concatenate(covars)[:, ::2, ::2]
+    priors = Priors(np.concatenate(means)[:, ::2], np.linalg.pinv(place_covars, hermitian=True))
+    return np.concatenate(candidates), priors

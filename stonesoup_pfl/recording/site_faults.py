@@ -1,4 +1,9 @@
-"""Which of the speed, the clocks and the positions would do away with a trial's residuals."""
+"""Find whether a wrong speed, wrong clocks or wrong positions explain the residuals of tracks.
+
+A *fault* is one or two of these kinds of error. Each kind has *unknowns*, with names such as
+'R1 clock', and the residuals are nearly linear in them. The fault with the highest evidence is
+named, if correcting it would remove much of the residuals.
+"""
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,65 +15,24 @@ from ..learning import site
 from ..learning.parameters import Parameters
 from ..reader import TDOAReader
 from ..support.covariances import tail_factor
-from . import figures, learning
-from .figures import short
+from .learning import estimate_bias
+from .rounding import to_digits
 from .settings import Settings
 
-#: What a correction of the site may leave of the residuals: if they exceed the noise, and if not.
-EXPLAINED, EXPLAINED_ANYWAY = 0.8, 0.4
+FAULTS = (('speed',), ('clocks',), ('speed', 'clocks'), ('clocks', 'drifts'), ('positions',))
+#: The share of the residuals that a correction may leave, if they exceed the stated noise.
+MAX_SHARE_LEFT = 0.8
+#: The same if they do not. Then nothing else shows a fault, so the case must be stronger.
+MAX_SHARE_LEFT_WITHIN_NOISE = 0.4
+#: Of a fault's log evidence, to that of biases that each track has to itself, as multipath gives.
+MIN_RATIO_TO_BIAS = 0.9
 #: Between the quartiles of the places, over the site's size. From one place, any echo looks like a
 #: wrong clock.
-LEAST_TRAVEL = 0.05
-SITE_FAULTS = (('speed',), ('clocks',), ('speed', 'clocks'), ('clocks', 'drifts'), ('positions',))
-FAR_OFF = 0.15  # of the speed: a larger correction cannot be estimated in one step
+MIN_TRAVEL = 0.05
+MAX_SPEED_CHANGE = 0.15  # of the speed. A larger correction cannot be estimated in one step
 
-
-def message(trial: Trial, reader: TDOAReader, settings: Settings) -> str | None:
-    """The cause and its cure, if the evidence is there. The trial must have paths."""
-    fitted = trial.fitted
-    exceeds_noise = EXPLAINED * fitted.noise > figures.whole_noise(settings)
-    words = _message_under(fitted, trial, reader, EXPLAINED if exceeds_noise else EXPLAINED_ANYWAY)
-    if words is None and fitted.tail_prob:  # which may have taken in a wrong receiver's pairs
-        whole_noise = fitted.noise * tail_factor(fitted.tail_prob, fitted.tail_scale)
-        plain = replace(fitted, tail_prob=0.0, noise=whole_noise)
-        words = _message_under(plain, trial, reader, EXPLAINED_ANYWAY)
-    return words
-
-
-def _message_under(parameters: Parameters, trial: Trial, reader: TDOAReader,
-                   most_left: float) -> str | None:
-    likeliest, *others = _faults(trial, parameters, _unknowns(reader, trial, parameters.noise))
-    estimate = likeliest.estimate
-    if estimate.share_left > most_left:
-        return None
-    # Errors that each track has to itself, as multipath gives, must not explain them as well.
-    if estimate.log_gain < 0.9 * learning.bias(trial, parameters)[1]:
-        return None
-    speed = reader.propagation_speed
-    words = '. '.join(_cures(likeliest, speed))
-    for other in others:  # on a straight course, drifting clocks look like wrong positions
-        is_close = other.estimate.log_gain > estimate.log_gain - 2 * trial.objective.penalty
-        if is_close and set(other.kinds).isdisjoint(likeliest.kinds):
-            return f'{words}. Another cause fits as well. {". ".join(_cures(other, speed))}'
-    return words
-
-
-def _unknowns(reader: TDOAReader, trial: Trial, noise: float) -> dict[str, dict[str, float]]:
-    """For each kind of fault that the paths could show: its unknowns, with wide deviations."""
-    assert trial.objective.paths is not None
-    speed, everyone = reader.propagation_speed, reader.receivers
-    heard = {name for look in trial.objective.paths.looks
-             for name in look.part.model.receiver_names}
-    receivers = {name: place for name, place in everyone.items() if name in heard}
-    kinds = {'speed': {site.SPEED: speed / 10}}
-    low, high = np.quantile(trial.objective.paths.means[:, ::2], [0.25, 0.75], axis=0)
-    if (high - low).max() > LEAST_TRAVEL * np.ptp(list(receivers.values()), axis=0).max():
-        seconds, axes = 10 * noise, 'xyz'[:reader.num_axes]
-        kinds['clocks'] = {f'{name} clock': seconds for name in receivers}
-        kinds['drifts'] = {f'{name} drift': seconds for name in receivers}
-        kinds['positions'] = {f'{name} {axis}': seconds * speed
-                              for name in receivers for axis in axes}
-    return kinds
+#: By kind of error, and by the name of each of its unknowns: the prior deviation.
+Unknowns = dict[str, dict[str, float]]
 
 
 class SiteFault(NamedTuple):
@@ -77,43 +41,94 @@ class SiteFault(NamedTuple):
     changes: dict[str, float]  # by the unknowns' names
 
 
-def _faults(trial: Trial, parameters: Parameters,
-            kinds: dict[str, dict[str, float]]) -> list[SiteFault]:
-    """The likeliest is first."""
+def describe(trial: Trial, reader: TDOAReader, settings: Settings) -> str | None:
+    """Return the fault and its cure, if the evidence is there. The trial must have tracks."""
+    fitted = trial.fitted
+    exceeds_noise = MAX_SHARE_LEFT * fitted.noise > settings.total_noise_std
+    max_share_left = MAX_SHARE_LEFT if exceeds_noise else MAX_SHARE_LEFT_WITHIN_NOISE
+    message = _describe_under(fitted, trial, reader, max_share_left)
+    if message is None and fitted.tail_prob:  # the tails may have hidden a wrong receiver's pairs
+        total_noise = fitted.noise * tail_factor(fitted.tail_prob, fitted.tail_scale)
+        gaussian = replace(fitted, tail_prob=0.0, noise=total_noise)
+        message = _describe_under(gaussian, trial, reader, MAX_SHARE_LEFT_WITHIN_NOISE)
+    return message
+
+
+def _describe_under(parameters: Parameters, trial: Trial, reader: TDOAReader,
+                    max_share_left: float) -> str | None:
+    unknowns = _observable_unknowns(reader, trial, parameters.noise)
+    likeliest, *others = _estimate_faults(trial, parameters, unknowns)
+    estimate = likeliest.estimate
+    if estimate.share_left > max_share_left:
+        return None
+    if estimate.log_gain < MIN_RATIO_TO_BIAS * estimate_bias(trial, parameters).log_evidence_ratio:
+        return None
+    speed = reader.propagation_speed
+    message = '. '.join(_cures(likeliest, speed))
+    for other in others:  # on a straight course, drifting clocks look like wrong positions
+        is_close = other.estimate.log_gain > estimate.log_gain - 2 * trial.objective.penalty
+        if is_close and set(other.kinds).isdisjoint(likeliest.kinds):
+            return f'{message}. Another cause fits as well. {". ".join(_cures(other, speed))}'
+    return message
+
+
+def _observable_unknowns(reader: TDOAReader, trial: Trial, noise: float) -> Unknowns:
+    """Return the unknowns that the trial's tracks could show, with wide priors."""
+    assert trial.objective.paths is not None
+    speed = reader.propagation_speed
+    heard = {name for entry in trial.objective.paths.looks
+             for name in entry.part.model.receiver_names}
+    receivers = {name: place for name, place in reader.receivers.items() if name in heard}
+    unknowns = {'speed': {site.SPEED: speed / 10}}
+    low, high = np.quantile(trial.objective.paths.means[:, ::2], [0.25, 0.75], axis=0)
+    site_size = np.ptp(list(receivers.values()), axis=0).max()
+    if (high - low).max() > MIN_TRAVEL * site_size:
+        seconds = 10 * noise
+        unknowns['clocks'] = {f'{name} clock': seconds for name in receivers}
+        unknowns['drifts'] = {f'{name} drift': seconds for name in receivers}
+        unknowns['positions'] = {f'{name} {axis}': seconds * speed
+                                 for name in receivers for axis in 'xyz'[:reader.num_axes]}
+    return unknowns
+
+
+def _estimate_faults(trial: Trial, parameters: Parameters, unknowns: Unknowns) -> list[SiteFault]:
+    """Estimate each fault whose unknowns are observable. The likeliest comes first."""
     objective = trial.objective
     assert objective.paths is not None
-    names = [name for stds in kinds.values() for name in stds]
+    names = [name for stds in unknowns.values() for name in stds]
     products = objective.products(parameters, site.columns(objective.paths, names))
-    found = []
-    for causes in SITE_FAULTS:
-        if kinds.keys() >= set(causes):
-            stds = {name: std for cause in causes for name, std in kinds[cause].items()}
-            rows = [0, *(1 + names.index(name) for name in stds)]
+    faults = []
+    for kinds in FAULTS:
+        if unknowns.keys() >= set(kinds):
+            stds = {name: std for kind in kinds for name, std in unknowns[kind].items()}
+            rows = [0, *(1 + names.index(name) for name in stds)]  # the residuals' row is first
             estimate = site.estimate(products[np.ix_(rows, rows)], np.array(list(stds.values())))
-            found.append(SiteFault(causes, estimate, dict(zip(stds, estimate.changes.tolist()))))
-    return sorted(found, key=lambda fault: -fault.estimate.log_gain)
+            faults.append(SiteFault(kinds, estimate, dict(zip(stds, estimate.changes.tolist()))))
+    return sorted(faults, key=lambda fault: -fault.estimate.log_gain)
 
 
 def _cures(fault: SiteFault, speed: float) -> Iterator[str]:
-    causes, _, changes = fault
-
-    def spread(*endings: str) -> float:
-        values = np.array([value for name, value in changes.items() if name.endswith(endings)])
+    def largest_error(*endings: str) -> float:
+        """It is about the median, since no delay shows an error that all receivers share."""
+        values = np.array([value for name, value in fault.changes.items()
+                           if name.endswith(endings)])
         return float(np.abs(values - np.median(values)).max())
 
-    if abs(changes.get(site.SPEED, 0)) > FAR_OFF * speed:
+    speed_change = fault.changes.get(site.SPEED, 0)
+    if abs(speed_change) > MAX_SPEED_CHANGE * speed:
         yield 'The speed seems far off: check propagation_speed and the units (seconds, metres)'
-    elif 'speed' in causes:
-        yield (f'The speed seems to be {speed + changes[site.SPEED]:.5g}: correct '
-               'propagation_speed, or set propagation_speed_std: '
-               f'{short(abs(changes[site.SPEED]), 2):g}')
-    if 'drifts' in causes:
-        yield (f'The clocks seem to drift apart, by up to {spread(" drift"):.2g} s over the file: '
+    elif 'speed' in fault.kinds:
+        yield (f'The speed seems to be {speed + speed_change:.5g}: correct propagation_speed, or '
+               f'set propagation_speed_std: {to_digits(abs(speed_change), 2):g}')
+    if 'drifts' in fault.kinds:
+        seconds = largest_error(' drift')
+        yield (f'The clocks seem to drift apart, by up to {seconds:.2g} s over the file: '
                'synchronise them, or track it in parts with clock_offset_std')
-    elif 'clocks' in causes:
-        yield (f'The clocks seem to differ, by up to {spread(" clock"):.2g} s: set '
-               f'clock_offset_std: {short(spread(" clock"), 1):g}')
-    if 'positions' in causes:
-        size = spread(' x', ' y', ' z')
-        yield (f'The receivers seem to be up to {short(size, 2):g} m from their positions: set '
-               f'receiver_position_std: {short(size, 1):g}')
+    elif 'clocks' in fault.kinds:
+        seconds = largest_error(' clock')
+        yield (f'The clocks seem to differ, by up to {seconds:.2g} s: set '
+               f'clock_offset_std: {to_digits(seconds, 1):g}')
+    if 'positions' in fault.kinds:
+        metres = largest_error(' x', ' y', ' z')
+        yield (f'The receivers seem to be up to {to_digits(metres, 2):g} m from their positions: '
+               f'set receiver_position_std: {to_digits(metres, 1):g}')
