@@ -8,7 +8,9 @@ from helpers import T0, at
 
 import stonesoup_pfl as pfl
 
-SPEED, NOISE, ACCELERATION = 1500.0, 1e-4, 0.05
+SPEED = 1500.0
+NOISE = 1e-4
+ACCELERATION = 0.05
 PLACES = 100 * np.array([[np.cos(angle), np.sin(angle)] for angle in np.arange(6) * 1.03])
 RING = [(a, (a + step) % 6) for a in range(6) for step in (1, 2)]
 ALL_PAIRS = list(combinations(range(6), 2))

@@ -1,5 +1,6 @@
 """Whatever is in a table or a settings file, it is read as written or gets one clear line."""
 import random
+import unicodedata
 import warnings
 from contextlib import suppress
 
@@ -53,9 +54,9 @@ def lines_only_in(text, other):
 
 
 def magnitudes_in(text):
-    """Of the cells that Python itself takes for numbers."""
+    """Of the cells that Python itself takes for numbers, once their characters are plain."""
     magnitudes = set()
-    for line in text.replace('\u2212', '-').splitlines():
+    for line in unicodedata.normalize('NFKC', text).replace('\u2212', '-').splitlines():
         for cell in line.split(','):
             with suppress(ValueError):
                 magnitudes.add(abs(float(cell.strip(' "\''))))

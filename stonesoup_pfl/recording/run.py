@@ -83,8 +83,11 @@ class Run:
         max_history = None if needs_tracks and not settings.tracks_offline else 1
         tracker: MultisensorTracker | TagTracker
         if reader.has_pings:
-            tracker = self._ping_tracker(max_history, grid)
-            self.skip_silence = tracker.detector.skip_silence
+            scans = self._ping_scans(grid or ScanGrid.for_tracking(reader, settings))
+            tracker = (assembly.tag_tracker(reader, settings, max_history) if reader.tags
+                       else assembly.ping_tracker(reader, settings, '', max_history))
+            tracker.detector = scans
+            self.skip_silence = scans.skip_silence
         else:
             tracker = assembly.delay_tracker(reader, settings, max_history)
             tracker.detector, self.clusters = assembly.delay_feeders(reader, settings)
@@ -101,9 +104,8 @@ class Run:
         self.dropped: dict[str, str] = {}
         self._num_reduced: dict[str, int] = {}  # states that have only their moments
 
-    def _ping_tracker(self, max_history: int | None,
-                      grid: ScanGrid | None) -> MultisensorTracker | TagTracker:
-        """Fix every ping, and return a tracker whose detector gives them."""
+    def _ping_scans(self, grid: ScanGrid) -> PingScans:
+        """Fix every ping, and put them in scans."""
         reader, settings = self.reader, self.settings
         pings = Pings.of(reader, settings.birth_region, settings.source_side)
         self.fixes = PingFixes(pings, noise_in_metres(settings))
@@ -111,12 +113,8 @@ class Run:
             refine_fixes(self.fixes, reader, settings)
         if self.options.keep_pings:
             self.ping_places = PingPlaces(reader, self.fixes)
-        tracker = (assembly.tag_tracker(reader, settings, max_history) if reader.tags
-                   else assembly.ping_tracker(reader, settings, '', max_history))
-        tracker.detector = PingScans(
-            self.fixes, np.arange(len(pings)), grid or ScanGrid.for_tracking(reader, settings),
-            settings.noise_std, MAX_SILENCE * settings.longest_heard_interval(reader.tags))
-        return tracker
+        max_silence = MAX_SILENCE * settings.longest_heard_interval(reader.tags)
+        return PingScans(self.fixes, np.arange(len(pings)), grid, settings.noise_std, max_silence)
 
     def __iter__(self) -> Iterator[TrackScan]:
         scans: Iterable[TrackScan] = self.monitor
