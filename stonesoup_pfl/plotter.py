@@ -1,7 +1,10 @@
-"""Pictures of beliefs and of tracks. Matplotlib is imported only when one is drawn."""
+"""Draw the density of one state, or a recording's tracks over its measurements.
+
+Matplotlib is imported only when something is drawn, since it is slow to load.
+"""
 import datetime
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from stonesoup.types.state import State
@@ -10,19 +13,34 @@ from stonesoup.types.track import Track
 from .core.jit import Array
 from .reader import TDOAReader
 from .support.instants import between
+from .tables.rows import Series
 from .tables.times import SECOND
 from .types import as_mixture, moments_of
 from .writer import TWO_PLACES, by_id
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
+    from matplotlib.lines import Line2D
 
-MOST_PANELS = 12
-MOST_IN_LEGEND = 24  # tracks. With more, tags stand at the ends of their paths
-MOST_DOTS = 100_000  # of measured delays in one panel
-TIME_UNITS = {'seconds': 1.0, 'minutes': 60.0, 'hours': 3600.0, 'days': 86400.0}
-DELAY_UNITS = {'ns': 1e-9, 'µs': 1e-6, 'ms': 1e-3, 's': 1.0}
+#: Only the busiest pairs get a panel of delays, so that each stays large enough to read.
+MAX_DELAY_PANELS = 12
+#: With more tracks there is no legend, and tags stand at the ends of their paths instead.
+MAX_TRACKS_IN_LEGEND = 24
+#: A panel with more measured delays shows an even sample of them, to save time.
+MAX_DOTS = 100_000
+#: A panel with more measured delays draws them smaller, so that they stay apart.
+MAX_LARGE_DOTS = 500
+
+
+class _Unit(NamedTuple):
+    name: str
+    seconds: float
+
+
+TIME_UNITS = (_Unit('seconds', 1.0), _Unit('minutes', 60.0), _Unit('hours', 3600.0),
+              _Unit('days', 86400.0))
+DELAY_UNITS = (_Unit('ns', 1e-9), _Unit('µs', 1e-6), _Unit('ms', 1e-3), _Unit('s', 1.0))
 
 
 def plot_belief(state: State, mapping: Sequence[int] = (0, 2), ax: 'Axes | None' = None,
@@ -52,93 +70,149 @@ def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
     """
     from matplotlib.figure import Figure
 
-    start, measured = reader._rows.stamp(0), reader._rows.series(MOST_PANELS)
-    axes, rows = reader.num_axes, max((len(measured) + 1) // 2, 1)
     figure = Figure(figsize=(19, 11), layout='constrained')
     left, right = np.ravel(figure.subfigures(1, 2, width_ratios=(1, 2)))  # type: ignore[arg-type]
-    plan, *over_time = left.subplots(1 + axes, height_ratios=(2.5, *[1] * axes))
-    panels = right.subplots(rows, 2, sharex=True, squeeze=False).T.ravel()
-    for panel in panels[len(measured):]:
-        panel.set_visible(False)
-    unit, seconds_in = _unit(reader.num_scans * reader.scan_interval, TIME_UNITS)
-    delay_unit, delay_size = _unit(max([np.nanmax(np.abs(own.delays), initial=0)
-                                        for own in measured], default=1), DELAY_UNITS)
-    for panel, (name, _, seconds, delays) in zip(panels, measured):
-        step = len(seconds) // MOST_DOTS + 1
-        panel.plot(seconds[::step] / seconds_in, delays[::step] / delay_size, '.', color='0.6',
-                   ms=2 if len(seconds) > 500 else 5, mew=0, rasterized=True)
-        panel.set_ylabel(f'{name} ({delay_unit})', parse_math=False)
-    right.suptitle('Measured delays (grey), and those that the tracks predict')
-    right.supxlabel(f'{unit} after {start:%Y-%m-%d %H:%M:%S}', fontsize='medium')
+    height_ratios = [2.5] + [1] * reader.num_axes
+    plan, *axis_panels = left.subplots(len(height_ratios), height_ratios=height_ratios)
+    time_unit = _choose_unit(reader.num_scans * reader.scan_interval, TIME_UNITS)
+    delay_panels = _DelayPanels(right, reader, time_unit)
 
-    ordered, labels = by_id(tracks), []
-    for number, track in enumerate(ordered):
-        seconds, means, located = _series(track, start, reader.scan_interval)
-        colour, fixed, times = f'C{number % 10}', np.where(located, means, np.nan), (
-            seconds / seconds_in)
-        plan.plot(fixed[0], fixed[2], '.-', color=colour, ms=2)
-        labels.append((plan.lines[-1], _label(track, located)))
-        _draw_two_places(plan, track, colour)
-        if 'tag' in track.metadata and located.any() and len(ordered) > MOST_IN_LEGEND:
-            plan.annotate(str(track.metadata['tag']), tuple(fixed[[0, 2]][:, located][:, -1]),
-                          color=colour, fontsize='x-small', parse_math=False)
-        for axis, panel in enumerate(over_time):
-            panel.plot(times, means[2 * axis], ':', color=colour, lw=0.8)
-            panel.plot(times, fixed[2 * axis], color=colour)
-        for panel, series in zip(panels, measured):
-            first, second = np.linalg.norm(means[::2].T - reader._rows.places(
-                series.ends, np.nan_to_num(seconds) * SECOND), axis=2)
-            panel.plot(times, (first - second) / reader.propagation_speed / delay_size,
-                       color=colour, lw=1)
-    for _, course in reader._rows.courses.values():
-        plan.plot(*course.T[:2], color='0.5', lw=0.5)
-    plan.plot(*np.array(list(reader.receivers.values())).T[:2], 'k^')
-    labels.append((plan.lines[-1], 'receivers'))
+    tracks = by_id(tracks)
+    has_legend = len(tracks) <= MAX_TRACKS_IN_LEGEND
+    lines, labels = [], []
+    for number, track in enumerate(tracks):
+        path = _path_of(track, reader._rows.stamp(0), reader.scan_interval)
+        colour = f'C{number % 10}'
+        lines.append(_draw_from_above(plan, track, path, colour, with_tag=not has_legend))
+        labels.append(_legend_label(track, path))
+        _draw_over_time(axis_panels, path, colour, time_unit)
+        delay_panels.draw_predictions(path, colour)
+    lines.append(_draw_receivers(plan, reader))
+    labels.append('receivers')
+
     title = 'Located paths, from above'
-    if any(TWO_PLACES in metadata for track in ordered for metadata in track.metadatas):
+    if any(_two_places_of(track) for track in tracks):
         title += ' (rings: two places fit)'
     plan.set(xlabel='x (m)', ylabel='y (m)', title=title)
     plan.set_aspect('equal', adjustable='datalim')
     plan.ticklabel_format(useOffset=False, style='plain')
-    if len(ordered) <= MOST_IN_LEGEND:
-        for text in plan.legend(*zip(*labels), fontsize='small', ncols=2).texts:
+    if has_legend:
+        for text in plan.legend(lines, labels, fontsize='small', ncols=2).texts:
             text.set_parse_math(False)  # a tag may have a dollar sign
-    for name, panel in zip('xyz', over_time):
+    for name, panel in zip('xyz', axis_panels):
         panel.set_ylabel(f'{name} (m)')
         panel.ticklabel_format(useOffset=False, style='plain')
-    over_time[-1].set_xlabel(f'{unit} (dotted: not located)')
+    axis_panels[-1].set_xlabel(f'{time_unit.name} (dotted: not located)')
     return figure
 
 
-def _label(track: Track, located: Array) -> str:
-    label = str(track.id)
-    if 'tag' in track.metadata:
-        label += f': {track.metadata["tag"]}'
-    if located.any():
-        return label
-    has_two_places = any(TWO_PLACES in metadata for metadata in track.metadatas)
-    return label + (' (two places)' if has_two_places else ' (direction only)')
+class _Path(NamedTuple):
+    """A track as arrays, with NaN wherever it skips a scan, so that its lines break there."""
+
+    seconds: Array  # (times), from the first scan
+    positions: Array  # (axes, times)
+    is_located: Array  # (times)
+
+    @property
+    def located_positions(self) -> Array:
+        return np.where(self.is_located, self.positions, np.nan)
 
 
-def _draw_two_places(plan: 'Axes', track: Track, colour: str) -> None:
-    places = [metadata[TWO_PLACES] for metadata in track.metadatas if TWO_PLACES in metadata]
-    if places:
-        plan.plot(*np.vstack(places).T[:2], 'o', color=colour, mfc='none', ms=4, mew=0.5)
-
-
-def _unit(size: float, units: dict[str, float]) -> tuple[str, float]:
-    """The largest of the rising units of which the size is at least three."""
-    return [own for place, own in enumerate(units.items()) if not place or size >= 3 * own[1]][-1]
-
-
-def _series(track: Track, start: datetime.datetime,
-            scan_interval: float) -> tuple[Array, Array, Array]:
-    """Seconds, means (n, T) and located flags, with NaN to break the line at each gap."""
+def _path_of(track: Track, start: datetime.datetime, scan_interval: float) -> _Path:
     if track.timestamp.utcoffset() is not None:  # a reader's times are in UTC, without a zone
         start = start.replace(tzinfo=datetime.timezone.utc)
     seconds = np.array([between(start, state.timestamp).total_seconds() for state in track])
     means = np.hstack([np.asarray(moments_of(state)[0], dtype=float) for state in track])
-    located = np.array([metadata.get('located', True) for metadata in track.metadatas])
+    is_located = np.array([metadata.get('located', True) for metadata in track.metadatas])
     gaps = np.flatnonzero(np.diff(seconds) > 1.5 * scan_interval) + 1
-    return (np.insert(seconds, gaps, np.nan), np.insert(means, gaps, np.nan, axis=1),
-            np.insert(located, gaps, False))
+    return _Path(np.insert(seconds, gaps, np.nan), np.insert(means[::2], gaps, np.nan, axis=1),
+                 np.insert(is_located, gaps, False))
+
+
+class _DelayPanels:
+    """A panel for each of the busiest pairs, in two columns, with its measured delays."""
+
+    def __init__(self, figure: 'SubFigure', reader: TDOAReader, time_unit: _Unit) -> None:
+        self.reader, self.time_unit = reader, time_unit
+        self.series = reader._rows.series(MAX_DELAY_PANELS)
+        longest = max([np.nanmax(np.abs(series.delays), initial=0) for series in self.series],
+                      default=1)
+        self.delay_unit = _choose_unit(longest, DELAY_UNITS)
+        num_rows = max((len(self.series) + 1) // 2, 1)
+        self.panels = figure.subplots(num_rows, 2, sharex=True, squeeze=False).T.ravel()
+        for panel in self.panels[len(self.series):]:
+            panel.set_visible(False)
+        for panel, series in zip(self.panels, self.series):
+            self._draw_measurements(panel, series)
+        figure.suptitle('Measured delays (grey), and those that the tracks predict')
+        figure.supxlabel(f'{time_unit.name} after {reader._rows.stamp(0):%Y-%m-%d %H:%M:%S}',
+                         fontsize='medium')
+
+    def _draw_measurements(self, panel: 'Axes', series: Series) -> None:
+        count = len(series.seconds)
+        step = count // MAX_DOTS + 1
+        panel.plot(series.seconds[::step] / self.time_unit.seconds,
+                   series.delays[::step] / self.delay_unit.seconds, '.', color='0.6',
+                   ms=2 if count > MAX_LARGE_DOTS else 5, mew=0, rasterized=True)
+        panel.set_ylabel(f'{series.name} ({self.delay_unit.name})', parse_math=False)
+
+    def draw_predictions(self, path: _Path, colour: str) -> None:
+        nanoseconds = np.nan_to_num(path.seconds) * SECOND
+        for panel, series in zip(self.panels, self.series):
+            receivers = self.reader._rows.places(series.ends, nanoseconds)
+            to_first, to_second = np.linalg.norm(path.positions.T - receivers, axis=2)
+            delays = (to_first - to_second) / self.reader.propagation_speed
+            panel.plot(path.seconds / self.time_unit.seconds, delays / self.delay_unit.seconds,
+                       color=colour, lw=1)
+
+
+def _draw_from_above(plan: 'Axes', track: Track, path: _Path, colour: str,
+                     with_tag: bool) -> 'Line2D':
+    """Draw the located part of a path, and any rings. Return the line, for the legend."""
+    x, y = path.located_positions[:2]
+    (line,) = plan.plot(x, y, '.-', color=colour, ms=2)
+    if two_places := _two_places_of(track):
+        rings = np.vstack(two_places)
+        plan.plot(rings[:, 0], rings[:, 1], 'o', color=colour, mfc='none', ms=4, mew=0.5)
+    if with_tag and 'tag' in track.metadata and path.is_located.any():
+        last = np.flatnonzero(path.is_located)[-1]
+        plan.annotate(str(track.metadata['tag']), (x[last], y[last]), color=colour,
+                      fontsize='x-small', parse_math=False)
+    return line
+
+
+def _draw_over_time(panels: Sequence['Axes'], path: _Path, colour: str, time_unit: _Unit) -> None:
+    times = path.seconds / time_unit.seconds
+    for panel, values, located_values in zip(panels, path.positions, path.located_positions):
+        panel.plot(times, values, ':', color=colour, lw=0.8)
+        panel.plot(times, located_values, color=colour)
+
+
+def _draw_receivers(plan: 'Axes', reader: TDOAReader) -> 'Line2D':
+    """Draw the receivers and any courses. Return their markers, for the legend."""
+    for _, course in reader._rows.courses.values():
+        plan.plot(course[:, 0], course[:, 1], color='0.5', lw=0.5)
+    positions = np.array(list(reader.receivers.values()))
+    (markers,) = plan.plot(positions[:, 0], positions[:, 1], 'k^')
+    return markers
+
+
+def _legend_label(track: Track, path: _Path) -> str:
+    label = str(track.id)
+    if 'tag' in track.metadata:
+        label += f': {track.metadata["tag"]}'
+    if path.is_located.any():
+        return label
+    return label + (' (two places)' if _two_places_of(track) else ' (direction only)')
+
+
+def _two_places_of(track: Track) -> list[Array]:
+    return [metadata[TWO_PLACES] for metadata in track.metadatas if TWO_PLACES in metadata]
+
+
+def _choose_unit(seconds: float, rising_units: Sequence[_Unit]) -> _Unit:
+    """Return the largest unit of which there are at least three, or else the smallest."""
+    for unit in reversed(rising_units):
+        if seconds >= 3 * unit.seconds:
+            return unit
+    return rising_units[0]

@@ -1,4 +1,8 @@
-"""Read a file of delays or of arrival times, as scans of detections."""
+"""Read a file of delays or of arrival times, as scans of Stone Soup detections.
+
+The modules in `tables` parse the files, check the rows and sort them into blocks. The reader gives
+each block its measurement model, and yields the blocks scan by scan.
+"""
 import datetime
 import warnings
 from collections import Counter
@@ -20,7 +24,8 @@ from .support import checks, old_names
 from .tables.arrivals import MAX_ARRIVALS, SENSOR, Arrivals
 from .tables.delays import Delays
 from .tables.headers import checked_columns
-from .tables.rows import Loading, Rows
+from .tables.loading import Loader
+from .tables.rows import Rows
 from .tables.source import Source
 
 old_names.serve(__name__)
@@ -28,6 +33,7 @@ old_names.serve(__name__)
 #: A file that has the columns of several is read as the first.
 FORMATS: tuple[type[Rows], ...] = (Delays, Arrivals)
 LAYOUTS = [kind.COLUMNS for kind in FORMATS]
+#: The default limit for one sensor in one scan. More suggests that the scans are far too long.
 MAX_DETECTIONS = 500
 
 
@@ -76,14 +82,17 @@ class TDOAReader(DetectionReader):
     use_heights: bool = Property(
         default=False,
         doc="Take the receivers' one ``depth``, ``altitude``, ``height`` or ``elevation`` as a "
-            'third axis, as the command does. Otherwise such a column gets a warning, but for '
+            'third axis, as the command does. Otherwise such a column gets a warning, except '
             '``z`` beside ``x,y`` and ``depth`` beside degrees, which are always read.')
     max_arrivals: int = Property(
         default=MAX_ARRIVALS, doc='A file with more in one ping is refused.')
 
-    # For a pickle from before they were added.
-    _property_corrections = _property_columns = None
-    _property_use_heights, _property_max_arrivals = False, MAX_ARRIVALS
+    # An older pickle lacks these properties, and gets these values.
+    _property_corrections = None
+    _property_columns = None
+    _property_use_heights = False
+    _property_max_arrivals = MAX_ARRIVALS
+
     #: The latitude and longitude of the axes' origin, if the receivers were given in degrees.
     origin: tuple[float, float] | None = None
     #: ``'depth'`` or ``'altitude'``, if such receivers also had one.
@@ -99,26 +108,28 @@ class TDOAReader(DetectionReader):
         checks.choice('date_order', self.date_order, (None, 'day_first', 'month_first'))
         if not 1e-6 <= self.scan_interval <= 1e9:
             raise ValueError(f'scan_interval must be from 1e-6 to 1e9, not {self.scan_interval}')
-        reads_files = source is None  # or else whoever read them gives the warnings, once
+        # A caller that gives a parsed source also gives its warnings, once for all its readers.
+        should_warn = source is None
         if source is None:
             source = Source.parse(
                 LAYOUTS, self.path, self.receivers_path, self.encoding, self.decimal_mark,
                 self.date_order, self.time_zone, self.start_time,
                 checked_columns('columns', self.columns or {}), self.use_heights)
-        file = Loading(source, self)
-        self._rows = FORMATS[LAYOUTS.index(source.table.layout)].load(file)
-        self._skip = False
+        loader = Loader(source, self)
+        file_format = FORMATS[LAYOUTS.index(source.table.layout)]
+        self._rows = file_format.load(loader)
+        self._skip = False  # whether `skip_silence` was called since the last scan
         #: Whether the file holds arrival times.
         self.has_pings = isinstance(self._rows, Arrivals)
         #: How many scans the file spans.
-        self.num_scans = file.num_scans
+        self.num_scans = loader.num_scans
         #: How many rows the file has.
         self.rows_read = len(source.table)
         #: How many of them were skipped, for each reason.
-        self.rows_rejected: Counter[str] = file.rejected
+        self.rows_rejected: Counter[str] = loader.rejected
         self.origin, self.vertical = source.receivers.origin, source.receivers.vertical
-        self.notices = file.notices
-        if reads_files:
+        self.notices = loader.notices
+        if should_warn:
             for notice in self.notices:
                 warnings.warn(notice, stacklevel=2)
 
@@ -136,11 +147,13 @@ class TDOAReader(DetectionReader):
     @property
     def tags(self) -> list[str]:
         """The names in the file's ``tag`` column, in order."""
-        return sorted(set(getattr(self._rows, 'tags', None) or ()))
+        if isinstance(self._rows, Arrivals) and self._rows.tags:
+            return sorted(set(self._rows.tags))
+        return []
 
     @property
     def num_axes(self) -> int:
-        """2 or 3."""
+        """The number of axes of a position: 2 or 3."""
         return len(next(iter(self._rows.receivers.values())))
 
     def sensors(self, prob_detect: float, clutter_rate: float) -> list[SensorProfile]:
@@ -155,8 +168,11 @@ class TDOAReader(DetectionReader):
             return [SensorProfile(None, prob_detect, UniformDelayClutter(clutter_rate), SENSOR)]
         sensors = []
         for name, model in rows.models.items():
-            clutter: UniformDelayClutter | float = UniformDelayClutter(clutter_rate)
-            if not rows.moves(model):
+            # Clutter is uniform over the possible delays, which change if a receiver moves.
+            clutter: UniformDelayClutter | float
+            if rows.has_moving_receiver(model):
+                clutter = UniformDelayClutter(clutter_rate)
+            else:
                 clutter = clutter_rate / (2 * float(model.max_delays[0]))
             sensors.append(SensorProfile(model, prob_detect, clutter, name, rows.groups[name]))
         return sensors
@@ -170,29 +186,40 @@ class TDOAReader(DetectionReader):
 
     @BufferedGenerator.generator_method
     def detections_gen(self) -> Iterator[tuple[datetime.datetime, Scan]]:
-        rows, scan, block = self._rows, 0, 0
+        rows = self._rows
+        scan = next_block = 0
         while scan < self.num_scans:
-            stamp, stop = rows.stamp(scan), int(rows.scans.searchsorted(scan, 'right'))
+            time = rows.stamp(scan)
+            blocks = range(next_block, int(rows.scans.searchsorted(scan, 'right')))
             self._skip = False
-            yield stamp, Scan([self._measurements(one, stamp) for one in range(block, stop)])
-            scan, block = scan + 1, stop
-            if self._skip:
-                scan = int(rows.scans[block]) if block < len(rows.scans) else self.num_scans
+            yield time, Scan([self._measurements(block, time) for block in blocks])
+            next_block = blocks.stop
+            if not self._skip:
+                scan += 1
+            elif next_block < len(rows.scans):
+                scan = int(rows.scans[next_block])
+            else:
+                return
 
-    def _measurements(self, block: int, stamp: datetime.datetime) -> Measurements:
-        rows, speed = self._rows, self.propagation_speed
+    def _measurements(self, block: int, time: datetime.datetime) -> Measurements:
+        """Return a block's detections: a pair's delays, or the one detection of a ping."""
+        rows = self._rows
         if isinstance(rows, Delays):
-            return rows.measurements(block, stamp)
+            return rows.measurements(block, time)
         assert isinstance(rows, Arrivals)
-        names, places, seconds = rows.heard(block)
-        few = condensed_alone(places, speed * seconds, speed * self.noise_std)
-        if len(few.chosen) < len(seconds):
-            seconds = few.lags / speed
-        size = 2 * places.shape[1]
+        speed = self.propagation_speed
+        names, positions, lags = rows.arrivals_of(block)
+        # A ping of very many arrivals is condensed to fewer. That works in metres.
+        condensed = condensed_alone(positions, speed * lags, speed * self.noise_std)
+        if len(condensed.chosen) < len(lags):
+            lags = condensed.lags / speed
+        ndim = 2 * positions.shape[1]
         model = LaggedTDOAModel(
-            ndim_state=size, mapping=tuple(range(0, size, 2)), receivers=places[few.chosen],
-            noise_covar=self.noise_std**2 * few.covar_of_delays, propagation_speed=speed,
-            velocity_mapping=tuple(range(1, size, 2)), lag=rows.seconds_into_scan(block),
-            receiver_names=tuple(names[number] for number in few.chosen.tolist()))
-        return Measurements(SENSOR, model, stamp, seconds[0] - seconds[1:, None],
-                            tag=rows.tags[block] if rows.tags else None)
+            ndim_state=ndim, mapping=tuple(range(0, ndim, 2)),
+            velocity_mapping=tuple(range(1, ndim, 2)), receivers=positions[condensed.chosen],
+            receiver_names=tuple(names[index] for index in condensed.chosen.tolist()),
+            noise_covar=self.noise_std**2 * condensed.covar_of_delays, propagation_speed=speed,
+            lag=rows.seconds_into_scan(block))
+        delays = lags[0] - lags[1:, None]
+        tag = rows.tags[block] if rows.tags else None
+        return Measurements(SENSOR, model, time, delays, tag=tag)

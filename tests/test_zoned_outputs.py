@@ -51,8 +51,8 @@ def test_whole_tracks_are_written_in_order(times, tmp_path):
 
 def test_a_plot_counts_from_a_readers_time_in_utc(times):
     in_utc, local = times
-    seconds, _, _ = plotter._series(walk(local), in_utc[0].replace(tzinfo=None), 1200)
-    assert seconds.tolist() == [1200 * number for number in range(8)]
+    path = plotter._path_of(walk(local), in_utc[0].replace(tzinfo=None), 1200)
+    assert path.seconds.tolist() == [1200 * number for number in range(8)]
 
 
 def test_learnt_clutter(times):

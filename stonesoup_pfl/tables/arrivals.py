@@ -1,4 +1,9 @@
-"""Files of arrival times, in which each ping is one detection of several delays."""
+"""Load a file of arrival times, in which each ping is one detection of several delays.
+
+A *ping* is one emission of a source, and an *arrival* is its time at one receiver. A *tag* is the
+name of the source, if the signal carries one. An arrival's *lag* is its time after the first
+arrival of its ping.
+"""
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,69 +13,85 @@ import numpy as np
 
 from ..core.jit import Array
 from . import clocks
-from . import pings as grouping
-from .rows import EMPTY, IMPOSSIBLE, NOISE_MARGIN, Loading, Rows, Series
+from .loading import NOISE_MARGIN, Loader
+from .pings import check_time_step, group_by_name, group_by_time
+from .rows import EMPTY, IMPOSSIBLE, Rows, Series
 from .times import SECOND
 
+#: The name of the one sensor to which all pings belong.
 SENSOR = 'ping'
+#: The default limit for one ping. More suggests that the ping or the tag column is wrong.
 MAX_ARRIVALS = 2000
 
 
 @dataclass
 class Arrivals(Rows):
-    """A block is one ping's arrivals, the earliest first."""
+    """The rows of a file of arrival times. A block is one ping's arrivals, the earliest first."""
 
     COLUMNS = ('receiver', 'time')
 
-    heard_by: Array  # (rows): each one's place among the receivers
-    tags: list[str] | None = None  # (blocks)
+    heard_by: Array  # (rows): the index of each row's receiver
+    tags: list[str] | None = None  # (blocks), if the file has them
     ping_names: list[str] | None = None  # (blocks), if the file has them
     #: The first time, the name and the tag of each ping that has no usable arrival.
     unused: list[tuple[int, str, str]] = field(default_factory=list)
-    #: (rows): what each time has beyond its whole nanoseconds. A stored reader may have none.
+    #: (rows): the fraction of a nanosecond beyond `times`. An older pickle has none.
     remainders: Array | None = None
-    num_rows_by_receiver: Array | None = None  # in the file, used or not
+    #: (receivers): how many arrivals each has in the file, including faulty ones.
+    num_rows_by_receiver: Array | None = None
 
     @classmethod
-    def load(cls, file: Loading) -> 'Arrivals':
-        table, receivers = file.table, file.receivers
-        heard_by = receivers.numbers(table, 'receiver')
-        names, tags = np.unique(table.names('tag') if table.has('tag') else [SENSOR] * len(table),
-                                return_inverse=True)
-        labels = table.names('ping') if table.has('ping') else None
-        is_empty = ~file.dated | (heard_by < 0) | (names == '')[tags]
-        if labels is not None:
-            is_empty |= np.array(labels) == ''
-        usable = file.reject(np.ones(len(table), bool), is_empty, EMPTY)
-        grouping.check_step(file, usable)
-        file.correct_clocks(heard_by)
-        usable, (places,) = file.locate(usable, heard_by)
-        if labels is None:
-            pings = grouping.by_time(file, usable, tags, places)
+    def load(cls, loader: Loader) -> 'Arrivals':
+        table, receivers = loader.table, loader.receivers
+        heard_by = receivers.indices(table, 'receiver')
+        has_tags = table.has('tag')
+        tag_names, tags = np.unique(table.names('tag') if has_tags else [SENSOR] * len(table),
+                                    return_inverse=True)
+        ping_names = table.names('ping') if table.has('ping') else None
+        is_empty = ~loader.has_time | (heard_by < 0) | (tag_names == '')[tags]
+        if ping_names:
+            is_empty |= np.array(ping_names) == ''
+        usable = loader.reject(np.ones(len(table), bool), is_empty, EMPTY)
+        check_time_step(loader, usable)
+        loader.correct_clocks(heard_by)
+        usable, (positions,) = loader.locate_receivers(usable, heard_by)
+        if ping_names:
+            pings = group_by_name(loader, usable, tags, ping_names, heard_by)
         else:
-            pings = grouping.by_name(file, usable, tags, labels, heard_by)
-        _check_sizes(file, usable, pings)
+            pings = group_by_time(loader, usable, tags, positions)
+        _check_ping_sizes(loader, usable, pings)
 
-        columns = _Columns(file.times, file.remainders, heard_by, places, tags, pings)
-        heard = columns.in_order(usable)
-        rows = columns.in_order(_without_faults(file, usable, columns))
-        starts = np.flatnonzero(np.diff(pings[rows], prepend=-1))
-        scans = file.scans_of(file.times[rows[starts]]).clip(0, file.num_scans - 1)
-        file.check_crowding(rows[starts], np.flatnonzero(np.diff(scans, prepend=-1)))
-        lost = heard[~np.isin(pings[heard], pings[rows])]
-        unused = [(int(file.times[row]), labels[row] if labels else '', str(names[tags[row]]))
-                  for row in lost[np.unique(pings[lost], return_index=True)[1]].tolist()]
-        return cls(receivers.by_name(), file.origin, file.step, np.append(starts, len(rows)),
-                   scans, file.times[rows], heard_by[rows],
-                   names[tags[rows[starts]]].tolist() if table.has('tag') else None,
-                   [labels[row] for row in rows[starts].tolist()] if labels else None,
-                   unused, file.remainders[rows],
-                   np.bincount(heard_by[heard], minlength=len(receivers.names)),
-                   courses=file.courses())
+        columns = _Columns(loader.times, loader.remainders, heard_by, positions, tags, pings)
+        grouped_rows = columns.sort_rows(usable)
+        usable = _reject_impossible(loader, usable, columns, grouped_rows)
+        usable = _reject_echoes(loader, usable, columns, grouped_rows[usable[grouped_rows]])
+        is_alone = np.bincount(pings[usable], minlength=len(pings))[pings] < 2
+        usable = loader.reject(usable, is_alone, 'the only arrival of its ping')
+
+        rows = columns.sort_rows(usable)
+        starts = _run_starts(pings[rows])
+        first_rows = rows[starts]
+        # A corrected clock can put a ping outside the scans.
+        scans = loader.nearest_scans(loader.times[first_rows]).clip(0, loader.num_scans - 1)
+        loader.check_report_sizes(first_rows, _run_starts(scans))
+
+        lost_rows = grouped_rows[~np.isin(pings[grouped_rows], pings[rows])]
+        first_lost_rows = lost_rows[np.unique(pings[lost_rows], return_index=True)[1]]
+        unused = [(int(loader.times[row]), ping_names[row] if ping_names else '',
+                   str(tag_names[tags[row]])) for row in first_lost_rows.tolist()]
+        return cls(
+            receivers=receivers.by_name(), origin=loader.origin, step=loader.step,
+            starts=np.append(starts, len(rows)), scans=scans, times=loader.times[rows],
+            courses=loader.courses_by_name(), heard_by=heard_by[rows],
+            tags=tag_names[tags[first_rows]].tolist() if has_tags else None,
+            ping_names=[ping_names[row] for row in first_rows.tolist()] if ping_names else None,
+            unused=unused, remainders=loader.remainders[rows],
+            num_rows_by_receiver=np.bincount(heard_by[grouped_rows],
+                                             minlength=len(receivers.names)))
 
     @cached_property
     def lags(self) -> Array:
-        """(rows): the seconds from its ping's first arrival to each."""
+        """(rows): the seconds from the first arrival of each row's ping."""
         firsts = self.starts[:-1].repeat(np.diff(self.starts))
         lags = (self.times - self.times[firsts]).astype(float)
         if self.remainders is not None:
@@ -78,14 +99,14 @@ class Arrivals(Rows):
         return lags / SECOND
 
     def by_tag(self) -> Iterator['Arrivals']:
-        """The pings of each tag, in order of its name."""
+        """Yield the pings of each tag, in order of the tags' names."""
         blocks_of: dict[str, list[int]] = {}
         for block, tag in enumerate(self.tags or ()):
             blocks_of.setdefault(tag, []).append(block)
         sizes = np.diff(self.starts)
         for tag, blocks in sorted(blocks_of.items()):
             starts = np.append(0, sizes[blocks].cumsum())
-            shifts = self.starts[blocks] - starts[:-1]
+            shifts = self.starts[blocks] - starts[:-1]  # from each block's new rows to its old
             rows = np.arange(starts[-1]) + shifts.repeat(sizes[blocks])
             yield replace(
                 self, starts=starts, scans=self.scans[blocks], times=self.times[rows],
@@ -94,50 +115,56 @@ class Arrivals(Rows):
                 remainders=None if self.remainders is None else self.remainders[rows])
 
     def name_of(self, block: int) -> str:
-        """Pings that have no names are numbered."""
+        """Return the ping's name in the file, or else its number from 1."""
         return self.ping_names[block] if self.ping_names else str(block + 1)
 
-    def heard(self, block: int) -> tuple[list[str], Array, Array]:
-        """A ping's receivers, where each was when the ping reached it, and the `lags`."""
-        rows, everyone = slice(self.starts[block], self.starts[block + 1]), list(self.receivers)
-        names = [everyone[number] for number in self.heard_by[rows].tolist()]
-        places = np.array([self.receivers[name] for name in names])
-        for number, name in enumerate(names):
+    def arrivals_of(self, block: int) -> tuple[list[str], Array, Array]:
+        """Return a ping's receivers, where each was when the ping reached it, and the lags."""
+        rows = slice(self.starts[block], self.starts[block + 1])
+        all_names = list(self.receivers)
+        names = [all_names[index] for index in self.heard_by[rows].tolist()]
+        positions = np.array([self.receivers[name] for name in names])
+        for index, name in enumerate(names):
             if name in self.courses:
-                places[number] = self.places([name], self.times[rows][[number]])[0, 0]
-        return names, places, self.lags[rows]
+                positions[index] = self.places([name], self.times[rows][[index]])[0, 0]
+        return names, positions, self.lags[rows]
 
     def seconds_into_scan(self, block: int) -> float:
+        """Return the time of the ping's first arrival minus that of its scan."""
         return (int(self.times[self.starts[block]]) - int(self.scans[block]) * self.step) / SECOND
 
-    def series(self, most: int) -> list[Series]:
-        """Each pair is the busiest receiver and another."""
-        names, places = list(self.receivers), np.array(list(self.receivers.values()))
-        sizes, seconds, result = np.diff(self.starts), self.times / SECOND, []
-        first, *others = np.argsort(-np.bincount(self.heard_by), kind='stable')[:most + 1]
-        pings, reference = np.arange(len(sizes)).repeat(sizes), np.full(len(sizes), np.nan)
-        reference[pings[self.heard_by == first]] = self.lags[self.heard_by == first]
+    def series(self, max_pairs: int) -> list[Series]:
+        """Pair the busiest receiver with each of the next. A ping that it missed gives NaN."""
+        names = list(self.receivers)
+        positions = np.array(list(self.receivers.values()))
+        reference, *others = np.argsort(-np.bincount(self.heard_by), kind='stable')[:max_pairs + 1]
+        num_pings = len(self.scans)
+        pings = np.arange(num_pings).repeat(np.diff(self.starts))
+        at_reference = self.heard_by == reference
+        reference_lags = np.full(num_pings, np.nan)
+        reference_lags[pings[at_reference]] = self.lags[at_reference]
+        series = []
         for other in sorted(others):
-            own = self.heard_by == other
-            if own.any() and np.ptp(places[[first, other]], axis=0).any():
-                result.append(Series(
-                    f'{names[first]}-{names[other]}', (names[first], names[other]),
-                    seconds[own], reference[pings[own]] - self.lags[own]))
-        return result
+            at_other = self.heard_by == other
+            if at_other.any() and (positions[other] != positions[reference]).any():
+                ends = (names[reference], names[other])
+                delays = reference_lags[pings[at_other]] - self.lags[at_other]
+                series.append(Series('-'.join(ends), ends, self.times[at_other] / SECOND, delays))
+        return series
 
 
 class _Columns(NamedTuple):
-    """Of every row of the file."""
+    """What is known of each row of the table, whether it is usable or not."""
 
     times: Array
     remainders: Array
     heard_by: Array
-    places: Array  # of the receiver, at that time
+    positions: Array  # of the receiver, at that time
     tags: Array
     pings: Array
 
-    def in_order(self, usable: Array) -> Array:
-        """These rows by ping, with the pings and the arrivals of each in order of time."""
+    def sort_rows(self, usable: Array) -> Array:
+        """Return the usable rows ping by ping, with pings and arrivals both in order of time."""
         rows = np.flatnonzero(usable)
         pings, times = self.pings[rows], self.times[rows]
         first_times = np.full(len(usable), np.iinfo(np.int64).max)
@@ -146,40 +173,60 @@ class _Columns(NamedTuple):
             (self.heard_by[rows], self.remainders[rows], times, pings, first_times[pings]))]
 
 
-def _check_sizes(file: Loading, usable: Array, pings: Array) -> None:
-    sizes, most = np.bincount(pings[usable], minlength=1), file.options.max_arrivals
-    if sizes.max() > most:
-        file.table.fail(int(np.argmax(usable & (pings == sizes.argmax()))), 'time', (
-            f'is in a ping with {sizes.max():,} arrivals, and max_arrivals is {most:,}: check '
+def _run_starts(numbers: Array) -> Array:
+    """Return the index at which each run of equal numbers begins. None may be negative."""
+    return np.flatnonzero(np.diff(numbers, prepend=-1))
+
+
+def _check_ping_sizes(loader: Loader, usable: Array, pings: Array) -> None:
+    sizes = np.bincount(pings[usable], minlength=1)
+    limit = loader.options.max_arrivals
+    if sizes.max() > limit:
+        is_in_largest = usable & (pings == sizes.argmax())
+        loader.table.fail(int(is_in_largest.argmax()), 'time', (
+            f'is in a ping with {sizes.max():,} arrivals, and max_arrivals is {limit:,}: check '
             'the ping and tag columns, or raise the limit'))
 
 
-def _without_faults(file: Loading, usable: Array, columns: _Columns) -> Array:
-    """The rows that stay usable."""
-    times, remainders, heard_by, places, tags, pings = columns
-    offsets = clocks.far_off(file, usable, tags, heard_by)
-    file.notices += [f'{file.table.path}: {words}' for words in offsets]
+def _reject_impossible(loader: Loader, usable: Array, columns: _Columns, rows: Array) -> Array:
+    """Reject arrivals that are further in time from their ping than the signal could need.
 
-    # Each arrival is tested against its ping's middle one, which is unlikely to be wrong.
-    rows, middle = columns.in_order(usable), np.arange(len(pings))
-    starts = np.flatnonzero(np.diff(pings[rows], prepend=-1))
+    Each is compared with its ping's middle arrival, which is unlikely to be wrong. `rows` are the
+    usable ones, sorted.
+    """
+    times, remainders, heard_by, positions, tags, pings = columns
+    options = loader.options
+    offset_messages = clocks.describe_offsets(loader, usable, tags, heard_by)
+    loader.notices += [f'{loader.table.path}: {message}' for message in offset_messages]
+
+    starts = _run_starts(pings[rows])
     sizes = np.diff(starts, append=len(rows))
+    middle = np.arange(len(pings))
     middle[rows] = rows[starts + (sizes - 1) // 2].repeat(sizes)
-    seconds = np.abs((times - times[middle]) + (remainders - remainders[middle])) / SECOND
-    longest = np.linalg.norm(places - places[middle], axis=1) / file.options.propagation_speed
-    beyond = seconds > longest + 2 * NOISE_MARGIN * file.options.noise_std
+    gaps = np.abs((times - times[middle]) + (remainders - remainders[middle])) / SECOND
+    distances = np.linalg.norm(positions - positions[middle], axis=1)
+    max_gaps = distances / options.propagation_speed + 2 * NOISE_MARGIN * options.noise_std
+    is_impossible = gaps > max_gaps
 
-    def other_cause() -> str | None:
-        return offsets[0] if offsets else clocks.numbers_disagree(file, usable, tags, pings)
+    def find_other_cause() -> str | None:
+        if offset_messages:
+            return offset_messages[0]
+        return clocks.describe_numbering(loader, usable, tags, pings)
 
-    file.check_geometry('time', usable & (heard_by != heard_by[middle]), beyond, other_cause)
-    usable = file.reject(usable, beyond, IMPOSSIBLE)
+    is_tested = usable & (heard_by != heard_by[middle])
+    loader.check_geometry('time', is_tested, is_impossible, find_other_cause)
+    return loader.reject(usable, is_impossible, IMPOSSIBLE)
 
-    rows = rows[usable[rows]]
-    spots = np.unique(file.receivers.positions, axis=0, return_inverse=True)[1].ravel()[heard_by]
-    firsts = np.unique(pings[rows] * len(file.receivers.names) + spots[rows], return_index=True)[1]
-    is_later = np.ones(len(pings), bool)  # the first to arrive took the direct path
-    is_later[rows[firsts]] = False
-    usable = file.reject(usable, is_later, 'a second arrival of a ping at one place')
-    is_alone = np.bincount(pings[usable], minlength=len(pings))[pings] < 2
-    return file.reject(usable, is_alone, 'the only arrival of its ping')
+
+def _reject_echoes(loader: Loader, usable: Array, columns: _Columns, rows: Array) -> Array:
+    """Keep only a ping's first arrival at each place, which took the direct path.
+
+    `rows` are the usable ones, sorted.
+    """
+    # Receivers that share a position share a place.
+    place_of_receiver = np.unique(loader.receivers.positions, axis=0, return_inverse=True)[1]
+    places = place_of_receiver.ravel()[columns.heard_by]
+    keys = columns.pings[rows] * len(loader.receivers.names) + places[rows]
+    is_echo = np.ones(len(usable), bool)
+    is_echo[rows[np.unique(keys, return_index=True)[1]]] = False
+    return loader.reject(usable, is_echo, 'a second arrival of a ping at one place')

@@ -1,4 +1,8 @@
-"""Write an output beside its place, and move it there only when it is whole."""
+"""Write files so that a failure never damages an earlier output.
+
+New content goes to a *partial file* beside its target, and replaces the target only once it is
+complete. Paths are checked before a run, so that a long one does not fail at its end.
+"""
 import io
 import os
 import shutil
@@ -17,7 +21,7 @@ FIGURE_FORMATS = ('png', 'pdf', 'svg', 'jpg', 'jpeg', 'eps', 'tif', 'tiff', 'web
 
 
 def check_output_path(path: Path, others: Iterable[Path] = ()) -> None:
-    """Refuse at once a path that would fail, or do harm, only after a long run."""
+    """Refuse a path that cannot be written, or that is the same file as one of the `others`."""
     if path.is_dir():
         raise InputError(f'{path}: this is a folder; name a file')
     if not path.exists() and not path.resolve().parent.is_dir():
@@ -25,8 +29,8 @@ def check_output_path(path: Path, others: Iterable[Path] = ()) -> None:
     if path.exists() and not os.access(path, os.W_OK):
         raise InputError(f'{path}: no permission to write it')
     for other in others:
-        if path.resolve() == other.resolve() or (
-                path.exists() and other.exists() and path.samefile(other)):
+        is_linked = path.exists() and other.exists() and path.samefile(other)
+        if is_linked or path.resolve() == other.resolve():
             raise InputError(f'{path}: writing it would overwrite {other}')
     if path.is_file() or not path.exists():
         try:
@@ -43,24 +47,26 @@ def check_figure_path(path: Path, others: Iterable[Path] = ()) -> None:
 
 
 class NotReplaced(OSError):
-    """An output is whole, but under another name. The message gives both."""
+    """An output is complete, but could not replace its target. The message says where it is."""
 
 
 class PartialFile:
     """A file that grows block by block, as NAME.partial.EXT, until `finish` renames it.
 
-    If a block cannot be written whole, the file is cut back to the blocks before it.
+    If only part of a block can be written, the file is cut back to the blocks before it. A device
+    or a pipe cannot be replaced and holds no earlier output, so it is written directly.
     """
 
     def __init__(self, path: Path) -> None:
-        self.size = 0
-        # A device or a pipe cannot be replaced, and holds no earlier output.
-        self.direct = Path(path).exists() and not Path(path).is_file()
-        self.target = self.path = Path(path) if self.direct else Path(path).resolve()
-        if self.direct:
+        path = Path(path)
+        self.size = 0  # the bytes in complete blocks
+        self.is_direct = path.exists() and not path.is_file()
+        if self.is_direct:
+            self.target = self.path = path
             self.file = open(self.path, 'wb', buffering=0)
             return
-        for candidate in _beside(self.target, 'partial'):
+        self.target = path.resolve()
+        for candidate in _paths_beside(self.target, 'partial'):
             self.path = candidate
             with suppress(FileExistsError):
                 self.file = open(self.path, 'xb', buffering=0)
@@ -78,19 +84,21 @@ class PartialFile:
             raise
         self.size += len(block)
 
-    def revise(self, change: Callable[[bytes], bytes]) -> None:
-        """Change what has been written so far, where that can be done."""
-        if not self.direct:
+    def rewrite(self, change: Callable[[bytes], bytes]) -> None:
+        """Apply `change` to what has been written so far, unless that went to a device or pipe."""
+        if not self.is_direct:
             content = change(self.path.read_bytes())
             self.close()
             write_whole(self.path, content)
-            self.file, self.size = open(self.path, 'ab', buffering=0), len(content)
+            self.file = open(self.path, 'ab', buffering=0)
+            self.size = len(content)
 
     def close(self) -> None:
         self.file.close()
 
     def finish(self) -> None:
-        if self.direct:
+        """Replace the target, and keep its permissions."""
+        if self.is_direct:
             self.close()
             return
         os.fsync(self.file.fileno())
@@ -105,18 +113,19 @@ class PartialFile:
                               f'spreadsheet has it open: the result is in {self.path}') from None
 
     def _set_aside(self) -> None:
-        """As NAME.new.EXT, or else it keeps the name that it has."""
-        free = next(path for path in _beside(self.target, 'new') if not path.exists())
+        """Rename the file NAME.new.EXT, to show that it is complete, if that can be done."""
+        free = next(path for path in _paths_beside(self.target, 'new') if not path.exists())
         with suppress(OSError):
             self.path = self.path.rename(free)
 
     def discard(self) -> None:
         self.close()
-        if not self.direct:
+        if not self.is_direct:
             self.path.unlink(missing_ok=True)
 
 
-def _beside(path: Path, word: str) -> Iterator[Path]:
+def _paths_beside(path: Path, word: str) -> Iterator[Path]:
+    """Yield NAME.WORD.EXT, NAME.WORD-2.EXT, and so on."""
     yield path.with_name(f'{path.stem}.{word}{path.suffix}')
     for number in count(2):
         yield path.with_name(f'{path.stem}.{word}-{number}{path.suffix}')
@@ -124,7 +133,7 @@ def _beside(path: Path, word: str) -> Iterator[Path]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[PartialFile]:
-    """A file that takes the place of `path` on success, and leaves no trace on failure."""
+    """Give a file that takes the place of `path` on success, and leaves no trace on failure."""
     file = PartialFile(path)
     try:
         yield file
@@ -137,7 +146,10 @@ def replacing(path: Path) -> Iterator[PartialFile]:
 
 
 class Outputs:
-    """Several files of one run. One that cannot be replaced does not stop the others."""
+    """The several files of one run. One that cannot be replaced does not stop the others.
+
+    Write each within `writing`, and then call `check`, which raises for all such failures.
+    """
 
     def __init__(self) -> None:
         self._failures: list[str] = []
@@ -155,6 +167,7 @@ class Outputs:
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
+    """Write all of the content, or else leave the file as it was."""
     with replacing(path) as file:
         file.write(content)
 
@@ -166,7 +179,9 @@ def save_figure(figure: 'Figure', path: Path) -> None:
 
 
 def text_cell(text: str) -> str:
-    """A CSV cell that a spreadsheet shows as text, and never runs as a formula."""
-    if text.lstrip()[:1] in tuple('=+-@') or text[:1] in ('\t', '\r'):
+    """Return a CSV cell that a spreadsheet shows as text, and never runs as a formula."""
+    if text.lstrip().startswith(('=', '+', '-', '@')) or text.startswith(('\t', '\r')):
         text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"\t\r\n') else text
+    if set(text) & set(',;"\t\r\n'):
+        return '"' + text.replace('"', '""') + '"'
+    return text

@@ -1,39 +1,48 @@
-"""Rows that give one delay twice: under both orders of its pair, or as exact copies."""
+"""Find the rows of a file of delays that give one delay twice.
+
+A *copy* has the pair, the time and the delay of another row. A *mirror* is a copy that names the
+pair's receivers in the other order, with the other sign. A mirror is always a repeat. Other copies
+are too, unless the delays are rounded so coarsely that two sounds may well give equal rows.
+"""
 import numpy as np
 
 from ..core.jit import Array
-from .rows import Loading
+from .loading import Loader
 
-#: Of a pair's delays, the share that equal the one before. Above it, they are rounded so coarsely
-#: that two clicks may give the same row.
-MOST_COINCIDENCES = 0.01
+#: Delays count as coarse if a larger share of them equal their pair's previous one by chance.
+MAX_COINCIDENCE_SHARE = 0.01
 
 
-def repeated_rows(file: Loading, usable: Array, pairs: Array, values: Array,
-                  is_reversed: Array) -> Array:
-    """True for all but one of each delay's rows. `values` are for one order of each pair."""
+def find_repeats(loader: Loader, usable: Array, pairs: Array, delays: Array,
+                 is_reversed: Array) -> Array:
+    """Return a mask that is true for all but one of each delay's rows.
+
+    `pairs` has a number for each row's pair, and `delays` have the sign for one order of its
+    receivers. `is_reversed` marks the rows that the file gives in the other order.
+    """
     rows = np.flatnonzero(usable)
-    rows = rows[np.lexsort((is_reversed[rows], values[rows], file.times[rows], pairs[rows]))]
-    is_copy = _equals_previous(pairs[rows], file.times[rows], values[rows])
-    is_twin = is_copy & ~_equals_previous(is_reversed[rows])
-    if np.count_nonzero(is_twin) < len(rows) / 3:
-        _check_signs(file, rows, pairs, values, is_reversed)
+    rows = rows[np.lexsort((is_reversed[rows], delays[rows], loader.times[rows], pairs[rows]))]
+    is_copy = _equals_previous(pairs[rows], loader.times[rows], delays[rows])
+    is_mirror = is_copy & ~_equals_previous(is_reversed[rows])
+    if np.count_nonzero(is_mirror) < len(rows) / 3:  # it is half, if both orders are always given
+        _check_signs(loader, rows, pairs, delays, is_reversed)
     distinct = rows[~is_copy]
-    coincidences = np.count_nonzero(_equals_previous(pairs[distinct], values[distinct]))
-    repeated = np.zeros(len(usable), bool)
-    repeated[rows] = is_twin if coincidences > MOST_COINCIDENCES * len(distinct) else is_copy
-    return repeated
+    num_coincidences = np.count_nonzero(_equals_previous(pairs[distinct], delays[distinct]))
+    are_coarse = num_coincidences > MAX_COINCIDENCE_SHARE * len(distinct)
+    is_repeat = np.zeros(len(usable), bool)
+    is_repeat[rows] = is_mirror if are_coarse else is_copy
+    return is_repeat
 
 
-def _check_signs(file: Loading, rows: Array, pairs: Array, values: Array,
+def _check_signs(loader: Loader, rows: Array, pairs: Array, delays: Array,
                  is_reversed: Array) -> None:
-    """A table that has the same number for A,B and for B,A has lost its signs."""
-    sizes = np.abs(values)
-    rows = rows[np.lexsort((is_reversed[rows], sizes[rows], file.times[rows], pairs[rows]))]
-    is_twin = (_equals_previous(pairs[rows], file.times[rows], sizes[rows])
-               & ~_equals_previous(is_reversed[rows]))
-    if np.count_nonzero(is_twin) > len(rows) / 3:
-        file.table.fail(rows[is_twin].min(), 'tdoa', (
+    """Refuse a table that has the same number for A,B as for B,A, since it has lost its signs."""
+    sizes = np.abs(delays)
+    rows = rows[np.lexsort((is_reversed[rows], sizes[rows], loader.times[rows], pairs[rows]))]
+    is_mirror_in_size = (_equals_previous(pairs[rows], loader.times[rows], sizes[rows])
+                         & ~_equals_previous(is_reversed[rows]))
+    if np.count_nonzero(is_mirror_in_size) > len(rows) / 3:
+        loader.table.fail(rows[is_mirror_in_size].min(), 'tdoa', (
             'has the same sign for both orders of its receivers, as most do: it must be the '
             'arrival at receiver_a minus that at receiver_b'))
 

@@ -1,4 +1,12 @@
-"""Delays from a source that sounds now and then, as the arrival times of pings."""
+"""Convert the delays of a source that sounds now and then into the arrival times of pings.
+
+A *sound* is all the rows that share a time. Its delays d are differences of arrival times t:
+
+    d = A t
+
+Each row of the incidence matrix A has 1 for its pair's first receiver, and -1 for the second.
+Least squares then gives t up to a constant, among the receivers that the pairs join together.
+"""
 import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse import coo_matrix
@@ -9,72 +17,85 @@ from .arrivals import Arrivals
 from .delays import Delays
 from .times import SECOND
 
+#: The reason for rejecting a row, as the user sees it.
 UNJOINED = 'not joined to the other receivers of their sound'
-LEAST_SHARE = 0.9  # of a file's rows that must be in plain sounds, for it to be one of sounds
-MOST_SOUNDS = 50  # whose cycles are looked at
-ROUNDING = 1e-5  # of the longest delay: finer than any timing, so only digits were lost
-
-
-def _ends(rows: Delays) -> Array:
-    """(rows, 2): the places of each one's receivers."""
-    names = list(rows.receivers)
-    by_pair = np.array([[names.index(end) for end in rows._ends(name)] for name in rows.names])
-    return by_pair[rows.pairs.repeat(np.diff(rows.starts))]
+#: A file passes a test if this share of its rows or cycles do, so that a few may be faulty.
+MIN_PASSING_SHARE = 0.9
+#: Cycles are tested in only this many sounds, to save time.
+MAX_TESTED_SOUNDS = 50
+#: As a share of the longest delay. It is finer than any timing, so only digits were lost.
+MAX_ROUNDING_ERROR = 1e-5
 
 
 def are_sounds(rows: Delays) -> bool:
-    """Whether the rows that share a time are mostly enough for a fix, and have each pair once."""
+    """Whether most rows are in sounds that have each pair once, and enough pairs for a fix."""
     sounds = np.unique(rows.times, return_inverse=True)[1]
-    pairs = rows.pairs.repeat(np.diff(rows.starts))
+    distinct_keys = np.unique(sounds * len(rows.names) + rows.pair_of_each_row())
+    num_pairs = np.bincount(distinct_keys // len(rows.names))
     num_rows = np.bincount(sounds)
-    num_pairs = np.bincount(np.unique(sounds * len(rows.names) + pairs) // len(rows.names))
     num_axes = len(next(iter(rows.receivers.values())))
-    is_plain = (num_pairs == num_rows) & (num_rows > num_axes)
-    return bool(num_rows[is_plain].sum() > LEAST_SHARE * len(rows.times))
+    passes = (num_pairs == num_rows) & (num_rows > num_axes)
+    return bool(num_rows[passes].sum() > MIN_PASSING_SHARE * len(rows.times))
 
 
 def are_differences(rows: Delays) -> bool:
-    """Whether its delays add up to nothing around cycles of pairs, as those of arrivals do."""
-    ends, closures = _ends(rows), [np.empty(0)]
-    for stamp in np.unique(rows.times)[:MOST_SOUNDS]:
-        chosen = np.flatnonzero(rows.times == stamp)
-        cycles = null_space(_incidence(ends[chosen]).T)
-        closures.append(np.abs(rows.values[chosen] @ cycles))
-    found = np.concatenate(closures)
-    return len(found) > 0 and bool(
-        np.quantile(found, LEAST_SHARE) < ROUNDING * np.abs(rows.values).max())
-
-
-def _incidence(ends: Array) -> Array:
-    """(rows, receivers): times the arrivals, it gives the delays."""
-    receivers = np.unique(ends)
-    return (ends[:, :1] == receivers).astype(float) - (ends[:, 1:] == receivers)
+    """Whether the delays add up to zero around cycles of pairs, as differences of times do."""
+    ends = _receiver_indices(rows)
+    sums_by_sound = [np.empty(0)]
+    for time in np.unique(rows.times)[:MAX_TESTED_SOUNDS]:
+        sound = np.flatnonzero(rows.times == time)
+        cycles = null_space(_incidence_matrix(ends[sound]).T)
+        sums_by_sound.append(np.abs(rows.values[sound] @ cycles))
+    sums = np.concatenate(sums_by_sound)
+    if len(sums) == 0:
+        return False
+    tolerance = MAX_ROUNDING_ERROR * np.abs(rows.values).max()
+    return bool(np.quantile(sums, MIN_PASSING_SHARE) < tolerance)
 
 
 def as_arrivals(rows: Delays) -> tuple[Arrivals, int]:
-    """The rows of one time become a ping, whose first arrival has that time.
+    """Make each sound a ping, whose first arrival has the sound's time.
 
-    Its receivers are the largest set that its pairs join. Also returns how many rows are left.
+    The ping's receivers are the largest set that the sound's pairs join together. The number of
+    rows that are outside those sets is returned too.
     """
-    ends, order = _ends(rows), np.argsort(rows.times, kind='stable')
-    stamps, firsts = np.unique(rows.times[order], return_index=True)
-    heard_by, lags, num_unjoined = [], [], 0
-    for chosen in np.split(order, firsts[1:]):
-        receivers, pairs = np.unique(ends[chosen], return_inverse=True)
-        pairs, count = pairs.reshape(-1, 2), len(receivers)
-        labels = connected_components(
-            coo_matrix((np.ones(len(pairs)), pairs.T), (count, count)), directed=False)[1]
+    ends = _receiver_indices(rows)
+    order = np.argsort(rows.times, kind='stable')
+    times, starts = np.unique(rows.times[order], return_index=True)
+    heard_by, lags = [], []
+    num_unjoined = 0
+    for sound in np.split(order, starts[1:]):
+        receivers, pairs = np.unique(ends[sound], return_inverse=True)
+        pairs = pairs.reshape(-1, 2)  # indices into `receivers`
+        graph = coo_matrix((np.ones(len(pairs)), pairs.T), (len(receivers), len(receivers)))
+        labels = connected_components(graph, directed=False)[1]
         is_joined = labels == np.bincount(labels).argmax()
         num_unjoined += int(np.count_nonzero(~is_joined[pairs[:, 0]]))
-        seconds = np.linalg.lstsq(_incidence(pairs), rows.values[chosen], rcond=None)[0][is_joined]
+        solution = np.linalg.lstsq(_incidence_matrix(pairs), rows.values[sound], rcond=None)[0]
+        seconds = solution[is_joined]
         by_time = np.argsort(seconds, kind='stable')
         heard_by.append(receivers[is_joined][by_time])
         lags.append(seconds[by_time] - seconds.min())
-    sizes = [len(one) for one in lags]
+    sizes = [len(ping_lags) for ping_lags in lags]
     nanoseconds, remainders = np.divmod(SECOND * np.concatenate(lags), 1)
     arrivals = Arrivals(
-        rows.receivers, rows.origin, rows.step, np.append(0, np.cumsum(sizes)),
-        (stamps + rows.step // 2) // rows.step,
-        stamps.repeat(sizes) + nanoseconds.astype(np.int64), np.concatenate(heard_by),
-        remainders=remainders, courses=rows.courses)
+        receivers=rows.receivers, origin=rows.origin, step=rows.step,
+        starts=np.append(0, np.cumsum(sizes)), scans=(times + rows.step // 2) // rows.step,
+        times=times.repeat(sizes) + nanoseconds.astype(np.int64), courses=rows.courses,
+        heard_by=np.concatenate(heard_by), remainders=remainders)
     return arrivals, num_unjoined
+
+
+def _receiver_indices(rows: Delays) -> Array:
+    """Return (rows, 2): the indices of each row's two receivers."""
+    names = list(rows.receivers)
+    by_pair = np.array([[names.index(name) for name in rows.receivers_of(pair)]
+                        for pair in rows.names])
+    return by_pair[rows.pair_of_each_row()]
+
+
+def _incidence_matrix(ends: Array) -> Array:
+    """Return A for these pairs of indices, with a column for each receiver that is in any."""
+    receivers = np.unique(ends)
+    is_first, is_second = ends[:, :1] == receivers, ends[:, 1:] == receivers
+    return np.where(is_first, 1.0, 0.0) - np.where(is_second, 1.0, 0.0)

@@ -1,4 +1,9 @@
-"""Read a column of times with every digit, from 1970 in UTC."""
+"""Read a column of times without losing a digit.
+
+The column holds either numbers of seconds, or *stamps* such as 2024-06-30T12:00:00.5. Its first
+time tells which. Both become whole numbers of *ticks* since the start of 1970 in UTC. A float
+would not do: it resolves such a time to 0.2 microseconds, in which light travels 70 m.
+"""
 import datetime
 import re
 from decimal import Context, Decimal, InvalidOperation
@@ -15,63 +20,85 @@ from .table import Table
 
 EPOCH = datetime.datetime(1970, 1, 1)
 SECOND = 10**9  # nanoseconds
-#: Light travels 30 cm in a nanosecond, so times are read in ticks of this many decimals.
-DECIMALS = 18
-TICKS_IN_A_NANOSECOND = 10**DECIMALS // SECOND
+#: A tick is this decimal place of a second. A nanosecond, 30 cm of light, would be too coarse.
+TICK_DECIMALS = 18
+TICKS_PER_SECOND = 10**TICK_DECIMALS
+TICKS_PER_NANOSECOND = TICKS_PER_SECOND // SECOND
+#: It has enough digits for any time in ticks.
 EXACT = Context(prec=40)
-MONTHS = 'january february march april may june july august september october november december'
+#: Seconds outside these bounds, the years 1653 and 5138, are more likely a smaller unit.
+MIN_SECONDS = -10**10
+MAX_SECONDS = 10**11
+#: The numbers that a spreadsheet and MATLAB give to the days from about 1970 to 2105.
+DAY_NUMBER_RANGES = ((25_000, 75_000), (719_000, 770_000))
+#: Numbers in those ranges are taken for days if they span fewer than this. Longer spans would
+#: refuse more files that really are in seconds.
+MAX_SPAN_OF_DAYS = 31
+
+MONTHS = ('january', 'february', 'march', 'april', 'may', 'june', 'july', 'august', 'september',
+          'october', 'november', 'december')
 STAMP = re.compile(
-    r'(?P<date>\d{8}|\d{1,4}[-/. ]+(?:\d{1,2}|[a-z]{3,9})[-/., ]+\d{1,4}'
-    r'|[a-z]{3,9}\.? \d{1,2},? \d{4})'
-    r'(?:(?:t|,?\s+|_)(?P<hour>\d{1,2}):?(?P<minute>\d\d)(?::?(?P<second>\d\d)'
-    r'(?:[.,](?P<fraction>\d+))?)?\s*(?P<half>[ap]m)?'
-    r'\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?)?',
+    r'(?P<date>\d{8}'  # 20240630
+    r'|\d{1,4}[-/. ]+(?:\d{1,2}|[a-z]{3,9})[-/., ]+\d{1,4}'  # 2024-06-30, 6/30/24, 30 Jun 2024
+    r'|[a-z]{3,9}\.? \d{1,2},? \d{4})'  # June 30, 2024
+    r'(?:(?:t|,?\s+|_)(?P<hour>\d{1,2}):?(?P<minute>\d\d)'
+    r'(?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?'
+    r'\s*(?P<am_or_pm>[ap]m)?'
+    r'\s*(?P<zone>z|utc|gmt'
+    r'|(?:utc|gmt)?(?P<zone_sign>[-+])(?P<zone_hours>\d\d?)(?::?(?P<zone_minutes>\d\d))?)?)?',
     re.IGNORECASE)
 NUMBER = re.compile(r"[-+\u2212]?[\d ',\u00a0\u202f]*[.,]?\d*(e[-+]?\d+)?|[\d.]+,\d*", re.I)
-FORMS = 'write times as 2024-06-30T12:00:00.5, or as seconds'
+ADVICE = 'write times as 2024-06-30T12:00:00.5, or as seconds'
 
 
 class Times(NamedTuple):
-    """Of each row. Two parts, since a recording's span in ticks would not fit in 64 bits."""
+    """The time of each row, in two parts, since a recording's span in ticks exceeds 64 bits."""
 
-    nanoseconds: list[int | None]  # None where it is missing
-    remainders: Array  # ticks
+    nanoseconds: list[int | None]  # since 1970, or None where the time is missing
+    remainders: Array  # the ticks beyond those whole nanoseconds
 
 
 def to_datetime(nanoseconds: int) -> datetime.datetime:
+    """Convert a time since 1970, rounded to the nearest microsecond."""
     return EPOCH + datetime.timedelta(microseconds=(nanoseconds + 500) // 1000)
 
 
 def read_times(table: Table, column: str, date_order: str | None = None,
                time_zone: str | None = None,
                start_time: datetime.datetime | None = None) -> Times:
-    cells = table.columns[column]
-    first = next((cell for cell in cells if not is_missing(cell)), '')
+    """Read the column. The last three arguments are the reader's properties of those names."""
+    first = next((cell for cell in table.columns[column] if not is_missing(cell)), '')
     if NUMBER.fullmatch(first):
-        ticks = _from_seconds(table, column, start_time and _in_utc(start_time, time_zone))
+        if start_time is not None:
+            start_time = _start_in_utc(start_time, time_zone)
+        ticks = _read_seconds(table, column, start_time)
     else:
         ticks = _StampParser(table, column, date_order, time_zone).parse_all()
-    return Times([None if time is None else time // TICKS_IN_A_NANOSECOND for time in ticks],
-                 np.array([(time or 0) % TICKS_IN_A_NANOSECOND for time in ticks], np.int64))
+    return Times([None if time is None else time // TICKS_PER_NANOSECOND for time in ticks],
+                 np.array([(time or 0) % TICKS_PER_NANOSECOND for time in ticks], np.int64))
 
 
-def _zone(name: str | None) -> datetime.tzinfo | None:
+def _find_zone(name: str | None) -> datetime.tzinfo | None:
+    if name is None:
+        return None
+    if name.upper() == 'UTC':
+        return datetime.timezone.utc
     try:
-        return (None if name is None else datetime.timezone.utc if name.upper() == 'UTC'
-                else ZoneInfo(name))
+        return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
         raise InputError(f'time_zone {name!r} is not known: use a name such as UTC or '
                          'Europe/Oslo') from None
 
 
-def _is_ambiguous(local: datetime.datetime) -> bool:
+def _is_in_clock_change(local: datetime.datetime) -> bool:
+    """Whether its zone's clocks show this time twice, or skip it."""
     return local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
 
 
-def _in_utc(start_time: datetime.datetime, time_zone: str | None) -> datetime.datetime:
+def _start_in_utc(start_time: datetime.datetime, time_zone: str | None) -> datetime.datetime:
     if start_time.tzinfo is None:
-        start_time = start_time.replace(tzinfo=_zone(time_zone))
-        if _is_ambiguous(start_time):
+        start_time = start_time.replace(tzinfo=_find_zone(time_zone))
+        if _is_in_clock_change(start_time):
             raise InputError(f'start_time falls in a clock change of {time_zone}: write its UTC '
                              'offset')
     try:
@@ -80,65 +107,86 @@ def _in_utc(start_time: datetime.datetime, time_zone: str | None) -> datetime.da
         raise InputError(f'start_time is out of range: {start_time}') from None
 
 
-def _from_seconds(table: Table, column: str,
+def _read_seconds(table: Table, column: str,
                   start_time: datetime.datetime | None) -> list[int | None]:
-    origin = ((start_time or EPOCH) - EPOCH) // datetime.timedelta(microseconds=1)
-    origin *= 10**(DECIMALS - 6)
-    times: list[int | None] = []
-    for row, cell in enumerate(table.plain_numbers(column, set(table.columns) & {'tdoa'})):
+    """Return the ticks of a column of seconds, which count from `start_time` or from 1970."""
+    start_microseconds = ((start_time or EPOCH) - EPOCH) // datetime.timedelta(microseconds=1)
+    start_ticks = start_microseconds * (TICKS_PER_SECOND // 10**6)
+    related = ['tdoa'] if 'tdoa' in table.columns else []
+    ticks: list[int | None] = []
+    for row, cell in enumerate(table.plain_numbers(column, related)):
+        if is_missing(cell):
+            ticks.append(None)
+            continue
         try:
-            seconds = None if is_missing(cell) else Decimal(cell)
-            if seconds is not None and not -10**10 < seconds < 10**11:
-                table.fail(row, column, f'is too large for seconds (milliseconds?): {FORMS}')
+            seconds = Decimal(cell)
+            if not MIN_SECONDS < seconds < MAX_SECONDS:
+                table.fail(row, column, f'is too large for seconds (milliseconds?): {ADVICE}')
         except InvalidOperation:
-            table.fail(row, column, f'is not a number of seconds, as the first time is: {FORMS}')
-        times.append(None if seconds is None else origin + round(seconds.scaleb(DECIMALS, EXACT)))
-    known = [time / 10**DECIMALS for time in times if time is not None]
-    if known and start_time is None and 0 < max(known) - min(known) < 31 and (
-            25_000 < known[0] < 75_000 or 719_000 < known[0] < 770_000):
-        table.fail(next(row for row, time in enumerate(times) if time is not None), column,
-                   f'looks like days, as a spreadsheet or MATLAB counts them: {FORMS}; '
+            table.fail(row, column, f'is not a number of seconds, as the first time is: {ADVICE}')
+        ticks.append(start_ticks + round(seconds.scaleb(TICK_DECIMALS, EXACT)))
+    if start_time is None:
+        _check_not_days(table, column, ticks)
+    return ticks
+
+
+def _check_not_days(table: Table, column: str, ticks: list[int | None]) -> None:
+    numbers = [time / TICKS_PER_SECOND for time in ticks if time is not None]
+    if not numbers or not 0 < max(numbers) - min(numbers) < MAX_SPAN_OF_DAYS:
+        return
+    if any(low < numbers[0] < high for low, high in DAY_NUMBER_RANGES):
+        first_row = next(row for row, time in enumerate(ticks) if time is not None)
+        table.fail(first_row, column,
+                   f'looks like days, as a spreadsheet or MATLAB counts them: {ADVICE}; '
                    'if these are seconds, set start_time')
-    return times
 
 
 class _StampParser:
+    """Converts a column of stamps to ticks.
+
+    Its steps raise a `ValueError` that says what is wrong, to which `_parse` adds the cell.
+    """
+
     def __init__(self, table: Table, column: str, date_order: str | None,
                  time_zone: str | None) -> None:
         self.table, self.column, self.date_order = table, column, date_order
-        self.zoned: bool | None = None
-        self.midnight = lru_cache(maxsize=None)(self._midnight)
-        self.zone = _zone(time_zone)
+        self.zone = _find_zone(time_zone)
+        self.first_has_zone: bool | None = None
+        self.midnight_of = lru_cache(maxsize=None)(self._parse_date)  # many rows share a date
 
     def parse_all(self) -> list[int | None]:
         cells = self.table.columns[self.column]
-        times: list[int | None] = []
+        ticks: list[int | None] = []
         for row, cell in enumerate(cells):
-            if row and cell == cells[row - 1]:
-                times.append(times[-1])
+            if row > 0 and cell == cells[row - 1]:
+                ticks.append(ticks[-1])
             else:
-                times.append(None if is_missing(cell) else self._parse(row))
-        return times
+                ticks.append(None if is_missing(cell) else self._parse(row))
+        return ticks
 
     def _parse(self, row: int) -> int:
         match = STAMP.fullmatch(' '.join(self.table.columns[self.column][row].split()))
         try:
             if match is None:
-                raise ValueError(f'is not a time: {FORMS}')
+                raise ValueError(f'is not a time: {ADVICE}')
             if match['hour'] is None:
-                raise ValueError(f'has no time of day: {FORMS}')
-            seconds = self.midnight(match['date']) + _clock(match)
-            fraction = (match['fraction'] or '')[:DECIMALS].ljust(DECIMALS, '0')
-            return (seconds - self._offset(match, seconds)) * 10**DECIMALS + int(fraction)
+                raise ValueError(f'has no time of day: {ADVICE}')
+            local_seconds = self.midnight_of(match['date']) + _seconds_into_day(match)
+            seconds = local_seconds - self._utc_offset(match, local_seconds)
+            fraction = (match['fraction'] or '')[:TICK_DECIMALS].ljust(TICK_DECIMALS, '0')
+            return seconds * TICKS_PER_SECOND + int(fraction)
         except ValueError as error:
             self.table.fail(row, self.column, str(error))
 
-    def _midnight(self, date: str) -> int:
-        parts = ([date[:4], date[4:6], date[6:]] if date.isdigit()
-                 else re.split(r'[-/., ]+', date.lower()))
+    def _parse_date(self, date: str) -> int:
+        """Return the seconds from 1970 to the start of this date."""
+        if date.isdigit():
+            parts = [date[:4], date[4:6], date[6:]]
+        else:
+            parts = re.split(r'[-/., ]+', date.lower())
         if len(parts[0]) == 4 and parts[0].isdigit():
             year, month, day = parts
-        elif parts[0].isalpha() or (parts[1].isdigit() and self._order(date) == 'month_first'):
+        elif parts[0].isalpha() or (parts[1].isdigit() and self._order_of(date) == 'month_first'):
             month, day, year = parts
         else:
             day, month, year = parts
@@ -146,55 +194,72 @@ class _StampParser:
             raise ValueError('has no four-digit year: write one, or set date_order to day_first '
                              'or month_first')
         try:
-            number = int(month) if month.isdigit() else 1 + [
-                name.startswith(month) for name in MONTHS.split()].index(True)
-            full_year = int(year) if len(year) == 4 else datetime.datetime.strptime(
-                year, '%y').year
-            return (datetime.datetime(full_year, number, int(day)) - EPOCH).days * 86400
+            full_year = int(year)
+            if len(year) != 4:
+                full_year = datetime.datetime.strptime(year, '%y').year
+            midnight = datetime.datetime(full_year, _month_number(month), int(day))
         except ValueError:
             raise ValueError('is not a date that exists') from None
+        return (midnight - EPOCH).days * 86400
 
-    def _order(self, date: str) -> str:
-        """Whether the day or the month comes first, as set or as any row shows."""
+    def _order_of(self, date: str) -> str:
+        """Return 'day_first' or 'month_first', as it is set or as a day past the 12th shows."""
         if self.date_order is not None:
             return self.date_order
-        shown = set()
+        evident_orders = set()
         for start in {cell[:6] for cell in self.table.columns[self.column]}:
             if match := re.match(r'(\d\d?)[-/. ](\d\d?)[-/. ]', start):
-                first, second = int(match[1]), int(match[2])
-                shown |= {'day_first'} if first > 12 else {'month_first'} if second > 12 else set()
-        first, second = map(int, re.split(r'[-/., ]+', date)[:2])
-        if len(shown) == 1:
-            return shown.pop()
-        if not shown and (first == second or '.' in date):  # nobody writes month.day.year
+                if int(match[1]) > 12:
+                    evident_orders.add('day_first')
+                elif int(match[2]) > 12:
+                    evident_orders.add('month_first')
+        if len(evident_orders) == 1:
+            return evident_orders.pop()
+        first, second = re.split(r'[-/., ]+', date)[:2]
+        # With equal numbers the order does not matter, and nobody writes month.day.year.
+        if not evident_orders and (int(first) == int(second) or '.' in date):
             return 'day_first'
         raise ValueError('may have the day or the month first: set date_order to day_first or '
                          'month_first')
 
-    def _offset(self, match: re.Match, seconds: int) -> int:
-        """Seconds by which the stamp is ahead of UTC."""
-        zoned = match['zone'] is not None
-        if self.zoned is None:
-            self.zoned = zoned
-        if zoned != self.zoned and self.zone is None:
+    def _utc_offset(self, match: re.Match, local_seconds: int) -> int:
+        """Return the seconds by which the stamp is ahead of UTC."""
+        has_zone = match['zone'] is not None
+        if self.first_has_zone is None:
+            self.first_has_zone = has_zone
+        if has_zone != self.first_has_zone and self.zone is None:
             raise ValueError('is among times with and without a zone: set time_zone for those '
                              'without')
-        if match['sign']:
-            return int(match['sign'] + '1') * (
-                int(match['hours']) * 3600 + int(match['minutes'] or 0) * 60)
-        if zoned or self.zone is None:
+        if match['zone_sign']:
+            size = int(match['zone_hours']) * 3600 + int(match['zone_minutes'] or 0) * 60
+            return size if match['zone_sign'] == '+' else -size
+        if has_zone or self.zone is None:
             return 0
-        local = (EPOCH + datetime.timedelta(seconds=seconds)).replace(tzinfo=self.zone)
+        local = (EPOCH + datetime.timedelta(seconds=local_seconds)).replace(tzinfo=self.zone)
         offset = local.utcoffset()
-        if offset is None or _is_ambiguous(local):
+        if offset is None or _is_in_clock_change(local):
             raise ValueError(f'falls in a clock change of {self.zone}: write its UTC offset')
         return int(offset.total_seconds())
 
 
-def _clock(match: re.Match) -> int:
+def _month_number(month: str) -> int:
+    """Convert digits, or the start of an English name in lower case."""
+    if month.isdigit():
+        return int(month)
+    for number, name in enumerate(MONTHS, 1):
+        if name.startswith(month):
+            return number
+    raise ValueError(month)
+
+
+def _seconds_into_day(match: re.Match) -> int:
     hour, minute, second = int(match['hour']), int(match['minute']), int(match['second'] or 0)
-    if hour > (12 if match['half'] else 23) or minute > 59 or second > 60:
+    am_or_pm = match['am_or_pm']
+    max_hour = 12 if am_or_pm else 23
+    if hour > max_hour or minute > 59 or second > 60:  # 60 is a leap second
         raise ValueError('is not a time of day')
-    if match['half']:
-        hour = hour % 12 + 12 * (match['half'].lower() == 'pm')
+    if am_or_pm:
+        hour %= 12
+        if am_or_pm.lower() == 'pm':
+            hour += 12
     return hour * 3600 + minute * 60 + second
