@@ -39,8 +39,9 @@ def test_a_missing_value_is_an_empty_cell_in_every_column(read, column, word):
 
 @pytest.mark.parametrize('column', ['ping', 'tag'])
 def test_a_column_of_missing_values_is_no_column(read, column):
-    reader = read(as_csv([row | {column: 'NA'} for row in PINGS]), 'receiver,x,y,z,array\n' + (
-        RECEIVERS.partition('\n')[2].replace('\n', ',NA,NA\n') + 'NA,NA,NA,NA,NA\n'))
+    receiver_rows = [f'{line},NA,NA' for line in RECEIVERS.splitlines()[1:]]
+    receivers = '\n'.join(['receiver,x,y,z,array', *receiver_rows, 'NA,NA,NA,NA,NA'])
+    reader = read(as_csv([row | {column: 'NA'} for row in PINGS]), receivers)
     without = [{key: row[key] for key in row if key != column} for row in PINGS]
     assert content(reader) == content(read(as_csv(without))) and not reader.rows_rejected
 
@@ -83,16 +84,19 @@ NOTES = ['', 'x', '"', '"open', '"two\nlines"', '"a, b\nc, d, e, f, g"', '5" lon
 @pytest.mark.parametrize('place', [0, 1, 3])
 @pytest.mark.parametrize('seed', range(10))
 def test_no_note_loses_a_row_or_its_line(tmp_path, place, seed):
-    generator, lines, starts = random.Random(seed), [], []
-    for number in ['time', *range(30)]:
-        cells = ['receiver', 'time', 'tag'] if number == 'time' else ['A', str(number), 'T']
-        cells.insert(place, 'note' if number == 'time' else generator.choice(NOTES))
-        starts.append(1 + sum(line.count('\n') + 1 for line in lines))
-        lines.append(','.join(cells))
-    (tmp_path / 't.csv').write_text('\n'.join(lines) + '\n')
-    found = Table(tmp_path / 't.csv', [('receiver', 'time')], ['tag'])
-    assert found.numbers('time').tolist() == [*range(30)] and set(found.names('tag')) == {'T'}
-    assert found.lines.tolist() == starts[1:]
+    def line(cells, note):
+        return ','.join([*cells[:place], note, *cells[place:]]) + '\n'
+
+    generator = random.Random(seed)
+    text = line(['receiver', 'time', 'tag'], 'note')
+    first_lines = []
+    for number in range(30):
+        first_lines.append(text.count('\n') + 1)
+        text += line(['A', str(number), 'T'], generator.choice(NOTES))
+    (tmp_path / 't.csv').write_text(text)
+    parsed = Table(tmp_path / 't.csv', [('receiver', 'time')], ['tag'])
+    assert parsed.numbers('time').tolist() == [*range(30)] and set(parsed.names('tag')) == {'T'}
+    assert parsed.lines.tolist() == first_lines
 
 
 def test_one_stray_mark_in_a_long_file(tmp_path):
@@ -111,9 +115,9 @@ def test_a_header_may_hold_a_line_break(read):
     assert content(read(text)) == content(read(table()))
 
 
-@pytest.mark.parametrize('whole', ['1709640000', '2024-03-05T12:00:00'])
-def test_times_and_corrections_keep_every_digit(read, whole):
-    text = f'receiver,time\nB,{whole}.000000000250\nC,{whole}.000000001125\n'
+@pytest.mark.parametrize('seconds', ['1709640000', '2024-03-05T12:00:00'])
+def test_times_and_corrections_keep_every_digit(read, seconds):
+    text = f'receiver,time\nB,{seconds}.000000000250\nC,{seconds}.000000001125\n'
     (_, (ping,)), = read(text, corrections={'C clock': 4e-10})
     assert ping.state_vector.item() == pytest.approx(-475e-12, rel=1e-9, abs=0)
 
@@ -134,8 +138,8 @@ def test_radio_works_in_a_room(tmp_path):
 
 def test_columns_names_other_headers_in_either_file(read):
     text = table(header=['Detection time', 'First', 'receiver_b', 'tdoa'])
-    text = ''.join(f'{"time" if not number else 0},{line}\n'
-                   for number, line in enumerate(text.splitlines()))
+    header, *rows = text.splitlines()
+    text = f'time,{header}\n' + ''.join(f'0,{row}\n' for row in rows)  # a decoy, named time
     columns = {'time': 'detection time', 'receiver_a': 'First', 'receiver': ['Station'],
                'x': 'East (m)'}
     assert content(read(text + text, RECEIVERS.replace('receiver,x', 'Station,East'),

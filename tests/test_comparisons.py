@@ -80,11 +80,12 @@ def line(seed, times=TIMES):
 def echo(detector):
     """Each detection is a track."""
     for time, detections in detector:
-        yield time, [State([one.state_vector[0], 0, one.state_vector[1], 0], time)
-                     for one in detections]
+        yield time, [State([detection.state_vector[0], 0, detection.state_vector[1], 0], time)
+                     for detection in detections]
 
 
 def parts(gate=4):
+    """New components for a stock tracker."""
     updater = ExtendedKalmanUpdater(None)
     nearest = NearestNeighbour(
         DistanceHypothesiser(KalmanPredictor(MOTION), updater, Mahalanobis(), gate))
@@ -118,11 +119,13 @@ class Fixed(Tracker):
 
 
 def at(*vector):
+    """A factory of trackers that always report this state."""
     return lambda: Fixed(Track([State(np.array(vector, dtype=float))]))
 
 
 @pytest.fixture
 def study(tmp_path):
+    """Runs a study of one problem, and returns the OSPA of each run and scan."""
     def run(simulate, methods, seeds=(0, 1), folder='study', position=(0, 2), cutoff=20):
         return [run.ospa for run in run_study(
             tmp_path / folder, {'own': Problem(simulate, position, cutoff)},
@@ -141,7 +144,8 @@ def test_scores_use_the_problems_position_and_cutoff(tmp_path):
         'gaussian': lambda: Fixed(Track([GaussianState([0., 0, 0], np.diag([1, 4, 9]))])),
         'particles': particles, 'silent': lambda detector: ((time, []) for time, _ in detector),
     }, [0], workers=1, progress=False)
-    assert [run.ospa for run in runs] == [pytest.approx([one] * 4) for one in (5, 7, 1, 5, 5, 7)]
+    distances = (5, 7, 1, 5, 5, 7)
+    assert [run.ospa for run in runs] == [pytest.approx([distance] * 4) for distance in distances]
     assert runs[-1].gospa == [3.5] * 4 and runs[3].nees == pytest.approx(9 / 9 + 16 / 4)
 
 
@@ -157,20 +161,24 @@ def test_trackers_get_the_same_unlabelled_data_whatever_another_does_to_them(stu
     seen = []
 
     def vandal(detector):
-        seen.append(own := [])
+        seen.append([])
         for time, detections in detector:
-            for one in detections:
-                assert type(one) is Detection and not hasattr(one, 'clutter') and not one.metadata
-                own.append((*one.state_vector.ravel(), one.measurement_model.noise_covar[0, 0]))
-                one.state_vector += 1
-                one.measurement_model.noise_covar *= 2
+            for detection in detections:
+                assert type(detection) is Detection
+                assert not hasattr(detection, 'clutter') and not detection.metadata
+                model = detection.measurement_model
+                seen[-1].append((*detection.state_vector.ravel(), model.noise_covar[0, 0]))
+                detection.state_vector += 1
+                model.noise_covar *= 2
             detections.clear()
             yield time, []
 
     def simulate(seed):
-        for time, detections in (source := cluttered(seed)):
-            for one in detections:
-                one.metadata['of'] = getattr(one, 'groundtruth_path', GroundTruthPath())
+        source = cluttered(seed)
+        for time, detections in source:
+            for detection in detections:
+                origin = getattr(detection, 'groundtruth_path', GroundTruthPath())
+                detection.metadata['of'] = origin
             paths.update(source.groundtruth.groundtruth_paths)
             yield time, detections
 
@@ -195,8 +203,8 @@ def test_a_model_that_the_simulator_edits_is_kept_as_it_was_in_each_scan(study):
         return line(seed)[0], scans()
 
     def report_noise(detector):
-        for time, (one,) in detector:
-            yield time, [State([0, 4 + one.measurement_model.covar().item(), 3], time)]
+        for time, (detection,) in detector:
+            yield time, [State([0, 4 + detection.measurement_model.covar().item(), 3], time)]
 
     assert study(simulate, report_noise, [0], position=(1, 2)) == [[1, 2, 3, 4]]
 
@@ -235,14 +243,18 @@ def test_what_cannot_be_copied_runs_unless_it_changes_what_it_shares(study):
 
 
 def test_a_loop_may_share_components_that_keep_no_tracks(study):
-    def loop(detector):
-        yield from MultiTargetTracker(detector=detector, **shared | fresh())
+    shared = parts()
 
-    shared, fresh = parts(), lambda: {'initiator': parts()['initiator']}
-    assert study(cluttered, loop) == study(cluttered, stock, folder='fresh')
-    fresh = dict
+    def with_new_initiator(detector):
+        components = shared | {'initiator': parts()['initiator']}
+        yield from MultiTargetTracker(detector=detector, **components)
+
+    def with_shared_initiator(detector):
+        yield from MultiTargetTracker(detector=detector, **shared)
+
+    assert study(cluttered, with_new_initiator) == study(cluttered, stock, folder='fresh')
     with pytest.raises(ValueError, match='next run would share'):
-        study(cluttered, loop, folder='shared')
+        study(cluttered, with_shared_initiator, folder='shared')
 
 
 def test_a_closure_still_sees_its_own_tracker(study):
@@ -266,12 +278,12 @@ def radars(clutter=None):
 def test_a_time_that_comes_twice_is_one_scan_and_its_last_output_counts(study):
     def second_only(detector):
         for index, (time, detections) in enumerate(detector):
-            yield time, [State(one.measurement_model.inverse_function(one), time)
-                         for one in detections if index % 2]
+            yield time, [State(detection.measurement_model.inverse_function(detection), time)
+                         for detection in detections if index % 2 == 1]
 
     def ours():
         return pfl.build_tracker(
-            [pfl.SensorProfile(one.sensors[0], 0.99, 1e-6) for one in radars()],
+            [pfl.SensorProfile(platform.sensors[0], 0.99, 1e-6) for platform in radars()],
             transition_model=MOTION, birth_density=BIRTH, birth_rate=0.5, prob_survival=0.8)
 
     scores = study(lambda seed: PlatformDetectionSimulator(truth(), radars(), False),
@@ -365,7 +377,9 @@ def test_a_tracker_that_raises_is_named_and_loses_no_finished_run(study, tmp_pat
 
 
 def scripted(source):
-    exec(source, scope := {'__name__': '__main__', 'State': State})
+    """The function `make` of a script that is run as the main module."""
+    scope = {'__name__': '__main__', 'State': State}
+    exec(source, scope)
     return scope['make']
 
 
@@ -434,8 +448,8 @@ def test_the_table_shows_small_scores_and_the_plot_takes_uneven_runs(tmp_path):
 def test_names_and_factories_mix_in_the_papers_scenario(tmp_path):
     short = {'short': Scenario(num_scans=3)}
     methods = ['default', {'own': lambda scenario: scenario.tracker()}]
-    named, own = run_study(tmp_path, short, methods, [0], workers=1, progress=False)
-    assert own.ospa == named.ospa
+    named, from_factory = run_study(tmp_path, short, methods, [0], workers=1, progress=False)
+    assert from_factory.ospa == named.ospa
     assert run_study(tmp_path, short, {'default': METHODS['default']}, [0]) == [named]
     with pytest.raises(ValueError, match='another tracker'):
         run_study(tmp_path, short, {'default': echo}, [0])

@@ -18,9 +18,11 @@ UTC = datetime.timezone.utc
 
 
 def table(stamp=lambda time: time.isoformat(), rows=ROWS, header=HEADER, gap=',', mark='.'):
-    return '\n'.join([gap.join(header)] + [
-        gap.join([stamp(at(seconds)), a, b, str(z).replace('.', mark)])
-        for seconds, a, b, z in rows]) + '\n'
+    """The text of a file of delays. `gap` is its delimiter, and `mark` its decimal mark."""
+    lines = [gap.join(header)]
+    for seconds, first, second, delay in rows:
+        lines.append(gap.join([stamp(at(seconds)), first, second, str(delay).replace('.', mark)]))
+    return '\n'.join(lines) + '\n'
 
 
 @pytest.fixture
@@ -34,15 +36,18 @@ def read(tmp_path):
 
 
 def content(reader):
-    return [(time, sorted((one.metadata['sensor'], np.ravel(one.state_vector).tolist(),
-                           one.measurement_model.receivers.tolist()) for one in scan))
-            for time, scan in reader]
+    """Each scan's time, and the sensor, the delays and the receivers of its detections."""
+    def describe(detection):
+        return (detection.metadata['sensor'], np.ravel(detection.state_vector).tolist(),
+                detection.measurement_model.receivers.tolist())
+
+    return [(time, sorted(map(describe, scan))) for time, scan in reader]
 
 
 def test_rows_go_to_the_nearest_scan_and_empty_scans_stay(read):
     scans = content(read(table()))
     assert [time for time, _ in scans] == list(map(at, range(5)))
-    assert [len(own) for _, own in scans] == [2, 0, 2, 0, 1]
+    assert [len(detections) for _, detections in scans] == [2, 0, 2, 0, 1]
     assert scans[0][1][0] == ('B-Åsa', [-0.0125], [[100.25, 0], [0.5, 0]])
 
 
@@ -96,7 +101,8 @@ FORMS = {
 
 @pytest.mark.parametrize('form', FORMS)
 def test_each_form_gives_the_clean_result(read, form):
-    assert content(read(FORMS[form][0], **FORMS[form][1])) == content(read(table()))
+    text, options = FORMS[form]
+    assert content(read(text, **options)) == content(read(table()))
 
 
 @pytest.mark.parametrize('receivers', [
@@ -220,12 +226,10 @@ def test_a_bad_setting_is_named_in_one_line(tmp_path, text, words):
     assert '\n' not in str(error.value)
 
 
-@pytest.mark.parametrize('place', [3, 499, 500, 1100])
-def test_lines_are_counted_across_plain_and_odd_rows(tmp_path, place):
-    rows = [f'{number},x' for number in range(1200)]
-    rows[place - 2], rows[place - 1], rows[place] = '# a remark', '7,"two\nlines"', 'seven,x'
-    (tmp_path / 'table.csv').write_text('value,note\n' + '\n'.join(rows))
+def test_lines_are_counted_across_plain_and_odd_rows(tmp_path):
+    lines = ['value,note', '1,x', '# a remark', '2,"two', 'lines"', 'three,x', '4,x']
+    (tmp_path / 'table.csv').write_text('\n'.join(lines))
     table = Table(tmp_path / 'table.csv', [('value',)])
-    assert len(table) == 1199 and table.lines[-1] == 1202
-    with pytest.raises(ValueError, match=f"line {place + 3}: value 'seven'"):
+    assert table.lines.tolist() == [2, 4, 6, 7]
+    with pytest.raises(ValueError, match="line 6: value 'three'"):
         table.numbers('value')

@@ -83,6 +83,6 @@ def test_a_loss_midway(benchmark, tmp_path, loss, cause):
         finally:
             process.kill()
     assert status == 1 and cause in line and 'again to resume' in line
-    kept = saved()
-    assert len(kept) == 1 and benchmark('--workers', '1')[0] == 0
-    assert len(saved()) == 2 and kept.items() <= saved().items()
+    before = saved()
+    assert len(before) == 1 and benchmark('--workers', '1')[0] == 0
+    assert len(saved()) == 2 and before.items() <= saved().items()

@@ -55,6 +55,17 @@ def test_scenario_is_the_papers():
     assert len(scenario.sensors()) == 12
 
 
+def test_further_pods_start_elsewhere_and_leave_the_first_as_it_was():
+    alone, with_others = (Scenario(num_objects=count, num_scans=20).simulate(0).truths
+                          for count in (8, 9))
+    assert len(with_others) == len(alone) + 1
+    for path, same_path in zip(alone, with_others):
+        assert np.array_equal(path.state_vector, same_path.state_vector)
+    first, further = with_others[0][0], with_others[-1][0]
+    assert further.timestamp == first.timestamp
+    assert np.linalg.norm((further.state_vector - first.state_vector)[::2]) > 100
+
+
 def test_scores_follow_their_definitions():
     truths = [State([0, 0, 0, 0, 0, 0]), State([500, 0, 0, 0, 0, 0])]
     assert score_scan([State([3, 9, 4, 9, 0, 9])], truths) == pytest.approx((27.5, 30))
@@ -80,9 +91,9 @@ def test_stock_phd_finds_a_birth_without_clutter():
 def test_oracle_gives_the_released_scores():
     saved = json.loads((Path(__file__).parent / 'stored/1/study/runs/short_oracle_0.json')
                        .read_text())
-    found = run_once(Scenario(**saved['scenario']), 'oracle', 0)
+    result = run_once(Scenario(**saved['scenario']), 'oracle', 0)
     for name in ('ospa', 'gospa', 'nees'):
-        assert found[name] == pytest.approx(saved['run'][name], rel=1e-6)
+        assert result[name] == pytest.approx(saved['run'][name], rel=1e-6)
 
 
 def test_phd_has_one_birth_and_survival_a_scan_and_outlasts_a_miss_without_leftovers():
@@ -115,7 +126,7 @@ def test_killed_study_resumes_to_the_same_scores(tmp_path, uninterrupted):
     assert 2 <= len(saved) < 6 and main(command) == 0
     assert all(path.read_text() == text for path, text in saved.items())
     resumed = run_study(tmp_path, {'default': SHORT['short']}, seeds=range(3), progress=False)
-    assert [one[1:] for one in scores(resumed)] == [one[1:] for one in uninterrupted]
+    assert [row[1:] for row in scores(resumed)] == [row[1:] for row in uninterrupted]
     assert (tmp_path / 'ospa-over-time.png').exists()
     with pytest.raises(ValueError, match='another scenario'):
         run_study(tmp_path, seeds=[0])
@@ -138,9 +149,9 @@ def test_a_dask_cluster_gives_the_same_scores(tmp_path, uninterrupted):
                                   dashboard_address='127.0.0.1:0') as cluster:
         assert study(tmp_path, scheduler=cluster.scheduler_address) == uninterrupted
         assert cluster.scheduler.n_tasks >= len(uninterrupted)
-        own = scripted(NOTEBOOK)
-        assert own(tmp_path / 'cluster', [0, 1], scheduler=cluster.scheduler_address) == own(
-            tmp_path / 'here', [0, 1], workers=1)
+        notebook = scripted(NOTEBOOK)
+        on_cluster = notebook(tmp_path / 'cluster', [0, 1], scheduler=cluster.scheduler_address)
+        assert on_cluster == notebook(tmp_path / 'here', [0, 1], workers=1)
 
 
 BARE_SCHEDULER = """

@@ -17,7 +17,7 @@ from stonesoup.types.update import GaussianStateUpdate
 
 import stonesoup_pfl as pfl
 from stonesoup_pfl import plotter
-from stonesoup_pfl.study.truths import at_scans
+from stonesoup_pfl.study.truths import states_at_scans
 
 STEP = datetime.timedelta(minutes=20)
 
@@ -36,10 +36,12 @@ def walk(stamps):
 
 
 def test_smoothing(times):
-    wanted, found = ([state.mean.item() for state in pfl.MixtureSmoother(RandomWalk(1e-3)).smooth(
-        Track([GaussianState([number], [[1]], time) for number, time in enumerate(stamps)]))]
-        for stamps in times)
-    assert found == wanted
+    def smoothed_means(stamps):
+        track = Track([GaussianState([number], [[1]], time) for number, time in enumerate(stamps)])
+        return [state.mean.item() for state in pfl.MixtureSmoother(RandomWalk(1e-3)).smooth(track)]
+
+    in_utc, local = times
+    assert smoothed_means(local) == smoothed_means(in_utc)
 
 
 def test_whole_tracks_are_written_in_order(times, tmp_path):
@@ -57,11 +59,15 @@ def test_a_plot_counts_from_a_readers_time_in_utc(times):
 
 def test_learnt_clutter(times):
     model = LinearGaussian(1, (0,), np.eye(1))
-    wanted, found = ([one.metadata['learnt_clutter_density']
-                      for _, scan in pfl.ClutterLearningFeeder(
-                          [(time, {Detection([5], time, model)}) for time in stamps], STEP)
-                      for one in scan] for stamps in times)
-    assert found == wanted and wanted[-1] > 0
+
+    def densities(stamps):
+        scans = [(time, {Detection([5], time, model)}) for time in stamps]
+        return [detection.metadata['learnt_clutter_density']
+                for _, scan in pfl.ClutterLearningFeeder(scans, STEP) for detection in scan]
+
+    in_utc, local = times
+    expected = densities(in_utc)
+    assert densities(local) == expected and expected[-1] > 0
 
 
 def test_a_track_stays_located_for_its_window(times):
@@ -82,5 +88,5 @@ def test_a_track_stays_located_for_its_window(times):
 def test_each_scan_of_a_study_has_its_own_truth(times):
     in_utc, local = times
     path = GroundTruthPath([GroundTruthState([number], time) for number, time in enumerate(local)])
-    present = at_scans([path], local)
+    present = states_at_scans([path], local)
     assert [present[time][0].state_vector.item() for time in in_utc] == list(range(8))

@@ -1,4 +1,8 @@
-"""One seed's truths and detections, recorded so that every tracker gets the same."""
+"""Run a scenario for one seed, and record its truths and detections for a tracker to be given.
+
+A scenario yields its detections as (time, detections). Each of those is a *scan part*: a whole
+scan, or one sensor's share of it if several in a row have the same time.
+"""
 import copy
 import datetime
 from collections.abc import Iterable, Iterator
@@ -16,101 +20,123 @@ from ..batch.calling import inherits
 from ..batch.scan import Silence
 from ..support.instants import instant
 from .digest import Digest
-from .isolation import SIMULATION, seeded
+from .isolation import SIMULATION_STREAM, seeded
 from .labels import Unlabeller
 from .problem import AnyScenario
-from .truths import AtScans, Truth, at_scans, check_origins, listed, members, overheard
+from .truths import (
+    StatesByScan,
+    Truth,
+    check_origins,
+    distinct_truths,
+    recording_passes,
+    states_at_scans,
+    vectors_by_scan,
+)
 
-Part = tuple[datetime.datetime, OrderedSet[Detection]]
+ScanPart = tuple[datetime.datetime, OrderedSet[Detection]]
 
 
-class Data(NamedTuple):
-    parts: list[Part]  #: copies without labels. Several in a row may have one time.
-    models: dict[int, object]  #: see `Unlabeller.models`
-    truths: AtScans
-    source: object  #: what the scenario returned. This and the rest are for oracles.
+class SimulatedData(NamedTuple):
+    parts: list[ScanPart]  #: copies without labels, for the trackers
+    model_copies: dict[int, object]  #: see `Unlabeller.model_copies`
+    truths: StatesByScan  #: for scoring
+    # The rest is for methods that are told the truth.
+    simulation: object  #: what the scenario returned
     paths: list[Truth]
-    labelled: list[Part]
+    labelled_parts: list[ScanPart]
 
     @property
     def start(self) -> datetime.datetime:
         return self.parts[0][0]
 
     def digest(self) -> str:
-        return Digest(self.start, code=False)([
-            self.parts, [[state.state_vector for state in own] for own in self.truths.values()]])
+        true_vectors = [[state.state_vector for state in scan] for scan in self.truths.values()]
+        return Digest(self.start, with_code=False)([self.parts, true_vectors])
 
 
-def _split(source: object) -> tuple[Iterable, Iterable]:
-    """The truths and the detections."""
-    if isinstance(source, tuple) and len(source) == 2:
-        pair = source
+def record(scenario: AnyScenario, seed: int) -> SimulatedData:
+    """Simulate one seed. Data that could not be scored fairly raise a `ValueError`."""
+    labelled_parts, parts = [], []
+    unlabeller = Unlabeller()
+    with seeded(seed, SIMULATION_STREAM):
+        simulation = scenario.simulate(seed)
+        truths, scans = _truths_and_scans(simulation)
+        with recording_passes(truths) as passes:
+            for (time, detections), sensor in zip(_checked_parts(scans), _sensor_of_each(scans)):
+                labelled_parts.append((time, detections))
+                # They are copied at once, since the simulator may change them as it goes on.
+                copies = unlabeller.copy_all(detections) if detections else _empty_report(sensor)
+                parts.append((time, copies))
+        paths, *other_passes = [distinct_truths(items) for items in passes or [truths]]
+
+    times = [time for time, _ in parts]
+    states_by_scan = states_at_scans(paths, times)
+    for other_paths in other_passes:
+        if vectors_by_scan(states_at_scans(other_paths, times)) != vectors_by_scan(states_by_scan):
+            raise ValueError(f'the truth simulator was run {len(passes)} times, with other '
+                             'objects each time: let one pass feed all sensors, as in a '
+                             'PlatformDetectionSimulator')
+    check_origins((getattr(detection, 'groundtruth_path', None)
+                   for _, detections in labelled_parts for detection in detections),
+                  states_by_scan)
+    for states in states_by_scan.values():
+        for state in states:
+            if state.ndim <= max(scenario.position):
+                raise ValueError(f'position is {tuple(scenario.position)}, but a truth has '
+                                 f'{state.ndim} dimensions')
+    return SimulatedData(parts, unlabeller.model_copies(), states_by_scan, simulation, paths,
+                         labelled_parts)
+
+
+def _truths_and_scans(simulation: object) -> tuple[Iterable, Iterable]:
+    """Split what a scenario returned: a pair, a stock simulator, or a `Simulation`."""
+    if isinstance(simulation, tuple) and len(simulation) == 2:
+        truths, scans = simulation
     else:
-        inner = source
-        while not hasattr(inner, 'groundtruth') and hasattr(inner, 'reader'):  # feeders
-            inner = inner.reader
-        pair = getattr(inner, 'groundtruth', getattr(source, 'truths', None)), source
-    if not all(isinstance(one, Iterable) for one in pair):
+        scans = simulator = simulation
+        while not hasattr(simulator, 'groundtruth') and hasattr(simulator, 'reader'):  # a feeder
+            simulator = simulator.reader
+        truths = getattr(simulator, 'groundtruth', getattr(simulation, 'truths', None))
+    if not isinstance(truths, Iterable) or not isinstance(scans, Iterable):
         raise ValueError('simulate must return a detection simulator or (truths, detections), '
-                         f'not a {type(source).__name__}')
-    return pair
+                         f'not a {type(simulation).__name__}')
+    return truths, scans
 
 
-def _parts(scans: Iterable) -> Iterator[Part]:
-    last = None
-    for scan in scans:
-        if not (isinstance(scan, tuple | list) and len(scan) == 2
-                and isinstance(scan[0], datetime.datetime)):
+def _checked_parts(scans: Iterable) -> Iterator[ScanPart]:
+    previous_time = None
+    for part in scans:
+        is_pair = isinstance(part, tuple | list) and len(part) == 2
+        if not is_pair or not isinstance(part[0], datetime.datetime):
             raise ValueError('the detections must come as (time, detections), with a datetime, '
-                             f'not as this {type(scan).__name__}')
-        if last is not None and instant(scan[0]) < instant(last):
-            raise ValueError(f'the scan of {scan[0]} comes after a later one')
-        last = scan[0]
-        yield last, OrderedSet(scan[1])
-    if last is None:
+                             f'not as this {type(part).__name__}')
+        time, detections = part
+        if previous_time is not None and instant(time) < instant(previous_time):
+            raise ValueError(f'the scan of {time} comes after a later one')
+        previous_time = time
+        yield time, OrderedSet(detections)
+    if previous_time is None:
         raise ValueError('there are no scans')
 
 
-def _reporters(scans: Iterable) -> Iterator[Sensor | None]:
-    """The sensor of each part, where the simulator is known to take them in turn."""
+def _sensor_of_each(scans: Iterable) -> Iterator[Sensor | None]:
+    """Yield each part's sensor if the simulator is known to take them in turn, or else None."""
     if isinstance(scans, PlatformDetectionSimulator) and inherits(
             scans, PlatformDetectionSimulator, 'detections_gen'):
         while True:
             yield from [sensor for platform in scans.platforms for sensor in platform.sensors]
-    yield from repeat(None)
+    else:
+        yield from repeat(None)
 
 
-def _silence(sensor: Sensor | None) -> OrderedSet[Detection]:
-    """Where a sensor with limits looked in vain, which a tracker's own copy of it cannot know."""
+def _empty_report(sensor: Sensor | None) -> OrderedSet[Detection]:
+    """Return an empty set that says where the sensor was, if its coverage is limited.
+
+    A tracker's copy of the sensor does not move with the simulator's, so it could not know.
+    """
     if sensor is None or not coverage.is_limited(sensor):
         return OrderedSet()
     silence = Silence()
     with suppress(NotImplementedError):
         silence.model = copy.deepcopy(sensor.measurement_model)
     return silence
-
-
-def record(scenario: AnyScenario, seed: int) -> Data:
-    labelled, parts, unlabel = [], [], Unlabeller()
-    with seeded(seed, SIMULATION):
-        source = scenario.simulate(seed)
-        truths, scans = _split(source)
-        with overheard(truths) as passes:
-            # Each part is copied at once, since a simulator goes on.
-            for (time, detections), sensor in zip(_parts(scans), _reporters(scans)):
-                labelled.append((time, detections))
-                parts.append((time, unlabel(detections) or _silence(sensor)))
-        paths, *others = map(members, passes) if passes else [members(truths)]
-    times = list(dict.fromkeys(instant(time) for time, _ in parts))
-    present = at_scans(paths, times)
-    if any(listed(at_scans(other, times)) != listed(present) for other in others):
-        raise ValueError(f'the truth simulator was run {len(passes)} times, with other objects '
-                         'each time: let one pass feed all sensors, as in a '
-                         'PlatformDetectionSimulator')
-    check_origins((getattr(one, 'groundtruth_path', None)
-                   for _, detections in labelled for one in detections), present)
-    for state in (state for states in present.values() for state in states):
-        if state.ndim <= max(scenario.position):
-            raise ValueError(f'position is {tuple(scenario.position)}, but a truth has '
-                             f'{state.ndim} dimensions')
-    return Data(parts, unlabel.models(), present, source, paths, labelled)

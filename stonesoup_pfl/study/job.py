@@ -1,11 +1,11 @@
-"""One run of a study: what it is, and its result."""
+"""One run of a study: the `Job` that says what to do, and the `Run` that holds its scores."""
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..tables import InputError
-from .data import Data, record
+from .data import SimulatedData, record
 from .factory import Factory
 from .methods import run_on
 from .problem import AnyScenario
@@ -25,42 +25,46 @@ class Run:
     seconds_per_scan: float
 
 
-class Result(NamedTuple):
+class JobResult(NamedTuple):
     run: Run
-    data: str | None  #: the digest of what it was given
+    data_digest: str | None
 
 
 @contextmanager
-def blaming(culprit: str) -> Iterator[None]:
-    """Say where an error arose. Any process can then unpickle it, too."""
+def naming_errors(context: str) -> Iterator[None]:
+    """Raise any error as an `InputError` that begins with `context`.
+
+    That says where it arose. And any process can unpickle it, unlike a user's own class of error.
+    """
     try:
         yield
     except (MemoryError, SystemError):  # compiled code wraps an interruption in the second
         raise
     except Exception as error:
         kind = '' if type(error) is ValueError else f'{type(error).__name__}: '
-        raise InputError(f'{culprit}: {kind}{error}') from error
+        raise InputError(f'{context}: {kind}{error}') from error
 
 
-def simulate(setting: str, scenario: AnyScenario, seed: int) -> tuple[Data, str | None]:
-    """The data, and their digest unless the scenario's fields say all about them."""
-    with blaming(f'setting {setting!r}, seed {seed}'):
+def simulate(setting: str, scenario: AnyScenario, seed: int) -> tuple[SimulatedData, str | None]:
+    """Return the data and their digest. The paper's scenario needs none: its fields say all."""
+    with naming_errors(f'setting {setting!r}, seed {seed}'):
         data = record(scenario, seed)
-        return data, None if type(scenario) is Scenario else data.digest()
+        digest = None if type(scenario) is Scenario else data.digest()
+        return data, digest
 
 
 class Job(NamedTuple):
-    setting: str
+    setting: str  #: the scenario's name
     scenario: AnyScenario
-    name: str
+    name: str  #: the method's
     method: str | Factory
     seed: int
 
     def __str__(self) -> str:
         return f'method {self.name!r} in setting {self.setting!r}, seed {self.seed}'
 
-    def work(self) -> Result:
+    def work(self) -> JobResult:
         data, digest = simulate(self.setting, self.scenario, self.seed)
-        with blaming(str(self)):
+        with naming_errors(str(self)):
             scores = run_on(data, self.scenario, self.method, self.seed)
-        return Result(Run(self.setting, self.name, self.seed, **scores), digest)
+        return JobResult(Run(self.setting, self.name, self.seed, **scores), digest)

@@ -1,4 +1,8 @@
-"""Copy detections without what tells an object from clutter, or one object from another."""
+"""Copy detections without their labels, so that no tracker can use those.
+
+A *label* is whatever tells an object from clutter, or one object from another: the classes
+`TrueDetection` and `Clutter`, and any truth in the metadata.
+"""
 import copy
 from collections import defaultdict
 from collections.abc import Hashable
@@ -10,52 +14,72 @@ from stonesoup.types.detection import Clutter, CompositeDetection, Detection, Tr
 from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
 
 from ..batch.fingerprint import fingerprint
-from .truths import values
+from .truths import vector_of
 
 
 @cache
-def _unlabelled_kind(kind: type) -> type[Detection]:
-    return next(base for base in kind.__mro__
+def _unlabelled_class(detection_class: type) -> type[Detection]:
+    return next(base for base in detection_class.__mro__
                 if issubclass(base, Detection) and not issubclass(base, TrueDetection | Clutter))
 
 
+def _sort_key(detection: Detection) -> tuple[tuple[float, ...], str]:
+    return vector_of(detection), str(detection.metadata.get('sensor'))
+
+
 class Unlabeller:
-    """Detections that share a model share its copy, for as long as the model stays the same."""
+    """Copies the detections of one simulation, a set at a time.
+
+    Their models are copied too, since a simulator may edit one as it goes. Detections that share
+    a model share its copy, for as long as the model stays the same.
+    """
 
     def __init__(self) -> None:
-        self.versions: dict[MeasurementModel, dict[Hashable, MeasurementModel]] = defaultdict(dict)
-        self.current: dict[MeasurementModel | None, MeasurementModel | None] = {}
+        #: For each model, a copy of each version that it has had, by its fingerprint.
+        self._versions: dict[MeasurementModel, dict[Hashable, MeasurementModel]]
+        self._versions = defaultdict(dict)
+        #: The copies for the current set, so that each model has its fingerprint taken only once.
+        self._current: dict[MeasurementModel, MeasurementModel] = {}
 
-    def __call__(self, detections: OrderedSet[Detection]) -> OrderedSet[Detection]:
-        for one in detections:
-            if not isinstance(one, Detection):
-                raise ValueError(f'the detections hold a {type(one).__name__}')
-        self.current = {None: None}
-        # A set's order follows the memory, and so the order in which its members were made.
-        return OrderedSet([self._detection(one) for one in sorted(detections, key=lambda one: (
-            values(one), str(one.metadata.get('sensor'))))])
+    def copy_all(self, detections: OrderedSet[Detection]) -> OrderedSet[Detection]:
+        for detection in detections:
+            if not isinstance(detection, Detection):
+                raise ValueError(f'the detections hold a {type(detection).__name__}')
+        self._current = {}
+        # They are sorted, since a set's order may show which were made first: objects or clutter.
+        return OrderedSet([self._copy_detection(detection)
+                           for detection in sorted(detections, key=_sort_key)])
 
-    def models(self) -> dict[int, object]:
-        """The copy of each model that never changed, as `deepcopy` notes one."""
+    def model_copies(self) -> dict[int, object]:
+        """Return the copy of each model that never changed, as a memo for `copy.deepcopy`.
+
+        A tracker that is copied with this memo holds the very models that the detections do.
+        """
         return {id(model): next(iter(versions.values()))
-                for model, versions in self.versions.items() if len(versions) == 1}
+                for model, versions in self._versions.items() if len(versions) == 1}
 
-    def _model(self, model: MeasurementModel | None) -> MeasurementModel | None:
-        if model not in self.current:
-            versions, content = self.versions[model], fingerprint(model)
-            if content not in versions:
-                versions[content] = copy.deepcopy(model)
-            self.current[model] = versions[content]
-        return self.current[model]
+    def _copy_model(self, model: MeasurementModel | None) -> MeasurementModel | None:
+        if model is None:
+            return None
+        if model not in self._current:
+            versions = self._versions[model]
+            version = fingerprint(model)
+            if version not in versions:
+                versions[version] = copy.deepcopy(model)
+            self._current[model] = versions[version]
+        return self._current[model]
 
-    def _detection(self, detection: Detection) -> Detection:
+    def _copy_detection(self, detection: Detection) -> Detection:
         if isinstance(detection, CompositeDetection):
-            return CompositeDetection(list(map(self._detection, detection.sub_states)),
+            return CompositeDetection([self._copy_detection(sub) for sub in detection.sub_states],
                                       mapping=list(detection.mapping))
-        kind = _unlabelled_kind(detection.__class__)
-        given = {'measurement_model': self._model(detection.measurement_model),
-                 'timestamp': detection.timestamp,
-                 'metadata': {key: copy.deepcopy(own) for key, own in detection.metadata.items()
-                              if not isinstance(own, GroundTruthPath | GroundTruthState)}}
-        return kind(**given, **{name: copy.deepcopy(getattr(detection, name))
-                                for name in kind.properties if name not in given})
+        detection_class = _unlabelled_class(detection.__class__)
+        properties = {
+            'measurement_model': self._copy_model(detection.measurement_model),
+            'timestamp': detection.timestamp,
+            'metadata': {key: copy.deepcopy(value) for key, value in detection.metadata.items()
+                         if not isinstance(value, GroundTruthPath | GroundTruthState)}}
+        for name in detection_class.properties:
+            if name not in properties:
+                properties[name] = copy.deepcopy(getattr(detection, name))
+        return detection_class(**properties)

@@ -1,4 +1,7 @@
-"""Monte Carlo studies that save each run as it ends, and so can be resumed."""
+"""Run a Monte Carlo study: check its arguments, list its jobs, and do those that are not saved.
+
+Each run is saved as it ends, so a study that is interrupted can be resumed.
+"""
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -12,69 +15,18 @@ from .delays import DELAYS, Delays
 from .factory import Factory
 from .folder import Folder
 from .job import Job, Run
-from .methods import METHODS, named, resolve
+from .methods import METHODS, known_names, resolve
 from .ordinary import ORDINARY, Ordinary
 from .problem import AnyScenario, check_position, check_scenario
 from .scenario import SETTINGS, Scenario
-from .workers import locally, on_cluster
+from .workers import run_locally, run_on_cluster
 
+#: By name: a factory, or a factory and where its states hold the position.
 Factories = Mapping[str, Callable | tuple[Callable, Sequence[int]]]
 
 
 def named_settings() -> dict[str, Scenario | Ordinary | Delays]:
     return {**SETTINGS, **ORDINARY, **DELAYS}
-
-
-def _scenarios(settings: Iterable[str] | Mapping[str, AnyScenario]) -> Mapping[str, AnyScenario]:
-    if not isinstance(settings, Mapping):
-        checks.kind('settings', settings, Iterable, 'names, or {name: scenario}')
-        known = named_settings()
-        return {name: known[checks.choice('a setting', name, tuple(known))] for name in settings}
-    for name, scenario in settings.items():
-        if not isinstance(name, str) or not re.fullmatch(r'[A-Za-z0-9][\w.+-]*', name):
-            raise ValueError(f'a setting is named {name!r}: use letters, digits and . + - _')
-        check_scenario(scenario)
-    return settings
-
-
-def _factory(name: str, given: object, scenario: AnyScenario) -> Factory:
-    if not isinstance(name, str) or not name.strip() or not name.isprintable():
-        raise ValueError(f'a method is named {name!r}: use one line of text')
-    make, position = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
-    if not callable(make):
-        raise TypeError(f'method {name!r} cannot be a {type(make).__name__}: use a function of a '
-                        'detector, which makes a new tracker for each run')
-    if position is not None and len(position := check_position(position)) != len(
-            scenario.position):
-        raise ValueError(f'method {name!r} has the position {position}, but the truths have '
-                         f'{len(scenario.position)} axes')
-    return Factory(make, position)
-
-
-def _entries(methods: list[str | Factories], setting: str,
-             scenario: AnyScenario) -> Iterator[tuple[str, str | Factory]]:
-    known = named(scenario)
-    for entry in methods:
-        if not isinstance(entry, str):
-            checks.kind('a method', entry, Mapping, 'a name, or {name: factory}')
-        for name, given in entry.items() if isinstance(entry, Mapping) else [(entry, entry)]:
-            if given not in (name, None, METHODS.get(name)):  # a mapping may just list names
-                yield name, _factory(name, given, scenario)
-            elif known:
-                for one in known[checks.choice(f'a method for {setting!r}', name, tuple(known))]:
-                    yield one, resolve(scenario, one)
-            else:
-                raise ValueError(f'setting {setting!r} is your own, so {name!r} would not know '
-                                 'its models: give methods as {name: factory}')
-
-
-def _methods(methods: list[str | Factories], setting: str,
-             scenario: AnyScenario) -> dict[str, str | Factory]:
-    chosen: dict[str, str | Factory] = {}
-    for name, method in _entries(methods, setting, scenario):
-        if chosen.setdefault(name, method) != method:
-            raise ValueError(f'two methods are named {name!r}')
-    return chosen
 
 
 def run_study(folder: str | Path,
@@ -110,26 +62,100 @@ def run_study(folder: str | Path,
     progress
         Whether to show a progress bar.
     """
-    scenarios = _scenarios(settings)
+    scenarios = _check_settings(settings)
     checks.kind('methods', methods, Iterable, 'names, or {name: factory}')
     entries: list[str | Factories] = [methods] if isinstance(methods, Mapping) else list(methods)
-    chosen = {setting: _methods(entries, setting, scenario)
-              for setting, scenario in scenarios.items()}
+    methods_of = {setting: _choose_methods(entries, setting, scenario)
+                  for setting, scenario in scenarios.items()}
     # Seeds vary slowest, so that a study cut short is still balanced.
     jobs = [Job(setting, scenario, name, method, checks.whole('a seed', seed, 0))
-            for seed in dict.fromkeys(seeds) for setting, scenario in scenarios.items()
-            for name, method in chosen[setting].items()]
+            for seed in dict.fromkeys(seeds)
+            for setting, scenario in scenarios.items()
+            for name, method in methods_of[setting].items()]
     workers = usable_cores() if workers is None else checks.whole('workers', workers)
+
     saved = Folder(Path(folder), jobs)
-    runs = {str(job): run for job in jobs if (run := saved.load(job))}
+    runs = {}  # by the text of each job, since a scenario may not be hashable
+    for job in jobs:
+        if run := saved.load(job):
+            runs[str(job)] = run
     saved.warn_of_outdated_runs()
-    left = [job for job in jobs if str(job) not in runs]
+    remaining = [job for job in jobs if str(job) not in runs]
+    if scheduler and remaining:
+        results = run_on_cluster(remaining, scheduler)
+    else:
+        results = run_locally(remaining, workers)
     with (tqdm(total=len(jobs), initial=len(runs), unit='run', disable=not progress) as bar,
-          closing(on_cluster(left, scheduler) if scheduler and left
-                  else locally(left, workers)) as results):
+          closing(results)):
         for job, result in results:
             saved.save(job, result)
             runs[str(job)] = result.run
             bar.update()
     saved.warn_of_repeated_data()
     return [runs[str(job)] for job in jobs]
+
+
+def _check_settings(
+        settings: Iterable[str] | Mapping[str, AnyScenario]) -> Mapping[str, AnyScenario]:
+    """Return the scenario of each setting."""
+    if not isinstance(settings, Mapping):
+        checks.kind('settings', settings, Iterable, 'names, or {name: scenario}')
+        known = named_settings()
+        return {name: known[checks.choice('a setting', name, tuple(known))] for name in settings}
+    for name, scenario in settings.items():
+        # The name goes into the names of files.
+        if not isinstance(name, str) or not re.fullmatch(r'[A-Za-z0-9][\w.+-]*', name):
+            raise ValueError(f'a setting is named {name!r}: use letters, digits and . + - _')
+        check_scenario(scenario)
+    return settings
+
+
+def _choose_methods(entries: list[str | Factories], setting: str,
+                    scenario: AnyScenario) -> dict[str, str | Factory]:
+    """Return the methods to run in one setting, by name."""
+    methods: dict[str, str | Factory] = {}
+    for entry in entries:
+        for name, method in _expand_entry(entry, setting, scenario):
+            if methods.setdefault(name, method) != method:
+                raise ValueError(f'two methods are named {name!r}')
+    return methods
+
+
+def _expand_entry(entry: str | Factories, setting: str,
+                  scenario: AnyScenario) -> Iterator[tuple[str, str | Factory]]:
+    if isinstance(entry, str):
+        yield from _expand_name(entry, setting, scenario)
+        return
+    checks.kind('a method', entry, Mapping, 'a name, or {name: factory}')
+    for name, given in entry.items():
+        if given in (name, None, METHODS.get(name)):  # a mapping such as METHODS only lists names
+            yield from _expand_name(name, setting, scenario)
+        else:
+            yield name, _check_factory(name, given, scenario)
+
+
+def _expand_name(name: str, setting: str,
+                 scenario: AnyScenario) -> list[tuple[str, str | Factory]]:
+    known = known_names(scenario)
+    if not known:
+        raise ValueError(f'setting {setting!r} is your own, so {name!r} would not know its '
+                         'models: give methods as {name: factory}')
+    checks.choice(f'a method for {setting!r}', name, tuple(known))
+    return [(member, resolve(scenario, member)) for member in known[name]]
+
+
+def _check_factory(name: str, given: object, scenario: AnyScenario) -> Factory:
+    if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        raise ValueError(f'a method is named {name!r}: use one line of text')
+    make, position = given, None
+    if isinstance(given, tuple) and len(given) == 2:
+        make, position = given
+    if not callable(make):
+        raise TypeError(f'method {name!r} cannot be a {type(make).__name__}: use a function of a '
+                        'detector, which makes a new tracker for each run')
+    if position is not None:
+        position = check_position(position)
+        if len(position) != len(scenario.position):
+            raise ValueError(f'method {name!r} has the position {position}, but the truths have '
+                             f'{len(scenario.position)} axes')
+    return Factory(make, position)

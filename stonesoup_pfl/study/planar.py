@@ -1,4 +1,4 @@
-"""What the scenarios in a plane have in common."""
+"""The base class of the scenarios in a plane, which `ordinary` and `delays` define."""
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -9,7 +9,10 @@ from ..support import checks
 
 
 class Planar(ABC):
-    """Its states are x, vx, y and vy. `stock.TUNED` has its stock trackers, under its name."""
+    """A scenario whose states are x, vx, y and vy.
+
+    `stock.TUNED` has the settings of its stock trackers, under its name.
+    """
 
     name: str
     num_scans: int
@@ -29,4 +32,4 @@ class Planar(ABC):
 
     @abstractmethod
     def motion(self, scale: float = 1) -> LinearGaussianTransitionModel:
-        """With `scale` times the true process noise."""
+        """Return the transition model, with `scale` times the true process noise covariance."""

@@ -7,7 +7,7 @@ from ..support import checks
 
 
 class AnyScenario(Protocol):
-    """`Problem` says what these are."""
+    """What a study reads of a scenario. `Problem` explains the three attributes."""
 
     @property
     def position(self) -> Sequence[int]: ...
@@ -44,6 +44,7 @@ class Problem:
 
 
 def check_position(position: Sequence[int]) -> tuple[int, ...]:
+    """Return the axes as a tuple, if they are whole numbers that all differ."""
     try:
         axes = tuple(checks.whole('an axis', axis, 0) for axis in position)
     except (TypeError, ValueError):

@@ -1,11 +1,12 @@
-"""What the tracker is compared with: an oracle, and stock Stone Soup.
+"""What the tracker is compared with: an oracle, and two stock trackers for the paper's scenario.
 
-Each is called with a scan's time and detections, and returns its estimated states.
+Each is called with a scan's time and detections, and returns its estimated states. The oracle is
+told what any real tracker must find out, so its error is about the least that can be reached.
 """
 import datetime
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,18 +29,29 @@ REGION = np.array(BIRTH_AND_DEATH['birth_region'])
 VELOCITY_VARIANCE = BIRTH_AND_DEATH['birth_velocity_std']**2
 
 
-def _gaussian(position: ArrayLike, variances: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of a new object, whose velocity is not known."""
-    mean, diagonal = np.zeros(6), np.full(6, VELOCITY_VARIANCE)
-    mean[::2], diagonal[::2] = position, variances
-    return mean, np.diag(diagonal)
+def _birth_state(position: ArrayLike, variances: ArrayLike) -> GaussianState:
+    """Return the density of a new object, whose velocity is not known."""
+    mean = np.zeros(6)
+    mean[::2] = position
+    return GaussianState(mean, _birth_covar(variances))
+
+
+def _birth_covar(position_variances: ArrayLike) -> np.ndarray:
+    variances = np.full(6, VELOCITY_VARIANCE)
+    variances[::2] = position_variances
+    return np.diag(variances)
 
 
 def _by_sensor(detections: Iterable[Detection]) -> dict[str, list[Detection]]:
-    groups = defaultdict(list)
-    for detection in sorted(detections, key=lambda one: float(one.state_vector[0, 0])):
-        groups[detection.metadata['sensor']].append(detection)
-    return groups
+    """Return each sensor's delays in rising order, so that no result depends on a set's order."""
+    reports = defaultdict(list)
+    for detection in sorted(detections, key=lambda delay: float(delay.state_vector[0, 0])):
+        reports[detection.metadata['sensor']].append(detection)
+    return reports
+
+
+def _sensor_name(detection: Detection) -> str:
+    return detection.metadata.get('sensor', '')
 
 
 class Oracle:
@@ -50,44 +62,49 @@ class Oracle:
         self.matrix = np.asarray(motion.matrix(time_interval=STEP))
         self.noise = np.asarray(motion.covar(time_interval=STEP))
         self.birth = np.ravel(birth.state_vector), np.asarray(birth.covar)
+        #: At each time, the true state of each object that exists.
         self.present: dict[datetime.datetime, dict[GroundTruthPath, State]] = defaultdict(dict)
         for path in truths:
             for state in path:
                 self.present[state.timestamp][path] = state
+        #: The mean and covariance of each object, at `time`.
         self.filters: dict[GroundTruthPath, tuple[np.ndarray, np.ndarray]] = {}
         self.time: datetime.datetime | None = None
 
     @classmethod
     def of(cls, simulation: Simulation) -> 'Oracle':
-        return cls(simulation.scenario.transition_model, GaussianState(
-            *_gaussian(REGION.mean(axis=1), np.ptp(REGION, axis=1)**2 / 12)), simulation.truths)
+        """Make one for the paper's scenario, with the moments of its uniform birth density."""
+        birth = _birth_state(REGION.mean(axis=1), np.ptp(REGION, axis=1)**2 / 12)
+        return cls(simulation.scenario.transition_model, birth, simulation.truths)
 
     def __call__(self, time: datetime.datetime, detections: Iterable[Detection]) -> list[State]:
         if time != self.time:
             self.time = time
             self.filters = {path: self._predict(path) for path in self.present[time]}
-        own = defaultdict(list)
-        for detection in sorted(detections, key=lambda one: one.metadata.get('sensor', '')):
-            own[getattr(detection, 'groundtruth_path', None)].append(detection)
+        by_origin = defaultdict(list)
+        for detection in sorted(detections, key=_sensor_name):
+            by_origin[getattr(detection, 'groundtruth_path', None)].append(detection)
         for path, truth in self.present[time].items():
-            for detection in own[path] + own[truth]:  # a sensor names whichever it was given
+            # A sensor gives as the origin whichever it measured: the path, or its state.
+            for detection in by_origin[path] + by_origin[truth]:
                 self.filters[path] = self._update(*self.filters[path], truth, detection)
         return [GaussianState(mean, covar, time) for mean, covar in self.filters.values()]
 
     def smoothed(self, parts: Iterable[tuple[datetime.datetime, Iterable[Detection]]],
                  ) -> Iterator[tuple[datetime.datetime, list[State]]]:
-        """Filter all the scans, and yield those of the Rauch-Tung-Striebel smoother."""
+        """Filter all the scans, and yield their states from the Rauch-Tung-Striebel smoother."""
         scans = {}
         for time, detections in parts:
             self(time, detections)
             scans[time] = dict(self.filters)
         for earlier, later in reversed(list(pairwise(scans.values()))):
             for path in earlier.keys() & later.keys():
-                (mean, covar), (later_mean, later_covar) = earlier[path], later[path]
-                spread = self.matrix @ covar @ self.matrix.T + self.noise
-                gain = np.linalg.solve(spread, self.matrix @ covar).T
+                mean, covar = earlier[path]
+                later_mean, later_covar = later[path]
+                predicted_covar = self.matrix @ covar @ self.matrix.T + self.noise
+                gain = np.linalg.solve(predicted_covar, self.matrix @ covar).T
                 earlier[path] = (mean + gain @ (later_mean - self.matrix @ mean),
-                                 covar + gain @ (later_covar - spread) @ gain.T)
+                                 covar + gain @ (later_covar - predicted_covar) @ gain.T)
         for time, filters in scans.items():
             yield time, [GaussianState(mean, covar, time) for mean, covar in filters.values()]
 
@@ -101,42 +118,57 @@ class Oracle:
     def _update(mean: np.ndarray, covar: np.ndarray, truth: State,
                 detection: Detection) -> tuple[np.ndarray, np.ndarray]:
         model = detection.measurement_model
-        slope = np.asarray(model.jacobian(truth), dtype=float)
-        error = np.asarray(detection.state_vector - model.function(truth), dtype=float).ravel()
-        variance = slope @ covar @ slope.T + np.asarray(model.covar())
-        gain = np.linalg.solve(variance, slope @ covar).T
-        return (mean + gain @ (error - slope @ (mean - np.ravel(truth.state_vector))),
-                covar - gain @ variance @ gain.T)
+        jacobian = np.asarray(model.jacobian(truth), dtype=float)
+        noise = np.asarray(detection.state_vector - model.function(truth), dtype=float).ravel()
+        innovation = noise - jacobian @ (mean - np.ravel(truth.state_vector))
+        innovation_covar = jacobian @ covar @ jacobian.T + np.asarray(model.covar())
+        gain = np.linalg.solve(innovation_covar, jacobian @ covar).T
+        return mean + gain @ innovation, covar - gain @ innovation_covar @ gain.T
 
 
 class StockJPDA:
     """Extended Kalman filters with JPDAwithLBP, one sensor after another.
 
     It cannot start a track from a delay. So it is told every birth and death, and each new
-    object's true state, to which it gives a position error of 2 m.
+    object's true state, to which it gives a small position error.
     """
+
+    POSITION_STD = 2.0  # metres
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
-        predictor = KalmanPredictor(simulation.scenario.transition_model)
-        self.predictor, self.updater = predictor, PDAUpdater(None)
-        self.associators = {sensor.name: JPDAwithLBP(PDAHypothesiser(
-            predictor, self.updater, sensor.clutter_spatial_density, sensor.prob_detect, 0.9999))
-            for sensor in simulation.scenario.sensors()}
+        self.predictor = KalmanPredictor(simulation.scenario.transition_model)
+        self.updater = PDAUpdater(None)
+        self.associators = {}
+        for sensor in simulation.scenario.sensors():
+            self.associators[sensor.name] = JPDAwithLBP(PDAHypothesiser(
+                self.predictor, self.updater, sensor.clutter_spatial_density, sensor.prob_detect,
+                prob_gate=0.9999))
         self.tracks: dict[str, Track] = {}
 
     def __call__(self, time: datetime.datetime, detections: Iterable[Detection]) -> list[State]:
-        self.tracks = {
-            truth.metadata['object']: self.tracks.get(truth.metadata['object']) or Track(
-                [GaussianState(truth.state_vector, _gaussian(0, 4)[1], time)])
-            for truth in self.simulation.truth_at(time)}
+        self._start_and_end_tracks(time)
         tracks = list(self.tracks.values())
-        for name, own in sorted(_by_sensor(detections).items()):
-            for track, hypotheses in self.associators[name].associate(tracks, own, time).items():
-                state = (self.updater.update(hypotheses, gm_method=True) if len(hypotheses) > 1
-                         else hypotheses[0].prediction)
+        for name, report in sorted(_by_sensor(detections).items()):
+            associations = self.associators[name].associate(tracks, report, time)
+            for track, hypotheses in associations.items():
+                if len(hypotheses) > 1:
+                    state = self.updater.update(hypotheses, gm_method=True)
+                else:  # only the miss
+                    state = hypotheses[0].prediction
                 track.append(GaussianState(state.state_vector, state.covar, time))
         return [track.state for track in tracks]
+
+    def _start_and_end_tracks(self, time: datetime.datetime) -> None:
+        earlier = self.tracks
+        self.tracks = {}
+        for truth in self.simulation.truth_at(time):
+            name = truth.metadata['object']
+            if name in earlier:
+                self.tracks[name] = earlier[name]
+            else:
+                covar = _birth_covar(self.POSITION_STD**2)
+                self.tracks[name] = Track([GaussianState(truth.state_vector, covar, time)])
 
 
 class StockPHD:
@@ -146,24 +178,25 @@ class StockPHD:
     anywhere on a surface, so they come from a grid of Gaussians.
     """
 
-    GRID = (6, 6, 3)
+    GRID = (6, 6, 3)  # the number of birth components along x, y and z
 
     def __init__(self, simulation: Simulation) -> None:
-        scenario, kalman = simulation.scenario, UnscentedKalmanUpdater(None, alpha=1)
+        scenario = simulation.scenario
+        kalman = UnscentedKalmanUpdater(None, alpha=1)
         self.updaters = {str(sensor.name): PHDUpdater(kalman, sensor.clutter_spatial_density,
                                                       prob_detection=sensor.prob_detect)
                          for sensor in scenario.sensors()}
-        cell = np.ptp(REGION, axis=1) / self.GRID
-        births = [GaussianState(*_gaussian(REGION[:, 0] + (np.array(index) + 0.5) * cell,
-                                           (cell / 2)**2))
-                  for index in product(*map(range, self.GRID))]
+        cell_size = np.ptp(REGION, axis=1) / self.GRID
+        centres = [REGION[:, 0] + (np.array(index) + 0.5) * cell_size
+                   for index in np.ndindex(self.GRID)]
+        births = [_birth_state(centre, (cell_size / 2)**2) for centre in centres]
         self.tracker = PHDTracker(
             KalmanPredictor(scenario.transition_model), None, births,
             BIRTH_AND_DEATH['birth_rate'], BIRTH_AND_DEATH['prob_survival'])
 
     def __call__(self, time: datetime.datetime, detections: Iterable[Detection]) -> list[State]:
-        groups = _by_sensor(detections)
+        reports = _by_sensor(detections)
         for name, updater in self.updaters.items():
             self.tracker.updater = updater
-            self.tracker.update_tracker(time, groups[name])
+            self.tracker.update_tracker(time, reports[name])
         return [track.state for track in self.tracker.tracks]

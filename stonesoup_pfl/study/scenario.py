@@ -1,4 +1,9 @@
-"""The paper's scenario, as Stone Soup ground truth and detections."""
+"""The paper's scenario, as Stone Soup ground truth and detections.
+
+Objects move in three dimensions, with the state (x, vx, y, vy, z, vz). Each array has four
+hydrophones, and each of its six pairs is a sensor of delays. A *pod* is eight objects that appear
+one after another, close together.
+"""
 import datetime
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,18 +22,40 @@ from ..tracker import MultisensorTracker
 
 START = datetime.datetime(2020, 1, 1)
 STEP = datetime.timedelta(seconds=1)
-POSITION, CUTOFF = (0, 2, 4), 50.0
+POSITION = (0, 2, 4)  # where the state holds it
+CUTOFF = 50.0  # of OSPA and GOSPA, in metres
 SOUND_SPEED = 1500.0
-# The paper gives the arrays' places, but not their shapes. These are the surveyed shapes of the
-# east and west arrays of the deployment SOCAL_E_63, in metres.
+#: The position of the paper's first array. The others are on its circle round the z axis.
 FIRST_ARRAY = (519.0, 137.0, -1300.0)
-SHAPES = (((0, 0, 0), (0.521, -0.124, -0.811), (-0.460, -0.358, -0.796), (-0.139, 0.610, -0.767)),
-          ((0, 0, 0), (0.643, 0.092, -0.789), (-0.141, -0.554, -0.786), (-0.321, 0.420, -0.800)))
+#: The paper gives the arrays' places, but not their shapes. These are the surveyed shapes of the
+#: east and west arrays of the deployment SOCAL_E_63, in metres.
+ARRAY_SHAPES = (
+    ((0, 0, 0), (0.521, -0.124, -0.811), (-0.460, -0.358, -0.796), (-0.139, 0.610, -0.767)),
+    ((0, 0, 0), (0.643, 0.092, -0.789), (-0.141, -0.554, -0.786), (-0.321, 0.420, -0.800)))
 #: What the paper tells every tracker, as settings of `stonesoup-pfl track`.
 BIRTH_AND_DEATH: dict[str, Any] = {
     'prob_survival': 0.95, 'birth_rate': 0.05, 'birth_velocity_std': 5**0.5,
     'birth_region': [[-1000.0, 1000.0], [-1000.0, 1000.0], [-1500.0, -500.0]]}
-POD, CYCLE, LIFE = 8, 200, 130
+
+# The paper's objects.
+POD_SIZE = 8
+POD_DEPTH = 1000  # metres
+BIRTH_SPACING = 50  # metres from where one object of a pod is born to where the next is
+BIRTH_SPEED = 0.3  # metres a second, back along that step
+SCANS_BETWEEN_BIRTHS = 10
+LIFETIME = 130  # scans
+SCANS_PER_CYCLE = 200
+#: Further pods start within this many metres of the first, on each axis.
+POD_SPREAD = (600, 600, 250)
+
+# Streams of random numbers for one seed, so that the truths do not depend on the sensors.
+TRUTH_STREAM = 0
+SENSOR_STREAM = 1
+
+
+def accelerate(vector: np.ndarray, acceleration: np.ndarray) -> np.ndarray:
+    """Add the effect of one second's acceleration to a state (x, vx, y, vy, ...)."""
+    return vector + np.outer(acceleration, (0.5, 1)).ravel()
 
 
 @dataclass(frozen=True)
@@ -78,24 +105,29 @@ class Scenario:
         for index in range(self.num_arrays):
             place = complex(*FIRST_ARRAY[:2]) * np.exp(2j * np.pi * index / self.num_arrays)
             centre = np.round([place.real, place.imag, FIRST_ARRAY[2]], 6)
-            arrays[f'A{index + 1}'] = {f'A{index + 1}H{number}': centre + offset
-                                       for number, offset in enumerate(SHAPES[index % 2], 1)}
+            name = f'A{index + 1}'
+            arrays[name] = {f'{name}H{number}': centre + offset
+                            for number, offset in enumerate(ARRAY_SHAPES[index % 2], 1)}
         return arrays
 
     def sensors(self, seed: int = 0) -> list[TDOASensor]:
         """One sensor for each pair of an array."""
-        pairs = [(array, a, b) for array, receivers in self.arrays.items()
-                 for a, b in combinations(receivers.items(), 2)]
-        seeds = np.random.SeedSequence([seed, 1]).generate_state(len(pairs)).tolist()
-        return [TDOASensor(6, POSITION, np.array([[self.noise_std**2]]), np.array([a[1], b[1]]),
-                           SOUND_SPEED, prob_detect=self.prob_detect, seed=own, group=array,
-                           clutter_rate=self.clutter_rate, name=f'{a[0]}-{b[0]}')
-                for (array, a, b), own in zip(pairs, seeds)]
+        arrays = self.arrays
+        pairs = [(array, names) for array in arrays for names in combinations(arrays[array], 2)]
+        seeds = np.random.SeedSequence([seed, SENSOR_STREAM]).generate_state(len(pairs)).tolist()
+        sensors = []
+        for (array, names), sensor_seed in zip(pairs, seeds):
+            receivers = np.array([arrays[array][name] for name in names])
+            sensors.append(TDOASensor(
+                6, POSITION, np.array([[self.noise_std**2]]), receivers, SOUND_SPEED,
+                prob_detect=self.prob_detect, clutter_rate=self.clutter_rate, seed=sensor_seed,
+                name='-'.join(names), group=array))
+        return sensors
 
     def tracker(self, **arguments: Any) -> MultisensorTracker:
         """A tracker that is told what the paper's are. `arguments` go to `build_tracker`."""
-        return build_tracker(self.sensors(), **{
-            'acceleration_std': self.acceleration_std, **BIRTH_AND_DEATH, **arguments})
+        defaults = {'acceleration_std': self.acceleration_std, **BIRTH_AND_DEATH}
+        return build_tracker(self.sensors(), **(defaults | arguments))
 
     def simulate(self, seed: int = 0) -> 'Simulation':
         """One run, which depends on the seed alone."""
@@ -110,27 +142,40 @@ class Simulation:
         #: A path for each object, in order of creation.
         self.truths: list[GroundTruthPath] = []
         self._present: dict[datetime.datetime, list] = {time: [] for time in scenario.times}
-        generator = np.random.default_rng([seed, 0])
-        for cycle in range(0, scenario.num_scans, CYCLE):
-            for index in range(scenario.num_objects):
-                if index % POD == 0:
-                    place = generator.uniform(-1, 1, 3) * [600, 600, 250] * bool(index)
-                    place[2] -= 1000
-                angle, rank = generator.uniform(0, 2 * np.pi), index % POD
-                outward = np.array([np.cos(angle), np.sin(angle), 0])
-                place = place + 50 * outward
-                self._add_path(np.column_stack((place, -0.3 * outward)).ravel(),
-                               cycle + max(10 * rank - 1, 0), cycle + LIFE + 10 * rank, generator)
+        generator = np.random.default_rng([seed, TRUTH_STREAM])
+        for first_scan in range(0, scenario.num_scans, SCANS_PER_CYCLE):
+            for first_object in range(0, scenario.num_objects, POD_SIZE):
+                # The first pod draws an offset too, so that a seed keeps its released data.
+                offset = generator.uniform(-1, 1, 3) * POD_SPREAD
+                start = np.array([0.0, 0.0, -POD_DEPTH])
+                if first_object > 0:
+                    start += offset
+                size = min(POD_SIZE, scenario.num_objects - first_object)
+                self._add_pod(start, size, first_scan, generator)
 
-    def _add_path(self, vector: np.ndarray, first: int, stop: int,
-                  generator: np.random.Generator) -> None:
+    def _add_pod(self, position: np.ndarray, size: int, first_scan: int,
+                 generator: np.random.Generator) -> None:
+        for rank in range(size):
+            angle = generator.uniform(0, 2 * np.pi)
+            direction = np.array([np.cos(angle), np.sin(angle), 0])
+            position = position + BIRTH_SPACING * direction
+            vector = np.column_stack((position, -BIRTH_SPEED * direction)).ravel()
+            # The paper counts scans from 1, and has births at 1, 10, 20 and so on.
+            wait = SCANS_BETWEEN_BIRTHS * rank
+            scans = range(first_scan + max(wait - 1, 0), first_scan + wait + LIFETIME)
+            self._add_path(vector, scans, generator)
+
+    def _add_path(self, vector: np.ndarray, scans: range, generator: np.random.Generator) -> None:
         path = GroundTruthPath(id=str(len(self.truths) + 1))
         matrix = self.scenario.transition_model.matrix(time_interval=STEP)
-        pushes = generator.normal(0, self.scenario.acceleration_std, (stop - first, 3))
-        for scan, push in zip(range(first, min(stop, self.scenario.num_scans)), pushes):
+        # All are drawn even if the run ends first, so that a short run begins as a long one does.
+        accelerations = generator.normal(0, self.scenario.acceleration_std, (len(scans), 3))
+        for scan, acceleration in zip(scans, accelerations):
+            if scan >= self.scenario.num_scans:
+                break
             path.append(GroundTruthState(vector, START + scan * STEP, {'object': path.id}))
             self._present[path.timestamp].append(path.state)
-            vector = matrix @ vector + np.outer(push, (0.5, 1)).ravel()
+            vector = accelerate(matrix @ vector, acceleration)
         if path.states:
             self.truths.append(path)
 

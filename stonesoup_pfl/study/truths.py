@@ -1,4 +1,7 @@
-"""The truth at each scan, from whichever form a scenario gives it in."""
+"""Find the true states at each scan, in whichever form a scenario gives its truths.
+
+A *truth* is one object: a path, a platform, or a single state.
+"""
 import datetime
 import warnings
 from bisect import bisect_left, bisect_right
@@ -14,85 +17,105 @@ from stonesoup.types.state import State, StateMutableSequence
 from ..support.instants import instant
 
 Truth: TypeAlias = State | StateMutableSequence | Platform
-AtScans = dict[datetime.datetime, list[State]]  # by the `instant` of each scan
+StatesByScan = dict[datetime.datetime, list[State]]  # by the `instant` of each scan
 
 
-def values(state: State) -> tuple[float, ...]:
-    vector = state.state_vector  # a MissedDetection has none
-    return () if vector is None else tuple(np.asarray(vector, dtype=float).ravel().tolist())
+def vector_of(state: State) -> tuple[float, ...]:
+    """Return the state vector as a tuple, to sort or compare by. A `MissedDetection` has none."""
+    if state.state_vector is None:
+        return ()
+    return tuple(np.asarray(state.state_vector, dtype=float).ravel().tolist())
 
 
-def _states(truth: Truth) -> Sequence[State]:
+def vectors_by_scan(states_by_scan: StatesByScan) -> list[list[tuple[float, ...]]]:
+    return [[vector_of(state) for state in states] for states in states_by_scan.values()]
+
+
+def _states_of(truth: Truth) -> Sequence[State]:
     return [truth] if isinstance(truth, State) else truth.states
 
 
-def members(truths: Iterable) -> list[Truth]:
-    """Each path once, from paths or from a reader's (time, paths)."""
-    found = [one for item in truths for one in (item[1] if isinstance(item, tuple) else [item])]
-    for one in found:
-        if not isinstance(one, Truth):
-            raise ValueError(f'the truths hold a {type(one).__name__}, and not paths')
-    return list(dict.fromkeys(found))
+def distinct_truths(items: Iterable) -> list[Truth]:
+    """Return each truth once. The items are truths, or a reader's (time, truths)."""
+    truths = []
+    for item in items:
+        if isinstance(item, tuple):
+            truths.extend(item[1])
+        else:
+            truths.append(item)
+    for truth in truths:
+        if not isinstance(truth, Truth):
+            raise ValueError(f'the truths hold a {type(truth).__name__}, and not paths')
+    return list(dict.fromkeys(truths))
 
 
 @contextmanager
-def overheard(reader: Iterable) -> Iterator[list[list[Truth]]]:
-    """What a stock reader yields, in each pass that is made over it.
+def recording_passes(reader: Iterable) -> Iterator[list[list[Truth]]]:
+    """Collect the truths that a stock reader yields, in each pass that is made over it.
 
-    A truth simulator makes other objects each time, so we need the pass that was detected.
+    A truth simulator makes other objects in each pass, so only the pass that the detections came
+    from can be scored. For anything but a stock reader, the list stays empty.
     """
     passes: list[list[Truth]] = []
-    kind = type(reader)
     if not isinstance(reader, BufferedGenerator):
         yield passes
         return
+    reader_class = type(reader)
 
-    def listen(self: Iterable) -> Iterator:
-        passes.append(heard := [])
-        for time, paths in kind.__iter__(self):
-            heard.extend(paths)
+    def iterate_and_record(self: Iterable) -> Iterator:
+        truths: list[Truth] = []
+        passes.append(truths)
+        for time, paths in reader_class.__iter__(self):
+            truths.extend(paths)
             yield time, paths
 
-    reader.__class__ = type(kind.__name__, (kind,), {'__iter__': listen})
+    # Others already hold this very reader, and Python looks `__iter__` up on the class.
+    reader.__class__ = type(reader_class.__name__, (reader_class,),
+                            {'__iter__': iterate_and_record})
     try:
         yield passes
     finally:
-        reader.__class__ = kind
+        reader.__class__ = reader_class
 
 
-def at_scans(truths: list[Truth], times: list[datetime.datetime]) -> AtScans:
-    present: AtScans = {instant(time): [] for time in times}
-    times = list(present)
-    paths = list(filter(None, map(_states, truths)))
+def states_at_scans(truths: list[Truth], times: list[datetime.datetime]) -> StatesByScan:
+    """Return the true states at each of the rising `times`, in order of their vectors.
+
+    A truth exists from its first state to its last, and must have a state at each scan between.
+    """
+    states_by_scan: StatesByScan = {instant(time): [] for time in times}
+    times = list(states_by_scan)
+    paths = [_states_of(truth) for truth in truths if _states_of(truth)]
     for path in paths:
-        states = {instant(state.timestamp): state for state in path}
-        if None in states:
+        state_at = {instant(state.timestamp): state for state in path}
+        if None in state_at:
             raise ValueError('a truth has a state without a timestamp')
-        for time in times[bisect_left(times, min(states)):bisect_right(times, max(states))]:
-            if time not in states:
+        for time in times[bisect_left(times, min(state_at)):bisect_right(times, max(state_at))]:
+            if time not in state_at:
                 raise ValueError(f'a truth has no state at the scan of {time}: give it one, as '
                                  'stonesoup.functions.interpolate does')
-            present[time].append(states[time])
-    if paths and not any(present.values()):
+            states_by_scan[time].append(state_at[time])
+    if paths and not any(states_by_scan.values()):
         raise ValueError('no truth exists at the time of any scan')
-    return {time: sorted(states, key=values) for time, states in present.items()}
+    return {time: sorted(states, key=vector_of) for time, states in states_by_scan.items()}
 
 
-def listed(present: AtScans) -> list[list[tuple[float, ...]]]:
-    return [list(map(values, states)) for states in present.values()]
-
-
-def check_origins(origins: Iterable[object], present: AtScans) -> None:
-    """What the detections say that they came from should be what is scored."""
-    scored = {one for scan in listed(present) for one in scan}
-    # The last state tells, since a path's first may be the same in every run of its simulator.
-    found = [values(states[-1]) in scored for origin in set(origins) if isinstance(origin, Truth)
-             and (states := [state for state in _states(origin)
-                             if instant(state.timestamp) in present])]
-    if found and not any(found):
+def check_origins(origins: Iterable[object], states_by_scan: StatesByScan) -> None:
+    """Check that the truths which the detections name as their origins are those to be scored."""
+    scored_vectors = {vector for scan in vectors_by_scan(states_by_scan) for vector in scan}
+    are_scored = []
+    for origin in set(origins):
+        if not isinstance(origin, Truth):
+            continue
+        states = [state for state in _states_of(origin)
+                  if instant(state.timestamp) in states_by_scan]
+        if states:
+            # The last state tells, since the first may be the same in every pass of a simulator.
+            are_scored.append(vector_of(states[-1]) in scored_vectors)
+    if are_scored and not any(are_scored):
         raise ValueError('the detections are of other objects than the truths. List any platforms '
                          'that are targets, and return a simulator unread: each pass over a truth '
                          'simulator makes new objects')
-    if not all(found):
+    if not all(are_scored):
         warnings.warn('some detected objects, such as platforms, are not among the truths, so '
                       'their tracks count as false', stacklevel=2)

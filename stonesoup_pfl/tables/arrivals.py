@@ -75,10 +75,8 @@ class Arrivals(Rows):
         scans = loader.nearest_scans(loader.times[first_rows]).clip(0, loader.num_scans - 1)
         loader.check_report_sizes(first_rows, _run_starts(scans))
 
-        lost_rows = grouped_rows[~np.isin(pings[grouped_rows], pings[rows])]
-        first_lost_rows = lost_rows[np.unique(pings[lost_rows], return_index=True)[1]]
         unused = [(int(loader.times[row]), ping_names[row] if ping_names else '',
-                   str(tag_names[tags[row]])) for row in first_lost_rows.tolist()]
+                   str(tag_names[tags[row]])) for row in _lost_pings(pings, grouped_rows, rows)]
         return cls(
             receivers=receivers.by_name(), origin=loader.origin, step=loader.step,
             starts=np.append(starts, len(rows)), scans=scans, times=loader.times[rows],
@@ -176,6 +174,12 @@ class _Columns(NamedTuple):
 def _run_starts(numbers: Array) -> Array:
     """Return the index at which each run of equal numbers begins. None may be negative."""
     return np.flatnonzero(np.diff(numbers, prepend=-1))
+
+
+def _lost_pings(pings: Array, rows_before: Array, rows_after: Array) -> list[int]:
+    """Return the first row of each ping that had rows before the checks, and has none after."""
+    rows = rows_before[~np.isin(pings[rows_before], pings[rows_after])]
+    return rows[np.unique(pings[rows], return_index=True)[1]].tolist()
 
 
 def _check_ping_sizes(loader: Loader, usable: Array, pings: Array) -> None:
