@@ -67,7 +67,8 @@ def record(scenario: AnyScenario, seed: int) -> SimulatedData:
                 # They are copied at once, since the simulator may change them as it goes on.
                 copies = unlabeller.copy_all(detections) if detections else _empty_report(sensor)
                 parts.append((time, copies))
-        paths, *other_passes = [distinct_truths(items) for items in passes or [truths]]
+        paths = distinct_truths(passes[0] if passes else truths)
+        other_passes = [distinct_truths(items) for items in passes[1:]]
 
     times = [time for time, _ in parts]
     states_by_scan = states_at_scans(paths, times)

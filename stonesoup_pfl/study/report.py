@@ -148,10 +148,8 @@ def _line_styles(groups: Groups) -> dict[str, dict]:
 
 def _add_legend(figure: 'Figure') -> None:
     """Add one legend for all the panels, with each label once."""
-    handle_of = {}
-    for panel in figure.axes:
-        handles, labels = panel.get_legend_handles_labels()
-        handle_of.update(zip(labels, handles))
+    handle_of = {label: handle for panel in figure.axes
+                 for handle, label in zip(*panel.get_legend_handles_labels())}
     figure.legend(handle_of.values(), handle_of.keys(), loc='outside right upper')
 
 
