@@ -21,12 +21,15 @@ UNTAGGED = ''  # the name of a plain tracker's one run
 
 
 class Hindsight:
-    """Call `note` after each update of the tracker, from its first, and then `revise`."""
+    """Records a tracker's scans, and then revises them. Each tag is a run of its own.
+
+    Call `record_scan` after each update of the tracker, from its first, and then `revise`.
+    """
 
     def __init__(self, tracker: MultisensorTracker | TagTracker) -> None:
         self.tracker = tracker
-        #: Whose components all objects are tracked with.
-        self.model = tracker.tracker if isinstance(tracker, TagTracker) else tracker
+        #: The tracker whose components all objects are tracked with.
+        self.template = tracker.tracker if isinstance(tracker, TagTracker) else tracker
         self.stamps: list[datetime.datetime] = []  # of each scan
         self.runs: dict[str, RecordedRun] = {}  # by tag
         self._last_scans: dict[str, int] = {}  # that each run took part in
@@ -37,22 +40,29 @@ class Hindsight:
         if not self.stamps or instant(self.stamps[-1]) != time:
             self.stamps.append(stamp)
         number = len(self.stamps) - 1
-        trackers = (self.tracker.trackers if isinstance(self.tracker, TagTracker)
-                    else {UNTAGGED: self.tracker})
+        if isinstance(self.tracker, TagTracker):
+            trackers = self.tracker.trackers
+        else:
+            trackers = {UNTAGGED: self.tracker}
         for tag, tracker in trackers.items():
             if tracker._scan is None or tracker._scan.time != time:  # it had nothing to do
                 continue
             if tag not in self.runs:
                 self.runs[tag] = RecordedRun(tracker)
-            self.runs[tag].note(follows_gap or self._last_scans.get(tag, number) < number - 1)
+            was_passed_over = self._last_scans.get(tag, number) < number - 1
+            self.runs[tag].note(follows_gap or was_passed_over)
             self._last_scans[tag] = number
 
     def revise(self, effort: float, seed: int | None, progress: Callable[[int, int], object],
                grid: OutputGrid | None = None) -> list[Track]:
-        """The tracks, in order of their first scan. `progress` hears the scans done, and all."""
+        """Return the tracks, in the order in which they start.
+
+        `progress` is told the number of scans that are done, and the number of all.
+        """
         for run in self.runs.values():
             run.close_scan()
-        num_done, num_scans = 0, sum(len(run.recorder.scans) for run in self.runs.values())
+        num_scans = sum(len(run.recorder.scans) for run in self.runs.values())
+        num_done = 0
 
         def advance(count: int) -> None:
             nonlocal num_done
@@ -62,31 +72,33 @@ class Hindsight:
         advance(0)
         counts = Effort(*(math.ceil(effort * count) for count in USUAL_EFFORT))
         try:
-            tracks = {tag: run.revise(counts, seed, advance, grid)
+            by_tag = {tag: run.revise(counts, seed, advance, grid)
                       for tag, run in self.runs.items()}
         except ModelFailure as failure:  # along a track, so the error is the user's to see
             raise failure.__cause__ or failure from None
         if grid is not None:
-            self.stamps = sorted({state.timestamp for found in tracks.values() for track in found
-                                  for state in track.states})
+            self.stamps = sorted({state.timestamp for tracks in by_tag.values()
+                                  for track in tracks for state in track.states})
         if isinstance(self.tracker, TagTracker):
-            return self._by_tag(tracks, self.tracker.fill_gaps)
-        return tracks.get(UNTAGGED, [])
+            return self._one_track_per_tag(by_tag, self.tracker.fill_gaps)
+        return by_tag.get(UNTAGGED, [])
 
-    def _by_tag(self, objects: dict[str, list[Track]], fill_gaps: bool) -> list[Track]:
-        priors = {str(track.metadata['tag']): track for track in self.model.prior_tracks or ()
+    def _one_track_per_tag(self, objects: dict[str, list[Track]], fill_gaps: bool) -> list[Track]:
+        """`objects` has each tag's tracks, in the order in which they start."""
+        priors = {str(track.metadata['tag']): track for track in self.template.prior_tracks or ()
                   if 'tag' in track.metadata}
-        tags = sorted((tag for tag in objects if objects[tag]),
-                      key=lambda tag: (instant(objects[tag][0][0].timestamp), tag))
-        ids, tracks = free_ids(priors.values()), []
-        for tag in tags:
+        starts = sorted((instant(tracks[0].states[0].timestamp), tag)
+                        for tag, tracks in objects.items() if tracks)
+        ids = free_ids(priors.values())
+        tag_tracks = []
+        for _, tag in starts:
             if tag in priors:
                 track = copy_of(priors[tag])
             else:
                 track = Track(id=next(ids), init_metadata={'tag': tag})
             self._follow_tag(TagHistory(History(track)), tag, objects[tag], fill_gaps)
-            tracks.append(track)
-        return tracks
+            tag_tracks.append(track)
+        return tag_tracks
 
     def _follow_tag(self, history: TagHistory, tag: str, objects: list[Track],
                     fill_gaps: bool) -> None:
@@ -97,12 +109,12 @@ class Hindsight:
             if declared:
                 history.take_back(stamp, replaced=True)  # a prior state at the first scan's time
                 followed = max(declared, key=lambda track: (num_updates[track.id], str(track.id)))
-                history.extend(followed, tag, self.model.predictor)
+                history.extend(followed, tag, self.template.predictor)
             elif fill_gaps and history.track.states:
                 history.note_absence(stamp, 0.0)
 
     def replay(self, tracks: Iterable[Track]) -> 'Replay':
-        return Replay(self.stamps, tracks, self.model.declaration_threshold)
+        return Replay(self.stamps, tracks, self.template.declaration_threshold)
 
 
 class Replay(Iterator[tuple[datetime.datetime, set[Track]]]):
@@ -113,24 +125,26 @@ class Replay(Iterator[tuple[datetime.datetime, set[Track]]]):
 
     def __init__(self, stamps: Sequence[datetime.datetime], tracks: Iterable[Track],
                  threshold: float) -> None:
-        self._stamps, self._position = stamps, 0
+        self._stamps = stamps
+        self._next_scan = 0
         numbers = {instant(stamp): number for number, stamp in enumerate(stamps)}
         #: By scan: each copy that it declares, the whole track, and the copy's length by then.
         self._growths: defaultdict[int, list[tuple[Track, Track, int]]] = defaultdict(list)
-        for whole in tracks:
-            part = Track(id=whole.id, init_metadata=dict(whole.init_metadata))
-            for length, state in enumerate(whole.states, 1):
+        for track in tracks:
+            growing = Track(id=track.id, init_metadata=dict(track.init_metadata))
+            for length, state in enumerate(track.states, 1):
                 number = numbers.get(instant(state.timestamp))
                 if number is not None and getattr(state, 'existence_probability', 1) > threshold:
-                    self._growths[number].append((part, whole, length))
+                    self._growths[number].append((growing, track, length))
 
     def __next__(self) -> tuple[datetime.datetime, set[Track]]:
-        if self._position == len(self._stamps):
+        scan = self._next_scan
+        if scan == len(self._stamps):
             raise StopIteration
         declared = set()
-        for part, whole, length in self._growths.pop(self._position, ()):
-            part.metadatas += whole.metadatas[len(part):length]
-            part.states += whole.states[len(part):length]
-            declared.add(part)
-        self._position += 1
-        return self._stamps[self._position - 1], declared
+        for growing, track, length in self._growths.pop(scan, ()):
+            growing.metadatas += track.metadatas[len(growing):length]
+            growing.states += track.states[len(growing):length]
+            declared.add(growing)
+        self._next_scan += 1
+        return self._stamps[scan], declared

@@ -25,8 +25,8 @@ class OfflineTracker(Tracker):
     It runs that tracker, and then revises who made which detection wherever that raises the
     probability of the whole recording. So tracks reach back to their objects' births, fragments
     are joined, and ghosts are put right. Each state is smoothed, and its covariance includes the
-    doubt about the associations. Given a :class:`TagTracker`, it revises each tag apart, and gives
-    each one track.
+    uncertainty of the associations. Given a :class:`TagTracker`, it revises each tag apart, and
+    gives each one track.
 
     Iterating over it reads the whole detector first. It then yields each scan's time and tracks,
     as any tracker does, with each track grown up to that scan.
@@ -37,8 +37,8 @@ class OfflineTracker(Tracker):
         default=None, doc="Any iterable of (time, detections). By default, the tracker's own.")
     effort: float = Property(
         default=1.0,
-        doc='A factor on the work of seeking ghosts and missed objects, and of weighing doubts. '
-            'At 0, tracks are only extended, joined, reassigned and smoothed.')
+        doc='A factor on the work of seeking ghosts and missed objects, and of sampling the '
+            'associations. At 0, tracks are only extended, joined, reassigned and smoothed.')
     seed: int | None = Property(default=0, doc='Seed of the search.')
     progress: bool = Property(default=False, doc='Show a progress bar.')
 
@@ -52,8 +52,9 @@ class OfflineTracker(Tracker):
         self._replay: Replay | None = None
 
     def track(self, scans: Scans) -> list[Track]:
-        """The tracks of these scans, in order of their first."""
-        return self._run(scans)[1]
+        """Return the tracks of these scans, in the order in which they start."""
+        _, tracks = self._run(scans)
+        return tracks
 
     def _run(self, scans: Scans) -> tuple[Hindsight, list[Track]]:
         count = len(scans) if isinstance(scans, Sized) else None
@@ -66,7 +67,8 @@ class OfflineTracker(Tracker):
                     hindsight.tracker.update_tracker(time, detections)
                     hindsight.note(time)
             bar.set_description('revising')
-            return hindsight, hindsight.revise(self.effort, self.seed, partial(_show, bar))
+            tracks = hindsight.revise(self.effort, self.seed, partial(_show_progress, bar))
+        return hindsight, tracks
 
     @property
     def tracks(self) -> set[Track]:
@@ -100,17 +102,17 @@ def track_offline(tracker: MultisensorTracker | TagTracker, scans: Scans, *, eff
 
 
 def unused_copy(tracker: MultisensorTracker | TagTracker) -> MultisensorTracker | TagTracker:
-    """It shares the components, and keeps only the last state of each track."""
+    """A new tracker with the same components, which keeps only the last state of each track."""
     properties = {name: getattr(tracker, name) for name in type(tracker).properties}
     properties['detector'] = None
     if isinstance(tracker, TagTracker):
-        properties |= {'tracker': unused_copy(tracker.tracker)}
+        properties['tracker'] = unused_copy(tracker.tracker)
     else:
         properties['max_history'] = 1
     return type(tracker)(**properties)
 
 
-def _show(bar: tqdm, done: int, total: int) -> None:
+def _show_progress(bar: tqdm, done: int, total: int) -> None:
     if not done:
         bar.reset(total)
     bar.update(done - bar.n)

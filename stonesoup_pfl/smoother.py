@@ -48,40 +48,44 @@ class MixtureSmoother(Smoother):
             while not isinstance(states[-1], Update):
                 states.pop()
         smoothed: list[GaussianState] = []
-        for state, later in zip(reversed(states), [None, *reversed(states)]):
-            mean, covar = moments_of(state)
-            gaussian = GaussianState(mean.copy(), covar.copy(), state.timestamp)
+        for index in reversed(range(len(states))):
+            mean, covar = moments_of(states[index])
+            gaussian = GaussianState(mean.copy(), covar.copy(), states[index].timestamp)
             if smoothed:
-                if isinstance(self.transition_model, SwitchingTransitionModel):
-                    kwargs['chances'] = _mode_probabilities(later, self.transition_model)
+                model = self.transition_model
+                if isinstance(model, SwitchingTransitionModel):
+                    kwargs['chances'] = _mode_probabilities(states[index + 1], model)
                 gaussian = self._step_back(gaussian, smoothed[-1], **kwargs)
             smoothed.append(gaussian)
+        smoothed.reverse()
         if self.bounds is not None:
             smoothed = [within_bounds(self.bounds, gaussian) for gaussian in smoothed]
         result = Track(id=track.id, init_metadata=dict(track.init_metadata))
-        result.states = [_like(state, gaussian)
-                         for state, gaussian in zip(states, reversed(smoothed))]
+        result.states = [_of_same_kind(state, gaussian)
+                         for state, gaussian in zip(states, smoothed)]
         result.metadatas = [dict(metadata) for metadata in track.metadatas[:len(states)]]
         return result
 
     def _step_back(self, state: GaussianState, later: GaussianState,
                    **kwargs: object) -> GaussianState:
+        """Smooth one filtered state, given the smoothed state that follows it."""
         kwargs['time_interval'] = elapsed(instant(state.timestamp), instant(later.timestamp))
         model = self.transition_model
         mean, covar = np.array(state.mean, dtype=float), np.array(state.covar, dtype=float)
         slope = np.array(model.jacobian(state, **kwargs), dtype=float)
         noise = np.array(model.covar(**kwargs), dtype=float)
         gain = covar @ slope.T @ pseudo_inverse(slope @ covar @ slope.T + noise)
-        surprise = np.array(later.mean - model.function(state, **kwargs), dtype=float)
-        turning = angular.wrapping(angular.angles_of(state.mean))
-        surprise[turning] = angular.wrap(surprise[turning])
+        residual = np.array(later.mean - model.function(state, **kwargs), dtype=float)
+        periodic_axes = angular.wrapping(angular.angles_of(state.mean))
+        residual[periodic_axes] = angular.wrap(residual[periodic_axes])
+        # This form of the covariance is a sum of positive terms, so rounding cannot spoil it.
         rest = np.eye(len(mean)) - gain @ slope
         covar = rest @ covar @ rest.T + gain @ (noise + np.asarray(later.covar)) @ gain.T
-        return _with_moments(state, mean + gain @ surprise, (covar + covar.T) / 2)
+        return _with_moments(state, mean + gain @ residual, (covar + covar.T) / 2)
 
 
 def _mode_probabilities(state: State, model: SwitchingTransitionModel) -> Array | None:
-    """None, which stands for the long run, if the state has none that fit this model."""
+    """The state's own, if they fit this model. Otherwise None, which stands for the long run."""
     probabilities = state.mode_probabilities if isinstance(state, MixtureState) else None
     if probabilities is None or len(probabilities) != len(model.model_list):
         return None
@@ -93,12 +97,13 @@ def _with_moments(state: GaussianState, mean: Array, covar: Array) -> GaussianSt
         StateVector(angular.typed(mean, angular.angles_of(state.mean))), covar, state.timestamp)
 
 
-def _like(state: State, gaussian: GaussianState) -> State:
+def _of_same_kind(state: State, gaussian: GaussianState) -> State:
     """A copy of the state with the Gaussian's moments, which is still an update or prediction."""
     mean, covar, time = gaussian.mean, gaussian.covar, gaussian.timestamp
     if isinstance(state, MixtureState):
         return state._pass_pooled_modes(type(state).from_state(state, mean, covar))
-    if properties := state_kinds.holding(state, mean, covar):
+    properties = state_kinds.holding(state, mean, covar)
+    if properties:
         return type(state).from_state(state, **properties)
     if isinstance(state, Update):
         return GaussianStateUpdate(mean, covar, hypothesis=state.hypothesis, timestamp=time)
@@ -109,17 +114,19 @@ def _like(state: State, gaussian: GaussianState) -> State:
 
 
 def within_bounds(bounds: StateBounds, state: GaussianState) -> GaussianState:
-    """Cut a state whose mean is outside, and ease off until it is one standard deviation inside.
+    """Truncate a state to the bounds: fully if its mean is outside, and less if it is inside.
 
-    That is as near as the mean of a cut Gaussian comes, so the tracker's cuts are not repeated.
+    One that is a standard deviation inside is left as it is. That is as near as the mean of a
+    truncated Gaussian comes, so what the tracker has truncated is not truncated again.
     """
     mean, covar = np.array(state.mean, dtype=float), np.array(state.covar, dtype=float)
     axes = list(bounds.mapping)
     (lows,), (highs,) = bounds._limits_at(mean.T)
-    inside = np.maximum(np.minimum(mean[axes, 0] - lows, highs - mean[axes, 0]), 0)
-    share = 1 - (inside / np.sqrt(np.maximum(covar.diagonal()[axes], 1e-300))).min()
+    distances_inside = np.maximum(np.minimum(mean[axes, 0] - lows, highs - mean[axes, 0]), 0)
+    stds = np.sqrt(np.maximum(covar.diagonal()[axes], 1e-300))
+    share = 1 - (distances_inside / stds).min()  # of the full truncation
     if share <= 0:
         return state
-    cut = bounds.constrain(GaussianState(mean, covar))
-    return _with_moments(state, mean + share * (np.array(cut.mean, dtype=float) - mean),
-                         covar + share * (np.array(cut.covar, dtype=float) - covar))
+    truncated = bounds.constrain(GaussianState(mean, covar))
+    return _with_moments(state, mean + share * (np.array(truncated.mean, dtype=float) - mean),
+                         covar + share * (np.array(truncated.covar, dtype=float) - covar))

@@ -41,8 +41,12 @@ def square_sensors(prob_detect=0.95, clutter_rate=0.5):
 
 
 def measure(sensors, paths):
-    return [(states[0].timestamp, {one for sensor in sensors for one in sensor.measure(states)})
-            for states in zip(*paths)]
+    """The scans of some true paths, which all have their states at the same times."""
+    scans = []
+    for states in zip(*paths):
+        detections = {detection for sensor in sensors for detection in sensor.measure(states)}
+        scans.append((states[0].timestamp, detections))
+    return scans
 
 
 def square_scene(scans=10):
@@ -65,6 +69,7 @@ def run(tracker, scans):
 
 
 def record(tracks):
+    """Each track's id and state vectors, as plain values that compare exactly."""
     return [(track.id, [np.ravel(state.state_vector).tolist() for state in track])
             for track in sorted(tracks, key=lambda track: track.id)]
 
@@ -79,9 +84,11 @@ def assert_follows(tracks, paths, within):
 
 
 def window_of(tracker, scans):
-    run = RecordedRun(tracker)
+    """Run the tracker, and return all its scans as one window in which to score hypotheses."""
+    recorded = RecordedRun(tracker)
     for time, detections in scans:
         tracker.update_tracker(time, detections)
-        run.note(follows_gap=False)
-    run.close_scan()
-    return Window(run.recorder.scans, run.model(1), run.origins)
+        recorded.note(follows_gap=False)
+    recorded.close_scan()
+    model = recorded.score_model(max_unseen_scans=len(scans))
+    return Window(recorded.recorder.scans, model, recorded.origins)

@@ -54,11 +54,11 @@ def test_stock_fragments_are_stitched_filled_and_dropped(gap, length, counts):
     _, scans, track = filtered_line()
     outputs = [(time, [] if scan in (5, 6) else [Track([state], id=str(scan < 5))])
                for scan, ((time, _), state) in enumerate(zip(scans, track))]
-    found = [states for _, states in looking_back(
-        *whole_tracks(outputs), PREDICTOR, gap=gap, reach=5, length=length)]
-    assert [len(states) for states in found] == counts
+    stitched = looking_back(*whole_tracks(outputs), PREDICTOR, gap=gap, reach=5, length=length)
+    by_scan = [states for _, states in stitched]
+    assert [len(states) for states in by_scan] == counts
     assert all(abs(state.mean[0] - scan) < 1.5
-               for scan, states in enumerate(found) for state in states)
+               for scan, states in enumerate(by_scan) for state in states)
 
 
 @pytest.mark.parametrize('name', DELAYS)
@@ -78,9 +78,9 @@ def test_the_stock_trackers_find_a_lone_object_from_its_delays(tmp_path):
 
 
 def test_a_users_own_method_named_offline_keeps_its_file(tmp_path):
-    def ones_own(detector):
+    def finds_nothing(detector):
         return ((time, []) for time, _ in detector)
 
-    run_study(tmp_path, {'short': replace(ORDINARY['linear'], num_scans=2)}, {'offline': ones_own},
+    run_study(tmp_path, {'short': replace(ORDINARY['linear'], num_scans=2)}, {'offline': finds_nothing},
               [0], workers=1, progress=False)
     assert len(list(tmp_path.glob('runs/short_offline-????????_0.json'))) == 1

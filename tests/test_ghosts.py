@@ -28,11 +28,12 @@ class Line(LinearGaussian):
 
 
 # From each cluster of sensors, the ghosts lie nearly behind the true objects.
-PLACES = [[-1000, 0], [-1100, 0], [-1200, 0], [0, -1000], [0, -1100], [0, -1200], [800, 700]]
-TRUE, GHOSTS = ([[0.0, 0, 0, 0], [8, 0, 8, 0]], [[0.0, 0, 8, 0], [8, 0, 0, 0]])
+PLACES = [[-1000, 0], [-1100, 0], [-1200, 0], [0, -1000], [0, -1100], [0, -1200],
+          [800, 700], [-700, 800], [900, -600]]
+TRUE = [[0.0, 0, 0, 0], [8, 0, 8, 0]]
+GHOSTS = [[0.0, 0, 8, 0], [8, 0, 0, 0]]
 MODELS = [Cartesian2DToBearing(ndim_state=4, mapping=(0, 2), noise_covar=np.array([[1e-6]]),
-                               translation_offset=StateVector(place)) for place in PLACES + [
-                                   [-700, 800], [900, -600]]]
+                               translation_offset=StateVector(place)) for place in PLACES]
 
 LINES = [Line(4, (0,), np.array([[0.01]]), angle=angle)
          for angle in np.radians([0, 90, 30, 60, 120])]
@@ -46,11 +47,12 @@ def bearing_scans(count, timing='together'):
     for scan in range(count):
         detections = set()
         for number, model in enumerate(MODELS):
-            if timing != 'in turn' or number % 3 == scan % 3:
-                time = at(scan + 1 - 0.1 * number * (timing == 'own times'))
-                detections |= {Detection(
-                    model.function(GaussianState(state, np.eye(4))) + generator.normal(0, 1e-3),
-                    time, model, {'sensor': str(number)}) for state in TRUE}
+            if timing == 'in turn' and number % 3 != scan % 3:
+                continue
+            time = at(scan + 1 - 0.1 * number) if timing == 'own times' else at(scan + 1)
+            for state in TRUE:
+                value = model.function(GaussianState(state, np.eye(4))) + generator.normal(0, 1e-3)
+                detections.add(Detection(value, time, model, {'sensor': str(number)}))
         scans.append((at(scan + 1), detections))
     return scans
 
@@ -65,17 +67,19 @@ def bearing_tracker(starts, **options):
 
 
 def errors(tracker, states):
+    """The distance from each state to the nearest track."""
     return [min(np.linalg.norm(np.ravel(track.mean)[::2] - np.ravel(state)[::2])
                 for track in tracker.tracks) for state in states]
 
 
 @pytest.mark.parametrize('timing, count', [('together', 3), ('own times', 3), ('in turn', 9)])
 def test_ghosts_of_ungrouped_sensors_are_put_right_within_a_few_scans(timing, count):
-    tracker, left = bearing_tracker(GHOSTS), bearing_tracker(GHOSTS, ghost_resolver=None)
+    tracker = bearing_tracker(GHOSTS)
+    plain = bearing_tracker(GHOSTS, ghost_resolver=None)
     scans = bearing_scans(count, timing)
     assert [track.id for track in run(tracker, scans)] == ['P0', 'P1']
-    run(left, scans)
-    assert max(errors(tracker, TRUE)) < 2 and min(errors(left, TRUE)) > 5
+    run(plain, scans)
+    assert max(errors(tracker, TRUE)) < 2 and min(errors(plain, TRUE)) > 5
 
 
 def test_a_corrected_state_lists_the_detections_that_it_now_has():
@@ -83,9 +87,10 @@ def test_a_corrected_state_lists_the_detections_that_it_now_has():
         moved = next(state for state in track if min(
             np.linalg.norm((np.ravel(state.mean) - true)[::2]) for true in TRUE) < 2)
         assert len(moved.hypothesis) == len(MODELS)
-        for one in moved.hypothesis:
-            expected = one.measurement.measurement_model.function(moved)
-            assert abs(float((one.measurement.state_vector - expected)[0, 0])) < 4e-3
+        for hypothesis in moved.hypothesis:
+            detection = hypothesis.measurement
+            expected = detection.measurement_model.function(moved)
+            assert abs(float((detection.state_vector - expected)[0, 0])) < 4e-3
 
 
 def line_scans(count):
@@ -118,7 +123,7 @@ def test_a_corrected_track_has_the_kalman_filters_state_for_its_own_detections()
             expected = KalmanPredictor(MOTION).predict(expected, time)
             for detection in detections[number]:
                 expected = KalmanUpdater().update(SingleHypothesis(expected, detection))
-        track = min(tracker.tracks, key=lambda one: np.linalg.norm(one.mean - expected.mean))
+        track = min(tracker.tracks, key=lambda track: np.linalg.norm(track.mean - expected.mean))
         assert np.ravel(track.mean) == pytest.approx(np.ravel(expected.mean), abs=1e-6)
         assert np.ravel(track.covar) == pytest.approx(np.ravel(expected.covar), abs=1e-6)
 
@@ -127,7 +132,7 @@ def test_no_other_object_lives_on_the_detections_of_a_corrected_track():
     scans, tracker = line_scans(6), line_tracker()
     tracks = run(tracker, [(time, {*first, *second}) for time, (first, second) in scans])
     assert [track.id for track in tracks] == ['P0', 'P1'] and max(errors(tracker, TRUE)) < 0.5
-    assert sum(one.existence_probability for one in tracker.potential_objects) < 2.01
+    assert sum(track.existence_probability for track in tracker.potential_objects) < 2.01
 
 
 def test_a_corrected_track_goes_on_with_modes_and_silences():
@@ -159,7 +164,7 @@ def test_true_tracks_are_left_exactly_as_they_are():
         run(bearing_tracker(TRUE, ghost_resolver=None), scans))
 
 
-def test_a_ghost_that_has_a_rival_does_not_claim_to_be_sure():
+def test_a_ghost_that_has_an_alternative_does_not_claim_to_be_sure():
     def worst_nees(**options):
         tracks = run(bearing_tracker(GHOSTS, **options), bearing_scans(4))
         return max(min(gap @ np.linalg.solve(track.covar[::2, ::2], gap)
@@ -169,23 +174,30 @@ def test_a_ghost_that_has_a_rival_does_not_claim_to_be_sure():
     assert worst_nees(ghost_resolver=None) > 100
 
 
-def test_the_search_may_leave_the_domain_of_a_model():
+@pytest.mark.parametrize('starts, has_search', [(TRUE, False), (GHOSTS, True)])
+def test_the_search_may_leave_the_domain_of_a_model(starts, has_search):
+    failures = []
+
     class Near(Cartesian2DToBearing):
         def function(self, state, noise=False, **kwargs):
             if np.abs(np.array(state.state_vector, dtype=float)).max() > 30:
+                failures.append(state)
                 raise ValueError('off the chart')
             return super().function(state, noise, **kwargs)
 
-    tracker, scans = bearing_tracker(TRUE), bearing_scans(3)
-    for detection in set().union(*(own for _, own in scans)):
-        detection.measurement_model = Near(**{
-            name: getattr(detection.measurement_model, name) for name in Near.properties})
+    tracker, scans = bearing_tracker(starts), bearing_scans(3)
+    for _, detections in scans:
+        for detection in detections:
+            detection.measurement_model = Near(**{
+                name: getattr(detection.measurement_model, name) for name in Near.properties})
     run(tracker, scans)
+    print(len(failures), errors(tracker, TRUE))
+    assert bool(failures) == has_search
     assert max(errors(tracker, TRUE)) < 1
 
 
 @pytest.mark.parametrize('cut', [2, 4])
-def test_a_contest_goes_on_after_a_pickle(cut):
+def test_a_pending_revision_goes_on_after_a_pickle(cut):
     scans, tracker = bearing_scans(9, 'in turn'), bearing_tracker(GHOSTS)
     run(tracker, scans[:cut])
     loaded = pickle.loads(pickle.dumps(tracker))
@@ -209,10 +221,13 @@ def test_ghost_pair_is_swapped_back(resolver, ghosts):
     run(tracker, measure(scenario.sensors(), paths))
     gaps = [min(np.linalg.norm(track.state_vector - path.state_vector)
                 for track in tracker.tracks) for path in paths]
-    assert min(gaps) > 10 if ghosts else max(gaps) < 2.5
+    if ghosts:
+        assert min(gaps) > 10
+    else:
+        assert max(gaps) < 2.5
 
 
-def test_two_accounts_are_preferred_to_a_better_one_that_clashes_with_both():
-    items = np.array([[0, 3], [0, 2], [1, 3], [1, -1], [4, -1], [4, 5]])
-    assert packing.leaders(np.array([9.0, 7, 6, 2, -1, -2]), items, 6).tolist() == [
-        -1, 1, 2, 2, 4, 4]
+def test_two_hypotheses_are_preferred_to_a_better_one_that_conflicts_with_both():
+    scores = np.array([9.0, 7, 6, 2, -1, -2])
+    detections = np.array([[0, 3], [0, 2], [1, 3], [1, -1], [4, -1], [4, 5]])
+    assert packing.representatives(scores, detections, 6).tolist() == [-1, 1, 2, 2, 4, 4]

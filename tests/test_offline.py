@@ -37,10 +37,13 @@ PLANE = LinearGaussian(4, (0, 2), np.eye(2))
 
 
 def points(paths, clutter=0, missed=(), seed=0):
-    generator, scans = np.random.default_rng(seed), []
+    """Scans of `PLANE`, with this mean number of false alarms, and no object in the `missed`."""
+    generator = np.random.default_rng(seed)
+    scans = []
     for scan, states in enumerate(zip(*paths)):
-        places = [] if scan in missed else [
-            generator.normal(state.state_vector[::2, 0]) for state in states]
+        places = []
+        if scan not in missed:
+            places = [generator.normal(state.state_vector[::2, 0]) for state in states]
         places += list(generator.uniform(0, 100, (generator.poisson(clutter), 2)))
         scans.append((at(scan), {Detection(z, at(scan), metadata={'scan': scan}) for z in places}))
     return scans
@@ -65,9 +68,9 @@ def test_tracks_have_a_state_for_each_scan_that_names_its_detections():
     for track, path in zip(tracks, paths):
         assert [state.timestamp for state in track] == [time for time, _ in scans]
         for state, (_, detections) in zip(track, scans):
-            assert {one.measurement for one in state.hypothesis} == {
-                one for one in detections
-                if getattr(one, 'groundtruth_path', None) is path[state.timestamp]}
+            assert {hypothesis.measurement for hypothesis in state.hypothesis} == {
+                detection for detection in detections
+                if getattr(detection, 'groundtruth_path', None) is path[state.timestamp]}
     assert record(pickle.loads(pickle.dumps(tracks))) == record(tracks)
     assert record(pfl.track_offline(tracker, scans)) == record(tracks)
 
@@ -87,7 +90,8 @@ def test_fragments_are_joined_across_a_silence():
     tracker = point_tracker(prob_detect=0.7, prune_threshold=0.05)
     assert len(run(pickle.loads(pickle.dumps(tracker)), scans)) == 2
     (track,) = pfl.track_offline(tracker, scans)
-    assert [isinstance(state, Update) for state in track] == [bool(found) for _, found in scans]
+    assert [isinstance(state, Update) for state in track] == [
+        bool(detections) for _, detections in scans]
     assert squared_distances(track, path).max() < 14
 
 
@@ -95,10 +99,12 @@ def test_fragments_are_joined_across_a_silence():
 def test_a_group_that_was_silent_may_hear_again_as_a_window_starts(prob_detect):
     paths = straight_paths(np.arange(200) / 10, [[20, 1, 50, 0]])
     models = [LinearGaussian(4, (0, 2), np.eye(2)) for _ in range(2)]
-    scans = [(state.timestamp, {Detection(state.state_vector[::2], state.timestamp, model,
-                                          {'sensor': name})
-                                for name, model in zip('a' if scan < 100 else 'ab', models)})
-             for scan, state in enumerate(paths[0])]
+    scans = []
+    for scan, state in enumerate(paths[0]):
+        names = 'a' if scan < 100 else 'ab'
+        scans.append((state.timestamp, {
+            Detection(state.state_vector[::2], state.timestamp, model, {'sensor': name})
+            for name, model in zip(names, models)}))
     tracker = square_tracker(
         [pfl.SensorProfile(model, prob_detect, 1e-5, name, name)
          for name, model in zip('ab', models)],
@@ -108,16 +114,18 @@ def test_a_group_that_was_silent_may_hear_again_as_a_window_starts(prob_detect):
 
 
 def tagged(scans, tag):
-    return [(time, {Detection(one.state_vector, time, metadata={'tag': tag}) for one in found})
-            for time, found in scans]
+    return [(time, {Detection(detection.state_vector, time, metadata={'tag': tag})
+                    for detection in detections})
+            for time, detections in scans]
 
 
 @pytest.mark.parametrize('fill_gaps', [True, False])
 def test_each_tag_has_one_track_through_its_absences(fill_gaps):
-    paths, away = straight_paths(range(40), [[20, 1, 50, 0], [21, 1, 50, 0]]), range(10, 30)
-    scans = [(time, first | second) for (time, first), (_, second) in zip(
-        tagged(points(paths[:1], missed=away), 'A'),
-        tagged(points(paths[1:], missed=range(3), seed=1), 'B'))]
+    paths = straight_paths(range(40), [[20, 1, 50, 0], [21, 1, 50, 0]])
+    away = range(10, 30)
+    scans_of_a = tagged(points(paths[:1], missed=away), 'A')
+    scans_of_b = tagged(points(paths[1:], missed=range(3), seed=1), 'B')
+    scans = [(time, of_a | of_b) for (time, of_a), (_, of_b) in zip(scans_of_a, scans_of_b)]
     tracker = pfl.TagTracker(point_tracker(), fill_gaps=fill_gaps)
     first, second = pfl.track_offline(tracker, scans)
     assert [(track.id, track.metadata['tag']) for track in (first, second)] == [
@@ -125,8 +133,8 @@ def test_each_tag_has_one_track_through_its_absences(fill_gaps):
     assert [state.timestamp for state in first] == [
         at(scan) for scan in range(40) if fill_gaps or scan not in away]
     assert len(second) == 37 and squared_distances(second, paths[1]).max() < 14
-    assert [first.id in {track.id for track in tracks} for _, tracks in pfl.OfflineTracker(
-        tracker, scans)] == [scan not in away for scan in range(40)]
+    declared = [{track.id for track in tracks} for _, tracks in pfl.OfflineTracker(tracker, scans)]
+    assert [first.id in ids for ids in declared] == [scan not in away for scan in range(40)]
     assert not tracker.trackers
 
 
@@ -141,7 +149,8 @@ def test_a_tags_prior_track_is_continued():
 
 def test_an_object_that_the_filter_never_starts_is_found():
     paths = straight_paths(range(30), [[20, 1, 50, 0]])
-    scans, options = points(paths, 5), {'birth_rate': 1e-4, 'prune_threshold': 1e-3}
+    scans = points(paths, 5)
+    options = {'birth_rate': 1e-4, 'prune_threshold': 1e-3}
     assert not run(point_tracker(5e-4, **options), scans)
     assert_follows(pfl.track_offline(point_tracker(5e-4, **options), scans), paths, 2)
 
@@ -180,10 +189,13 @@ def test_ghosts_of_two_bearings_are_rebuilt():
 
 
 class Misled(pfl.PotentialObjectInitiator):
-    def refresh(self, beliefs, first_label, looks):
+    """After the first scan, it puts its `ghosts` in place of the objects that were found."""
+
+    def refresh(self, beliefs, first_label, reports):
         if beliefs.timestamp != T0:
             return beliefs
-        return beliefs.join(list(map(beliefs.from_state, self.ghosts, range(2))))
+        return beliefs.join(
+            [beliefs.from_state(ghost, label) for label, ghost in enumerate(self.ghosts)])
 
 
 @pytest.mark.parametrize('count', [10, 150])
@@ -192,7 +204,8 @@ def test_a_track_without_range_keeps_an_honest_spread(count):
     for seed in range(6):
         generator = np.random.default_rng(seed)
         state = np.array([generator.uniform(200, 900), 0, generator.uniform(200, 900), 0])
-        state[1::2], path = generator.normal(0, 1, 2), Track()
+        state[1::2] = generator.normal(0, 1, 2)
+        path = Track()
         for scan in range(count):
             path.append(State(state.copy(), at(scan)))
             push = generator.normal(0, 0.02, 2)
@@ -208,7 +221,7 @@ def test_a_track_without_range_keeps_an_honest_spread(count):
     assert min(reaches) > 50
 
 
-def test_two_objects_that_meet_share_their_doubt():
+def test_two_objects_that_meet_have_uncertain_associations_and_wider_covariances():
     paths = straight_paths(range(30), [[20, 1, 48.5, 0.1], [20, 1, 51.5, -0.1]])
     sure, unsure = (pfl.track_offline(point_tracker(), points(paths), effort=effort)
                     for effort in (0, 1))
@@ -226,7 +239,8 @@ def test_prior_tracks_are_continued(has_initiator):
     if not has_initiator:
         tracker.initiator = None
     tracks = pfl.track_offline(tracker, points(paths))
-    assert [(track.id, len(track)) for track in tracks] == [('1', 13), ('2', 12)][:len(tracks)]
+    expected = [('1', 13), ('2', 12)] if has_initiator else [('1', 13)]
+    assert [(track.id, len(track)) for track in tracks] == expected
     assert_follows(tracks, paths if has_initiator else paths[:1], 2)
     assert tracks[0][0] is prior.state and len(prior) == 1
 
@@ -241,7 +255,7 @@ def test_a_turning_object_under_a_nonlinear_model():
     (track,) = pfl.track_offline(pfl.build_tracker(
         [pfl.SensorProfile(model, 0.9, 1e-5)], transition_model=motion,
         birth_density=pfl.UniformBirthDensity([[0, 100]] * 2, (0, 2), (3, 3, 0.1))), scans)
-    errors = np.hstack([found.mean - true.state_vector for found, true in zip(track, path)])
+    errors = np.hstack([state.mean - true.state_vector for state, true in zip(track, path)])
     assert len(track) == 40 and np.abs(errors[[0, 2]]).max() < 1 and np.abs(errors[4]).max() < 0.01
 
 
@@ -316,8 +330,8 @@ def test_only_a_failure_far_from_any_track_is_passed_over(error, spread, is_rais
 
     def then_fail():
         for time, detections in scans:
-            yield time, {Detection(one.state_vector, time, metadata=one.metadata)
-                         for one in detections}
+            yield time, {Detection(detection.state_vector, time, metadata=detection.metadata)
+                         for detection in detections}
         monkeypatch.setattr(Local, 'error', error, raising=False)
         monkeypatch.setattr(Local, 'fails', staticmethod(fails))
 

@@ -11,8 +11,8 @@ import stonesoup_pfl as pfl
 from stonesoup_pfl._learning_loop import Trial
 from stonesoup_pfl.learner import _TrackerProblem
 from stonesoup_pfl.learning.paths import Paths
-from stonesoup_pfl.trajectory import doubt
-from stonesoup_pfl.trajectory.recording import Hypothesis
+from stonesoup_pfl.trajectory import uncertainty
+from stonesoup_pfl.trajectory.hypothesis import Hypothesis
 from stonesoup_pfl.trajectory.score import fit
 
 NOISE, ACCELERATION, SPEED = 0.003, 0.3, 2.0
@@ -44,33 +44,34 @@ def scans_of(*objects):
 def along(window, detections, distance):
     """The hypothesis that starts its search at this range."""
     bearings = window.looks.values[detections, 0]
-    places = np.zeros((len(bearings), 4))
-    places[:, 0], places[:, 2] = distance * np.cos(bearings), distance * np.sin(bearings)
-    return Hypothesis(detections, np.zeros(len(bearings), np.int64), places, -1)
+    states = np.zeros((len(bearings), 4))
+    states[:, 0], states[:, 2] = distance * np.cos(bearings), distance * np.sin(bearings)
+    return Hypothesis.with_narrow_noise(detections, states, origin=-1)
 
 
 @pytest.mark.parametrize('seed', range(4))
-def test_a_path_that_may_manoeuvre_settles_on_one_score_from_any_range(seed):
+def test_a_trajectory_that_may_manoeuvre_settles_on_one_score_from_any_range(seed):
     calm = pfl.DiscreteConstantVelocity(ACCELERATION, num_axes=2)
     motion = pfl.SwitchingTransitionModel([calm, calm], np.array([[0.98, 0.02], [0.3, 0.7]]),
                                           noise_scales=[1, 8])
     window = window_of(tracker_of(motion), scans_of(bearings_of(seed, 200)))
     fits = [fit(window, along(window, np.arange(200), distance)) for distance in (100, 1000, 8000)]
-    assert all(one.is_settled for one in fits)
-    assert np.ptp([one.score for one in fits]) < 1
+    assert all(trajectory.is_settled for trajectory in fits)
+    assert np.ptp([trajectory.score for trajectory in fits]) < 1
 
 
-def test_a_path_is_not_averaged_with_a_sample_on_another_bearing():
+def test_a_trajectory_is_not_averaged_with_a_sample_on_another_bearing():
     window = window_of(tracker_of(), scans_of(np.full(20, 0.6), np.full(20, 0.7)))
     first, second = (np.flatnonzero(np.isclose(window.looks.values[:, 0], bearing))
                      for bearing in (0.6, 0.7))
     best, other = (fit(window, along(window, detections, 1500)) for detections in (first, second))
-    [found] = doubt.of_samples(window, [best], [[other]])
-    assert not found.shifts.any()
+    [sampled] = uncertainty.from_samples(window, [best], [[other]])
+    assert not sampled.mean_shifts.any()
 
 
 def test_the_likeliest_motion_is_the_true_one_though_smaller_paths_give_the_same_bearings():
-    factors, totals = [0.3, 0.5, 1, 2, 3], np.zeros(5)
+    factors = [0.3, 0.5, 1, 2, 3]
+    totals = np.zeros(len(factors))
     for seed in range(8):
         problem = _TrackerProblem(tracker_of(), scans_of(bearings_of(seed, 100)))
         trial = Trial(problem, problem.prior.guess)

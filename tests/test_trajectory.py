@@ -21,18 +21,24 @@ from stonesoup.types.update import GaussianStateUpdate
 from stonesoup.updater.kalman import KalmanUpdater
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.core.beam import MARGIN, Pruning
-from stonesoup_pfl.trajectory import doubt, seeds, sweeps
+from stonesoup_pfl.core.beam import Pruning
+from stonesoup_pfl.trajectory import seeds, sweeps, uncertainty
+from stonesoup_pfl.trajectory.global_hypothesis import total_score
+from stonesoup_pfl.trajectory.hypothesis import Hypothesis
 from stonesoup_pfl.trajectory.joins import join_all
-from stonesoup_pfl.trajectory.recording import Hypothesis
 from stonesoup_pfl.trajectory.regroup import regroup
-from stonesoup_pfl.trajectory.score import fit
+from stonesoup_pfl.trajectory.score import fit, fit_without_outliers
 
 LINE = LinearGaussian(1, (0,), [[1.0]])
-BIRTH_VARIANCE, DIFFUSION, CLUTTER, BIRTHS, SURVIVAL = 25.0, 0.3, 0.02, 0.1, 0.9
+BIRTH_VARIANCE = 25.0
+DIFFUSION = 0.3
+CLUTTER = 0.02
+BIRTHS = 0.1
+SURVIVAL = 0.9
 
 
 def walker(sensors, motion=None, initial_objects=0.0, **properties):
+    """A tracker of random walks along a line."""
     return pfl.MultisensorTracker(
         sensors, pfl.MixturePredictor(motion or RandomWalk(DIFFUSION), prob_survival=SURVIVAL),
         pfl.PotentialObjectInitiator(GaussianState([0], [[BIRTH_VARIANCE]]), BIRTHS,
@@ -55,11 +61,13 @@ def log_density(values, times, variances=1.0):
 def lives(first, last, count, initial_objects=0.0):
     """Each span of scans that holds those two, with the log weight of its birth and survival."""
     for born, end in itertools.product(range(first + 1), range(last, count)):
-        weight = (BIRTHS + (initial_objects if born == 0 else 0)) * SURVIVAL**(end - born)
-        yield range(born, end + 1), math.log(weight * (1 - SURVIVAL if end < count - 1 else 1))
+        births = BIRTHS + initial_objects if born == 0 else BIRTHS
+        prob_end = 1 - SURVIVAL if end < count - 1 else 1
+        yield range(born, end + 1), math.log(births * SURVIVAL**(end - born) * prob_end)
 
 
 def log_pattern(seen, count, prob_detect, initial_objects=0.0):
+    """The log weight of an object that is detected in just the scans `seen`, by enumeration."""
     return logsumexp([
         log_weight + len(seen) * math.log(prob_detect)
         + (len(life) - len(seen)) * math.log(1 - prob_detect)
@@ -70,9 +78,11 @@ def log_pattern(seen, count, prob_detect, initial_objects=0.0):
 def test_the_score_is_the_sum_over_all_births_and_ends(seed):
     generator = np.random.default_rng(seed)
     seen = np.sort(generator.choice(8, 3, replace=False))
-    values, times = generator.normal(2, 1, 3), seen - generator.uniform(0, 0.9, 3).round(3)
-    scans = [(at(scan), {Detection([value], at(time)) for value, time, own
-                         in zip(values, times, seen) if own == scan}) for scan in range(8)]
+    values = generator.normal(2, 1, 3)
+    times = seen - generator.uniform(0, 0.9, 3).round(3)
+    scans = [(at(scan), set()) for scan in range(8)]
+    for scan, value, time in zip(seen, values, times):
+        scans[scan] = (at(scan), {Detection([value], at(time))})
     window = window_of(walker([pfl.SensorProfile(LINE, 0.6, CLUTTER)], initial_objects=2), scans)
     trajectory = fit(window, hypothesis(window, range(3)))
     assert trajectory.score == pytest.approx(
@@ -95,14 +105,14 @@ def test_a_detection_in_the_tail_has_the_wide_noise_and_its_prior():
               for noises in itertools.product((0, 1), repeat=3)}
     for noises, score in scores.items():
         assert fit(window, hypothesis(window, range(3), noises)).score == pytest.approx(score)
-    (best,) = sweeps.ascend(window, [fit(window, hypothesis(window, [0, 2]))], np.ones(3, bool))
+    (best,) = sweeps.ascend(window, [fit(window, hypothesis(window, [0, 2]))])
     assert best.score == pytest.approx(max(scores.values())) == scores[0, 1, 0]
 
 
 @pytest.mark.parametrize('refits_all', [False, True])
 def test_a_search_from_a_seed_finds_and_scores_every_likely_hypothesis(refits_all, monkeypatch):
     if refits_all:  # which linear models otherwise never need
-        monkeypatch.setattr(seeds, 'MAX_CURVATURE', -1.0)
+        monkeypatch.setattr(seeds, 'MAX_ERROR_VARIANCE', -1.0)
     values = np.array([[-1.0, 2.0], [0.5, 4.0], [-7.0, 1.0], [0.0, 3.0]])  # by report
     sensors = [pfl.SensorProfile(LINE, 0.6, CLUTTER, name, tail_prob=0.1, tail_scale=3)
                for name in 'ab']
@@ -116,31 +126,37 @@ def test_a_search_from_a_seed_finds_and_scores_every_likely_hypothesis(refits_al
         choices, noises = np.transpose([first, (1, 0), third, fourth])
         reports = np.flatnonzero(choices >= 0)
         is_wide = noises[reports] == 1
-        scores[tuple(np.where(choices >= 0, choices + [0, 2, 4, 6], -1)), tuple(noises)] = (
+        detections = np.where(choices >= 0, choices + [0, 2, 4, 6], -1)
+        scores[tuple(detections), tuple(noises)] = (
             math.log(SURVIVAL * 0.4**(4 - len(reports)) * (0.6 / CLUTTER)**len(reports))
             + log_density(values[reports, choices[reports]], reports // 2, np.where(is_wide, 9, 1))
             + np.log(np.where(is_wide, 0.1, 0.9)).sum())
 
-    tiles = window.births.tiling(window.parts[0].part, window.models[0]).tiles
+    tiles = window.births.tiles_for(window.parts[0].part, window.parts[0].model)
     pruning = Pruning(200, drops_repeats=False)
-    search = seeds.Search(window, window.events, np.ones(8, bool), pruning)
-    beam, detections, noises, *_ = search.run(tiles, seeds.Seeds(np.array([[3]]), np.array([0])))
-    found = dict(zip(zip(map(tuple, detections), map(tuple, noises)), beam.scores))
-    assert len(found) == len(beam.scores) > 50
-    assert found == pytest.approx({key: scores[key] for key in found})
-    assert {key for key in scores if scores[key] > beam.scores[0] - MARGIN / 2} <= set(found)
+    search = seeds.SeedSearch(window, window.stages, np.ones(8, bool), pruning)
+    result = search.run(tiles, seeds.Seeds(np.array([[3]]), pools=np.array([0])))
+    searched = {(tuple(detections), tuple(noises)): score for detections, noises, score
+                in zip(result.detections, result.noises, result.beam.scores)}
+    assert len(searched) == len(result.beam.scores) > 50
+    assert searched == pytest.approx({key: scores[key] for key in searched})
+    min_likely = max(scores.values()) - 7  # about a thousandth of the best one's weight
+    assert {key for key in scores if scores[key] > min_likely} <= set(searched)
 
 
 def test_silences_are_summed_over_the_chain_of_audibility():
-    seen, values, on, off = [0, 1, 5], [1.0, 1.2, 0.5], 0.2, 0.1
+    seen, values = [0, 1, 5], [1.0, 1.2, 0.5]
+    on, off = 0.2, 0.1
     scans = [(at(scan), {Detection([values[seen.index(scan)]])} if scan in seen else set())
              for scan in range(8)]
     tracker = walker([pfl.SensorProfile(LINE, 0.9, CLUTTER)],
                      detectability=pfl.MarkovDetectability(on, off))
-    switches, total = np.array([[1 - on, on], [off, 1 - off]]), 0.0
+    switches = np.array([[1 - on, on], [off, 1 - off]])
+    long_run = np.array([off, on]) / (on + off)
+    total = 0.0
     for life, log_weight in lives(0, 5, 8):
         for audible in itertools.product((0, 1), repeat=len(life)):
-            weight = math.exp(log_weight) * [off, on][audible[0]] / (on + off)
+            weight = math.exp(log_weight) * long_run[audible[0]]
             weight *= np.prod(switches[audible[:-1], audible[1:]])
             total += weight * np.prod([0.9 * state if scan in seen else 1 - 0.9 * state
                                        for scan, state in zip(life, audible)])
@@ -165,7 +181,8 @@ def test_a_miss_counts_only_where_the_object_could_be_seen():
     scores = []
     for reach in (0, 10):
         short = pfl.SensorProfile(
-            LINE, lambda state, reach=reach: 0.7 * (state.state_vector[0] < reach), CLUTTER, 'b')
+            LINE, lambda state, reach=reach: np.where(state.state_vector[0] < reach, 0.7, 0.0),
+            CLUTTER, 'b')
         window = window_of(walker([pfl.SensorProfile(LINE, 0.9, CLUTTER, 'a'), short]), scans)
         scores.append(fit(window, hypothesis(window, range(3))).score)
     assert scores[0] == pytest.approx(
@@ -174,7 +191,8 @@ def test_a_miss_counts_only_where_the_object_could_be_seen():
 
 
 def test_the_modes_of_motion_are_summed_out():
-    values, matrix = [0.0, 0.2, -0.1, 9.0, 9.3, 8.9], np.array([[0.9, 0.1], [0.6, 0.4]])
+    values = [0.0, 0.2, -0.1, 9.0, 9.3, 8.9]
+    matrix = np.array([[0.9, 0.1], [0.6, 0.4]])
     motion = pfl.SwitchingTransitionModel([RandomWalk(0.01), RandomWalk(30)], matrix)
     window = window_of(walker([pfl.SensorProfile(LINE, 0.9, CLUTTER)], motion),
                        [(at(scan), {Detection([value])}) for scan, value in enumerate(values)])
@@ -188,7 +206,7 @@ def test_the_modes_of_motion_are_summed_out():
     trajectory = fit(window, hypothesis(window, range(6)))
     total = logsumexp(list(scores.values()))
     chances = sum(np.array(modes) * np.exp(score - total) for modes, score in scores.items())
-    assert trajectory.modes[:, 1] == pytest.approx(chances, abs=0.02)
+    assert trajectory.mode_probs[:, 1] == pytest.approx(chances, abs=0.02)
     assert trajectory.score == pytest.approx(
         total + log_pattern(range(6), 6, 0.9) - 6 * math.log(CLUTTER), abs=0.02)
     assert total - max(scores.values()) > 0.3  # so the likeliest sequence alone would fail
@@ -220,7 +238,7 @@ def test_bearings_of_a_still_object_against_quadrature():
     x, y = np.meshgrid(*[np.arange(-15, 15, 0.05)] * 2) + truth[:, None, None]
     weights = np.prod([norm.pdf(value, np.arctan2(y - b, x - a), 0.01)
                        for value, (a, b) in zip(values, places)], axis=0)
-    start = hypothesis(window, range(3))._replace(places=np.tile([40.0, 100], (3, 1)))
+    start = hypothesis(window, range(3))._replace(states=np.tile([40.0, 100], (3, 1)))
     trajectory = fit(window, start)
     assert trajectory.score == pytest.approx(
         math.log(BIRTHS * (0.9 / 0.5)**3 * weights.sum() * 0.05**2 / 200**2), abs=0.02)
@@ -249,10 +267,10 @@ def test_a_lone_object_gets_the_kalman_smoothers_states(count):
                                             timestamp=at(scan)))
     (track,) = pfl.track_offline(tracker, scans)
     assert len(track) == count
-    for found, expected in zip(track, KalmanSmoother(motion).smooth(filtered).states[1::2]):
-        assert found.timestamp == expected.timestamp
-        assert np.ravel(found.mean) == pytest.approx(np.ravel(expected.mean), abs=1e-5)
-        assert np.ravel(found.covar) == pytest.approx(np.ravel(expected.covar), abs=1e-6)
+    for state, expected in zip(track, KalmanSmoother(motion).smooth(filtered).states[1::2]):
+        assert state.timestamp == expected.timestamp
+        assert np.ravel(state.mean) == pytest.approx(np.ravel(expected.mean), abs=1e-5)
+        assert np.ravel(state.covar) == pytest.approx(np.ravel(expected.covar), abs=1e-6)
 
 
 def partitions(items):
@@ -288,23 +306,22 @@ def test_sweeps_climb_from_fragments_to_the_best_global_hypothesis(seed):
     best = max(sum(max(scores.get(tuple(block), -np.inf), 0) for block in blocks)
                for blocks in partitions(list(range(8))))
     start = [fit(window, hypothesis(window, block)) for block in ([0, 3], [1, 2], [4, 7], [5])]
-    found = sweeps.ascend(window, start, np.ones(8, bool))
-    assert sweeps.total(found) == pytest.approx(best)
+    assert total_score(sweeps.ascend(window, start)) == pytest.approx(best)
 
 
 def test_samples_follow_the_posterior_of_the_associations():
     window, scores = close_pair(0)
-    weights = {}
-    for picks in itertools.product((0, 1), repeat=3):
-        one = (0, *(2 * scan + pick for scan, pick in enumerate(picks, 1)))
-        weights[one] = math.exp(scores[one] + scores[tuple(sorted(set(range(8)) - set(one)))])
+    weights = {}  # by the detections of the object that made detection 0
+    for block in itertools.product([0], [2, 3], [4, 5], [6, 7]):
+        others = tuple(detection for detection in range(8) if detection not in block)
+        weights[block] = math.exp(scores[block] + scores[others])
     start = [fit(window, hypothesis(window, range(first, 8, 2))) for first in (0, 1)]
-    drawn = [set(trajectory.detections) for sample in doubt.sample(
-        window, start, 600, np.random.default_rng(0)) for trajectory in sample
-        if 0 in trajectory.detections]
+    samples = uncertainty.sample(window, start, 600, np.random.default_rng(0))
+    drawn = [set(trajectory.detections) for sample in samples for trajectory in sample
+             if 0 in trajectory.detections]
     for detection in (2, 4, 6):
-        exact = sum(weight for one, weight in weights.items() if detection in one)
-        assert np.mean([detection in one for one in drawn]) == pytest.approx(
+        exact = sum(weight for block, weight in weights.items() if detection in block)
+        assert np.mean([detection in block for block in drawn]) == pytest.approx(
             exact / sum(weights.values()), abs=0.1)
 
 
@@ -326,9 +343,9 @@ def test_samples_follow_the_posterior_of_a_detections_tail():
     weights = {noises: math.exp(fit(window, hypothesis(window, range(5), noises)).score)
                for noises in itertools.product((0, 1), repeat=5)}
     exact = sum(weight for noises, weight in weights.items() if noises[2]) / sum(weights.values())
-    samples = doubt.sample(
+    samples = uncertainty.sample(
         window, [fit(window, hypothesis(window, range(5)))], 400, np.random.default_rng(0))
-    drawn = [one.hypothesis.noises[2] for one, *others in samples if not others]
+    drawn = [sample[0].hypothesis.noises[2] for sample in samples if len(sample) == 1]
     assert 0.2 < exact < 0.8 and np.mean(drawn) == pytest.approx(exact, abs=0.08)
 
 
@@ -339,33 +356,37 @@ def test_two_objects_that_were_confused_on_some_sensors_are_regrouped(first_wron
     Ghosts that begin at the crossing have to turn there. The others have births a scan apart.
     """
     models = [LinearGaussian(4, (axis,), [[0.25]]) for axis in (0, 2, 0, 2)]
-    places = [{scan: (38 + scan, 20) for scan in range(24)},
-              {scan: (62 - scan, 80) for scan in range(1, 24)}]
-    scans = [(at(scan), {Detection([own[scan][sensor % 2] + 0.01 * number], at(scan), model,
-                                   metadata={'sensor': str(sensor)})
-                         for number, own in enumerate(places) if scan in own
-                         for sensor, model in enumerate(models)}) for scan in range(24)]
+    scans = []
+    for scan in range(24):
+        # The second object's values end in .01, which tells whose each detection is.
+        places = [(38 + scan, 20), (62.01 - scan, 80.01)] if scan > 0 else [(38, 20)]
+        scans.append((at(scan), {
+            Detection([place[sensor % 2]], at(scan), model, metadata={'sensor': str(sensor)})
+            for place in places for sensor, model in enumerate(models)}))
     window = window_of(square_tracker([pfl.SensorProfile(model, 0.95, 1e-3, str(sensor))
                                        for sensor, model in enumerate(models)],
                                       acceleration_std=0.4), scans)
     everything = np.arange(window.num_detections)
     owners = np.round(100 * (window.looks.values[:, 0] % 1))
-    swapped = (window.sensor_of[window.look_of] % 2 == 0) & (
-        window.scans_of(everything) >= first_wrong_scan)
+    measures_x = window.sensors_of(everything) % 2 == 0
+    swapped = measures_x & (window.scans_of(everything) >= first_wrong_scan)
     ghosts = [fit(window, hypothesis(window, everything[(owners == number) != swapped]))
               for number in (0, 1)]
-    found, rivals = regroup(window, ghosts, 4)
-    assert sorted(one.detections.tolist() for one in found) == sorted(
+    best, alternatives = regroup(window, ghosts, 4)
+    assert sorted(trajectory.detections.tolist() for trajectory in best) == sorted(
         everything[owners == number].tolist() for number in (0, 1))
-    assert all(rival.gain < sweeps.LEAST_GAIN for rival in rivals) and rivals
+    assert total_score(best) > total_score(ghosts)
+    assert any(set(change.new) == set(ghosts) for change in alternatives)
+    assert all(change.improvement < 1e-3 for change in alternatives)  # none is better
 
 
 @pytest.mark.parametrize('outliers', [{}, {0: 3000}, {0: 3000, 1: -40, 7: 200}])
 def test_a_track_of_the_filter_survives_detections_that_are_far_from_it(outliers):
     scans = [(at(scan), {Detection([outliers.get(scan, 0.1 * scan)])}) for scan in range(20)]
     window = window_of(walker([pfl.SensorProfile(LINE, 0.9, CLUTTER)]), scans)
-    whole = fit(window, hypothesis(window, range(20)))
-    kept = sweeps.without_outliers(window, whole)
-    (best,) = sweeps.ascend(window, [kept], np.ones(20, bool))
+    everything = hypothesis(window, range(20))
+    trimmed = fit_without_outliers(window, everything)
+    (best,) = sweeps.ascend(window, [trimmed])
     assert best.detections.tolist() == [scan for scan in range(20) if scan not in outliers]
-    assert kept.score > 0 and (whole.score > 0) == (not outliers)
+    assert trimmed.score > 0
+    assert (fit(window, everything).score > 0) == (not outliers)

@@ -1,8 +1,12 @@
-"""A beam search for an object's detections: each hypothesis goes on with each detection, or none.
+"""A beam search for one object's detections.
 
-An *event* is a look, or a report that has no detections. While hypotheses are far apart, each
-needs its own expansion of each look's model, so the caller takes them through one event at a time.
-Once the object is located, one linearisation serves them all, and `follow` takes many events.
+The beam holds track hypotheses, each with a score and a Gaussian state. It goes through *stages*.
+A stage is a part of a report, or a report without detections. At a part, each hypothesis branches
+into a miss and one child for each detection, and only the best children are kept.
+
+While the hypotheses are far apart, each needs its own linearisation of each model. So the caller
+takes them through one stage at a time, with `enter_scan`, `count_miss` and `branch`. Once the
+object is located, one linearisation serves them all, and `follow` takes many stages in one call.
 """
 from typing import NamedTuple
 
@@ -22,15 +26,23 @@ from .gaussians import (
 )
 from .jit import Array, compiled, in_place, inner
 from .lives import Scans, report_chances
+from .part_table import PartTable, whitened_residual
 from .smoothing import Steps
 from .sorting import falling_order
-from .sweep import Looks, whitened_residual
 
-#: A hypothesis adds nothing to a better one if it is within so many standard deviations of that on
-#: each axis, and their variances are within this ratio.
-SAME_PLACE, SAME_SPREAD = 0.5, 1.5
-MARGIN = 14.0  # under the best hypothesis: room for two misses in place of detections
-PATIENCE = 14.0  # a search gives up when its best hypothesis has lost this much since its peak
+#: A hypothesis repeats a better one if, on each axis, it is within this many standard deviations,
+MAX_REPEAT_GAP = 0.5
+#: and the ratio of their variances is no more than this.
+MAX_REPEAT_VARIANCE_RATIO = 1.5
+#: Of score, below the best hypothesis of a pool: room for two misses in place of detections.
+MAX_SCORE_GAP = 14.0
+#: A search gives up when the score of its best hypothesis is this far below its peak.
+MAX_FALL_FROM_PEAK = 14.0
+
+# The columns of a *choice*, which says how a hypothesis came from the beam before a part.
+PARENT = 0
+DETECTION = 1  # or -1 for a miss
+NOISE = 2  # which Gaussian of its noise the detection has
 
 
 class Beam(NamedTuple):
@@ -41,43 +53,51 @@ class Beam(NamedTuple):
     covars: Array
     audibility: Array  # (B, G)
     last_reports: Array  # of each one's latest detection, since it may have only one in a report
-    groups: Array  # from zero. Only the hypotheses of one group compete with each other.
+    pools: Array  # numbered from zero. A hypothesis competes only with those of its own pool.
 
 
 class Pruning(NamedTuple):
-    """Which hypotheses a beam keeps, besides that none is `MARGIN` under the best of its group."""
+    """Which hypotheses a beam keeps, of those that are within `MAX_SCORE_GAP` of the best."""
 
-    width: int  # most in a group
-    least_score: float = -np.inf
-    #: Whether it drops one that is much like a better one. Their scores then no longer add up.
+    width: int  # the most in one pool
+    min_score: float = -np.inf
+    #: Whether to drop one that repeats a better one. The scores can then no longer be summed.
     drops_repeats: bool = True
 
 
 class Forecast(NamedTuple):
-    """What each hypothesis expects of a look. All but the first are whitened."""
+    """Each hypothesis' predicted measurement in one part. All but `references` are whitened."""
 
-    references: Array  # (B, z): a measurement
-    offsets: Array  # (B, z): of the mean from that
-    spreads: Array  # (B, z, z): the covariance, without the noise
-    crosses: Array  # (B, z, n): with the state
+    references: Array  # (B, z): the measurement at the point of linearisation
+    offsets: Array  # (B, z): of the predicted mean from that
+    covars: Array  # (B, z, z): without the noise
+    crosses: Array  # (B, z, n): the cross covariance with the state
 
 
-class Events(NamedTuple):
-    """E events, in the order of the search, with what is known along one path."""
+class LinearisedStages(NamedTuple):
+    """E stages in the order of the search, with their models linearised."""
 
     scans: Array
     reports: Array
-    looks: Array  # or -1
+    parts: Array  # or -1 for a report without detections
     nodes: Array  # counted from the beam's, in the direction of the search
     prob_detect: Array
-    points: Array  # (E, n): where the model was linearised
-    predicted: Array
-    slopes: Array
+    points: Array  # (E, n): where each model was linearised
+    predicted: Array  # (E, z): the measurement there
+    slopes: Array  # (E, z, n), whitened
+
+
+class _Scratch(NamedTuple):
+    """Room to work in, since making small arrays would cost more than the arithmetic."""
+
+    innovation: Array  # (z)
+    upper: Array  # (z, z): the factor of the innovation covariance
+    gains: Array  # (z, n)
 
 
 @compiled
-def enter(beam: Beam, scans: Scans, start: int, end: int) -> None:
-    """Go from one scan to another, either way, in place."""
+def enter_scan(beam: Beam, scans: Scans, start: int, end: int) -> None:
+    """Apply survival and the change of audibility from one scan to another, either way."""
     for scan in range(min(start, end) + 1, max(start, end) + 1):
         for b in range(len(beam.scores)):
             beam.scores[b] += scans.log_survivals[scan]
@@ -86,27 +106,26 @@ def enter(beam: Beam, scans: Scans, start: int, end: int) -> None:
                     beam.audibility[b, group] - scans.prob_audible)
 
 
-def uncounted(scans: Scans) -> Array:
-    """The `known_gains` with which a search starts."""
-    return np.full(len(scans.groups), np.nan)
-
-
 @compiled
-def miss(beam: Beam, scans: Scans, report: int, prob_detect: Array, known_gains: Array) -> Array:
-    """Count a miss in a report, in place. Returns what a detection in its place would gain.
+def count_miss(beam: Beam, scans: Scans, report: int, prob_detect: Array,
+               counted_odds: Array) -> Array:
+    """Count a miss in a report, in place. Returns each hypothesis' log odds of a detection there.
 
-    `prob_detect` is (B) or (1). `known_gains` (R) is NaN for a report that is not yet counted.
+    `prob_detect` is (B) or (1). A report of several parts must count only once. So its entry in
+    `counted_odds` (R) is NaN until then, and afterwards has the log odds for its further parts.
     """
-    log_gains, group = np.full(len(beam.scores), known_gains[report]), scans.groups[report]
-    if np.isnan(known_gains[report]):
+    log_odds = np.full(len(beam.scores), counted_odds[report])
+    if np.isnan(counted_odds[report]):
+        group = scans.groups[report]
         for b in range(len(beam.scores)):
-            detect, missed, beam.audibility[b, group] = report_chances(
+            detect, miss, audibility = report_chances(
                 prob_detect[min(b, len(prob_detect) - 1)], scans.exposures[report],
                 beam.audibility[b, group])
-            beam.scores[b] += np.log(missed)
-            log_gains[b] = np.log(detect / missed)
-        known_gains[report] = log_gains[0]
-    return log_gains
+            beam.audibility[b, group] = audibility
+            beam.scores[b] += np.log(miss)
+            log_odds[b] = np.log(detect / miss)
+        counted_odds[report] = log_odds[0]
+    return log_odds
 
 
 @inner
@@ -117,33 +136,36 @@ def _blank_forecast(count: int, rows: int, size: int) -> Forecast:
 
 @compiled
 def forecast_of(covars: Array, num_rows: int, axes: Array, factors: Array, predicted: Array,
-                slopes: Array, bias: Array, spread: Array) -> tuple[Array, ...]:
-    """A `Forecast`, from a model's `expansion.predict_measurements` across each hypothesis."""
+                slopes: Array, bias: Array, innovation_factors: Array) -> tuple[Array, ...]:
+    """The arrays of a `Forecast`, from `expansion.predict_measurements` for each hypothesis."""
     count, size, _ = covars.shape
     forecast = _blank_forecast(count, num_rows, size)
-    root, regression = np.empty((len(axes), len(axes))), np.empty((len(axes), size))
+    upper = np.empty((len(axes), len(axes)))
+    state_cross = np.empty((len(axes), size))  # of the whitened axes, which the slopes are for
     for b in range(count):
         for i in range(len(axes)):
-            copy_vector(regression[i], covars[b, axes[i]])
+            copy_vector(state_cross[i], covars[b, axes[i]])
             for j in range(len(axes)):
-                root[i, j] = factors[j, i, b]
-        whiten_rows(root, regression)
+                upper[i, j] = factors[j, i, b]
+        whiten_rows(upper, state_cross)
         for row in range(len(predicted)):
             forecast.references[b, row] = predicted[row, 0, b]
             forecast.offsets[b, row] = bias[row, 0, b]
-            forecast.spreads[b, row, row] = -1.0
-            for other in range(len(predicted)):
+            forecast.covars[b, row, row] = -1.0  # takes the noise out of the product below
+            for column in range(len(predicted)):
                 for k in range(len(predicted)):
-                    forecast.spreads[b, row, other] += spread[row, k, b] * spread[other, k, b]
+                    forecast.covars[b, row, column] += (
+                        innovation_factors[row, k, b] * innovation_factors[column, k, b])
             for i in range(len(axes)):
                 for j in range(size):
-                    forecast.crosses[b, row, j] += slopes[row, i, b] * regression[i, j]
+                    forecast.crosses[b, row, j] += slopes[row, i, b] * state_cross[i, j]
     return forecast[:]
 
 
 @inner
 def _linear_forecast(beam: Beam, point: Array, predicted: Array, slopes: Array) -> Forecast:
-    (count, size), rows = beam.means.shape, len(predicted)
+    count, size = beam.means.shape
+    rows = len(predicted)
     forecast = _blank_forecast(count, rows, size)
     for b in range(count):
         for row in range(rows):
@@ -152,49 +174,41 @@ def _linear_forecast(beam: Beam, point: Array, predicted: Array, slopes: Array) 
                 forecast.offsets[b, row] += slopes[row, j] * (beam.means[b, j] - point[j])
                 for k in range(size):
                     forecast.crosses[b, row, j] += slopes[row, k] * beam.covars[b, k, j]
-            for other in range(rows):
-                forecast.spreads[b, row, other] = dot(forecast.crosses[b, row], slopes[other])
+            for column in range(rows):
+                forecast.covars[b, row, column] = dot(forecast.crosses[b, row], slopes[column])
     return forecast
 
 
 @in_place
-def _factorise_innovation(spread: Array, weight: float, upper: Array) -> None:
-    copy_matrix(upper, spread)
+def _factorise_innovation(covar: Array, weight: float, upper: Array) -> None:
+    """Write the factor of a forecast's covariance, with a noise of variance 1 / weight added."""
+    copy_matrix(upper, covar)
     for row in range(len(upper)):
         upper[row, row] = max(upper[row, row], 0.0) + 1 / weight
     factorise(upper)
 
 
 @in_place
-def _squared_distance(looks: Looks, look: int, detection: int, reference: Array, offset: Array,
-                      upper: Array, innovation: Array) -> float:
-    """It leaves the innovation in its last argument, whitened by its own covariance."""
-    whitened_residual(looks, look, detection, reference, innovation)
+def _whiten_innovation(table: PartTable, part: int, detection: int, reference: Array,
+                       offset: Array, upper: Array, innovation: Array) -> float:
+    """Write the `innovation`, whitened by its own covariance, and return its squared length."""
+    whitened_residual(table, part, detection, reference, innovation)
     for row in range(len(innovation)):
         innovation[row] -= offset[row]
     return squared_distance(upper, innovation)
 
 
 @in_place
-def _update(mean: Array, covar: Array, gains: Array, innovation: Array) -> None:
-    """The `gains` (z, n) are on the whitened innovation."""
-    for row in range(len(innovation)):
-        for i in range(len(mean)):
-            mean[i] += gains[row, i] * innovation[row]
-            for j in range(len(mean)):
-                covar[i, j] -= gains[row, i] * gains[row, j]
-
-
-@in_place
-def _repeats(means: Array, covars: Array, count: int) -> bool:
-    """Whether the hypothesis at `count` is much like one before it."""
-    for other in range(count):
+def _repeats_earlier(means: Array, covars: Array, index: int) -> bool:
+    """Whether the hypothesis at `index` is much like one before it."""
+    for other in range(index):
         alike = True
         for axis in range(means.shape[1]):
-            gap = means[count, axis] - means[other, axis]
-            own, theirs = covars[count, axis, axis], covars[other, axis, axis]
-            if (gap * gap > SAME_PLACE**2 * theirs
-                    or max(own, theirs) > SAME_SPREAD * min(own, theirs)):
+            gap = means[index, axis] - means[other, axis]
+            variance, other_variance = covars[index, axis, axis], covars[other, axis, axis]
+            wider, narrower = max(variance, other_variance), min(variance, other_variance)
+            if (gap * gap > MAX_REPEAT_GAP**2 * other_variance
+                    or wider > MAX_REPEAT_VARIANCE_RATIO * narrower):
                 alike = False
                 break
         if alike:
@@ -202,158 +216,182 @@ def _repeats(means: Array, covars: Array, count: int) -> bool:
     return False
 
 
-class _Scratch(NamedTuple):
-    """Room to work in, since making small arrays would cost more than the arithmetic."""
-
-    innovation: Array  # (z)
-    upper: Array  # (z, z)
-    gains: Array  # (z, n)
-
-
 @in_place
-def _list_candidates(beam: Beam, looks: Looks, look: int, log_gains: Array, allowed: Array,
-                     forecast: Forecast, floors: Array, scratch: _Scratch, scores: Array,
-                     choices: Array) -> int:
-    """Fill in their `scores`, and for each its parent, its detection or -1, and its noise.
+def _list_children(beam: Beam, table: PartTable, part: int, log_detection_odds: Array,
+                   allowed: Array, forecast: Forecast, floors: Array, scratch: _Scratch,
+                   scores: Array, choices: Array) -> int:
+    """Fill in the `scores` and `choices` of the children, and return their number.
 
-    It raises each group's floor to `MARGIN` under its best. Returns the number of candidates.
+    A child must score above the floor of its pool, which rises as better children are found.
     """
-    found, upper = 0, scratch.upper
+    count = 0
+    upper = scratch.upper
     for b in range(len(beam.scores)):
-        group, reference, offset = beam.groups[b], forecast.references[b], forecast.offsets[b]
-        for noise in range(looks.weights.shape[1]):
-            if beam.last_reports[b] == looks.reports[look] or (
-                    looks.log_peaks[look, noise] == -np.inf):
+        pool = beam.pools[b]
+        reference, offset = forecast.references[b], forecast.offsets[b]
+        may_detect = beam.last_reports[b] != table.reports[part]
+        for noise in range(table.weights.shape[1]):
+            if not may_detect or table.log_peaks[part, noise] == -np.inf:
                 continue
-            weight = looks.weights[look, noise]
-            _factorise_innovation(forecast.spreads[b], weight, upper)
-            peak = (beam.scores[b] + log_gains[b] + looks.log_peaks[look, noise]
-                    - log_determinant(upper) - len(upper) * np.log(weight) / 2)
-            for detection in range(looks.starts[look], looks.starts[look + 1]):
-                score = peak - looks.log_clutter[detection]
+            weight = table.weights[part, noise]
+            _factorise_innovation(forecast.covars[b], weight, upper)
+            log_peak = (beam.scores[b] + log_detection_odds[b] + table.log_peaks[part, noise]
+                        - log_determinant(upper) - len(upper) * np.log(weight) / 2)
+            for detection in range(table.starts[part], table.starts[part + 1]):
+                score = log_peak - table.log_clutter[detection]
                 # Most are ruled out by their first row alone, which is far quicker.
-                gap = looks.values[detection, 0] - reference[0]
-                if looks.periodic[look, 0]:
+                gap = table.values[detection, 0] - reference[0]
+                if table.periodic[part, 0]:
                     gap = wrap(gap)
-                gap = (looks.whiteners[look, 0, 0] * gap - offset[0]) / upper[0, 0]
-                if not allowed[detection] or score - gap * gap / 2 <= floors[group]:
+                gap = (table.whiteners[part, 0, 0] * gap - offset[0]) / upper[0, 0]
+                if not allowed[detection] or score - gap * gap / 2 <= floors[pool]:
                     continue
-                score -= _squared_distance(
-                    looks, look, detection, reference, offset, upper, scratch.innovation) / 2
-                if score > floors[group]:
-                    scores[found], floors[group] = score, max(floors[group], score - MARGIN)
-                    choices[found, 0], choices[found, 1], choices[found, 2] = b, detection, noise
-                    found += 1
-        if beam.scores[b] > floors[group]:
-            scores[found] = beam.scores[b]
-            choices[found, 0], choices[found, 1], choices[found, 2] = b, -1, 0
-            floors[group] = max(floors[group], beam.scores[b] - MARGIN)
-            found += 1
-    return found
+                score -= _whiten_innovation(
+                    table, part, detection, reference, offset, upper, scratch.innovation) / 2
+                if score > floors[pool]:
+                    scores[count] = score
+                    choices[count, PARENT] = b
+                    choices[count, DETECTION] = detection
+                    choices[count, NOISE] = noise
+                    floors[pool] = max(floors[pool], score - MAX_SCORE_GAP)
+                    count += 1
+        if beam.scores[b] > floors[pool]:  # the miss, which its score already counts
+            scores[count] = beam.scores[b]
+            choices[count, PARENT] = b
+            choices[count, DETECTION] = -1
+            choices[count, NOISE] = 0
+            floors[pool] = max(floors[pool], beam.scores[b] - MAX_SCORE_GAP)
+            count += 1
+    return count
 
 
 @in_place
-def _inherit(new: Beam, place: int, beam: Beam, parent: int) -> None:
-    new.last_reports[place], new.groups[place] = beam.last_reports[parent], beam.groups[parent]
-    copy_vector(new.means[place], beam.means[parent])
-    copy_matrix(new.covars[place], beam.covars[parent])
-    copy_vector(new.audibility[place], beam.audibility[parent])
+def _copy_parent(children: Beam, child: int, beam: Beam, parent: int) -> None:
+    children.last_reports[child] = beam.last_reports[parent]
+    children.pools[child] = beam.pools[parent]
+    copy_vector(children.means[child], beam.means[parent])
+    copy_matrix(children.covars[child], beam.covars[parent])
+    copy_vector(children.audibility[child], beam.audibility[parent])
 
 
 @in_place
-def _take(mean: Array, covar: Array, looks: Looks, look: int, choice: Array, forecast: Forecast,
-          scratch: _Scratch) -> None:
-    """Update a copy of a parent by its detection."""
-    b, detection, noise = choice[0], choice[1], choice[2]
-    _factorise_innovation(forecast.spreads[b], looks.weights[look, noise], scratch.upper)
-    _squared_distance(looks, look, detection, forecast.references[b], forecast.offsets[b],
-                      scratch.upper, scratch.innovation)
-    copy_matrix(scratch.gains, forecast.crosses[b])
-    whiten_rows(scratch.upper, scratch.gains)
-    _update(mean, covar, scratch.gains, scratch.innovation)
+def _update_child(mean: Array, covar: Array, table: PartTable, part: int, choice: Array,
+                  forecast: Forecast, scratch: _Scratch) -> None:
+    """Make the Kalman update of a copy of the parent's state, with the chosen detection."""
+    parent = choice[PARENT]
+    innovation, upper, gains = scratch.innovation, scratch.upper, scratch.gains
+    _factorise_innovation(forecast.covars[parent], table.weights[part, choice[NOISE]], upper)
+    _whiten_innovation(table, part, choice[DETECTION], forecast.references[parent],
+                       forecast.offsets[parent], upper, innovation)
+    copy_matrix(gains, forecast.crosses[parent])
+    whiten_rows(upper, gains)
+    for row in range(len(innovation)):
+        for i in range(len(mean)):
+            mean[i] += gains[row, i] * innovation[row]
+            for j in range(len(mean)):
+                covar[i, j] -= gains[row, i] * gains[row, j]
 
 
 @compiled
-def branch(beam: Beam, looks: Looks, look: int, sensor_group: int, log_gains: Array,
+def branch(beam: Beam, table: PartTable, part: int, sensor_group: int, log_detection_odds: Array,
            allowed: Array, forecast: Forecast,
            pruning: Pruning) -> tuple[tuple[Array, ...], Array]:
-    """The `Beam` after a look, best first, and the `choices` of `_list_candidates` for each.
+    """Return the arrays of the `Beam` after a part, best first, and each hypothesis' choice.
 
-    `log_gains` (B) are from `miss`. Only the `allowed` detections (D) may be taken.
+    `log_detection_odds` (B) are from `count_miss`. Only the `allowed` detections (D) may be taken.
     """
-    (count, size), rows, num_groups = beam.means.shape, looks.values.shape[1], 0
-    for group in beam.groups:
-        num_groups = max(num_groups, group + 1)
-    floors, room = np.full(num_groups, pruning.least_score), np.full(num_groups, pruning.width)
+    num_parents, size = beam.means.shape
+    rows = table.values.shape[1]
     scratch = _Scratch(np.empty(rows), np.empty((rows, rows)), np.empty((rows, size)))
-    capacity = count * (1 + (looks.starts[look + 1] - looks.starts[look]) * looks.weights.shape[1])
-    scores, choices = np.empty(capacity), np.empty((capacity, 3), np.int64)
-    found = _list_candidates(
-        beam, looks, look, log_gains, allowed, forecast, floors, scratch, scores, choices)
+    num_pools = 0
+    for pool in beam.pools:
+        num_pools = max(num_pools, pool + 1)
+    floors = np.full(num_pools, pruning.min_score)
 
-    most, kept = min(found, num_groups * pruning.width), 0
-    new = Beam(np.empty(most), np.empty((most, size)), np.empty((most, size, size)),
-               np.empty((most, beam.audibility.shape[1])), np.empty(most, np.int64),
-               np.empty(most, np.int64))
-    chosen = np.empty((most, 3), np.int64)
-    for candidate in falling_order(scores[:found]):
+    num_detections = table.starts[part + 1] - table.starts[part]
+    max_listed = num_parents * (1 + num_detections * table.weights.shape[1])
+    scores = np.empty(max_listed)
+    choices = np.empty((max_listed, 3), np.int64)
+    num_listed = _list_children(
+        beam, table, part, log_detection_odds, allowed, forecast, floors, scratch, scores, choices)
+
+    capacity = min(num_listed, num_pools * pruning.width)
+    children = Beam(
+        np.empty(capacity), np.empty((capacity, size)), np.empty((capacity, size, size)),
+        np.empty((capacity, beam.audibility.shape[1])), np.empty(capacity, np.int64),
+        np.empty(capacity, np.int64))
+    chosen = np.empty((capacity, 3), np.int64)
+    room = np.full(num_pools, pruning.width)
+    count = 0
+    for candidate in falling_order(scores[:num_listed]):
         choice = choices[candidate]
-        group = beam.groups[choice[0]]
-        if room[group] == 0 or scores[candidate] <= floors[group]:
+        pool = beam.pools[choice[PARENT]]
+        if room[pool] == 0 or scores[candidate] <= floors[pool]:
             continue
-        _inherit(new, kept, beam, choice[0])
-        if choice[1] >= 0:
-            _take(new.means[kept], new.covars[kept], looks, look, choice, forecast, scratch)
-            new.audibility[kept, sensor_group], new.last_reports[kept] = 1.0, looks.reports[look]
-        if not (pruning.drops_repeats and _repeats(new.means, new.covars, kept)):
-            new.scores[kept] = scores[candidate]
-            copy_vector(chosen[kept], choice)
-            room[group] -= 1
-            kept += 1
-    return (new.scores[:kept], new.means[:kept], new.covars[:kept], new.audibility[:kept],
-            new.last_reports[:kept], new.groups[:kept]), chosen[:kept]
+        _copy_parent(children, count, beam, choice[PARENT])
+        if choice[DETECTION] >= 0:
+            _update_child(children.means[count], children.covars[count], table, part, choice,
+                          forecast, scratch)
+            children.audibility[count, sensor_group] = 1.0
+            children.last_reports[count] = table.reports[part]
+        if pruning.drops_repeats and _repeats_earlier(children.means, children.covars, count):
+            continue
+        children.scores[count] = scores[candidate]
+        copy_vector(chosen[count], choice)
+        room[pool] -= 1
+        count += 1
+    return (children.scores[:count], children.means[:count], children.covars[:count],
+            children.audibility[:count], children.last_reports[:count],
+            children.pools[:count]), chosen[:count]
 
 
 @compiled
-def follow(beam: Beam, scan: int, events: Events, steps: Steps, scans: Scans, looks: Looks,
-           allowed: Array, known_gains: Array, pruning: Pruning,
+def follow(beam: Beam, scan: int, stages: LinearisedStages, steps: Steps, scans: Scans,
+           table: PartTable, allowed: Array, counted_odds: Array, pruning: Pruning,
            peak: float) -> tuple[tuple[Array, ...], Array, Array, Array]:
-    """Take a beam that is in `scan` through the events, until it falls far below its `peak`.
+    """Take a beam from `scan` through the stages, until it falls far below its `peak` score.
 
-    Returns the beam and, for each event that it met: what `branch` chose, the means after that,
-    and the scores, which are minus infinity except after the last event of a scan.
+    Returns the arrays of the beam and, for each stage that it reached, each hypothesis' choice,
+    mean and score. The scores are minus infinity except at the last stage of a scan.
     """
-    count, size, node = len(events.scans), beam.means.shape[1], 0
-    width, work = pruning.width, workspace(size)
-    history, places = np.full((count, width, 3), -1), np.zeros((count, width, size))
-    scores = np.full((count, width), -np.inf)
-    for event in range(count):
-        enter(beam, scans, scan, events.scans[event])
-        scan, report, look = events.scans[event], events.reports[event], events.looks[event]
-        while node < events.nodes[event]:
+    num_stages = len(stages.scans)
+    size = beam.means.shape[1]
+    choices = np.full((num_stages, pruning.width, 3), -1)
+    means = np.zeros((num_stages, pruning.width, size))
+    scores = np.full((num_stages, pruning.width), -np.inf)
+    work = workspace(size)
+    node = 0
+    for stage in range(num_stages):
+        enter_scan(beam, scans, scan, stages.scans[stage])
+        scan, report, part = stages.scans[stage], stages.reports[stage], stages.parts[stage]
+        while node < stages.nodes[stage]:
             node += 1
             for b in range(len(beam.scores)):
                 predict(beam.means[b], beam.covars[b], steps.matrices[node], steps.drifts[node],
                         steps.noises[node], work)
-        log_gains = miss(beam, scans, report, events.prob_detect[event:event + 1], known_gains)
+        log_detection_odds = count_miss(
+            beam, scans, report, stages.prob_detect[stage:stage + 1], counted_odds)
         for b in range(len(beam.scores)):
-            history[event, b, 0] = b
-        if look >= 0:
+            choices[stage, b, PARENT] = b
+
+        if part >= 0:
             forecast = _linear_forecast(
-                beam, events.points[event], events.predicted[event], events.slopes[event])
-            arrays, chosen = branch(beam, looks, look, scans.groups[report], log_gains, allowed,
-                                    forecast, pruning)
+                beam, stages.points[stage], stages.predicted[stage], stages.slopes[stage])
+            arrays, chosen = branch(beam, table, part, scans.groups[report], log_detection_odds,
+                                    allowed, forecast, pruning)
             beam = Beam(*arrays)
             for b in range(len(chosen)):
                 for column in range(3):
-                    history[event, b, column] = chosen[b, column]
-                copy_vector(places[event, b], beam.means[b])
-        if event + 1 == count or events.scans[event + 1] != scan:
+                    choices[stage, b, column] = chosen[b, column]
+                copy_vector(means[stage, b], beam.means[b])
+
+        if stage + 1 == num_stages or stages.scans[stage + 1] != scan:
             best = -np.inf
             for b in range(len(beam.scores)):
-                scores[event, b], best = beam.scores[b], max(best, beam.scores[b])
+                scores[stage, b] = beam.scores[b]
+                best = max(best, beam.scores[b])
             peak = max(peak, best)
-            if not best > peak - PATIENCE:
-                count = event + 1
+            if not best > peak - MAX_FALL_FROM_PEAK:
+                num_stages = stage + 1
                 break
-    return beam[:], history[:count], places[:count], scores[:count]
+    return beam[:], choices[:num_stages], means[:num_stages], scores[:num_stages]

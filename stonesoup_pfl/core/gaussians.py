@@ -1,11 +1,12 @@
-"""One Gaussian at a time, as a walk along a trajectory needs.
+"""The steps of a Kalman filter and of a backward information filter, for one state at a time.
 
 What is known of a state from the past is a weighted Gaussian, with a mean m and covariance P. What
 the future says of it need not be a density at all, so it is held as a *likelihood*:
 
     exp(c + i'x - x'Ax / 2),    with a precision A, an information vector i, and a constant c
 
-Covariances and precisions may both be singular, so neither is ever inverted.
+Covariances and precisions may both be singular, so neither is ever inverted. The caller keeps the
+log of the weight, and the constant, so each step returns what to add to them.
 
 Making an array costs more than the arithmetic on it. So all is done in place, in a `workspace`.
 """
@@ -40,19 +41,22 @@ def copy_matrix(target: Array, source: Array) -> None:
 
 @inner
 def workspace(size: Index) -> Array:
-    """Room for states of this size. Nothing in it lasts from one call to the next."""
+    """Room for three matrices, `work[:3]`, and for two vectors, `work[3, :2]`.
+
+    Nothing in it has to last from one step to the next.
+    """
     return np.empty((4, max(size, 2), size))
 
 
 @in_place
-def times(matrix: Array, vector: Array, result: Array) -> None:
+def apply_matrix(matrix: Array, vector: Array, result: Array) -> None:
     for i in range(len(matrix)):
         result[i] = dot(matrix[i], vector)
 
 
 @in_place
 def row_products(left: Array, right: Array, result: Array) -> None:
-    """L R'."""
+    """Write `left` times the transpose of `right`."""
     for i in range(len(left)):
         for j in range(len(right)):
             result[i, j] = dot(left[i], right[j])
@@ -60,7 +64,7 @@ def row_products(left: Array, right: Array, result: Array) -> None:
 
 @in_place
 def _symmetric_products(left: Array, right: Array, result: Array) -> None:
-    """The same, if that is known to be symmetric."""
+    """Like `row_products`, for a result that is known to be symmetric."""
     for i in range(len(left)):
         for j in range(i + 1):
             result[i, j] = result[j, i] = dot(left[i], right[j])
@@ -95,7 +99,7 @@ def whiten_rows(upper: Array, rows: Array) -> None:
 
 @in_place
 def log_determinant(upper: Array) -> float:
-    """Of the factor, which is half that of its matrix."""
+    """The log determinant of a triangular factor U, which is half that of U'U."""
     product = 1.0
     for i in range(len(upper)):
         product *= upper[i, i]
@@ -104,7 +108,7 @@ def log_determinant(upper: Array) -> float:
 
 @in_place
 def squared_distance(upper: Array, gap: Array) -> float:
-    """Under the covariance U'U. It leaves the gap whitened."""
+    """The squared Mahalanobis distance under the covariance U'U. It whitens `gap` in place."""
     total = 0.0
     for i in range(len(gap)):
         for k in range(i):
@@ -115,13 +119,13 @@ def squared_distance(upper: Array, gap: Array) -> float:
 
 
 @in_place
-def _narrow(covar: Array, precision: Array, root: Array, work: Array) -> float:
-    """Write G, with G'G = (P^-1 + A)^-1. Returns the log of det(I + P A) to the power -1/2."""
-    half, upper = work[1, :len(covar)], work[2, :len(covar)]
+def _posterior_root(covar: Array, precision: Array, root: Array, work: Array) -> float:
+    """Write the `root` G, with G'G = (P^-1 + A)^-1. Returns -log det(I + P A) / 2."""
+    partial, upper = work[1, :len(covar)], work[2, :len(covar)]
     copy_matrix(root, covar)
     factorise(root)
-    row_products(root, precision, half)
-    _symmetric_products(half, root, upper)
+    row_products(root, precision, partial)
+    _symmetric_products(partial, root, upper)
     for i in range(len(upper)):
         upper[i, i] += 1.0
     factorise(upper)
@@ -134,14 +138,17 @@ def _narrow(covar: Array, precision: Array, root: Array, work: Array) -> float:
 @in_place
 def log_integral(mean: Array, covar: Array, precision: Array, information: Array,
                  work: Array) -> float:
-    """Of a Gaussian times a likelihood with no constant. `condition` reads on from its work."""
-    root, step, slope = work[0, :len(mean)], work[3, 0], work[3, 1]
-    result = _narrow(covar, precision, root, work)
-    times(precision, mean, slope)
-    result += dot(information, mean) - dot(slope, mean) / 2
+    """The log integral of a Gaussian times a likelihood with no constant.
+
+    It leaves the product's root and whitened step in `work`, where `condition` reads them.
+    """
+    root, step, gradient = work[0, :len(mean)], work[3, 0], work[3, 1]
+    result = _posterior_root(covar, precision, root, work)
+    apply_matrix(precision, mean, gradient)
+    result += dot(information, mean) - dot(gradient, mean) / 2
     for i in range(len(mean)):
-        slope[i] = information[i] - slope[i]
-    times(root, slope, step)
+        gradient[i] = information[i] - gradient[i]
+    apply_matrix(root, gradient, step)
     return result + dot(step, step) / 2
 
 
@@ -165,40 +172,40 @@ def condition(mean: Array, covar: Array, precision: Array, information: Array,
 @in_place
 def predict(mean: Array, covar: Array, matrix: Array, drift: Array, noise: Array,
             work: Array) -> None:
-    """Through x' = F x + b + w."""
-    half, moved = work[0, :len(mean)], work[3, 0]
-    times(matrix, mean, moved)
-    row_products(matrix, covar, half)
+    """Move a Gaussian through x' = F x + b + w, where b is the `drift`."""
+    partial, moved = work[0, :len(mean)], work[3, 0]
+    apply_matrix(matrix, mean, moved)
+    row_products(matrix, covar, partial)
     for i in range(len(mean)):
         mean[i] = moved[i] + drift[i]
         for j in range(i + 1):
-            covar[i, j] = covar[j, i] = dot(half[i], matrix[j]) + noise[i, j]
+            covar[i, j] = covar[j, i] = dot(partial[i], matrix[j]) + noise[i, j]
 
 
 @in_place
 def retrodict(precision: Array, information: Array, matrix: Array, drift: Array, noise: Array,
               work: Array) -> float:
-    """Turn the likelihood of x' = F x + b + w into that of x. Returns what its constant gains."""
+    """Turn the likelihood of x' = F x + b + w into that of x. Returns the constant's change."""
     size = len(drift)
-    root, half, transposed = work[0, :size], work[1, :size], work[2, :size]
-    step, slope = work[3, 0], work[3, 1]
-    constant = _narrow(noise, precision, root, work)
-    row_products(precision, root, half)
-    times(root, information, step)
+    root, partial, transposed = work[0, :size], work[1, :size], work[2, :size]
+    step, gradient = work[3, 0], work[3, 1]
+    constant = _posterior_root(noise, precision, root, work)
+    row_products(precision, root, partial)
+    apply_matrix(root, information, step)
     constant += dot(step, step) / 2
-    for i in range(size):  # the noise blurs it
-        slope[i] = information[i] - dot(half[i], step)
+    for i in range(size):  # integrate the noise out
+        gradient[i] = information[i] - dot(partial[i], step)
         for j in range(i + 1):
-            precision[i, j] = precision[j, i] = precision[i, j] - dot(half[i], half[j])
-    for i in range(size):  # the drift shifts it
+            precision[i, j] = precision[j, i] = precision[i, j] - dot(partial[i], partial[j])
+    for i in range(size):  # shift by the drift
         pushed = dot(precision[i], drift)
-        constant += (slope[i] - pushed / 2) * drift[i]
-        slope[i] -= pushed
+        constant += (gradient[i] - pushed / 2) * drift[i]
+        gradient[i] -= pushed
         for j in range(size):
             transposed[i, j] = matrix[j, i]
-    times(transposed, slope, information)
-    row_products(transposed, precision, half)
-    _symmetric_products(half, transposed, precision)
+    apply_matrix(transposed, gradient, information)
+    row_products(transposed, precision, partial)
+    _symmetric_products(partial, transposed, precision)
     return constant
 
 
@@ -207,7 +214,7 @@ def add_detection(precision: Array, information: Array, slopes: Array, residual:
                   weight: float, pull: Array) -> float:
     """Multiply a likelihood by exp(pull'x - weight |residual - slopes x|^2 / 2), in place.
 
-    Returns what its constant gains.
+    Returns the change of its constant. The `pull` is explained in `trajectory.iterated_smoother`.
     """
     for i in range(len(information)):
         information[i] += pull[i]
@@ -221,19 +228,24 @@ def add_detection(precision: Array, information: Array, slopes: Array, residual:
 @in_place
 def update(mean: Array, covar: Array, slopes: Array, residual: Array, weight: float, pull: Array,
            work: Array) -> float:
-    """Multiply a Gaussian by the same, one row at a time. Returns the log integral."""
-    size, shift, cross = len(mean), work[3, 0], work[3, 1]
-    times(covar, pull, shift)
+    """Multiply a Gaussian by the factor of `add_detection`. Returns the log integral.
+
+    This is a Kalman update by one row of the measurement at a time, so it inverts no matrix.
+    """
+    size = len(mean)
+    shift, cross = work[3, 0], work[3, 1]
+    apply_matrix(covar, pull, shift)
     result = dot(pull, mean) + dot(pull, shift) / 2
     for i in range(size):
         mean[i] += shift[i]
     for row in range(len(residual)):
-        times(covar, slopes[row], cross)
+        apply_matrix(covar, slopes[row], cross)
         variance = max(dot(slopes[row], cross), 0.0) + 1 / weight
-        surprise, precision = residual[row] - dot(slopes[row], mean), 1 / variance
-        result -= (np.log(weight * variance) + surprise * surprise * precision) / 2
+        precision = 1 / variance
+        innovation = residual[row] - dot(slopes[row], mean)
+        result -= (np.log(weight * variance) + innovation * innovation * precision) / 2
         for i in range(size):
-            mean[i] += cross[i] * surprise * precision
+            mean[i] += cross[i] * innovation * precision
             for j in range(size):
                 covar[i, j] -= cross[i] * cross[j] * precision
     return result

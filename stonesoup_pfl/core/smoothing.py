@@ -1,7 +1,8 @@
 """The evidence and the smoothed states of one trajectory, under models that have been linearised.
 
-A *node* is a time at which a trajectory has a state. States are offsets from a reference path, so
-that large coordinates cost no digits. A filter and a backward likelihood meet at each node.
+A *node* is a time at which a trajectory has a state. States are offsets from reference states, so
+that large coordinates cost no digits. This is the two-filter smoother: at each node, a Kalman
+filter's Gaussian is multiplied by the likelihood of the later detections.
 """
 from typing import NamedTuple
 
@@ -23,11 +24,14 @@ from .mixture import pool
 
 
 class Steps(NamedTuple):
-    """The motion into each of N nodes from the one before: x' = F x + b + w."""
+    """The motion into each of N nodes from the one before: x' = F x + b + w.
 
-    matrices: Array  # (N, n, n)
-    drifts: Array  # (N, n)
-    noises: Array  # (N, n, n)
+    The first row is not used. A further first axis, where there is one, is for modes of motion.
+    """
+
+    matrices: Array  # (N, n, n): F
+    drifts: Array  # (N, n): b
+    noises: Array  # (N, n, n): the covariance of w
 
 
 class Linearised(NamedTuple):
@@ -42,6 +46,7 @@ class Linearised(NamedTuple):
 
 @in_place
 def _first_at(nodes: Array, start: Index, node: Index) -> Index:
+    """The first detection, from `start` onward, whose node is this one or a later one."""
     while start < len(nodes) and nodes[start] < node:
         start += 1
     return start
@@ -61,7 +66,8 @@ def _update_all(mean: Array, covar: Array, detections: Linearised, start: Index,
 def _filter(means: Array, covars: Array, steps: Steps, detections: Linearised,
             work: Array) -> float:
     """Fill in the nodes from the prior in the first. Returns the log evidence."""
-    log_evidence, stop = 0.0, np.int64(0)
+    log_evidence = 0.0
+    stop = np.int64(0)
     for node in range(len(means)):
         mean, covar = means[node], covars[node]
         if node > 0:
@@ -69,15 +75,16 @@ def _filter(means: Array, covars: Array, steps: Steps, detections: Linearised,
             copy_matrix(covar, covars[node - 1])
             predict(mean, covar, steps.matrices[node], steps.drifts[node], steps.noises[node],
                     work)
-        start, stop = stop, _first_at(detections.nodes, stop, node + 1)
+        start = stop
+        stop = _first_at(detections.nodes, start, node + 1)
         log_evidence += _update_all(mean, covar, detections, start, stop, work)
     return log_evidence
 
 
 @in_place
-def _add_futures(means: Array, covars: Array, steps: Steps, detections: Linearised,
+def _smooth_backward(means: Array, covars: Array, steps: Steps, detections: Linearised,
                  precision: Array, information: Array, work: Array) -> None:
-    """Condition each node on the later detections, whose likelihood starts as nothing."""
+    """Condition each node on the later detections. `precision` and `information` start at 0."""
     d = _first_at(detections.nodes, np.int64(0), len(means)) - 1
     last_node = detections.nodes[d] if d >= 0 else 0
     for node in range(last_node, 0, -1):
@@ -93,13 +100,15 @@ def _add_futures(means: Array, covars: Array, steps: Steps, detections: Linearis
 @compiled
 def smooth(mean: Array, covar: Array, steps: Steps,
            detections: Linearised) -> tuple[Array, Array, float]:
-    """From the prior at the first node: each node's mean and covariance, and the log evidence."""
+    """Return each node's mean and covariance, and the log evidence. The prior is at the first."""
     count, size = steps.drifts.shape
-    means, covars, work = np.empty((count, size)), np.empty((count, size, size)), workspace(size)
+    means, covars = np.empty((count, size)), np.empty((count, size, size))
+    work = workspace(size)
     copy_vector(means[0], mean)
     copy_matrix(covars[0], covar)
     log_evidence = _filter(means, covars, steps, detections, work)
-    _add_futures(means, covars, steps, detections, np.zeros((size, size)), np.zeros(size), work)
+    precision, information = np.zeros((size, size)), np.zeros(size)
+    _smooth_backward(means, covars, steps, detections, precision, information, work)
     return means, covars, log_evidence
 
 
@@ -112,7 +121,7 @@ class _Bank(NamedTuple):
 
 
 @inner
-def _bank(num_modes: Index, size: Index) -> _Bank:
+def _empty_bank(num_modes: Index, size: Index) -> _Bank:
     return _Bank(np.zeros(num_modes), np.zeros((num_modes, size)),
                  np.zeros((num_modes, size, size)))
 
@@ -121,16 +130,19 @@ def _bank(num_modes: Index, size: Index) -> _Bank:
 def _filter_modes(bank: _Bank, following: _Bank, moved: _Bank, motion: Steps, log_switches: Array,
                   detections: Linearised, parents: Array, members: Array, work: Array,
                   log_weights: Array) -> None:
-    """From the `bank` at the first node, fill in `parents`, and the `log_weights` at the last.
+    """Filter on from the `bank` at the first node, and write the `log_weights` (M) at the last.
 
-    `parents` (N, M, M) has the chance of each earlier mode, given a node and its mode.
-    The two other banks, `members` (M) and `work` are room to work in.
+    It fills in `parents` (N, M, M): given a node and its mode, the probability of each mode at the
+    node before. The two other banks, `members` (M) and `work` are room to work in.
     """
-    num_modes, stop = len(members), _first_at(detections.nodes, np.int64(0), np.int64(1))
+    num_modes = len(members)
+    stop = _first_at(detections.nodes, np.int64(0), np.int64(1))
     for node in range(1, len(parents)):
-        start, stop = stop, _first_at(detections.nodes, stop, node + 1)
+        start = stop
+        stop = _first_at(detections.nodes, start, node + 1)
         for mode in range(num_modes):
-            total, count = -np.inf, 0
+            total = -np.inf
+            count = 0  # of the `members`: the parents that can switch to this mode
             for parent in range(num_modes):
                 log_weight = bank.log_weights[parent] + log_switches[node, parent, mode]
                 if log_weight == -np.inf:
@@ -141,8 +153,10 @@ def _filter_modes(bank: _Bank, following: _Bank, moved: _Bank, motion: Steps, lo
                 predict(mean, covar, motion.matrices[mode, node], motion.drifts[mode, node],
                         motion.noises[mode, node], work)
                 log_weight += _update_all(mean, covar, detections, start, stop, work)
-                moved.log_weights[parent], members[count] = log_weight, parent
-                total, count = log_add(log_weight, total), count + 1
+                moved.log_weights[parent] = log_weight
+                total = log_add(log_weight, total)
+                members[count] = parent
+                count += 1
             following.log_weights[mode] = total
             if total == -np.inf:
                 continue
@@ -163,33 +177,36 @@ def _filter_modes(bank: _Bank, following: _Bank, moved: _Bank, motion: Steps, lo
 def weigh_modes(mean: Array, covar: Array, matrices: Array, drifts: Array, noises: Array,
                 log_starts: Array, log_switches: Array,
                 detections: Linearised) -> tuple[Array, float]:
-    """The chance (N, M) of each mode of motion into each node, and the log evidence of them all.
+    """Return the probability (N, M) of each mode of motion into each node, and the log evidence.
 
     This is Kim's filter and smoother (1994). Each mode holds one Gaussian, which merges the steps
     into it from every mode. The arrays of `Steps` have a further first axis, for the M modes.
     `log_switches` is (N, M, M), and `log_starts` (M) is for the first node.
     """
     num_modes, count, size = drifts.shape
-    bank, work = _bank(num_modes, size), workspace(size)
+    bank = _empty_bank(num_modes, size)
+    work = workspace(size)
     stop = _first_at(detections.nodes, np.int64(0), np.int64(1))
     for mode in range(num_modes):
         copy_vector(bank.means[mode], mean)
         copy_matrix(bank.covars[mode], covar)
         bank.log_weights[mode] = log_starts[mode] + _update_all(
             bank.means[mode], bank.covars[mode], detections, np.int64(0), stop, work)
-    parents, log_weights = np.zeros((count, num_modes, num_modes)), np.empty(num_modes)
-    _filter_modes(bank, _bank(num_modes, size), _bank(num_modes, size),
+    parents = np.zeros((count, num_modes, num_modes))
+    log_weights = np.empty(num_modes)
+    _filter_modes(bank, _empty_bank(num_modes, size), _empty_bank(num_modes, size),
                   Steps(matrices, drifts, noises), log_switches, detections, parents,
                   np.empty(num_modes, np.int64), work, log_weights)
 
-    chances, log_evidence = np.zeros((count, num_modes)), -np.inf
+    log_evidence = -np.inf
     for mode in range(num_modes):
         if log_weights[mode] > -np.inf:
             log_evidence = log_add(log_weights[mode], log_evidence)
+    probs = np.zeros((count, num_modes))
     for mode in range(num_modes):
-        chances[count - 1, mode] = np.exp(log_weights[mode] - log_evidence)
+        probs[count - 1, mode] = np.exp(log_weights[mode] - log_evidence)
     for node in range(count - 1, 0, -1):
         for mode in range(num_modes):
             for parent in range(num_modes):
-                chances[node - 1, parent] += chances[node, mode] * parents[node, mode, parent]
-    return chances, log_evidence
+                probs[node - 1, parent] += probs[node, mode] * parents[node, mode, parent]
+    return probs, log_evidence

@@ -1,30 +1,50 @@
 """Whole trajectories: one score for them, and the moves that raise it.
 
-The filter finds objects, scan by scan. Here its tracks are revised with hindsight. A *hypothesis*
-says which detections one object made. Its score is the log of how much likelier the data are with
-that object than with all its detections as clutter, and the scores of several objects add up.
+The filter finds objects, scan by scan. Here its tracks are revised with hindsight, as in
+multiple-hypothesis tracking. These words are used throughout:
 
-    recording   what is kept of each scan while the filter runs
-    window      a run of scans as arrays, with `dynamics` for the motion and `births` for the prior
-    score       a hypothesis' score, and its smoothed states
-    sweeps      Reassign and Exchange: small changes to all trajectories in one pass
+    hypothesis          the detections that one object made. It *holds* those detections.
+    score               the log likelihood ratio of a hypothesis, against its detections all being
+                        clutter
+    trajectory          a hypothesis with its score and its smoothed states
+    global hypothesis   trajectories that share no detection. Its score is the sum of theirs.
+    alternative         a global hypothesis that the search met, and that scores less than the best
+    window              the run of scans that is being revised
+    node                a time in the window at which trajectories have states
+    part                the detections of one report that share a time and a measurement model
+    origin              an object that is known before the window. A trajectory either continues
+                        an origin, or is born.
+
+The model and the score:
+
+    records, priors, population, dynamics   the scans, and how objects start, end and move
+    window                                  all of those as arrays
+    hypothesis, score, iterated_smoother    one hypothesis, and its trajectory
+    global_hypothesis                       several, and changes to them
+
+The moves:
+
+    sweeps      Reassign and Exchange: small changes to all trajectories, in one pass through time
     joins       Join: make one trajectory of two
-    seeds       a beam search outward from a detection or two
-    search      grows a trajectory from such a seed, or extends it
-    rebuild     Rebuild: free some trajectories' detections, and explain them anew
-    regroup     Regroup: swap two trajectories' later detections on some sensors alone
-    doubt       what the near-best explanations add to the best one's errors
-    revision    all of that, window by window through a recording
-    estimates   each object's states from birth to end
+    search      Extend: grow a trajectory at its ends, or from a detection by way of `seeds`
+    rebuild     Rebuild: free some trajectories' detections, and search them anew
+    regroup     Regroup: swap two trajectories' later detections, on some sensors alone
 
-`GhostResolver` makes the same moves while the filter runs, over a fixed-lag window.
+`track_offline` revises a whole recording:
 
-    memory      what it carries from scan to scan: the `recent` scans, and the `suspects`
-    ghost_tests what one scan says of each track's fit, and of which tracks may be confused
-    fixed_lag   one revision, under the tracker's `population` of births and silences
-    succession  what that changes in the filter
-    rivals      what the near-best explanations add to the tracks' errors
+    recorder    keeps each scan while the filter runs, with the filter's associations
+    revision    makes the moves, one window after another
+    uncertainty finds what the alternatives add to the errors of the best trajectories
+    estimates   gives each object's states from birth to end
 
-The filter's `review` of births is the search from seeds in a window of one scan. Its hypotheses
-are gathered into new objects by `explanation`.
+`GhostResolver` revises a fixed-lag window while the filter runs:
+
+    memory          is what it carries from scan to scan: the `recent` scans and the `suspects`
+    ghost_tests     finds the tracks that fit badly, or that may have been confused
+    fixed_lag       makes one revision
+    correction      passes the result on to the filter
+    alternatives    finds what the alternatives add to the errors of the tracks
+
+The filter's `review` of births searches from `seeds` in a window of one scan, and gathers the
+hypotheses that it finds into `new_objects`.
 """

@@ -1,6 +1,15 @@
-"""The motion from each node of a window to the next, linearised along any path."""
+"""The motion from each node of a window to the next, linearised about any states.
+
+With reference states r, the motion x' = f(x) + w becomes a linear step between offsets:
+
+    x' - r' = F (x - r) + b + w,    where F is the slope of f at r, and the *drift* b is f(r) - r'
+
+A `SwitchingTransitionModel` has M modes, each with its own steps, and any other model has one. A
+search uses the *mean step*, which is the average over the modes in the long run.
+"""
 import datetime
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,212 +26,264 @@ from ..switching import SwitchingTransitionModel
 from .births import BirthPrior
 from .errors import models_may_fail
 
-DIFFERENCE = 1e-3  # of a standard deviation: the step of a central difference
+DIFFERENCE_STEP = 1e-3  # of a standard deviation, for a slope by central differences
+
+
+class _StepKind(NamedTuple):
+    """All that a stock model's step depends on. Most windows have only a few kinds."""
+
+    interval: datetime.timedelta
+    scan_duration: datetime.timedelta  # of the whole scan that it is in
+    opens_scan: bool  # an object switches its mode only in such a step
 
 
 class Dynamics:
-    """It has M modes, and a table of the T kinds of step that the window's nodes have."""
+    """Nodes are at the `times`. Tables have a row for each of the T kinds of step between them."""
 
     def __init__(self, predictor: PredictorProtocol, times: Sequence[datetime.datetime],
                  scan_times: Sequence[datetime.datetime], angles: Angles,
                  births: BirthPrior) -> None:
-        self.predictor, self.times, self.angles = predictor, times, angles
-        self.is_stock = predictor._is_stock
-        self.wrapping, self.births = angular.wrapping(angles), births
+        self._predictor = predictor
+        self._times = times
+        self._angles = angles
+        self._births = births
+        self._is_stock = predictor._is_stock
+        self.periodic_axes = angular.wrapping(angles)
+
         model = predictor.transition_model
-        self.size = model.ndim_state
         modes = Step(predictor, NO_TIME, {}).by_mode()
-        self.models = [step.model for step, _ in modes]
-        self.is_linear = self.is_stock and all(step.is_linear for step, _ in modes)
-        self.shares = model.long_run if isinstance(model, SwitchingTransitionModel) else np.ones(1)
+        self._size = model.ndim_state
+        self._models = [step.model for step, _ in modes]
+        self.num_modes = len(modes)
+        self.is_linear = self._is_stock and all(step.is_linear for step, _ in modes)
+        #: (M): the probability of each mode in the long run.
+        self.long_run = np.ones(1)
+        if isinstance(model, SwitchingTransitionModel):
+            self.long_run = model.long_run
         # An average with lying still would slow an object at every node, however many there are.
-        self._moves = np.array([not isinstance(one, StillModel) for one in self.models])
-        if not self.shares[self._moves].any():
-            self._moves[:] = True
+        self._is_moving = np.array([not isinstance(mode, StillModel) for mode in self._models])
+        if not self.long_run[self._is_moving].any():
+            self._is_moving[:] = True
 
-        kinds: dict[tuple[datetime.timedelta, datetime.timedelta, bool], int] = {}
-        self.kinds = np.array([kinds.setdefault(step, len(kinds))
-                               for step in _steps(times, scan_times)])
-        self.intervals = [interval for interval, _, _ in kinds]
-        self._opens_scan = np.array([opens_scan for _, _, opens_scan in kinds])
-        movers = {duration: Mover.for_scan(predictor, duration)
-                  for duration in {duration for interval, duration, _ in kinds
-                                   if interval != duration}}
-        scales = np.array([movers[duration].noise_scale(interval) if duration in movers else 1.0
-                           for interval, duration, _ in kinds])
-        tables = [self._table(step) for step, _ in modes]
-        #: (M, T, n, n). The matrices serve only linear models.
-        self.matrices = np.array([matrices for matrices, _ in tables])
-        self.noises = np.array([noises * scale**2 * scales[:, None, None]
-                                for (_, noises), (_, scale) in zip(tables, modes)])
-        self.mean_matrices = self._mean(self.matrices)
-        self.mean_noises = self._mean(self.noises)
-        self.back_matrices, self.back_noises = self._reversed(self.mean_matrices, self.mean_noises)
-        switches = [model._switches(duration) if opens_scan and len(modes) > 1
-                    else np.eye(len(modes)) for _, duration, opens_scan in kinds]
+        kinds: dict[_StepKind, int] = {}
+        self._kind_of = np.array(  # by node: that of the step into it
+            [kinds.setdefault(kind, len(kinds)) for kind in _step_kinds(times, scan_times)])
+        self._opens_scan = np.array([kind.opens_scan for kind in kinds])
+        # These two are (M, T, n, n). The matrices serve only linear models.
+        self._matrices, self._noises = self._tabulate(modes, list(kinds))
+        self._mean_matrices = self._mean(self._matrices)
+        self._mean_noises = self._mean(self._noises)
+        self._back_matrices, self._back_noises = self._reverse(
+            self._mean_matrices, self._mean_noises)
+
+        switches = np.tile(np.eye(self.num_modes), (len(kinds), 1, 1))
+        for number, kind in enumerate(kinds):
+            if kind.opens_scan and self.num_modes > 1:
+                switches[number] = model._switches(kind.scan_duration)
         with np.errstate(divide='ignore'):
-            self.log_switches, self.log_shares = np.log(switches), np.log(self.shares)
+            self._log_switches = np.log(switches)
+            self.log_long_run = np.log(self.long_run)
 
-    def _table(self, step: Step) -> tuple[Array, Array]:
+    def _tabulate(self, modes: Sequence[tuple[Step, float]],
+                  kinds: Sequence[_StepKind]) -> tuple[Array, Array]:
+        """The matrix and the noise of each kind of step in each mode."""
+        # A step that is only part of a scan has the noise that the filter gave it.
+        divided = {kind.scan_duration for kind in kinds if kind.interval != kind.scan_duration}
+        movers = {duration: Mover.for_scan(self._predictor, duration) for duration in divided}
+        noise_scales = np.ones(len(kinds))
+        for number, kind in enumerate(kinds):
+            if kind.scan_duration in movers:
+                noise_scales[number] = movers[kind.scan_duration].noise_scale(kind.interval)
+
+        intervals = [kind.interval for kind in kinds]
+        matrices, noises = [], []
+        for step, mode_scale in modes:
+            mode_matrices, mode_noises = self._tabulate_mode(step, intervals)
+            matrices.append(mode_matrices)
+            noises.append(mode_noises * mode_scale**2 * noise_scales[:, None, None])
+        return np.array(matrices), np.array(noises)
+
+    def _tabulate_mode(self, step: Step,
+                       intervals: list[datetime.timedelta]) -> tuple[Array, Array]:
         if step.is_linear:
-            return linear_steps(step.model, self.intervals)
-        noises = [Step(self.predictor, interval, {}, step.model).noise(self.size) if interval
-                  else np.zeros((self.size, self.size)) for interval in self.intervals]
-        return np.tile(np.eye(self.size), (len(noises), 1, 1)), np.array(noises)
+            return linear_steps(step.model, intervals)
+        noises = np.zeros((len(intervals), self._size, self._size))
+        for number, interval in enumerate(intervals):
+            if interval:
+                noises[number] = Step(self._predictor, interval, {}, step.model).noise(self._size)
+        return np.tile(np.eye(self._size), (len(intervals), 1, 1)), noises
 
-    def along(self, first: int, path: Array, stds: Array) -> tuple[Array, Array, Array]:
-        """The arrays of `Steps` for each mode, as offsets from a path (N, n) from node `first`.
+    def wrapped(self, gaps: Array) -> Array:
+        """Wrap the angles of differences (..., n) between states, in place."""
+        if self.periodic_axes:
+            gaps[..., self.periodic_axes] = angular.wrap(gaps[..., self.periodic_axes])
+        return gaps
+
+    def log_switches(self, first: int, count: int) -> Array:
+        """The log probabilities (N, M, M) of switching modes, into the nodes from `first`."""
+        return self._log_switches[self._kind_of[first:first + count]]
+
+    def along(self, first: int, references: Array, stds: Array) -> Steps:
+        """Each mode's steps (M, N, ...), about the `references` (N, n) of the nodes from `first`.
 
         `stds` (N, n) are the scales on which a nonlinear model's slopes matter.
         """
-        kinds = self.kinds[first:first + len(path)]
-        before = np.concatenate((path[:1], path[:-1]))
-        matrices = self.matrices.take(kinds, 1)
+        kinds = self._kind_of[first:first + len(references)]
+        previous = np.concatenate((references[:1], references[:-1]))
+        matrices = self._matrices.take(kinds, 1)
         if self.is_linear:
-            moved = np.einsum('mkab,kb->mka', matrices, before)
+            moved = np.einsum('mkab,kb->mka', matrices, previous)
         else:
-            moved, nodes = np.tile(before, (len(matrices), 1, 1)), first + np.arange(len(path))
-            for mode in range(len(matrices)):
+            moved = np.tile(previous, (self.num_modes, 1, 1))
+            nodes = first + np.arange(len(references))
+            for mode in range(self.num_modes):
                 moved[mode, 1:], matrices[mode, 1:] = self._linearise(
-                    mode, nodes[1:], before[1:], stds[1:])
-        return matrices, self.wrapped(moved - path), self.noises.take(kinds, 1)
+                    mode, nodes[1:], previous[1:], stds[1:])
+        return Steps(matrices, self.wrapped(moved - references), self._noises.take(kinds, 1))
 
-    def wrapped(self, gaps: Array) -> Array:
-        if self.wrapping:
-            gaps[..., self.wrapping] = angular.wrap(gaps[..., self.wrapping])
-        return gaps
+    def mix_modes(self, first: int, mode_probs: Array, by_mode: Steps) -> Steps:
+        """Merge the steps that `along` gives, by the modes' probabilities (N, M) at each node."""
+        if self.num_modes == 1:
+            return Steps(by_mode.matrices[0], by_mode.drifts[0], by_mode.noises[0])
+        if not self._is_moving.all():  # an object that is moving can stop only where a scan opens
+            opens_scan = self._opens_scan[self._kind_of[first:first + len(mode_probs)]]
+            keeps_moving = ~opens_scan & (mode_probs[:, self._is_moving].sum(axis=1) > 0.5)
+            mode_probs = mode_probs.copy()
+            mode_probs[keeps_moving] = self._given_moving(mode_probs[keeps_moving])
+        matrices, drifts, noises = (
+            np.einsum('km,mk...->k...', mode_probs, array) for array in by_mode)
+        gaps = by_mode.drifts - drifts
+        noises += np.einsum('km,mka,mkb->kab', mode_probs, gaps, gaps)
+        return Steps(np.ascontiguousarray(matrices), np.ascontiguousarray(drifts),
+                     np.ascontiguousarray(noises))
 
-    def _linearise(self, mode: int, nodes: Array, points: Array,
-                   stds: Array) -> tuple[Array, Array]:
-        """Where each point moves in the step into its node, and the slopes of that."""
-        moved, slopes = np.empty(points.shape), np.empty((len(points), self.size, self.size))
-        # Only a model of a user's own may depend on the time itself.
-        is_timeless = self.is_stock and type(self.models[mode]).__module__.startswith('stonesoup')
-        groups = self.kinds[nodes] if is_timeless else nodes
-        signs = np.concatenate((np.zeros((1, self.size)), np.eye(self.size), -np.eye(self.size)))
-        for group in np.unique(groups).tolist():
-            rows = np.flatnonzero(groups == group)
-            steps = DIFFERENCE * stds[rows] + 1e-9 * np.abs(points[rows]) + 1e-12
-            probes = points[rows, None] + signs * steps[:, None]
-            values = self._function(mode, int(nodes[rows[0]]), probes.reshape(-1, self.size))
-            values = values.reshape(probes.shape)
-            rises = self.wrapped(values[:, 1:1 + self.size] - values[:, 1 + self.size:])
-            moved[rows] = values[:, 0]
-            slopes[rows] = (rises / (2 * steps[:, :, None])).swapaxes(1, 2)
-        return moved, slopes
+    def mean_steps(self, start: int, end: int, reference: Array, stds: Array) -> Steps:
+        """The mean steps from one node to another, either way, all about one reference state."""
+        first = min(start, end)
+        count = abs(end - start) + 1
+        kinds = self._kind_of[first:first + count]
+        if self.is_linear:
+            matrices = self._mean_matrices[kinds]
+            drifts = matrices @ reference - reference
+        else:
+            by_mode = self.along(first, np.tile(reference, (count, 1)), np.tile(stds, (count, 1)))
+            matrices, drifts = self._mean(by_mode.matrices), self._mean(by_mode.drifts)
+        if start <= end:
+            return Steps(matrices, drifts, self._mean_noises[kinds])
+        order = np.append(0, np.arange(count - 1, 0, -1))  # the first row of `Steps` is not used
+        return self._backward(kinds[order], matrices[order], drifts[order], reference)
 
-    def _function(self, mode: int, node: int, points: Array) -> Array:
-        start, end, count = self.times[node - 1], self.times[node], len(points)
-        with models_may_fail():
-            if self.is_stock:
-                step = Step(self.predictor, end - start, {}, self.models[mode])
-                return step.function(Beliefs.empty(start, self.angles), points)
-            certain = np.zeros((count, self.size, self.size))
-            kernels = Beliefs.of_one(np.ones(count), points, certain, self.angles)
-            kernels = kernels.separate(np.arange(count))
-            if len(self.models) > 1:
-                kernels = kernels._replace(modes=np.eye(len(self.models))[[mode] * count])
-            return Mover(self.predictor).to(kernels._replace(timestamp=start), end).means
+    def move(self, means: Array, covars: Array, start: int, end: int) -> tuple[Array, Array]:
+        """Move kernels (K, n) from one node to another, either way, by the mean steps."""
+        for node in range(start + 1, end + 1):
+            kind = self._kind_of[node]
+            if self.is_linear:
+                means, covars = mixture.transform(self._mean_matrices, self._mean_noises,
+                                                  np.full(len(means), kind), means, covars)
+            else:
+                slopes, drifts = self._mean_step_about(node, means, covars)
+                means = means + drifts
+                covars = _transform(slopes, covars) + self._mean_noises[kind]
+        for node in range(start, end, -1):
+            slopes, drifts = self._mean_step_about(node, means, covars)
+            back = self._backward(self._kind_of[node], slopes, drifts, means)
+            means = means + back.drifts
+            covars = _transform(back.matrices, covars) + back.noises
+        return means, covars
 
-    def _reversed(self, matrices: Array, noises: Array) -> tuple[Array, Array]:
+    def _mean_step_about(self, node: int, means: Array, covars: Array) -> tuple[Array, Array]:
+        """The slopes and drifts of the mean step into a node, about each kernel's mean."""
+        if self.is_linear:
+            matrix = self._mean_matrices[self._kind_of[node]]
+            return matrix, means @ matrix.T - means
+        nodes = np.full(len(means), node)
+        stds = stds_of(covars)
+        by_mode = [self._linearise(mode, nodes, means, stds) for mode in range(self.num_modes)]
+        drifts = self.wrapped(np.array([moved - means for moved, _ in by_mode]))
+        return self._mean(np.array([slopes for _, slopes in by_mode])), self._mean(drifts)
+
+    def _mean(self, by_mode: Array) -> Array:
+        return np.tensordot(self._given_moving(self.long_run), by_mode, 1)
+
+    def _given_moving(self, mode_probs: Array) -> Array:
+        moving = np.where(self._is_moving, mode_probs, 0.0)
+        return moving / moving.sum(axis=-1, keepdims=True)
+
+    def _reverse(self, matrices: Array, noises: Array) -> tuple[Array, Array]:
         """The slopes and noises of the same steps, backward in time.
 
         An inverse would blow up whatever a step damps. So the earlier state is taken to have the
         birth density, and is conditioned on the later.
         """
-        prior = self.births.covar
-        spreads = _transformed(matrices, prior) + noises
-        gains = prior @ matrices.swapaxes(-1, -2) @ pseudo_inverse(spreads)
-        rest = np.eye(self.size) - gains @ matrices
-        return gains, _transformed(rest, prior) + _transformed(gains, noises)
+        prior = self._births.covar
+        predicted = _transform(matrices, prior) + noises
+        gains = prior @ matrices.swapaxes(-1, -2) @ pseudo_inverse(predicted)
+        rest = np.eye(self._size) - gains @ matrices
+        return gains, _transform(rest, prior) + _transform(gains, noises)
 
-    def _back_drifts(self, gains: Array, matrices: Array, drifts: Array, points: Array) -> Array:
-        """Those of the reversed steps. Both kinds of drift are offsets from the points."""
-        centres = self.births.offsets(points)[..., None]
-        return (centres - gains @ (matrices @ centres + drifts[..., None]))[..., 0]
-
-    def move(self, means: Array, covars: Array, start: int, end: int) -> tuple[Array, Array]:
-        """Kernels (K, n) from one node to another, either way, under the mean of the modes."""
-        for node in range(start + 1, end + 1):
-            if self.is_linear:
-                kinds = np.full(len(means), self.kinds[node])
-                means, covars = mixture.transform(
-                    self.mean_matrices, self.mean_noises, kinds, means, covars)
-            else:
-                slopes, drifts = self._about(node, means, covars)
-                means = means + drifts
-                covars = _transformed(slopes, covars) + self.mean_noises[self.kinds[node]]
-        for node in range(start, end, -1):
-            kind, (slopes, drifts) = self.kinds[node], self._about(node, means, covars)
-            gains, noises = self.back_matrices[kind], self.back_noises[kind]
-            if not self.is_linear:
-                gains, noises = self._reversed(slopes, self.mean_noises[kind])
-            means = means + self._back_drifts(gains, slopes, drifts, means)
-            covars = _transformed(gains, covars) + noises
-        return means, covars
-
-    def _about(self, node: int, means: Array, covars: Array) -> tuple[Array, Array]:
-        """The slopes and drifts of the mean step into a node, as offsets from each kernel."""
+    def _backward(self, kinds: Array, matrices: Array, drifts: Array, references: Array) -> Steps:
+        """Reverse some mean steps, whose `matrices` and `drifts` are about the `references`."""
         if self.is_linear:
-            matrix = self.mean_matrices[self.kinds[node]]
-            return matrix, means @ matrix.T - means
-        stds, nodes = stds_of(covars), np.full(len(means), node)
-        by_mode = [self._linearise(mode, nodes, means, stds) for mode in range(len(self.models))]
-        drifts = self.wrapped(np.array([moved - means for moved, _ in by_mode]))
-        return self._mean(np.array([slopes for _, slopes in by_mode])), self._mean(drifts)
-
-    def _mean(self, by_mode: Array) -> Array:
-        return np.tensordot(self._if_moving(self.shares), by_mode, 1)
-
-    def _if_moving(self, chances: Array) -> Array:
-        moving = chances * self._moves
-        return moving / moving.sum(axis=-1, keepdims=True)
-
-    def under(self, first: int, modes: Array, motion: tuple[Array, Array, Array]) -> Steps:
-        """From what `along` gives: the moments of steps whose modes have these chances (N, M)."""
-        if len(self.models) == 1:
-            return Steps(*(array[0] for array in motion))
-        if not self._moves.all():  # one that is moving can stop only where a scan opens
-            goes_on = ~self._opens_scan[self.kinds[first:first + len(modes)]] & (
-                modes[:, self._moves].sum(axis=1) > 0.5)
-            modes = modes.copy()
-            modes[goes_on] = self._if_moving(modes[goes_on])
-        matrices, drifts, noises = (np.einsum('km,mk...->k...', modes, array) for array in motion)
-        gaps = motion[1] - drifts
-        noises += np.einsum('km,mka,mkb->kab', modes, gaps, gaps)
-        return Steps(*map(np.ascontiguousarray, (matrices, drifts, noises)))
-
-    def away(self, start: int, end: int, mean: Array, stds: Array) -> Steps:
-        """From one node to another, either way, as offsets from one state, under the mean mode."""
-        first, count = min(start, end), abs(end - start) + 1
-        kinds = self.kinds[first:first + count]
-        if self.is_linear:
-            matrices = self.mean_matrices[kinds]
-            drifts = matrices @ mean - mean
+            gains, noises = self._back_matrices[kinds], self._back_noises[kinds]
         else:
-            by_mode = self.along(first, np.tile(mean, (count, 1)), np.tile(stds, (count, 1)))
-            matrices, drifts = self._mean(by_mode[0]), self._mean(by_mode[1])
-        if start <= end:
-            return Steps(matrices, drifts, self.mean_noises[kinds])
-        order = np.append(0, np.arange(count - 1, 0, -1))  # the first row of `Steps` is not used
-        kinds, matrices, drifts = kinds[order], matrices[order], drifts[order]
-        gains, noises = self.back_matrices[kinds], self.back_noises[kinds]
-        if not self.is_linear:
-            gains, noises = self._reversed(matrices, self.mean_noises[kinds])
-        return Steps(gains, np.ascontiguousarray(self._back_drifts(gains, matrices, drifts, mean)),
-                     noises)
+            gains, noises = self._reverse(matrices, self._mean_noises[kinds])
+        prior_means = self._births.offsets(references)[..., None]
+        back_drifts = prior_means - gains @ (matrices @ prior_means + drifts[..., None])
+        return Steps(gains, np.ascontiguousarray(back_drifts[..., 0]), noises)
+
+    def _linearise(self, mode: int, nodes: Array, points: Array,
+                   stds: Array) -> tuple[Array, Array]:
+        """Where each point moves in the step into its node, and the slopes of that."""
+        size = self._size
+        moved = np.empty(points.shape)
+        slopes = np.empty((len(points), size, size))
+        # Only a user's own model may depend on the time itself, and so needs a call for each node.
+        is_timeless = self._is_stock and type(self._models[mode]).__module__.startswith(
+            'stonesoup')
+        batches = self._kind_of[nodes] if is_timeless else nodes
+        directions = np.concatenate((np.zeros((1, size)), np.eye(size), -np.eye(size)))
+        for batch in np.unique(batches).tolist():
+            rows = np.flatnonzero(batches == batch)
+            # The floors keep a step from being lost to rounding where there is no variance.
+            steps = DIFFERENCE_STEP * stds[rows] + 1e-9 * np.abs(points[rows]) + 1e-12
+            probes = points[rows, None] + directions * steps[:, None]
+            values = self._function(mode, int(nodes[rows[0]]), probes.reshape(-1, size))
+            values = values.reshape(probes.shape)
+            rises = self.wrapped(values[:, 1:1 + size] - values[:, 1 + size:])
+            moved[rows] = values[:, 0]
+            slopes[rows] = (rises / (2 * steps[:, :, None])).swapaxes(1, 2)
+        return moved, slopes
+
+    def _function(self, mode: int, node: int, points: Array) -> Array:
+        """Move points through the step into a node, without noise."""
+        start, end = self._times[node - 1], self._times[node]
+        with models_may_fail():
+            if self._is_stock:
+                step = Step(self._predictor, end - start, {}, self._models[mode])
+                return step.function(Beliefs.empty(start, self._angles), points)
+            # A user's own predictor moves only objects, so each point becomes one.
+            count = len(points)
+            no_covars = np.zeros((count, self._size, self._size))
+            kernels = Beliefs.of_one(np.ones(count), points, no_covars, self._angles)
+            objects = kernels.separate(np.arange(count))
+            if self.num_modes > 1:
+                objects = objects._replace(modes=np.eye(self.num_modes)[[mode] * count])
+            return Mover(self._predictor).to(objects._replace(timestamp=start), end).means
 
 
-def _transformed(matrices: Array, covars: Array) -> Array:
+def _transform(matrices: Array, covars: Array) -> Array:
     return matrices @ covars @ matrices.swapaxes(-1, -2)
 
 
-def _steps(times: Sequence[datetime.datetime], scan_times: Sequence[datetime.datetime],
-           ) -> list[tuple[datetime.timedelta, datetime.timedelta, bool]]:
-    """Into each node: the interval, that of its whole scan, and whether it opens the scan."""
-    steps, edges, scan = [(NO_TIME, NO_TIME, False)], [times[0], *scan_times], 1
-    for before, time in zip(times, times[1:]):
-        while scan < len(scan_times) and edges[scan] < time:
-            scan += 1
-        steps.append((time - before, edges[scan] - edges[scan - 1], before == edges[scan - 1]))
-    return steps
+def _step_kinds(times: Sequence[datetime.datetime],
+                scan_times: Sequence[datetime.datetime]) -> list[_StepKind]:
+    """The kind of the step into each node."""
+    kinds = [_StepKind(NO_TIME, NO_TIME, False)]
+    edges = [times[0], *scan_times]
+    end = 1  # the edge that ends the present scan
+    for previous, time in zip(times, times[1:]):
+        while end < len(scan_times) and edges[end] < time:
+            end += 1
+        scan_start = edges[end - 1]
+        kinds.append(_StepKind(time - previous, edges[end] - scan_start, previous == scan_start))
+    return kinds

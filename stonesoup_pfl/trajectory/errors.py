@@ -9,7 +9,10 @@ class ModelFailure(Exception):
 
 @contextmanager
 def models_may_fail() -> Iterator[None]:
-    """For a call of a model alone, so that no other error is taken for this one."""
+    """Turn a model's error into a `ModelFailure`.
+
+    Wrap nothing but the call of the model, so that no other error is mistaken for one.
+    """
     try:
         yield
     except (ArithmeticError, LookupError, ValueError) as error:

@@ -1,7 +1,8 @@
 """Revise some of the filter's tracks over its recent scans, by the moves of `track_offline`.
 
-The filter's tracks and their rivals are scored on those scans alone, and from the same priors: the
-tracks' states in the scan before, and the birth density. The other tracks keep their detections.
+The filter's tracks and their alternatives are scored on those scans alone, and from the same
+priors: the tracks' states in the scan before, and the birth density. The other tracks keep their
+detections.
 """
 import math
 from collections.abc import Collection, Hashable, Sequence
@@ -12,22 +13,26 @@ import numpy as np
 from ..batch.beliefs import Beliefs
 from ..batch.motion import PredictorProtocol
 from ..batch.report import Report
+from ..core.jit import Array
 from ..support.angular import Angles
-from . import rebuild, sweeps
+from . import sweeps
 from .births import Origin
+from .global_hypothesis import Change, keep_the_better, successors_of
+from .hypothesis import Hypothesis
 from .joins import join_all
 from .population import Population
-from .rebuild import Change
+from .rebuild import rebuild
 from .recent import RecentScan
-from .recording import Hypothesis, ScanRecord
+from .recording import ScanRecord
 from .regroup import regroup
-from .score import Trajectory, fit
-from .suspects import Case
+from .score import Trajectory, fit_without_outliers
+from .suspects import RevisionPlan
 from .window import Window
 
-#: Without an initiator, a rival is sought within so many of the tracks' standard deviations.
-REACH = 10.0
-#: The mean number of objects that those states have overlooked or misplaced, as a ghost's are.
+#: Without an initiator, births are sought around the tracks, at so many times their deviations.
+BIRTH_SPREAD = 10.0
+#: Extra births in the window's first scan. They stand for the objects that the tracks' earlier
+#: states have overlooked or misplaced, as a ghost's have.
 NUM_OVERLOOKED = 0.1
 
 
@@ -35,96 +40,92 @@ class Revision(NamedTuple):
     window: Window
     tracks: dict[int, Trajectory]  # the filter's, by label
     best: list[Trajectory]
-    rivals: list[Change]  # from the best to the other explanations that the search met
+    alternatives: list[Change]  # from the best to the other global hypotheses that the search met
 
 
-def revise(
-    earlier: Sequence[RecentScan],
-    scans: Sequence[RecentScan],
-    case: Case,
-    present: Beliefs,
-    population: Population,
-    predictor: PredictorProtocol,
-    num_attempts: int,
-    least_gain: float,
-    generator: np.random.Generator,
-) -> Revision:
-    """Over the `scans`, from where the `earlier` ones left the tracks.
+def revise(previous: RecentScan | None, scans: Sequence[RecentScan], plan: RevisionPlan,
+           present: Beliefs, population: Population, predictor: PredictorProtocol,
+           num_attempts: int, min_improvement: float, generator: np.random.Generator) -> Revision:
+    """Revise the planned tracks over the `scans`, from their states in the `previous` one.
 
-    `present` are all the tracks as they now are. A change must gain more than `least_gain`.
+    `present` are all the tracks as they are after the last scan. A change must raise the score by
+    `min_improvement`.
     """
-    before = earlier[-1] if earlier else None
     # The tracker may have had other sensors in those scans.
     groups = [report.group + 1 for scan in scans for report in scan.reports]
     population = population._replace(num_groups=max([population.num_groups, *groups]))
-    records = _records(before, scans, population, predictor)
-    origins = _origins(before, records[0], case.labels, present.angles, population)
-    known = present._replace(covars=REACH**2 * present.covars)
-    window = Window(records, population.model(predictor, present.angles, known, len(scans)),
-                    list(origins.values()))
-    tracks = _scored(window, scans, case.labels, list(origins))
+    records = _records(previous, scans, population, predictor)
+    origins = _origins(previous, records[0], plan.labels, present.angles, population)
+    widened = present._replace(covars=BIRTH_SPREAD**2 * present.covars)
+    model = population.score_model(predictor, present.angles, widened, len(scans))
+    window = Window(records, model, list(origins.values()))
+
     holders = np.concatenate([scan.holders for scan in scans])
+    tracks = _fit_tracks(window, scans, holders, plan.labels, list(origins))
     window.reserve((holders >= 0) & ~np.isin(holders, list(tracks)))
 
-    best, rivals = _search(window, tracks, case, num_attempts, least_gain, generator)
-    whole = Change(list(tracks.values()), best)
-    best, other = rebuild.keep_the_better(whole.old, whole, least_gain)
-    return Revision(window, tracks, best, [other, *rivals])
+    best, alternatives = _search(window, tracks, plan, num_attempts, min_improvement, generator)
+    old = list(tracks.values())
+    best, runner_up = keep_the_better(old, Change(old, best), min_improvement)
+    return Revision(window, tracks, best, [runner_up, *alternatives])
 
 
-def _search(window: Window, tracks: dict[int, Trajectory], case: Case, num_attempts: int,
-            least_gain: float,
+def _search(window: Window, tracks: dict[int, Trajectory], plan: RevisionPlan, num_attempts: int,
+            min_improvement: float,
             generator: np.random.Generator) -> tuple[list[Trajectory], list[Change]]:
-    """The best trajectories that it finds, and the changes to them that gain too little."""
-    old, everything = list(tracks.values()), np.ones(window.num_detections, bool)
-    best = sweeps.ascend(window, join_all(window, old), everything, rebuild.POLISHING_SWEEPS)
+    """Return the best trajectories that it finds, and the changes to the alternatives."""
+    old = list(tracks.values())
+    best = sweeps.ascend(window, join_all(window, old), max_sweeps=sweeps.MAX_POLISHING_SWEEPS)
     if len(set(window.sensor_of.tolist())) < 2:  # one sensor makes no ghosts
         return best, []
-    misfits = [tracks[label] for label in case.misfits if label in tracks]
-    pairs = [[tracks[label] for label in pair] for pair in case.suspicions
-             if len(pair) == 2 and set(pair) <= set(tracks)]
-    pairs += [[misfit, other] for misfit in misfits for other in old if other is not misfit]
-    best, regrouped = regroup(
-        window, best, num_attempts, least_gain, pairs, doubts_origins=bool(misfits))
-    best, rebuilt = rebuild.rebuild(window, best, num_attempts, generator, least_gain,
-                                    rebuild.heirs_of(window, best, misfits))
-    return best, regrouped + rebuilt
+    ill_fitting = [tracks[label] for label in plan.ill_fitting if label in tracks]
+    pairs = [(tracks[labels[0]], tracks[labels[1]]) for labels in plan.suspects
+             if len(labels) == 2 and set(labels) <= set(tracks)]
+    pairs += [(track, other) for track in ill_fitting for other in old if other is not track]
+    best, from_regroup = regroup(
+        window, best, num_attempts, min_improvement, pairs, may_drop_origins=bool(ill_fitting))
+    best, from_rebuild = rebuild(window, best, num_attempts, generator, min_improvement,
+                                 successors_of(window, best, ill_fitting))
+    return best, from_regroup + from_rebuild
 
 
-def _records(before: RecentScan | None, scans: Sequence[RecentScan], population: Population,
+def _records(previous: RecentScan | None, scans: Sequence[RecentScan], population: Population,
              predictor: PredictorProtocol) -> list[ScanRecord]:
-    records, last_time, num_detections = [], (before or scans[0]).time, 0
+    records = []
+    last_time = scans[0].time if previous is None else previous.time
+    num_detections = 0
     known_views: dict[Hashable, Report] = {}
     for scan in scans:
         record = ScanRecord.of(scan.time, scan.reports, num_detections, known_views)
-        records.append(population.timed(record, predictor, scan.time - last_time))
-        last_time, num_detections = scan.time, num_detections + len(scan.holders)
+        records.append(population.complete(record, predictor, scan.time - last_time))
+        last_time = scan.time
+        num_detections += len(scan.holders)
+    # The first scan's births also stand for all the older objects that were still undetected.
     undetected_ratio = max([report.undetected_ratio for report in scans[0].reports], default=1.0)
-    records[0] = records[0]._replace(
-        num_births=undetected_ratio * records[0].num_births + NUM_OVERLOOKED
-    )
+    num_births = undetected_ratio * records[0].num_births + NUM_OVERLOOKED
+    records[0] = records[0]._replace(num_births=num_births)
     return records
 
 
-def _origins(before: RecentScan | None, first: ScanRecord, labels: Collection[int], angles: Angles,
-             population: Population) -> dict[int, Origin]:
-    """By label, for the tracks that were there in the scan before the window's first."""
-    if before is None:
+def _origins(previous: RecentScan | None, first: ScanRecord, labels: Collection[int],
+             angles: Angles, population: Population) -> dict[int, Origin]:
+    """By label, the origins of those tracks that were there in the `previous` scan."""
+    if previous is None:
         return {}
-    audibility, origins = np.full(population.num_groups, population.prob_audible), {}
+    audibility = np.full(population.num_groups, population.prob_audible)
+    origins = {}
     for label in labels:
-        if label in before.states:
-            mean, covar, existence = before.states[label]
+        if label in previous.states:
+            mean, covar, existence = previous.states[label]
             belief = Beliefs.of_one(np.ones(1), mean[None], covar[None], angles)
-            origins[label] = Origin(belief._replace(timestamp=before.time),
+            origins[label] = Origin(belief._replace(timestamp=previous.time),
                                     existence * math.exp(first.log_survival), audibility)
     return origins
 
 
-def _scored(window: Window, scans: Sequence[RecentScan], labels: Collection[int],
-            origin_labels: list[int]) -> dict[int, Trajectory]:
-    """Those of the tracks whose scores can be trusted."""
-    holders = np.concatenate([scan.holders for scan in scans])
+def _fit_tracks(window: Window, scans: Sequence[RecentScan], holders: Array,
+                labels: Collection[int], origin_labels: list[int]) -> dict[int, Trajectory]:
+    """By label, the trajectories of those tracks whose scores can be trusted."""
     scan_of = np.arange(len(scans)).repeat([len(scan.holders) for scan in scans])
     tracks = {}
     for label in labels:
@@ -132,10 +133,10 @@ def _scored(window: Window, scans: Sequence[RecentScan], labels: Collection[int]
         origin = origin_labels.index(label) if label in origin_labels else -1
         if origin < 0 and not len(detections):
             continue
-        places = [scans[scan].states[label].mean for scan in scan_of[detections].tolist()]
-        hypothesis = Hypothesis(detections, np.zeros(len(detections), np.int64),
-                                np.array(places).reshape(-1, window.size), origin)
-        trajectory = sweeps.without_outliers(window, fit(window, window.localised(hypothesis)))
+        states = [scans[scan].states[label].mean for scan in scan_of[detections].tolist()]
+        hypothesis = Hypothesis.with_narrow_noise(
+            detections, np.array(states).reshape(-1, window.size), origin)
+        trajectory = fit_without_outliers(window, window.localised(hypothesis))
         if trajectory.is_settled:
             tracks[label] = trajectory
     return tracks

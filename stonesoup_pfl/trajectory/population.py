@@ -10,7 +10,7 @@ from ..support.angular import Angles
 from ..types import MixtureState
 from .births import BirthPrior
 from .recording import ScanRecord
-from .window import Model
+from .window import ScoreModel
 
 
 class Detectability(Protocol):
@@ -36,23 +36,23 @@ class Population(NamedTuple):
     def prob_audible(self) -> float:
         return 1.0 if self.detectability is None else self.detectability.prob_audible
 
-    def timed(self, record: ScanRecord, predictor: PredictorProtocol,
-              duration: datetime.timedelta) -> ScanRecord:
-        """With the births, the survival and the memory of a scan of this length."""
+    def complete(self, record: ScanRecord, predictor: PredictorProtocol,
+                 duration: datetime.timedelta) -> ScanRecord:
+        """Return the record with the births, survival and memory of a scan of this length."""
         memory = 0.0 if self.detectability is None else self.detectability._memory(duration)
         return record._replace(log_survival=predictor.log_survival(duration),
                                num_births=self.birth_rate, memory=memory)
 
-    def model(self, predictor: PredictorProtocol, angles: Angles, known: Beliefs,
-              most_spare_scans: int) -> Model:
-        """If nothing is born, the `known` objects give the scale of each axis."""
+    def score_model(self, predictor: PredictorProtocol, angles: Angles, known: Beliefs,
+                    max_unseen_scans: int) -> ScoreModel:
+        """If nothing is born, the mixture of the `known` objects serves as the birth density."""
         log_stay_silent = -math.inf
         if self.detectability is not None and self.detectability.prob_on < 1:
             log_stay_silent = math.log1p(-self.detectability.prob_on)
         tiler = self.tiler
         if tiler is None:
-            whole = known._replace(offsets=known.offsets[[0, -1]],
-                                   weights=known.weights / known.count)
-            tiler = Tiler(whole.state(0, MixtureState), 'tiles', known.count, 0)
-        return Model(predictor, BirthPrior(tiler), angles, self.num_groups, self.prob_audible,
-                     log_stay_silent, most_spare_scans)
+            as_one_object = known._replace(offsets=known.offsets[[0, -1]],
+                                           weights=known.weights / known.count)
+            tiler = Tiler(as_one_object.state(0, MixtureState), 'tiles', known.count, 0)
+        return ScoreModel(predictor, BirthPrior(tiler), angles, self.num_groups, self.prob_audible,
+                          log_stay_silent, max_unseen_scans)

@@ -1,4 +1,4 @@
-"""The filter's last scans, and what its tracks made of them: the fixed-lag window's memory."""
+"""The scans of the fixed-lag window, each with the filter's tracks and their detections."""
 import datetime
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -13,8 +13,10 @@ from ..support import angular
 from ..support.angular import Angles
 
 MAX_SCANS = 30  # a ghost can take tens of scans to lose
-#: With many sensors, a few scans say as much. Past so many reports, only the last few are kept.
-MAX_REPORTS, MIN_SCANS = 1000, 3
+#: With many sensors, a few scans say as much. So the oldest scans go while there are more reports,
+MAX_REPORTS = 1000
+#: unless only so many scans are left.
+MIN_SCANS = 3
 
 
 class TrackState(NamedTuple):
@@ -34,30 +36,33 @@ class RecentScan(NamedTuple):
 
     @classmethod
     def of(cls, tracks: Beliefs, marginals: Sequence[Marginals], reports: Sequence[Report],
-           pairings: MarginalTable) -> 'RecentScan':
-        """The `tracks` have one kernel each."""
+           table: MarginalTable) -> 'RecentScan':
+        """The `tracks` have one kernel each, and the `table` has their rows of the `marginals`."""
         assert tracks.timestamp is not None
         for report in reports:
-            report.read_sensor()
-        places = pairings.holders(tracks.count, reports)
+            report.read_sensor()  # before it moves on
+        indices = table.holders(tracks.count, reports)
+        holders = np.where(indices < 0, -1, tracks.labels[indices])
+        labels = tracks.labels.tolist()
+        states = {label: TrackState(mean, covar, existence) for label, mean, covar, existence
+                  in zip(labels, tracks.means, tracks.covars, tracks.existence.tolist())}
         # The first association of a scan is of the objects that were there before it.
-        associations = [one.graph for one in marginals if one.graph is not None]
-        earlier = associations[0].labels if associations else tracks.labels
-        states = map(TrackState, tracks.means, tracks.covars, tracks.existence.tolist())
-        return cls(tracks.timestamp, reports, np.where(places < 0, -1, tracks.labels[places]),
-                   dict(zip(tracks.labels.tolist(), states)),
-                   not set(earlier.tolist()).isdisjoint(tracks.labels.tolist()))
+        graphs = [report_marginals.graph for report_marginals in marginals
+                  if report_marginals.graph is not None]
+        older = graphs[0].labels.tolist() if graphs else labels
+        return cls(tracks.timestamp, reports, holders, states, not set(older).isdisjoint(labels))
 
     def nearest_to(self, label: int, angles: Angles) -> list[int]:
         """The other tracks, in order of their distance in this one's standard deviations."""
-        state, labels = self.states[label], list(self.states)
+        state = self.states[label]
         gaps = np.array([other.mean for other in self.states.values()]) - state.mean
-        wrapping = angular.wrapping(angles)
-        gaps[:, wrapping] = angular.wrap(gaps[:, wrapping])
+        periodic_axes = angular.wrapping(angles)
+        gaps[:, periodic_axes] = angular.wrap(gaps[:, periodic_axes])
         variances = state.covar.diagonal()
         distances = (gaps[:, variances > 0]**2 / variances[variances > 0]).sum(axis=1)
+        labels = list(self.states)
         order = np.argsort(distances, kind='stable').tolist()
-        return [labels[place] for place in order if labels[place] != label]
+        return [labels[index] for index in order if labels[index] != label]
 
     def without(self, labels: Collection[int]) -> 'RecentScan':
         states = {label: state for label, state in self.states.items() if label not in labels}
@@ -67,8 +72,9 @@ class RecentScan(NamedTuple):
 
 def latest(scans: Sequence[RecentScan]) -> list[RecentScan]:
     """As many of the last scans as the window keeps."""
-    kept = list(scans[-MAX_SCANS:])
-    num_reports = sum(len(scan.reports) for scan in kept)
-    while num_reports > MAX_REPORTS and len(kept) > MIN_SCANS:
-        num_reports -= len(kept.pop(0).reports)
-    return kept
+    recent = list(scans[-MAX_SCANS:])
+    num_reports = sum(len(scan.reports) for scan in recent)
+    while num_reports > MAX_REPORTS and len(recent) > MIN_SCANS:
+        oldest = recent.pop(0)
+        num_reports -= len(oldest.reports)
+    return recent

@@ -1,110 +1,147 @@
-"""Reassign and Exchange, as `core.sweep` proposes them, kept only where the true score rises."""
+"""Reassign and Exchange, as `core.sweep` proposes them, kept only where the true score rises.
+
+A sweep sees each trajectory through its *lane*: its models, linearised about its present states.
+So each hypothesis that a sweep proposes is scored again in full before it is accepted.
+"""
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..core import sweep as core
 from ..core.jit import Array
+from ..core.lanes import Lanes, Pasts
 from ..core.smoothing import Steps
+from ..core.sweep import UNIFORMS_PER_ROW, sweep
 from ..support.covariances import stds_of
 from .errors import ModelFailure
-from .recording import Hypothesis
-from .score import Trajectory, fit, key_of
+from .global_hypothesis import MIN_IMPROVEMENT, Change, drop_clutter
+from .hypothesis import Hypothesis
+from .score import Trajectory, try_fit
 from .window import Window
 
-MOST_SWEEPS = 6  # of one ascent, which seldom needs more than three
-LEAST_GAIN = 1e-3  # less is the error of linearisation
-LEAST_OUTLIER = 5.0  # standard deviations of the noise: a sweep deals with less
+MAX_SWEEPS = 6  # of one ascent, which seldom needs more than three
+MAX_POLISHING_SWEEPS = 3  # of an ascent that only finishes off another move
 
 
-class _Lane(NamedTuple):
-    """One trajectory's rows of `core.sweep.Lanes`, and its `Steps`."""
+class _LaneRows(NamedTuple):
+    """One trajectory's rows of `Lanes`, in the same order."""
 
-    paths: Array
+    references: Array
     birth_means: Array
     starts: Array
     ends: Array
     totals: Array
-    log_gains: Array
+    log_odds: Array
     predicted: Array
     slopes: Array
     pulls: Array
-    held: Array
+    detections: Array
     noises: Array
-    held_looks: Array
-    matrices: Array
-    drifts: Array
-    step_noises: Array
+    detected_parts: Array
+
+
+class _Lane(NamedTuple):
+    parts: range
+    rows: _LaneRows
+    steps: Steps
 
 
 #: Most trajectories go through many sweeps unchanged.
-_lanes: WeakKeyDictionary[Trajectory, _Lane] = WeakKeyDictionary()
+_cached_lanes: WeakKeyDictionary[Trajectory, _Lane] = WeakKeyDictionary()
 
 
-def _look_range(window: Window, trajectory: Trajectory) -> range:
-    first = int(window.first_looks[trajectory.span.start])
-    return range(first, max(first, int(window.stop_looks[trajectory.span.stop - 1])))
+def _build_lane(window: Window, trajectory: Trajectory) -> _Lane:
+    span, life, means = trajectory.span, trajectory.life, trajectory.means
+    first_part = int(window.first_parts[span.start])
+    stop_part = max(first_part, int(window.stop_parts[span.stop - 1]))
+    parts = np.arange(first_part, stop_part)
+    stds = stds_of(trajectory.covars)
+    state_rows = window.looks.nodes[parts] - trajectory.first_node
+    predicted, slopes = window.linearise(parts, means[state_rows], stds[state_rows])
+
+    # A part may lie among these in time, and yet be of a scan outside the span.
+    num_reports = len(life.log_gains)
+    reports = window.looks.reports[parts] - window.scans.report_starts[span.start]
+    in_span = (reports >= 0) & (reports < num_reports)
+    log_odds = np.full(len(parts), -np.inf)
+    log_odds[in_span] = life.log_gains[reports[in_span]]
+
+    detected = window.look_of[trajectory.detections] - first_part
+    detections = np.full(len(parts), -1)
+    detections[detected] = trajectory.detections
+    noises = np.zeros(len(parts), np.int64)
+    noises[detected] = trajectory.hypothesis.noises
+    pulls = np.zeros((len(parts), window.size))
+    pulls[detected] = trajectory.pulls
+    detected_parts = np.full(num_reports, -1)
+    detected_parts[reports[detected]] = parts[detected]
+
+    by_mode = window.dynamics.along(trajectory.first_node, means, stds)
+    steps = window.dynamics.mix_modes(trajectory.first_node, trajectory.mode_probs, by_mode)
+    starts = life.starts + window.births.log_ratios(*trajectory.scan_moments(window))
+    rows = _LaneRows(means, window.births.offsets(means), starts, life.ends, life.totals, log_odds,
+                     predicted, slopes, pulls, detections, noises, detected_parts)
+    return _Lane(range(first_part, stop_part), rows, steps)
 
 
-def _lane(window: Window, trajectory: Trajectory) -> _Lane:
-    span, life, looks = trajectory.span, trajectory.life, _look_range(window, trajectory)
-    numbers = np.arange(looks.start, looks.stop)
-    nodes, stds = window.looks.nodes[numbers] - trajectory.first_node, stds_of(trajectory.covars)
-    predicted, slopes = window.linearise(numbers, trajectory.means[nodes], stds[nodes])
-    first_report = window.scans.report_starts[span.start]
-    reports = window.looks.reports[numbers] - first_report
-    inside = (reports >= 0) & (reports < len(life.log_gains))
-    log_gains = np.full(len(looks), -np.inf)
-    log_gains[inside] = life.log_gains[reports[inside]]
-
-    rows = window.look_of[trajectory.detections] - looks.start
-    held, noises = np.full(len(looks), -1), np.zeros(len(looks), np.int64)
-    pulls, held_looks = np.zeros((len(looks), window.size)), np.full(len(life.log_gains), -1)
-    held[rows], noises[rows] = trajectory.detections, trajectory.hypothesis.noises
-    pulls[rows], held_looks[reports[rows]] = trajectory.pulls, numbers[rows]
-    steps = window.dynamics.under(
-        trajectory.first_node, trajectory.modes,
-        window.dynamics.along(trajectory.first_node, trajectory.means, stds))
-    starts = life.starts + window.births.log_ratios(*trajectory.at_scans(window))
-    return _Lane(trajectory.means, window.births.offsets(trajectory.means), starts, life.ends,
-                 life.totals, log_gains, predicted, slopes, pulls, held, noises, held_looks,
-                 *steps)
-
-
-def _known_lane(window: Window, trajectory: Trajectory) -> _Lane:
-    if trajectory not in _lanes:
-        _lanes[trajectory] = _lane(window, trajectory)
-    return _lanes[trajectory]
+def _lane_of(window: Window, trajectory: Trajectory) -> _Lane:
+    if trajectory not in _cached_lanes:
+        _cached_lanes[trajectory] = _build_lane(window, trajectory)
+    return _cached_lanes[trajectory]
 
 
 def forget_lanes(trajectories: Iterable[Trajectory]) -> None:
     """Free the memory of the lanes of trajectories that are kept, but seldom swept again."""
     for trajectory in trajectories:
-        _lanes.pop(trajectory, None)
+        _cached_lanes.pop(trajectory, None)
 
 
-def measured(window: Window, trajectory: Trajectory, looks: Array) -> tuple[Array, Array]:
-    """`Window.linearise` along a trajectory, for some looks of its span."""
-    lane, rows = _known_lane(window, trajectory), looks - _look_range(window, trajectory).start
-    return lane.predicted[rows], lane.slopes[rows]
+def linearise_along(window: Window, trajectory: Trajectory, parts: Array) -> tuple[Array, Array]:
+    """`Window.linearise` about a trajectory's states, for some parts of its span."""
+    lane = _lane_of(window, trajectory)
+    chosen = parts - lane.parts.start
+    return lane.rows.predicted[chosen], lane.rows.slopes[chosen]
 
 
-def _row_offsets(arrays: Iterable[Array], firsts: Iterable[int]) -> Array:
-    sizes = np.array([len(array) for array in arrays])
-    return sizes.cumsum() - sizes - np.array(list(firsts))
+def _row_offsets(sizes: list[int], firsts: list[int] | Array) -> Array:
+    """For blocks of rows that lie end to end: each one's first row, less its first number."""
+    return np.cumsum(sizes) - np.array(sizes) - np.array(firsts)
 
 
-def _pasts(window: Window, trajectories: Sequence[Trajectory]) -> core.Pasts:
+def _join_lanes(window: Window, trajectories: Sequence[Trajectory],
+                lanes: Sequence[_Lane]) -> tuple[Lanes, Steps]:
+    first_parts = np.array([lane.parts.start for lane in lanes])
+    stop_parts = np.array([lane.parts.stop for lane in lanes])
+    first_scans = [trajectory.span.start for trajectory in trajectories]
+    node_rows = _row_offsets([len(lane.rows.references) for lane in lanes],
+                             [trajectory.first_node for trajectory in trajectories])
+    scan_rows = _row_offsets([len(lane.rows.starts) for lane in lanes], first_scans)
+    report_rows = _row_offsets([len(lane.rows.detected_parts) for lane in lanes],
+                               window.scans.report_starts[first_scans])
+    part_rows = _row_offsets([len(lane.parts) for lane in lanes], first_parts)
+    rows = _concatenate_fields([lane.rows for lane in lanes])
+    steps = _concatenate_fields([lane.steps for lane in lanes])
+    return (Lanes(first_parts, stop_parts, node_rows, scan_rows, report_rows, part_rows, *rows),
+            Steps(*steps))
+
+
+def _concatenate_fields(tuples: Sequence[tuple[Array, ...]]) -> list[Array]:
+    return [np.concatenate(arrays) for arrays in zip(*tuples)]
+
+
+def _initial_pasts(window: Window, trajectories: Sequence[Trajectory]) -> Pasts:
+    """Before any detection, only the trajectories that have an origin have started."""
     count, size = len(trajectories), window.size
-    pasts = core.Pasts(np.arange(count), np.zeros(count, bool), np.zeros(count, np.int64),
-                       np.zeros((count, size)), np.zeros((count, size, size)), np.zeros(count),
-                       np.zeros(count))
+    pasts = Pasts(ids=np.arange(count), started=np.zeros(count, bool),
+                  nodes=np.zeros(count, np.int64), means=np.zeros((count, size)),
+                  covars=np.zeros((count, size, size)), log_weights=np.zeros(count),
+                  scores_alone=np.zeros(count))
     for lane, trajectory in enumerate(trajectories):
         if trajectory.origin >= 0:
             belief = window.origins[trajectory.origin].belief
-            pasts.started[lane], pasts.log_weights[lane] = True, trajectory.log_origin
+            pasts.started[lane] = True
+            pasts.log_weights[lane] = trajectory.log_origin
             pasts.means[lane] = window.births.offsets(trajectory.means[0], belief.means[0])
             pasts.covars[lane] = belief.covars[0]
     return pasts
@@ -112,155 +149,109 @@ def _pasts(window: Window, trajectories: Sequence[Trajectory]) -> core.Pasts:
 
 def propose(window: Window, trajectories: Sequence[Trajectory], available: Array,
             generator: np.random.Generator | None = None) -> list[Hypothesis]:
-    """One sweep, among the `available` detections. With a generator it draws its choices."""
-    available, movable, fixed = available.copy(), [], []
+    """Make one sweep, among the `available` detections. With a generator it draws its choices."""
+    available = available.copy()
+    swept, their_lanes, unchanged = [], [], []
     for trajectory in trajectories:
         try:
-            _known_lane(window, trajectory)
-            movable.append(trajectory)
+            their_lanes.append(_lane_of(window, trajectory))
+            swept.append(trajectory)
         except ModelFailure:
             available[trajectory.detections] = False
-            fixed.append(trajectory.hypothesis)
-    if not movable:
-        return fixed
-    own, ranges = [_lanes[one] for one in movable], [_look_range(window, one) for one in movable]
-    joined = _Lane(*map(np.concatenate, zip(*own)))
-    lanes = core.Lanes(
-        np.array([looks.start for looks in ranges]), np.array([looks.stop for looks in ranges]),
-        _row_offsets([lane.paths for lane in own], [one.first_node for one in movable]),
-        _row_offsets([lane.starts for lane in own], [one.span.start for one in movable]),
-        _row_offsets([lane.held_looks for lane in own],
-                     [window.scans.report_starts[one.span.start] for one in movable]),
-        _row_offsets([lane.held for lane in own], [looks.start for looks in ranges]),
-        *joined[:-len(Steps._fields)])
-    wraps = np.isin(np.arange(window.size), window.dynamics.wrapping)
-    count = 3 * len(lanes.held)
-    owners = core.sweep(
-        window.looks, lanes, Steps(*joined[-len(Steps._fields):]), _pasts(window, movable),
-        window.births.covar, wraps, available, 0.0 if generator is None else 1.0,
-        np.zeros(count) if generator is None else generator.random(count))
-    return fixed + _hypotheses(window, movable, lanes, owners)
+            unchanged.append(trajectory.hypothesis)
+    if not swept:
+        return unchanged
+
+    lanes, steps = _join_lanes(window, swept, their_lanes)
+    num_uniforms = UNIFORMS_PER_ROW * len(lanes.detections)
+    if generator is None:
+        temperature, uniforms = 0.0, np.zeros(num_uniforms)
+    else:
+        temperature, uniforms = 1.0, generator.random(num_uniforms)
+    periodic = np.isin(np.arange(window.size), window.dynamics.periodic_axes)
+    ids = sweep(window.looks, lanes, steps, _initial_pasts(window, swept), window.births.covar,
+                periodic, available, temperature, uniforms)
+    return unchanged + _read_hypotheses(window, swept, lanes, ids)
 
 
-def _hypotheses(window: Window, trajectories: Sequence[Trajectory], lanes: core.Lanes,
-                owners: Array) -> list[Hypothesis]:
-    rows = np.flatnonzero(lanes.held >= 0)
-    rows = rows[np.lexsort((lanes.held[rows], owners[rows]))]
-    lane_of = np.arange(len(trajectories)).repeat(lanes.stop_looks - lanes.first_looks)[rows]
-    nodes = window.looks.nodes[window.look_of[lanes.held[rows]]]
-    whole = Hypothesis(lanes.held[rows], lanes.noises[rows],
-                       lanes.paths[lanes.node_rows[lane_of] + nodes])
-    origins = {lane: one.origin for lane, one in enumerate(trajectories) if one.origin >= 0}
-    owners = owners[rows]
-    return [whole.take(slice(*owners.searchsorted([owner, owner + 1])))._replace(
-        origin=origins.get(owner, -1)) for owner in sorted({*owners.tolist(), *origins})]
+def _read_hypotheses(window: Window, trajectories: Sequence[Trajectory], lanes: Lanes,
+                     ids: Array) -> list[Hypothesis]:
+    """Gather the detections that a sweep has left on the lanes, by the `ids` of their rows."""
+    rows = np.flatnonzero(lanes.detections >= 0)
+    rows = rows[np.lexsort((lanes.detections[rows], ids[rows]))]
+    detections, ids = lanes.detections[rows], ids[rows]
+    row_lanes = np.arange(len(trajectories)).repeat(lanes.stop_parts - lanes.first_parts)[rows]
+    states = lanes.references[lanes.node_rows[row_lanes] + window.nodes_of(detections)]
+    noises = lanes.noises[rows]
+    # An origin keeps the id of its first lane, and stays even if it has no detections left.
+    origins = {lane: trajectory.origin for lane, trajectory in enumerate(trajectories)
+               if trajectory.origin >= 0}
+    hypotheses = []
+    for number in sorted({*ids.tolist(), *origins}):
+        start, stop = ids.searchsorted([number, number + 1])
+        hypotheses.append(Hypothesis(detections[start:stop], noises[start:stop],
+                                     states[start:stop], origins.get(number, -1)))
+    return hypotheses
 
 
-def bare(window: Window, origin: int) -> Trajectory:
-    """An origin without detections."""
-    none = np.empty(0, np.int64)
-    return fit(window, Hypothesis(none, none, np.empty((0, window.size)), origin))
-
-
-def try_fit(window: Window, hypothesis: Hypothesis) -> Trajectory | None:
-    """None for a proposal whose score cannot be trusted."""
-    try:
-        trajectory = fit(window, hypothesis)
-    except ModelFailure:
-        return None
-    return trajectory if trajectory.is_settled else None
-
-
-def worthwhile(window: Window, trajectories: Iterable[Trajectory]) -> list[Trajectory]:
-    """Without those whose detections are likelier as clutter. An origin stays, without them."""
-    kept = []
-    for trajectory in trajectories:
-        if not trajectory.score <= 0 or not len(trajectory.detections):  # NaN is reported later
-            kept.append(trajectory)
-        elif trajectory.origin >= 0:
-            kept.append(bare(window, trajectory.origin))
-    return kept
-
-
-def without_outliers(window: Window, trajectory: Trajectory) -> Trajectory:
-    """Drop the detections that fit it worst, for as long as that raises its score.
-
-    While a filter is unsure where an object is, it may take detections that are far from it. One
-    of those bends the whole path, and can make a good trajectory look worthless to a sweep.
-    """
-    while len(trajectory.detections) > 1:
-        looks = window.look_of[trajectory.detections]
-        nodes = window.looks.nodes[looks] - trajectory.first_node
-        predicted, _ = window.linearise(looks, trajectory.means[nodes],
-                                        stds_of(trajectory.covars[nodes]))
-        residuals = window.whitened(looks, window.looks.values[trajectory.detections] - predicted)
-        weights = window.looks.weights[looks, trajectory.hypothesis.noises]
-        sizes = np.sqrt(weights * (residuals**2).sum(axis=1))
-        is_kept = sizes <= max(sizes.max() / 2, LEAST_OUTLIER)
-        if is_kept.all() or not is_kept.any():
-            break
-        fewer = fit(window, trajectory.hypothesis.take(is_kept))
-        if not fewer.score > trajectory.score:
-            break
-        trajectory = fewer
-    return trajectory
-
-
-def total(trajectories: Iterable[Trajectory]) -> float:
-    return sum(trajectory.score for trajectory in trajectories)
-
-
-def gains(before: Sequence[Trajectory], after: Sequence[Trajectory]) -> bool:
-    return total(after) - total(before) >= LEAST_GAIN
-
-
-def _linked(window: Window, old: Sequence[Trajectory], new: Sequence[Hypothesis]) -> Array:
-    """Label both, so that those which share a detection or an origin have the same label."""
+def _label_components(window: Window, old: Sequence[Trajectory],
+                      new: Sequence[Hypothesis]) -> list[int]:
+    """Label the old and then the new, alike for those that shared detections or origins link."""
     holders = np.full(window.num_detections + len(window.origins), -1)
 
-    def claims(hypothesis: Hypothesis) -> Array:
+    def possessions(hypothesis: Hypothesis) -> Array:
         if hypothesis.origin < 0:
             return hypothesis.detections
         return np.append(hypothesis.detections, window.num_detections + hypothesis.origin)
 
-    for place, trajectory in enumerate(old):
-        holders[claims(trajectory.hypothesis)] = place
+    for index, trajectory in enumerate(old):
+        holders[possessions(trajectory.hypothesis)] = index
     labels = np.arange(len(old) + len(new))
-    for place, hypothesis in enumerate(new, len(old)):
-        for holder in set(holders[claims(hypothesis)].tolist()) - {-1}:
-            low, high = sorted((labels[holder], labels[place]))
+    for index, hypothesis in enumerate(new, len(old)):
+        for holder in set(holders[possessions(hypothesis)].tolist()) - {-1}:
+            low, high = sorted((labels[holder], labels[index]))
             labels[labels == high] = low
-    return labels
+    return labels.tolist()
+
+
+def _improves(change: Change) -> bool:
+    return change.improvement >= MIN_IMPROVEMENT
 
 
 def apply(window: Window, trajectories: Sequence[Trajectory], proposed: Sequence[Hypothesis],
-          accepts: Callable[[Sequence[Trajectory], Sequence[Trajectory]], bool] = gains,
-          ) -> list[Trajectory]:
-    """Make each separate change that a proposal holds, if `accepts` its before and after."""
-    keys = {key_of(hypothesis): hypothesis for hypothesis in proposed}
-    result = [trajectory for trajectory in trajectories if trajectory.key in keys]
-    old = [trajectory for trajectory in trajectories if trajectory.key not in keys]
+          accepts: Callable[[Change], bool]) -> list[Trajectory]:
+    """Split a proposal into changes that are independent, and make each one that it `accepts`."""
+    by_key = {hypothesis.key: hypothesis for hypothesis in proposed}
+    result = [trajectory for trajectory in trajectories if trajectory.key in by_key]
+    old = [trajectory for trajectory in trajectories if trajectory.key not in by_key]
     unchanged = {trajectory.key for trajectory in result}
-    new = [hypothesis for key, hypothesis in keys.items() if key not in unchanged]
+    new = [hypothesis for key, hypothesis in by_key.items() if key not in unchanged]
     if not old and not new:
         return result
-    labels = _linked(window, old, new).tolist()
-    for label in sorted(set(labels)):
-        before = [one for one, other in zip(old, labels) if other == label]
-        fits = [try_fit(window, one) for one, other in zip(new, labels[len(old):])
-                if other == label]
-        after = worthwhile(window, filter(None, fits))
-        result += after if all(fits) and accepts(before, after) else before
+
+    labels = _label_components(window, old, new)
+    old_labels, new_labels = labels[:len(old)], labels[len(old):]
+    for component in sorted(set(labels)):
+        before = [trajectory for trajectory, label in zip(old, old_labels) if label == component]
+        fits = [try_fit(window, hypothesis) for hypothesis, label in zip(new, new_labels)
+                if label == component]
+        after = drop_clutter(window, [fitted for fitted in fits if fitted is not None])
+        if None not in fits and accepts(Change(before, after)):
+            result += after
+        else:
+            result += before
     return result
 
 
-def ascend(window: Window, trajectories: Sequence[Trajectory], available: Array,
-           most_sweeps: int = MOST_SWEEPS) -> list[Trajectory]:
-    """Sweep until nothing more is gained."""
+def ascend(window: Window, trajectories: Sequence[Trajectory], available: Array | None = None,
+           max_sweeps: int = MAX_SWEEPS) -> list[Trajectory]:
+    """Sweep until the score stops rising. By default, all detections are `available`."""
+    if available is None:
+        available = np.ones(window.num_detections, bool)
     current = list(trajectories)
-    for _ in range(most_sweeps):
+    for _ in range(max_sweeps):
         before = current
-        current = apply(window, current, propose(window, current, available))
+        current = apply(window, before, propose(window, before, available), _improves)
         if set(current) == set(before):
             break
-    return worthwhile(window, current)
+    return drop_clutter(window, current)
