@@ -21,7 +21,8 @@ from stonesoup_pfl.study.reference import Oracle
 from stonesoup_pfl.study.scenario import START, STEP
 from stonesoup_pfl.study.stitching import looking_back, whole_tracks
 
-MOTION, BIRTH = ConstantVelocity(0.1), GaussianState([0, 0], np.diag([100.0, 4]), START)
+MOTION = ConstantVelocity(0.1)
+BIRTH = GaussianState([0, 0], np.diag([100.0, 4]), START)
 MODEL = LinearGaussian(2, (0,), [[1.0]])
 PREDICTOR = KalmanPredictor(MOTION)
 
@@ -81,6 +82,7 @@ def test_a_users_own_method_named_offline_keeps_its_file(tmp_path):
     def finds_nothing(detector):
         return ((time, []) for time, _ in detector)
 
-    run_study(tmp_path, {'short': replace(ORDINARY['linear'], num_scans=2)}, {'offline': finds_nothing},
-              [0], workers=1, progress=False)
+    scenario = replace(ORDINARY['linear'], num_scans=2)
+    run_study(tmp_path, {'short': scenario}, {'offline': finds_nothing}, [0], workers=1,
+              progress=False)
     assert len(list(tmp_path.glob('runs/short_offline-????????_0.json'))) == 1

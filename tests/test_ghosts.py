@@ -18,6 +18,7 @@ from stonesoup.updater.kalman import KalmanUpdater
 import stonesoup_pfl as pfl
 from stonesoup_pfl.core import packing
 from stonesoup_pfl.study import Scenario
+from stonesoup_pfl.trajectory.errors import ModelFailure
 
 
 class Line(LinearGaussian):
@@ -41,12 +42,12 @@ MOTION = pfl.DiscreteConstantVelocity(0.02, num_axes=2)
 BIRTH = GaussianState([4, 0, 4, 0], np.diag([400, 1, 400, 1]))
 
 
-def bearing_scans(count, timing='together'):
+def bearing_scans(count, timing='together', models=MODELS):
     """Ungrouped sensors. They scan at once, at their own times of a scan, or three to a scan."""
     generator, scans = np.random.default_rng(0), []
     for scan in range(count):
         detections = set()
-        for number, model in enumerate(MODELS):
+        for number, model in enumerate(models):
             if timing == 'in turn' and number % 3 != scan % 3:
                 continue
             time = at(scan + 1 - 0.1 * number) if timing == 'own times' else at(scan + 1)
@@ -174,26 +175,30 @@ def test_a_ghost_that_has_an_alternative_does_not_claim_to_be_sure():
     assert worst_nees(ghost_resolver=None) > 100
 
 
-@pytest.mark.parametrize('starts, has_search', [(TRUE, False), (GHOSTS, True)])
-def test_the_search_may_leave_the_domain_of_a_model(starts, has_search):
+class Charted(Cartesian2DToBearing):
+    """It raises an error for a state that is further from the origin than `reach`."""
+
+    reach = np.inf
+
+    def function(self, state, noise=False, **kwargs):
+        if np.abs(np.array(state.state_vector, dtype=float)).max() > self.reach:
+            raise ValueError('off the chart')
+        return super().function(state, noise, **kwargs)
+
+
+def test_the_search_may_leave_the_domain_of_a_model(monkeypatch):
+    """The chart holds the objects and the tracks, but not all the states that a search tries."""
     failures = []
-
-    class Near(Cartesian2DToBearing):
-        def function(self, state, noise=False, **kwargs):
-            if np.abs(np.array(state.state_vector, dtype=float)).max() > 30:
-                failures.append(state)
-                raise ValueError('off the chart')
-            return super().function(state, noise, **kwargs)
-
-    tracker, scans = bearing_tracker(starts), bearing_scans(3)
-    for _, detections in scans:
-        for detection in detections:
-            detection.measurement_model = Near(**{
-                name: getattr(detection.measurement_model, name) for name in Near.properties})
-    run(tracker, scans)
-    print(len(failures), errors(tracker, TRUE))
-    assert bool(failures) == has_search
-    assert max(errors(tracker, TRUE)) < 1
+    monkeypatch.setattr(ModelFailure, '__init__', lambda _, message: failures.append(message))
+    models = [Charted(**{name: getattr(model, name) for name in Charted.properties})
+              for model in MODELS]
+    tracker = bearing_tracker(GHOSTS)
+    scans = bearing_scans(3, models=models)
+    run(tracker, scans[:1])  # in which the filter tries each new model at far states of its own
+    monkeypatch.setattr(Charted, 'reach', 10)
+    tracks = run(tracker, scans[1:])
+    assert set(failures) == {'off the chart'}
+    assert [(track.id, track.timestamp) for track in tracks] == [('P0', at(3)), ('P1', at(3))]
 
 
 @pytest.mark.parametrize('cut', [2, 4])

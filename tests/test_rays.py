@@ -15,7 +15,9 @@ from stonesoup_pfl.trajectory import uncertainty
 from stonesoup_pfl.trajectory.hypothesis import Hypothesis
 from stonesoup_pfl.trajectory.score import fit
 
-NOISE, ACCELERATION, SPEED = 0.003, 0.3, 2.0
+NOISE = 0.003
+ACCELERATION = 0.3
+SPEED = 2.0
 BEARING = Cartesian2DToBearing(4, (0, 2), np.array([[NOISE**2]]))
 REGION = np.array([[300, 3000], [-1500, 1500]])
 

@@ -81,7 +81,7 @@ def test_the_score_is_the_sum_over_all_births_and_ends(seed):
     values = generator.normal(2, 1, 3)
     times = seen - generator.uniform(0, 0.9, 3).round(3)
     scans = [(at(scan), set()) for scan in range(8)]
-    for scan, value, time in zip(seen, values, times):
+    for scan, value, time in zip(seen.tolist(), values, times):
         scans[scan] = (at(scan), {Detection([value], at(time))})
     window = window_of(walker([pfl.SensorProfile(LINE, 0.6, CLUTTER)], initial_objects=2), scans)
     trajectory = fit(window, hypothesis(window, range(3)))

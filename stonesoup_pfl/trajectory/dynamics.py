@@ -238,9 +238,8 @@ class Dynamics:
         moved = np.empty(points.shape)
         slopes = np.empty((len(points), size, size))
         # Only a user's own model may depend on the time itself, and so needs a call for each node.
-        is_timeless = self._is_stock and type(self._models[mode]).__module__.startswith(
-            'stonesoup')
-        batches = self._kind_of[nodes] if is_timeless else nodes
+        is_stock_model = type(self._models[mode]).__module__.startswith('stonesoup')
+        batches = self._kind_of[nodes] if self._is_stock and is_stock_model else nodes
         directions = np.concatenate((np.zeros((1, size)), np.eye(size), -np.eye(size)))
         for batch in np.unique(batches).tolist():
             rows = np.flatnonzero(batches == batch)
