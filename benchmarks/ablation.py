@@ -67,8 +67,8 @@ def drift(places, last_birth, num_scans, generator, seed):
     births = generator.integers(last_birth, size=len(places))
     sensors, scans = scenario.sensors(seed), []
     for scan, now in enumerate(scenario.times):
-        truths = [GroundTruthState(np.column_stack(own).ravel(), now)
-                  for *own, birth in zip(places, speeds, births) if birth <= scan]
+        truths = [GroundTruthState(np.column_stack((place, speed)).ravel(), now)
+                  for place, speed, birth in zip(places, speeds, births) if birth <= scan]
         scans.append((now, {one for sensor in sensors
                             for one in sensor.measure(truths, timestamp=now)}, truths))
         pushes = generator.normal(0, scenario.acceleration_std, places.shape)
@@ -87,7 +87,8 @@ def in_turn(seed):
     states = np.stack((generator.uniform(-400, 400, (3, 2)), generator.normal(size=(3, 2))), 2)
     states, births, scans = states.reshape(3, 4), generator.integers(10, size=3), []
     for scan, now in enumerate(Scenario(num_scans=SCANS).times):
-        truths, model = [GroundTruthState(own, now) for own in states[births <= scan]], scan % 4
+        truths = [GroundTruthState(state, now) for state in states[births <= scan]]
+        model = scan % len(models)
         values = [models[model].function(one)[0, 0] + generator.normal(0, 0.003)
                   for one in truths if generator.random() < 0.9]
         values += [*generator.uniform(-np.pi, np.pi, generator.poisson(1))]
@@ -112,8 +113,8 @@ def score(build, scans, changes):
         started = time.process_time()
         tracks = tracker.update_tracker(now, detections)[1]
         seconds += time.process_time() - started
-        points, truths = ([State(one.state_vector[::2], now) for one in own]
-                          for own in (tracks, truths))
+        points = [State(track.state_vector[::2], now) for track in tracks]
+        truths = [State(truth.state_vector[::2], now) for truth in truths]
         errors.append(OSPA.compute_OSPA_distance(points, truths).value if points or truths else 0)
     return np.mean(errors), seconds / len(scans)
 

@@ -22,9 +22,11 @@ def measure(folder: Path, settings: dict[str, object],
     seconds = time.process_time() - started
     states = [state for track in result.tracks for state in track
               if state.existence_probability > 0.5]
-    return float(np.mean([
-        score_scan([own for own in states if own.timestamp == now], simulation.truth_at(now))[0]
-        for now, _ in simulation])), seconds
+    errors = []
+    for now, _ in simulation:
+        present = [state for state in states if state.timestamp == now]
+        errors.append(score_scan(present, simulation.truth_at(now))[0])
+    return float(np.mean(errors)), seconds
 
 
 if __name__ == '__main__':

@@ -10,7 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-SPEED, NOISE_STD, NUM_PINGS, GAP = 1480.0, 5e-4, 20, 25.0
+SPEED = 1480.0
+NOISE_STD = 5e-4
+NUM_PINGS = 20
+GAP = 25.0  # seconds between pings
 
 
 def write_site(folder: Path, num_receivers: int) -> np.ndarray:

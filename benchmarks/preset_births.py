@@ -6,9 +6,10 @@ import numpy as np
 from scipy import stats
 
 from stonesoup_pfl.study import Scenario
-from stonesoup_pfl.study.methods import score_scan
+from stonesoup_pfl.study.scoring import score_scan
 
-SCENARIO, SEEDS = Scenario(num_scans=3), range(100, 140)
+SCENARIO = Scenario(num_scans=3)
+SEEDS = range(100, 140)
 CHANGES = {
     'none': {},
     'unpooled': {'pool_associations': False},
@@ -30,8 +31,8 @@ def run(preset: str, change: str, seed: int) -> tuple[list[float], float]:
     scans, started = list(simulation), time.process_time()
     states = [[track.state for track in tracker.update_tracker(*scan)[1]] for scan in scans]
     seconds = (time.process_time() - started) / len(scans)
-    return [score_scan(own, simulation.truth_at(now))[0]
-            for own, now in zip(states, SCENARIO.times)], seconds
+    return [score_scan(declared, simulation.truth_at(now))[0]
+            for declared, now in zip(states, SCENARIO.times)], seconds
 
 
 if __name__ == '__main__':

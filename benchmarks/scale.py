@@ -46,7 +46,7 @@ def field(seed: int, count: int) -> Scene:
             path.append(GroundTruthState(matrix @ path.state_vector + push, now))
         truths += [GroundTruthPath([GroundTruthState(np.column_stack((
             generator.uniform(0, side, 2), generator.normal(0, 2, 2))).ravel(), now)])
-            for _ in range(count // 20 * (scan < 20))]
+            for _ in range(count // 20 if scan < 20 else 0)]
         scans.append((now, [
             TrueDetection(path.state_vector[::2] + generator.normal(size=(2, 1)), timestamp=now,
                           measurement_model=model, groundtruth_path=path)
@@ -81,10 +81,12 @@ def peak_megabytes() -> float:
 
 def ospa(tracks: set, truths: list) -> float:
     """Stone Soup's metric would take longer than the tracker, with 80 objects."""
+    if not tracks and not truths:
+        return 0.0
     if not tracks or not truths:
-        return 50.0 * bool(tracks or truths)
-    a, b = (np.hstack([np.asarray(one.state_vector) for one in own])[::2]
-            for own in (tracks, truths))
+        return 50.0
+    a = np.hstack([np.asarray(track.state_vector) for track in tracks])[::2]
+    b = np.hstack([np.asarray(truth.state_vector) for truth in truths])[::2]
     cost = np.minimum(np.linalg.norm(a[:, :, None] - b[:, None], axis=0), 50)
     return (cost[linear_sum_assignment(cost)].sum() + 50 * np.ptp(cost.shape)) / max(cost.shape)
 
@@ -97,8 +99,8 @@ def run(tracker: pfl.MultisensorTracker, oracle: Oracle,
         started = time.process_time()
         tracks = tracker.update_tracker(now, detections)[1]
         seconds += time.process_time() - started
-        scores.append([ospa(own, list(oracle.present[now].values()))
-                       for own in (tracks, oracle(now, detections))])
+        scores.append([ospa(estimates, list(oracle.present[now].values()))
+                       for estimates in (tracks, oracle(now, detections))])
         memory.append(peak_megabytes())
     return 1e3 * seconds / len(scores), *np.mean(scores, axis=0), memory
 

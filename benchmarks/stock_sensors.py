@@ -14,7 +14,8 @@ from stonesoup.types.state import State
 import stonesoup_pfl as pfl
 from stonesoup_pfl.study.scenario import START, STEP
 
-ANGLE, LENGTH = 1e-5, 4.0  # variances
+ANGLE = 1e-5  # its variance
+LENGTH = 4.0  # its variance
 PLACES = np.array([[-1500, -700, 0], [-1500, 0, 200], [-1500, 700, 0]], float)
 TURNING = {'dwell_centre': StateVector([0.0]), 'rpm': 0, 'fov_angle': 2.5}
 RADARS = {  # axes, noise, and further properties
@@ -59,7 +60,7 @@ def scan_time(sources: list, models: list) -> float:
                       measurement_model=model, metadata={'sensor': str(number)})
             for number, model in enumerate(models)
             for state in np.hstack((truths, scales * generator.uniform(-1, 1, (2 * axes, 3)))).T}))
-    values = np.hstack([one.state_vector for _, own in scans for one in own
+    values = np.hstack([one.state_vector for _, detections in scans for one in detections
                         if one.measurement_model is models[0]]).astype(float)
     profiles = [pfl.SensorProfile(source, 0.9, 3 / np.ptp(values, axis=1).prod(), str(number))
                 for number, source in enumerate(sources)]
@@ -76,6 +77,6 @@ def scan_time(sources: list, models: list) -> float:
 if __name__ == '__main__':
     for sensors in zip(*map(sensors_at, PLACES)):
         models = [sensor.measurement_model for sensor in sensors]
-        own, bare = scan_time(list(sensors), models), scan_time(models, models)
-        print(f'{type(sensors[0]).__name__:36} {1e3 * own:6.1f} ms a scan, its model '
-              f'{1e3 * bare:5.1f}: {own / bare:.1f} times', flush=True)
+        limited, bare = scan_time(list(sensors), models), scan_time(models, models)
+        print(f'{type(sensors[0]).__name__:36} {1e3 * limited:6.1f} ms a scan, its model '
+              f'{1e3 * bare:5.1f}: {limited / bare:.1f} times', flush=True)

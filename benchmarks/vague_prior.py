@@ -19,7 +19,8 @@ CASES = [('arrays', 30), ('arrays', 100), ('arrays', 600), ('bearings', 500), ('
          ('radars', 500), ('wide pairs', 400)]
 UPDATERS = {'EKF': ExtendedKalmanUpdater(None), 'UKF': UnscentedKalmanUpdater(None),
             'ours': pfl.InvertibleFlowUpdater()}
-STEP, SEEDS = datetime.timedelta(seconds=1), range(100, 130)
+STEP = datetime.timedelta(seconds=1)
+SEEDS = range(100, 130)
 
 
 def site(kind: str, generator: np.random.Generator) -> tuple[list[MeasurementModel], np.ndarray]:
@@ -75,5 +76,5 @@ if __name__ == '__main__':
     for kind, width in CASES:
         table = np.array([list(errors(kind, width, seed)) for seed in SEEDS])
         print(f'{kind:10} {width:4} m', *(
-            f'  {name} mean {np.mean(own):7.3g} median {np.median(own):6.3g}'
-            for name, own in zip(UPDATERS, table.T)))
+            f'  {name} mean {np.mean(column):7.3g} median {np.median(column):6.3g}'
+            for name, column in zip(UPDATERS, table.T)))
