@@ -87,6 +87,7 @@ def preset_time(preset: str | None, scans: int, threads: int) -> float:
 def packed_instructions(function: numba.core.dispatcher.Dispatcher) -> int:
     """Cached code cannot be inspected, so this compiles it again with the same options."""
     options = {key: value for key, value in function.targetoptions.items() if key != 'nopython'}
+    options['pipeline_class'] = function._compiler.pipeline_class  # which links its callees
     fresh = numba.njit(function.signatures[0], **options)(function.py_func)
     return len(re.findall(PACKED_INSTRUCTION, fresh.inspect_asm(fresh.signatures[0])))
 

@@ -8,7 +8,7 @@ from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
 from ._recorded_run import OutputGrid, RecordedRun, free_ids
-from .filtering.declaration import History, copy_of
+from .filtering.history import History, copy_track
 from .filtering.tags import TagHistory
 from .support.instants import instant
 from .tagged import TagTracker
@@ -34,7 +34,7 @@ class Hindsight:
         self.runs: dict[str, RecordedRun] = {}  # by tag
         self._last_scans: dict[str, int] = {}  # that each run took part in
 
-    def note(self, stamp: datetime.datetime, follows_gap: bool = False) -> None:
+    def record_scan(self, stamp: datetime.datetime, follows_gap: bool = False) -> None:
         """`follows_gap` says that scans before this one were left out, for want of any object."""
         time = instant(stamp)
         if not self.stamps or instant(self.stamps[-1]) != time:
@@ -50,7 +50,7 @@ class Hindsight:
             if tag not in self.runs:
                 self.runs[tag] = RecordedRun(tracker)
             was_passed_over = self._last_scans.get(tag, number) < number - 1
-            self.runs[tag].note(follows_gap or was_passed_over)
+            self.runs[tag].record_scan(follows_gap or was_passed_over)
             self._last_scans[tag] = number
 
     def revise(self, effort: float, seed: int | None, progress: Callable[[int, int], object],
@@ -93,7 +93,7 @@ class Hindsight:
         tag_tracks = []
         for _, tag in starts:
             if tag in priors:
-                track = copy_of(priors[tag])
+                track = copy_track(priors[tag])
             else:
                 track = Track(id=next(ids), init_metadata={'tag': tag})
             self._follow_tag(TagHistory(History(track)), tag, objects[tag], fill_gaps)
@@ -111,7 +111,7 @@ class Hindsight:
                 followed = max(declared, key=lambda track: (num_updates[track.id], str(track.id)))
                 history.extend(followed, tag, self.template.predictor)
             elif fill_gaps and history.track.states:
-                history.note_absence(stamp, 0.0)
+                history.record_absence(stamp, 0.0)
 
     def replay(self, tracks: Iterable[Track]) -> 'Replay':
         return Replay(self.stamps, tracks, self.template.declaration_threshold)

@@ -21,10 +21,10 @@ from stonesoup.models.transition import TransitionModel
 from stonesoup.types.detection import Detection
 
 from ._recorded_run import RecordedRun
-from .learning.explained import Explained
 from .learning.fitting import fit
 from .learning.objective import Objective
-from .learning.parameters import Parameters, Prior, midpoint
+from .learning.parameters import ParameterPrior, Parameters, midpoint
+from .learning.stretches import TrackedStretch
 from .tracker import MultisensorTracker
 from .trajectory.errors import ModelFailure
 from .trajectory.revision import Effort
@@ -34,9 +34,9 @@ from .trajectory.score import fit as fit_trajectory
 EFFORT = Effort(num_rebuilds=0, num_regroups=0, num_birth_searches=0, num_samples=0)
 #: Gates cut long residuals off, so a fit this far above the noise tried may be far too low.
 MAX_NOISE_RISE = 1.15
-WIDENING = 2.5  # the factor by which a noise that proves too narrow is widened
+NOISE_INFLATION = 2.5  # the factor by which a noise that proves too narrow is widened
 MAX_INFLATIONS = 4  # each costs an iteration, and together they widen the noise 39 times
-USUAL_PASSES = 4  # a start and three steps from it. Each tracks the whole sample
+DEFAULT_PASSES = 4  # a start and three steps from it. Each tracks the whole sample
 
 Scans = Iterable[tuple[datetime.datetime, Iterable[Detection]]]
 
@@ -74,7 +74,7 @@ class TrainingSet(NamedTuple):
 class Problem(Protocol):
     """What the loop needs to know of the data, and of the trackers for them."""
 
-    prior: Prior
+    prior: ParameterPrior
     unit_motion: TransitionModel  # the model for a `motion` of 1
     interval: datetime.timedelta | None  # that probabilities of a change are for, if not a scan
     widest_noise: float  # at which a track still means something
@@ -82,7 +82,7 @@ class Problem(Protocol):
     def sample(self, parameters: Parameters) -> TrainingSet: ...
 
 
-def explain(stretch: Stretch) -> Explained:
+def track_stretch(stretch: Stretch) -> TrackedStretch:
     """Track it, and revise the associations as `track_offline` does: the E step."""
     tracker = stretch.tracker
     run = RecordedRun(tracker)
@@ -90,28 +90,28 @@ def explain(stretch: Stretch) -> Explained:
         warnings.simplefilter('ignore')  # they would be about a model that the user never sees
         for time, detections in stretch.scans:
             tracker.update_tracker(time, detections)
-            run.note(follows_gap=False)
+            run.record_scan(follows_gap=False)
     run.close_scan()
     try:
         window, chains = run.revised_chains(EFFORT, 0, lambda count: None)
-        hypotheses = [window.localised(chain.whole()) for chain in chains]
+        hypotheses = [window.from_recording(chain.whole_hypothesis()) for chain in chains]
         candidates = [fit_trajectory(window, hypothesis) for hypothesis in hypotheses
                       if len(hypothesis.detections)]
     except ModelFailure as failure:  # along a track, so the error is the user's to see
         raise failure.__cause__ or failure from None
     trajectories = [trajectory for trajectory in candidates if trajectory.score > 0]
     birth_rate = tracker.initiator.birth_rate if tracker.initiator else 0.0
-    return Explained(stretch.tag, window, trajectories, tracker.sensors,
+    return TrackedStretch(stretch.tag, window, trajectories, tracker.sensors,
                           np.array(run.report_sensors, np.int64), birth_rate)
 
 
-class Trial:
+class Iteration:
     """The associations that are found under some parameters, and the fit to those associations."""
 
     def __init__(self, problem: Problem, parameters: Parameters,
                  overcounting: float | None = None) -> None:
         training_set = problem.sample(parameters)
-        stretches = [explain(stretch) for stretch in training_set.stretches]
+        stretches = [track_stretch(stretch) for stretch in training_set.stretches]
         self.parameters = parameters
         self.trajectories = [trajectory for stretch in stretches
                              for trajectory in stretch.trajectories]
@@ -129,7 +129,7 @@ class Trial:
         return self.objective(self.fitted)
 
     def next_parameters(self) -> Parameters:
-        return self.objective.prior.restore_held(self.fitted.changed(self._estimates))
+        return self.objective.prior.restore_held(self.fitted.with_values(self._estimates))
 
     def has_tracks(self) -> bool:
         """Return whether any trajectory lasts beyond one scan, and scores too well for chance."""
@@ -140,7 +140,7 @@ class Trial:
     def is_noise_wide_enough(self) -> bool:
         return self.has_tracks() and self.fitted.noise < MAX_NOISE_RISE * self.parameters.noise
 
-    def may_lack_a_part(self, earlier: 'Trial') -> bool:
+    def may_lack_a_part(self, earlier: 'Iteration') -> bool:
         """Return whether tracks have broken up since manoeuvres or silences were turned off.
 
         The pieces then fit well without that part, so no fit to them would turn it on again.
@@ -150,7 +150,7 @@ class Trial:
         return has_lost_part and len(self.trajectories) > len(earlier.trajectories)
 
 
-def cautious(parameters: Parameters, prior: Prior, noise: float) -> Parameters:
+def make_permissive(parameters: Parameters, prior: ParameterPrior, noise: float) -> Parameters:
     """Turn on manoeuvres and silences, so that whatever is there ends up in a track.
 
     Held parameters keep their values, but for the `noise`, which is set even if it is held.
@@ -163,8 +163,8 @@ def cautious(parameters: Parameters, prior: Prior, noise: float) -> Parameters:
     return replace(prior.restore_held(parameters), noise=noise)
 
 
-def maximise(problem: Problem, starts: Sequence[Parameters], passes: int = USUAL_PASSES,
-             on_round: Callable[[LearningRound], object] | None = None) -> Trial | None:
+def maximise(problem: Problem, starts: Sequence[Parameters], passes: int = DEFAULT_PASSES,
+             on_round: Callable[[LearningRound], object] | None = None) -> Iteration | None:
     """Return the best iteration that keeps the held parameters, or None if no track is found.
 
     It goes on from the start whose fit is best. That counts as the first of the `passes`, though
@@ -188,10 +188,10 @@ class _Loop:
                  on_round: Callable[[LearningRound], object] | None) -> None:
         self.problem = problem
         self.on_round = on_round
-        self.best: Trial | None = None
+        self.best: Iteration | None = None
         self._overcounting: float | None = None  # that of the first tracks, so that all compare
 
-    def choose_start(self, starts: Sequence[Parameters]) -> Trial | None:
+    def choose_start(self, starts: Sequence[Parameters]) -> Iteration | None:
         """Try the `starts`, and the last with more noise while it needs it. Take the best fit."""
         prior, max_noise = self.problem.prior, self.problem.widest_noise
         iterations = [self._run(start) for start in starts]
@@ -201,31 +201,31 @@ class _Loop:
                 last = iterations[-1]
                 if last.is_noise_wide_enough() or last.parameters.noise >= max_noise:
                     break
-                noise = min(WIDENING * last.parameters.noise, max_noise)
-                iterations.append(self._run(cautious(last.parameters, prior, noise)))
+                noise = min(NOISE_INFLATION * last.parameters.noise, max_noise)
+                iterations.append(self._run(make_permissive(last.parameters, prior, noise)))
         with_tracks = [iteration for iteration in iterations if iteration.has_tracks()]
         return max(with_tracks, key=lambda iteration: iteration.fitted_value, default=None)
 
-    def has_converged(self, current: Trial) -> bool:
+    def has_converged(self, current: Iteration) -> bool:
         """Return whether its fit promises less over the best than one more parameter costs."""
         if self.best is None:
             return False
         is_promising = current.fitted_value >= self.best.value + self.best.objective.penalty
         return not is_promising
 
-    def step(self, current: Trial) -> Trial:
+    def step(self, current: Iteration) -> Iteration:
         """Try the current fit. If that goes badly, try once more."""
         proposed = self._run(current.next_parameters())
         if proposed.value < current.value - proposed.objective.penalty:  # the step was too long
             return self._run(midpoint(current.parameters, proposed.parameters))
         if proposed.may_lack_a_part(current):
             fitted = proposed.next_parameters()
-            retried = self._run(cautious(fitted, self.problem.prior, fitted.noise))
+            retried = self._run(make_permissive(fitted, self.problem.prior, fitted.noise))
             return max(proposed, retried, key=lambda iteration: iteration.fitted_value)
         return proposed
 
-    def _run(self, parameters: Parameters) -> Trial:
-        iteration = Trial(self.problem, parameters, self._overcounting)
+    def _run(self, parameters: Parameters) -> Iteration:
+        iteration = Iteration(self.problem, parameters, self._overcounting)
         if iteration.has_tracks():
             self._overcounting = iteration.objective.overcounting
         summary = LearningRound(

@@ -10,14 +10,15 @@ from stonesoup.types.track import Track
 
 from .batch.beliefs import Beliefs
 from .batch.hypotheses import ScanHypothesis
-from .filtering.declaration import copy_of, merged_metadata
+from .filtering.declaration import merged_metadata
+from .filtering.history import copy_track
 from .filtering.progress import ScanInProgress
 from .smoother import within_bounds
 from .support.instants import instant
 from .tracker import MultisensorTracker
 from .trajectory import revision
-from .trajectory.births import Origin
 from .trajectory.estimates import Estimate, estimate_of
+from .trajectory.priors import Origin
 from .trajectory.recorder import Recorder
 from .trajectory.window import ScoreModel, Window
 from .types import BernoulliMixtureStatePrediction, BernoulliMixtureStateUpdate
@@ -39,14 +40,14 @@ class RecordedRun:
 
     def __init__(self, tracker: MultisensorTracker) -> None:
         self.tracker = tracker
-        self.priors = [copy_of(track) for track in tracker._ordered_prior_tracks()]
+        self.priors = [copy_track(track) for track in tracker._ordered_prior_tracks()]
         self.origins: list[Origin] = []  # of those prior tracks
         self.recorder = Recorder()
         self.report_sensors = array('i')  # of each report of each scan
         self._open_scan: ScanInProgress | None = None
         self._follows_gap = False
 
-    def note(self, follows_gap: bool) -> None:
+    def record_scan(self, follows_gap: bool) -> None:
         """`follows_gap` says that scans before this one were left out, for want of any object."""
         scan = self.tracker._scan
         assert scan is not None

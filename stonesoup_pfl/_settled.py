@@ -17,7 +17,7 @@ from .core.settled import Settings
 from .dataassociator import SPADataAssociator
 from .deleter import ExistenceDeleter, pruner_of
 from .filtering import settled
-from .filtering.candidates import FEW_PAIRS
+from .filtering.candidates import MAX_UNTHINNED_PAIRS
 from .filtering.progress import ScanInProgress
 from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
@@ -116,7 +116,7 @@ def _settings_of(tracker: Components, num_rows: int) -> Settings | None:
     merge_existence, merge_threshold = reducer._merge_limits()
     return Settings(
         gate_threshold=gate_threshold(float(hypothesiser.prob_gate), num_rows),
-        max_pairs=min(FEW_PAIRS, int(hypothesiser.max_pairs or FEW_PAIRS)),
+        max_pairs=min(MAX_UNTHINNED_PAIRS, int(hypothesiser.max_pairs or MAX_UNTHINNED_PAIRS)),
         max_nonlinearity=float(hypothesiser.max_nonlinearity or math.inf),
         widen=bool(proposal.widen),
         flow_tolerance=float(proposal.tolerance),

@@ -107,7 +107,7 @@ def _births_and_clutter(report: Report, rows: MarginalTable, existence: Array, i
     return dict(zip(detections, prob_new.tolist())), dict(zip(detections, prob_clutter.tolist()))
 
 
-def join(by_tag: Sequence[Sequence[ReportAssociation]],
+def merge_tag_associations(by_tag: Sequence[Sequence[ReportAssociation]],
          sensors: Sequence[SensorProfile | TDOASensor]) -> list[ReportAssociation]:
     """Merge the associations of several tags, which are tracked apart, into one list.
 

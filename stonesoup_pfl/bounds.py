@@ -48,7 +48,7 @@ class StateBounds(Base):
         """
         if isinstance(state, Beliefs):
             return self._constrain_beliefs(state)
-        return self._constrain_beliefs(Beliefs.from_state(state)).like(state)
+        return self._constrain_beliefs(Beliefs.from_state(state)).as_state_like(state)
 
     def _constrain_beliefs(self, beliefs: Beliefs) -> Beliefs:
         if not beliefs.count:

@@ -30,7 +30,7 @@ from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, KernelProposal, UnscentedProposal
 from .sensor import SensorProfile, TDOASensor
 from .support import checks
-from .tracker import MultisensorTracker, _default_updater
+from .tracker import MultisensorTracker, default_updater
 from .types import as_mixture
 from .updater import InvertibleFlowUpdater
 
@@ -260,7 +260,7 @@ def _mean_clutter_rate(sensors: Sequence[SensorProfile | TDOASensor]) -> float:
 
 def _default_method(birth_density: UniformBirthDensity | State, min_probability: float,
                     seed: int | None) -> _Method:
-    updater = _default_updater(seed)
+    updater = default_updater(seed)
     updater.min_probability = min_probability
     tracker_properties: dict[str, object] = {
         'updater': updater,

@@ -66,8 +66,8 @@ class SPADataAssociator(DataAssociator):
         super().__init__(*args, **kwargs)
         checks.non_negative('birth_ratio', self.birth_ratio)
         checks.non_negative('tolerance', self.tolerance)
-        checks.whole('max_iterations', self.max_iterations)
-        checks.whole('max_exact', self.max_exact, 0)
+        checks.whole_number('max_iterations', self.max_iterations)
+        checks.whole_number('max_exact', self.max_exact, 0)
 
     def messages(self, objects: Array, detections: Array, log_ratios: Array,
                  log_births: Array) -> tuple[Array, Array]:
@@ -147,8 +147,7 @@ class SPADataAssociator(DataAssociator):
         assert isinstance(log_births, np.ndarray)
         evaluation: Evaluation = self.hypothesiser.hypothesise(
             beliefs, report, timestamp, **keywords)
-        return Association.of(
-            evaluation, evaluation.candidates.detections, log_births, self._solver())
+        return Association.of(evaluation, log_births, self._solver())
 
     def _associate_tracks(self, tracks: Iterable[Track], detections: Iterable[Detection],
                           timestamp: datetime.datetime,
@@ -174,7 +173,7 @@ class SPADataAssociator(DataAssociator):
                 objects.append(track_index)
                 detections.append(
                     detection_indices.setdefault(edge.measurement, len(detection_indices)))
-                log_miss = max(log_probability(miss), -association.LOG_LIMIT)
+                log_miss = max(log_probability(miss), -association.MAX_LOG_RATIO)
                 edge_logs.append(log_probability(edge) - log_miss)
         log_ratios = np.array(edge_logs, dtype=float)
         with np.errstate(divide='ignore'):
@@ -182,7 +181,7 @@ class SPADataAssociator(DataAssociator):
         solve = self._solver()
         log_kappa, _ = solve(np.array(objects, dtype=np.int64),
                              np.array(detections, dtype=np.int64), log_ratios, log_births)
-        return np.minimum(log_ratios, association.LOG_LIMIT) + log_kappa
+        return np.minimum(log_ratios, association.MAX_LOG_RATIO) + log_kappa
 
 
 def _as_logs(name: str, logs: Array, count: int) -> Array:

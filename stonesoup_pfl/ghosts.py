@@ -43,7 +43,7 @@ class GhostResolver(Base):
         super().__init__(*args, **kwargs)
         checks.non_negative('threshold', self.threshold)
         checks.positive('rejection', self.rejection)
-        checks.whole('max_trials', self.max_trials)
+        checks.whole_number('max_trials', self.max_trials)
 
     def resolve(self, beliefs: Beliefs, hits: list[Marginals], trials: Memory | None,
                 predictor: MixturePredictor) -> tuple[Beliefs, Memory | None]:
@@ -81,7 +81,7 @@ class GhostResolver(Base):
             beliefs, marginals = correct_beliefs(beliefs, hits, scans[-1], correction)
             hits[:] = marginals
         memory = memory._replace(scans=[*earlier, *scans],
-                                 allowance=memory.allowance - revision.window.num_fits)
+                                 fit_budget=memory.fit_budget - revision.window.num_fits)
         return beliefs, self._remember_alternatives(memory, plan, revision, correction.discarded)
 
     def _remember_alternatives(self, memory: Memory, plan: RevisionPlan,
@@ -90,22 +90,22 @@ class GhostResolver(Base):
         tracks = {label: state for label, state in memory.scans[-1].states.items()
                   if label in plan.labels}
         alternatives = alternative_states(revision, tracks, -self.rejection)
-        doubts = {label: covar for label, covar in memory.doubts.items()
+        inflations = {label: covar for label, covar in memory.inflations.items()
                       if label not in tracks}
-        doubts |= {label: state.inflation for label, state in alternatives.items()}
+        inflations |= {label: state.inflation for label, state in alternatives.items()}
         tied = [label for label, state in alternatives.items() if state.log_odds > -self.threshold]
         suspects = memory.suspects.after_revision(
             memory.last_scan, plan, unresolved=[*alternatives, *replaced], tied=tied)
-        return memory._replace(doubts=doubts, suspects=suspects)
+        return memory._replace(inflations=inflations, suspects=suspects)
 
     def inflate(self, beliefs: Beliefs, memory: Memory | None) -> Beliefs:
         """Return the beliefs to report, with covariances that allow for the alternatives."""
         # An override of `resolve` may keep a memory of another kind.
-        if not isinstance(memory, Memory) or not memory.doubts:
+        if not isinstance(memory, Memory) or not memory.inflations:
             return beliefs
         covars = beliefs.covars.copy()
         for index, label in enumerate(beliefs.labels.tolist()):
-            if label in memory.doubts:
+            if label in memory.inflations:
                 kernels = slice(beliefs.offsets[index], beliefs.offsets[index + 1])
-                covars[kernels] += memory.doubts[label]
+                covars[kernels] += memory.inflations[label]
         return beliefs._replace(covars=covars)

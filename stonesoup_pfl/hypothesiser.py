@@ -29,12 +29,18 @@ from .batch.pairs import Expansion, Posterior, expand
 from .batch.report import ClutterDensity, ProbDetect, Report
 from .core import association
 from .core.jit import Array
-from .filtering.candidates import FEW_PAIRS, AnyBlock, Block, Candidates, at_detection_time
+from .filtering.candidates import (
+    MAX_UNTHINNED_PAIRS,
+    AnyBlock,
+    Block,
+    Candidates,
+    at_detection_time,
+)
 from .filtering.evaluation import Evaluation
 from .filtering.pairwise import PairwiseGate
 from .filtering.splitting import split_nonlinear
 from .predictor import MixturePredictor
-from .sensor import check_detection_figures
+from .sensor import check_detection_parameters
 from .support import checks, instants, seeding
 from .support.properties import Property
 from .types import BernoulliMixtureState, MixtureState
@@ -98,11 +104,11 @@ class MixtureHypothesiser(Hypothesiser):
         super().__init__(*args, **kwargs)
         checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
                     'an InvertibleFlowUpdater, or PDAHypothesiser with this updater')
-        check_detection_figures(self.prob_detect, self.clutter_spatial_density)
+        check_detection_parameters(self.prob_detect, self.clutter_spatial_density)
         checks.positive_probability('prob_gate', self.prob_gate)
         checks.probability('min_probability', self.min_probability)
         if self.max_pairs is not None:
-            checks.whole('max_pairs', self.max_pairs)
+            checks.whole_number('max_pairs', self.max_pairs)
         if self.max_nonlinearity is not None:
             checks.positive('max_nonlinearity', self.max_nonlinearity)
 
@@ -139,7 +145,7 @@ class MixtureHypothesiser(Hypothesiser):
         blocks = candidates.blocks
         num_pairs = len(candidates.kernels)
         max_pairs = int(self.max_pairs or num_pairs)
-        if num_pairs > FEW_PAIRS or num_pairs > max_pairs:
+        if num_pairs > MAX_UNTHINNED_PAIRS or num_pairs > max_pairs:
             blocks = evaluation.thin_pairs(log_births, float(self.min_probability), max_pairs,
                                            seeding.uniform(0, report.parts[0].values))
         evaluated = []
@@ -159,7 +165,7 @@ class MixtureHypothesiser(Hypothesiser):
         before = mover.to(beliefs, max(start, beliefs.timestamp or start))
         expanded = None
         if self.max_nonlinearity is not None:
-            _, models = report.noises[0]  # without the tails, if the noise has any
+            models = report.noises[0].models  # without the tails, if the noise has any
             for family in report.families:
                 model = models[report.sharpest(family)]
                 before, expansion = split_nonlinear(before, model, self.max_nonlinearity)
@@ -223,7 +229,7 @@ class MixtureHypothesiser(Hypothesiser):
             is_before_state = start is not None and time < start
             if is_before_state and isinstance(self.predictor, MixturePredictor):
                 earlier = Mover(self.predictor).to(Beliefs.from_state(state), time)
-                predictions[time] = earlier.like(predictions[end])
+                predictions[time] = earlier.as_state_like(predictions[end])
                 predictions[time].timestamp = time
             else:
                 predictions[time] = self.predictor.predict(state, timestamp=time, **keywords)
@@ -267,7 +273,9 @@ class MixtureHypothesiser(Hypothesiser):
         existence = prior.existence[0]
         beta = 1 - existence + existence * prob_missed
         if isinstance(prediction, MixtureState):
-            prediction = prior._replace(weights=miss_weights / prob_missed).like(prediction)
+            prediction = prior._replace(weights=miss_weights / prob_missed).as_state_like(
+                prediction
+            )
             if isinstance(prediction, BernoulliMixtureState):
                 prediction.existence_probability = min(existence * prob_missed / beta, 1.0)
         return SingleProbabilityHypothesis(

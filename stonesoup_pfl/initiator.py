@@ -21,7 +21,7 @@ from .batch.beliefs import Beliefs
 from .batch.calling import Context, inherits
 from .batch.fingerprint import fingerprint
 from .batch.measurements import collect
-from .batch.modes import at_birth
+from .batch.modes import split_newborns_by_mode
 from .batch.motion import Mover
 from .batch.moves import to_one_time
 from .batch.report import ClutterDensity, ProbDetect, Report
@@ -36,7 +36,7 @@ from .filtering.progress import ScanInProgress
 from .filtering.screen_cells import cut_into_cells
 from .filtering.screen_grid import Grid
 from .filtering.tiles import Tiler
-from .sensor import check_detection_figures
+from .sensor import check_detection_parameters
 from .support import checks
 from .support.properties import Property
 from .trajectory import review
@@ -131,13 +131,13 @@ class PotentialObjectInitiator(Initiator):
         checks.non_negative('initial_objects', self.initial_objects)
         checks.kind('updater', self.updater, (InvertibleFlowUpdater, type(None)),
                     'an InvertibleFlowUpdater')
-        checks.whole('num_kernels', self.num_kernels)
-        checks.whole('num_tiles', self.num_tiles)
-        checks.whole('review_kernels', self.review_kernels, 0)
-        checks.whole('screen_cells', self.screen_cells, 0)
+        checks.whole_number('num_kernels', self.num_kernels)
+        checks.whole_number('num_tiles', self.num_tiles)
+        checks.whole_number('review_kernels', self.review_kernels, 0)
+        checks.whole_number('screen_cells', self.screen_cells, 0)
         checks.positive_probability('prob_gate', self.prob_gate)
         checks.seed(self.seed)
-        check_detection_figures(self.prob_detect, self.clutter_spatial_density)
+        check_detection_parameters(self.prob_detect, self.clutter_spatial_density)
         if self.representation not in ('tiles', 'samples', 'particles'):
             raise ValueError("representation must be 'tiles', 'samples' or 'particles', "
                              f'not {self.representation!r}')
@@ -193,11 +193,11 @@ class PotentialObjectInitiator(Initiator):
             audibility, least)
 
     def look_ahead(self, scan: ScanInProgress, reports: Sequence[Report], audibility: Array,
-                   least: float) -> BirthPlan:
+                   min_existence: float) -> BirthPlan:
         """Prepare a scan's `reports` for births, before the tracker applies the first of them.
 
         Each gets the intensity of the objects that are still undetected. The screen then marks
-        the detections whose new object would end the scan with an existence under `least`.
+        the detections whose new object would end the scan under `min_existence`.
         """
         intensity = self.intensity
         undetected = None
@@ -209,7 +209,7 @@ class PotentialObjectInitiator(Initiator):
         crowded = crowding.first_crowded(all_reports, scan.predicted, intensity.unit_rate)
         if crowded is not None or not self._can_review(all_reports, intensity):
             return BirthPlan(undetected, crowded)
-        hypotheses = self._screen(scan, all_reports, intensity, audibility, least)
+        hypotheses = self._screen(scan, all_reports, intensity, audibility, min_existence)
         return BirthPlan(undetected, is_reviewed=True, hypotheses=hypotheses)
 
     def _can_review(self, reports: Sequence[Report], intensity: BirthIntensity) -> bool:
@@ -235,18 +235,18 @@ class PotentialObjectInitiator(Initiator):
         return hypotheses
 
     def review(self, beliefs: Beliefs, scan: ScanInProgress, population: Population,
-               least: float) -> tuple[Beliefs, list[Marginals]]:
+               min_existence: float) -> tuple[Beliefs, list[Marginals]]:
         """Search again for the new objects that may be real, with all the reports together.
 
-        Returns the beliefs, and the association probabilities of the scan's reports. `least` is
-        the existence under which an object is pruned.
+        Returns the beliefs, and the association probabilities of the scan's reports. An object is
+        pruned under `min_existence`.
         """
         if not scan.birth_plan.is_reviewed:
             return beliefs, scan.marginals
         return review.review(
             beliefs, scan.marginals, scan.labels_born, scan.birth_plan.hypotheses,
             population._replace(birth_rate=self.intensity.unit_rate), scan.mover.predictor,
-            int(self.review_kernels), least)
+            int(self.review_kernels), min_existence)
 
     @overload
     def initiate(self, detections: Report, timestamp: datetime.datetime, *, births: Births,
@@ -280,7 +280,7 @@ class PotentialObjectInitiator(Initiator):
         for detection in born.labels.tolist():
             part, _ = report.locate(detection)
             times.append(report.parts[part].timestamp)
-        born = at_birth(born, mover.predictor.transition_model)
+        born = split_newborns_by_mode(born, mover.predictor.transition_model)
         return to_one_time(mover, born, times, timestamp)
 
     def _initiate_tracks(self, detections: Iterable[Detection], timestamp: datetime.datetime,

@@ -13,7 +13,7 @@ from numbers import Real
 from stonesoup.models.transition import TransitionModel
 from stonesoup.types.detection import Detection
 
-from ._learning_loop import USUAL_PASSES, LearningRound, Stretch, TrainingSet, maximise
+from ._learning_loop import DEFAULT_PASSES, LearningRound, Stretch, TrainingSet, maximise
 from .batch.report import clutter_of
 from .birth import UniformBirthDensity
 from .detectability import MarkovDetectability
@@ -23,12 +23,12 @@ from .learning.clutter_term import clutter_volume
 from .learning.parameters import (
     ECHOES,
     MANOEUVRES,
-    MOST_GUESSED_CHANCE,
+    MAX_GUESSED_PROB_DETECT,
     SHARING,
     STILLNESS,
     TAILS,
+    ParameterPrior,
     Parameters,
-    Prior,
 )
 from .sensor import SensorProfile, TDOASensor, UniformDelayClutter
 from .support import checks
@@ -43,7 +43,7 @@ Scans = Sequence[tuple[datetime.datetime, Iterable[Detection]]]
 
 def learn_tracker(tracker: MultisensorTracker,
                   scans: Iterable[tuple[datetime.datetime, Iterable[Detection]]],
-                  passes: int = USUAL_PASSES,
+                  passes: int = DEFAULT_PASSES,
                   on_round: Callable[[LearningRound], object] | None = None) -> MultisensorTracker:
     """Return a new tracker like this one, with the parameters that make the scans likeliest.
 
@@ -58,7 +58,8 @@ def learn_tracker(tracker: MultisensorTracker,
 
     A parameter that the data say nothing about keeps its value. So do those given as functions or
     as a ``ClutterModel``, tails that differ between sensors, and modes of motion that each have a
-    model of their own.
+    model of their own. The noise is never learnt below 3% of its guess, since values that repeat
+    exactly would drive it to zero. So from a guess that is far too wide, learn twice.
 
     Parameters
     ----------
@@ -80,7 +81,7 @@ def learn_tracker(tracker: MultisensorTracker,
         If no track is found to learn from.
     """
     checks.kind('tracker', tracker, MultisensorTracker, 'a MultisensorTracker')
-    checks.whole('passes', passes)
+    checks.whole_number('passes', passes)
     # Every round reads the scans again, so no iterator may be left among them.
     stored = [(time, detections if isinstance(detections, set) else set(detections))
               for time, detections in scans]
@@ -108,7 +109,7 @@ class _TrackerProblem:
             _have_same_tails(first, sensor) for sensor in self.sensors)
         self.unit_motion, guess = motion.split_model(
             tracker.predictor.transition_model, self._guess_without_modes())
-        self.prior = Prior(
+        self.prior = ParameterPrior(
             guess, self._held_names(guess), by_sensor=('noise', 'detection', 'clutter'))
 
     def _guess_without_modes(self) -> Parameters:
@@ -202,7 +203,7 @@ class _TrackerProblem:
             sensor.report_interval /= detection_factor
             clutter_factor /= detection_factor  # since the clutter is stated for that interval
         elif not callable(sensor.prob_detect):  # the factor is on its odds
-            prob = min(sensor.prob_detect, MOST_GUESSED_CHANCE)
+            prob = min(sensor.prob_detect, MAX_GUESSED_PROB_DETECT)
             sensor.prob_detect = prob * detection_factor / (1 + prob * (detection_factor - 1))
 
         density = clutter_of(sensor)

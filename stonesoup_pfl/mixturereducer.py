@@ -34,7 +34,7 @@ class _Reducer(MixtureReducer):
         if isinstance(state, Beliefs):
             return self._reduce(state) if state.count else state
         reduced = self._reduce(Beliefs.from_state(state))
-        return self.unpack(reduced).like(state)
+        return self.unpack(reduced).as_state_like(state)
 
     @abstractmethod
     def _reduce(self, beliefs: Beliefs) -> Beliefs:
@@ -76,7 +76,7 @@ class KernelReducer(_Reducer):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        checks.whole('max_kernels', self.max_kernels)
+        checks.whole_number('max_kernels', self.max_kernels)
         checks.non_negative('merge_threshold', self.merge_threshold)
         checks.probability('merge_existence', self.merge_existence)
         checks.seed(self.seed)
@@ -127,7 +127,7 @@ class KernelResampler(_Reducer):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        checks.whole('num_kernels', self.num_kernels)
+        checks.whole_number('num_kernels', self.num_kernels)
         checks.seed(self.seed)
 
     def _reduce(self, beliefs: Beliefs) -> Beliefs:

@@ -85,7 +85,7 @@ class ModelCheck:
     windows_to_skip: int = 0  # before the next search
     failed_trials: int = 0
 
-    def note(self, scan: ScanInProgress, birth_density: Density | None, run_trial: RunTrial,
+    def add_scan(self, scan: ScanInProgress, birth_density: Density | None, run_trial: RunTrial,
              warned: set[str]) -> None:
         """Take in a scan that is over. Each warning is given unless it is among the `warned`."""
         if not scan.reports or scan.birth_plan.is_crowded:

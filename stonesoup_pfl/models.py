@@ -190,7 +190,7 @@ class DiscreteConstantVelocity(LinearGaussianTransitionModel, TimeVariantModel):
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         checks.non_negative('acceleration_std', self.acceleration_std)
-        checks.whole('num_axes', self.num_axes)
+        checks.whole_number('num_axes', self.num_axes)
 
     @property
     def ndim_state(self) -> int:
@@ -220,7 +220,7 @@ class StillModel(LinearGaussianTransitionModel, TimeVariantModel):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        checks.whole('ndim_state', self.ndim_state)
+        checks.whole_number('ndim_state', self.ndim_state)
         if not all(0 <= axis < self.ndim_state for axis in self.rate_mapping):
             raise ValueError(
                 f'rate_mapping {self.rate_mapping} is outside a state of {self.ndim_state}')

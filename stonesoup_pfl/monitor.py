@@ -18,7 +18,7 @@ from .core.jit import Array
 from .filtering.marginals import reports_of
 from .filtering.progress import ScanInProgress
 from .learning.audibility import find_audible
-from .learning.monitored import MonitoredScan, Sample
+from .learning.monitored import MonitoredSample, MonitoredScan
 from .sensor import SensorProfile, TDOASensor
 from .support import checks
 from .support.instants import instant
@@ -31,7 +31,7 @@ MAX_LEVERAGE = 0.9  # every residual counts as at least a tenth of a degree of f
 MAX_RESIDUAL = 5.0  # longer ones are clipped: a birth may take a detection that no gate would
 
 #: A sensor is an outlier only if it differs from the others by this many standard errors,
-SURE = 5.0
+MIN_STANDARD_ERRORS = 5.0
 #: and by enough to matter. So it has under this share of the detections that their rate gives,
 OUTLIER_DETECTION_SHARE = 0.5
 #: or a mean residual over this share of their root mean square,
@@ -86,7 +86,7 @@ class FitMonitor(TrackFeeder):
         super().__init__(*args, **kwargs)
         checks.kind('reader', self.reader, (MultisensorTracker, TagTracker), 'the tracker itself')
         if self.most_detections is not None:
-            checks.whole('most_detections', self.most_detections)
+            checks.whole_number('most_detections', self.most_detections)
         self._notes: list[MonitoredScan] = []  # the scans that are kept
         self._size = 0  # their total `_size_of`
         self._stride = 1  # one block in so many is kept
@@ -128,7 +128,7 @@ class FitMonitor(TrackFeeder):
 
     def fit(self) -> Fit:
         """Return the fit of the scans so far."""
-        return judge(self._sample(), self.reader)
+        return measure_fit(self._sample(), self.reader)
 
     def _read_scan(self, time: datetime.datetime) -> MonitoredScan:
         """Gather the latest scan from the tracker, or from each tag's tracker that had one."""
@@ -152,9 +152,9 @@ class FitMonitor(TrackFeeder):
                        if (scan.number // BLOCK_SIZE) % self._stride == 0]
         self._size = sum(_size_of(scan) for scan in self._notes)
 
-    def _sample(self) -> Sample:
+    def _sample(self) -> MonitoredSample:
         predictor = _untagged(self.reader).predictor
-        return Sample(self._notes, len(self.sensors), predictor)
+        return MonitoredSample(self._notes, len(self.sensors), predictor)
 
 
 def _untagged(tracker: MultisensorTracker | TagTracker) -> MultisensorTracker:
@@ -189,9 +189,9 @@ class _Totals(NamedTuple):
     degrees_of_freedom: Array  # what `squared_sums` should be
 
 
-def judge(sample: Sample, tracker: MultisensorTracker | TagTracker) -> Fit:
+def measure_fit(sample: MonitoredSample, tracker: MultisensorTracker | TagTracker) -> Fit:
     totals = _add_up(sample, tracker)
-    clutter_rates = sample.unexplained().sum(axis=0) / max(len(sample.counts), 1)
+    clutter_rates = sample.num_unassociated().sum(axis=0) / max(len(sample.counts), 1)
     names = [sensor.name or str(number + 1) for number, sensor in enumerate(tracker.sensors)]
     by_sensor = {name: _fit_of(totals, slice(number, number + 1), clutter_rates[number])
                  for number, name in enumerate(names)}
@@ -199,7 +199,7 @@ def judge(sample: Sample, tracker: MultisensorTracker | TagTracker) -> Fit:
     return replace(overall, sensors=by_sensor, outliers=_find_outliers(names, totals))
 
 
-def _add_up(sample: Sample, tracker: MultisensorTracker | TagTracker) -> _Totals:
+def _add_up(sample: MonitoredSample, tracker: MultisensorTracker | TagTracker) -> _Totals:
     num_sensors = len(tracker.sensors)
     is_in_view = sample.prob_detect > 0
     if _untagged(tracker).detectability is not None:
@@ -252,7 +252,7 @@ def _residual_outliers(names: list[str], totals: _Totals) -> dict[str, str]:
     spreads = np.sqrt(totals.squared_sums / totals.degrees_of_freedom)
     means = totals.residual_sums / totals.num_rows
     usual_spread = np.median(spreads[has_rows])
-    by_chance = SURE / np.sqrt(totals.num_rows)
+    by_chance = MIN_STANDARD_ERRORS / np.sqrt(totals.num_rows)
     is_noisy = spreads > usual_spread * np.maximum(OUTLIER_RESIDUAL_RATIO, 1 + by_chance)
     is_biased = np.abs(means) > usual_spread * np.maximum(OUTLIER_BIAS, by_chance)
     outliers = {}
@@ -268,7 +268,7 @@ def _detection_outliers(names: list[str], totals: _Totals) -> dict[str, str]:
     in_view, detected = totals.num_in_view, totals.num_detected
     # What each would have detected, if it kept to its stated rate as well as the median one does.
     expected = totals.num_expected * np.median((detected / totals.num_expected)[in_view > 0])
-    by_chance = SURE * np.sqrt(expected * (1 - expected / in_view) + 1)
+    by_chance = MIN_STANDARD_ERRORS * np.sqrt(expected * (1 - expected / in_view) + 1)
     is_deaf = detected < np.minimum(OUTLIER_DETECTION_SHARE * expected, expected - by_chance)
     rates, usual_rates = detected / in_view, expected / in_view
     return {names[sensor]: f'detects {rates[sensor]:.0%} of the time, '

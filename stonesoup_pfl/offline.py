@@ -65,7 +65,7 @@ class OfflineTracker(Tracker):
                 bar.update()
                 if time is not None or detections:  # stock readers yield neither for no rows
                     hindsight.tracker.update_tracker(time, detections)
-                    hindsight.note(time)
+                    hindsight.record_scan(time)
             bar.set_description('revising')
             tracks = hindsight.revise(self.effort, self.seed, partial(_show_progress, bar))
         return hindsight, tracks

@@ -13,10 +13,10 @@ from stonesoup.types.track import Track
 from .core.jit import Array
 from .reader import TDOAReader
 from .support.instants import between
-from .tables.rows import Series
+from .tables.rows import DelaySeries
 from .tables.times import SECOND
 from .types import as_mixture, moments_of
-from .writer import TWO_PLACES, by_id
+from .writer import TWO_PLACES, sort_by_id
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +77,7 @@ def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
     time_unit = _choose_unit(reader.num_scans * reader.scan_interval, TIME_UNITS)
     delay_panels = _DelayPanels(right, reader, time_unit)
 
-    tracks = by_id(tracks)
+    tracks = sort_by_id(tracks)
     has_legend = len(tracks) <= MAX_TRACKS_IN_LEGEND
     lines, labels = [], []
     for number, track in enumerate(tracks):
@@ -148,7 +148,7 @@ class _DelayPanels:
         figure.supxlabel(f'{time_unit.name} after {reader._rows.stamp(0):%Y-%m-%d %H:%M:%S}',
                          fontsize='medium')
 
-    def _draw_measurements(self, panel: 'Axes', series: Series) -> None:
+    def _draw_measurements(self, panel: 'Axes', series: DelaySeries) -> None:
         count = len(series.seconds)
         step = count // MAX_DOTS + 1
         panel.plot(series.seconds[::step] / self.time_unit.seconds,

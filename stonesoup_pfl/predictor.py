@@ -54,7 +54,7 @@ class MixturePredictor(Predictor):
                     'a transition model whose function includes the control')
         checks.positive_probability('prob_survival', self.prob_survival)
         checks.interval('survival_interval', self.survival_interval)
-        checks.whole('num_samples', self.num_samples)
+        checks.whole_number('num_samples', self.num_samples)
         checks.seed(self.seed)
 
     @overload
@@ -103,7 +103,7 @@ class MixturePredictor(Predictor):
         if not step or not beliefs.count:
             return beliefs._replace(timestamp=timestamp)
         if isinstance(self.transition_model, SwitchingTransitionModel):
-            beliefs = modes.switched(beliefs, self.transition_model, step)
+            beliefs = modes.split_by_mode(beliefs, self.transition_model, step)
         return Step(self, step, keywords).apply(beliefs)._replace(
             timestamp=timestamp, log_odds=self._apply_survival(beliefs.log_odds, step))
 

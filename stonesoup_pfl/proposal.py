@@ -83,7 +83,7 @@ class KernelProposal(Proposal):
         They can if its linearisation error is above their own sampling error, but not so large
         that they would miss the likelihood. With enough particles, that holds for all.
         """
-        return importance.between(
+        return importance.in_interval(
             plan.error, SAMPLING_ERROR / num_particles, self._max_error(num_particles))
 
     def _max_error(self, num_particles: int) -> float:
@@ -122,7 +122,7 @@ class KernelProposal(Proposal):
         states = _complete_states(prior, pairs, particles, generator)
         log_weights = (log_weights + np.log(prior.weights)[:, None]).ravel()
         return ParticleState(
-            StateVectors(angular.typed(states.reshape(len(states), -1), prior.angles)),
+            StateVectors(angular.with_angle_types(states.reshape(len(states), -1), prior.angles)),
             timestamp=measurement.timestamp, log_weight=log_weights - logsumexp(log_weights))
 
 
@@ -174,7 +174,7 @@ class EDHProposal(KernelProposal):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
-        checks.whole('max_steps', self.max_steps)
+        checks.whole_number('max_steps', self.max_steps)
         checks.non_negative('tolerance', self.tolerance)
         if self.pseudo_times is not None:
             times = np.ravel(np.array(self.pseudo_times, dtype=float))
@@ -318,7 +318,7 @@ class UnscentedProposal(KernelProposal):
         terms = pairs.expansion.terms.take(pairs.kernels, 2)
         hessian_diagonals = terms[:, :num_axes**2:num_axes + 1]
         cubic_terms = terms[:, num_axes**2:]
-        slopes += expansion.REACH**2 * cubic_terms
+        slopes += expansion.PROBE_DISTANCE**2 * cubic_terms
         bias = hessian_diagonals.sum(axis=1, keepdims=True) / 2
         # The weight of the central point is the one that keeps this covariance positive.
         error = linalg.gram(np.ascontiguousarray(hessian_diagonals)) * 3 / 4 + linalg.gram(bias)

@@ -16,22 +16,22 @@ from stonesoup.reader.base import DetectionReader
 from .batch.measurements import Measurements
 from .batch.scan import Scan
 from .core.jit import Array
-from .learning.condensing import condensed_alone
+from .learning.condensing import locate_and_condense
 from .models import LaggedTDOAModel
 from .saved import readers as saved
 from .sensor import SensorProfile, UniformDelayClutter
 from .support import checks, old_names
-from .tables.arrivals import MAX_ARRIVALS, SENSOR, Arrivals
-from .tables.delays import Delays
-from .tables.headers import checked_columns
+from .tables.arrivals import MAX_ARRIVALS, PING_SENSOR, ArrivalRows
+from .tables.delays import DelayRows
+from .tables.headers import parse_columns
 from .tables.loading import Loader
-from .tables.rows import Rows
-from .tables.source import Source
+from .tables.rows import MeasurementRows
+from .tables.source import ParsedFiles
 
 old_names.serve(__name__)
 
 #: A file that has the columns of several is read as the first.
-FORMATS: tuple[type[Rows], ...] = (Delays, Arrivals)
+FORMATS: tuple[type[MeasurementRows], ...] = (DelayRows, ArrivalRows)
 LAYOUTS = [kind.COLUMNS for kind in FORMATS]
 #: The default limit for one sensor in one scan. More suggests that the scans are far too long.
 MAX_DETECTIONS = 500
@@ -48,6 +48,10 @@ class TDOAReader(DetectionReader):
     detection, whose delays are correlated, and whose model allows for its time within the scan.
     A ping with over 32 arrivals becomes 32 that say as much about its place. A ``tag`` column
     becomes ``metadata['tag']``.
+
+    Headers may have any letter case and spacing, and rows and columns any order. Names are the
+    same whatever their kinds of space, hyphen or quotation mark. ``NA``, ``NaN``, ``n/a``,
+    ``NULL`` and a spreadsheet's errors are missing values, unless a receiver has that name.
 
     The whole file is read and checked at once. A fault raises a ``ValueError`` that names it.
     """
@@ -100,7 +104,7 @@ class TDOAReader(DetectionReader):
     #: What may have been read otherwise than it was meant. Each was also given as a warning.
     notices: Sequence[str] = ()
 
-    def __init__(self, *args: object, source: Source | None = None, **kwargs: object) -> None:
+    def __init__(self, *args: object, source: ParsedFiles | None = None, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         for name in ('scan_interval', 'propagation_speed', 'noise_std'):
             checks.positive(name, getattr(self, name))
@@ -111,16 +115,16 @@ class TDOAReader(DetectionReader):
         # A caller that gives a parsed source also gives its warnings, once for all its readers.
         should_warn = source is None
         if source is None:
-            source = Source.parse(
+            source = ParsedFiles.parse(
                 LAYOUTS, self.path, self.receivers_path, self.encoding, self.decimal_mark,
                 self.date_order, self.time_zone, self.start_time,
-                checked_columns('columns', self.columns or {}), self.use_heights)
+                parse_columns('columns', self.columns or {}), self.use_heights)
         loader = Loader(source, self)
         file_format = FORMATS[LAYOUTS.index(source.table.layout)]
         self._rows = file_format.load(loader)
         self._skip = False  # whether `skip_silence` was called since the last scan
         #: Whether the file holds arrival times.
-        self.has_pings = isinstance(self._rows, Arrivals)
+        self.has_pings = isinstance(self._rows, ArrivalRows)
         #: How many scans the file spans.
         self.num_scans = loader.num_scans
         #: How many rows the file has.
@@ -147,7 +151,7 @@ class TDOAReader(DetectionReader):
     @property
     def tags(self) -> list[str]:
         """The names in the file's ``tag`` column, in order."""
-        if isinstance(self._rows, Arrivals) and self._rows.tags:
+        if isinstance(self._rows, ArrivalRows) and self._rows.tags:
             return sorted(set(self._rows.tags))
         return []
 
@@ -164,8 +168,10 @@ class TDOAReader(DetectionReader):
         """
         checks.non_negative('clutter_rate', clutter_rate)
         rows = self._rows
-        if not isinstance(rows, Delays):
-            return [SensorProfile(None, prob_detect, UniformDelayClutter(clutter_rate), SENSOR)]
+        if not isinstance(rows, DelayRows):
+            return [
+                SensorProfile(None, prob_detect, UniformDelayClutter(clutter_rate), PING_SENSOR)
+            ]
         sensors = []
         for name, model in rows.models.items():
             # Clutter is uniform over the possible delays, which change if a receiver moves.
@@ -204,13 +210,13 @@ class TDOAReader(DetectionReader):
     def _measurements(self, block: int, time: datetime.datetime) -> Measurements:
         """Return a block's detections: a pair's delays, or the one detection of a ping."""
         rows = self._rows
-        if isinstance(rows, Delays):
+        if isinstance(rows, DelayRows):
             return rows.measurements(block, time)
-        assert isinstance(rows, Arrivals)
+        assert isinstance(rows, ArrivalRows)
         speed = self.propagation_speed
         names, positions, lags = rows.arrivals_of(block)
         # A ping of very many arrivals is condensed to fewer. That works in metres.
-        condensed = condensed_alone(positions, speed * lags, speed * self.noise_std)
+        condensed = locate_and_condense(positions, speed * lags, speed * self.noise_std)
         if len(condensed.chosen) < len(lags):
             lags = condensed.lags / speed
         ndim = 2 * positions.shape[1]
@@ -222,4 +228,4 @@ class TDOAReader(DetectionReader):
             lag=rows.seconds_into_scan(block))
         delays = lags[0] - lags[1:, None]
         tag = rows.tags[block] if rows.tags else None
-        return Measurements(SENSOR, model, time, delays, tag=tag)
+        return Measurements(PING_SENSOR, model, time, delays, tag=tag)

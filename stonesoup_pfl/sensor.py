@@ -35,6 +35,22 @@ class SensorProfile(Base):
     whose model differs only in pose, in orientation, or in noise too; and last, to one without.
     Of several Stone Soup sensors that are alike, it belongs to the one that was nearest to its
     model's pose. So a recorded simulation can be tracked after its sensors have moved on.
+
+    A detection is used with its own model, noise and pose. Without a model it takes its sensor's,
+    and a ``GaussianDetection`` then gives its ``covar`` as the noise. To fuse another tracker's
+    tracks, pass them through ``Tracks2GaussianDetectionFeeder`` to a profile whose source is
+    ``None``. Their errors are taken to be independent from scan to scan.
+
+    A miss counts only where the sensor could see. For a stock radar, a kernel on an edge of the
+    view counts by its share inside. An ``AESARadar`` has its beam, at its own ``rcs`` and without
+    fluctuation. Any other ``is_detectable`` is called at each kernel's mean, and is left out with
+    a warning if it is random or reads the truth's metadata. A silent sensor has the pose that it
+    had at the scan's time. One that was steered or moved by hand has no history, so once its
+    detections show that, its silent scans count as no miss.
+
+    A ``ClutterModel`` must draw from a NumPy generator, from ``random``, or by the ``rvs`` of a
+    SciPy distribution. Its density is summed over cells, and is good to about a tenth, except
+    close to the sensor.
     """
 
     source: MeasurementModel | Sensor | None = Property(
@@ -91,7 +107,7 @@ class SensorProfile(Base):
             except TypeError as error:
                 raise TypeError(f'source cannot be a {type(self.source).__name__}, '
                                 f'since {error}') from None
-        check_detection_figures(self.prob_detect, self.clutter_spatial_density)
+        check_detection_parameters(self.prob_detect, self.clutter_spatial_density)
         checks.interval('report_interval', self.report_interval)
         checks.positive('noise_scale', self.noise_scale)
         checks.probability('tail_prob', self.tail_prob)
@@ -116,7 +132,7 @@ class SensorProfile(Base):
         return self.source.measurement_model if isinstance(self.source, Sensor) else self.source
 
 
-def check_detection_figures(prob_detect: ProbDetect,
+def check_detection_parameters(prob_detect: ProbDetect,
                             clutter_spatial_density: ClutterDensity) -> None:
     """Refuse values that are out of range. A function's are checked when it is called."""
     if not callable(prob_detect):

@@ -94,7 +94,10 @@ def _mode_probabilities(state: State, model: SwitchingTransitionModel) -> Array 
 
 def _with_moments(state: GaussianState, mean: Array, covar: Array) -> GaussianState:
     return GaussianState(
-        StateVector(angular.typed(mean, angular.angles_of(state.mean))), covar, state.timestamp)
+        StateVector(angular.with_angle_types(mean, angular.angles_of(state.mean))),
+        covar,
+        state.timestamp,
+    )
 
 
 def _of_same_kind(state: State, gaussian: GaussianState) -> State:
@@ -102,7 +105,7 @@ def _of_same_kind(state: State, gaussian: GaussianState) -> State:
     mean, covar, time = gaussian.mean, gaussian.covar, gaussian.timestamp
     if isinstance(state, MixtureState):
         return state._pass_pooled_modes(type(state).from_state(state, mean, covar))
-    properties = state_kinds.holding(state, mean, covar)
+    properties = state_kinds.properties_for(state, mean, covar)
     if properties:
         return type(state).from_state(state, **properties)
     if isinstance(state, Update):

@@ -69,7 +69,7 @@ class SwitchingTransitionModel(TransitionModel, GaussianModel, TimeVariantModel)
     def _scales(self) -> Sequence[float]:
         return [1.0] * len(self.model_list) if self.noise_scales is None else self.noise_scales
 
-    def _switches(self, step: datetime.timedelta) -> Array:
+    def _transition_matrix_for(self, step: datetime.timedelta) -> Array:
         """The transition matrix for a step of this length."""
         if self.interval is None or step == self.interval:
             return self.transition_matrix

@@ -12,11 +12,11 @@ from stonesoup.types.detection import Detection, MissedDetection
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from .associations import ReportAssociation, associations_of, join
+from .associations import ReportAssociation, associations_of, merge_tag_associations
 from .batch.measurements import Measurements, check_detection
 from .batch.motion import elapsed
 from .batch.scan import Scan
-from .filtering.declaration import History, copy_of
+from .filtering.history import History, copy_track
 from .filtering.iteration import IteratingTracker
 from .filtering.progress import ScanInProgress
 from .filtering.tags import SHARED_TAG, SWITCHES_TO_WARN, Following, TagHistory
@@ -161,7 +161,7 @@ class TagTracker(IteratingTracker):
             tracker = self._new_tracker(tag)
             following = Following(followed=str(track.id))
             history = TagHistory(
-                History(copy_of(track)), before_scan=following, following=following)
+                History(copy_track(track)), before_scan=following, following=following)
             self.trackers[tag] = tracker
             self._histories[tag] = history
             if any(declared.id == track.id for declared in tracker.tracks):
@@ -207,7 +207,7 @@ class TagTracker(IteratingTracker):
             existence = 0.0
             if tracker._scan is not None:
                 existence = float(tracker._scan.outcome.posterior.existence.max(initial=0))
-            history.note_absence(time, existence)
+            history.record_absence(time, existence)
         if self.tracker.max_history is not None:
             history.history.trim(self.tracker.max_history)
 
@@ -239,7 +239,7 @@ class TagTracker(IteratingTracker):
         motion = self.tracker.predictor.transition_model
         by_tag = [associations_of(scan, self.sensors, self._track_by_label(tag), motion)
                   for tag, scan in self._last_scans().items()]
-        return join(by_tag, self.sensors)
+        return merge_tag_associations(by_tag, self.sensors)
 
     def _track_by_label(self, tag: str) -> dict[int, Track]:
         """Return the tag's track, if it is declared, under the label of the object it follows."""

@@ -45,11 +45,11 @@ from .types import as_mixture
 from .updater import InvertibleFlowUpdater
 
 
-def _default_associator() -> SPADataAssociator:
+def default_associator() -> SPADataAssociator:
     return SPADataAssociator(MixtureHypothesiser())
 
 
-def _default_updater(seed: int | None = 0) -> InvertibleFlowUpdater:
+def default_updater(seed: int | None = 0) -> InvertibleFlowUpdater:
     # A tracker's kernels are small, so further linearisations would only cost time.
     return InvertibleFlowUpdater(proposal=EDHProposal(max_steps=2), num_particles=16, seed=seed)
 
@@ -65,7 +65,20 @@ class MultisensorTracker(IteratingTracker):
 
     Detections that come with the time of the last scan are a further part of that scan. When the
     tracker is iterated over, a new track waits for the last part, since any may withdraw it.
-    ``reset()`` forgets the run, and keeps the model.
+    ``reset()`` forgets the run, and keeps the model. A scan that raises an error leaves the
+    tracker as it was.
+
+    Each detection is used at its own time. That is exact where reports do not overlap in time.
+    Where they do, or where a detection is older than the last scan, the motion to its time counts
+    as extra noise. Stamps within 2 ms share a time, if no object could show the difference.
+
+    A state's ``hypothesis`` holds the likeliest detection of each report that detected it, and a
+    track carries those detections' metadata. Ids are ``'1'``, ``'2'`` and so on, in any tracker.
+    The stock Kalman smoothers need each state's prediction, which tracks that version 0.1 stored
+    do not have: use :class:`MixtureSmoother` for those.
+
+    A pickled tracker reads its detector again from the start, and skips what it has processed.
+    YAML stores only its properties, and cannot store a function that is given as one.
     """
 
     sensors: Sequence[SensorProfile | TDOASensor] = Property(
@@ -76,11 +89,11 @@ class MultisensorTracker(IteratingTracker):
     detector: DetectionReader | None = Property(
         default=None, doc='Any iterable of (time, detections), for iterating over the tracker.')
     updater: InvertibleFlowUpdater = Property(
-        default_factory=_default_updater,
+        default_factory=default_updater,
         doc='Updates the objects. By default, the EDH flow with 16 particles, and at most two '
             'linearisations.')
     data_associator: SPADataAssociator = Property(
-        default_factory=_default_associator,
+        default_factory=default_associator,
         doc='Associates detections, through its :class:`MixtureHypothesiser`.')
     reducer: KernelReducer | KernelResampler = Property(
         default_factory=KernelReducer, doc='Limits the kernels of each object.')
@@ -169,7 +182,7 @@ class MultisensorTracker(IteratingTracker):
         predicted = self.predictor.predict(last.outcome.carried, timestamp=time)
         if self.detectability is not None:
             predicted = self.detectability.predict(predicted, step)
-        return last.following(stamp, predicted, np.exp(self.predictor.log_survival(step)))
+        return last.next_scan(stamp, predicted, np.exp(self.predictor.log_survival(step)))
 
     def _plan_births(self, scan: ScanInProgress, reports: list[Report]) -> None:
         if self.initiator is None:
@@ -197,7 +210,7 @@ class MultisensorTracker(IteratingTracker):
     def _reduce(self, beliefs: Beliefs, scan: ScanInProgress) -> Beliefs:
         """Keep the objects, and the kernels of each, few enough for the next report."""
         if scan.birth_plan.is_crowded:
-            beliefs = crowding.likeliest(beliefs, self._register.histories)
+            beliefs = crowding.keep_likeliest(beliefs, self._register.histories)
         if not scan.birth_plan.is_reviewed:
             beliefs = self._join_duplicates(beliefs, scan)
         beliefs = self.reducer.reduce(beliefs)
@@ -208,7 +221,9 @@ class MultisensorTracker(IteratingTracker):
     def _join_duplicates(self, beliefs: Beliefs, scan: ScanInProgress) -> Beliefs:
         if self.initiator is None:
             return beliefs
-        return self.initiator.join_twins(beliefs, scan.never_joined(self._register.histories))
+        return self.initiator.join_twins(
+            beliefs, scan.exempt_from_joining(self._register.histories)
+        )
 
     def _conclude(self, scan: ScanInProgress) -> Outcome:
         """What the scan comes to, unless a further part of it arrives."""
@@ -234,7 +249,7 @@ class MultisensorTracker(IteratingTracker):
             carried=beliefs if self.bounds is None else self.bounds.draw_back(beliefs),
             marginals=marginals, next_label=beliefs.next_label(next_label),
             ghost_memory=ghost_memory, reports=reports,
-            undetected=np.zeros(1) if undetected is None else undetected.left_by(reports))
+            undetected=np.zeros(1) if undetected is None else undetected.ratios_after(reports))
 
     def _apply_silences(self, silences: list[Report], scan: ScanInProgress) -> Beliefs:
         """The beliefs at the scan's time, after the misses of the sensors that saw nothing."""
@@ -303,7 +318,7 @@ class MultisensorTracker(IteratingTracker):
                                             carried=outcome.carried.select(spared))
         if self.check_model and last is not None and last.time != scan.time:
             density = self.initiator.birth_density if self.initiator else None
-            self._model_check.note(last, density, self._try_births, self._warned)
+            self._model_check.add_scan(last, density, self._try_births, self._warned)
 
     def _try_births(self, density: Density, dilution: float, scans: Scans) -> set[Track]:
         """The tracks of a plain tracker with this one's sensors and motion, and other births."""
@@ -449,6 +464,6 @@ class MultisensorTracker(IteratingTracker):
                 ('bounds', self.bounds, (StateBounds, type(None)))):
             checks.kind(name, value, wanted, f'a {wanted[0].__name__}')
         checks.probability('declaration_threshold', self.declaration_threshold)
-        checks.whole('max_objects', self.max_objects)
+        checks.whole_number('max_objects', self.max_objects)
         if self.max_history is not None:
-            checks.whole('max_history', self.max_history)
+            checks.whole_number('max_history', self.max_history)

@@ -114,7 +114,7 @@ class MixtureState(_Untimed):
             raise ValueError('means must be finite, with one column for each kernel')
         ndim, count = means.shape
         angles = angular.angles_of(np.asarray(self.means))
-        self.means = angular.typed(means, angles).view(StateVectors)
+        self.means = angular.with_angle_types(means, angles).view(StateVectors)
         if self.covars is not None:
             covars = np.array(self.covars, dtype=float)
             if covars.shape == (ndim, ndim):
@@ -166,7 +166,9 @@ class MixtureState(_Untimed):
         mean = self._moments[0]
         if mean.ndim == 2:  # it was replaced
             return mean
-        return angular.typed(mean[:, None], angular.angles_of(self.means)).view(StateVector)
+        return angular.with_angle_types(mean[:, None], angular.angles_of(self.means)).view(
+            StateVector
+        )
 
     @state_vector.setter
     def state_vector(self, value: ArrayLike) -> None:
@@ -183,7 +185,7 @@ class MixtureState(_Untimed):
         _, means, _ = self._kernels()
         old_mean, _ = self._pool_kernels()
         moved = means.T - old_mean[:, None] + columns.astype(float)
-        self.means = angular.typed(moved, angles).view(StateVectors)
+        self.means = angular.with_angle_types(moved, angles).view(StateVectors)
 
     @property
     def mean(self) -> StateVector:
@@ -230,7 +232,7 @@ class MixtureState(_Untimed):
         if covars.size:
             points += np.einsum('kab,kb->ka', mixture.square_roots(covars)[chosen],
                                 generator.standard_normal(points.shape))
-        return StateVectors(angular.typed(points.T, angular.angles_of(self.means)))
+        return StateVectors(angular.with_angle_types(points.T, angular.angles_of(self.means)))
 
     def to_gaussian_state(self) -> GaussianState:
         """The Gaussian with the same mean and covariance."""
@@ -239,7 +241,7 @@ class MixtureState(_Untimed):
     def to_gaussian_mixture(self) -> GaussianMixture:
         """The same mixture, as a list of Stone Soup components."""
         weights, means, covars = self._kernels()
-        means = angular.typed(means.T, angular.angles_of(self.means)).T
+        means = angular.with_angle_types(means.T, angular.angles_of(self.means)).T
         if not covars.size:
             covars = np.zeros((len(means), self.ndim, self.ndim))
         return GaussianMixture([
@@ -284,7 +286,7 @@ class MixtureState(_Untimed):
         centre, _ = cloud._pool_kernels()
         # The means move in toward the centre, to make up for the spread that the kernels add.
         means = points.T + (np.sqrt(1 - bandwidth**2) - 1) * (points.T - centre[:, None])
-        return cls(angular.typed(means, angular.angles_of(cloud.means)),
+        return cls(angular.with_angle_types(means, angular.angles_of(cloud.means)),
                    bandwidth**2 * cloud.covar if bandwidth else None, cloud.weights,
                    **{'timestamp': state.timestamp, **kwargs})
 

@@ -32,7 +32,7 @@ from .core import importance
 from .core.jit import Array
 from .filtering import outcomes
 from .filtering.evaluation import Association
-from .filtering.lattice import in_pieces
+from .filtering.lattice import cut_into_lattice
 from .mixturereducer import KernelReducer
 from .predictor import MixturePredictor
 from .proposal import BootstrapProposal, EDHProposal, KernelProposal, Plan
@@ -129,8 +129,8 @@ class InvertibleFlowUpdater(Updater):
                             'KernelReducer, KernelResampler or GaussianMixtureReducer')
         checks.kind('proposal', self.proposal, KernelProposal,
                     'EDHProposal, LEDHProposal, UnscentedProposal or BootstrapProposal')
-        checks.whole('num_particles', self.num_particles)
-        checks.whole('num_threads', self.num_threads)
+        checks.whole_number('num_particles', self.num_particles)
+        checks.whole_number('num_threads', self.num_threads)
         checks.probability('min_probability', self.min_probability)
         checks.non_negative('shrinkage', self.shrinkage)
         checks.seed(self.seed)
@@ -225,7 +225,7 @@ class InvertibleFlowUpdater(Updater):
     def _update_state(self, hypothesis: Hypothesis | MultipleHypothesis,
                       keywords: dict[str, object]) -> Update:
         singles = list(hypothesis) if isinstance(hypothesis, MultipleHypothesis) else [hypothesis]
-        probabilities = outcomes.chances(singles)
+        probabilities = outcomes.probabilities_of(singles)
         posteriors = []
         for single in singles:
             if single:
@@ -287,7 +287,7 @@ class InvertibleFlowUpdater(Updater):
                 np.zeros(1))
             return _reweight(prior, log_likelihoods)
         if len(prior.weights) == 1 and self._needs_splitting(pairs):
-            split = in_pieces(prior, pairs)
+            split = cut_into_lattice(prior, pairs)
             if split is not None:
                 split_prior, split_pairs = split
                 posterior, log_evidence = self._condition_kernels(split_prior, split_pairs)
@@ -317,7 +317,7 @@ class InvertibleFlowUpdater(Updater):
 
     def _reduce(self, posterior: Beliefs, max_kernels: int) -> Beliefs:
         if isinstance(self.reducer, GaussianMixtureReducer):
-            return outcomes.reduced_by_stock(posterior, self.reducer)
+            return outcomes.reduce_with_stock(posterior, self.reducer)
         if self.reducer is not None:
             return self.reducer.reduce(posterior)
         if len(posterior.weights) > max_kernels:

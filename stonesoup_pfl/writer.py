@@ -33,7 +33,7 @@ ROWS_AT_A_TIME = 10_000
 WHOLE_SECONDS = re.compile(rb'^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?=[-+,])', re.MULTILINE)
 
 
-def by_id(tracks: Iterable[Track]) -> list[Track]:
+def sort_by_id(tracks: Iterable[Track]) -> list[Track]:
     """Sort the tracks by id, with shorter ids first, so that 9 comes before 10."""
     return sorted(tracks, key=lambda track: (len(str(track.id)), str(track.id)))
 
@@ -188,11 +188,11 @@ class CSVTrackWriter(TrackWriter):
                 file.rewrite(partial(WHOLE_SECONDS.sub, rb'\1.000000'))
             stamp = stamp_cell(time, has_fractions)
             file.write(''.join([self._row(stamp, track.id, track.state, track.metadata)
-                                for track in by_id(tracks)]))
+                                for track in sort_by_id(tracks)]))
 
     def _write_tracks(self, tracks: Iterable[Track]) -> None:
         """Write every state of these tracks to `path`, in order of time and id."""
-        rows = [(state.timestamp, track.id, state, metadata) for track in by_id(tracks)
+        rows = [(state.timestamp, track.id, state, metadata) for track in sort_by_id(tracks)
                 for state, metadata in zip(track.states, track.metadatas)]
         rows.sort(key=lambda row: instant(row[0]))
         has_fractions = bool(self.fractions) or any(time.microsecond for time, *_ in rows)

@@ -88,7 +88,7 @@ def window_of(tracker, scans):
     recorded = RecordedRun(tracker)
     for time, detections in scans:
         tracker.update_tracker(time, detections)
-        recorded.note(follows_gap=False)
+        recorded.record_scan(follows_gap=False)
     recorded.close_scan()
     model = recorded.score_model(max_unseen_scans=len(scans))
     return Window(recorded.recorder.scans, model, recorded.origins)

@@ -1,6 +1,5 @@
 """Whatever is in a table or a settings file, it is read as written or gets one clear line."""
 import random
-import unicodedata
 import warnings
 from contextlib import suppress
 
@@ -56,7 +55,7 @@ def lines_only_in(text, other):
 def magnitudes_in(text):
     """Of the cells that Python itself takes for numbers, once their characters are plain."""
     magnitudes = set()
-    for line in unicodedata.normalize('NFKC', text).replace('\u2212', '-').splitlines():
+    for line in text.replace('\u00a0', ' ').replace('\u2212', '-').splitlines():
         for cell in line.split(','):
             with suppress(ValueError):
                 magnitudes.add(abs(float(cell.strip(' "\''))))

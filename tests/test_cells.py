@@ -110,6 +110,12 @@ def test_a_ditto_mark_for_a_tag_is_named(read, mark):
         read(as_csv(PINGS).replace('0.5,T', f'0.5,{mark}'))
 
 
+@pytest.mark.parametrize('cell', ['10³', '1₂', '①', '2½'])
+def test_a_superscript_or_the_like_is_not_taken_for_a_digit(read, cell):
+    with pytest.raises(ValueError, match='is not a number'):
+        read(as_csv(PINGS), f'receiver,x,y\nÅsa,0,0\nB,{cell},0\nC,0,900\n')
+
+
 def test_a_header_may_hold_a_line_break(read):
     text = table(header=['time', '"Receiver\nA"', 'receiver_b', '"TDOA\n(s)"'])
     assert content(read(text)) == content(read(table()))

@@ -9,7 +9,7 @@ from test_sites import arrivals, delays, files, with_clocks_ahead  # noqa: F401 
 from test_sites import read as read_files
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.learning.condensing import condensed
+from stonesoup_pfl.learning.condensing import condense
 
 pytestmark = pytest.mark.filterwarnings('error')
 # ruff: noqa: F811 (the fixtures are arguments)
@@ -177,7 +177,7 @@ def test_a_condensed_ping_gives_the_fix_and_the_precision_of_the_whole():
         weighted = slopes.T @ np.linalg.inv(covar)
         return np.linalg.solve(weighted @ slopes, weighted @ (lags - ranges)), weighted @ slopes
 
-    chosen, few, covar = condensed(receivers, lags, place, 12)
+    chosen, few, covar = condense(receivers, lags, place, 12)
     exact_shift, exact_precision = solved(receivers, lags, np.eye(200))
     shift, precision = solved(receivers[chosen], few, covar)
     assert shift[:2] == pytest.approx(exact_shift[:2])

@@ -131,7 +131,7 @@ def test_a_bad_file_is_reported_before_any_wait(tmp_path, name, content):
 
 def test_crowded_scans_are_bounded_and_warned_of_once(monkeypatch):
     max_kernels = 500
-    monkeypatch.setattr(crowding, 'MOST_KERNELS', max_kernels)
+    monkeypatch.setattr(crowding, 'MAX_KERNELS', max_kernels)
     tracker = square_tracker()
     cluttered_sensors = square_sensors(clutter_rate=90)[:2]
     with pytest.warns(UserWarning, match=r'sensor S\d has \d+ detections.*clutter_rate') as caught:

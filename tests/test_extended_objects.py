@@ -36,8 +36,8 @@ def test_points_are_clustered_by_single_linkage():
 @pytest.mark.parametrize('kind', [Bearing, float])
 def test_bearings_wrap_and_each_row_has_its_gap(kind):
     points = [[np.pi - 0.01, 100], [0.03 - np.pi, 104], [-1e-20, 100], [0.02, 98], [0.5, 100]]
-    typed = [[kind(angle), distance] for angle, distance in points]
-    means, dropped = clustered(typed, RADAR, [0.1, 10])
+    with_angle_types = [[kind(angle), distance] for angle, distance in points]
+    means, dropped = clustered(with_angle_types, RADAR, [0.1, 10])
     assert np.array(means, float) == pytest.approx(np.array([[0.01 - np.pi, 102], [0.01, 99]]))
     assert dropped == 1 and type(means[0][0]) is kind
     means, _ = clustered([[kind(angle)] for angle, _ in points[:2]],

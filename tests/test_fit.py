@@ -63,7 +63,7 @@ def test_a_bad_fit_is_traced_to_its_cause(tmp_path, fault, settings, words):
 
 
 def test_a_crowded_file_is_judged_without_learning(tmp_path, monkeypatch):
-    monkeypatch.setattr(_learning_loop, 'Trial', pytest.fail)
+    monkeypatch.setattr(_learning_loop, 'Iteration', pytest.fail)
     with pytest.warns(UserWarning, match='clutter_rate'):
         result = Survey(tmp_path, scans=3, clutter=60).track(TOLD)
     assert 'delays in a scan: shorten scan_interval' in result.warnings[0]

@@ -9,8 +9,8 @@ import stonesoup_pfl as pfl
 from stonesoup_pfl import _learning_loop
 from stonesoup_pfl.cli.main import main
 from stonesoup_pfl.recording import learning
+from stonesoup_pfl.recording.delay_guesses import peak_std, scan_interval
 from stonesoup_pfl.recording.finishing import reason_to_drop
-from stonesoup_pfl.recording.guesses import peak_std, scan_interval
 from stonesoup_pfl.recording.settings import OPTIONAL_PARTS, SITE_STD_KEYS, load_settings
 
 pytestmark = pytest.mark.filterwarnings('error')
@@ -65,19 +65,19 @@ def test_a_part_that_is_off_has_no_keys_and_stays_off_until_it_is_set():
 
 
 def test_full_settings_make_no_trial(tmp_path, monkeypatch):
-    monkeypatch.setattr(_learning_loop, 'Trial', pytest.fail)
+    monkeypatch.setattr(_learning_loop, 'Iteration', pytest.fail)
     result = Survey(tmp_path).track(TOLD)
     assert result.settings.keys() == TOLD.keys() and not result.warnings
 
 
 def test_a_long_file_is_learnt_from_a_sample(tmp_path, monkeypatch):
-    def count_scans(stretch, explain=_learning_loop.explain):
+    def count_scans(stretch, track_stretch=_learning_loop.track_stretch):
         lengths.append(len(stretch.scans))
-        return explain(stretch)
+        return track_stretch(stretch)
 
     lengths = []
     monkeypatch.setattr(learning, 'NUM_REPORTS', 700)
-    monkeypatch.setattr(_learning_loop, 'explain', count_scans)
+    monkeypatch.setattr(_learning_loop, 'track_stretch', count_scans)
     survey = Survey(tmp_path, scans=150, objects=1)
     result = survey.track(KNOWN)
     assert result.settings['noise_std'] == pytest.approx(NOISE, rel=0.12)

@@ -15,7 +15,7 @@ from stonesoup.types.state import State
 import stonesoup_pfl as pfl
 from stonesoup_pfl.batch.calling import SINGLE_CALLS_TO_WARN, Context, StateFunction
 from stonesoup_pfl.batch.models import batch_model
-from stonesoup_pfl.batch.stack import stacked
+from stonesoup_pfl.batch.stack import join_padded
 from stonesoup_pfl.models import LaggedTDOAModel
 
 RECEIVERS = np.array([[0.0, 0, 0], [10, 1, 2], [-3, 8, 1]])
@@ -104,8 +104,8 @@ def test_bearings_are_the_librarys_to_rounding():
 
 def test_matrices_of_unequal_sizes_are_padded_with_zeros():
     wide, narrow = np.array([[1.0, 2], [3, 4]]), np.array([[5.0]])
-    assert stacked([wide, narrow], 0).tolist() == [[1, 2], [3, 4], [5, 0]]
-    assert stacked([narrow, wide], 1).tolist() == [[5, 1, 2], [0, 3, 4]]
+    assert join_padded([wide, narrow], 0).tolist() == [[1, 2], [3, 4], [5, 0]]
+    assert join_padded([narrow, wide], 1).tolist() == [[5, 1, 2], [0, 3, 4]]
 
 
 def test_a_function_of_one_state_is_named_once_when_it_has_become_slow():

@@ -22,11 +22,11 @@ from stonesoup.types.track import Track
 from survey import ALL_PAIRS, KNOWN, NOISE, TOLD, Survey
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl._learning_loop import Trial
+from stonesoup_pfl._learning_loop import Iteration
 from stonesoup_pfl.learner import _TrackerProblem
 from stonesoup_pfl.recording import assembly, learning
-from stonesoup_pfl.recording.problems import Budget
 from stonesoup_pfl.recording.settings import load_settings
+from stonesoup_pfl.recording.training_sets import SampleBudget
 from stonesoup_pfl.support import markov
 
 pytestmark = pytest.mark.filterwarnings('error')
@@ -40,7 +40,7 @@ DIFFUSION = 0.04
 
 def first_iteration(tracker, scans):
     problem = _TrackerProblem(tracker, scans)
-    return Trial(problem, problem.prior.guess)
+    return Iteration(problem, problem.prior.guess)
 
 
 def line_iteration(times, values):
@@ -71,7 +71,7 @@ def test_the_measurement_term_is_the_dense_likelihood(lag, noise, motion):
     iteration = line_iteration(times, values)
     covar = line_covar(times, motion**2 * DIFFUSION) + noise**2 * np.eye(31)
     parameters = replace(iteration.parameters, noise=noise, motion=motion)
-    assert iteration.objective.log_paths(parameters) == (
+    assert iteration.objective.log_measurements(parameters) == (
         pytest.approx(multivariate_normal.logpdf(values, cov=covar), abs=1e-5))
 
 
@@ -104,7 +104,7 @@ def test_sensors_keep_tails_that_differ_and_the_objective_has_them():
         values, cov=line_covar(times, DIFFUSION) + np.diag([1, 1, 1, 1, 1, variance]))
         for share, variance in ((0.8, 1), (0.2, 16))]
     iteration = first_iteration(tracker, scans)
-    assert iteration.objective.log_paths(iteration.parameters) == (
+    assert iteration.objective.log_measurements(iteration.parameters) == (
         pytest.approx(logsumexp(terms), abs=1e-5))
     learnt = pfl.learn_tracker(tracker, scans)
     tails = [(sensor.tail_prob, sensor.tail_scale) for sensor in learnt.sensors]
@@ -114,7 +114,7 @@ def test_sensors_keep_tails_that_differ_and_the_objective_has_them():
 @pytest.mark.parametrize('steps', [0.3, 1.0, 2.5])
 def test_the_quick_powers_of_a_chain_are_scipys(steps):
     chain = np.array([[0.9, 0.07, 0.03], [0.3, 0.67, 0.03], [0.015, 0.005, 0.98]])
-    assert markov.powers(chain, np.array([steps]))[0] == pytest.approx(
+    assert markov.quick_powers(chain, np.array([steps]))[0] == pytest.approx(
         expm(steps * logm(chain)), abs=1e-9)
 
 
@@ -128,7 +128,7 @@ def test_tails_are_summed_out_nearly_as_by_enumeration():
         covar = line_covar(times, DIFFUSION) + np.diag(np.where(is_wide, 16, 0.25))
         terms.append(log_prob + multivariate_normal.logpdf(values, cov=covar))
     with_tails = replace(iteration.parameters, noise=0.5, tail_prob=0.2, tail_scale=8)
-    term = iteration.objective.log_paths
+    term = iteration.objective.log_measurements
     assert term(with_tails) == pytest.approx(logsumexp(terms), abs=1)
     assert term(replace(with_tails, tail_prob=0)) < logsumexp(terms) - 5
 
@@ -136,7 +136,7 @@ def test_tails_are_summed_out_nearly_as_by_enumeration():
 def told_iteration(survey, **changes):
     given = load_settings(TOLD | changes)
     recording = assembly.Recording(survey.delays, survey.receivers, given, 'settings')
-    return learning.search(recording, given, given, {}, Budget(4000), passes=0).best
+    return learning.run_learning(recording, given, given, {}, SampleBudget(4000), passes=0).best
 
 
 def test_shared_errors_have_their_dense_likelihood(tmp_path):
@@ -149,7 +149,7 @@ def test_shared_errors_have_their_dense_likelihood(tmp_path):
     survey = Survey(tmp_path, scans=2, objects=1, pairs=ALL_PAIRS, prob_detect=1, clutter=0,
                     error=error)
     iteration = told_iteration(survey, acceleration_std=30, birth_velocity_std=30)
-    linearised = iteration.objective.paths
+    linearised = iteration.objective.linearised
     incidence = np.zeros((15, 6))
     incidence[np.arange(15)[:, None], ALL_PAIRS] = [1, -1]
     assert linearised.sensors.tolist() == [*range(15)] * 2
@@ -164,7 +164,7 @@ def test_shared_errors_have_their_dense_likelihood(tmp_path):
         return total
 
     with_sharing = replace(iteration.parameters, shared_noise=0.7)
-    term = iteration.objective.log_paths
+    term = iteration.objective.log_measurements
     rise = term(with_sharing) - term(iteration.parameters)
     assert rise == pytest.approx(dense(0.7) - dense(0), abs=0.1) and rise > 1
 
@@ -228,7 +228,7 @@ def test_other_parameters_have_the_objective_that_tracking_with_them_gives():
     first = first_iteration(plane_tracker(initial_objects=2), scans)
     changed = replace(first.parameters, noise=1.2, motion=0.5, birth_speed=0.7, detection=2.0,
                       clutter=0.5, birth_rate=0.02, initial_objects=3.0, end_prob=0.003)
-    second = Trial(_TrackerProblem(plane_tracker(initial_objects=2), scans), changed)
+    second = Iteration(_TrackerProblem(plane_tracker(initial_objects=2), scans), changed)
     keys = [trajectory.key for trajectory in first.trajectories]
     assert len(keys) == 3 and keys == [trajectory.key for trajectory in second.trajectories]
     assert first.objective(changed) == pytest.approx(second.value, abs=0.05)

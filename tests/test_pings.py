@@ -10,7 +10,7 @@ from survey import ALL_PAIRS, NOISE, PLACES, SPEED
 import stonesoup_pfl as pfl
 from stonesoup_pfl.cli.main import main
 from stonesoup_pfl.learning import echoes
-from stonesoup_pfl.learning.fixes import ArrivalNoise, Priors, locate
+from stonesoup_pfl.learning.fixes import ArrivalNoise, PlacePriors, locate
 from stonesoup_pfl.recording import by_tag
 
 pytestmark = pytest.mark.filterwarnings('error')
@@ -81,7 +81,7 @@ def swimmer(tag='', count=60):
 
 def located(receivers, metres, noise):
     count, size = len(metres), receivers.shape[1]
-    vague = Priors(np.zeros((count, size)), np.tile(1e-8 * np.eye(size), (count, 1, 1)))
+    vague = PlacePriors(np.zeros((count, size)), np.tile(1e-8 * np.eye(size), (count, 1, 1)))
     return locate(np.tile(receivers, (count, 1, 1)), metres, noise, vague)
 
 
@@ -104,7 +104,7 @@ def test_of_two_arrivals_that_disagree_the_late_one_is_the_echo():
     receivers = np.vstack((receivers, receivers[:1] + 0.01))
     metres = np.linalg.norm(place - receivers, axis=1) + [0, 0, 0, 0, 8]
     best, _ = located(receivers, metres[None], ArrivalNoise(STD, 0.2, 10.0))
-    assert best.kept()[0].tolist() == [True, True, True, True, False]
+    assert best.is_direct()[0].tolist() == [True, True, True, True, False]
     assert best.places[0] == pytest.approx(place, abs=0.01)
 
 

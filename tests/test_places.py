@@ -8,10 +8,10 @@ from survey import NOISE, PLACES, SPEED
 from test_pings import STD, Site, circling
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.feeder.two_places import PlaceDoubt, prior_of
+from stonesoup_pfl.feeder.two_places import PlaceAmbiguity, plausibility_test_of
 from stonesoup_pfl.learning.ambiguity import second_roots
 from stonesoup_pfl.learning.fixes import ArrivalNoise
-from stonesoup_pfl.recording.judging import Pings
+from stonesoup_pfl.recording.ping_fixes import Pings
 from stonesoup_pfl.recording.ping_guesses import source_side
 
 pytestmark = pytest.mark.filterwarnings('error')
@@ -194,10 +194,11 @@ def test_bounds_settle_it_outside_the_birth_region_too():
     tracker = pfl.build_tracker([pfl.SensorProfile(models[0], 0.9, 1.0)], acceleration_std=1,
                                 birth_region=[[50, 60]] * 3, birth_velocity_std=1)
     state = np.array([20.0, 0, -10, 0, -30, 0]), np.eye(6)
-    assert PlaceDoubt(prior_of(tracker)).two_places(models, *state)[1] == pytest.approx(
-        [20, -10, 30])
+    assert PlaceAmbiguity(plausibility_test_of(tracker)).two_places(models, *state)[
+        1
+    ] == pytest.approx([20, -10, 30])
     tracker.bounds = pfl.StateBounds([[-np.inf, 0]], (4,))
-    assert PlaceDoubt(prior_of(tracker)).two_places(models, *state) is None
+    assert PlaceAmbiguity(plausibility_test_of(tracker)).two_places(models, *state) is None
 
 
 def test_a_track_that_was_sure_of_its_place_stays_sure(tmp_path):

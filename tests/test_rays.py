@@ -8,9 +8,9 @@ from stonesoup.models.measurement.nonlinear import Cartesian2DToBearing
 from stonesoup.types.detection import Detection
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl._learning_loop import Trial
+from stonesoup_pfl._learning_loop import Iteration
 from stonesoup_pfl.learner import _TrackerProblem
-from stonesoup_pfl.learning.paths import Paths
+from stonesoup_pfl.learning.measurement_term import LinearisedTrajectories
 from stonesoup_pfl.trajectory import uncertainty
 from stonesoup_pfl.trajectory.hypothesis import Hypothesis
 from stonesoup_pfl.trajectory.score import fit
@@ -45,7 +45,7 @@ def scans_of(*objects):
 
 def along(window, detections, distance):
     """The hypothesis that starts its search at this range."""
-    bearings = window.looks.values[detections, 0]
+    bearings = window.table.values[detections, 0]
     states = np.zeros((len(bearings), 4))
     states[:, 0], states[:, 2] = distance * np.cos(bearings), distance * np.sin(bearings)
     return Hypothesis.with_narrow_noise(detections, states, origin=-1)
@@ -64,7 +64,7 @@ def test_a_trajectory_that_may_manoeuvre_settles_on_one_score_from_any_range(see
 
 def test_a_trajectory_is_not_averaged_with_a_sample_on_another_bearing():
     window = window_of(tracker_of(), scans_of(np.full(20, 0.6), np.full(20, 0.7)))
-    first, second = (np.flatnonzero(np.isclose(window.looks.values[:, 0], bearing))
+    first, second = (np.flatnonzero(np.isclose(window.table.values[:, 0], bearing))
                      for bearing in (0.6, 0.7))
     best, other = (fit(window, along(window, detections, 1500)) for detections in (first, second))
     [sampled] = uncertainty.from_samples(window, [best], [[other]])
@@ -76,20 +76,28 @@ def test_the_likeliest_motion_is_the_true_one_though_smaller_paths_give_the_same
     totals = np.zeros(len(factors))
     for seed in range(8):
         problem = _TrackerProblem(tracker_of(), scans_of(bearings_of(seed, 100)))
-        trial = Trial(problem, problem.prior.guess)
-        totals += [trial.objective.log_paths(replace(trial.parameters, motion=factor,
-                                                     birth_speed=factor)) for factor in factors]
+        iteration = Iteration(problem, problem.prior.guess)
+        totals += [
+            iteration.objective.log_measurements(
+                replace(iteration.parameters, motion=factor, birth_speed=factor)
+            )
+            for factor in factors
+        ]
     assert factors[totals.argmax()] == 1
 
 
 def test_the_evidence_of_a_path_stays_finite_if_its_covariances_are_from_other_slopes():
     problem = _TrackerProblem(tracker_of(), scans_of(bearings_of(0, 5)))
-    trial = Trial(problem, problem.prior.guess)
-    [stretch] = trial.objective.stretches
+    iteration = Iteration(problem, problem.prior.guess)
+    [stretch] = iteration.objective.stretches
     [settled] = stretch.trajectories
     stale = replace(settled, covars=settled.covars + 1e4 * np.eye(4), pulls=1e3 * settled.pulls)
-    paths = Paths([stretch._replace(trajectories=[stale])], trial.parameters, problem.unit_motion,
-                  problem.interval)
-    log_evidence, _ = paths.log_evidence(
-        trial.parameters, paths.arrays, paths.residuals[:, None], np.ones(5), None)
-    assert log_evidence < trial.objective.log_paths(trial.parameters) + 5 * 4 / 2
+    linearised = LinearisedTrajectories(
+        [stretch._replace(trajectories=[stale])],
+        iteration.parameters,
+        problem.unit_motion,
+        problem.interval,
+    )
+    log_evidence, _ = linearised.log_evidence(
+        iteration.parameters, linearised.arrays, linearised.residuals[:, None], np.ones(5), None)
+    assert log_evidence < iteration.objective.log_measurements(iteration.parameters) + 5 * 4 / 2

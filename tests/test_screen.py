@@ -83,7 +83,7 @@ def is_reviewed(detections, odds, seeds=(), prob_free=1.0):
     hypotheses = screen.BirthHypotheses(reports, np.array([detections]), np.log([odds]))
     seeds = np.array(seeds, int).reshape(-1, 5)
     log_free = np.full((5, 2), np.log(prob_free))
-    return len(hypotheses.added_to(seeds, reports, log_free)) > len(seeds)
+    return len(hypotheses.extend_seeds(seeds, reports, log_free)) > len(seeds)
 
 
 def test_a_hypothesis_of_fewer_detections_needs_higher_odds_for_a_review():
@@ -342,4 +342,15 @@ def test_an_object_beside_an_array_is_found_by_the_other(seed):
     place = scenario.sensors()[0].receivers[0] + [40, 30, 60]
     truth = GroundTruthState(np.column_stack((place, np.zeros(3))).ravel(), T0)
     _, (track,) = scenario.tracker().update_tracker(T0, detect(scenario.sensors(seed), truth))
+    assert distance(track, truth) < 5
+
+
+def test_a_sensor_that_cannot_detect_does_not_stall_a_search_that_is_over_budget():
+    scenario = Scenario(clutter_rate=20)
+    truth = GroundTruthState([200, 0, -400, 0, -900, 0], T0)
+    sensors = scenario.sensors(0)
+    sensors[3].prob_detect = 0
+    tracker = scenario.tracker()
+    tracker.sensors[3].prob_detect = 0
+    _, (track,) = tracker.update_tracker(T0, detect(sensors, truth))
     assert distance(track, truth) < 5

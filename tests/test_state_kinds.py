@@ -169,9 +169,9 @@ def test_written_plotted_and_scored(kind, tmp_path):
     points = pfl.plot_belief(track, ax=Figure().add_subplot()).collections[0].get_offsets().data
     assert points.mean(axis=0) == pytest.approx([30, 40], abs=0.2)
     assert points.std(axis=0) == pytest.approx([3, 2], rel=0.1)
-    places = scoring._places([track], (0, 2))
+    places = scoring._copy_positions([track], (0, 2))
     assert_same(places[0], GaussianState([30, 40], [[9, 2], [2, 4]]))
-    assert scoring._distances(places, [State([33, 44])], 10)[0] == pytest.approx(5)
+    assert scoring._ospa_and_gospa(places, [State([33, 44])], 10)[0] == pytest.approx(5)
 
 
 @pytest.mark.parametrize('kind', ['information', 'ensemble', 'particles'])

@@ -78,7 +78,7 @@ def test_to_others_it_is_the_long_run_average():
     assert walks().long_run == pytest.approx(LONG_RUN)
     covar = walks(noise_scales=(1, 2)).covar(time_interval=SECOND)
     assert covar.item() == pytest.approx(LONG_RUN @ (VARIANCES * [1, 4]))
-    half = walks(interval=2 * SECOND)._switches(SECOND)
+    half = walks(interval=2 * SECOND)._transition_matrix_for(SECOND)
     assert half @ half == pytest.approx(CHANCES)
     assert (YAML().load(YAML().dumps(walks())).transition_matrix == CHANCES).all()
 

@@ -367,7 +367,7 @@ def test_two_objects_that_were_confused_on_some_sensors_are_regrouped(first_wron
                                        for sensor, model in enumerate(models)],
                                       acceleration_std=0.4), scans)
     everything = np.arange(window.num_detections)
-    owners = np.round(100 * (window.looks.values[:, 0] % 1))
+    owners = np.round(100 * (window.table.values[:, 0] % 1))
     measures_x = window.sensors_of(everything) % 2 == 0
     swapped = measures_x & (window.scans_of(everything) >= first_wrong_scan)
     ghosts = [fit(window, hypothesis(window, everything[(owners == number) != swapped]))

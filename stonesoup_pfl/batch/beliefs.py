@@ -195,7 +195,7 @@ class Beliefs(NamedTuple):
         return self.with_kernels(offsets, kernels, self.weights[kernels])._replace(
             log_odds=self.log_odds[is_selected], labels=self.labels[is_selected])
 
-    def having(self, labels: Array) -> 'Beliefs':
+    def with_labels(self, labels: Array) -> 'Beliefs':
         return self.select(is_among(self.labels, labels))
 
     def without(self, labels: Array) -> 'Beliefs':
@@ -212,7 +212,9 @@ class Beliefs(NamedTuple):
     def state(self, index: int, kind: type[Mixture], **properties: object) -> Mixture:
         """Return one object as a Stone Soup state of this class, which owns its arrays."""
         kernels = slice(self.offsets[index], self.offsets[index + 1])
-        means = angular.typed(self.means[kernels].copy().T, self.angles).view(StateVectors)
+        means = angular.with_angle_types(self.means[kernels].copy().T, self.angles).view(
+            StateVectors
+        )
         covars = None if self.are_particles else self.covars[kernels].copy().transpose(1, 2, 0)
         state = kind._from_valid({
             'means': means, 'covars': covars, 'weights': self.weights[kernels].copy(),
@@ -222,7 +224,7 @@ class Beliefs(NamedTuple):
             state._modes = self.modes[kernels].copy()
         return state
 
-    def like(self, state: State) -> MixtureState:
+    def as_state_like(self, state: State) -> MixtureState:
         """Return the state as a mixture, with the first object's kernels in place of its own."""
         source = self.state(0, MixtureState)
         result = State.from_state(

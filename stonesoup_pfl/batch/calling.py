@@ -104,7 +104,7 @@ class StateFunction:
 
     def _call(self, states: Array, vector_class: type[np.ndarray]) -> Array:
         timestamp, angles, keywords = self.context
-        columns = angular.typed(states.copy(), angles).view(vector_class)
+        columns = angular.with_angle_types(states.copy(), angles).view(vector_class)
         if self.state_class is State:  # whose initialiser would cost as much as most functions
             state = object.__new__(State)
             state.state_vector, state.timestamp = columns, timestamp

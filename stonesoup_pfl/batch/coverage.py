@@ -28,7 +28,7 @@ from ..core import field_of_view, geometry
 from ..core.geometry import BEARING, ELEVATION, RANGE
 from ..core.jit import Array
 from .calling import Context, StateFunction, inherits
-from .fingerprint import NOISE, fingerprint
+from .fingerprint import NOISE_FIELDS, fingerprint
 from .model_kinds import Spherical
 from .models import batch_model
 
@@ -119,7 +119,7 @@ def views(sensor: Sensor, present_model: MeasurementModel, models: Sequence[Meas
     for model in models or [present_model]:
         if type(model) is not type(present_model):
             model = present_model
-        pose = fingerprint(model, NOISE)
+        pose = fingerprint(model, NOISE_FIELDS)
         if pose not in views_by_pose:
             views_by_pose[pose] = _make_view(sensor, model, context)
         result.append(views_by_pose[pose])

@@ -21,9 +21,9 @@ SEQUENCE_TYPES = (list, tuple)
 MIN_SIZE_AS_BYTES = 100  # a tuple of so many numbers would be slow to build and to hash
 
 #: A measurement model's properties that give its sensor's pose, its orientation, and its noise.
-POSE = ('translation_offset', 'rotation_offset', 'velocity', 'receivers')
-TURN = ('rotation_offset',)
-NOISE = ('noise_covar',)
+POSE_FIELDS = ('translation_offset', 'rotation_offset', 'velocity', 'receivers')
+ROTATION_FIELDS = ('rotation_offset',)
+NOISE_FIELDS = ('noise_covar',)
 #: How the attributes begin that hold properties, or that add nothing to what a model computes.
 SKIPPED_ATTRIBUTES = ('_property_', 'random_state', 'rotation_matrix', 'receiver_names')
 

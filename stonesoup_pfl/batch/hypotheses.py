@@ -79,27 +79,27 @@ class DetectionHypothesis(SingleProbabilityHypothesis):
 class ScanHypothesis(MultipleHypothesis):
     """The detections associated with a track in a scan, over all sensors, and its prediction."""
 
-    taken: Sequence[AssociatedDetection]
+    associated: Sequence[AssociatedDetection]
     _predict: Callable[[], Prediction | None]
 
     @classmethod
-    def of(cls, taken: Sequence[AssociatedDetection],
+    def of(cls, associated: Sequence[AssociatedDetection],
            predict: Callable[[], Prediction | None]) -> 'ScanHypothesis':
         hypothesis = cls.__new__(cls)  # the initialiser would read the hypotheses
         hypothesis._property_normalise = False
         hypothesis._property_total_weight = 1
-        hypothesis.taken = taken
+        hypothesis.associated = associated
         hypothesis._predict = predict
         return hypothesis
 
     @cached_property
     def _property_single_hypotheses(self) -> list[DetectionHypothesis]:
         prediction = self._predict()
-        return [associated.hypothesis(prediction) for associated in self.taken]
+        return [detection.hypothesis(prediction) for detection in self.associated]
 
     def __len__(self) -> int:
         built = self.__dict__.get('_property_single_hypotheses')
-        return len(self.taken if built is None else built)
+        return len(self.associated if built is None else built)
 
     def as_stock(self) -> MultipleHypothesis:
         return MultipleHypothesis(list(self))

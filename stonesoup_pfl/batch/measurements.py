@@ -28,7 +28,7 @@ from ..support import angular, instants
 from ..support.angular import Angles
 from .fingerprint import instance_fingerprint
 
-LEARNT = 'learnt_clutter_density'  # the key in a detection's metadata
+LEARNT_CLUTTER = 'learnt_clutter_density'  # the key in a detection's metadata
 UNUSABLE_CLASSES = (CompositeDetection, CategoricalDetection)
 
 #: A detection, with the model and the time that it is used with.
@@ -76,7 +76,7 @@ class Measurements:
         if not np.isfinite(values).all():
             raise ValueError(f'a detection at {timestamp} is not finite: '
                              f'{values[:, np.isfinite(values).all(axis=0).argmin()]}')
-        learnt = np.array([detection.metadata.get(LEARNT, 0.0)
+        learnt = np.array([detection.metadata.get(LEARNT_CLUTTER, 0.0)
                            for detection in detections])
         # The last key counts first: the rows in turn, the learnt clutter, and then the metadata.
         sort_keys = [learnt, *values[::-1]]
@@ -117,7 +117,7 @@ class Measurements:
             return self.detections[index].metadata
         metadata: dict[str, object] = {'sensor': self.sensor}
         if self.learnt_clutter is not None:
-            metadata[LEARNT] = float(self.learnt_clutter[index])
+            metadata[LEARNT_CLUTTER] = float(self.learnt_clutter[index])
         if self.tag is not None:
             metadata['tag'] = self.tag
         return metadata
@@ -126,9 +126,11 @@ class Measurements:
         """Return the detections, which are built on the first call."""
         if self.detections is None:
             self.detections = [
-                Detection(StateVector(value.copy()), self.timestamp, self.model,
-                          self.metadata(index))
-                for index, value in enumerate(angular.typed(self.values, self.angles).T)]
+                Detection(
+                    StateVector(value.copy()), self.timestamp, self.model, self.metadata(index)
+                )
+                for index, value in enumerate(angular.with_angle_types(self.values, self.angles).T)
+            ]
         return self.detections
 
     def is_current(self) -> bool:
@@ -141,7 +143,7 @@ class Measurements:
             and detection.timestamp == self.timestamp
             and detection.metadata.get('sensor') == self.sensor
             and (self.tag is None or detection.metadata.get('tag') == self.tag)
-            and detection.metadata.get(LEARNT, 0) == density
+            and detection.metadata.get(LEARNT_CLUTTER, 0) == density
             and np.asarray(detection.state_vector, dtype=float).ravel().tolist() == value
             for detection, value, density in zip(self.detections, self.values.T.tolist(), learnt))
 

@@ -271,7 +271,7 @@ class Called(BatchModel):
         return values
 
     def linearise(self, probes: Array, points: Array, factors: Array) -> tuple[Array, Array]:
-        values = self.values(differences.with_steps(probes, points, factors))
+        values = self.values(differences.stepped_points(probes, points, factors))
         return differences.slopes(values, points, factors, self.periodic)
 
 

@@ -30,14 +30,14 @@ def chances(beliefs: Beliefs, model: SwitchingTransitionModel) -> Array:
     return np.where(is_unknown, model.long_run, modes) if is_unknown.any() else modes
 
 
-def switched(beliefs: Beliefs, model: SwitchingTransitionModel,
+def split_by_mode(beliefs: Beliefs, model: SwitchingTransitionModel,
              step: datetime.timedelta) -> Beliefs:
     """Split each kernel by the mode that it follows in the step."""
-    shares = np.einsum('km,mn->kn', chances(beliefs, model), model._switches(step))
+    shares = np.einsum('km,mn->kn', chances(beliefs, model), model._transition_matrix_for(step))
     return _copy_for_each_mode(beliefs, shares)
 
 
-def at_birth(born: Beliefs, model: TransitionModel) -> Beliefs:
+def split_newborns_by_mode(born: Beliefs, model: TransitionModel) -> Beliefs:
     """Split new objects' kernels by mode, if some mode is to lie still.
 
     A blend of a moving mode with a still one would have no speed.

@@ -91,7 +91,7 @@ class Pairs(NamedTuple):
                                expanded.slopes, expanded.terms, model.whitener, model.periodic,
                                widen, tolerance)
 
-    def rough_posterior(self) -> Posterior:
+    def linearised_posterior(self) -> Posterior:
         """Return the posterior from one linearisation, with its error added to the noise."""
         means, _, covars, _, log_evidence, _, _ = self.first_step(widen=True, tolerance=0.0)
         return Posterior(means, covars, log_evidence + self.model.log_scale)
@@ -184,7 +184,9 @@ def predict_measurement(prior: Beliefs, model: BatchModel, timestamp: datetime.d
 
     factor = model.noise_factor  # which undoes the whitening
     mean = origin[:, :, 0] + (factor @ mean_offset)[:, None]
-    typed_mean = angular.typed(mean, model.angles)  # stock gating wraps its residuals by type
+    typed_mean = angular.with_angle_types(
+        mean, model.angles
+    )  # stock gating wraps its residuals by type
     return GaussianMeasurementPrediction(
         typed_mean.view(StateVector), CovarianceMatrix(factor @ covar @ factor.T),
         timestamp=timestamp, cross_covar=CovarianceMatrix(cross @ factor.T))

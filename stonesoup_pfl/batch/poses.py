@@ -19,7 +19,7 @@ from stonesoup.types.array import StateVector
 
 from ..core.jit import Array
 from ..support.instants import between, instant
-from .fingerprint import NOISE, TURN, fingerprint
+from .fingerprint import NOISE_FIELDS, ROTATION_FIELDS, fingerprint
 
 AnyProfile = TypeVar('AnyProfile')
 
@@ -106,7 +106,9 @@ def has_moved_on(sensor: Sensor, time: datetime.datetime) -> bool:
 
 def is_same(first: MeasurementModel, second: MeasurementModel) -> bool:
     """Whether two models differ in nothing but their noise."""
-    if fingerprint(first, TURN + NOISE) != fingerprint(second, TURN + NOISE):
+    if fingerprint(first, ROTATION_FIELDS + NOISE_FIELDS) != fingerprint(
+        second, ROTATION_FIELDS + NOISE_FIELDS
+    ):
         return False
     return bool(np.abs(_orientation(first) - _orientation(second)).max() < TURN_TOLERANCE)
 

@@ -15,7 +15,7 @@ from stonesoup.types.detection import Detection, MissedDetection
 
 from ..support.instants import instant
 from . import poses
-from .fingerprint import NOISE, POSE, TURN, fingerprint
+from .fingerprint import NOISE_FIELDS, POSE_FIELDS, ROTATION_FIELDS, fingerprint
 from .measurements import Measurements, check_detection, collect, is_track
 from .poses import Pose
 from .report import SensorProtocol
@@ -25,16 +25,16 @@ Item = TypeVar('Item', Detection, Measurements)
 #: A function that is equal for two models that are alike in some way.
 Likeness = Callable[[object], Hashable]
 
-WITHOUT_POSE = partial(fingerprint, ignore=POSE)
+WITHOUT_POSE = partial(fingerprint, ignore=POSE_FIELDS)
 #: The ways in which a detection's model may resemble its sensor's, the closest first.
 LIKENESSES: list[Likeness] = [
     id,
     fingerprint,
     WITHOUT_POSE,
-    partial(fingerprint, ignore=TURN),
-    partial(fingerprint, ignore=NOISE),
-    partial(fingerprint, ignore=TURN + NOISE),
-    partial(fingerprint, ignore=POSE + NOISE),
+    partial(fingerprint, ignore=ROTATION_FIELDS),
+    partial(fingerprint, ignore=NOISE_FIELDS),
+    partial(fingerprint, ignore=ROTATION_FIELDS + NOISE_FIELDS),
+    partial(fingerprint, ignore=POSE_FIELDS + NOISE_FIELDS),
 ]
 
 
@@ -239,8 +239,8 @@ class _Router:
 
         `assigned` has a model for each sensor whose pose at that time is known already.
         """
-        model_at = {fingerprint(origin.model, NOISE): origin.model for origin in origins}
-        sensor_at = {fingerprint(assigned[index], NOISE): index
+        model_at = {fingerprint(origin.model, NOISE_FIELDS): origin.model for origin in origins}
+        sensor_at = {fingerprint(assigned[index], NOISE_FIELDS): index
                      for index in like_sensors if index in assigned}
         new_poses = sorted(model_at.keys() - sensor_at.keys(), key=repr)
         if new_poses:
@@ -249,7 +249,7 @@ class _Router:
             if nearest is None:
                 raise _no_unique_sensor(origins[0].model, len(like_sensors))
             sensor_at.update(zip(new_poses, nearest))
-        return {origin: sensor_at[fingerprint(origin.model, NOISE)] for origin in origins}
+        return {origin: sensor_at[fingerprint(origin.model, NOISE_FIELDS)] for origin in origins}
 
     def _nearest_sensors(self, models: list[MeasurementModel],
                          free: list[int]) -> list[int] | None:

@@ -21,7 +21,7 @@ class Stack:
         self.periodic = np.concatenate([model.periodic for model in models])
         self.log_scales = np.array([model.log_scale for model in models])
         #: (Z, z): their whiteners one under another, as `core.expansion.whiten` takes them.
-        self.whitener = stacked([model.whitener for model in models], 0)
+        self.whitener = join_padded([model.whitener for model in models], 0)
         self.axes = models[0].axes
         #: If the models read different axes: where those of each are among `axes`.
         self._axis_indices: list[Array] | None = None
@@ -83,7 +83,7 @@ def stack_of(models: Sequence[BatchModel]) -> Stack:
     return Stack(models)
 
 
-def stacked(matrices: Sequence[Array], axis: int) -> Array:
+def join_padded(matrices: Sequence[Array], axis: int) -> Array:
     """Join matrices along one axis. Each is padded with zeros at the end of the other axis."""
     widths = [matrix.shape[1 - axis] for matrix in matrices]
     if min(widths) == max(widths):

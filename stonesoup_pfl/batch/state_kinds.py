@@ -10,7 +10,7 @@ from ..support.covariances import pseudo_inverse
 from ..types import moments_of
 
 
-def holding(state: State, mean: StateVector, covar: Array) -> dict[str, object] | None:
+def properties_for(state: State, mean: StateVector, covar: Array) -> dict[str, object] | None:
     """Return the properties that give this kind of state these moments, or None if none can."""
     covar = np.asarray(covar, dtype=float)
     if 'covar' in type(state).properties:
@@ -42,4 +42,4 @@ def _move_members(ensemble: EnsembleState, mean: StateVector, covar: Array) -> S
     values, vectors = np.linalg.eigh(whitener @ covar @ whitener.T)
     whitened_root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
     members = np.asarray(mean, dtype=float) + root @ whitened_root @ whitener @ gaps
-    return StateVectors(angular.typed(members, angles))
+    return StateVectors(angular.with_angle_types(members, angles))

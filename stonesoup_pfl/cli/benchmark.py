@@ -16,10 +16,10 @@ def benchmark(output: Path, settings: list[str], methods: list[str], runs: int, 
         names = list(SETTINGS) if given == 'all' else [given]
         scenarios.update({name: known[name] for name in names})
     if scans is not None:
-        scenarios = {name: replace(scenario, num_scans=checks.whole('--scans', scans))
+        scenarios = {name: replace(scenario, num_scans=checks.whole_number('--scans', scans))
                      for name, scenario in scenarios.items()}
-    checks.whole('--first-seed', first_seed, 0)
-    checks.whole('--runs', runs)
+    checks.whole_number('--first-seed', first_seed, 0)
+    checks.whole_number('--runs', runs)
     seeds = range(first_seed, first_seed + runs)
     try:
         results = run_study(

@@ -18,8 +18,8 @@ from ..study.reference import Oracle
 from ..study.scenario import BIRTH_AND_DEATH, CUTOFF, SOUND_SPEED, Scenario, Simulation
 from ..study.scoring import score_scan
 from ..support import checks
-from ..tables.output import check_output_path, save_figure, write_whole
-from ..writer import by_id
+from ..tables.output import check_output_path, save_figure, write_atomically
+from ..writer import sort_by_id
 from . import demo_lake
 from .waiting import compile_with_progress
 
@@ -57,11 +57,11 @@ def _compare(scenario: Scenario, simulation: Simulation) -> _Comparison:
         _, declared = tracker.update_tracker(now, scan)
         result.seconds.append(time.perf_counter() - started)
         result.tracks.update(declared)
-        result.filter_ospa.append(ospa(by_id(declared), now))
+        result.filter_ospa.append(ospa(sort_by_id(declared), now))
         result.oracle_ospa.append(ospa(oracle(now, detections), now))
         result.rows.extend(sorted(_delay_row(now, detection) for detection in detections))
     for now, declared in OfflineTracker(tracker, scans, progress=True):
-        result.offline_ospa.append(ospa(by_id(declared), now))
+        result.offline_ospa.append(ospa(sort_by_id(declared), now))
     return result
 
 
@@ -72,17 +72,17 @@ def _delay_row(now: datetime.datetime, detection: Detection) -> str:
 
 def _write_inputs(scenario: Scenario, rows: list[str], folder: Path) -> None:
     """Write the scenario as the three files that `track` takes."""
-    write_whole(folder / 'tdoa.csv', 'time,receiver_a,receiver_b,tdoa\n' + ''.join(rows))
+    write_atomically(folder / 'tdoa.csv', 'time,receiver_a,receiver_b,tdoa\n' + ''.join(rows))
     lines = ['receiver,x,y,z,array\n']
     for array, receivers in scenario.arrays.items():
         for name, (x, y, z) in receivers.items():
             lines.append(f'{name},{x:.6f},{y:.6f},{z:.6f},{array}\n')
-    write_whole(folder / 'receivers.csv', ''.join(lines))
+    write_atomically(folder / 'receivers.csv', ''.join(lines))
     settings = {'scan_interval': 1.0, 'propagation_speed': SOUND_SPEED,
                 'noise_std': scenario.noise_std, 'prob_detect': scenario.prob_detect,
                 'clutter_rate': scenario.clutter_rate,
                 'acceleration_std': scenario.acceleration_std, **BIRTH_AND_DEATH, 'seed': 0}
-    write_whole(folder / 'settings.yaml',
+    write_atomically(folder / 'settings.yaml',
                 ''.join(f'{key}: {value}\n' for key, value in settings.items()))
 
 
@@ -98,7 +98,7 @@ def _picture(simulation: Simulation, result: _Comparison) -> 'Figure':
     space = figure.add_subplot(1, 2, 1, projection='3d', title='Tracks over the truth (grey)')
     for truth in simulation.truths:
         space.plot(*_places(truth), color='0.75', lw=5)
-    for track in by_id(result.tracks):
+    for track in sort_by_id(result.tracks):
         space.plot(*_places(track))
     space.set(xlabel='x (m)', ylabel='y (m)', zlabel='z (m)')
     panel = figure.add_subplot(1, 2, 2, xlabel='scan', ylabel='OSPA (m)',
@@ -113,7 +113,7 @@ def _picture(simulation: Simulation, result: _Comparison) -> 'Figure':
 
 
 def demo(output: Path, seed: int, scans: int) -> None:
-    scenario = Scenario(num_scans=checks.whole('--scans', scans))
+    scenario = Scenario(num_scans=checks.whole_number('--scans', scans))
     simulation = scenario.simulate(seed)
     output.mkdir(parents=True, exist_ok=True)
     for name in FILES:

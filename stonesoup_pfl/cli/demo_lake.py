@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..tables.output import write_whole
+from ..tables.output import write_atomically
 
 SPEED = 1480.0  # of sound in fresh water
 NOISE_STD = 5e-4  # seconds
@@ -34,6 +34,6 @@ def write_lake(arrivals: Path, receivers: Path, seed: int) -> None:
     for seconds, ping, name, tag in sorted(heard):
         time = START + datetime.timedelta(seconds=seconds)
         lines.append(f'{ping},{name},{time.isoformat(timespec="microseconds")},{tag}\n')
-    write_whole(arrivals, ''.join(lines))
-    write_whole(receivers, 'receiver,x,y\n' + ''.join(
+    write_atomically(arrivals, ''.join(lines))
+    write_atomically(receivers, 'receiver,x,y\n' + ''.join(
         f'{name},{x},{y}\n' for name, (x, y) in HYDROPHONES.items()))

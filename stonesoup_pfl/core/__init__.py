@@ -29,7 +29,9 @@ The modules, by job. `flow` and `association` are the method, and the best place
     keep mixtures  mixture, reduction, resampling, redrawing, truncation
     start objects  births, screening, packing, duplicates
     run reports    settled, which chains the above while every update is nearly linear
-    trajectories   gaussians, smoothing, lives, beam, sweep, evidence
+    trajectories   gaussians, smoothing, lives, beam, evidence
+    revise         sweep, which runs reassign and exchange on lanes, part_table and
+                   local_assignment
     group clicks   clustering
     arithmetic     linalg, vectors, sorting
     compile        jit, cache, numba_dispatch, numba_pipeline, numba_events

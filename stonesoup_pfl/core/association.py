@@ -16,7 +16,7 @@ import numpy as np
 from .jit import Array, Index, compiled, in_place, inner
 from .resampling import thin
 
-LOG_LIMIT = 695.0  # ratios are held within e^695, so that sums of them cannot overflow
+MAX_LOG_RATIO = 695.0  # ratios are held within e^695, so that sums of them cannot overflow
 LOG_ZERO = -1e300  # finite, so that subtracting it from -inf gives no NaN
 MIN_SHARE_OF_FLOOR = 1e-4  # a less probable pair would seldom outlast the thinning
 #: The association that only chooses which pairs to flow need not have settled.
@@ -141,9 +141,9 @@ def sum_product(objects: Array, detections: Array, log_ratios: Array, log_births
     count = len(objects)
     ratios, kappa, xi = np.empty(count), np.empty(count), np.empty(len(log_births))
     for m in range(len(xi)):
-        xi[m] = 1 + np.exp(min(log_births[m], LOG_LIMIT))
+        xi[m] = 1 + np.exp(min(log_births[m], MAX_LOG_RATIO))
     for e in range(count):
-        ratios[e] = np.exp(min(log_ratios[e], LOG_LIMIT))
+        ratios[e] = np.exp(min(log_ratios[e], MAX_LOG_RATIO))
         kappa[e] = 1 / xi[detections[e]]
     terms, others = np.empty(count), np.empty(count)
     num_objects = objects[-1] + 1 if count else 0

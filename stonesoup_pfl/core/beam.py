@@ -28,7 +28,7 @@ from .jit import Array, compiled, in_place, inner
 from .lives import Scans, report_chances
 from .part_table import PartTable, whitened_residual
 from .smoothing import Steps
-from .sorting import falling_order
+from .sorting import descending_order
 
 #: A hypothesis repeats a better one if, on each axis, it is within this many standard deviations,
 MAX_REPEAT_GAP = 0.5
@@ -323,7 +323,7 @@ def branch(beam: Beam, table: PartTable, part: int, sensor_group: int, log_detec
     chosen = np.empty((capacity, 3), np.int64)
     room = np.full(num_pools, pruning.width)
     count = 0
-    for candidate in falling_order(scores[:num_listed]):
+    for candidate in descending_order(scores[:num_listed]):
         choice = choices[candidate]
         pool = beam.pools[choice[PARENT]]
         if room[pool] == 0 or scores[candidate] <= floors[pool]:

@@ -1,6 +1,6 @@
 """Jacobians by central differences, for a model that has no exact ones.
 
-The caller evaluates its function at the points of `with_steps`, and gives the values to `slopes`.
+The caller evaluates its function at the `stepped_points`, and gives the values to `slopes`.
 Steps are on the scale of each kernel, so that they hold in any units and far from the origin.
 """
 import numpy as np
@@ -23,7 +23,7 @@ def _step(points: Array, factors: Array, axis: int, k: int) -> float:
 
 
 @compiled
-def with_steps(probes: Array, points: Array, factors: Array) -> Array:
+def stepped_points(probes: Array, points: Array, factors: Array) -> Array:
     """Return the `probes` (d, .), then each of the `points` (d, K) a step each way on each axis.
 
     The probes go along only so that one call of the function serves for them too.
@@ -45,7 +45,7 @@ def with_steps(probes: Array, points: Array, factors: Array) -> Array:
 
 @compiled
 def slopes(values: Array, points: Array, factors: Array, periodic: Array) -> tuple[Array, Array]:
-    """From a function's values at `with_steps`, return those at the probes, and the Jacobians."""
+    """From the values at `stepped_points`, return those at the probes, and the Jacobians."""
     size, count = points.shape
     num_probes = values.shape[1] - 2 * size * count
     jacobians = np.empty((len(values), size, count))

@@ -14,10 +14,12 @@ import numpy as np
 from .jit import Array, compiled, inner
 from .linalg import add_to, cholesky, gram, identities, multiply, traces
 
-REACH = np.sqrt(3.0)  # probes at this many standard deviations match a Gaussian's fourth moment
+PROBE_DISTANCE = np.sqrt(
+    3.0
+)  # probes at this many standard deviations match a Gaussian's fourth moment
 #: The terms span few directions of a long measurement. Higher ones, which are not modelled, reach
 #: the rest. So each row's error variance is raised by this share.
-UNMODELLED = 0.05
+UNMODELLED_SHARE = 0.05
 
 
 @compiled
@@ -44,12 +46,16 @@ def _probe_points(centres: Array, factors: Array) -> Array:
         corner = 1 + 2 * size  # the next of the probes that step up two axes
         for i in range(size):
             for k in range(count):
-                points[row, 1 + i, k] = centres[row, 0, k] + REACH * factors[row, i, k]
+                points[row, 1 + i, k] = centres[row, 0, k] + PROBE_DISTANCE * factors[row, i, k]
             for k in range(count):
-                points[row, 1 + size + i, k] = centres[row, 0, k] - REACH * factors[row, i, k]
+                points[row, 1 + size + i, k] = (
+                    centres[row, 0, k] - PROBE_DISTANCE * factors[row, i, k]
+                )
             for j in range(i):
                 for k in range(count):
-                    points[row, corner, k] = points[row, 1 + i, k] + REACH * factors[row, j, k]
+                    points[row, corner, k] = (
+                        points[row, 1 + i, k] + PROBE_DISTANCE * factors[row, j, k]
+                    )
                 corner += 1
     return points.reshape((size, points.shape[1] * count))
 
@@ -115,13 +121,15 @@ def nonlinear_terms(rises: Array, slopes: Array) -> Array:
         for i in range(size):
             for k in range(count):
                 up, down = rises[row, 1 + i, k], rises[row, 1 + size + i, k]
-                terms[row, i * size + i, k] = (up + down) / REACH**2
+                terms[row, i * size + i, k] = (up + down) / PROBE_DISTANCE**2
                 terms[row, size * size + i, k] = (
-                    (up - down) / 2 - REACH * slopes[row, i, k]) / REACH**3
+                    (up - down) / 2 - PROBE_DISTANCE * slopes[row, i, k]) / PROBE_DISTANCE**3
             for j in range(i):
                 for k in range(count):
                     mixed = rises[row, corner, k] - rises[row, 1 + i, k] - rises[row, 1 + j, k]
-                    terms[row, i * size + j, k] = terms[row, j * size + i, k] = mixed / REACH**2
+                    terms[row, i * size + j, k] = terms[row, j * size + i, k] = (
+                        mixed / PROBE_DISTANCE**2
+                    )
                 corner += 1
     return terms
 
@@ -157,7 +165,7 @@ def linearisation_error(terms: Array, covars: Array) -> tuple[Array, Array]:
                     error[row, other, k] += (
                         15 * terms[row, cubic, k] * terms[other, cubic, k] * covars[i, i, k]**3)
         for k in range(count):
-            error[row, row, k] *= 1 + UNMODELLED
+            error[row, row, k] *= 1 + UNMODELLED_SHARE
     return bias, error
 
 

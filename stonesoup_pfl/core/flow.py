@@ -128,7 +128,7 @@ def linearisation(measured: Array, values: Array, jacobians: Array, factors: Arr
 
 
 @inner
-def whole_step(slopes: Array, targets: Array, terms: Array, previous_means: Array,
+def full_step(slopes: Array, targets: Array, terms: Array, previous_means: Array,
                previous_covars: Array, widen: bool, tolerance: float,
                ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
     """Flow from pseudo time 0 to 1 under a linearisation made at the previous means.
@@ -169,11 +169,11 @@ def whole_step(slopes: Array, targets: Array, terms: Array, previous_means: Arra
 def first_step(kernels: Array, detections: Array, values: Array, predicted: Array, slopes: Array,
                terms: Array, whitener: Array, periodic: Array, widen: bool, tolerance: float,
                ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
-    """Each pair's `whole_step`, under its `first_linearisation`."""
+    """Each pair's `full_step`, under its `first_linearisation`."""
     slopes, targets = first_linearisation(
         kernels, detections, values, predicted, slopes, whitener, periodic)
     _, size, count = slopes.shape
-    return whole_step(slopes, targets, take(terms, kernels), np.zeros((size, 1, count)),
+    return full_step(slopes, targets, take(terms, kernels), np.zeros((size, 1, count)),
                       identities(size, count), widen, tolerance)
 
 
@@ -190,14 +190,14 @@ def repeat_step(chosen: Array, values: Array, jacobians: Array, factors: Array, 
                 terms: Array, whitener: Array, periodic: Array, widen: bool, tolerance: float,
                 means: Array, maps: Array, covars: Array, log_mapping: Array, log_evidence: Array,
                 error: Array) -> Array:
-    """Take the chosen pairs' `whole_step` again, in place. Returns those that are still unsettled.
+    """Take the chosen pairs' `full_step` again, in place. Returns those that are still unsettled.
 
     `values`, `jacobians` and `factors` are for their `linearisation_points` alone.
     """
     previous = take(means, chosen)
     slopes, targets = linearisation(
         take(measured, chosen), values, jacobians, factors, previous, whitener, periodic)
-    new_means, new_maps, new_covars, new_mapping, new_evidence, new_error, unsettled = whole_step(
+    new_means, new_maps, new_covars, new_mapping, new_evidence, new_error, unsettled = full_step(
         slopes, targets, take(terms, chosen), previous, take(covars, chosen), widen, tolerance)
     put(means, chosen, new_means)
     put(maps, chosen, new_maps)

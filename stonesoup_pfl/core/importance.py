@@ -30,7 +30,7 @@ def _orthonormal(stack: Array) -> Array:
 
 
 @compiled
-def between(values: Array, low: float, high: float) -> Array:
+def in_interval(values: Array, low: float, high: float) -> Array:
     """Mark the values that are above `low`, and at most `high`."""
     result = np.empty(len(values), np.bool_)
     for k in range(len(values)):

@@ -47,7 +47,7 @@ class Life(NamedTuple):
     starts: Array  # by scan, as the next two are
     ends: Array
     totals: Array  # the log probability of surviving, and of being missed in every report so far
-    log_gains: Array  # by report: of a detection against a miss
+    log_detection_odds: Array  # by report: of a detection against a miss
     audibilities: Array  # (scans, G): after each scan
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .expansion import wrap
 from .jit import Array, compiled, inner
-from .sorting import falling_order
+from .sorting import descending_order
 
 
 @inner
@@ -67,7 +67,7 @@ def holders(objects: Array, reports: Array, detections: Array, probabilities: Ar
     """
     prob_detected, _ = _by_report(objects, reports, probabilities, num_objects, len(starts) - 1)
     result = np.full(starts[-1], -1)
-    for row in falling_order(probabilities):
+    for row in descending_order(probabilities):
         j, report = objects[row], reports[row]
         detection = starts[report] + detections[row]
         if result[detection] < 0 and prob_detected[j, report] > 0.5:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .expansion import UNMODELLED, differences, nonlinear_terms, whiten
+from .expansion import UNMODELLED_SHARE, differences, nonlinear_terms, whiten
 from .jit import Array, compiled, inner
 from .linalg import multiply
 
@@ -29,7 +29,7 @@ def _error_variances(terms: Array, size: int) -> Array:
     for row in range(len(terms)):
         for i in range(terms.shape[1]):
             is_quadratic = i < size * size  # the cubic terms follow the Hessian's
-            factor = (1 + UNMODELLED) * (0.5 if is_quadratic else 15.0)
+            factor = (1 + UNMODELLED_SHARE) * (0.5 if is_quadratic else 15.0)
             for k in range(terms.shape[2]):
                 result[row, k] += factor * terms[row, i, k]**2
     return result

@@ -5,7 +5,7 @@ from .jit import Array, inner
 
 
 @inner
-def falling_order(scores: Array) -> Array:
+def descending_order(scores: Array) -> Array:
     """Return the indices from the highest score to the lowest. Equal scores keep their order."""
     count = len(scores)
     order, merged = np.empty(count, np.int64), np.empty(count, np.int64)

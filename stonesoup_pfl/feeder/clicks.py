@@ -57,7 +57,7 @@ class ClickClusterFeeder(DetectionFeeder):
         super().__init__(*args, **kwargs)
         for gap in np.array(self.gap, dtype=object, ndmin=1):
             checks.positive('gap', gap)
-        checks.whole('min_size', self.min_size)
+        checks.whole_number('min_size', self.min_size)
         #: How many rows were in clusters that were too small, in the latest pass.
         self.rows_dropped = 0
 

@@ -16,8 +16,8 @@ from stonesoup.feeder.base import DetectionFeeder
 from stonesoup.types.detection import Detection
 
 from ..batch.calling import Context
-from ..batch.fingerprint import NOISE, POSE, TURN, fingerprint
-from ..batch.measurements import LEARNT, Measurements
+from ..batch.fingerprint import NOISE_FIELDS, POSE_FIELDS, ROTATION_FIELDS, fingerprint
+from ..batch.measurements import LEARNT_CLUTTER, Measurements
 from ..batch.models import BatchModel, batch_model
 from ..batch.scan import Scan, parts_of
 from ..core.jit import Array
@@ -201,7 +201,7 @@ class ClutterLearningFeeder(DetectionFeeder):
         densities = peak_density * shares**(num_rows / num_columns)
         if part.detections is not None:
             for detection, density in zip(part.detections, densities.tolist()):
-                detection.metadata[LEARNT] = density
+                detection.metadata[LEARNT_CLUTTER] = density
         return replace(part, learnt_clutter=densities)
 
 
@@ -213,8 +213,10 @@ def _history_and_points(histories: dict[Hashable, _History],
     """
     num_rows = len(part.values)
     num_columns = num_rows if part.signatures is None else part.signatures.shape[1]
-    pose = fingerprint([getattr(part.model, name, None) for name in POSE if name not in TURN])
-    sensor = part.sensor or fingerprint(part.model, NOISE)
+    pose = fingerprint(
+        [getattr(part.model, name, None) for name in POSE_FIELDS if name not in ROTATION_FIELDS]
+    )
+    sensor = part.sensor or fingerprint(part.model, NOISE_FIELDS)
     key = sensor, num_rows, num_columns
     if key not in histories:
         model = batch_model(part.model, Context(part.timestamp))

@@ -33,7 +33,13 @@ from ..support.angular import angles_of
 from ..support.instants import instant
 from ..types import moments_of
 from ..writer import TWO_PLACES
-from .two_places import MAX_MOVE_SHARE, PlaceDoubt, Prior, places_of_peaks, prior_of
+from .two_places import (
+    MAX_MOVE_SHARE,
+    PlaceAmbiguity,
+    PlausibilityTest,
+    places_of_peaks,
+    plausibility_test_of,
+)
 
 #: The sensors of one array that must detect a track in a scan, for them to count. One pair that
 #: agrees with a track of no range has most likely done so by chance.
@@ -51,8 +57,8 @@ class _Fix(NamedTuple):
 class _Locator:
     """Keeps the models that have lately detected one track, and tests whether they locate it."""
 
-    def __init__(self, plausibility: Prior | None) -> None:
-        self.ambiguity = None if plausibility is None else PlaceDoubt(plausibility)
+    def __init__(self, plausibility: PlausibilityTest | None) -> None:
+        self.ambiguity = None if plausibility is None else PlaceAmbiguity(plausibility)
         self.last_detected: dict[MeasurementModel, datetime.datetime] = {}
         # These two follow from the set of those models, and are renewed when it changes.
         self.delay_models: list[TDOAMeasurementModel] = []  # empty unless all are of delays
@@ -149,7 +155,7 @@ class LocatedTrackFeeder(TrackFeeder):
         locators: dict[Track, _Locator] = {}
         last_declared: WeakKeyDictionary[Track, datetime.datetime] = WeakKeyDictionary()
         arrays = _Arrays(getattr(self.reader, 'sensors', ()))
-        plausibility = self._prior()
+        plausibility = self._plausibility_test()
         for time, tracks in self.reader:
             now = instant(time)
             locators = {track: locators.get(track) or _Locator(plausibility) for track in tracks}
@@ -173,16 +179,18 @@ class LocatedTrackFeeder(TrackFeeder):
                     metadatas[-1][TWO_PLACES] = places
             yield time, tracks
 
-    def _prior(self) -> Prior | None:
+    def _plausibility_test(self) -> PlausibilityTest | None:
         """Return the test that may rule out a second place. A subclass may know more."""
-        return prior_of(self.reader)
+        return plausibility_test_of(self.reader)
 
 
 def detecting_sensors(state: State) -> list[tuple[str | None, MeasurementModel]]:
     """Return the sensor's name and the model, for each detection that updated the state."""
     hypothesis = getattr(state, 'hypothesis', None)
     if isinstance(hypothesis, ScanHypothesis):  # whose detections need not be built
-        return [(associated.part.sensor, associated.part.model) for associated in hypothesis.taken]
+        return [
+            (associated.part.sensor, associated.part.model) for associated in hypothesis.associated
+        ]
     singles = hypothesis if isinstance(hypothesis, MultipleHypothesis) else [hypothesis]
     detected = [single for single in singles if single and single.measurement.measurement_model]
     if detected and not all(singles):

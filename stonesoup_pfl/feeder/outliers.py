@@ -12,10 +12,10 @@ from stonesoup.base import Property
 from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.feeder.base import DetectionFeeder
 
-from ..batch.measurements import LEARNT, Measurements
+from ..batch.measurements import LEARNT_CLUTTER, Measurements
 from ..batch.scan import Scan, parts_of
 from ..core.jit import Array
-from ..learning.fixes import ArrivalNoise, Priors, locate
+from ..learning.fixes import ArrivalNoise, PlacePriors, locate
 from ..models import TDOAMeasurementModel
 from ..support import checks
 
@@ -85,10 +85,10 @@ class ArrivalOutlierFeeder(DetectionFeeder):
         arrivals = -np.append(0, delays) * model.propagation_speed
         arrival_std = np.sqrt(np.diagonal(model.covar()).mean() / 2) * model.propagation_speed
         precision = np.eye(num_axes) / (PRIOR_WIDTH * np.ptp(receivers))**2
-        prior = Priors(receivers.mean(axis=0)[None], precision[None])
+        prior = PlacePriors(receivers.mean(axis=0)[None], precision[None])
         noise = ArrivalNoise(arrival_std, threshold=self.threshold)
         best, _ = locate(receivers[None], arrivals[None], noise, prior)
-        return np.flatnonzero(best.kept()[0])
+        return np.flatnonzero(best.is_direct()[0])
 
 
 def _restrict(part: Measurements, ping: int, inliers: Array) -> Measurements:
@@ -108,6 +108,6 @@ def _restrict(part: Measurements, ping: int, inliers: Array) -> Measurements:
                               (to_new_delays @ delays)[:, None], part.group, tag=part.tag)
     if part.detections is not None:
         metadata = dict(part.metadata(ping))
-        metadata.pop(LEARNT, None)  # that clutter density was for the old delays
+        metadata.pop(LEARNT_CLUTTER, None)  # that clutter density was for the old delays
         restricted.members()[0].metadata.update(metadata)
     return restricted

@@ -36,11 +36,11 @@ class Plausibility(IntEnum):
 
 
 #: Gives the plausibility of a state (n), which the receivers (M, d) have detected.
-Prior = Callable[[Array, Array], Plausibility]
+PlausibilityTest = Callable[[Array, Array], Plausibility]
 Receivers = set[tuple[float, ...]]
 
 
-def prior_of(tracker: object) -> Prior | None:
+def plausibility_test_of(tracker: object) -> PlausibilityTest | None:
     """Return the test of plausibility that a tracker's birth density and bounds make.
 
     Returns None if it has no initiator. It was then given its tracks, so their places are known.
@@ -86,7 +86,7 @@ def places_of_peaks(models: Collection[TDOAMeasurementModel], state: State) -> A
         return None
     mean, covar = peak
     axes = list(next(iter(models)).mapping)
-    second = Geometry(models).rival(mean[axes], covar[np.ix_(axes, axes)])
+    second = Geometry(models).second_place(mean[axes], covar[np.ix_(axes, axes)])
     if second is None or not second.is_distinct:
         return None
     return np.array([mean[axes], second.place])
@@ -100,13 +100,13 @@ class _Clearance(NamedTuple):
     radius: float
 
 
-class PlaceDoubt:
+class PlaceAmbiguity:
     """Follows one track, and says in each scan whether it has two places.
 
     A track cannot jump. So once its place is known, it stays known until the two places meet.
     """
 
-    def __init__(self, plausibility: Prior) -> None:
+    def __init__(self, plausibility: PlausibilityTest) -> None:
         self.plausibility = plausibility
         #: Where the track was in the last scan, if its place was known then.
         self._known_place: Array | None = None
@@ -140,7 +140,7 @@ class PlaceDoubt:
 
         self._clearance = None
         geometry = Geometry(models)
-        second = geometry.rival(place, covar[np.ix_(axes, axes)])
+        second = geometry.second_place(place, covar[np.ix_(axes, axes)])
         if second is None:
             mean_range = float(np.linalg.norm(geometry.receivers - place, axis=1).mean())
             self._clearance = _Clearance(self._receivers, place, MAX_MOVE_SHARE * mean_range)

@@ -20,7 +20,7 @@ from ..batch.report import Report
 from ..core.jit import Array
 
 #: Up to this many pairs are not thinned, since it is quicker to let them all flow.
-FEW_PAIRS = 60
+MAX_UNTHINNED_PAIRS = 60
 NO_INDICES = np.empty(0, np.int64)
 NO_LOGS = np.empty(0)
 
@@ -87,7 +87,9 @@ class Block(NamedTuple):
         count = len(self.kernels)
         if not count:
             return self
-        updated = self.with_posterior(self.pairs.rough_posterior()) if self.covars.size else self
+        updated = (
+            self.with_posterior(self.pairs.linearised_posterior()) if self.covars.size else self
+        )
         means, covars = updated.conditioned(np.arange(count))
         prob_detect = report.prob_detect_by_part(
             means, covars, self.family.part_of[self.pairs.detections])

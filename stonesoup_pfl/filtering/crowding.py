@@ -17,7 +17,7 @@ from ..batch.report import Report
 SPARE_DETECTIONS = 50
 MAX_EXCESS_FACTOR = 5
 #: In a crowded scan, the objects without a track share this many kernels.
-MOST_KERNELS = 20_000
+MAX_KERNELS = 20_000
 #: This many of those objects are kept, however many kernels they have.
 MIN_OBJECTS = 10
 #: The name of the warning, among those that a tracker has given.
@@ -59,13 +59,13 @@ def warn_once(report: Report, warned: set[str]) -> None:
     warned.add(WARNING)
 
 
-def likeliest(beliefs: Beliefs, with_tracks: Collection[int]) -> Beliefs:
+def keep_likeliest(beliefs: Beliefs, with_tracks: Collection[int]) -> Beliefs:
     """Keep the objects that have tracks, and the likeliest others that there is room for."""
-    if len(beliefs.weights) <= MOST_KERNELS:
+    if len(beliefs.weights) <= MAX_KERNELS:
         return beliefs
     is_kept = is_among(beliefs.labels, list(with_tracks))
     others = np.flatnonzero(~is_kept)
     others = others[np.argsort(-beliefs.log_odds[others], kind='stable')]
-    num_fitting = np.count_nonzero(beliefs.sizes[others].cumsum() <= MOST_KERNELS)
+    num_fitting = np.count_nonzero(beliefs.sizes[others].cumsum() <= MAX_KERNELS)
     is_kept[others[:max(num_fitting, MIN_OBJECTS)]] = True
     return beliefs.select(is_kept)

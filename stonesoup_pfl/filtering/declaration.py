@@ -24,7 +24,7 @@ from ..types import (
     BernoulliMixtureStateUpdate,
     as_mixture,
 )
-from .history import History, copy_of
+from .history import History, copy_track
 from .marginals import Marginals, MarginalTable, reports_of
 
 
@@ -57,7 +57,7 @@ class Register:
 
     def adopt(self, label: int, prior: Track, threshold: float) -> None:
         """Continue a copy of a prior track."""
-        track = copy_of(prior)
+        track = copy_track(prior)
         if str(prior.id) in self.reserved_ids:
             track.id = self._unreserved_id(str(prior.id))
             warnings.warn(f'two prior tracks have the id {prior.id!r}, so one is now {track.id!r}',

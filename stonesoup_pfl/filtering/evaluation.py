@@ -81,14 +81,13 @@ class Association(NamedTuple):
         return self.graph.log_odds
 
     @classmethod
-    def of(cls, evaluation: Evaluation, pair_detections: Array, log_births: Array,
-           messages: Messages) -> 'Association':
+    def of(cls, evaluation: Evaluation, log_births: Array, messages: Messages) -> 'Association':
         """Pass the messages. `log_births` (M) is log(xi - 1) of each detection."""
         beliefs, pairs = evaluation.beliefs, evaluation.candidates
         log_weights, pair_edges, objects, detections, edge_log_weights, log_ratios, log_missed = (
             association.evaluate(
                 beliefs.log_odds, beliefs.offsets, evaluation.miss_weights, evaluation.miss_scale,
-                pairs.kernels, pair_detections, pairs.log_priors, pairs.log_evidence,
+                pairs.kernels, pairs.detections, pairs.log_priors, pairs.log_evidence,
                 len(log_births)))
         log_kappa, log_iota = messages(objects, detections, log_ratios, log_births)
         log_totals, log_odds, probabilities = association.conclude(

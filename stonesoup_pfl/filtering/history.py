@@ -117,7 +117,7 @@ def _insert_rows(track: Track, index: int, rows: list[Row]) -> None:
         track.metadatas[index:index] = [metadata for _, metadata in rows]
 
 
-def copy_of(track: Track) -> Track:
+def copy_track(track: Track) -> Track:
     """A plain track that can be continued without a change to this one."""
     duplicate = Track(id=track.id, init_metadata=dict(track.init_metadata))
     duplicate.states = list(track.states)

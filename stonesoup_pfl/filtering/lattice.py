@@ -38,7 +38,7 @@ def _standard_lattice(ndim: int) -> tuple[Array, Array, Array]:
     return weights / weights.sum(), centres, radii > RADIUS_STDS - spacing
 
 
-def in_pieces(prior: Beliefs, pairs: Pairs) -> tuple[Beliefs, Pairs] | None:
+def cut_into_lattice(prior: Beliefs, pairs: Pairs) -> tuple[Beliefs, Pairs] | None:
     """Cut one kernel, which `pairs` has with one detection, along its least linear axes.
 
     Returns the lattice, which has that kernel's mean and covariance exactly, and the pairs of its
@@ -61,7 +61,7 @@ def in_pieces(prior: Beliefs, pairs: Pairs) -> tuple[Beliefs, Pairs] | None:
 
     all_pairs = Pairs(model, expand(model, lattice.means, lattice.covars), pairs.values, kernels,
                       np.zeros_like(kernels))
-    log_weights = np.log(weights) + all_pairs.rough_posterior().log_evidence
+    log_weights = np.log(weights) + all_pairs.linearised_posterior().log_evidence
     if is_on_rim[log_weights.argmax()]:
         return None
     # A flow from a far kernel may not settle, and can then claim evidence that it does not have.

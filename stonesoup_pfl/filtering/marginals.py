@@ -110,7 +110,9 @@ def reports_of(marginals: Sequence[Marginals]) -> list[Report]:
     return list(dict.fromkeys(entry.report for entry in marginals))
 
 
-def taken_by(labels: Array, reports: Sequence[Report], marginals: Sequence[Marginals]) -> Array:
+def likely_detections(
+    labels: Array, reports: Sequence[Report], marginals: Sequence[Marginals]
+) -> Array:
     """(J, R): the detection that each rising label more likely than not made, or -1."""
     table = MarginalTable.of(marginals, labels, reports)
     likely = table.take(table.probabilities > 0.5)

@@ -21,7 +21,7 @@ from ..support import seeding
 from ..types import BernoulliMixtureState, MixtureState, has_particles
 
 
-def chances(hypotheses: Sequence[SingleHypothesis]) -> Array:
+def probabilities_of(hypotheses: Sequence[SingleHypothesis]) -> Array:
     """The probabilities of the hypotheses, scaled to sum to 1. A single one need not have any."""
     if len(hypotheses) == 1:
         return np.ones(1)
@@ -59,7 +59,7 @@ def mix(outcomes: Sequence[Beliefs], probabilities: Array) -> Beliefs:
     return mixed._replace(log_odds=log_odds, labels=joined.labels[:1]).gathered()
 
 
-def reduced_by_stock(posterior: Beliefs, reducer: GaussianMixtureReducer) -> Beliefs:
+def reduce_with_stock(posterior: Beliefs, reducer: GaussianMixtureReducer) -> Beliefs:
     """Reduce one object's kernels with a reducer of Stone Soup's own."""
     state = posterior.state(0, MixtureState)
     components = reducer.reduce(state.to_gaussian_mixture().components)
@@ -95,7 +95,7 @@ def as_update(posterior: Beliefs, prediction: State, hypothesis: Hypothesis | Mu
             common['existence_probability'] = state.existence_probability
         return state._pass_modes(Update.from_state(
             prediction, state.means, state.covars, weights=state.weights, **common))
-    properties = state_kinds.holding(prediction, state.mean, state.covar)
+    properties = state_kinds.properties_for(prediction, state.mean, state.covar)
     if properties:
         return Update.from_state(prediction, **properties, **common)
     return GaussianStateUpdate(state.mean, state.covar, **common)

@@ -94,7 +94,7 @@ class ScanInProgress:
                    updated=predicted, outcome=Outcome(predicted, predicted, [], num_priors),
                    first_label=num_priors, next_label=num_priors, is_first=True)
 
-    def following(self, stamp: datetime.datetime, predicted: Beliefs,
+    def next_scan(self, stamp: datetime.datetime, predicted: Beliefs,
                   prob_survival: float) -> 'ScanInProgress':
         """Open the scan after this one."""
         last = self.outcome
@@ -233,7 +233,7 @@ class ScanInProgress:
         ranks = np.argsort(-beliefs.log_odds, kind='stable').argsort()
         return beliefs.select(ranks < max_objects)
 
-    def never_joined(self, with_tracks: Collection[int]) -> Collection[int]:
+    def exempt_from_joining(self, with_tracks: Collection[int]) -> Collection[int]:
         """The labels of the objects that are not to be joined as duplicates."""
         if self.restarted:  # which may have given a new track's label to another object
             with_tracks = {label for label in with_tracks if label < self.first_label}

@@ -26,7 +26,7 @@ from scipy.special import entr, logit
 from ..batch.beliefs import Beliefs
 from ..batch.motion import Mover
 from ..batch.report import MISS_FLOOR, Report
-from ..batch.stack import stack_of, stacked
+from ..batch.stack import join_padded, stack_of
 from ..birth import UniformBirthDensity
 from ..core import expansion, screening
 from ..core.jit import Array
@@ -75,7 +75,7 @@ class BirthHypotheses(NamedTuple):
     detections: Array = np.empty((0, 0), np.int64)  # (L, R): the detection in each report, or -1
     log_odds: Array = np.empty(0)  # (L), if no other object could have made any of the detections
 
-    def added_to(self, seeds: Array, reports: Sequence[Report],
+    def extend_seeds(self, seeds: Array, reports: Sequence[Report],
                  log_free: Sequence[Array]) -> Array:
         """The `seeds` of a review, with a row more for each hypothesis that is likely and new.
 
@@ -191,7 +191,7 @@ def _as_arrays(reports: Sequence[Report], grid: Grid, table_rows: Array, known: 
                     for previous, group in pairwise([-1, *groups])]
     arrays = screening.Reports(
         starts=np.array(starts), row_starts=stack.rows, table_rows=table_rows,
-        values=stacked([report.families[0].values for report in reports], 1),
+        values=join_padded([report.families[0].values for report in reports], 1),
         weights=np.empty(starts[-1]), max_weights=np.zeros(len(reports)),
         periods=np.empty(len(table_rows)), prob_miss=_prob_miss(reports, grid),
         prob_audible=np.array(prob_audible))
@@ -271,6 +271,8 @@ def _search_within_budget(quadratics: Array, arrays: screening.Reports, rates: A
         work = screening.search(quadratics, arrays, rates, floor, MAX_WORK, findings)
         if work <= MAX_WORK:
             return findings
+        if floor == 0:  # as from a sensor that cannot detect. No factor would raise it.
+            break
         floor *= (WORK_INFLATION * work / MAX_WORK)**2  # the work goes about as 1 / sqrt(floor)
     return None
 

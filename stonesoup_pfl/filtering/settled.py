@@ -11,7 +11,7 @@ from ..batch.beliefs import Beliefs
 from ..batch.report import Report
 from ..batch.stack import stack_of
 from ..core import settled
-from .candidates import FEW_PAIRS
+from .candidates import MAX_UNTHINNED_PAIRS
 from .marginals import AssociationGraph, Marginals
 
 
@@ -24,7 +24,7 @@ def is_plain(report: Report) -> bool:
 
 def are_plain(beliefs: Beliefs) -> bool:
     """Whether the beliefs are a few kernels, with nothing but weights, means and covariances."""
-    return (0 < len(beliefs.weights) <= FEW_PAIRS and not beliefs.are_particles
+    return (0 < len(beliefs.weights) <= MAX_UNTHINNED_PAIRS and not beliefs.are_particles
             and not beliefs.audibility.size and beliefs.modes is None and not beliefs.angles)
 
 
@@ -34,7 +34,7 @@ def update(beliefs: Beliefs, reports: Sequence[Report],
 
     Returns the beliefs, and the marginals of each report that has been applied.
     """
-    models = [model for report in reports for _, (model,) in report.noises]  # one for each report
+    models = [report.noises[0].models[0] for report in reports]
     stack = stack_of(models)
     if stack.functions is None or models[0].ndim_state != beliefs.means.shape[1]:
         return beliefs, []

@@ -17,7 +17,7 @@ from ..batch.beliefs import Beliefs
 from ..batch.motion import PredictorProtocol
 from ..support.instants import instant
 from ..types import BernoulliMixtureStatePrediction
-from .declaration import History
+from .history import History
 
 #: After this many the detections have come back to an object, so the tag has not just jumped.
 SWITCHES_TO_STAY = 2
@@ -78,7 +78,7 @@ class TagHistory:
             self.absences.pop()
         self.history.take_back(time, replaced)
 
-    def note_absence(self, time: datetime.datetime, existence: float) -> None:
+    def record_absence(self, time: datetime.datetime, existence: float) -> None:
         if instant(self.history.state.timestamp) != instant(time):
             self.absences.append((time, existence))
 

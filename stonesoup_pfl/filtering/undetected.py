@@ -42,7 +42,7 @@ class UndetectedIntensity:
             return 1.0
         return float(self._ratios @ prob_detect / prob_detect.sum())
 
-    def left_by(self, reports: list[Report]) -> Array:
+    def ratios_after(self, reports: list[Report]) -> Array:
         """The ratios after the scan's reports."""
         miss_by_group: dict[int, Array | float] = {}
         for report in reports:

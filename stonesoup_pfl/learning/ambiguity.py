@@ -83,7 +83,7 @@ class Geometry:
         of_means = (incidence.T * weights / incidence.sum(axis=1)) @ incidence
         self.precision = np.diag(weights @ incidence) - of_means
 
-    def rival(self, place: Array, covar: Array) -> SecondPlace | None:
+    def second_place(self, place: Array, covar: Array) -> SecondPlace | None:
         """Return another place that fits as well as this estimate does, if there is one."""
         place_precision = _inverse(covar)
         ranges, slopes = self._linearise(place)

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.jit import Array
-from .monitored import Sample
+from .monitored import MonitoredSample
 
 MAX_FALSE_SILENCES = 0.02  # the mean number of runs in a sample that pass for one by chance
 MAX_DETECTION_RATE = 0.97  # at a rate of 1, a single miss would be a silence
 NUM_ITERATIONS = 3  # the rate and the silences depend on each other, so they are found in turn
 
 
-def find_audible(sample: Sample, groups: Sequence[int]) -> Array:
+def find_audible(sample: MonitoredSample, groups: Sequence[int]) -> Array:
     """Return a mask (nodes, sensors) that is false in silences. `groups` has each sensor's."""
     is_detected = sample.num_associated > 0
     is_in_view = sample.prob_detect > 0

@@ -14,8 +14,8 @@ from ..batch.report import clutter_of
 from ..batch.routing import Profile
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
-from .explained import Explained
 from .parameters import Parameters
+from .stretches import TrackedStretch
 
 MIN_BOX_DETECTIONS = 6  # fewer say too little about the space that they come from
 ROUNDING_MARGIN = 1.000001  # on an intensity that has been through its log
@@ -24,7 +24,7 @@ ROUNDING_MARGIN = 1.000001  # on an intensity that has been through its log
 class ClutterTerm:
     """The term for one stretch, which was tracked under the parameters `tried`."""
 
-    def __init__(self, stretch: Explained, tried: Parameters) -> None:
+    def __init__(self, stretch: TrackedStretch, tried: Parameters) -> None:
         window, num_sensors = stretch.window, len(stretch.sensors)
         self.tag = stretch.tag
         self._is_scalable = bool(tried.clutter)
@@ -34,8 +34,8 @@ class ClutterTerm:
         is_false = np.ones(window.num_detections, bool)
         for trajectory in stretch.trajectories:
             is_false[trajectory.detections] = False
-        detection_sensors = window.sensor_of[window.look_of]
-        log_intensities = window.looks.log_clutter
+        detection_sensors = window.sensor_of[window.part_of]
+        log_intensities = window.table.log_clutter
         # The intensity that was learnt for a fixed source does not scale with the sensor's.
         is_scaled = np.exp(log_intensities) > ROUNDING_MARGIN * _learnt_intensities(stretch)
         counts = np.bincount(detection_sensors[is_false & is_scaled], minlength=num_sensors)
@@ -77,12 +77,12 @@ def clutter_volume(sensor: Profile, values: Sequence[Array]) -> float | None:
     return volume if volume else None
 
 
-def _expected_false_alarms(stretch: Explained) -> Array:
+def _expected_false_alarms(stretch: TrackedStretch) -> Array:
     """Return each sensor's mean number in the whole stretch, as it was tracked."""
     window, sensors = stretch.window, stretch.sensors
     values: list[list[Array]] = [[] for _ in sensors]
-    for look in window.parts:
-        values[look.sensor].append(look.part.values)
+    for recorded in window.parts:
+        values[recorded.sensor].append(recorded.part.values)
     rates = np.array([_clutter_rate(sensor, sensor_values)
                       for sensor, sensor_values in zip(sensors, values)])
     # A report counts once, or for a sensor of events by the number of intervals that it covers.
@@ -99,11 +99,11 @@ def _clutter_rate(sensor: Profile, values: Sequence[Array]) -> float:
     return float(getattr(density, 'rate', 0.0))  # that of a `UniformDelayClutter`
 
 
-def _learnt_intensities(stretch: Explained) -> Array:
+def _learnt_intensities(stretch: TrackedStretch) -> Array:
     """Return the intensity that a `ClutterLearningFeeder` gave each detection, or else 0."""
     window = stretch.window
     intensities = np.zeros(window.num_detections)
-    for look, start in zip(window.parts, window.looks.starts.tolist()):
-        if look.part.learnt_clutter is not None:
-            intensities[start:start + look.part.count] = look.part.learnt_clutter
+    for recorded, start in zip(window.parts, window.table.starts.tolist()):
+        if recorded.part.learnt_clutter is not None:
+            intensities[start:start + recorded.part.count] = recorded.part.learnt_clutter
     return intensities

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.jit import Array
-from .fixes import ArrivalNoise, Priors, locate
+from .fixes import ArrivalNoise, PlacePriors, locate
 
 #: A ping with more is condensed. So many still show the noise, and cost a filter little.
-MOST_TRACKED_ARRIVALS = 32
+MAX_TRACKED_ARRIVALS = 32
 VAGUE_PRIOR_STD = 10  # in sizes of the array: so wide that the arrivals alone decide the fix
 
 
-class Condensed(NamedTuple):
+class CondensedPing(NamedTuple):
     chosen: Array  # (K): the numbers of the arrivals, rising
     lags: Array  # (K), adjusted as above
     covar: Array  # (K, K), over the variance of one arrival
@@ -35,11 +35,11 @@ class Condensed(NamedTuple):
         return covar[1:, 1:] - covar[:1, 1:] - covar[1:, :1] + covar[0, 0]
 
 
-def condensed(receivers: Array, lags: Array, place: Array,
-             count: int = MOST_TRACKED_ARRIVALS) -> Condensed:
+def condense(receivers: Array, lags: Array, place: Array,
+             count: int = MAX_TRACKED_ARRIVALS) -> CondensedPing:
     """Condense the `lags` (M) at the `receivers` (M, d) to `count`, about the fix at `place`."""
     if len(lags) <= count:
-        return Condensed(np.arange(len(lags)), lags, np.eye(len(lags)))
+        return CondensedPing(np.arange(len(lags)), lags, np.eye(len(lags)))
     chosen = _choose_spread_out(receivers, count)
     rays = place - receivers
     ranges = np.linalg.norm(rays, axis=1)
@@ -47,20 +47,20 @@ def condensed(receivers: Array, lags: Array, place: Array,
     residuals = lags - ranges - np.mean(lags - ranges)
     from_all = slopes[chosen] @ np.linalg.pinv(slopes)  # A_K A^+
     from_chosen = slopes[chosen] @ np.linalg.pinv(slopes[chosen])  # P
-    return Condensed(
+    return CondensedPing(
         chosen, lags[chosen] - from_chosen @ residuals[chosen] + from_all @ residuals,
         np.eye(len(chosen)) - from_chosen + from_all @ from_all.T)
 
 
-def condensed_alone(receivers: Array, lags: Array, noise_std: float) -> Condensed:
+def locate_and_condense(receivers: Array, lags: Array, noise_std: float) -> CondensedPing:
     """Condense a ping that has no fix yet. It is located only if it has too many arrivals."""
     place = receivers.mean(axis=0)
-    if len(lags) > MOST_TRACKED_ARRIVALS:
+    if len(lags) > MAX_TRACKED_ARRIVALS:
         prior_std = VAGUE_PRIOR_STD * np.ptp(receivers, axis=0).max()
-        prior = Priors(place[None], np.eye(len(place))[None] / prior_std**2)
+        prior = PlacePriors(place[None], np.eye(len(place))[None] / prior_std**2)
         best, _ = locate(receivers[None], lags[None], ArrivalNoise(noise_std), prior)
         place = best.places[0]
-    return condensed(receivers, lags, place)
+    return condense(receivers, lags, place)
 
 
 def _choose_spread_out(receivers: Array, count: int) -> Array:

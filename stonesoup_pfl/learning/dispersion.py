@@ -7,7 +7,7 @@ the objective are too large by that factor, the *dispersion*, so the penalties a
 import numpy as np
 
 from ..core.jit import Array
-from .paths import Paths
+from .measurement_term import LinearisedTrajectories
 
 MAX_CORRELATION = 0.9  # a constant error would otherwise forbid every optional part
 CHANCE_STANDARD_ERRORS = 3.0  # so much of the agreement between errors is put down to chance
@@ -15,7 +15,7 @@ CHANCE_STANDARD_ERRORS = 3.0  # so much of the agreement between errors is put d
 MIN_RELATIVE_SLOPE = 1e-3
 
 
-def dispersion(linearised: Paths) -> float:
+def dispersion(linearised: LinearisedTrajectories) -> float:
     """Estimate it from the detections that have one row, such as delays. Without any, it is 1.
 
     Each error is compared with the next of the same trajectory and sensor. Only their signs are
@@ -37,7 +37,7 @@ def dispersion(linearised: Paths) -> float:
     return (1 + correlation) / (1 - correlation)
 
 
-def _irreducible_residuals(linearised: Paths) -> Array:
+def _irreducible_residuals(linearised: LinearisedTrajectories) -> Array:
     """Return what is left of each row's residual, once its node has the state that fits best.
 
     The plain residuals will not do, since a trajectory that is too smooth makes them correlated.

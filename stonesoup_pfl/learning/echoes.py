@@ -34,13 +34,13 @@ def fit_noise(locate: Callable[[ArrivalNoise], Sequence[Fixes]], start: ArrivalN
         if std is None:
             return None
         previous_std = noise.std
-        noise = with_echoes(noise._replace(std=max(std, min_std)), groups)
+        noise = fit_echoes(noise._replace(std=max(std, min_std)), groups)
         if 1 / SETTLED_RATIO < noise.std / previous_std < SETTLED_RATIO:
             break
     return noise
 
 
-def with_echoes(noise: ArrivalNoise, groups: Sequence[Fixes]) -> ArrivalNoise:
+def fit_echoes(noise: ArrivalNoise, groups: Sequence[Fixes]) -> ArrivalNoise:
     """Return the noise with the echoes that fit best, or none if they miss their penalty."""
     residuals = _spare_residuals(groups)
 
@@ -79,7 +79,7 @@ def _direct_std(groups: Sequence[Fixes]) -> float | None:
     """
     by_group = [np.empty(0)]
     for fixes in groups:
-        is_direct = fixes.kept()
+        is_direct = fixes.is_direct()
         num_spare = is_direct.sum(axis=1) - fixes.places.shape[1] - 1
         squares = np.sum(np.where(is_direct, fixes.residuals**2, 0.0), axis=1)
         has_spare = num_spare > 0

@@ -16,16 +16,16 @@ from ..core.jit import Array
 from . import site
 from .objective import Objective
 from .parameters import (
-    FEWEST_OF_A_TAG,
     MANOEUVRES,
+    MIN_TAG_DETECTIONS,
     MIN_TAIL_SCALE,
     SHARING,
     SILENCES,
     STILLNESS,
     TAILS,
     Member,
+    ParameterPrior,
     Parameters,
-    Prior,
     from_unconstrained,
     to_unconstrained,
 )
@@ -101,14 +101,14 @@ def fit(objective: Objective) -> Parameters:
     """
     start = objective.prior.restore_held(objective.tried)
     parameters = _TermFit(objective, objective.log_clutter, ('clutter',), ()).run(start)
-    if objective.paths is not None:
+    if objective.linearised is not None:
         parameters = _fit_measurement_term(objective, parameters)
         life_fit = _TermFit(objective, objective.log_lives, LIFE_NAMES, LIFE_PARTS)
         parameters = life_fit.run(parameters)
     return max(start, parameters, key=objective)
 
 
-def determined(objective: Objective, parameters: Parameters) -> set[str]:
+def determined_names(objective: Objective, parameters: Parameters) -> set[str]:
     """Return the free parameters that the data fix to within `PROBE_FACTOR`, either way."""
     peak = objective(parameters)
     names = set()
@@ -116,7 +116,7 @@ def determined(objective: Objective, parameters: Parameters) -> set[str]:
         if not parameters.value(name):
             continue
         centre = to_unconstrained(name, parameters.value(name))
-        probes = [parameters.changed({name: from_unconstrained(name, centre + step)})
+        probes = [parameters.with_values({name: from_unconstrained(name, centre + step)})
                   for step in (np.log(PROBE_FACTOR), -np.log(PROBE_FACTOR))]
         if max(objective(probe) for probe in probes) < peak - MIN_IMPROVEMENT:
             names.add(name)
@@ -125,7 +125,7 @@ def determined(objective: Objective, parameters: Parameters) -> set[str]:
 
 def _fit_measurement_term(objective: Objective, parameters: Parameters) -> Parameters:
     term_fit = _TermFit(
-        objective, objective.log_paths, MEASUREMENT_NAMES, MEASUREMENT_PARTS)
+        objective, objective.log_measurements, MEASUREMENT_NAMES, MEASUREMENT_PARTS)
     if objective.prior.site_stds:
         for _ in range(NUM_CALIBRATION_STEPS):
             parameters = term_fit.climb(_calibrate(objective, parameters), MEASUREMENT_NAMES)
@@ -141,7 +141,7 @@ def _calibrate(objective: Objective, parameters: Parameters) -> Parameters:
     return replace(parameters, corrections=dict(zip(stds, corrections.tolist())))
 
 
-def _put_calm_mode_first(parameters: Parameters, prior: Prior) -> Parameters:
+def _put_calm_mode_first(parameters: Parameters, prior: ParameterPrior) -> Parameters:
     """Exchange the two moving modes if the manoeuvre is the calmer. They fit as well that way."""
     if not parameters.manoeuvre_on or parameters.manoeuvre > parameters.motion:
         return parameters
@@ -181,7 +181,7 @@ class _TermFit:
             return parameters
 
         def parameters_at(point: Array) -> Parameters:
-            return parameters.changed({name: from_unconstrained(name, coordinate)
+            return parameters.with_values({name: from_unconstrained(name, coordinate)
                                            for name, coordinate in zip(names, point.tolist())})
 
         def value_at(point: Array) -> float:
@@ -218,7 +218,7 @@ class _TermFit:
     def _prefer_guesses(self, parameters: Parameters) -> Parameters:
         """Put each parameter back to its guess, unless the data show that to be worse."""
         for name in self.prior.free(self.names):
-            with_guess = parameters.changed({name: self.prior.guess.value(name)})
+            with_guess = parameters.with_values({name: self.prior.guess.value(name)})
             if self._value(with_guess) > self._value(parameters) - MIN_IMPROVEMENT:
                 parameters = with_guess
         return parameters
@@ -228,7 +228,7 @@ class _TermFit:
         switch = part.names[0]
         without = parameters
         if parameters.value(switch):
-            without = self.climb(parameters.changed({switch: 0.0}), part.related)
+            without = self.climb(parameters.with_values({switch: 0.0}), part.related)
         min_noise = float(without.noise * np.exp(self._min_move(without, 'noise')))
         starts = [self.prior.restore_held(replace(start, noise=max(start.noise, min_noise)))
                   for start in part.starts(without)]
@@ -269,7 +269,7 @@ class _TermFit:
             for stretch in self.objective.stretches:
                 counts[stretch.tag] += stretch.window.num_detections
             if len(counts) > 1:
-                members.extend(tag for tag in sorted(counts) if counts[tag] >= FEWEST_OF_A_TAG)
+                members.extend(tag for tag in sorted(counts) if counts[tag] >= MIN_TAG_DETECTIONS)
         return members
 
     def _probe_factor(self, parameters: Parameters, name: str, member: Member) -> float:

@@ -60,14 +60,14 @@ class ArrivalNoise(NamedTuple):
         return direct, fault + self.echo_prob * echo
 
 
-class Priors(NamedTuple):
+class PlacePriors(NamedTuple):
     """A Gaussian prior for the place of each ping."""
 
     means: Array  # (P, d)
     precisions: Array  # (P, d, d)
 
-    def take(self, chosen: Array) -> 'Priors':
-        return Priors(self.means[chosen], self.precisions[chosen])
+    def take(self, chosen: Array) -> 'PlacePriors':
+        return PlacePriors(self.means[chosen], self.precisions[chosen])
 
 
 class Fixes(NamedTuple):
@@ -88,7 +88,7 @@ class Fixes(NamedTuple):
     def join(chunks: Sequence['Fixes']) -> 'Fixes':
         return Fixes(*(np.concatenate(fields) for fields in zip(*chunks)))
 
-    def kept(self) -> Array:
+    def is_direct(self) -> Array:
         """Return a mask (P, M) of the arrivals that are more likely direct than not."""
         mask = self.weights > 0.5
         # Fewer than a fix needs can be made to fit any place, so they say nothing of the rest.
@@ -101,7 +101,7 @@ class _Pings(NamedTuple):
 
     receivers: Array  # (P, M, d)
     arrivals: Array  # (P, M)
-    priors: Priors
+    priors: PlacePriors
 
     def take(self, chosen: Array) -> '_Pings':
         return _Pings(self.receivers[chosen], self.arrivals[chosen], self.priors.take(chosen))
@@ -116,7 +116,7 @@ def _no_preference(receivers: Array, places: Array) -> Array:
     return np.zeros(1)
 
 
-def locate(receivers: Array, arrivals: Array, noise: ArrivalNoise, priors: Priors,
+def locate(receivers: Array, arrivals: Array, noise: ArrivalNoise, priors: PlacePriors,
            log_preference: Preference = _no_preference) -> tuple[Fixes, Fixes]:
     """Return the likeliest place of each ping, and the likeliest one apart from that.
 
@@ -277,7 +277,7 @@ def _curvature(directions: Array, weights: Array) -> Array:
     return (vectors * sizes[:, None]) @ vectors.swapaxes(1, 2)
 
 
-def _log_prior_mass(priors: Priors, places: Array, normal: Array) -> Array:
+def _log_prior_mass(priors: PlacePriors, places: Array, normal: Array) -> Array:
     """Return the log of the prior density times the volume of each peak, by Laplace's method."""
     gaps = places - priors.means
     log_volume_ratios = np.linalg.slogdet(priors.precisions)[1] - np.linalg.slogdet(normal)[1]

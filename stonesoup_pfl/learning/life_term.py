@@ -16,11 +16,11 @@ import numpy as np
 
 from ..core import lives
 from ..core.jit import Array
-from ..trajectory.births import has_only_events, steady_log_births
+from ..trajectory.priors import has_only_events, steady_log_births
 from ..trajectory.score import Trajectory
 from ..trajectory.window import Window
-from .explained import Explained
 from .parameters import Parameters
+from .stretches import TrackedStretch
 
 #: An object may be alive for this many scans before its first detection and after its last. Its
 #: own span will not do, since other parameters may let it live undetected for longer.
@@ -76,7 +76,7 @@ def _birth_prob_detect(window: Window) -> Array:
 class LifeTerm:
     """The term for one stretch, which was tracked under the parameters `tried`."""
 
-    def __init__(self, stretch: Explained, tried: Parameters,
+    def __init__(self, stretch: TrackedStretch, tried: Parameters,
                  interval: datetime.timedelta | None) -> None:
         window, sensors = stretch.window, stretch.sensors
         self.stretch = stretch
@@ -107,7 +107,7 @@ class LifeTerm:
         log_trajectories = 0.0
         for history, life in zip(self._histories, self._lives(scans, factors)):
             log_trajectories += life.ends[history.last_seen]
-            log_trajectories += life.log_gains[history.is_detected].sum()
+            log_trajectories += life.log_detection_odds[history.is_detected].sum()
             if history.existence is None:
                 log_trajectories += life.starts[history.first_seen]
             else:
@@ -135,7 +135,7 @@ class LifeTerm:
         for history, life in zip(self._histories, self._lives(scans, factors)):
             is_later = self.stretch.window.report_scans[history.reports] > history.seen.start
             total += life.totals[history.last_seen] - life.totals[history.first_seen]
-            total += life.log_gains[history.is_detected & is_later].sum()
+            total += life.log_detection_odds[history.is_detected & is_later].sum()
         return total
 
     def _detection_factors(self, parameters: Parameters) -> Array:

@@ -72,7 +72,7 @@ class _Association(NamedTuple):
     move_covar: Array  # the process noise of that move
 
 
-class Sample:
+class MonitoredSample:
     """The nodes of some scans, in order of track and then of time."""
 
     def __init__(self, scans: Sequence[MonitoredScan], num_sensors: int,
@@ -101,13 +101,13 @@ class Sample:
         #: (nodes, sensors): the number of detections that the node's state names.
         self.num_associated = np.zeros((len(nodes), num_sensors), np.int64)
         associations = self._read_associations(scans, nodes, Mover(predictor))
-        self.sightings = [self._residual_group(sensor, batch, members)
+        self.residual_groups = [self._residual_group(sensor, batch, members)
                                 for (sensor, batch), members in associations.items()]
         #: The number of detections that were learnt to be clutter from a fixed source.
         self.num_recurring = _count_recurring(scans)
 
     @staticmethod
-    def join(samples: Sequence['Sample']) -> 'Sample':
+    def join(samples: Sequence['MonitoredSample']) -> 'MonitoredSample':
         """Join the samples of several runs on the same sensors, as if one had followed another."""
         tracks, scan_indices = [], []
         num_tracks = num_scans = 0
@@ -125,21 +125,21 @@ class Sample:
         for name in ('scans', 'seconds', 'means', 'covars', 'num_associated', 'prob_detect'):
             setattr(total, name, np.concatenate([getattr(sample, name) for sample in with_nodes]))
         total.counts_events = np.any([sample.counts_events for sample in samples], axis=0)
-        total.sightings = [group for sample in samples for group in sample.sightings]
+        total.residual_groups = [group for sample in samples for group in sample.residual_groups]
         total.num_recurring = sum(sample.num_recurring for sample in samples)
         return total
 
     def rows(self) -> ResidualRows:
         """Return the rows of all the residual groups. Those of one detection are together."""
         sensors, residuals, leverages = [np.empty(0, np.int64)], [np.empty(0)], [np.empty(0)]
-        for group in self.sightings:
+        for group in self.residual_groups:
             sensors.append(np.full(group.residuals.size, group.sensor))
             residuals.append(group.residuals.T.ravel())
             leverages.append(group.leverages.T.ravel())
         return ResidualRows(
             np.concatenate(sensors), np.concatenate(residuals), np.concatenate(leverages))
 
-    def unexplained(self) -> Array:
+    def num_unassociated(self) -> Array:
         """Return the number of detections (scans, sensors) that belong to no track."""
         counts = self.counts.clip(0)
         np.subtract.at(counts, self.scan_indices, self.num_associated)
@@ -231,16 +231,16 @@ def _nodes_by_track(scans: Sequence[MonitoredScan]) -> list[list[_Node]]:
     A track that outlasts its object goes on to take a stray detection or two. So it is cut after
     its last node that has over a third of its usual number, which is the upper quartile.
     """
-    by_id: dict[object, list[_Node]] = {}
+    sort_by_id: dict[object, list[_Node]] = {}
     for index, scan in enumerate(scans):
         for (track_id, state), expected_events in zip(scan.tracks, scan.expected_events):
-            by_id.setdefault(track_id, []).append(_Node(index, state, expected_events))
-    for nodes in by_id.values():
+            sort_by_id.setdefault(track_id, []).append(_Node(index, state, expected_events))
+    for nodes in sort_by_id.values():
         counts = sorted([len(_detections_of(node.state)) for node in nodes])
         usual_count = counts[3 * len(nodes) // 4]
         while nodes and len(_detections_of(nodes[-1].state)) <= usual_count // 3:
             nodes.pop()
-    return [nodes for nodes in by_id.values() if nodes]
+    return [nodes for nodes in sort_by_id.values() if nodes]
 
 
 def _count_recurring(scans: Sequence[MonitoredScan]) -> int:
@@ -256,7 +256,7 @@ def _count_recurring(scans: Sequence[MonitoredScan]) -> int:
 
 def _detections_of(state: State) -> Sequence[AssociatedDetection]:
     """Return the detections that a state names. A prediction has none."""
-    return getattr(getattr(state, 'hypothesis', None), 'taken', ())
+    return getattr(getattr(state, 'hypothesis', None), 'associated', ())
 
 
 def _modes_of(state: State) -> Array | None:

@@ -23,11 +23,11 @@ from ..core.jit import Array
 from . import site
 from .clutter_term import ClutterTerm
 from .dispersion import dispersion
-from .explained import Explained
 from .life_term import LifeTerm
-from .parameters import Parameters, Prior, penalty_for
-from .paths import Paths
+from .measurement_term import LinearisedTrajectories
+from .parameters import ParameterPrior, Parameters, penalty_for
 from .sharing import SharedNoise, widening
+from .stretches import TrackedStretch
 
 
 class Objective:
@@ -41,8 +41,8 @@ class Objective:
     A term that is given a tag covers only that tag's stretches.
     """
 
-    def __init__(self, stretches: Sequence[Explained], tried: Parameters,
-                 prior: Prior, unit_motion: TransitionModel,
+    def __init__(self, stretches: Sequence[TrackedStretch], tried: Parameters,
+                 prior: ParameterPrior, unit_motion: TransitionModel,
                  interval: datetime.timedelta | None, log_constant: float = 0.0,
                  overcounting: float | None = None) -> None:
         self.stretches = stretches
@@ -54,21 +54,21 @@ class Objective:
         self._life_terms = [LifeTerm(stretch, tried, interval) for stretch in stretches]
         self._clutter_terms = [ClutterTerm(stretch, tried) for stretch in stretches]
         #: None if no trajectory was found.
-        self.paths: Paths | None = None
+        self.linearised: LinearisedTrajectories | None = None
         if any(stretch.trajectories for stretch in stretches):
-            self.paths = Paths(stretches, tried, unit_motion, interval)
+            self.linearised = LinearisedTrajectories(stretches, tried, unit_motion, interval)
         if overcounting is None:
-            overcounting = 1.0 if self.paths is None else dispersion(self.paths)
+            overcounting = 1.0 if self.linearised is None else dispersion(self.linearised)
         self.overcounting = overcounting
 
     def __call__(self, parameters: Parameters) -> float:
-        return (self.log_paths(parameters) + self.log_lives(parameters)
+        return (self.log_measurements(parameters) + self.log_lives(parameters)
                 + self.log_clutter(parameters) + self.log_prior(parameters) + self.log_constant)
 
-    def log_paths(self, parameters: Parameters, tag: str | None = None) -> float:
-        if self.paths is None:
+    def log_measurements(self, parameters: Parameters, tag: str | None = None) -> float:
+        if self.linearised is None:
             return 0.0
-        chosen = None if tag is None else np.flatnonzero(self.paths.tags == tag)
+        chosen = None if tag is None else np.flatnonzero(self.linearised.tags == tag)
         log_evidence, _ = self._evidence(parameters, self._residuals(parameters)[:, None], chosen)
         return log_evidence
 
@@ -101,27 +101,27 @@ class Objective:
     @cached_property
     def site_columns(self) -> Array:
         """The rows' slopes in the corrections that the prior asks for."""
-        assert self.paths is not None
-        return site.columns(self.paths, list(self.prior.site_stds))
+        assert self.linearised is not None
+        return site.columns(self.linearised, list(self.prior.site_stds))
 
     @cached_property
     def shared_noise(self) -> SharedNoise:
-        assert self.paths is not None
-        return SharedNoise(self.paths, self.stretches[0].sensors)
+        assert self.linearised is not None
+        return SharedNoise(self.linearised, self.stretches[0].sensors)
 
     def _residuals(self, parameters: Parameters) -> Array:
         """Return the rows' residuals, once the site has the corrections in `parameters`."""
-        assert self.paths is not None
+        assert self.linearised is not None
         if parameters.corrections == self.tried.corrections:
-            return self.paths.residuals
+            return self.linearised.residuals
         changes = [parameters.corrections.get(name, 0.0) - self.tried.corrections.get(name, 0.0)
                    for name in self.prior.site_stds]
-        return self.paths.residuals - np.einsum('ra,a->r', self.site_columns, changes)
+        return self.linearised.residuals - np.einsum('ra,a->r', self.site_columns, changes)
 
     def _evidence(self, parameters: Parameters, values: Array,
                   chosen: Array | None) -> tuple[float, Array]:
         """Return `LinearisedTrajectories.log_evidence`, with any noise that pairs share."""
-        linearised = self.paths
+        linearised = self.linearised
         assert linearised is not None
         variances = linearised.noise_variances(parameters)
         residual_unit = self.tried.noise

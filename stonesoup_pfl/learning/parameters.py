@@ -30,9 +30,9 @@ PRIOR_STD = 3.0
 #: places of a moored ship do, would be infinitely likely without any noise.
 MIN_NOISE_RATIO = 0.03
 MIN_TAIL_SCALE = 2.0  # any less is no tail, but a second name for the noise
-MOST_GUESSED_CHANCE = 0.999  # certainty has no odds that a fit could change
+MAX_GUESSED_PROB_DETECT = 0.999  # certainty has no odds that a fit could change
 #: A tag needs this many to get factors, since a few detections in one scan would allow any rate.
-FEWEST_OF_A_TAG = 10
+MIN_TAG_DETECTIONS = 10
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Parameters:
                 values[member] *= factor
         return values
 
-    def changed(self, values: Mapping[str, float]) -> 'Parameters':
+    def with_values(self, values: Mapping[str, float]) -> 'Parameters':
         return Parameters(**{**vars(self), **values})
 
     def with_factor(self, name: str, member: Member, factor: float) -> 'Parameters':
@@ -91,7 +91,7 @@ class Parameters:
 
     def active(self) -> list[str]:
         """Return the names of all parameters but those of the optional parts that are off."""
-        unused = {name for part in PARTS if not self.value(part[0]) for name in part}
+        unused = {name for part in OPTIONAL_PARTS if not self.value(part[0]) for name in part}
         return [name for name in NAMES if name not in unused]
 
 
@@ -104,7 +104,7 @@ STILLNESS = ('still_on', 'still_off')
 SILENCES = ('silence_on', 'silence_off')
 SHARING = ('shared_noise',)
 ECHOES = ('echo_prob', 'echo_delay')
-PARTS = (TAILS, MANOEUVRES, STILLNESS, SILENCES, SHARING, ECHOES)
+OPTIONAL_PARTS = (TAILS, MANOEUVRES, STILLNESS, SILENCES, SHARING, ECHOES)
 
 #: The upper limit of each parameter that is a probability. Tails and echoes are a minority, and
 #: the two probabilities of a Markov chain may add up to 1 at most.
@@ -130,7 +130,7 @@ def from_unconstrained(name: str, unconstrained: float) -> float:
     return math.exp(unconstrained)
 
 
-class Prior(NamedTuple):
+class ParameterPrior(NamedTuple):
     """What is believed before the data, and what the data may change."""
 
     guess: Parameters
@@ -149,7 +149,7 @@ class Prior(NamedTuple):
 
     def restore_held(self, parameters: Parameters) -> Parameters:
         """Return the parameters with each held one back at its given value."""
-        return parameters.changed({name: self.guess.value(name) for name in self.held})
+        return parameters.with_values({name: self.guess.value(name) for name in self.held})
 
     def log_density(self, parameters: Parameters, penalty: float) -> float:
         """Return the equation above. Factors and corrections have Gaussian priors too."""
@@ -164,7 +164,7 @@ class Prior(NamedTuple):
                        for name, std in self.site_stds.items())
 
         num_penalised = len(parameters.factors)
-        for part in PARTS:
+        for part in OPTIONAL_PARTS:
             if parameters.value(part[0]):
                 num_penalised += len(self.free(part))
         return -squares / 2 - penalty * num_penalised
@@ -178,7 +178,7 @@ def midpoint(start: Parameters, end: Parameters) -> Parameters:
         if name in start.active() and before and after and before != after:
             middle = (to_unconstrained(name, before) + to_unconstrained(name, after)) / 2
             averages[name] = from_unconstrained(name, middle)
-    return end.changed(averages)
+    return end.with_values(averages)
 
 
 def penalty_for(num_detections: int) -> float:

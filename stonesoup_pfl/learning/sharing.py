@@ -18,8 +18,8 @@ from scipy.sparse.csgraph import connected_components
 
 from ..batch.routing import Profile
 from ..core.jit import Array
+from .measurement_term import LinearisedTrajectories
 from .parameters import Parameters
-from .paths import Paths
 
 MIN_EIGENVALUE = 1e-6  # any less is a rounded zero
 TIE_BREAK = 1e-7  # far above rounding, and far below any true gap between eigenvalues
@@ -51,7 +51,7 @@ class SharedNoise:
     depends on neither the object's place nor the receivers' errors, so the filter leaves it out.
     """
 
-    def __init__(self, linearised: Paths, sensors: Sequence[Profile]) -> None:
+    def __init__(self, linearised: LinearisedTrajectories, sensors: Sequence[Profile]) -> None:
         self.redundancy = redundancy(sensors, np.array([sensor.prob_detect for sensor in sensors]))
         node_starts = linearised.arrays.detection_starts  # a pair's detection is one row
         row_receivers = _receiver_numbers(sensors)[linearised.sensors]

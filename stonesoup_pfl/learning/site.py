@@ -19,7 +19,7 @@ from scipy.optimize import minimize_scalar
 
 from ..core.jit import Array
 from ..models import LaggedTDOAModel, TDOAMeasurementModel
-from .paths import Paths
+from .measurement_term import LinearisedTrajectories
 
 SPEED = 'speed'
 #: The principal components of the remaining errors that are kept. The rest count as independent,
@@ -46,57 +46,61 @@ def slopes(model: TDOAMeasurementModel, means: Array) -> dict[str, Array]:
     return by_name
 
 
-def columns(linearised: Paths, names: Sequence[str]) -> Array:
+def columns(linearised: LinearisedTrajectories, names: Sequence[str]) -> Array:
     """Return the whitened columns (R, names) of these unknowns.
 
     A drift is the change of a clock's offset from the first detection to the last.
     """
-    looks = linearised.looks
-    start = looks[0].part.timestamp
-    seconds = np.array([(look.part.timestamp - start).total_seconds() for look in looks])
+    parts = linearised.parts
+    start = parts[0].part.timestamp
+    seconds = np.array([(recorded.part.timestamp - start).total_seconds() for recorded in parts])
     progress = (seconds - seconds.min()) / max(np.ptp(seconds), 1e-9) - 0.5
 
     column_of = {name: column for column, name in enumerate(names)}
     result = np.zeros((len(linearised.residuals), len(names)))
     for detections in _group_by_model(linearised):
-        look = looks[detections[0]]
-        num_rows = len(look.model.periodic)
+        recorded = parts[detections[0]]
+        num_rows = len(recorded.model.periodic)
         rows = linearised.arrays.row_starts[detections] + np.arange(num_rows)[:, None]
-        by_name = slopes(look.part.model, linearised.means[detections])
-        for name in look.part.model.receiver_names or ():
+        by_name = slopes(recorded.part.model, linearised.means[detections])
+        for name in recorded.part.model.receiver_names or ():
             by_name[f'{name} drift'] = by_name[f'{name} clock'] * progress[detections]
         for name in by_name.keys() & column_of.keys():
-            result[rows, column_of[name]] = look.model.whitener @ by_name[name]
+            result[rows, column_of[name]] = recorded.model.whitener @ by_name[name]
     return result
 
 
-def offset_columns(linearised: Paths, are_pings: bool) -> Array:
+def offset_columns(linearised: LinearisedTrajectories, are_pings: bool) -> Array:
     """Return the columns of an offset, in seconds, of each pair, or for pings of each receiver."""
     if are_pings:
-        names = {name for look in linearised.looks for name in look.part.model.receiver_names}
+        names = {
+            name for recorded in linearised.parts for name in recorded.part.model.receiver_names
+        }
         return columns(linearised, [f'{name} clock' for name in sorted(names)])
     _, pairs = np.unique(linearised.sensors, return_inverse=True)
     result = np.zeros((len(pairs), pairs.max() + 1))
-    result[np.arange(len(pairs)), pairs] = [look.model.whitener[0, 0] for look in linearised.looks]
+    result[np.arange(len(pairs)), pairs] = [
+        recorded.model.whitener[0, 0] for recorded in linearised.parts
+    ]
     return result
 
 
-def _group_by_model(linearised: Paths) -> list[Array]:
+def _group_by_model(linearised: LinearisedTrajectories) -> list[Array]:
     """Return the numbers of the detections that have each model and noise."""
     groups: dict[tuple[int, int], list[int]] = {}
-    for number, look in enumerate(linearised.looks):
-        groups.setdefault((id(look.part.model), id(look.model)), []).append(number)
+    for number, recorded in enumerate(linearised.parts):
+        groups.setdefault((id(recorded.part.model), id(recorded.model)), []).append(number)
     return [np.array(detections) for detections in groups.values()]
 
 
-class Estimate(NamedTuple):
+class Calibration(NamedTuple):
     changes: Array  # to add to the corrections so far
     covar: Array  # of the errors that then remain, in units of the prior's deviations
-    log_gain: float  # for having these unknowns, which are integrated out
+    log_bayes_factor: float  # for having these unknowns, which are integrated out
     share_left: float  # of the innovations' root mean square, once the changes are made
 
 
-def estimate(products: Array, stds: Array, so_far: Array | float = 0.0) -> Estimate:
+def estimate(products: Array, stds: Array, so_far: Array | float = 0.0) -> Calibration:
     """Solve the equation above, for unknowns with the prior deviations `stds`."""
     squares = products[0, 0]
     gradient = products[0, 1:] * stds
@@ -107,7 +111,7 @@ def estimate(products: Array, stds: Array, so_far: Array | float = 0.0) -> Estim
     log_ratio = (changes @ gradient - np.linalg.slogdet(precision)[1]) / 2
     squares_left = squares - 2 * changes @ gradient + changes @ normal @ changes
     share_left = np.sqrt(max(squares_left, 0.0) / max(squares, 1e-300))
-    return Estimate(changes * stds, covar, float(log_ratio), float(share_left))
+    return Calibration(changes * stds, covar, float(log_ratio), float(share_left))
 
 
 def bias(products: Sequence[Array], scale: float) -> tuple[float, float]:
@@ -134,7 +138,7 @@ def bias(products: Sequence[Array], scale: float) -> tuple[float, float]:
     return scale * float(np.exp(result.x)), -float(result.fun)
 
 
-def factorised(covar: Array) -> Array:
+def factorise(covar: Array) -> Array:
     """Approximate a covariance as diag(d^2) + C C', and return d and then C as columns.
 
     The errors are then one independent deviation for each unknown, and a few common ones.

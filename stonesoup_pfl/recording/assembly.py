@@ -26,14 +26,14 @@ from ..models import DiscreteConstantVelocity
 from ..reader import LAYOUTS, MAX_DETECTIONS, TDOAReader
 from ..sensor import SensorProfile, UniformDelayClutter
 from ..tables import InputError, sounds
-from ..tables.arrivals import SENSOR
+from ..tables.arrivals import PING_SENSOR
 from ..tables.degrees import Origin
-from ..tables.delays import Delays
-from ..tables.source import Source
+from ..tables.delays import DelayRows
+from ..tables.source import ParsedFiles
 from ..tagged import TagTracker
 from ..tracker import MultisensorTracker
-from .curved import CurvedBounds, bounds_on_flat_axes
-from .figures import to_parameters
+from .curved_bounds import CurvedBounds, bounds_on_flat_axes
+from .parameters import to_parameters
 from .reader_rows import arrivals_of, delays_of, set_rows
 from .settings import DELAY_ONLY_KEYS, PING_ONLY_KEYS, PartialSettings, Settings
 
@@ -59,9 +59,9 @@ class Recording:
     needs_pings: bool = False  # because a file of pings is to be written
 
     @cached_property
-    def source(self) -> Source:
+    def source(self) -> ParsedFiles:
         given = self.given
-        return Source.parse(
+        return ParsedFiles.parse(
             LAYOUTS, self.measurements, self.receivers, encoding=given.encoding,
             decimal_mark=given.decimal_mark, date_order=given.date_order,
             time_zone=given.time_zone, start_time=given.start_time, columns=given.columns,
@@ -75,7 +75,7 @@ class Recording:
     @cached_property
     def has_delays(self) -> bool:
         """Whether the file has a column of delays, even if they are tracked as pings."""
-        return self.source.table.layout == Delays.COLUMNS
+        return self.source.table.layout == DelayRows.COLUMNS
 
     def free_source(self) -> None:
         """Drop the parsed text, which on a long file takes more memory than tracking does."""
@@ -226,7 +226,7 @@ def ping_tracker(reader: TDOAReader, settings: Settings, tag: str,
     """Build the tracker for one tag. An empty tag gives that for pings with no special values."""
     seconds = settings.heard_interval(tag)
     clutter = UniformDelayClutter(settings.clutter_rate * seconds / settings.rate_interval)
-    sensor = SensorProfile(None, 1.0, clutter, SENSOR,
+    sensor = SensorProfile(None, 1.0, clutter, PING_SENSOR,
                            report_interval=datetime.timedelta(seconds=seconds))
     motion_scale = (settings.motion_scale_by_tag or {}).get(tag, 1.0)
     tracker = _tracker(

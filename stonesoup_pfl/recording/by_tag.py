@@ -20,13 +20,13 @@ from itertools import islice, repeat
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..learning.monitored import Sample
+from ..learning.monitored import MonitoredSample
 from ..reader import TDOAReader
 from ..support.processes import CONTEXT, pool_of
 from ..tables.output import PartialFile, replacing
 from ..writer import ROWS_AT_A_TIME, CSVTrackWriter, stamp_cell
-from .events import ScanGrid
 from .ping_file import PingLine
+from .ping_scans import ScanGrid
 from .reader_rows import arrivals_of
 from .run import Progress, RunOptions, RunResult
 from .settings import Settings
@@ -138,7 +138,7 @@ def join_results(results: Sequence[TagResult]) -> RunResult:
     runs = [result.run for result in results]
     total = RunResult(
         tracks=[], declared=[], counts={}, dropped={},
-        sample=Sample.join([run.sample for run in runs]), tracker=runs[0].tracker,
+        sample=MonitoredSample.join([run.sample for run in runs]), tracker=runs[0].tracker,
         rows_dropped=sum((run.rows_dropped for run in runs), Counter()),
         shared_tag_warnings=[text for run in runs for text in run.shared_tag_warnings])
     for track_id, result in _by_track_id(results).items():

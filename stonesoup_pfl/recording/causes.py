@@ -10,22 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._learning_loop import WIDENING, Trial
+from .._learning_loop import NOISE_INFLATION, Iteration
 from ..reader import TDOAReader
 from ..tables import InputError
 from . import assembly, learning, ping_guesses, site_faults
-from .figures import key_of, to_parameters, to_settings
+from .delay_guesses import find_repeats
 from .first_guess import guess_birth_region
-from .guesses import find_repeats
-from .judging import Pings, noise_in_metres
 from .learning import ChosenSettings, LearningOutcome
-from .problems import Budget
+from .parameters import key_of, to_parameters, to_settings
+from .ping_fixes import Pings, noise_in_metres
 from .reader_rows import delays_per_report, max_delays, pair_series
 from .settings import CALIBRATION_KEYS, STATISTICAL_KEYS, PartialSettings, Settings
+from .training_sets import SampleBudget
 
 #: Small samples keep a diagnosis cheap. Comparing two readings of a file needs less than a fit.
-FIT_BUDGET = Budget(800)
-COMPARISON_BUDGET = Budget(400)
+FIT_BUDGET = SampleBudget(800)
+COMPARISON_BUDGET = SampleBudget(400)
 MAX_DELAYS_PER_REPORT = 50  # with more, learning again would cost many times the run
 #: The units are in question if the delays reach no more than this share of what is possible.
 MAX_SHORT_REACH = 0.35
@@ -63,9 +63,9 @@ class Investigation:
     def settings(self) -> Settings:
         return self.chosen.settings
 
-    def learn_again(self, budget: Budget, passes: int, *, speed: float | None = None,
+    def learn_again(self, budget: SampleBudget, passes: int, *, speed: float | None = None,
                     recording: assembly.Recording | None = None,
-                    noise_inflation: float = WIDENING,
+                    noise_inflation: float = NOISE_INFLATION,
                     from_stated: bool = False) -> LearningOutcome:
         """Learn the parameters anew, perhaps under another `speed` or from another `recording`.
 
@@ -84,7 +84,7 @@ class Investigation:
             both_regions = np.column_stack((ends.min(axis=1), ends.max(axis=1)))
             held = replace(held, birth_region=both_regions)
         given = stated | held if from_stated else held
-        return learning.search(recording or self.recording, given, held, {}, budget,
+        return learning.run_learning(recording or self.recording, given, held, {}, budget,
                                passes=passes, noise_inflation=noise_inflation)
 
     def fits_better_with(self, speed: float | None = None,
@@ -183,10 +183,10 @@ def _may_hide_a_sign(case: Investigation) -> bool:
 def _check_region(case: Investigation) -> str | None:
     if not case.has_no_position:
         return None
-    trial = case.learn_again(FIT_BUDGET, 2).best
-    if trial is None or trial.objective.paths is None:
+    iteration = case.learn_again(FIT_BUDGET, 2).best
+    if iteration is None or iteration.objective.linearised is None:
         return None
-    places = trial.objective.paths.means[:, ::2]
+    places = iteration.objective.linearised.means[:, ::2]
     is_inside = (places.clip(*case.settings.birth_region.T) == places).all(axis=1)
     if is_inside.mean() > MAX_SHARE_IN_REGION:
         return None
@@ -204,20 +204,20 @@ def _check_nothing_tracked(case: Investigation) -> str | None:
 
 def _check_site(case: Investigation) -> str | None:
     if case.has_symptom:
-        trial = case.learn_again(FIT_BUDGET, 0, noise_inflation=SITE_NOISE_INFLATION).best
+        iteration = case.learn_again(FIT_BUDGET, 0, noise_inflation=SITE_NOISE_INFLATION).best
     else:
-        trial = case.chosen.outcome.best if case.chosen.outcome else None
-    if trial is None or trial.objective.paths is None:
+        iteration = case.chosen.outcome.best if case.chosen.outcome else None
+    if iteration is None or iteration.objective.linearised is None:
         return None
-    return site_faults.describe(trial, case.reader, case.settings)
+    return site_faults.describe(iteration, case.reader, case.settings)
 
 
 def _check_parameters(case: Investigation) -> str | None:
     """Name the parameters that a fit would change by much, and the parts that it would add."""
-    trial = _clearly_better_fit(case)
-    if trial is None:
+    iteration = _clearly_better_fit(case)
+    if iteration is None:
         return None
-    objective, fitted = trial.objective, trial.fitted
+    objective, fitted = iteration.objective, iteration.fitted
     pairs = None
     if not case.reader.has_pings:
         pairs = [str(sensor.name) for sensor in objective.stretches[0].sensors]
@@ -227,8 +227,10 @@ def _check_parameters(case: Investigation) -> str | None:
     for name, limit in PARAMETER_LIMITS.items():
         ratio = fitted.value(name) / max(stated.value(name), 1e-300)
         is_beyond = ratio > limit if limit > 1 else ratio < limit
-        with_stated = fitted.changed({name: max(stated.value(name), 1e-6 * fitted.value(name))})
-        if is_beyond and objective(with_stated) < trial.fitted_value - 2 * objective.penalty:
+        with_stated = fitted.with_values(
+            {name: max(stated.value(name), 1e-6 * fitted.value(name))}
+        )
+        if is_beyond and objective(with_stated) < iteration.fitted_value - 2 * objective.penalty:
             key = key_of(name, pairs)
             changes.append(f'{key}: {fitted_settings[key]:.2g}')
     new_parts = [description for name, description in PART_DESCRIPTIONS.items()
@@ -239,7 +241,7 @@ def _check_parameters(case: Investigation) -> str | None:
     return f'Try {", ".join(changes)}, or set learn: true' if changes else None
 
 
-def _clearly_better_fit(case: Investigation) -> Trial | None:
+def _clearly_better_fit(case: Investigation) -> Iteration | None:
     first_outcome = case.chosen.outcome
     if first_outcome is not None and first_outcome.problem.prior.held.isdisjoint(PARAMETER_LIMITS):
         return None  # all were learnt already

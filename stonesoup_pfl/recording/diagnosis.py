@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..learning.monitored import Sample
-from ..monitor import SURE, Fit, judge
+from ..learning.monitored import MonitoredSample
+from ..monitor import MIN_STANDARD_ERRORS, Fit, measure_fit
 from ..reader import TDOAReader
-from ..tables.arrivals import Arrivals
-from ..tables.delays import Delays
+from ..tables.arrivals import ArrivalRows
+from ..tables.delays import DelayRows
 from ..tables.rows import IMPOSSIBLE
 from . import assembly
 from .causes import Investigation, find_cause
@@ -79,7 +79,7 @@ def diagnose(recording: assembly.Recording, chosen: ChosenSettings, reader: TDOA
 def _fit_symptoms(fit: Fit, settings: Settings) -> Iterator[Symptom]:
     ratio, count = fit.residual_ratio, fit.num_detections
     # The standard error of a root mean square is 1 / sqrt(2 n) of it.
-    if ratio and ratio > max(MAX_RESIDUAL_RATIO, 1 + SURE / (2 * count)**0.5):
+    if ratio and ratio > max(MAX_RESIDUAL_RATIO, 1 + MIN_STANDARD_ERRORS / (2 * count)**0.5):
         yield Symptom(f'residuals are {ratio:.1f} times the noise',
                       is_conclusive=ratio > CONCLUSIVE_RESIDUAL_RATIO)
     if count > MIN_DETECTIONS and _detects_too_little(fit, _audibility(settings)):
@@ -100,11 +100,15 @@ def _detects_too_little(fit: Fit, audibility: float = 1.0) -> bool:
     return (fit.detection_rate or 0.0) < min_rate
 
 
-def _untracked_symptoms(fit: Fit, sample: Sample, settings: Settings) -> Iterator[Symptom]:
+def _untracked_symptoms(
+    fit: Fit, sample: MonitoredSample, settings: Settings
+) -> Iterator[Symptom]:
     num_tracked = fit.num_detections
     stated_clutter = settings.clutter_per_step * sample.counts.size
-    excess = sample.unexplained().sum() - sample.num_recurring - stated_clutter
-    chance_excess = SURE * np.sqrt(stated_clutter + 4)  # Poisson, with a floor for rare clutter
+    excess = sample.num_unassociated().sum() - sample.num_recurring - stated_clutter
+    chance_excess = MIN_STANDARD_ERRORS * np.sqrt(
+        stated_clutter + 4
+    )  # Poisson, with a floor for rare clutter
     if excess > max(MAX_UNTRACKED_SHARE * (excess + num_tracked), chance_excess):
         share = excess / sample.counts.clip(0).sum()
         yield Symptom(f'{share:.0%} of the detections are neither tracked nor expected as clutter',
@@ -130,7 +134,7 @@ def _row_symptoms(chosen: ChosenSettings, reader: TDOAReader,
     for reason, count in rejected.items():
         share = count / reader.rows_read
         excess = share - echo_share
-        if excess > MAX_REJECTED_SHARE and count > SURE:
+        if excess > MAX_REJECTED_SHARE and count > MIN_STANDARD_ERRORS:
             yield Symptom(f'{share:.0%} of the rows are {reason}',
                           is_conclusive=excess > 2 * MAX_REJECTED_SHARE)
     if outcome is None:
@@ -142,7 +146,7 @@ def _row_symptoms(chosen: ChosenSettings, reader: TDOAReader,
         yield Symptom('no track lasts')
 
 
-def _track_symptoms(sample: Sample, settings: Settings, reader: TDOAReader,
+def _track_symptoms(sample: MonitoredSample, settings: Settings, reader: TDOAReader,
                     num_ranged: int) -> Iterator[Symptom]:
     """`num_ranged` is the number of tracks that have a position, or two, at some time."""
     if not num_ranged:
@@ -154,7 +158,7 @@ def _track_symptoms(sample: Sample, settings: Settings, reader: TDOAReader,
         yield Symptom('tracks break off')
 
 
-def _has_handover(sample: Sample) -> bool:
+def _has_handover(sample: MonitoredSample) -> bool:
     """Whether a track begins about where and when another ends, and then goes on."""
     # The first and the last node of each track.
     firsts = np.flatnonzero(np.diff(sample.tracks, prepend=-1))
@@ -179,7 +183,7 @@ def _recording_fit(run: RunResult, reader: TDOAReader) -> Fit:
 
     The tracker's own noise is larger, where pairs share their receivers' errors.
     """
-    fit = judge(run.sample, run.tracker)
+    fit = measure_fit(run.sample, run.tracker)
     noise_scale = getattr(run.tracker.sensors[0], 'noise_scale', 1.0)
 
     def scale(value: float | None) -> float | None:
@@ -199,7 +203,7 @@ def _recording_fit(run: RunResult, reader: TDOAReader) -> Fit:
                    sensors={name: scale_residuals(part) for name, part in fit.sensors.items()})
 
 
-def _blame_receivers(pairs: dict[str, str], rows: Delays) -> dict[str, str]:
+def _blame_receivers(pairs: dict[str, str], rows: DelayRows) -> dict[str, str]:
     """Of these pairs that stand out, name a receiver in place of its pairs if most of them do."""
     ends = {pair: set(model.receiver_names or ()) for pair, model in rows.models.items()}
     num_pairs = Counter(receiver for receivers in ends.values() for receiver in receivers)
@@ -216,10 +220,10 @@ def _blame_receivers(pairs: dict[str, str], rows: Delays) -> dict[str, str]:
     return outliers | {f'pair {pair}': how for pair, how in pairs.items()}
 
 
-def _residuals_by_receiver(sample: Sample) -> dict[str, list[float]]:
+def _residuals_by_receiver(sample: MonitoredSample) -> dict[str, list[float]]:
     """The residuals of the arrivals, in seconds, about the mean of their ping's."""
     by_receiver: dict[str, list[float]] = {}
-    for pings in sample.sightings:
+    for pings in sample.residual_groups:
         # A delay is the first arrival minus another, and its residuals here are whitened.
         first = np.zeros(pings.residuals.shape[1])
         arrivals = np.vstack((first, -pings.batch.noise_factor @ pings.residuals))
@@ -228,33 +232,33 @@ def _residuals_by_receiver(sample: Sample) -> dict[str, list[float]]:
     return {name: seconds for name, seconds in by_receiver.items() if seconds}
 
 
-def _mistimed_receivers(sample: Sample, noise_std: float) -> dict[str, str]:
+def _mistimed_receivers(sample: MonitoredSample, noise_std: float) -> dict[str, str]:
     outliers = {}
     for name, seconds in _residuals_by_receiver(sample).items():
         error = np.median(seconds) / noise_std
-        if abs(error) > max(1.0, SURE / np.sqrt(len(seconds))):
+        if abs(error) > max(1.0, MIN_STANDARD_ERRORS / np.sqrt(len(seconds))):
             direction = 'late' if error > 0 else 'early'
             outliers[f'receiver {name}'] = f'is {direction} by {abs(error):.1f} times the noise'
     return outliers
 
 
-def _rejected_receivers(rows: Arrivals) -> dict[str, str]:
+def _rejected_receivers(rows: ArrivalRows) -> dict[str, str]:
     """Those whose rows the reader nearly all rejected."""
     if rows.num_rows_by_receiver is None:
         return {}
     outliers = {}
     used = np.bincount(rows.heard_by, minlength=len(rows.receivers))
     for name, count, num_used in zip(rows.receivers, rows.num_rows_by_receiver, used):
-        if count > SURE and num_used < MIN_USED_SHARE * count:
+        if count > MIN_STANDARD_ERRORS and num_used < MIN_USED_SHARE * count:
             outliers[f'receiver {name}'] = f'has {count - num_used} of its {count} rows rejected'
     return outliers
 
 
-def _receivers_at_odds(rows: Arrivals, num_outliers: Counter[str]) -> dict[str, str]:
+def _receivers_at_odds(rows: ArrivalRows, num_outliers: Counter[str]) -> dict[str, str]:
     """Those whose arrivals are often outliers of their pings, and twice as often as is usual."""
     num_heard = dict(zip(rows.receivers, np.bincount(rows.heard_by).tolist()))
     shares = {name: num_outliers[name] / count for name, count in num_heard.items() if count}
     max_share = max(MAX_OUTLIER_SHARE, 2 * np.median(list(shares.values())))
     return {f'receiver {name}': f'is at odds with {shares[name]:.0%} of its pings'
             for name, count in sorted(num_outliers.items())
-            if count > max(SURE, num_heard[name] * max_share)}
+            if count > max(MIN_STANDARD_ERRORS, num_heard[name] * max_share)}

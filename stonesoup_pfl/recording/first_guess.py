@@ -10,12 +10,12 @@ import numpy as np
 
 from ..core.jit import Array
 from ..learning.fixes import ArrivalNoise
-from ..learning.parameters import FEWEST_OF_A_TAG
+from ..learning.parameters import MIN_TAG_DETECTIONS
 from ..reader import TDOAReader
 from ..tables import sounds
 from . import assembly, ping_guesses
-from .curved import bounds_on_flat_axes
-from .guesses import (
+from .curved_bounds import bounds_on_flat_axes
+from .delay_guesses import (
     delay_changes,
     find_repeats,
     metres_per_second_of_delay,
@@ -23,7 +23,7 @@ from .guesses import (
     resolution,
     scan_interval,
 )
-from .judging import DEFAULT_OUTLIER_THRESHOLD, PingFixes, Pings
+from .ping_fixes import DEFAULT_OUTLIER_THRESHOLD, PingFixes, Pings
 from .reader_rows import delays_of, delays_per_report, pair_series, rows_of
 from .rounding import round_down, to_digits
 from .settings import DELAY_ONLY_KEYS, PER_SCAN_KEYS, PartialSettings, Settings
@@ -217,7 +217,7 @@ def _guess_for_tags(gaps: dict[str, Array], speeds: dict[str, Array], interval: 
     """Guess for the tags that differ much from the `interval` and the `speed` of all."""
     intervals, motion_scales = {}, {}
     for tag, tag_gaps in gaps.items():
-        if len(tag_gaps) < FEWEST_OF_A_TAG:
+        if len(tag_gaps) < MIN_TAG_DETECTIONS:
             continue
         tag_interval = ping_guesses.mean_gap(tag_gaps)
         if not 1 / MIN_TAG_RATIO < tag_interval / interval < MIN_TAG_RATIO:

@@ -12,13 +12,12 @@ import numpy as np
 
 from .. import _learning_loop as loop
 from ..learning import site
-from ..learning.fitting import determined
+from ..learning.fitting import determined_names
 from ..learning.parameters import Parameters
 from ..reader import TDOAReader
 from . import assembly
-from .figures import key_of, to_parameters
 from .first_guess import first_guess
-from .problems import Budget, DelayProblem, PingProblem, RecordingProblem, StartingPoint
+from .parameters import key_of, to_parameters
 from .reader_rows import median_max_delay
 from .rounding import to_digits
 from .settings import (
@@ -30,6 +29,7 @@ from .settings import (
     Settings,
     load_settings,
 )
+from .training_sets import DelayProblem, PingProblem, RecordingProblem, SampleBudget, StartingPoint
 
 NUM_REPORTS = 4000  # that are learnt from. More give finer estimates, and take longer
 CALIBRATION_ITERATIONS = 2  # beyond the usual number, if the site is calibrated too
@@ -44,7 +44,7 @@ KEYS_FROM_FIXES = ('echo_prob', 'echo_delay', 'source_side')
 
 class LearningOutcome(NamedTuple):
     problem: RecordingProblem
-    best: loop.Trial | None  # None if no track was found to learn from
+    best: loop.Iteration | None  # None if no track was found to learn from
     rounds: list[loop.LearningRound]
     row_noise_std: float  # the noise that the rows showed before any tracking
 
@@ -80,10 +80,10 @@ def choose_settings(recording: assembly.Recording, given: PartialSettings,
         held = stated
     else:  # only the site may change, so whatever is absent must stay so
         held = PartialSettings(initial_objects=0.0, off=frozenset(OPTIONAL_PARTS)) | stated
-    outcome = search(recording, stated, held, site_stds, Budget(NUM_REPORTS), on_start)
+    outcome = run_learning(recording, stated, held, site_stds, SampleBudget(NUM_REPORTS), on_start)
     if outcome.best is None and outcome.problem.pairs is not None:  # objects may be in few rows
-        budget = Budget(NUM_REPORTS, busiest=True)
-        second_outcome = search(recording, stated, held, site_stds, budget, on_start)
+        budget = SampleBudget(NUM_REPORTS, busiest=True)
+        second_outcome = run_learning(recording, stated, held, site_stds, budget, on_start)
         if second_outcome.best is not None:
             outcome = second_outcome
 
@@ -100,10 +100,10 @@ def choose_settings(recording: assembly.Recording, given: PartialSettings,
     return ChosenSettings(settings, estimated, guessed, outcome)
 
 
-def search(recording: assembly.Recording, given: PartialSettings, held: PartialSettings,
-           site_stds: Mapping[str, float], budget: Budget,
-           on_start: Callable[[], object] = lambda: None, passes: int = loop.USUAL_PASSES,
-           noise_inflation: float = loop.WIDENING) -> LearningOutcome:
+def run_learning(recording: assembly.Recording, given: PartialSettings, held: PartialSettings,
+           site_stds: Mapping[str, float], budget: SampleBudget,
+           on_start: Callable[[], object] = lambda: None, passes: int = loop.DEFAULT_PASSES,
+           noise_inflation: float = loop.NOISE_INFLATION) -> LearningOutcome:
     """Run the loop of learning, from guesses from the rows and from any that are given."""
     from_rows = first_guess(recording, given, held, objects_are_rare=budget.busiest)
     # A value of zero is no place to start from, since parameters are fitted by their logarithms.
@@ -134,14 +134,14 @@ def _inflated_start(problem: RecordingProblem, from_rows: Settings,
     prior, start = problem.prior, to_parameters(from_rows, problem.pairs)
     noise = start.noise
     # A noise that was fitted to the fixes of pings does not need the usual inflation.
-    is_wide_enough = problem.reader.has_pings and noise_inflation == loop.WIDENING
+    is_wide_enough = problem.reader.has_pings and noise_inflation == loop.NOISE_INFLATION
     if 'noise' not in prior.held and not is_wide_enough:
         noise *= noise_inflation
     if prior.site_stds:
         noise = float(np.hypot(noise, 1.2 * _delay_std_from_site(problem.reader, prior.site_stds)))
         start = replace(start, echo_prob=0.0)  # a late clock must not pass for an echo
     max_noise = max(problem.widest_noise, start.noise)
-    return loop.cautious(start, prior, min(noise, max_noise))
+    return loop.make_permissive(start, prior, min(noise, max_noise))
 
 
 def _site_stds(recording: assembly.Recording, given: PartialSettings) -> dict[str, float]:
@@ -180,17 +180,17 @@ def _best_settings(outcome: LearningOutcome) -> PartialSettings:
     return settings
 
 
-def estimate_bias(trial: loop.Trial, parameters: Parameters) -> Bias:
-    objective = trial.objective
-    assert objective.paths is not None
+def estimate_bias(iteration: loop.Iteration, parameters: Parameters) -> Bias:
+    objective = iteration.objective
+    assert objective.linearised is not None
     are_pings = objective.stretches[0].sensors[0].report_interval is not None
-    columns = site.offset_columns(objective.paths, are_pings)
+    columns = site.offset_columns(objective.linearised, are_pings)
     products = [objective.products(parameters, columns, np.array([trajectory]))
-                for trajectory in range(len(objective.paths))]
+                for trajectory in range(len(objective.linearised))]
     return Bias(*site.bias(products, parameters.noise))
 
 
-def _remaining_errors(best: loop.Trial | None,
+def _remaining_errors(best: loop.Iteration | None,
                       site_stds: Mapping[str, float]) -> dict[str, list[float]]:
     """The posterior covariance of the site's errors, in the form of `remaining_errors`."""
     if best is None:
@@ -198,7 +198,7 @@ def _remaining_errors(best: loop.Trial | None,
     objective, prior_stds = best.objective, np.array(list(site_stds.values()))
     products = objective.products(best.parameters, objective.site_columns)
     relative_covar = site.estimate(products, prior_stds).covar
-    errors = site.factorised(relative_covar) * prior_stds[:, None]
+    errors = site.factorise(relative_covar) * prior_stds[:, None]
     return {name: [to_digits(value, 4) for value in row]
             for name, row in zip(site_stds, errors.tolist())}
 
@@ -227,7 +227,7 @@ def _origins_of_keys(settings: Settings, outcome: LearningOutcome) -> tuple[list
         return [], free_keys
     first = problem.settings(problem.prior.guess)
     determined_keys = {key_of(name, problem.pairs)
-                       for name in determined(best.objective, best.parameters)}
+                       for name in determined_names(best.objective, best.parameters)}
 
     def is_estimated(key: str) -> bool:
         if key in OUTPUT_RULE_KEYS:

@@ -15,11 +15,11 @@ from ..core.jit import Array
 from ..reader import TDOAReader
 from ..support.instants import instant
 from ..tables.degrees import position_cells, vertical_cell
-from ..tables.output import text_cell, write_whole
+from ..tables.output import text_cell, write_atomically
 from ..tables.times import SECOND, to_datetime
 from ..types import moments_of
 from ..writer import added_covar
-from .judging import PingFixes
+from .ping_fixes import PingFixes
 from .reader_rows import arrivals_of
 
 
@@ -65,7 +65,7 @@ class PingPlaces:
         hypothesis = getattr(track.state, 'hypothesis', None)
         if not isinstance(hypothesis, ScanHypothesis):
             return
-        for detection in hypothesis.taken:
+        for detection in hypothesis.associated:
             assert detection.part.clicks is not None
             ping = int(detection.part.clicks[0])
             likeliest = self._likeliest.get(ping)
@@ -137,4 +137,4 @@ def write_pings(path: Path, reader: TDOAReader, lines: Iterable[PingLine]) -> No
     for time, name, place_cells, track, last_cells in sorted([*lines, *unused]):
         stamp = to_datetime(rows.origin + time).isoformat(timespec='microseconds')
         text.append(f'{text_cell(name)},{stamp},{place_cells},{text_cell(track)},{last_cells}\n')
-    write_whole(path, ''.join(text))
+    write_atomically(path, ''.join(text))

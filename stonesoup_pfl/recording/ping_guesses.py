@@ -9,9 +9,9 @@ import numpy as np
 from ..core.jit import Array
 from ..learning import echoes
 from ..learning.fixes import ArrivalNoise
-from ..learning.parameters import FEWEST_OF_A_TAG, penalty_for
+from ..learning.parameters import MIN_TAG_DETECTIONS, penalty_for
 from ..tables.times import SECOND
-from .judging import LOG_UNUSUAL_PLACE, SIDE_SIGNS, PingFixes, Pings
+from .ping_fixes import LOG_UNUSUAL_PLACE, SIDE_SIGNS, PingFixes, Pings
 
 MAX_FIXES = 300  # that a guess is made from, so that a long file costs no more
 #: Both are shares of the size of a ping's array.
@@ -33,7 +33,7 @@ def gaps_by_tag(pings: Pings) -> dict[str, Array]:
 def usual_gap(pings: Pings) -> float:
     """The median gap of the tag that pings most often, or of all if no tag has enough pings."""
     all_gaps = list(gaps_by_tag(pings).values())
-    long_series = [gaps for gaps in all_gaps if len(gaps) >= FEWEST_OF_A_TAG]
+    long_series = [gaps for gaps in all_gaps if len(gaps) >= MIN_TAG_DETECTIONS]
     series = long_series or [np.concatenate(all_gaps)]
     if not len(series[0]):
         return 1.0
@@ -51,7 +51,7 @@ def intervals_by_tag(pings: Pings) -> dict[str, float]:
     """A tag with too few pings to tell gets the interval of all tags."""
     by_tag = gaps_by_tag(pings)
     of_all = mean_gap(np.concatenate(list(by_tag.values())))
-    return {tag: mean_gap(gaps) if len(gaps) >= FEWEST_OF_A_TAG else of_all
+    return {tag: mean_gap(gaps) if len(gaps) >= MIN_TAG_DETECTIONS else of_all
             for tag, gaps in by_tag.items()}
 
 
@@ -112,7 +112,7 @@ def source_side(pings: Pings, noise: ArrivalNoise) -> str | None:
 def speeds_by_tag(pings: Pings, noise: ArrivalNoise) -> dict[str, Array]:
     """Return the speeds from fix to fix, over a run of pings from the middle of each tag's."""
     by_tag = pings.by_tag()
-    count = max(MAX_FIXES // len(by_tag), 2 * FEWEST_OF_A_TAG)
+    count = max(MAX_FIXES // len(by_tag), 2 * MIN_TAG_DETECTIONS)
     runs = []
     for numbers in by_tag.values():
         start = max(len(numbers) - count, 0) // 2

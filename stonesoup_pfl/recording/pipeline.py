@@ -13,12 +13,18 @@ from ..plotter import plot_recording
 from ..reader import TDOAReader
 from ..support import checks
 from ..support.cores import usable_cores
-from ..tables.output import Outputs, check_figure_path, check_output_path, save_figure, write_whole
-from ..writer import CSVTrackWriter, by_id
+from ..tables.output import (
+    OutputGroup,
+    check_figure_path,
+    check_output_path,
+    save_figure,
+    write_atomically,
+)
+from ..writer import CSVTrackWriter, sort_by_id
 from . import assembly, by_tag, diagnosis, learning, settings_file
 from .finishing import inflate_covariances
+from .located import two_places_warnings
 from .ping_file import PingLine, write_pings
-from .places import two_places_warnings
 from .reader_rows import rows_of
 from .run import Progress, Run, RunOptions, RunResult
 from .settings import Settings, load_settings
@@ -90,7 +96,7 @@ def track_recording(measurements: str | Path, receivers: str | Path,
         usable core. They change no result. With more than one, a script needs
         ``if __name__ == '__main__'``.
     """
-    workers = usable_cores() if workers is None else checks.whole('workers', workers)
+    workers = usable_cores() if workers is None else checks.whole_number('workers', workers)
     inputs = [Path(measurements), Path(receivers)]
     settings_name: str | Path = 'settings'
     if not isinstance(settings, Mapping):
@@ -116,7 +122,7 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     options = RunOptions(keep_tracks=keep_tracks or plot is not None, keep_kernels=keep_tracks,
                          keep_pings=pings is not None, writes_first_pass=output is not None)
     writer = None if output is None else _make_writer(reader, Path(output))
-    outputs = Outputs()  # one that cannot be replaced raises only once the rest are written
+    outputs = OutputGroup()  # one that cannot be replaced raises only once the rest are written
     run, ping_lines = _track(reader, chosen.settings, options, writer, outputs, workers,
                              progress or _ignore_progress, revision_progress or _ignore_progress)
     if pings is not None:
@@ -124,7 +130,7 @@ def track_recording(measurements: str | Path, receivers: str | Path,
             write_pings(Path(pings), reader, ping_lines)
     if save_settings is not None:
         with outputs.writing():
-            write_whole(Path(save_settings), settings_file.as_text(chosen.settings))
+            write_atomically(Path(save_settings), settings_file.as_text(chosen.settings))
     if plot is not None:
         with outputs.writing():
             save_figure(plot_recording(run.declared, reader), Path(plot))
@@ -139,7 +145,7 @@ def track_recording(measurements: str | Path, receivers: str | Path,
     for track in tracks:
         inflate_covariances(track)
     return RecordingResult(
-        tracks=by_id(tracks), num_tracks=len(run.counts),
+        tracks=sort_by_id(tracks), num_tracks=len(run.counts),
         num_located=sum(1 for count in run.counts.values() if count.num_located),
         rows_rejected=_rows_rejected(reader, run.rows_dropped.total()), reader=reader,
         settings=dict(chosen.settings), learnt=chosen.estimated, guessed=chosen.guessed, fit=fit,
@@ -188,7 +194,7 @@ def _make_writer(reader: TDOAReader, path: Path) -> CSVTrackWriter:
 
 
 def _track(reader: TDOAReader, settings: Settings, options: RunOptions,
-           writer: CSVTrackWriter | None, outputs: Outputs, workers: int, progress: Progress,
+           writer: CSVTrackWriter | None, outputs: OutputGroup, workers: int, progress: Progress,
            revision_progress: Progress) -> tuple[RunResult, list[PingLine]]:
     """Track the whole file, and write its tracks."""
     if len(reader.tags) > 1:

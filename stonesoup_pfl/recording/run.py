@@ -15,22 +15,22 @@ from stonesoup.types.track import Track
 from .._hindsight import Hindsight
 from ..feeder.clicks import ClickClusterFeeder
 from ..feeder.site import SiteErrorFeeder
-from ..learning.monitored import Sample
+from ..learning.monitored import MonitoredSample
 from ..monitor import FitMonitor
 from ..offline import unused_copy
 from ..reader import TDOAReader
 from ..smoother import MixtureSmoother
 from ..tagged import TagTracker
 from ..tracker import MultisensorTracker
-from ..writer import by_id
+from ..writer import sort_by_id
 from . import assembly
-from .events import MAX_SILENCE, PingScans, ScanGrid
+from .aided_fixes import refine_fixes
 from .finishing import cut_silent_ends, declared_part, moments_only, reason_to_drop
-from .judging import SIDE_SIGNS, PingFixes, Pings, noise_in_metres
+from .located import RowCount, SidedLocatedFeeder, TrackerScans, TrackScan
 from .ping_file import PingLine, PingPlaces
-from .places import RowCount, SidedLocatedFeeder, TrackerScans, TrackScan
+from .ping_fixes import SIDE_SIGNS, PingFixes, Pings, noise_in_metres
+from .ping_scans import MAX_SILENCE, PingScans, ScanGrid
 from .reader_rows import rows_of
-from .rejudging import refine_fixes
 from .settings import Settings
 
 #: By default, a detection helps to locate its track for the longer of these. They outlast a few
@@ -57,7 +57,7 @@ class RunResult(NamedTuple):
     declared: list[Track]  # the same, with only the states that the file and the plot show
     counts: dict[str, RowCount]  # by id
     dropped: dict[str, str]  # by id: the reason
-    sample: Sample  # for the innovation test
+    sample: MonitoredSample  # for the innovation test
     tracker: MultisensorTracker  # an unused one, with the model that the sample is tested against
     #: On their way to the tracker. Arrivals are counted by receiver, and delays under ''.
     rows_dropped: Counter[str]
@@ -131,7 +131,7 @@ class Run:
                     self._record(track, time)
             else:
                 follows_gap = previous is not None and time - previous > min_gap
-                self.hindsight.note(time, follows_gap=follows_gap)
+                self.hindsight.record_scan(time, follows_gap=follows_gap)
             previous = time
             if not self.monitor.reader.num_potential_objects:
                 self.skip_silence()
@@ -171,7 +171,7 @@ class Run:
         if self.hindsight is not None:
             self.tracks = {track.id: track for track in self._track_offline(self.hindsight)}
             self.hindsight = None  # it holds every scan
-        for track in by_id(self._declared()):
+        for track in sort_by_id(self._declared()):
             if reason := reason_to_drop(track, self.settings):
                 self.dropped[track.id] = reason
         tracks = [track for track in self.tracks.values() if track.id not in self.dropped]
@@ -199,7 +199,7 @@ class Run:
         # The replay shares its metadata with the tracks, so the feeders mark those.
         for _, declared in self._with_row_metadata(hindsight.replay(tracks)):
             if self.ping_places is not None:
-                for track in by_id(declared):
+                for track in sort_by_id(declared):
                     self.ping_places.add_last_state(track)
         return tracks
 

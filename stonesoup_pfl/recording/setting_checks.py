@@ -73,7 +73,7 @@ def integer(minimum: int) -> Check[int]:
         value = _parse_number(name, value)
         if isinstance(value, float) and value.is_integer():
             value = int(value)
-        return checks.whole(name, value, minimum)
+        return checks.whole_number(name, value, minimum)
     return check_integer
 
 

@@ -18,7 +18,7 @@ from ..build import PRESETS
 from ..core.jit import Array
 from ..support.covariances import tail_factor
 from ..tables import InputError
-from ..tables.headers import checked_columns
+from ..tables.headers import parse_columns
 from . import setting_checks as check
 from . import settings_file
 
@@ -136,7 +136,7 @@ class PartialSettings(Mapping[str, object]):
     date_order: str | None = _key(check.one_of('day_first', 'month_first'))
     time_zone: str | None = _key(check.text)
     start_time: datetime.datetime | None = _key(check.time)
-    columns: dict[str, list[str]] | None = _key(checked_columns)
+    columns: dict[str, list[str]] | None = _key(parse_columns)
 
     #: The first keys of the optional parts that learning must not turn on. Their keys are None.
     off: frozenset[str] = frozenset()

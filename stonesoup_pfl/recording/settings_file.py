@@ -9,7 +9,7 @@ import numpy as np
 from ruamel.yaml import YAML, YAMLError
 
 from ..tables import InputError
-from ..tables.cells import plain_name
+from ..tables.cell_text import plain_name
 from ..tables.text import read_text
 
 MAX_CHARACTERS = 1_000_000  # a larger file is probably a table that was given by mistake

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._learning_loop import Trial
+from .._learning_loop import Iteration
 from ..learning import site
 from ..learning.parameters import Parameters
 from ..reader import TDOAReader
@@ -37,50 +37,56 @@ Unknowns = dict[str, dict[str, float]]
 
 class SiteFault(NamedTuple):
     kinds: tuple[str, ...]
-    estimate: site.Estimate
+    estimate: site.Calibration
     changes: dict[str, float]  # by the unknowns' names
 
 
-def describe(trial: Trial, reader: TDOAReader, settings: Settings) -> str | None:
-    """Return the fault and its cure, if the evidence is there. The trial must have tracks."""
-    fitted = trial.fitted
+def describe(iteration: Iteration, reader: TDOAReader, settings: Settings) -> str | None:
+    """Return the fault and its cure, if the evidence is there. The iteration must have tracks."""
+    fitted = iteration.fitted
     exceeds_noise = MAX_SHARE_LEFT * fitted.noise > settings.total_noise_std
     max_share_left = MAX_SHARE_LEFT if exceeds_noise else MAX_SHARE_LEFT_WITHIN_NOISE
-    message = _describe_under(fitted, trial, reader, max_share_left)
+    message = _describe_under(fitted, iteration, reader, max_share_left)
     if message is None and fitted.tail_prob:  # the tails may have hidden a wrong receiver's pairs
         total_noise = fitted.noise * tail_factor(fitted.tail_prob, fitted.tail_scale)
         gaussian = replace(fitted, tail_prob=0.0, noise=total_noise)
-        message = _describe_under(gaussian, trial, reader, MAX_SHARE_LEFT_WITHIN_NOISE)
+        message = _describe_under(gaussian, iteration, reader, MAX_SHARE_LEFT_WITHIN_NOISE)
     return message
 
 
-def _describe_under(parameters: Parameters, trial: Trial, reader: TDOAReader,
+def _describe_under(parameters: Parameters, iteration: Iteration, reader: TDOAReader,
                     max_share_left: float) -> str | None:
-    unknowns = _observable_unknowns(reader, trial, parameters.noise)
-    likeliest, *others = _estimate_faults(trial, parameters, unknowns)
+    unknowns = _observable_unknowns(reader, iteration, parameters.noise)
+    likeliest, *others = _estimate_faults(iteration, parameters, unknowns)
     estimate = likeliest.estimate
     if estimate.share_left > max_share_left:
         return None
-    if estimate.log_gain < MIN_RATIO_TO_BIAS * estimate_bias(trial, parameters).log_evidence_ratio:
+    if (
+        estimate.log_bayes_factor
+        < MIN_RATIO_TO_BIAS * estimate_bias(iteration, parameters).log_evidence_ratio
+    ):
         return None
     speed = reader.propagation_speed
     message = '. '.join(_cures(likeliest, speed))
     for other in others:  # on a straight course, drifting clocks look like wrong positions
-        is_close = other.estimate.log_gain > estimate.log_gain - 2 * trial.objective.penalty
+        is_close = (
+            other.estimate.log_bayes_factor
+            > estimate.log_bayes_factor - 2 * iteration.objective.penalty
+        )
         if is_close and set(other.kinds).isdisjoint(likeliest.kinds):
             return f'{message}. Another cause fits as well. {". ".join(_cures(other, speed))}'
     return message
 
 
-def _observable_unknowns(reader: TDOAReader, trial: Trial, noise: float) -> Unknowns:
-    """Return the unknowns that the trial's tracks could show, with wide priors."""
-    assert trial.objective.paths is not None
+def _observable_unknowns(reader: TDOAReader, iteration: Iteration, noise: float) -> Unknowns:
+    """Return the unknowns that the iteration's tracks could show, with wide priors."""
+    assert iteration.objective.linearised is not None
     speed = reader.propagation_speed
-    heard = {name for entry in trial.objective.paths.looks
+    heard = {name for entry in iteration.objective.linearised.parts
              for name in entry.part.model.receiver_names}
     receivers = {name: place for name, place in reader.receivers.items() if name in heard}
     unknowns = {'speed': {site.SPEED: speed / 10}}
-    low, high = np.quantile(trial.objective.paths.means[:, ::2], [0.25, 0.75], axis=0)
+    low, high = np.quantile(iteration.objective.linearised.means[:, ::2], [0.25, 0.75], axis=0)
     site_size = np.ptp(list(receivers.values()), axis=0).max()
     if (high - low).max() > MIN_TRAVEL * site_size:
         seconds = 10 * noise
@@ -91,12 +97,14 @@ def _observable_unknowns(reader: TDOAReader, trial: Trial, noise: float) -> Unkn
     return unknowns
 
 
-def _estimate_faults(trial: Trial, parameters: Parameters, unknowns: Unknowns) -> list[SiteFault]:
+def _estimate_faults(
+    iteration: Iteration, parameters: Parameters, unknowns: Unknowns
+) -> list[SiteFault]:
     """Estimate each fault whose unknowns are observable. The likeliest comes first."""
-    objective = trial.objective
-    assert objective.paths is not None
+    objective = iteration.objective
+    assert objective.linearised is not None
     names = [name for stds in unknowns.values() for name in stds]
-    products = objective.products(parameters, site.columns(objective.paths, names))
+    products = objective.products(parameters, site.columns(objective.linearised, names))
     faults = []
     for kinds in FAULTS:
         if unknowns.keys() >= set(kinds):
@@ -104,7 +112,7 @@ def _estimate_faults(trial: Trial, parameters: Parameters, unknowns: Unknowns) -
             rows = [0, *(1 + names.index(name) for name in stds)]  # the residuals' row is first
             estimate = site.estimate(products[np.ix_(rows, rows)], np.array(list(stds.values())))
             faults.append(SiteFault(kinds, estimate, dict(zip(stds, estimate.changes.tolist()))))
-    return sorted(faults, key=lambda fault: -fault.estimate.log_gain)
+    return sorted(faults, key=lambda fault: -fault.estimate.log_bayes_factor)
 
 
 def _cures(fault: SiteFault, speed: float) -> Iterator[str]:

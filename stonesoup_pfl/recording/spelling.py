@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
-from ..tables.cells import plain_name
-from ..tables.source import Source
+from ..tables.cell_text import plain_name
+from ..tables.source import ParsedFiles
 from .settings import PartialSettings
 
 Value = TypeVar('Value')
 
 
-def match_spelling(given: PartialSettings, source: Source) -> PartialSettings:
+def match_spelling(given: PartialSettings, source: ParsedFiles) -> PartialSettings:
     """A name that the files do not have stays as it is, for a later check to report."""
     receivers = _by_plain_name(source.receivers.names)
 

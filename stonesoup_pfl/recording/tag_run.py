@@ -9,11 +9,11 @@ from typing import NamedTuple
 from stonesoup.types.state import State
 
 from ..reader import TDOAReader
-from ..tables.arrivals import Arrivals
+from ..tables.arrivals import ArrivalRows
 from ..writer import CSVTrackWriter
-from .events import ScanGrid
 from .finishing import moments_only
 from .ping_file import PingLine
+from .ping_scans import ScanGrid
 from .reader_rows import set_rows
 from .run import Run, RunOptions, RunResult
 from .settings import Settings
@@ -28,14 +28,14 @@ class TagJob(NamedTuple):
     """All that another process needs to track one tag."""
 
     reader: TDOAReader  # of this tag's rows alone, so that its pickle is small
-    rows: Arrivals  # the same rows, since a reader's pickle leaves out the names of pings
+    rows: ArrivalRows  # the same rows, since a reader's pickle leaves out the names of pings
     settings: Settings
     grid: ScanGrid  # of the whole recording's scans
     options: RunOptions
     writer: CSVTrackWriter | None  # without a tracker: it only makes the rows
 
     @classmethod
-    def of(cls, reader: TDOAReader, rows: Arrivals, settings: Settings, grid: ScanGrid,
+    def of(cls, reader: TDOAReader, rows: ArrivalRows, settings: Settings, grid: ScanGrid,
            options: RunOptions, writer: CSVTrackWriter | None) -> 'TagJob':
         reader = copy.copy(reader)
         set_rows(reader, rows)

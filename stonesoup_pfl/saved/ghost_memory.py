@@ -27,7 +27,7 @@ def save_memory(memory: object, report_numbers: Mapping[Report, int]) -> Plain:
         for labels, suspicion in memory.suspects.suspicions.items()}
     return {'last_scan': memory.last_scan,
             'scans': [_save_scan(scan, report_numbers) for scan in memory.scans],
-            'doubts': dict(memory.doubts), 'allowance': memory.allowance,
+            'doubts': dict(memory.inflations), 'allowance': memory.fit_budget,
             'log_ratios': dict(memory.suspects.log_ratios), 'suspicions': suspicions}
 
 

@@ -3,7 +3,8 @@
 `save` takes a tracker's attributes, and puts one form in place of all that are internal. The
 rest, which are its properties, are pickled as they are.
 """
-from ..filtering.declaration import History, Register
+from ..filtering.declaration import Register
+from ..filtering.history import History
 from ..filtering.iteration import Feed
 from ..filtering.tags import SHARED_TAG, Following, TagHistory
 from ..support.versions import VERSION, Plain, check_version

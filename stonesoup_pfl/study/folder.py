@@ -15,7 +15,7 @@ from pathlib import Path
 
 from .. import __version__
 from ..tables import InputError
-from ..tables.output import write_whole
+from ..tables.output import write_atomically
 from .data import SimulatedData
 from .factory import digest_tracker
 from .isolation import TRACKING_STREAM, seeded
@@ -56,7 +56,7 @@ class Folder:
 
     def save(self, job: Job, result: JobResult) -> None:
         self._check_reproducible(job, result.data_digest)
-        write_whole(self._path_of(job), json.dumps({
+        write_atomically(self._path_of(job), json.dumps({
             'format': FORMAT,
             'version': __version__,
             'scenario': _scenario_fields(job),

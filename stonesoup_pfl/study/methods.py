@@ -117,7 +117,7 @@ def run_once(scenario: AnyScenario, method: str, seed: int) -> Scores:
 
     The time leaves out the simulation, the scoring, and the loading of compiled code.
     """
-    seed = checks.whole('seed', seed, 0)
+    seed = checks.whole_number('seed', seed, 0)
     return run_on(record(scenario, seed), scenario, resolve(scenario, method), seed)
 
 

@@ -36,6 +36,19 @@ def run_study(folder: str | Path,
               scheduler: str | None = None, progress: bool = True) -> list[Run]:
     """Run every method on every setting and seed, except what `folder` already holds.
 
+    Each tracker gets its own copy of the detections and their models, sorted by value, as plain
+    ``Detection`` objects. Their metadata stay, so keep labels out of them. What is scored is the
+    mean of each track that it yields. A factory may be called more than once for a run, must
+    leave the detector unread, and may be a generator of (time, tracks) in place of a tracker.
+
+    An exception in a run stops the study, and the finished runs stay. So does a lost cluster,
+    with a ``ConnectionError``. The study waits for a scheduler or a worker for Dask's
+    ``distributed.comm.timeouts.connect``, which is 30 s: allow more if workers wait in a queue.
+
+    Stock trackers visit their tracks in the order of a set, so their scores can differ between
+    processes. A saved run of a named method that a later version has corrected opens with a
+    warning.
+
     Parameters
     ----------
     folder
@@ -68,11 +81,11 @@ def run_study(folder: str | Path,
     methods_of = {setting: _choose_methods(entries, setting, scenario)
                   for setting, scenario in scenarios.items()}
     # Seeds vary slowest, so that a study cut short is still balanced.
-    jobs = [Job(setting, scenario, name, method, checks.whole('a seed', seed, 0))
+    jobs = [Job(setting, scenario, name, method, checks.whole_number('a seed', seed, 0))
             for seed in dict.fromkeys(seeds)
             for setting, scenario in scenarios.items()
             for name, method in methods_of[setting].items()]
-    workers = usable_cores() if workers is None else checks.whole('workers', workers)
+    workers = usable_cores() if workers is None else checks.whole_number('workers', workers)
 
     saved = Folder(Path(folder), jobs)
     runs = {}  # by the text of each job, since a scenario may not be hashable

@@ -23,7 +23,7 @@ class Planar(ABC):
     prob_detect: ClassVar = 0.9
 
     def __post_init__(self) -> None:
-        checks.whole('num_scans', self.num_scans)
+        checks.whole_number('num_scans', self.num_scans)
 
     @property
     @abstractmethod

@@ -23,6 +23,12 @@ class AnyScenario(Protocol):
 class Problem:
     """A scenario of your own, for :func:`run_study`. Any object with these three serves too.
 
+    The seed must fix the data. The usual reasons why it does not are a ``ClutterModel`` without
+    ``distribution=np.random.uniform``, a seeded model that is made outside `simulate`, and truths
+    that reach a sensor as a ``set``. Return simulators unread, and let one pass of the truth feed
+    all sensors. Yield empty scans too, and give each truth a state at every scan of its life.
+    Platforms detect each other unless ``platforms_detectable=False``.
+
     Parameters
     ----------
     simulate
@@ -46,7 +52,7 @@ class Problem:
 def check_position(position: Sequence[int]) -> tuple[int, ...]:
     """Return the axes as a tuple, if they are whole numbers that all differ."""
     try:
-        axes = tuple(checks.whole('an axis', axis, 0) for axis in position)
+        axes = tuple(checks.whole_number('an axis', axis, 0) for axis in position)
     except (TypeError, ValueError):
         axes = ()
     if not axes or len(set(axes)) < len(axes):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.stats import t as student
 
-from ..tables.output import save_figure, write_whole
+from ..tables.output import save_figure, write_atomically
 from .job import Run
 from .methods import KERNEL_METHODS
 
@@ -211,7 +211,7 @@ def write_report(runs: Iterable[Run], folder: str | Path) -> list[Path]:
                      if len(methods.keys() & KERNEL_METHODS.values()) > 1}
     if kernel_groups:
         figures['ospa-against-kernels.png'] = _plot_against_kernels(kernel_groups)
-    write_whole(folder / 'table.md', summary_table(runs))
+    write_atomically(folder / 'table.md', summary_table(runs))
     for name, figure in figures.items():
         save_figure(figure, folder / name)
     return [folder / name for name in ('table.md', *figures)]

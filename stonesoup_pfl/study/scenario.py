@@ -86,7 +86,7 @@ class Scenario:
         checks.non_negative('clutter_rate', self.clutter_rate)
         checks.positive_probability('prob_detect', self.prob_detect)
         for name in ('num_objects', 'num_arrays', 'num_scans'):
-            checks.whole(name, getattr(self, name))
+            checks.whole_number(name, getattr(self, name))
 
     @property
     def times(self) -> list[datetime.datetime]:
@@ -131,7 +131,7 @@ class Scenario:
 
     def simulate(self, seed: int = 0) -> 'Simulation':
         """One run, which depends on the seed alone."""
-        return Simulation(self, checks.whole('seed', seed, 0))
+        return Simulation(self, checks.whole_number('seed', seed, 0))
 
 
 class Simulation:

@@ -52,7 +52,7 @@ def score(outputs: Iterator[Output], data: SimulatedData, scenario: AnyScenario,
         _check_dimensions(states, true_ndims, position)
         if any(instant(state.timestamp) not in (scan_time, None) for state in states):
             has_stale_track = True
-        estimates[scan_time] = _places(states, position or scenario.position)
+        estimates[scan_time] = _copy_positions(states, position or scenario.position)
         if not all(np.isfinite(estimate.state_vector).all() for estimate in estimates[scan_time]):
             raise ValueError(f'a track has no finite position at {scan_time}')
     for scan_time in data.truths:
@@ -65,8 +65,8 @@ def score(outputs: Iterator[Output], data: SimulatedData, scenario: AnyScenario,
 
     ospa, gospa, nees = [], [], []
     for scan_time, true_states in data.truths.items():
-        truths = _places(true_states, scenario.position)
-        scan_ospa, scan_gospa = _distances(estimates[scan_time], truths, scenario.cutoff)
+        truths = _copy_positions(true_states, scenario.position)
+        scan_ospa, scan_gospa = _ospa_and_gospa(estimates[scan_time], truths, scenario.cutoff)
         ospa.append(scan_ospa)
         gospa.append(scan_gospa)
         nees += _nees(estimates[scan_time], truths, scenario.cutoff)
@@ -76,10 +76,12 @@ def score(outputs: Iterator[Output], data: SimulatedData, scenario: AnyScenario,
 
 def score_scan(estimates: Iterable[State], truths: Iterable[State]) -> tuple[float, float]:
     """Return the OSPA and the GOSPA of one scan of the paper's scenario."""
-    return _distances(_places(estimates, POSITION), _places(truths, POSITION), CUTOFF)
+    return _ospa_and_gospa(
+        _copy_positions(estimates, POSITION), _copy_positions(truths, POSITION), CUTOFF
+    )
 
 
-def _places(states: Iterable[Track | State], position: Sequence[int]) -> list[State]:
+def _copy_positions(states: Iterable[Track | State], position: Sequence[int]) -> list[State]:
     """Return sorted copies of the positions, with their covariances if they have any."""
     axes = list(position)
     copies = []
@@ -93,7 +95,9 @@ def _places(states: Iterable[Track | State], position: Sequence[int]) -> list[St
     return sorted(copies, key=lambda state: state.state_vector.ravel().tolist())
 
 
-def _distances(estimates: list[State], truths: list[State], cutoff: float) -> tuple[float, float]:
+def _ospa_and_gospa(
+    estimates: list[State], truths: list[State], cutoff: float
+) -> tuple[float, float]:
     """Return the OSPA and the GOSPA."""
     if not estimates and not truths:
         return 0.0, 0.0

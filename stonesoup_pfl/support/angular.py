@@ -40,7 +40,7 @@ def union(first: Angles, second: Angles) -> Angles:
     return tuple(sorted(dict(winners_last).items()))
 
 
-def typed(columns: Array, angles: Angles) -> Array:
+def with_angle_types(columns: Array, angles: Angles) -> Array:
     """Return the columns (n, K) as Stone Soup holds them, with each angle of its type."""
     if not angles:
         return columns

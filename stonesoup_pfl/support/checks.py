@@ -49,7 +49,7 @@ def positive_probability(name: str, value: object) -> float:
     return _number(name, value, 'a number above 0 and at most 1', lambda x: 0 < x <= 1)
 
 
-def whole(name: str, value: object, minimum: int = 1) -> int:
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f'{name} must be a whole number, {minimum} or more, not {value!r}')
     return int(value)
@@ -57,7 +57,7 @@ def whole(name: str, value: object, minimum: int = 1) -> int:
 
 def seed(value: object) -> None:
     if value is not None:
-        whole('seed', value, 0)
+        whole_number('seed', value, 0)
 
 
 def interval(name: str, value: object) -> None:

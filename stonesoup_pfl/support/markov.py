@@ -32,7 +32,7 @@ def power(matrix: Array, steps: float) -> Array:
     return chances / chances.sum(axis=1, keepdims=True)
 
 
-def powers(matrix: Array, steps: Array) -> Array:
+def quick_powers(matrix: Array, steps: Array) -> Array:
     """The matrix to each of the powers `steps`, stacked on the first axis.
 
     It works by eigenvectors. So it needs distinct eigenvalues, which the chains of a search have.

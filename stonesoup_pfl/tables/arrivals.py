@@ -15,17 +15,17 @@ from ..core.jit import Array
 from . import clocks
 from .loading import NOISE_MARGIN, Loader
 from .pings import check_time_step, group_by_name, group_by_time
-from .rows import EMPTY, IMPOSSIBLE, Rows, Series
+from .rows import EMPTY, IMPOSSIBLE, DelaySeries, MeasurementRows
 from .times import SECOND
 
 #: The name of the one sensor to which all pings belong.
-SENSOR = 'ping'
+PING_SENSOR = 'ping'
 #: The default limit for one ping. More suggests that the ping or the tag column is wrong.
 MAX_ARRIVALS = 2000
 
 
 @dataclass
-class Arrivals(Rows):
+class ArrivalRows(MeasurementRows):
     """The rows of a file of arrival times. A block is one ping's arrivals, the earliest first."""
 
     COLUMNS = ('receiver', 'time')
@@ -41,11 +41,11 @@ class Arrivals(Rows):
     num_rows_by_receiver: Array | None = None
 
     @classmethod
-    def load(cls, loader: Loader) -> 'Arrivals':
+    def load(cls, loader: Loader) -> 'ArrivalRows':
         table, receivers = loader.table, loader.receivers
         heard_by = receivers.indices(table, 'receiver')
         has_tags = table.has('tag')
-        tag_names, tags = np.unique(table.names('tag') if has_tags else [SENSOR] * len(table),
+        tag_names, tags = np.unique(table.names('tag') if has_tags else [PING_SENSOR] * len(table),
                                     return_inverse=True)
         ping_names = table.names('ping') if table.has('ping') else None
         is_empty = ~loader.has_time | (heard_by < 0) | (tag_names == '')[tags]
@@ -96,7 +96,7 @@ class Arrivals(Rows):
             lags += self.remainders - self.remainders[firsts]
         return lags / SECOND
 
-    def by_tag(self) -> Iterator['Arrivals']:
+    def by_tag(self) -> Iterator['ArrivalRows']:
         """Yield the pings of each tag, in order of the tags' names."""
         blocks_of: dict[str, list[int]] = {}
         for block, tag in enumerate(self.tags or ()):
@@ -131,7 +131,7 @@ class Arrivals(Rows):
         """Return the time of the ping's first arrival minus that of its scan."""
         return (int(self.times[self.starts[block]]) - int(self.scans[block]) * self.step) / SECOND
 
-    def series(self, max_pairs: int) -> list[Series]:
+    def series(self, max_pairs: int) -> list[DelaySeries]:
         """Pair the busiest receiver with each of the next. A ping that it missed gives NaN."""
         names = list(self.receivers)
         positions = np.array(list(self.receivers.values()))
@@ -147,7 +147,9 @@ class Arrivals(Rows):
             if at_other.any() and (positions[other] != positions[reference]).any():
                 ends = (names[reference], names[other])
                 delays = reference_lags[pings[at_other]] - self.lags[at_other]
-                series.append(Series('-'.join(ends), ends, self.times[at_other] / SECOND, delays))
+                series.append(
+                    DelaySeries('-'.join(ends), ends, self.times[at_other] / SECOND, delays)
+                )
         return series
 
 

@@ -17,12 +17,12 @@ from ..core.jit import Array
 from ..models import TDOAMeasurementModel
 from .loading import NOISE_MARGIN, Loader
 from .repeats import find_repeats
-from .rows import EMPTY, IMPOSSIBLE, Rows, Series
+from .rows import EMPTY, IMPOSSIBLE, DelaySeries, MeasurementRows
 from .times import SECOND
 
 
 @dataclass
-class Delays(Rows):
+class DelayRows(MeasurementRows):
     """The rows of a file of delays. A block is one pair's delays in one scan."""
 
     COLUMNS = ('time', 'receiver_a', 'receiver_b', 'tdoa')
@@ -33,7 +33,7 @@ class Delays(Rows):
     groups: dict[str, str]  # by the pair's name: the array, or the two, of its receivers
 
     @classmethod
-    def load(cls, loader: Loader) -> 'Delays':
+    def load(cls, loader: Loader) -> 'DelayRows':
         table, receivers = loader.table, loader.receivers
         delays = table.numbers('tdoa')
         receiver_a = receivers.indices(table, 'receiver_a')
@@ -94,10 +94,10 @@ class Delays(Rows):
         return Measurements(name, model, scan_time, self.values[None, rows], self.groups[name],
                             clicks=self.times[rows])
 
-    def series(self, max_pairs: int) -> list[Series]:
+    def series(self, max_pairs: int) -> list[DelaySeries]:
         pairs = self.pair_of_each_row()
         busiest = np.argsort(-np.bincount(pairs), kind='stable')[:max_pairs]
-        return [Series(self.names[pair], self.receivers_of(self.names[pair]),
+        return [DelaySeries(self.names[pair], self.receivers_of(self.names[pair]),
                        self.times[pairs == pair] / SECOND, self.values[pairs == pair])
                 for pair in sorted(busiest)]
 

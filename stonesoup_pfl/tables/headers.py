@@ -7,7 +7,7 @@ name.
 import re
 from collections.abc import Mapping, Sequence
 
-from .cells import plain_name
+from .cell_text import plain_name
 
 #: The `columns` setting: the headers that stand for each name. No headers turn that column off.
 Columns = Mapping[str, Sequence[str]]
@@ -35,7 +35,7 @@ def plain_header(header: str) -> str:
     return re.sub(r'[\s_-]+', '_', header)
 
 
-def checked_columns(setting: str, columns: object) -> dict[str, list[str]]:
+def parse_columns(setting: str, columns: object) -> dict[str, list[str]]:
     """Convert the setting, which has a header, a list of headers or `off` for each name."""
     if not isinstance(columns, Mapping):
         raise ValueError(

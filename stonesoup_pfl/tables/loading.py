@@ -13,9 +13,9 @@ import numpy as np
 from ..core.jit import Array
 from ..support import checks
 from . import InputError
-from .cells import plain_name
+from .cell_text import plain_name
 from .receivers import MAX_NANOSECONDS, ReceiverPositions
-from .source import Source
+from .source import ParsedFiles
 from .times import SECOND, TICKS_PER_NANOSECOND
 
 YEAR = 365.25 * 86400 * SECOND
@@ -42,7 +42,7 @@ class ReaderOptions(Protocol):
 class Loader:
     """The state of one table while a format loads it: its times, and what has been rejected."""
 
-    def __init__(self, source: Source, options: ReaderOptions) -> None:
+    def __init__(self, source: ParsedFiles, options: ReaderOptions) -> None:
         self.table, self.options = source.table, options
         #: The seconds by which each receiver's clock is ahead.
         self.clock_offsets, shifts = _read_corrections(source.receivers, options.corrections or {})

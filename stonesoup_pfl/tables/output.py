@@ -89,7 +89,7 @@ class PartialFile:
         if not self.is_direct:
             content = change(self.path.read_bytes())
             self.close()
-            write_whole(self.path, content)
+            write_atomically(self.path, content)
             self.file = open(self.path, 'ab', buffering=0)
             self.size = len(content)
 
@@ -145,7 +145,7 @@ def replacing(path: Path) -> Iterator[PartialFile]:
         raise
 
 
-class Outputs:
+class OutputGroup:
     """The several files of one run. One that cannot be replaced does not stop the others.
 
     Write each within `writing`, and then call `check`, which raises for all such failures.
@@ -166,7 +166,7 @@ class Outputs:
             raise NotReplaced('; '.join(self._failures))
 
 
-def write_whole(path: Path, content: str | bytes) -> None:
+def write_atomically(path: Path, content: str | bytes) -> None:
     """Write all of the content, or else leave the file as it was."""
     with replacing(path) as file:
         file.write(content)
@@ -175,7 +175,7 @@ def write_whole(path: Path, content: str | bytes) -> None:
 def save_figure(figure: 'Figure', path: Path) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower(), dpi=100)
-    write_whole(path, picture.getvalue())
+    write_atomically(path, picture.getvalue())
 
 
 def text_cell(text: str) -> str:

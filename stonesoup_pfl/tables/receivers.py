@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.jit import Array
 from . import InputError, degrees
-from .cells import is_missing, plain_name
+from .cell_text import is_missing, plain_name
 from .headers import HEIGHT_SIGNS
 from .table import Table
 from .times import Times

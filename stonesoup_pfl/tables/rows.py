@@ -21,7 +21,7 @@ EMPTY = 'empty value'
 IMPOSSIBLE = 'beyond what the geometry allows'
 
 
-class Series(NamedTuple):
+class DelaySeries(NamedTuple):
     """One pair's delays over the whole file."""
 
     name: str
@@ -31,7 +31,7 @@ class Series(NamedTuple):
 
 
 @dataclass
-class Rows(ABC):
+class MeasurementRows(ABC):
     """A file's usable rows. `saved.readers` stores the fields by their names."""
 
     #: The layout that shows a file to be of this format.
@@ -48,11 +48,11 @@ class Rows(ABC):
 
     @classmethod
     @abstractmethod
-    def load(cls, loader: Loader) -> 'Rows':
+    def load(cls, loader: Loader) -> 'MeasurementRows':
         """Check and sort the rows. Those that are skipped must be counted by `loader.reject`."""
 
     @abstractmethod
-    def series(self, max_pairs: int) -> list[Series]:
+    def series(self, max_pairs: int) -> list[DelaySeries]:
         """Return the delays of the pairs that have the most."""
 
     def stamp(self, scan: int) -> datetime.datetime:

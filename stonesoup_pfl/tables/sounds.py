@@ -13,8 +13,8 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from ..core.jit import Array
-from .arrivals import Arrivals
-from .delays import Delays
+from .arrivals import ArrivalRows
+from .delays import DelayRows
 from .times import SECOND
 
 #: The reason for rejecting a row, as the user sees it.
@@ -27,7 +27,7 @@ MAX_TESTED_SOUNDS = 50
 MAX_ROUNDING_ERROR = 1e-5
 
 
-def are_sounds(rows: Delays) -> bool:
+def are_sounds(rows: DelayRows) -> bool:
     """Whether most rows are in sounds that have each pair once, and enough pairs for a fix."""
     sounds = np.unique(rows.times, return_inverse=True)[1]
     distinct_keys = np.unique(sounds * len(rows.names) + rows.pair_of_each_row())
@@ -38,7 +38,7 @@ def are_sounds(rows: Delays) -> bool:
     return bool(num_rows[passes].sum() > MIN_PASSING_SHARE * len(rows.times))
 
 
-def are_differences(rows: Delays) -> bool:
+def are_differences(rows: DelayRows) -> bool:
     """Whether the delays add up to zero around cycles of pairs, as differences of times do."""
     ends = _receiver_indices(rows)
     sums_by_sound = [np.empty(0)]
@@ -53,7 +53,7 @@ def are_differences(rows: Delays) -> bool:
     return bool(np.quantile(sums, MIN_PASSING_SHARE) < tolerance)
 
 
-def as_arrivals(rows: Delays) -> tuple[Arrivals, int]:
+def as_arrivals(rows: DelayRows) -> tuple[ArrivalRows, int]:
     """Make each sound a ping, whose first arrival has the sound's time.
 
     The ping's receivers are the largest set that the sound's pairs join together. The number of
@@ -78,7 +78,7 @@ def as_arrivals(rows: Delays) -> tuple[Arrivals, int]:
         lags.append(seconds[by_time] - seconds.min())
     sizes = [len(ping_lags) for ping_lags in lags]
     nanoseconds, remainders = np.divmod(SECOND * np.concatenate(lags), 1)
-    arrivals = Arrivals(
+    arrivals = ArrivalRows(
         receivers=rows.receivers, origin=rows.origin, step=rows.step,
         starts=np.append(0, np.cumsum(sizes)), scans=(times + rows.step // 2) // rows.step,
         times=times.repeat(sizes) + nanoseconds.astype(np.int64), courses=rows.courses,
@@ -86,7 +86,7 @@ def as_arrivals(rows: Delays) -> tuple[Arrivals, int]:
     return arrivals, num_unjoined
 
 
-def _receiver_indices(rows: Delays) -> Array:
+def _receiver_indices(rows: DelayRows) -> Array:
     """Return (rows, 2): the indices of each row's two receivers."""
     names = list(rows.receivers)
     by_pair = np.array([[names.index(name) for name in rows.receivers_of(pair)]

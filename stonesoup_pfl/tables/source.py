@@ -1,6 +1,6 @@
 """Parse a recording's two files: the measurements, and the receivers.
 
-Nothing here depends on the scan interval, the speed or the noise. So a `Source` is parsed once,
+Nothing here depends on the scan interval, the speed or the noise. So the files are parsed once,
 and `loading` can then try any number of settings on it.
 """
 import datetime
@@ -17,7 +17,7 @@ from .table import Dialect, Table
 from .times import Times, read_times
 
 
-class Source(NamedTuple):
+class ParsedFiles(NamedTuple):
     table: Table  # the measurements
     receivers: ReceiverPositions
     times: Times  # of the measurements
@@ -28,7 +28,7 @@ class Source(NamedTuple):
               encoding: str | None = None, decimal_mark: str | None = None,
               date_order: str | None = None, time_zone: str | None = None,
               start_time: datetime.datetime | None = None, columns: Columns | None = None,
-              use_heights: bool = False) -> 'Source':
+              use_heights: bool = False) -> 'ParsedFiles':
         """`layouts` are those that the measurements may have. `TDOAReader` explains the rest."""
         dialect = Dialect(encoding, decimal_mark, columns or {})
         times_of = partial(read_times, column='time', date_order=date_order, time_zone=time_zone,

@@ -19,7 +19,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from . import InputError
-from .cells import is_ditto, is_missing, unify_spellings
+from .cell_text import is_ditto, is_missing, unify_spellings
 from .headers import Columns, column_names, looks_like_a_coordinate, plain_header
 from .records import Record, read_header, read_records
 from .text import read_text
@@ -216,6 +216,8 @@ class Table:
             if is_missing(cell):
                 numbers.append('')
                 continue
+            if not cell.isascii() and 'No' in map(unicodedata.category, cell):
+                self.fail(row, column, 'is not a number')  # 10³ would be normalised to 103
             cell = unicodedata.normalize('NFKC', cell).replace('\u2212', '-')
             if GROUPED_BY_SPACES.fullmatch(cell):
                 cell = re.sub(r"[ '\u2019]", '', cell)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..core.jit import Array
 from . import InputError
-from .cells import is_missing
+from .cell_text import is_missing
 from .table import Table
 
 EPOCH = datetime.datetime(1970, 1, 1)

@@ -23,8 +23,8 @@ from ..support import angular
 from ..support.angular import Angles
 from ..support.covariances import pseudo_inverse, stds_of
 from ..switching import SwitchingTransitionModel
-from .births import BirthPrior
 from .errors import models_may_fail
+from .priors import BirthPrior
 
 DIFFERENCE_STEP = 1e-3  # of a standard deviation, for a slope by central differences
 
@@ -79,7 +79,7 @@ class Dynamics:
         switches = np.tile(np.eye(self.num_modes), (len(kinds), 1, 1))
         for number, kind in enumerate(kinds):
             if kind.opens_scan and self.num_modes > 1:
-                switches[number] = model._switches(kind.scan_duration)
+                switches[number] = model._transition_matrix_for(kind.scan_duration)
         with np.errstate(divide='ignore'):
             self._log_switches = np.log(switches)
             self.log_long_run = np.log(self.long_run)

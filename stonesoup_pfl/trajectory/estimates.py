@@ -29,8 +29,8 @@ def estimate_of(window: Window, chain: Chain, threshold: float) -> Estimate | No
 
     It is None if there is no such output. The window must be the whole recording.
     """
-    hypothesis = chain.whole()
-    trajectory = fit(window, window.localised(hypothesis))
+    hypothesis = chain.whole_hypothesis()
+    trajectory = fit(window, window.from_recording(hypothesis))
     if not np.isfinite(trajectory.score):
         raise ValueError(f'the track that starts at {window.records[trajectory.seen.start].stamp} '
                          'has no finite score: check that its models are finite along it')
@@ -87,7 +87,7 @@ def _outputs_of(window: Window, trajectory: Trajectory) -> tuple[range, Array]:
     first, stop = window.outputs.scans.searchsorted([span.start, span.stop]).tolist()
     scans = window.outputs.scans[first:stop].copy()
     if len(trajectory.detections):  # it is alive at each output that reports one, and in between
-        reporting = window.outputs.of_parts[window.look_of[trajectory.detections]] - first
+        reporting = window.outputs.of_parts[window.part_of[trajectory.detections]] - first
         between = slice(max(reporting.min(), 0), reporting.max() + 1)
         scans[between] = scans[between].clip(seen.start, seen.stop - 1)
     return range(first, stop), scans - span.start
@@ -99,13 +99,13 @@ def _associated_detections(window: Window, trajectory: Trajectory, prob_of: dict
     detections = trajectory.detections
     numbers = window.to_recording(trajectory.hypothesis).detections
     for detection, part, number in zip(
-            detections.tolist(), window.look_of[detections].tolist(), numbers.tolist()):
+            detections.tolist(), window.part_of[detections].tolist(), numbers.tolist()):
         recorded = window.parts[part]
         associated = AssociatedDetection(
-            recorded.part, detection - int(window.looks.starts[part]), prob_of[number],
+            recorded.part, detection - int(window.table.starts[part]), prob_of[number],
             recorded.model)
         output = int(window.outputs.of_parts[part])
-        node = window.looks.nodes[part]
+        node = window.table.nodes[part]
         if node != window.outputs.nodes[output]:  # the output's state is for another time
             row = node - trajectory.first_node
             associated.moments = trajectory.means[row].copy(), trajectory.covars[row].copy()

@@ -16,14 +16,14 @@ from ..batch.report import Report
 from ..core.jit import Array
 from ..support.angular import Angles
 from . import sweeps
-from .births import Origin
 from .global_hypothesis import Change, keep_the_better, successors_of
 from .hypothesis import Hypothesis
 from .joins import join_all
 from .population import Population
+from .priors import Origin
 from .rebuild import rebuild
 from .recent import RecentScan
-from .recording import ScanRecord
+from .records import ScanRecord
 from .regroup import regroup
 from .score import Trajectory, fit_without_outliers
 from .suspects import RevisionPlan
@@ -136,7 +136,7 @@ def _fit_tracks(window: Window, scans: Sequence[RecentScan], holders: Array,
         states = [scans[scan].states[label].mean for scan in scan_of[detections].tolist()]
         hypothesis = Hypothesis.with_narrow_noise(
             detections, np.array(states).reshape(-1, window.size), origin)
-        trajectory = fit_without_outliers(window, window.localised(hypothesis))
+        trajectory = fit_without_outliers(window, window.from_recording(hypothesis))
         if trajectory.is_settled:
             tracks[label] = trajectory
     return tracks

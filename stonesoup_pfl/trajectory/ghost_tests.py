@@ -19,7 +19,7 @@ import numpy as np
 from ..batch.beliefs import Beliefs, is_among
 from ..batch.motion import Mover
 from ..batch.report import Report, detection_starts
-from ..batch.stack import stack_of, stacked
+from ..batch.stack import join_padded, stack_of
 from ..core.jit import Array
 from ..core.marginals import squared_residuals
 from ..filtering.marginals import Marginals, MarginalTable
@@ -71,7 +71,7 @@ def _residual_terms(tracks: Beliefs, reports: Sequence[Report], table: MarginalT
         return totals
     parts = [part for report in reports for part in report.parts]
     models = [model for report in reports for model in report.models]
-    values = stacked([part.values for part in parts], 1)
+    values = join_padded([part.values for part in parts], 1)
     detections = detection_starts(reports)[likely.reports] + likely.detections
     their_parts = np.arange(len(parts)).repeat([part.count for part in parts])[detections]
 

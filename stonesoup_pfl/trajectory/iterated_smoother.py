@@ -49,10 +49,10 @@ def smooth(window: Window, hypothesis: Hypothesis, prior_mean: Array, prior_cova
     If the states never settle, it returns those that came nearest to it.
     """
     dynamics = window.dynamics
-    parts = window.look_of[hypothesis.detections]
-    rows = window.looks.nodes[parts] - first  # of the detections, among the states
-    values = window.looks.values[hypothesis.detections]
-    weights = window.looks.weights[parts, hypothesis.noises]
+    parts = window.part_of[hypothesis.detections]
+    rows = window.table.nodes[parts] - first  # of the detections, among the states
+    values = window.table.values[hypothesis.detections]
+    weights = window.table.weights[parts, hypothesis.noises]
 
     # Each node's first reference is the hypothesis' state at its latest detection.
     guesses = np.concatenate((prior_mean[None], hypothesis.states))

@@ -24,9 +24,9 @@ class Memory(NamedTuple):
     scans: Sequence[RecentScan] = ()
     suspects: Suspects = Suspects()
     #: By label: what is added to a track's reported covariance.
-    doubts: Mapping[int, Array] = {}
+    inflations: Mapping[int, Array] = {}
     #: How many trajectories may yet be scored. One revision may overdraw it.
-    allowance: float = MAX_FIT_BUDGET
+    fit_budget: float = MAX_FIT_BUDGET
     #: The tracker fills in these two for each scan. Without them, nothing is revised.
     population: Population | None = None
     next_label: int = 0
@@ -41,17 +41,17 @@ class Memory(NamedTuple):
         log_ratios = ghost_tests.log_ratios(tracks, marginals, reports, table, Mover(predictor))
         pairs = ghost_tests.contests(tracks.labels, reports, table)
         pairs += ghost_tests.born_together(scans, tracks.angles)
-        doubts = {label: covar for label, covar in self.doubts.items()
+        inflations = {label: covar for label, covar in self.inflations.items()
                       if label in scans[-1].states}
         return self._replace(
-            last_scan=self.last_scan + 1, scans=scans, doubts=doubts,
+            last_scan=self.last_scan + 1, scans=scans, inflations=inflations,
             suspects=self.suspects.after_scan(self.last_scan + 1, log_ratios, pairs),
-            allowance=min(self.allowance + FITS_PER_TRACK * tracks.count, MAX_FIT_BUDGET))
+            fit_budget=min(self.fit_budget + FITS_PER_TRACK * tracks.count, MAX_FIT_BUDGET))
 
     def plan_revision(self, angles: Angles) -> RevisionPlan | None:
         """What to revise after the last scan. It is None if nothing is due, or can be afforded."""
         due = self.suspects.due(self.last_scan)
-        if not due or self.allowance <= 0:
+        if not due or self.fit_budget <= 0:
             return None
         labels = list(due[0])
         if len(labels) == 1:  # any of its neighbours may hold the detections of a ghost's objects

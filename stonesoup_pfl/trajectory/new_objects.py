@@ -15,7 +15,7 @@ from ..batch.beliefs import Beliefs
 from ..batch.report import Report, detection_starts
 from ..core import births, packing
 from ..core.jit import Array
-from ..filtering.marginals import Marginals, MarginalTable, reports_of, taken_by
+from ..filtering.marginals import Marginals, MarginalTable, likely_detections, reports_of
 
 
 class NewObjects(NamedTuple):
@@ -95,7 +95,7 @@ def substitute(beliefs: Beliefs, marginals: Sequence[Marginals], old_labels: Arr
     labelled from `next_label` onward.
     """
     reports = reports_of(marginals)
-    num_shared = new.num_shared(taken_by(old_labels, reports, marginals))
+    num_shared = new.num_shared(likely_detections(old_labels, reports, marginals))
     rows, columns = linear_sum_assignment(num_shared, maximize=True)
     labels = np.full(new.beliefs.count, -1)
     labels[rows] = old_labels[columns]

@@ -8,8 +8,8 @@ from ..batch.motion import PredictorProtocol
 from ..filtering.tiles import Tiler
 from ..support.angular import Angles
 from ..types import MixtureState
-from .births import BirthPrior
-from .recording import ScanRecord
+from .priors import BirthPrior
+from .records import ScanRecord
 from .window import ScoreModel
 
 

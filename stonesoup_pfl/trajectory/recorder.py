@@ -14,7 +14,7 @@ from ..filtering.marginals import MarginalTable
 from ..filtering.progress import ScanInProgress
 from ..support.angular import Angles
 from .hypothesis import Hypothesis
-from .recording import ScanRecord
+from .records import ScanRecord
 
 MIN_EXISTENCE = 0.5  # of a potential object, for its detections to be kept
 #: Standard deviations. A track that moves further in one update is taken to be another object's.
@@ -87,7 +87,7 @@ class Recorder:
 def _have_jumped(predicted: Beliefs, labels: Array, means: Array, covars: Array) -> Array:
     """Whether each object is far from its prediction, as when a ghost has been put right."""
     has_jumped = np.zeros(len(labels), bool)
-    predicted = predicted.having(labels)
+    predicted = predicted.with_labels(labels)
     if predicted.count:
         rows = labels.searchsorted(predicted.labels)
         old_means, old_covars = predicted.moments()

@@ -80,8 +80,8 @@ def _close_pairs(window: Window, trajectories: Sequence[Trajectory]) -> Counter[
     """For each pair, the number of parts in which a sensor may confuse their detections."""
     holders = holders_of(window, trajectories)
     detections = np.flatnonzero(holders >= 0)
-    parts = window.look_of[detections]
-    values = window.whitened(parts, window.looks.values[detections])
+    parts = window.part_of[detections]
+    values = window.whitened(parts, window.table.values[detections])
     # A further axis puts the detections of different parts out of each other's reach.
     points = np.column_stack((2 * CONFUSION_DISTANCE * parts, values))
     neighbours = KDTree(points).query_pairs(CONFUSION_DISTANCE, output_type='ndarray')
@@ -118,7 +118,7 @@ def _promising_swaps(window: Window, pair: Pair, may_drop_origins: bool) -> list
 
 def _gaps_of(window: Window, pair: Pair) -> _Gaps:
     first, second = pair
-    scans = window.looks.scans
+    scans = window.table.scans
     start, stop = max(first.seen.start, second.seen.start), min(first.seen.stop, second.seen.stop)
     parts = np.flatnonzero((scans >= start) & (scans < stop))
     first_values, first_slopes = sweeps.linearise_along(window, first, parts)

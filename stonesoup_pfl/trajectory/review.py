@@ -18,13 +18,13 @@ from ..batch.motion import PredictorProtocol
 from ..batch.report import Report, detection_starts
 from ..core.beam import Pruning
 from ..core.jit import Array
-from ..filtering.marginals import Marginals, log_free, reports_of, taken_by
+from ..filtering.marginals import Marginals, likely_detections, log_free, reports_of
 from ..filtering.screen import BirthHypotheses
 from . import new_objects
 from .errors import ModelFailure
 from .new_objects import NewObjects
 from .population import Population
-from .recording import ScanRecord
+from .records import ScanRecord
 from .seeds import Seeds, SeedSearch
 from .window import Window
 
@@ -63,8 +63,8 @@ def review(beliefs: Beliefs, marginals: list[Marginals], labels: range,
     reports = reports_of(marginals)
     num_older = beliefs.labels.searchsorted(labels.start)
     log_left_free = log_free(marginals, beliefs.labels[:num_older])
-    assignments = birth_hypotheses.added_to(
-        taken_by(promising, reports, marginals), reports, log_left_free)
+    assignments = birth_hypotheses.extend_seeds(
+        likely_detections(promising, reports, marginals), reports, log_left_free)
     if not len(assignments):
         return beliefs, marginals
     try:
@@ -78,7 +78,7 @@ def review(beliefs: Beliefs, marginals: list[Marginals], labels: range,
 
     # Any other new object that shares several detections with one that was found is that one too.
     newborn = beliefs.labels[num_older:]
-    is_duplicate = new.num_shared(taken_by(newborn, reports, marginals)).max(axis=0) > 1
+    is_duplicate = new.num_shared(likely_detections(newborn, reports, marginals)).max(axis=0) > 1
     replaced = np.union1d(promising, newborn[is_duplicate])
     return new_objects.substitute(beliefs, marginals, replaced, new, labels.stop)
 

@@ -13,12 +13,12 @@ import numpy as np
 
 from ..batch.beliefs import Beliefs
 from . import search, sweeps, uncertainty
-from .births import Origin
 from .global_hypothesis import total_score
 from .hypothesis import Hypothesis
 from .joins import join_all
+from .priors import Origin
 from .rebuild import rebuild
-from .recording import ScanRecord
+from .records import ScanRecord
 from .regroup import regroup
 from .score import Trajectory, fit, fit_undetected, fit_without_outliers
 from .uncertainty import Uncertainty
@@ -47,7 +47,7 @@ class Chain:
     #: Each with the scan of the recording that its first row is for.
     uncertainties: list[tuple[int, Uncertainty]] = field(default_factory=list)
 
-    def whole(self) -> Hypothesis:
+    def whole_hypothesis(self) -> Hypothesis:
         """All its settled detections, as they are numbered in the recording."""
         hypothesis = self.hypotheses[0]._replace(origin=self.prior)
         for later in self.hypotheses[1:]:
@@ -81,7 +81,7 @@ def revise(records: Sequence[ScanRecord], model: ScoreModel, tracks: Sequence[Hy
         if not is_last:
             next_handover.first_unsettled = records[stop].first_detection
 
-        hypotheses = [window.localised(hypothesis)
+        hypotheses = [window.from_recording(hypothesis)
                       for hypothesis in handover.with_tracks(tracks, next_handover.num_read)]
         hypotheses = [hypothesis for hypothesis in hypotheses if len(hypothesis.detections)]
         generator = np.random.default_rng(None if seed is None else [seed, start])

@@ -84,7 +84,7 @@ class Trajectory:
         return self.means[rows], self.covars[rows]
 
 
-def prior_of(window: Window, origin: int) -> tuple[Array, Array]:
+def initial_prior(window: Window, origin: int) -> tuple[Array, Array]:
     """The mean and covariance of a trajectory's first state, before any detection."""
     if origin < 0:
         return window.births.mean, window.births.covar
@@ -95,8 +95,8 @@ def prior_of(window: Window, origin: int) -> tuple[Array, Array]:
 def fit(window: Window, hypothesis: Hypothesis, until: int = 0) -> Trajectory:
     """Score a hypothesis that has a detection or an origin. Its span reaches the scan `until`."""
     window.num_fits += 1
-    table, detections, origin = window.looks, hypothesis.detections, hypothesis.origin
-    parts = window.look_of[detections]
+    table, detections, origin = window.table, hypothesis.detections, hypothesis.origin
+    parts = window.part_of[detections]
     scans, nodes = table.scans[parts], table.nodes[parts]
     if origin >= 0:
         first_seen, prior_node = 0, 0
@@ -108,7 +108,7 @@ def fit(window: Window, hypothesis: Hypothesis, until: int = 0) -> Trajectory:
     span = window.span(first_seen, last_seen)
     span = range(span.start, max(span.stop, until + 1))
 
-    prior_mean, prior_covar = prior_of(window, origin)
+    prior_mean, prior_covar = initial_prior(window, origin)
     last_node = int(window.last_nodes[span.stop - 1])
     smoothed = smooth(window, hypothesis, prior_mean, prior_covar, prior_node, last_node)
     first_node = min(int(window.first_nodes[span.start]), prior_node)
@@ -126,7 +126,7 @@ def fit(window: Window, hypothesis: Hypothesis, until: int = 0) -> Trajectory:
     life = lives.life(window.scans, span.start, span.stop, first_seen, audibility, prob_detect,
                       is_detected)
 
-    by_detection = (life.log_gains[detected_reports]
+    by_detection = (life.log_detection_odds[detected_reports]
                     + table.log_peaks[parts, hypothesis.noises] - table.log_clutter[detections])
     score = smoothed.log_evidence + life.ends[last_seen - span.start] + np.sum(by_detection)
     log_origin = 0.0
@@ -186,12 +186,12 @@ def fit_without_outliers(window: Window, hypothesis: Hypothesis) -> Trajectory:
     """
     trajectory = fit(window, hypothesis)
     while len(trajectory.detections) > 1:
-        parts = window.look_of[trajectory.detections]
-        rows = window.looks.nodes[parts] - trajectory.first_node
+        parts = window.part_of[trajectory.detections]
+        rows = window.table.nodes[parts] - trajectory.first_node
         predicted, _ = window.linearise(
             parts, trajectory.means[rows], stds_of(trajectory.covars[rows]))
-        residuals = window.whitened(parts, window.looks.values[trajectory.detections] - predicted)
-        weights = window.looks.weights[parts, trajectory.hypothesis.noises]
+        residuals = window.whitened(parts, window.table.values[trajectory.detections] - predicted)
+        weights = window.table.weights[parts, trajectory.hypothesis.noises]
         distances = np.sqrt(weights * (residuals**2).sum(axis=1))
         # Only those near the worst go at once, since it has pushed the others' residuals up.
         is_inlier = distances <= max(distances.max() / 2, MIN_OUTLIER_DISTANCE)

@@ -42,7 +42,7 @@ def start_from(window: Window, seeds: Array, allowed: Array) -> Trajectory | Non
 
 def _locate(window: Window, seeds: Array, allowed: Array) -> Hypothesis | None:
     """The best hypothesis after a few scans, with its latest detection first."""
-    part = int(window.look_of[seeds[0]])
+    part = int(window.part_of[seeds[0]])
     recorded = window.parts[part]
     with models_may_fail():
         tiles = window.births.tiles_for(recorded.part, recorded.model)
@@ -115,7 +115,7 @@ def _search_beyond(window: Window, trajectory: Trajectory, allowed: Array,
             window, stages, node, reference, beam.covars[best], backward)
         arrays, choices, offsets, scores = core.follow(
             beam._replace(means=beam.means - reference), scan, linearised, steps, window.scans,
-            window.looks, allowed, counted_odds, Pruning(EXTENSION_WIDTH), peak)
+            window.table, allowed, counted_odds, Pruning(EXTENSION_WIDTH), peak)
         beam = Beam(*arrays)
         if scores.max() > peak:
             peak = float(scores.max())
@@ -209,7 +209,7 @@ def add_births(window: Window, trajectories: Sequence[Trajectory], num_searches:
     if not window.parts:
         return result
     for part in np.unique((fractions * len(window.parts)).astype(int)).tolist():
-        start, stop = window.looks.starts[part:part + 2]
+        start, stop = window.table.starts[part:part + 2]
         seeds = start + np.flatnonzero(is_free[start:stop])
         if not len(seeds):
             continue

@@ -55,14 +55,14 @@ def _pair_with_tiles(window: Window, tiles: Beliefs, seeds: Seeds,
                      width: int) -> tuple[Array, Array]:
     """Return seeds and, for each, a tile that may well have made it: up to `width` in a pool."""
     scores = np.tile(np.log(tiles.weights), (len(seeds.pools), 1))  # by seed and tile
-    parts = window.look_of[seeds.detections]
+    parts = window.part_of[seeds.detections]
     for part in np.unique(parts).tolist():
         rows, columns = np.nonzero(parts == part)
         open_tiles = np.flatnonzero((scores[rows] > -np.inf).any(axis=0))
         model = window.parts[part].model
         # A gate needs their values in order, which is that of their numbers.
         detections, inverse = np.unique(seeds.detections[rows, columns], return_inverse=True)
-        values = window.looks.values[detections, :len(model.periodic)].T.copy()
+        values = window.table.values[detections, :len(model.periodic)].T.copy()
         with models_may_fail():
             expanded = expand(
                 model, tiles.means.take(open_tiles, 0), tiles.covars.take(open_tiles, 0))
@@ -183,7 +183,7 @@ class SeedSearch:
             beam.covars, window.num_rows, model.axes, expanded.factors, expanded.predicted,
             expanded.slopes, expanded.bias, expanded.spread))
         arrays, choices = core.branch(
-            beam, window.looks, part, group, log_odds, self._allowed, forecast, self._pruning)
+            beam, window.table, part, group, log_odds, self._allowed, forecast, self._pruning)
         parents, detections, noises = choices.T
         children = hypotheses.take(parents, Beam(*arrays))
 
@@ -210,11 +210,11 @@ class SeedSearch:
         """
         if not len(chosen):
             return
-        window, table, beam = self._window, self._window.looks, hypotheses.beam
+        window, table, beam = self._window, self._window.table, hypotheses.beam
         rows, columns = np.nonzero(self._is_at_node(hypotheses.detections[chosen]))
         detections = hypotheses.detections[chosen[rows], columns]
         noises = hypotheses.noises[chosen[rows], columns]
-        parts = window.look_of[detections]
+        parts = window.part_of[detections]
         distinct_parts = np.unique(parts)
         stack = stack_of([window.parts[part].model for part in distinct_parts.tolist()])
         kernel_detections = refitting.KernelDetections(

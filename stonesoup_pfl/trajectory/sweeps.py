@@ -57,17 +57,17 @@ def _build_lane(window: Window, trajectory: Trajectory) -> _Lane:
     stop_part = max(first_part, int(window.stop_parts[span.stop - 1]))
     parts = np.arange(first_part, stop_part)
     stds = stds_of(trajectory.covars)
-    state_rows = window.looks.nodes[parts] - trajectory.first_node
+    state_rows = window.table.nodes[parts] - trajectory.first_node
     predicted, slopes = window.linearise(parts, means[state_rows], stds[state_rows])
 
     # A part may lie among these in time, and yet be of a scan outside the span.
-    num_reports = len(life.log_gains)
-    reports = window.looks.reports[parts] - window.scans.report_starts[span.start]
+    num_reports = len(life.log_detection_odds)
+    reports = window.table.reports[parts] - window.scans.report_starts[span.start]
     in_span = (reports >= 0) & (reports < num_reports)
     log_odds = np.full(len(parts), -np.inf)
-    log_odds[in_span] = life.log_gains[reports[in_span]]
+    log_odds[in_span] = life.log_detection_odds[reports[in_span]]
 
-    detected = window.look_of[trajectory.detections] - first_part
+    detected = window.part_of[trajectory.detections] - first_part
     detections = np.full(len(parts), -1)
     detections[detected] = trajectory.detections
     noises = np.zeros(len(parts), np.int64)
@@ -169,7 +169,7 @@ def propose(window: Window, trajectories: Sequence[Trajectory], available: Array
     else:
         temperature, uniforms = 1.0, generator.random(num_uniforms)
     periodic = np.isin(np.arange(window.size), window.dynamics.periodic_axes)
-    ids = sweep(window.looks, lanes, steps, _initial_pasts(window, swept), window.births.covar,
+    ids = sweep(window.table, lanes, steps, _initial_pasts(window, swept), window.births.covar,
                 periodic, available, temperature, uniforms)
     return unchanged + _read_hypotheses(window, swept, lanes, ids)
 

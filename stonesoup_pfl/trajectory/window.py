@@ -14,11 +14,11 @@ from ..core.jit import Array
 from ..core.part_table import PartTable
 from ..support import angular
 from ..support.angular import Angles
-from .births import BirthPrior, Origin, has_only_events, steady_log_births
 from .dynamics import Dynamics
 from .errors import models_may_fail
 from .hypothesis import Hypothesis
-from .recording import Look, ScanRecord
+from .priors import BirthPrior, Origin, has_only_events, steady_log_births
+from .records import RecordedPart, ScanRecord
 
 #: A trajectory's span runs on past its detections until it is this unlikely to be alive unseen,
 MIN_LOG_PROB_UNSEEN = -12.0
@@ -100,7 +100,7 @@ class Window:
                 _nearest(output_times, [recorded.part.timestamp for recorded in self.parts]))
         else:
             self.outputs = Outputs([record.stamp for record in records], self.scan_nodes,
-                                   np.arange(self.num_scans), self.looks.scans)
+                                   np.arange(self.num_scans), self.table.scans)
         self._find_scan_limits()
         self._fading = self._cumulative_fading()
         #: In order of time.
@@ -141,16 +141,16 @@ class Window:
         counts = np.array([recorded.part.count for recorded in unsorted], np.int64)
         order = np.argsort(nodes, kind='stable')
         scans, nodes = scans[order], nodes[order]
-        self.parts: list[Look] = [unsorted[number] for number in order.tolist()]
+        self.parts: list[RecordedPart] = [unsorted[number] for number in order.tolist()]
         self.sensor_of = np.array([recorded.sensor for recorded in self.parts], np.int64)
 
         starts = np.append(0, counts[order].cumsum())
         self.num_detections = int(starts[-1])
         #: By detection.
-        self.look_of = np.arange(len(order)).repeat(counts[order])
+        self.part_of = np.arange(len(order)).repeat(counts[order])
         shifts = (counts.cumsum() - counts)[order] - starts[:-1]
         #: Each detection's number in the order of the records, counted from the window's first.
-        self.record_numbers = np.arange(self.num_detections) + shifts[self.look_of]
+        self.record_numbers = np.arange(self.num_detections) + shifts[self.part_of]
         #: The inverse: for the detections in the order of the records, their numbers here.
         self.window_numbers = np.argsort(self.record_numbers)
 
@@ -163,7 +163,7 @@ class Window:
             [recorded.report for recorded in self.parts], np.int64)
         weights, log_peaks = _noise_terms(self.parts)
         log_clutter = np.concatenate([record.log_clutter for record in self.records])
-        self.looks = PartTable(nodes, scans, reports, starts, _ends_scan(scans), whiteners,
+        self.table = PartTable(nodes, scans, reports, starts, _ends_scan(scans), whiteners,
                                periodic, weights, log_peaks, values,
                                log_clutter[self.record_numbers])
 
@@ -189,7 +189,7 @@ class Window:
 
     def _find_scan_limits(self) -> None:
         """For each scan, find the first part and node from it onward, and the last up to it."""
-        table = self.looks
+        table = self.table
         num_parts = len(table.nodes)
         first_parts, stop_parts = np.full(self.num_scans, num_parts), np.full(self.num_scans, 0)
         np.minimum.at(first_parts, table.scans, np.arange(num_parts))
@@ -217,7 +217,7 @@ class Window:
             self.scans.log_survivals + np.maximum(by_scan, self.model.log_stay_silent))
 
     def _list_stages(self) -> Stages:
-        table = self.looks
+        table = self.table
         empty_reports = np.setdiff1d(np.arange(len(self.report_scans)), table.reports)
         empty_scans = self.report_scans[empty_reports]
         stages = Stages(
@@ -234,7 +234,7 @@ class Window:
 
         They are flagged in the order of the records.
         """
-        self.looks.log_clutter[self.window_numbers[is_reserved]] = np.inf
+        self.table.log_clutter[self.window_numbers[is_reserved]] = np.inf
 
     def span(self, first_scan: int, last_scan: int) -> range:
         """The scans in which an object may be alive, if it is first and last detected in these."""
@@ -247,18 +247,18 @@ class Window:
                      min(last_scan + num_after + 1, self.num_scans))
 
     def scans_of(self, detections: Array) -> Array:
-        return self.looks.scans[self.look_of[detections]]
+        return self.table.scans[self.part_of[detections]]
 
     def reports_of(self, detections: Array) -> Array:
-        return self.looks.reports[self.look_of[detections]]
+        return self.table.reports[self.part_of[detections]]
 
     def nodes_of(self, detections: Array) -> Array:
-        return self.looks.nodes[self.look_of[detections]]
+        return self.table.nodes[self.part_of[detections]]
 
     def sensors_of(self, detections: Array) -> Array:
-        return self.sensor_of[self.look_of[detections]]
+        return self.sensor_of[self.part_of[detections]]
 
-    def localised(self, hypothesis: Hypothesis) -> Hypothesis:
+    def from_recording(self, hypothesis: Hypothesis) -> Hypothesis:
         """Cut a hypothesis about the whole recording to this window, and number it as here."""
         numbers = hypothesis.detections - self.records[0].first_detection
         inside = (numbers >= 0) & (numbers < self.num_detections)
@@ -307,14 +307,14 @@ class Window:
                 predicted[:len(values), start:stop] = values
                 slopes[:len(values), axes, start:stop] = jacobians
         back = order.argsort()
-        whitened_slopes = np.einsum('qab,qbn->qan', self.looks.whiteners[parts],
+        whitened_slopes = np.einsum('qab,qbn->qan', self.table.whiteners[parts],
                                     slopes.transpose(2, 0, 1)[back], order='C')
         return predicted.T[back], whitened_slopes
 
     def whitened(self, parts: Array, gaps: Array) -> Array:
         """Wrap and whiten differences (Q, z) between measurements of these parts."""
-        gaps = np.where(self.looks.periodic[parts], angular.wrap(gaps), gaps)
-        return np.einsum('qab,qb->qa', self.looks.whiteners[parts], gaps)
+        gaps = np.where(self.table.periodic[parts], angular.wrap(gaps), gaps)
+        return np.einsum('qab,qb->qa', self.table.whiteners[parts], gaps)
 
     def prob_detect(self, reports: Array, means: Array, covars: Array) -> Array:
         """The probability that each report detects the state in its row."""
@@ -365,7 +365,7 @@ def _ends_scan(scans: Array) -> Array:
     return np.append((latest_so_far < earliest_to_come) & (scans[:-1] == latest_so_far), False)
 
 
-def _noise_terms(parts: Sequence[Look]) -> tuple[Array, Array]:
+def _noise_terms(parts: Sequence[RecordedPart]) -> tuple[Array, Array]:
     """`PartTable.weights` and `PartTable.log_peaks`."""
     tail_probs, tail_scales, log_scales, num_rows = np.array(
         [(part.tail_prob, part.tail_scale, part.model.log_scale, len(part.model.periodic))

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from .._learning_loop import Stretch, explain
+from .._learning_loop import Stretch, track_stretch
 from ..core.jit import Array
-from ..learning.explained import Explained
-from ..learning.fixes import Priors
+from ..learning.fixes import PlacePriors
+from ..learning.stretches import TrackedStretch
 from ..reader import TDOAReader
 from . import assembly
-from .events import split_at_silences, stretch_scans
-from .judging import MIN_SECOND_CHANCE, PingFixes
+from .ping_fixes import MIN_SECOND_CHANCE, PingFixes
+from .ping_scans import split_at_silences, stretch_scans
 from .reader_rows import rows_of
 from .settings import Settings
 
@@ -36,7 +36,7 @@ def refine_fixes(fixes: PingFixes, reader: TDOAReader, settings: Settings) -> No
             scans = stretch_scans(
                 fixes, run, rows_of(reader).origin, 0, interval, settings.noise_std)
             tracker = assembly.ping_tracker(reader, settings, tag, max_history=1)
-            _set_inliers_from_tracks(fixes, explain(Stretch(tracker, scans)))
+            _set_inliers_from_tracks(fixes, track_stretch(Stretch(tracker, scans)))
     has_changed = np.logical_or.reduceat(fixes.is_inlier != was_inlier, pings.starts[:-1])
     if has_changed.any():
         fixes.locate_again(np.flatnonzero(has_changed))
@@ -63,7 +63,7 @@ def _runs_around(is_uncertain: Array, numbers: Array, times: Array,
                 yield run
 
 
-def _set_inliers_from_tracks(fixes: PingFixes, stretch: Explained) -> None:
+def _set_inliers_from_tracks(fixes: PingFixes, stretch: TrackedStretch) -> None:
     """A ping takes the inliers of the track that fits it best, unless a new object is likelier."""
     candidates, priors = _track_priors(stretch)
     if not len(candidates):
@@ -80,7 +80,7 @@ def _set_inliers_from_tracks(fixes: PingFixes, stretch: Explained) -> None:
         fixes.set_inliers(numbers[winners], rows, batch.best.take(winners))
 
 
-def _track_priors(stretch: Explained) -> tuple[Array, Priors]:
+def _track_priors(stretch: TrackedStretch) -> tuple[Array, PlacePriors]:
     """Return each ping's number once for each track that may have made it, and that track's place.
 
     A ping that a track holds gets that track alone. Any other gets all that live at its time.
@@ -91,7 +91,7 @@ def _track_priors(stretch: Explained) -> tuple[Array, Priors]:
     is_free = np.ones(window.num_detections, bool)
     for trajectory in trajectories:
         is_free[trajectory.detections] = False
-    nodes = window.looks.nodes[window.look_of]
+    nodes = window.table.nodes[window.part_of]
     numbers = np.concatenate([entry.part.clicks for entry in window.parts])
 
     candidates, means, covars = [numbers[:0]], [np.empty((0, size))], [np.empty((0, size, size))]
@@ -103,5 +103,7 @@ def _track_priors(stretch: Explained) -> tuple[Array, Priors]:
         means.append(trajectory.means[steps[is_candidate]])
         covars.append(trajectory.covars[steps[is_candidate]])
     place_covars = COVARIANCE_INFLATION * np.concatenate(covars)[:, ::2, ::2]
-    priors = Priors(np.concatenate(means)[:, ::2], np.linalg.pinv(place_covars, hermitian=True))
+    priors = PlacePriors(
+        np.concatenate(means)[:, ::2], np.linalg.pinv(place_covars, hermitian=True)
+    )
     return np.concatenate(candidates), priors

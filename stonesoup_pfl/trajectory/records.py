@@ -13,7 +13,7 @@ from ..core.jit import Array
 from ..support.instants import instant
 
 
-class Look(NamedTuple):
+class RecordedPart(NamedTuple):
     """The detections of a report that share a time and a model, with that model's noise."""
 
     part: Measurements
@@ -29,7 +29,7 @@ class ScanRecord(NamedTuple):
 
     stamp: datetime.datetime
     first_detection: int
-    parts: list[Look]
+    parts: list[RecordedPart]
     log_clutter: Array  # the intensity of clutter at each detection
     groups: Array  # (R), as in `lives.Scans`
     exposures: Array  # (R), likewise
@@ -65,11 +65,11 @@ class ScanRecord(NamedTuple):
         return instant(self.stamp)
 
 
-def _recorded_parts(report: Report, number: int) -> list[Look]:
-    _, narrow_models = report.noises[0]
+def _recorded_parts(report: Report, number: int) -> list[RecordedPart]:
+    narrow_models = report.noises[0].models
     tail_prob, tail_scale = 0.0, 1.0
     if len(report.noises) > 1 and narrow_models:
         tail_prob, wide_models = report.noises[1]
         tail_scale = float(wide_models[0].noise_factor[0, 0] / narrow_models[0].noise_factor[0, 0])
-    return [Look(part, model, report.index, number, tail_prob, tail_scale)
+    return [RecordedPart(part, model, report.index, number, tail_prob, tail_scale)
             for part, model in zip(report.parts, narrow_models)]

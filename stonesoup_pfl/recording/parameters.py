@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from ..learning.parameters import MOST_GUESSED_CHANCE, PARTS, Member, Parameters
+from ..learning.parameters import MAX_GUESSED_PROB_DETECT, OPTIONAL_PARTS, Member, Parameters
 from ..learning.site import SPEED
 from .rounding import chance_to_digits, to_digits
 from .settings import PartialSettings, Settings
@@ -45,7 +45,7 @@ FIRST_ECHO_DELAY_RATIO = 10  # to `noise_std`
 
 
 def _odds(chance: float) -> float:
-    chance = min(max(chance, 1e-6), MOST_GUESSED_CHANCE)
+    chance = min(max(chance, 1e-6), MAX_GUESSED_PROB_DETECT)
     return chance / (1 - chance)
 
 
@@ -74,7 +74,7 @@ def to_parameters(settings: Settings, pairs: Sequence[str] | None) -> Parameters
         end_prob=1 - settings.prob_survival,
         manoeuvre=FIRST_MANOEUVRE_RATIO * settings.acceleration_std,
         echo_delay=FIRST_ECHO_DELAY_RATIO * settings.noise_std, factors=factors)
-    return parameters.changed(
+    return parameters.with_values(
         {name: getattr(settings, key) for name, key in EQUAL_KEYS.items() if key in settings})
 
 
@@ -124,7 +124,7 @@ def held_parameters(held: PartialSettings) -> frozenset[str]:
     """The parameters that learning must not change. An optional part is held as a whole."""
     names = {name for name, key in EQUAL_KEYS.items() if held.mentions(key)}
     names |= {name for name, keys in SOURCE_KEYS.items() if held.mentions(*keys)}
-    for part in PARTS:
+    for part in OPTIONAL_PARTS:
         if names.intersection(part):
             names.update(part)
     return frozenset(names)

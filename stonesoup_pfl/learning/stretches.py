@@ -15,7 +15,7 @@ from ..trajectory.score import Trajectory
 from ..trajectory.window import Window
 
 
-class Explained(NamedTuple):
+class TrackedStretch(NamedTuple):
     tag: str  # of its objects, or empty if they have none
     window: Window  # its scans and detections
     trajectories: list[Trajectory]  # the best global hypothesis that was found

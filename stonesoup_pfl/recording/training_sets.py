@@ -17,14 +17,14 @@ from .._learning_loop import Stretch, TrainingSet
 from ..batch.scan import Scan
 from ..core.jit import Array
 from ..learning import echoes
-from ..learning.parameters import ECHOES, FEWEST_OF_A_TAG, SHARING, Parameters, Prior
+from ..learning.parameters import ECHOES, MIN_TAG_DETECTIONS, SHARING, ParameterPrior, Parameters
 from ..reader import TDOAReader
 from ..tables.times import SECOND
 from . import assembly, ping_guesses
-from .events import split_at_silences, stretch_scans
-from .figures import add_corrections, held_parameters, to_parameters, to_settings
-from .guesses import resolution
-from .judging import PingFixes, Pings, noise_in_metres
+from .delay_guesses import resolution
+from .parameters import add_corrections, held_parameters, to_parameters, to_settings
+from .ping_fixes import PingFixes, Pings, noise_in_metres
+from .ping_scans import split_at_silences, stretch_scans
 from .reader_rows import median_max_delay, pair_series, rows_of
 from .rounding import to_digits
 from .settings import PartialSettings, Settings
@@ -44,7 +44,7 @@ MAX_NOISE_SHARE = 0.25
 TimedScans = list[tuple[datetime.datetime, Scan]]
 
 
-class Budget(NamedTuple):
+class SampleBudget(NamedTuple):
     """How much of a file is learnt from, and which part."""
 
     num_reports: int  # each is one pair's delays in one scan
@@ -75,7 +75,7 @@ class RecordingProblem(ABC):
         self.unit_motion = assembly.steady_motion(start.guess, reader.has_pings, 1.0)
         self.interval = assembly.chance_interval(start.guess, reader.has_pings)
         held = start.held
-        self.prior = Prior(
+        self.prior = ParameterPrior(
             guess=to_parameters(start.guess, self.pairs),
             held=held_parameters(held).union(inapplicable),
             by_sensor=tuple(name for name, key in sensor_keys.items() if not held.mentions(key)),
@@ -117,7 +117,7 @@ class _Span(NamedTuple):
 
 class DelayProblem(RecordingProblem):
     def __init__(self, recording: assembly.Recording, start: StartingPoint, reader: TDOAReader,
-                 budget: Budget) -> None:
+                 budget: SampleBudget) -> None:
         self.pairs = [str(sensor.name) for sensor in reader.sensors(1.0, 1.0)]
         super().__init__(recording, start, reader, inapplicable=ECHOES,
                          sensor_keys={'detection': 'prob_detect_by_pair'}, tag_keys={})
@@ -155,7 +155,7 @@ class DelayProblem(RecordingProblem):
                 yield stretch
 
 
-def _delay_excerpts(reader: TDOAReader, budget: Budget) -> list[Array]:
+def _delay_excerpts(reader: TDOAReader, budget: SampleBudget) -> list[Array]:
     """Choose runs of consecutive reports. Return the number of each report's scan."""
     rows = rows_of(reader)
     scans = rows.scans  # by report
@@ -203,7 +203,7 @@ class PingProblem(RecordingProblem):
     pairs = None
 
     def __init__(self, recording: assembly.Recording, start: StartingPoint, reader: TDOAReader,
-                 budget: Budget) -> None:
+                 budget: SampleBudget) -> None:
         super().__init__(
             recording, start, reader, inapplicable=SHARING, sensor_keys={},
             tag_keys={'detection': 'ping_interval_by_tag', 'motion': 'motion_scale_by_tag'})
@@ -226,7 +226,7 @@ class PingProblem(RecordingProblem):
                     span.known_until, span.interval, settings.noise_std)
                 tracker = assembly.ping_tracker(self.reader, settings, span.tag, max_history=1)
                 stretches.append(Stretch(tracker, scans, span.tag))
-        noise = echoes.with_echoes(fixes.noise, [batch.best for batch in fixes.batches])
+        noise = echoes.fit_echoes(fixes.noise, [batch.best for batch in fixes.batches])
         estimates = {'echo_prob': noise.echo_prob, 'echo_delay': noise.echo_delay / pings.speed}
         return TrainingSet(stretches, fixes.log_outlier_density(), estimates)
 
@@ -245,7 +245,7 @@ class PingProblem(RecordingProblem):
 def _ping_spans(pings: Pings, max_pings: int) -> Iterator[_PingSpan]:
     """Each tag has an equal share of the pings, and scans that follow from its own pings alone."""
     intervals, by_tag = ping_guesses.intervals_by_tag(pings), pings.by_tag()
-    brief_tags = [tag for tag, numbers in by_tag.items() if len(numbers) < FEWEST_OF_A_TAG]
+    brief_tags = [tag for tag, numbers in by_tag.items() if len(numbers) < MIN_TAG_DETECTIONS]
     stride = max(math.ceil(len(brief_tags) / MAX_BRIEF_TAGS), 1)
     for tag in set(brief_tags) - set(brief_tags[::stride]):
         del by_tag[tag]

@@ -15,8 +15,8 @@ from scipy.special import expit
 from ..batch.measurements import Fix
 from ..core.jit import Array
 from ..learning.ambiguity import heights
-from ..learning.condensing import MOST_TRACKED_ARRIVALS, Condensed, condensed
-from ..learning.fixes import ArrivalNoise, Fixes, Priors, locate
+from ..learning.condensing import MAX_TRACKED_ARRIVALS, CondensedPing, condense
+from ..learning.fixes import ArrivalNoise, Fixes, PlacePriors, locate
 from ..reader import TDOAReader
 from .reader_rows import arrivals_of
 from .settings import Settings
@@ -107,7 +107,7 @@ class Pings:
         tags, firsts = np.unique(self.tags[order], return_index=True)
         return dict(zip(tags.tolist(), np.split(order, firsts[1:])))
 
-    def locate(self, noise: ArrivalNoise, priors: Priors | None = None) -> list[FixBatch]:
+    def locate(self, noise: ArrivalNoise, priors: PlacePriors | None = None) -> list[FixBatch]:
         """Fix the pings that have enough arrivals: alone, or with a prior each from a track."""
         priors = priors or self._wide_priors()
         sizes, batches = np.diff(self.starts), []
@@ -119,11 +119,11 @@ class Pings:
             batches.append(FixBatch(numbers, rows, best, second))
         return batches
 
-    def _wide_priors(self) -> Priors:
+    def _wide_priors(self) -> PlacePriors:
         """They only keep a fix finite, where its arrivals leave an axis open."""
         corners = np.vstack((self.region.T, self.receivers))
         precision = np.eye(len(self.region)) / np.ptp(corners, axis=0).max()**2
-        return Priors(np.tile(self.region.mean(axis=1), (len(self), 1)),
+        return PlacePriors(np.tile(self.region.mean(axis=1), (len(self), 1)),
                       np.tile(precision, (len(self), 1, 1)))
 
     def _log_preference(self, receivers: Array, places: Array) -> Array:
@@ -143,7 +143,7 @@ class PingFixes:
 
     def __init__(self, pings: Pings, noise: ArrivalNoise) -> None:
         self.pings, self.noise = pings, noise
-        self.max_arrivals = MOST_TRACKED_ARRIVALS  # a ping with more is condensed for the tracker
+        self.max_arrivals = MAX_TRACKED_ARRIVALS  # a ping with more is condensed for the tracker
         # By row:
         self.is_inlier = np.ones(len(pings.lags), bool)
         self.residuals = np.zeros(len(pings.lags))
@@ -161,7 +161,7 @@ class PingFixes:
             self._set_places(batch.numbers, pings.receivers[batch.rows], batch)
 
     def set_inliers(self, numbers: Array, rows: Array, fixes: Fixes) -> None:
-        self.is_inlier[rows] = fixes.kept()
+        self.is_inlier[rows] = fixes.is_direct()
         self.residuals[rows] = fixes.residuals
         self.log_evidence[numbers] = fixes.log_evidence
 
@@ -188,10 +188,10 @@ class PingFixes:
         start, stop = self.pings.starts[ping:ping + 2]
         return start + np.flatnonzero(self.is_inlier[start:stop])
 
-    def arrivals_to_track(self, ping: int) -> Condensed:
+    def arrivals_to_track(self, ping: int) -> CondensedPing:
         """The ping's inliers, or fewer arrivals that say as much about its place."""
         rows, pings = self.inlier_rows(ping), self.pings
-        arrivals = condensed(
+        arrivals = condense(
             pings.receivers[rows], pings.lags[rows], self.places[ping, 0], self.max_arrivals)
         return arrivals._replace(chosen=rows[arrivals.chosen])
 

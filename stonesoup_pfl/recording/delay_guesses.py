@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.jit import Array
 from ..reader import TDOAReader
-from ..tables.rows import Series
+from ..tables.rows import DelaySeries
 from ..tables.times import SECOND
 from .reader_rows import delays_per_report, max_delays, pair_series, rows_of
 from .rounding import round_down, to_digits
@@ -80,7 +80,7 @@ def peak_std(differences: Array, min_share: float = MIN_PEAK_SHARE) -> float | N
     return float(two_stds / 2)
 
 
-def resolution(pairs: list[Series]) -> float:
+def resolution(pairs: list[DelaySeries]) -> float:
     """The step to which the delays were rounded, or 0 if it is too fine to matter."""
     gaps = np.concatenate([np.diff(np.unique(pair.delays)) for pair in pairs])
     are_mostly_distinct = len(gaps) > 0.8 * sum(len(pair.delays) for pair in pairs)
@@ -91,7 +91,7 @@ def resolution(pairs: list[Series]) -> float:
     return float(step) if is_multiple.mean() > 0.9 else 0.0
 
 
-def _sample_series(reader: TDOAReader) -> list[Series]:
+def _sample_series(reader: TDOAReader) -> list[DelaySeries]:
     """Return a sample of each pair's rows, in order of time.
 
     Rounded delays are spread over their step at random, or many would agree exactly.
@@ -158,7 +158,7 @@ def scan_interval(reader: TDOAReader) -> float:
     return round_down(interval) if interval > period else to_digits(period)
 
 
-def _changes_after(pairs: list[Series], lag: float) -> Array:
+def _changes_after(pairs: list[DelaySeries], lag: float) -> Array:
     """The change from each delay to the next one that is about `lag` seconds later."""
     changes = []
     for pair in pairs:

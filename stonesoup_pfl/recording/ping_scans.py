@@ -11,9 +11,9 @@ from ..batch.scan import Scan
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
 from ..reader import TDOAReader
-from ..tables.arrivals import SENSOR
+from ..tables.arrivals import PING_SENSOR
 from ..tables.times import SECOND, to_datetime
-from .judging import PingFixes
+from .ping_fixes import PingFixes
 from .reader_rows import rows_of
 from .settings import Settings
 
@@ -106,7 +106,7 @@ class PingScans:
             pings.receivers[rows], pings.speed, receiver_names=tuple(pings.names[rows].tolist()))
         delays = (lags[0] - lags[1:, None]) / pings.speed
         time = to_datetime(self.grid.origin + int(pings.times[ping]))
-        return Measurements(SENSOR, model, time, delays, clicks=np.array([ping]),
+        return Measurements(PING_SENSOR, model, time, delays, clicks=np.array([ping]),
                             tag=str(pings.tags[ping]) or None, fix=self.fixes.fix_to_track(ping))
 
 

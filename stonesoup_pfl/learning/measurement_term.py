@@ -26,12 +26,12 @@ from ..support import markov
 from ..support.covariances import stds_of
 from ..switching import SwitchingTransitionModel
 from ..trajectory.dynamics import Dynamics
-from ..trajectory.recording import Look
-from ..trajectory.score import Trajectory, prior_of
+from ..trajectory.records import RecordedPart
+from ..trajectory.score import Trajectory, initial_prior
 from ..trajectory.window import Window
 from . import motion
-from .explained import Explained
 from .parameters import Parameters
+from .stretches import TrackedStretch
 
 #: The kinds of motion that `_linearise_motion` gives, for a model that has no modes of its own.
 MOVING = 0
@@ -59,7 +59,7 @@ class _Motion(NamedTuple):
 class _Detections(NamedTuple):
     """A trajectory's D detections, with their R rows."""
 
-    looks: list[Look]  # (D)
+    parts: list[RecordedPart]  # (D)
     nodes: Array  # (D), counted from its first
     means: Array  # (D, n): its smoothed states there
     num_rows: Array  # (D)
@@ -70,13 +70,13 @@ class _Detections(NamedTuple):
     pull_values: Array  # (N)
 
 
-class Paths:
+class LinearisedTrajectories:
     """All the trajectories of some stretches, end to end. There must be at least one.
 
     `unit_motion` is the transition model for a `motion` of 1.
     """
 
-    def __init__(self, stretches: Sequence[Explained], tried: Parameters,
+    def __init__(self, stretches: Sequence[TrackedStretch], tried: Parameters,
                  unit_motion: TransitionModel, interval: datetime.timedelta | None) -> None:
         self._tried = tried
         self._unit_motion = unit_motion
@@ -101,12 +101,12 @@ class Paths:
         node_starts = _starts_of([len(steps.switch_steps) for steps in motions])
 
         # By detection.
-        self.looks = [look for block in detections for look in block.looks]
+        self.parts = [recorded for block in detections for recorded in block.parts]
         self.means = np.concatenate([block.means for block in detections])
-        self.owners = np.arange(len(tags)).repeat([len(block.looks) for block in detections])
-        self.sensors = np.array([look.sensor for look in self.looks])
-        self._tail_probs = np.array([look.tail_prob for look in self.looks], float)
-        self._tail_scales = np.array([look.tail_scale for look in self.looks], float)
+        self.owners = np.arange(len(tags)).repeat([len(block.parts) for block in detections])
+        self.sensors = np.array([recorded.sensor for recorded in self.parts])
+        self._tail_probs = np.array([recorded.tail_prob for recorded in self.parts], float)
+        self._tail_scales = np.array([recorded.tail_scale for recorded in self.parts], float)
         detection_nodes = np.concatenate(
             [block.nodes + first for block, first in zip(detections, node_starts)])
 
@@ -181,7 +181,7 @@ class Paths:
             # search tries too many chains for `markov.long_run`.
             shares = np.linalg.solve(np.eye(len(chain)) - chain.T + 1, np.ones(len(chain)))
         return evidence.Modes(np.array(kinds), np.square(scales, dtype=float), shares.clip(0),
-                              markov.powers(chain, self._distinct_steps))
+                              markov.quick_powers(chain, self._distinct_steps))
 
     def _noises(self, parameters: Parameters, variances: Array) -> evidence.Noises:
         if not parameters.tail_prob and not self._tried.tail_prob:
@@ -206,7 +206,7 @@ def _states_at(trajectory: Trajectory, nodes: Array) -> tuple[Array, Array]:
 def _start(window: Window, trajectory: Trajectory, node: int) -> _Start:
     births = window.births
     means, covars = _states_at(trajectory, np.array([node]))
-    prior_mean, prior_covar = prior_of(window, trajectory.origin)
+    prior_mean, prior_covar = initial_prior(window, trajectory.origin)
     is_speed_axis = np.zeros(window.size, bool)
     log_ratio = 0.0
     if trajectory.origin < 0:  # it was born, and does not continue a known object
@@ -223,7 +223,7 @@ def _linearise_motion(window: Window, trajectory: Trajectory, unit_motion: Trans
     They run from its first detection, or from the window's start if it was known then, to its
     last. The kinds of motion are the modes of `unit_motion`, and then lying still if it can.
     """
-    detected_nodes = window.looks.nodes[window.look_of[trajectory.detections]]
+    detected_nodes = window.table.nodes[window.part_of[trajectory.detections]]
     first_node = 0 if trajectory.origin >= 0 else int(detected_nodes[0])
     last_node = detected_nodes[-1]
     # The scans to each side are included, since a model's noise may depend on a scan's length.
@@ -258,22 +258,24 @@ def _linearise_motion(window: Window, trajectory: Trajectory, unit_motion: Trans
 
 def _linearise_detections(window: Window, trajectory: Trajectory, nodes: Array) -> _Detections:
     """Linearise its detections. The `nodes` are those from `_linearise_motion`."""
-    look_numbers = window.look_of[trajectory.detections]
-    looks = [window.parts[number] for number in look_numbers]
-    window_nodes = window.looks.nodes[look_numbers]
+    part_numbers = window.part_of[trajectory.detections]
+    parts = [window.parts[number] for number in part_numbers]
+    window_nodes = window.table.nodes[part_numbers]
     means, covars = _states_at(trajectory, window_nodes)
-    predicted, slopes = window.linearise(look_numbers, means, stds_of(covars))
-    measured = window.looks.values[trajectory.detections]
-    residuals = window.whitened(look_numbers, measured - predicted)
-    num_rows = np.array([len(look.model.periodic) for look in looks])
+    predicted, slopes = window.linearise(part_numbers, means, stds_of(covars))
+    measured = window.table.values[trajectory.detections]
+    residuals = window.whitened(part_numbers, measured - predicted)
+    num_rows = np.array([len(recorded.model.periodic) for recorded in parts])
     is_row = np.arange(window.num_rows) < num_rows[:, None]  # the window pads shorter detections
-    log_constant = sum(look.model.log_scale for look in looks) - LOG_ROOT_TWO_PI * num_rows.sum()
+    log_constant = (
+        sum(recorded.model.log_scale for recorded in parts) - LOG_ROOT_TWO_PI * num_rows.sum()
+    )
 
     detection_nodes = nodes.searchsorted(window_nodes)
-    precisions = window.looks.weights[look_numbers, trajectory.hypothesis.noises]
+    precisions = window.table.weights[part_numbers, trajectory.hypothesis.noises]
     leverages = precisions * np.einsum('dza,dab,dzb->d', slopes, covars, slopes)
     pull_slopes, pull_values = _pull_rows(trajectory.pulls, detection_nodes, leverages)
-    return _Detections(looks, detection_nodes, means, num_rows, slopes[is_row], residuals[is_row],
+    return _Detections(parts, detection_nodes, means, num_rows, slopes[is_row], residuals[is_row],
                        float(log_constant), pull_slopes, pull_values)
 
 

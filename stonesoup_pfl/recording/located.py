@@ -13,7 +13,7 @@ from stonesoup.types.track import Track
 
 from ..core.jit import Array
 from ..feeder.located import LocatedTrackFeeder
-from ..feeder.two_places import Plausibility, Prior, prior_of
+from ..feeder.two_places import Plausibility, PlausibilityTest, plausibility_test_of
 from ..learning.ambiguity import heights
 from ..sensor import SensorProfile, TDOASensor
 from ..tracker import MultisensorTracker
@@ -42,8 +42,8 @@ class SidedLocatedFeeder(LocatedTrackFeeder):
 
     side: float = Property(default=0.0, doc='1 for above, -1 for below, or 0 for either.')
 
-    def _prior(self) -> Prior | None:
-        tracker_prior = prior_of(self.reader)
+    def _plausibility_test(self) -> PlausibilityTest | None:
+        tracker_prior = plausibility_test_of(self.reader)
         if tracker_prior is None or not self.side:
             return tracker_prior
 
