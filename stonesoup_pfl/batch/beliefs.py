@@ -212,13 +212,11 @@ class Beliefs(NamedTuple):
     def state(self, index: int, kind: type[Mixture], **properties: object) -> Mixture:
         """Return one object as a Stone Soup state of this class, which owns its arrays."""
         kernels = slice(self.offsets[index], self.offsets[index + 1])
-        means = angular.with_angle_types(self.means[kernels].copy().T, self.angles).view(
-            StateVectors
-        )
+        means = angular.with_angle_types(self.means[kernels].copy().T, self.angles)
         covars = None if self.are_particles else self.covars[kernels].copy().transpose(1, 2, 0)
         state = kind._from_valid({
-            'means': means, 'covars': covars, 'weights': self.weights[kernels].copy(),
-            'timestamp': self.timestamp,
+            'means': means.view(StateVectors), 'covars': covars,
+            'weights': self.weights[kernels].copy(), 'timestamp': self.timestamp,
             'existence_probability': float(expit(self.log_odds[index])), **properties})
         if self.modes is not None:
             state._modes = self.modes[kernels].copy()

@@ -25,7 +25,7 @@ ClutterDensity: TypeAlias = float | Callable[[Detection], float] | ClutterModel 
 def log_densities(density: float | Array | Callable[[Detection], float], part: Measurements,
                   model: BatchModel) -> Array:
     """Return the log density at each of a part's detections. An array has one for each."""
-    if hasattr(density, 'for_model'):  # as `UniformDelayClutter` has, to save building them
+    if hasattr(density, 'for_model'):  # a `UniformDelayClutter`, which needs no `Detection`
         density = density.for_model(part.model)
     if callable(density):
         densities = np.array([float(density(detection)) for detection in part.members()])

@@ -56,7 +56,7 @@ class _StockTest(NamedTuple):
 
 @cache
 def _stock_tests() -> dict[object, _StockTest]:
-    """Return them by the method's function."""
+    """Return what each stock `is_detectable` tests, with that function as its key."""
     from stonesoup.sensor import passive  # only those who use these wait for their import
     from stonesoup.sensor.radar import radar
     by_class = {

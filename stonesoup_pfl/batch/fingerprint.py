@@ -24,7 +24,7 @@ MIN_SIZE_AS_BYTES = 100  # a tuple of so many numbers would be slow to build and
 POSE_FIELDS = ('translation_offset', 'rotation_offset', 'velocity', 'receivers')
 ROTATION_FIELDS = ('rotation_offset',)
 NOISE_FIELDS = ('noise_covar',)
-#: How the attributes begin that hold properties, or that add nothing to what a model computes.
+#: Prefixes of the attributes that hold properties, or that add nothing to what a model computes.
 SKIPPED_ATTRIBUTES = ('_property_', 'random_state', 'rotation_matrix', 'receiver_names')
 
 

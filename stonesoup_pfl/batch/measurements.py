@@ -125,12 +125,11 @@ class Measurements:
     def members(self) -> list[Detection]:
         """Return the detections, which are built on the first call."""
         if self.detections is None:
+            typed_values = angular.with_angle_types(self.values, self.angles)
             self.detections = [
-                Detection(
-                    StateVector(value.copy()), self.timestamp, self.model, self.metadata(index)
-                )
-                for index, value in enumerate(angular.with_angle_types(self.values, self.angles).T)
-            ]
+                Detection(StateVector(value.copy()), self.timestamp, self.model,
+                          self.metadata(index))
+                for index, value in enumerate(typed_values.T)]
         return self.detections
 
     def is_current(self) -> bool:

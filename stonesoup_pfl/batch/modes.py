@@ -31,7 +31,7 @@ def chances(beliefs: Beliefs, model: SwitchingTransitionModel) -> Array:
 
 
 def split_by_mode(beliefs: Beliefs, model: SwitchingTransitionModel,
-             step: datetime.timedelta) -> Beliefs:
+                  step: datetime.timedelta) -> Beliefs:
     """Split each kernel by the mode that it follows in the step."""
     shares = np.einsum('km,mn->kn', chances(beliefs, model), model._transition_matrix_for(step))
     return _copy_for_each_mode(beliefs, shares)

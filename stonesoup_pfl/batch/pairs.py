@@ -85,7 +85,7 @@ class Pairs(NamedTuple):
             self.expansion.slopes, self.model.whitener, self.model.periodic)
 
     def first_step(self, widen: bool, tolerance: float) -> tuple[Array, ...]:
-        """Return the results of `flow.whole_step`, from the first linearisation."""
+        """Return the results of `flow.full_step`, from the first linearisation."""
         expanded, model = self.expansion, self.model
         return flow.first_step(self.kernels, self.detections, self.values, expanded.predicted,
                                expanded.slopes, expanded.terms, model.whitener, model.periodic,
@@ -184,9 +184,8 @@ def predict_measurement(prior: Beliefs, model: BatchModel, timestamp: datetime.d
 
     factor = model.noise_factor  # which undoes the whitening
     mean = origin[:, :, 0] + (factor @ mean_offset)[:, None]
-    typed_mean = angular.with_angle_types(
-        mean, model.angles
-    )  # stock gating wraps its residuals by type
+    # Stock gating wraps its residuals by their types.
+    typed_mean = angular.with_angle_types(mean, model.angles)
     return GaussianMeasurementPrediction(
         typed_mean.view(StateVector), CovarianceMatrix(factor @ covar @ factor.T),
         timestamp=timestamp, cross_covar=CovarianceMatrix(cross @ factor.T))

@@ -106,9 +106,8 @@ def has_moved_on(sensor: Sensor, time: datetime.datetime) -> bool:
 
 def is_same(first: MeasurementModel, second: MeasurementModel) -> bool:
     """Whether two models differ in nothing but their noise."""
-    if fingerprint(first, ROTATION_FIELDS + NOISE_FIELDS) != fingerprint(
-        second, ROTATION_FIELDS + NOISE_FIELDS
-    ):
+    ignored = ROTATION_FIELDS + NOISE_FIELDS
+    if fingerprint(first, ignored) != fingerprint(second, ignored):
         return False
     return bool(np.abs(_orientation(first) - _orientation(second)).max() < TURN_TOLERANCE)
 

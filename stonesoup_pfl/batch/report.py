@@ -286,7 +286,10 @@ class Report:
         return 1 - self.prob_uniform + MISS_FLOOR if self.exposure is None else 1.0
 
     def prob_detect(self, means: Array, covars: Array, part: int | None = None) -> Array | float:
-        """Return it for each kernel: from one part's pose, or else from the pose that is best."""
+        """Return each kernel's probability of detection, if its object is audible.
+
+        It is from the pose of one `part`, or else from whichever pose sees that kernel best.
+        """
         if self.prob_uniform is not None:
             return self.prob_uniform
         if not len(means):

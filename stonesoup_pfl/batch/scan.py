@@ -106,7 +106,7 @@ def _save_part(part: Measurements) -> Plain:
 
 
 def load_part(form: Plain) -> Measurements:
-    """Version 1 had no angles, source or tag."""
+    """Build a part from its stored form, which in version 1 had no angles, source or tag."""
     return Measurements(
         sensor=form['sensor'], model=form['model'], timestamp=form['timestamp'],
         values=form['values'], group=form['group'], clicks=form['clicks'],

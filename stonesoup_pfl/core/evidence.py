@@ -35,7 +35,7 @@ class TrajectoryArrays(NamedTuple):
     detection_starts: Array  # (N + 1): each node's first detection
     row_starts: Array  # (D + 1): each detection's first row
     slopes: Array  # (R, n), whitened
-    #: By node: one further row of unit noise, for the pulls that `trajectory.score` defines.
+    #: By node: one further row of unit noise, for the pulls of `trajectory.iterated_smoother`.
     pull_slopes: Array  # (N, n)
     pull_values: Array  # (N)
 

@@ -14,9 +14,8 @@ import numpy as np
 from .jit import Array, compiled, inner
 from .linalg import add_to, cholesky, gram, identities, multiply, traces
 
-PROBE_DISTANCE = np.sqrt(
-    3.0
-)  # probes at this many standard deviations match a Gaussian's fourth moment
+#: Probes at this many standard deviations match a Gaussian's fourth moment.
+PROBE_DISTANCE = np.sqrt(3.0)
 #: The terms span few directions of a long measurement. Higher ones, which are not modelled, reach
 #: the rest. So each row's error variance is raised by this share.
 UNMODELLED_SHARE = 0.05
@@ -49,13 +48,11 @@ def _probe_points(centres: Array, factors: Array) -> Array:
                 points[row, 1 + i, k] = centres[row, 0, k] + PROBE_DISTANCE * factors[row, i, k]
             for k in range(count):
                 points[row, 1 + size + i, k] = (
-                    centres[row, 0, k] - PROBE_DISTANCE * factors[row, i, k]
-                )
+                    centres[row, 0, k] - PROBE_DISTANCE * factors[row, i, k])
             for j in range(i):
                 for k in range(count):
                     points[row, corner, k] = (
-                        points[row, 1 + i, k] + PROBE_DISTANCE * factors[row, j, k]
-                    )
+                        points[row, 1 + i, k] + PROBE_DISTANCE * factors[row, j, k])
                 corner += 1
     return points.reshape((size, points.shape[1] * count))
 
@@ -128,8 +125,7 @@ def nonlinear_terms(rises: Array, slopes: Array) -> Array:
                 for k in range(count):
                     mixed = rises[row, corner, k] - rises[row, 1 + i, k] - rises[row, 1 + j, k]
                     terms[row, i * size + j, k] = terms[row, j * size + i, k] = (
-                        mixed / PROBE_DISTANCE**2
-                    )
+                        mixed / PROBE_DISTANCE**2)
                 corner += 1
     return terms
 

@@ -129,8 +129,8 @@ def linearisation(measured: Array, values: Array, jacobians: Array, factors: Arr
 
 @inner
 def full_step(slopes: Array, targets: Array, terms: Array, previous_means: Array,
-               previous_covars: Array, widen: bool, tolerance: float,
-               ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+              previous_covars: Array, widen: bool, tolerance: float,
+              ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
     """Flow from pseudo time 0 to 1 under a linearisation made at the previous means.
 
     The noise is widened by the linearisation's error over the previous covariances: without
@@ -174,7 +174,7 @@ def first_step(kernels: Array, detections: Array, values: Array, predicted: Arra
         kernels, detections, values, predicted, slopes, whitener, periodic)
     _, size, count = slopes.shape
     return full_step(slopes, targets, take(terms, kernels), np.zeros((size, 1, count)),
-                      identities(size, count), widen, tolerance)
+                     identities(size, count), widen, tolerance)
 
 
 @compiled

@@ -133,7 +133,10 @@ def integrate(linearise: Callable[[Vector, Parameters], tuple[float, Vector]],
 
 @scalar
 def _bits(positive: float) -> np.int64:
-    """Positive floats are in the order of their bits, whose minimum vectorises. Theirs can't."""
+    """Read a positive float as an integer, which keeps its order among others.
+
+    A loop that takes the minimum of integers vectorises, and one over floats does not.
+    """
     return np.float64(positive).view(np.int64)
 
 

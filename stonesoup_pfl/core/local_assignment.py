@@ -38,7 +38,7 @@ def choose(scores: Array, temperature: float, uniform: float) -> int:
 
 @in_place
 def _best_free_column(row_scores: Array, holders: Array) -> int:
-    """It is -1 if no free column scores above zero."""
+    """Return a row's best column among the free ones, or -1 if none scores above zero."""
     best = -1
     best_score = 0.0
     for column in range(len(row_scores)):

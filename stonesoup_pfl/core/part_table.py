@@ -26,9 +26,9 @@ class PartTable(NamedTuple):
     whiteners: Array  # (L, z, z): of the narrow Gaussian, lower triangular
     periodic: Array  # (L, z): whether each row of a measurement is an angle
     weights: Array  # (L, 2): one over each Gaussian's variance, once it is whitened
-    log_peaks: Array  # (L, 2): each Gaussian's probability times its density at zero
+    log_peaks: Array  # (L, 2): the log of each Gaussian's probability times its density at zero
     values: Array  # (D, z)
-    log_clutter: Array  # (D): the intensity of clutter at each detection
+    log_clutter: Array  # (D): the log intensity of clutter at each detection
 
 
 @in_place

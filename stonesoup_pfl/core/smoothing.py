@@ -83,7 +83,7 @@ def _filter(means: Array, covars: Array, steps: Steps, detections: Linearised,
 
 @in_place
 def _smooth_backward(means: Array, covars: Array, steps: Steps, detections: Linearised,
-                 precision: Array, information: Array, work: Array) -> None:
+                     precision: Array, information: Array, work: Array) -> None:
     """Condition each node on the later detections. `precision` and `information` start at 0."""
     d = _first_at(detections.nodes, np.int64(0), len(means)) - 1
     last_node = detections.nodes[d] if d >= 0 else 0

@@ -34,11 +34,6 @@ def _load_rows(file_format: str, stored: Plain) -> DelayRows | ArrivalRows:
     courses = stored.get('courses', {})
     if file_format == 'delays':
         return DelayRows(*shared, courses=courses, pairs=stored['pairs'], values=stored['values'],
-                      models=stored['models'], groups=stored['groups'])
-    return ArrivalRows(
-        *shared,
-        courses=courses,
-        heard_by=stored['heard_by'],
-        tags=stored.get('tags'),
-        remainders=stored.get('remainders'),
-    )
+                         models=stored['models'], groups=stored['groups'])
+    return ArrivalRows(*shared, courses=courses, heard_by=stored['heard_by'],
+                       tags=stored.get('tags'), remainders=stored.get('remainders'))
