@@ -58,7 +58,7 @@ class ClickClusterFeeder(DetectionFeeder):
         for gap in np.array(self.gap, dtype=object, ndmin=1):
             checks.positive('gap', gap)
         checks.whole_number('min_size', self.min_size)
-        #: How many rows were in clusters that were too small, in the latest pass.
+        #: How many rows were in clusters that were too small or duplicates, in the latest pass.
         self.rows_dropped = 0
 
     @BufferedGenerator.generator_method

@@ -164,7 +164,7 @@ class ClutterLearningFeeder(DetectionFeeder):
         return origin, now
 
     def _skip_silence(self) -> None:
-        """Let a `TDOAReader` go on to its next scan with rows, since no other teaches anything."""
+        """Let a `TDOAReader` go on to its next scan with rows, as empty ones teach nothing."""
         source = self.reader
         while hasattr(source, 'reader'):
             source = source.reader
@@ -213,9 +213,8 @@ def _history_and_points(histories: dict[Hashable, _History],
     """
     num_rows = len(part.values)
     num_columns = num_rows if part.signatures is None else part.signatures.shape[1]
-    pose = fingerprint(
-        [getattr(part.model, name, None) for name in POSE_FIELDS if name not in ROTATION_FIELDS]
-    )
+    pose = fingerprint([getattr(part.model, name, None) for name in POSE_FIELDS
+                        if name not in ROTATION_FIELDS])
     sensor = part.sensor or fingerprint(part.model, NOISE_FIELDS)
     key = sensor, num_rows, num_columns
     if key not in histories:

@@ -115,7 +115,7 @@ class _Arrays:
             sensor.name: sensor.group for sensor in sensors if sensor.name is not None}
 
     def detecting_models(self, state: State) -> list[MeasurementModel]:
-        """Return the models of a state's detections, but for arrays that had too few of them."""
+        """Return the models of a state's detections, except those of an array with too few."""
         by_group: dict[str | None, list[MeasurementModel]] = {}
         for sensor, model in detecting_sensors(state):
             by_group.setdefault(self.groups.get(sensor), []).append(model)
@@ -188,9 +188,8 @@ def detecting_sensors(state: State) -> list[tuple[str | None, MeasurementModel]]
     """Return the sensor's name and the model, for each detection that updated the state."""
     hypothesis = getattr(state, 'hypothesis', None)
     if isinstance(hypothesis, ScanHypothesis):  # whose detections need not be built
-        return [
-            (associated.part.sensor, associated.part.model) for associated in hypothesis.associated
-        ]
+        return [(detection.part.sensor, detection.part.model)
+                for detection in hypothesis.associated]
     singles = hypothesis if isinstance(hypothesis, MultipleHypothesis) else [hypothesis]
     detected = [single for single in singles if single and single.measurement.measurement_model]
     if detected and not all(singles):
@@ -223,6 +222,6 @@ def _range_and_error(models: Collection[MeasurementModel], state: State, mean: A
     slopes = np.zeros((len(stack.periodic), len(mean)))
     slopes[:, stack.axes] = expansion.whiten(jacobians, stack.whitener)[..., 0]
     min_information = np.linalg.eigvalsh(slopes[:, axes].T @ slopes[:, axes])[0]
-    error = max(min_information, 1e-300)**-0.5  # it has none in a direction that is not measured
+    error = max(min_information, 1e-300)**-0.5  # huge if some direction is not measured
     rays = np.concatenate([_receivers(model) for model in models]) - mean[axes, 0]
     return float(np.linalg.norm(rays, axis=1).mean()), float(error)

@@ -28,7 +28,7 @@ from .located import detecting_sensors
 RECENT_SCANS = 10
 EARLY_SCANS = (1, 2, 4)  # after which it is worked out too, while a new track gains sensors
 #: The share of a track's own information that is added to its sensors'. It keeps the result finite
-#: on axes that they do not measure, and changes little on the others.
+#: on axes that they do not measure, at the price of making it somewhat smaller on the others.
 TRACK_INFORMATION_SHARE = 0.01
 
 #: The models that detected a track in one scan, by the names of their sensors.

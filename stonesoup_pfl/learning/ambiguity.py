@@ -18,7 +18,7 @@ from scipy.linalg.lapack import dposv
 from ..core.jit import Array
 from ..models import TDOAMeasurementModel
 
-#: Of a second place's delays against the first's. With more, any one fix would rule it out.
+#: Of a second place's delays against the first's. With more, a single fix rules that place out.
 MAX_CHI_SQUARE = 16.0
 #: A second place is a separate peak if the tangents at the first overstate its chi-square by this
 #: factor. Otherwise it lies on the first one's slope.

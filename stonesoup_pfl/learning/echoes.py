@@ -41,7 +41,7 @@ def fit_noise(locate: Callable[[ArrivalNoise], Sequence[Fixes]], start: ArrivalN
 
 
 def fit_echoes(noise: ArrivalNoise, groups: Sequence[Fixes]) -> ArrivalNoise:
-    """Return the noise with the echoes that fit best, or none if they miss their penalty."""
+    """Return the noise with the echoes that fit best, if they earn their penalty, or with none."""
     residuals = _spare_residuals(groups)
 
     def noise_at(point: Array) -> ArrivalNoise:

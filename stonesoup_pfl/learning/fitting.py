@@ -97,7 +97,7 @@ LIFE_PARTS = (OptionalPart(SILENCES, ('detection', 'end_prob'), _starts_with_sil
 def fit(objective: Objective) -> Parameters:
     """Return the best parameters that are found.
 
-    They are never worse than the tried ones, once each held one of those has its given value.
+    They are never worse than the start: the tried parameters, with the held ones as given.
     """
     start = objective.prior.restore_held(objective.tried)
     parameters = _TermFit(objective, objective.log_clutter, ('clutter',), ()).run(start)
@@ -254,7 +254,7 @@ class _TermFit:
             if had_factor or promise[member] > 0:
                 parameters = self._choose_factor(parameters, name, member)
                 has_factor = (name, member) in parameters.factors
-                if has_factor != had_factor:  # then other members share the common value
+                if has_factor != had_factor:  # the members that share the common value changed
                     parameters = self.climb(parameters, [name])
         return parameters
 

@@ -267,9 +267,8 @@ def _linearise_detections(window: Window, trajectory: Trajectory, nodes: Array) 
     residuals = window.whitened(part_numbers, measured - predicted)
     num_rows = np.array([len(recorded.model.periodic) for recorded in parts])
     is_row = np.arange(window.num_rows) < num_rows[:, None]  # the window pads shorter detections
-    log_constant = (
-        sum(recorded.model.log_scale for recorded in parts) - LOG_ROOT_TWO_PI * num_rows.sum()
-    )
+    log_constant = (sum(recorded.model.log_scale for recorded in parts)
+                    - LOG_ROOT_TWO_PI * num_rows.sum())
 
     detection_nodes = nodes.searchsorted(window_nodes)
     precisions = window.table.weights[part_numbers, trajectory.hypothesis.noises]
@@ -282,7 +281,7 @@ def _linearise_detections(window: Window, trajectory: Trajectory, nodes: Array) 
 def _pull_rows(pulls: Array, nodes: Array, leverages: Array) -> tuple[Array, Array]:
     r"""Return the slopes and the value of one row for each node, which stands for its pulls.
 
-    The arguments are by detection. `trajectory.score` defines a pull as the gradient of
+    The arguments are by detection. `iterated_smoother` defines a pull as the gradient of
     :math:`-c / 2`, for the leverage :math:`c = \operatorname{tr}(J P J^T)`. A row with the
     residual :math:`\sqrt{c}` can have that same gradient. Without such rows, the linear models let
     a trajectory that has no range shrink at no cost, and its motion then seems ever calmer.

@@ -229,18 +229,18 @@ def _nodes_by_track(scans: Sequence[MonitoredScan]) -> list[list[_Node]]:
     """Return each track's nodes, without those after its object seems to have gone.
 
     A track that outlasts its object goes on to take a stray detection or two. So it is cut after
-    its last node that has over a third of its usual number, which is the upper quartile.
+    its last node that has over a third of its usual number of detections, the upper quartile.
     """
-    sort_by_id: dict[object, list[_Node]] = {}
+    nodes_by_id: dict[object, list[_Node]] = {}
     for index, scan in enumerate(scans):
         for (track_id, state), expected_events in zip(scan.tracks, scan.expected_events):
-            sort_by_id.setdefault(track_id, []).append(_Node(index, state, expected_events))
-    for nodes in sort_by_id.values():
+            nodes_by_id.setdefault(track_id, []).append(_Node(index, state, expected_events))
+    for nodes in nodes_by_id.values():
         counts = sorted([len(_detections_of(node.state)) for node in nodes])
         usual_count = counts[3 * len(nodes) // 4]
         while nodes and len(_detections_of(nodes[-1].state)) <= usual_count // 3:
             nodes.pop()
-    return [nodes for nodes in sort_by_id.values() if nodes]
+    return [nodes for nodes in nodes_by_id.values() if nodes]
 
 
 def _count_recurring(scans: Sequence[MonitoredScan]) -> int:

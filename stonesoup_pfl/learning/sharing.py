@@ -22,7 +22,7 @@ from .measurement_term import LinearisedTrajectories
 from .parameters import Parameters
 
 MIN_EIGENVALUE = 1e-6  # any less is a rounded zero
-TIE_BREAK = 1e-7  # far above rounding, and far below any true gap between eigenvalues
+TIE_BREAK = 1e-7  # on the diagonal, in `_diagonalise`: far above rounding, and far below 1
 
 
 def redundancy(sensors: Sequence[Profile], prob_detect: ArrayLike) -> float:

@@ -39,10 +39,10 @@ def slopes(model: TDOAMeasurementModel, means: Array) -> dict[str, Array]:
     by_name = {SPEED: (ranges[1:] - ranges[0]) / speed**2}
     # Each delay is the arrival at the first receiver, less the arrival at one of the others.
     signs = np.vstack((np.ones(model.ndim_meas), -np.eye(model.ndim_meas)))[..., None]
-    for number, name in enumerate(model.receiver_names or ()):
-        by_name[f'{name} clock'] = signs[number] * np.ones(len(means))
-        for axis, offsets in zip('xyz', rays[number].T):
-            by_name[f'{name} {axis}'] = -signs[number] * offsets / (ranges[number] * speed)
+    for name, sign, ray, distance in zip(model.receiver_names or (), signs, rays, ranges):
+        by_name[f'{name} clock'] = sign * np.ones(len(means))
+        for axis, offsets in zip('xyz', ray.T):
+            by_name[f'{name} {axis}'] = -sign * offsets / (distance * speed)
     return by_name
 
 
@@ -73,15 +73,13 @@ def columns(linearised: LinearisedTrajectories, names: Sequence[str]) -> Array:
 def offset_columns(linearised: LinearisedTrajectories, are_pings: bool) -> Array:
     """Return the columns of an offset, in seconds, of each pair, or for pings of each receiver."""
     if are_pings:
-        names = {
-            name for recorded in linearised.parts for name in recorded.part.model.receiver_names
-        }
+        names = {name for recorded in linearised.parts
+                 for name in recorded.part.model.receiver_names}
         return columns(linearised, [f'{name} clock' for name in sorted(names)])
     _, pairs = np.unique(linearised.sensors, return_inverse=True)
     result = np.zeros((len(pairs), pairs.max() + 1))
     result[np.arange(len(pairs)), pairs] = [
-        recorded.model.whitener[0, 0] for recorded in linearised.parts
-    ]
+        recorded.model.whitener[0, 0] for recorded in linearised.parts]
     return result
 
 

@@ -24,8 +24,8 @@ from .window import Window
 
 #: Under their summed covariance, for two states to be in the same place.
 MAX_SQUARED_DISTANCE = 9.0
-#: In choosing a successor's label, the share of a track's detections that it has counts up to 1.
-#: Their both being alive counts for more,
+#: A new trajectory takes the label of the track that it is most like. The share of its detections
+#: that the track had counts for up to 1. Their both being alive counts for more,
 BOTH_ALIVE_WORTH = 2
 #: and their being in the same place for most, since a track's reported states cannot change.
 SAME_PLACE_WORTH = 10

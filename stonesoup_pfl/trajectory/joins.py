@@ -15,7 +15,8 @@ from .window import Window
 #: Between the two at the start of the later one, on the measured axes. It is generous, since a
 #: manoeuvre or a wrong range makes both too sure.
 MAX_SQUARED_DISTANCE = 400.0
-#: Two trajectories are two objects if both are detected in more of the shorter one's reports.
+#: Two trajectories are two objects if both are detected in over this share of the reports that
+#: detect the shorter one.
 MAX_SHARE_OF_REPORTS = 0.2
 
 

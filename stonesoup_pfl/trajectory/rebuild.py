@@ -138,7 +138,7 @@ class _Attempt:
         return detections[np.isin(sensors, generator.choice(other_sensors, count, replace=False))]
 
     def _free_partners(self, start: Trajectory) -> list[int]:
-        """Return the others that hold much of a search's result, and free as many as may be."""
+        """Return the others that hold much of a search's result. Free them, up to `MAX_FREED`."""
         holders = self.holders[start.detections]
         counts = np.bincount(holders[holders >= 0])
         min_count = MIN_PARTNER_SHARE * len(holders)

@@ -40,7 +40,7 @@ class RecentScan(NamedTuple):
         """The `tracks` have one kernel each, and the `table` has their rows of the `marginals`."""
         assert tracks.timestamp is not None
         for report in reports:
-            report.read_sensor()  # before it moves on
+            report.read_sensor()  # before the sensor moves on
         indices = table.holders(tracks.count, reports)
         holders = np.where(indices < 0, -1, tracks.labels[indices])
         labels = tracks.labels.tolist()

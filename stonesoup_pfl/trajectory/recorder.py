@@ -1,6 +1,6 @@
 """Keep each scan while the filter runs, and its tracks as hypotheses for a revision to start from.
 
-A track's hypothesis has the detections that the track more likely than not made.
+A track's hypothesis has one detection from each report that more likely than not detected it.
 """
 from collections.abc import Hashable
 from typing import NamedTuple

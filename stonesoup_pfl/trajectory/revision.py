@@ -181,7 +181,8 @@ class _Handover:
         """Return its hypotheses, with the filter's for the new detections before number `stop`.
 
         The new part of a track continues the hypothesis that holds most of that track's unsettled
-        detections, or else its latest. One alone may have changed hands, for want of hindsight.
+        detections, or its latest detection if none is unsettled. They all vote, since the very
+        last ones were revised without hindsight, and may have gone to the wrong trajectory.
         """
         origin_of_prior = {chain.prior: origin for origin, chain in enumerate(self.chains)
                            if chain.prior >= 0 and not chain.hypotheses}

@@ -28,7 +28,7 @@ Labels = tuple[int, ...]  # of one track or of two, rising
 class Suspicion(NamedTuple):
     """The schedule of one suspect. Scans are counted from the resolver's first."""
 
-    since: int  # the scan from which the tracks may have been wrong
+    since: int  # the scan from which the tracks may have been wrong. It is 0 for a single track.
     due: int  # the scan of their next revision
     deadline: int  # past which that is not put off
     wait: int  # from that revision to the one after

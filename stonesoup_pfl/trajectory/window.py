@@ -105,7 +105,7 @@ class Window:
         self._fading = self._cumulative_fading()
         #: In order of time.
         self.stages = self._list_stages()
-        #: (K + 1): each scan's first stage.
+        #: Each scan's first stage, and then the number of stages.
         self.stage_starts = self.stages.scans.searchsorted(np.arange(self.num_scans + 1))
 
     def _read_reports(self) -> None:
