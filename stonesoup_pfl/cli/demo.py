@@ -83,7 +83,7 @@ def _write_inputs(scenario: Scenario, rows: list[str], folder: Path) -> None:
                 'clutter_rate': scenario.clutter_rate,
                 'acceleration_std': scenario.acceleration_std, **BIRTH_AND_DEATH, 'seed': 0}
     write_atomically(folder / 'settings.yaml',
-                ''.join(f'{key}: {value}\n' for key, value in settings.items()))
+                     ''.join(f'{key}: {value}\n' for key, value in settings.items()))
 
 
 def _places(track: Track) -> np.ndarray:

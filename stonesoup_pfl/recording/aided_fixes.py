@@ -19,7 +19,7 @@ from .ping_scans import split_at_silences, stretch_scans
 from .reader_rows import rows_of
 from .settings import Settings
 
-#: Of a track's covariance, since the ping itself may have helped to make it.
+#: The factor on a track's covariance, since the ping itself may have helped to make it.
 COVARIANCE_INFLATION = 2.0
 NUM_NEIGHBOURS = 6  # pings to each side of an uncertain one, through which its track is found
 MIN_TRACK_PINGS = 3  # any two places fit some velocity, so a shorter track is no evidence
@@ -103,7 +103,6 @@ def _track_priors(stretch: TrackedStretch) -> tuple[Array, PlacePriors]:
         means.append(trajectory.means[steps[is_candidate]])
         covars.append(trajectory.covars[steps[is_candidate]])
     place_covars = COVARIANCE_INFLATION * np.concatenate(covars)[:, ::2, ::2]
-    priors = PlacePriors(
-        np.concatenate(means)[:, ::2], np.linalg.pinv(place_covars, hermitian=True)
-    )
+    priors = PlacePriors(np.concatenate(means)[:, ::2],
+                         np.linalg.pinv(place_covars, hermitian=True))
     return np.concatenate(candidates), priors

@@ -223,7 +223,7 @@ def delay_tracker(reader: TDOAReader, settings: Settings,
 
 def ping_tracker(reader: TDOAReader, settings: Settings, tag: str,
                  max_history: int | None) -> MultisensorTracker:
-    """Build the tracker for one tag. An empty tag gives that for pings with no special values."""
+    """Build the tracker for one tag. With an empty tag, it has no tag's own settings."""
     seconds = settings.heard_interval(tag)
     clutter = UniformDelayClutter(settings.clutter_rate * seconds / settings.rate_interval)
     sensor = SensorProfile(None, 1.0, clutter, PING_SENSOR,

@@ -31,7 +31,7 @@ MAX_DELAYS_PER_REPORT = 50  # with more, learning again would cost many times th
 MAX_SHORT_REACH = 0.35
 #: What another sign or speed must add to the objective for each detection, to be named.
 MIN_IMPROVEMENT = 0.3
-#: Of the noise, so that a wrong receiver's detections stay in their tracks.
+#: The factor on the noise, so that a wrong receiver's detections stay in their tracks.
 SITE_NOISE_INFLATION = 10
 #: The sign is in question if the other one leaves single fixes this share of their noise, or less.
 MAX_REVERSED_NOISE_RATIO = 0.8
@@ -69,7 +69,7 @@ class Investigation:
                     from_stated: bool = False) -> LearningOutcome:
         """Learn the parameters anew, perhaps under another `speed` or from another `recording`.
 
-        Learning starts from guesses from the rows, and if `from_stated`, also from the run's.
+        It starts from guesses from the rows, and if `from_stated`, also from the run's settings.
         """
         stated = self.settings | PartialSettings(propagation_speed=speed)
         if not self.reader.has_pings and not from_stated:
@@ -85,13 +85,13 @@ class Investigation:
             held = replace(held, birth_region=both_regions)
         given = stated | held if from_stated else held
         return learning.run_learning(recording or self.recording, given, held, {}, budget,
-                               passes=passes, noise_inflation=noise_inflation)
+                                     passes=passes, noise_inflation=noise_inflation)
 
     def fits_better_with(self, speed: float | None = None,
                          recording: assembly.Recording | None = None) -> bool:
-        """Whether another speed or recording fits clearly better than the run's.
+        """Whether another speed or recording fits clearly better than the one that was run.
 
-        Learning may stick, so the run's gets a second chance, starting from its settings.
+        Learning may stick, so that one is learnt twice: from the rows, and from its settings.
         """
         alternative = self.learn_again(COMPARISON_BUDGET, 2, speed=speed, recording=recording)
         to_beat = _objective_per_detection(alternative) - MIN_IMPROVEMENT
@@ -228,8 +228,7 @@ def _check_parameters(case: Investigation) -> str | None:
         ratio = fitted.value(name) / max(stated.value(name), 1e-300)
         is_beyond = ratio > limit if limit > 1 else ratio < limit
         with_stated = fitted.with_values(
-            {name: max(stated.value(name), 1e-6 * fitted.value(name))}
-        )
+            {name: max(stated.value(name), 1e-6 * fitted.value(name))})
         if is_beyond and objective(with_stated) < iteration.fitted_value - 2 * objective.penalty:
             key = key_of(name, pairs)
             changes.append(f'{key}: {fitted_settings[key]:.2g}')

@@ -26,6 +26,7 @@ from .settings import Settings
 
 MIN_ROWS = 50  # of the file. Fewer show nothing
 MIN_DETECTIONS = 50  # of tracks. Fewer do not show their detection rate
+MAX_IGNORED_ROWS = 5  # so few that are rejected count for nothing, whatever their share
 
 # Beyond each of these limits there is a symptom. A tighter one finds smaller faults, and starts
 # more searches in vain.
@@ -100,15 +101,13 @@ def _detects_too_little(fit: Fit, audibility: float = 1.0) -> bool:
     return (fit.detection_rate or 0.0) < min_rate
 
 
-def _untracked_symptoms(
-    fit: Fit, sample: MonitoredSample, settings: Settings
-) -> Iterator[Symptom]:
+def _untracked_symptoms(fit: Fit, sample: MonitoredSample,
+                        settings: Settings) -> Iterator[Symptom]:
     num_tracked = fit.num_detections
     stated_clutter = settings.clutter_per_step * sample.counts.size
     excess = sample.num_unassociated().sum() - sample.num_recurring - stated_clutter
-    chance_excess = MIN_STANDARD_ERRORS * np.sqrt(
-        stated_clutter + 4
-    )  # Poisson, with a floor for rare clutter
+    # The count is Poisson, and the 4 is a floor on its variance for rare clutter.
+    chance_excess = MIN_STANDARD_ERRORS * np.sqrt(stated_clutter + 4)
     if excess > max(MAX_UNTRACKED_SHARE * (excess + num_tracked), chance_excess):
         share = excess / sample.counts.clip(0).sum()
         yield Symptom(f'{share:.0%} of the detections are neither tracked nor expected as clutter',
@@ -134,7 +133,7 @@ def _row_symptoms(chosen: ChosenSettings, reader: TDOAReader,
     for reason, count in rejected.items():
         share = count / reader.rows_read
         excess = share - echo_share
-        if excess > MAX_REJECTED_SHARE and count > MIN_STANDARD_ERRORS:
+        if excess > MAX_REJECTED_SHARE and count > MAX_IGNORED_ROWS:
             yield Symptom(f'{share:.0%} of the rows are {reason}',
                           is_conclusive=excess > 2 * MAX_REJECTED_SHARE)
     if outcome is None:
@@ -243,22 +242,22 @@ def _mistimed_receivers(sample: MonitoredSample, noise_std: float) -> dict[str, 
 
 
 def _rejected_receivers(rows: ArrivalRows) -> dict[str, str]:
-    """Those whose rows the reader nearly all rejected."""
+    """Describe the receivers of which the reader rejected nearly every row."""
     if rows.num_rows_by_receiver is None:
         return {}
     outliers = {}
     used = np.bincount(rows.heard_by, minlength=len(rows.receivers))
     for name, count, num_used in zip(rows.receivers, rows.num_rows_by_receiver, used):
-        if count > MIN_STANDARD_ERRORS and num_used < MIN_USED_SHARE * count:
+        if count > MAX_IGNORED_ROWS and num_used < MIN_USED_SHARE * count:
             outliers[f'receiver {name}'] = f'has {count - num_used} of its {count} rows rejected'
     return outliers
 
 
 def _receivers_at_odds(rows: ArrivalRows, num_outliers: Counter[str]) -> dict[str, str]:
-    """Those whose arrivals are often outliers of their pings, and twice as often as is usual."""
+    """Describe the receivers whose arrivals are often outliers, and twice as often as usual."""
     num_heard = dict(zip(rows.receivers, np.bincount(rows.heard_by).tolist()))
     shares = {name: num_outliers[name] / count for name, count in num_heard.items() if count}
     max_share = max(MAX_OUTLIER_SHARE, 2 * np.median(list(shares.values())))
     return {f'receiver {name}': f'is at odds with {shares[name]:.0%} of its pings'
             for name, count in sorted(num_outliers.items())
-            if count > max(MIN_STANDARD_ERRORS, num_heard[name] * max_share)}
+            if count > max(MAX_IGNORED_ROWS, num_heard[name] * max_share)}

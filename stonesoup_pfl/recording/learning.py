@@ -101,9 +101,9 @@ def choose_settings(recording: assembly.Recording, given: PartialSettings,
 
 
 def run_learning(recording: assembly.Recording, given: PartialSettings, held: PartialSettings,
-           site_stds: Mapping[str, float], budget: SampleBudget,
-           on_start: Callable[[], object] = lambda: None, passes: int = loop.DEFAULT_PASSES,
-           noise_inflation: float = loop.NOISE_INFLATION) -> LearningOutcome:
+                 site_stds: Mapping[str, float], budget: SampleBudget,
+                 on_start: Callable[[], object] = lambda: None, passes: int = loop.DEFAULT_PASSES,
+                 noise_inflation: float = loop.NOISE_INFLATION) -> LearningOutcome:
     """Run the loop of learning, from guesses from the rows and from any that are given."""
     from_rows = first_guess(recording, given, held, objects_are_rare=budget.busiest)
     # A value of zero is no place to start from, since parameters are fitted by their logarithms.

@@ -43,15 +43,15 @@ class SidedLocatedFeeder(LocatedTrackFeeder):
     side: float = Property(default=0.0, doc='1 for above, -1 for below, or 0 for either.')
 
     def _plausibility_test(self) -> PlausibilityTest | None:
-        tracker_prior = plausibility_test_of(self.reader)
-        if tracker_prior is None or not self.side:
-            return tracker_prior
+        tracker_test = plausibility_test_of(self.reader)
+        if tracker_test is None or not self.side:
+            return tracker_test
 
         def plausibility(state: Array, receivers: Array) -> Plausibility:
             (height,) = heights(receivers[None], state[None, ::2])
             if self.side * height < 0:
-                return min(tracker_prior(state, receivers), Plausibility.UNUSUAL)
-            return tracker_prior(state, receivers)
+                return min(tracker_test(state, receivers), Plausibility.UNUSUAL)
+            return tracker_test(state, receivers)
 
         return plausibility
 

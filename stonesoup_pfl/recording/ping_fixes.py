@@ -124,7 +124,7 @@ class Pings:
         corners = np.vstack((self.region.T, self.receivers))
         precision = np.eye(len(self.region)) / np.ptp(corners, axis=0).max()**2
         return PlacePriors(np.tile(self.region.mean(axis=1), (len(self), 1)),
-                      np.tile(precision, (len(self), 1, 1)))
+                           np.tile(precision, (len(self), 1, 1)))
 
     def _log_preference(self, receivers: Array, places: Array) -> Array:
         is_outside = (places != places.clip(*self.region.T)).any(axis=1)

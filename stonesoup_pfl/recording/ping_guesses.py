@@ -21,7 +21,7 @@ MIN_GAP = 1e-5  # seconds, for pings that share a time
 #: A gap counts toward the mean as no more than this many times the 90th percentile, so that a few
 #: long absences do not make the mean.
 MAX_GAP_RATIO = 10.0
-#: The mean chance of a fix's second place, below which the array is not flat enough to need a side
+#: The mean chance of a fix's second place. Below it, the array is not flat enough to need a side.
 MIN_AMBIGUITY = 0.05
 NUM_NEIGHBOURS = 8  # later pings, among which the next of the same source is sought
 

@@ -61,18 +61,14 @@ def _describe_under(parameters: Parameters, iteration: Iteration, reader: TDOARe
     estimate = likeliest.estimate
     if estimate.share_left > max_share_left:
         return None
-    if (
-        estimate.log_bayes_factor
-        < MIN_RATIO_TO_BIAS * estimate_bias(iteration, parameters).log_evidence_ratio
-    ):
+    bias = estimate_bias(iteration, parameters)
+    if estimate.log_bayes_factor < MIN_RATIO_TO_BIAS * bias.log_evidence_ratio:
         return None
     speed = reader.propagation_speed
     message = '. '.join(_cures(likeliest, speed))
     for other in others:  # on a straight course, drifting clocks look like wrong positions
-        is_close = (
-            other.estimate.log_bayes_factor
-            > estimate.log_bayes_factor - 2 * iteration.objective.penalty
-        )
+        is_close = (other.estimate.log_bayes_factor
+                    > estimate.log_bayes_factor - 2 * iteration.objective.penalty)
         if is_close and set(other.kinds).isdisjoint(likeliest.kinds):
             return f'{message}. Another cause fits as well. {". ".join(_cures(other, speed))}'
     return message
@@ -97,9 +93,8 @@ def _observable_unknowns(reader: TDOAReader, iteration: Iteration, noise: float)
     return unknowns
 
 
-def _estimate_faults(
-    iteration: Iteration, parameters: Parameters, unknowns: Unknowns
-) -> list[SiteFault]:
+def _estimate_faults(iteration: Iteration, parameters: Parameters,
+                     unknowns: Unknowns) -> list[SiteFault]:
     """Estimate each fault whose unknowns are observable. The likeliest comes first."""
     objective = iteration.objective
     assert objective.linearised is not None
@@ -117,7 +112,7 @@ def _estimate_faults(
 
 def _cures(fault: SiteFault, speed: float) -> Iterator[str]:
     def largest_error(*endings: str) -> float:
-        """It is about the median, since no delay shows an error that all receivers share."""
+        """Measure it from the median, since no delay shows an error that all receivers share."""
         values = np.array([value for name, value in fault.changes.items()
                            if name.endswith(endings)])
         return float(np.abs(values - np.median(values)).max())

@@ -85,7 +85,7 @@ class RecordingProblem(ABC):
     def settings(self, parameters: Parameters) -> Settings:
         """Return the settings for these parameters. Those held are as given, to the last digit."""
         guess, held = self.start.guess, self.start.held
-        # The guess may have optional parts that these parameters lack, so its keys go first.
+        # The guess may have optional parts that these parameters lack, so its keys are removed.
         guessed_keys = to_settings(self.prior.guess, self.pairs, guess.rate_interval).keys()
         settings = guess.without(*guessed_keys)
         settings |= to_settings(parameters, self.pairs, guess.rate_interval)
@@ -138,7 +138,7 @@ class DelayProblem(RecordingProblem):
             for scans in self._stretches])
 
     def _read_stretches(self, settings: Settings) -> Iterator[TimedScans]:
-        """The feeders go through the scans between the stretches too, since they learn from it."""
+        """The feeders read the scans between the stretches too, since they learn from those."""
         reader, rows = self.reader, rows_of(self.reader)
         all_scans = iter(assembly.delay_feeders(reader, settings).detector)
         for span in self.spans:

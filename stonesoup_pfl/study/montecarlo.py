@@ -38,11 +38,11 @@ def run_study(folder: str | Path,
 
     Each tracker gets its own copy of the detections and their models, sorted by value, as plain
     ``Detection`` objects. Their metadata stay, so keep labels out of them. What is scored is the
-    mean of each track that it yields. A factory may be called more than once for a run, must
-    leave the detector unread, and may be a generator of (time, tracks) in place of a tracker.
+    mean of each track that the tracker yields. A factory may be called more than once for a run,
+    must leave the detector unread, and may be a generator of (time, tracks) in place of a tracker.
 
-    An exception in a run stops the study, and the finished runs stay. So does a lost cluster,
-    with a ``ConnectionError``. The study waits for a scheduler or a worker for Dask's
+    An exception in a run stops the study, and so does a lost cluster, with a ``ConnectionError``.
+    The finished runs stay. The study waits for a scheduler or a worker for Dask's
     ``distributed.comm.timeouts.connect``, which is 30 s: allow more if workers wait in a queue.
 
     Stock trackers visit their tracks in the order of a set, so their scores can differ between

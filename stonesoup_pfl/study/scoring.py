@@ -77,8 +77,7 @@ def score(outputs: Iterator[Output], data: SimulatedData, scenario: AnyScenario,
 def score_scan(estimates: Iterable[State], truths: Iterable[State]) -> tuple[float, float]:
     """Return the OSPA and the GOSPA of one scan of the paper's scenario."""
     return _ospa_and_gospa(
-        _copy_positions(estimates, POSITION), _copy_positions(truths, POSITION), CUTOFF
-    )
+        _copy_positions(estimates, POSITION), _copy_positions(truths, POSITION), CUTOFF)
 
 
 def _copy_positions(states: Iterable[Track | State], position: Sequence[int]) -> list[State]:
@@ -95,10 +94,8 @@ def _copy_positions(states: Iterable[Track | State], position: Sequence[int]) ->
     return sorted(copies, key=lambda state: state.state_vector.ravel().tolist())
 
 
-def _ospa_and_gospa(
-    estimates: list[State], truths: list[State], cutoff: float
-) -> tuple[float, float]:
-    """Return the OSPA and the GOSPA."""
+def _ospa_and_gospa(estimates: list[State], truths: list[State],
+                    cutoff: float) -> tuple[float, float]:
     if not estimates and not truths:
         return 0.0, 0.0
     ospa = OSPAMetric(c=cutoff, p=1).compute_OSPA_distance(estimates, truths)

@@ -148,8 +148,7 @@ class ArrivalRows(MeasurementRows):
                 ends = (names[reference], names[other])
                 delays = reference_lags[pings[at_other]] - self.lags[at_other]
                 series.append(
-                    DelaySeries('-'.join(ends), ends, self.times[at_other] / SECOND, delays)
-                )
+                    DelaySeries('-'.join(ends), ends, self.times[at_other] / SECOND, delays))
         return series
 
 
@@ -174,7 +173,7 @@ class _Columns(NamedTuple):
 
 
 def _run_starts(numbers: Array) -> Array:
-    """Return the index at which each run of equal numbers begins. None may be negative."""
+    """Return the index at which each run of equal numbers begins. They must not be negative."""
     return np.flatnonzero(np.diff(numbers, prepend=-1))
 
 

@@ -98,7 +98,7 @@ class DelayRows(MeasurementRows):
         pairs = self.pair_of_each_row()
         busiest = np.argsort(-np.bincount(pairs), kind='stable')[:max_pairs]
         return [DelaySeries(self.names[pair], self.receivers_of(self.names[pair]),
-                       self.times[pairs == pair] / SECOND, self.values[pairs == pair])
+                            self.times[pairs == pair] / SECOND, self.values[pairs == pair])
                 for pair in sorted(busiest)]
 
 

@@ -1,7 +1,7 @@
 """Parse a recording's two files: the measurements, and the receivers.
 
 Nothing here depends on the scan interval, the speed or the noise. So the files are parsed once,
-and `loading` can then try any number of settings on it.
+and `loading` can then try any number of settings on them.
 """
 import datetime
 from collections.abc import Iterator, Sequence
