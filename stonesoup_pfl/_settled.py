@@ -85,7 +85,7 @@ def _run_loop(tracker: Components, scan: ScanInProgress, reports: list[Report]) 
 
 
 def _has_no_override(component: object, kind: type) -> bool:
-    """Whether it is no subclass of `kind`, and has no method replaced on the instance either."""
+    """Whether its class is exactly `kind`, and it has no method replaced on the instance."""
     return type(component) is kind and REPLACED_METHODS.isdisjoint(vars(component))
 
 

@@ -107,8 +107,9 @@ def _births_and_clutter(report: Report, rows: MarginalTable, existence: Array, i
     return dict(zip(detections, prob_new.tolist())), dict(zip(detections, prob_clutter.tolist()))
 
 
-def merge_tag_associations(by_tag: Sequence[Sequence[ReportAssociation]],
-         sensors: Sequence[SensorProfile | TDOASensor]) -> list[ReportAssociation]:
+def merge_tag_associations(
+        by_tag: Sequence[Sequence[ReportAssociation]],
+        sensors: Sequence[SensorProfile | TDOASensor]) -> list[ReportAssociation]:
     """Merge the associations of several tags, which are tracked apart, into one list.
 
     The first reports that a sensor has for each tag make one entry. So do its second, and so on.

@@ -110,7 +110,7 @@ def precompile(progress: Callable[[int, int], object] | None = None) -> None:
 
     That takes a minute or two after an install. From then on it only loads the code, in about a
     second. A preset, or a model other than delays, compiles a few seconds more on first use.
-    So does :func:`track_offline`, for about half a minute.
+    The first call of :func:`track_offline` compiles for up to about a minute more.
 
     The code is kept beside the package, or in the user's cache if that is read-only, or in
     ``NUMBA_CACHE_DIR``. A cache that is full or damaged only means compiling again.

@@ -273,9 +273,8 @@ class MixtureHypothesiser(Hypothesiser):
         existence = prior.existence[0]
         beta = 1 - existence + existence * prob_missed
         if isinstance(prediction, MixtureState):
-            prediction = prior._replace(weights=miss_weights / prob_missed).as_state_like(
-                prediction
-            )
+            given_miss = prior._replace(weights=miss_weights / prob_missed)
+            prediction = given_miss.as_state_like(prediction)
             if isinstance(prediction, BernoulliMixtureState):
                 prediction.existence_probability = min(existence * prob_missed / beta, 1.0)
         return SingleProbabilityHypothesis(

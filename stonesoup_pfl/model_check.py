@@ -33,8 +33,8 @@ from .types import moments_of
 
 Density: TypeAlias = UniformBirthDensity | State
 Scans = list[tuple[datetime.datetime, list[Detection]]]
-#: Tracks some scans under the tracker's model, but with another birth density. The number is the
-#: most times by which that is thinner than the tracker's.
+#: Tracks some scans under the tracker's model, but with another birth density. The number bounds
+#: the factor by which that density is lower than the tracker's.
 RunTrial = Callable[[Density, float, Scans], set[Track]]
 
 # A stored tracker holds the names of the warnings that it has given.
@@ -86,7 +86,7 @@ class ModelCheck:
     failed_trials: int = 0
 
     def add_scan(self, scan: ScanInProgress, birth_density: Density | None, run_trial: RunTrial,
-             warned: set[str]) -> None:
+                 warned: set[str]) -> None:
         """Take in a scan that is over. Each warning is given unless it is among the `warned`."""
         if not scan.reports or scan.birth_plan.is_crowded:
             return

@@ -45,7 +45,7 @@ class OfflineTracker(Tracker):
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         checks.kind('tracker', self.tracker, (MultisensorTracker, TagTracker),
-                     'a MultisensorTracker or a TagTracker')
+                    'a MultisensorTracker or a TagTracker')
         checks.non_negative('effort', self.effort)
         checks.seed(self.seed)
         self._declared: set[Track] = set()

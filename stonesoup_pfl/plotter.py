@@ -171,7 +171,8 @@ def _draw_from_above(plan: 'Axes', track: Track, path: _Path, colour: str,
     """Draw the located part of a path, and any rings. Return the line, for the legend."""
     x, y = path.located_positions[:2]
     (line,) = plan.plot(x, y, '.-', color=colour, ms=2)
-    if two_places := _two_places_of(track):
+    two_places = _two_places_of(track)
+    if two_places:
         rings = np.vstack(two_places)
         plan.plot(rings[:, 0], rings[:, 1], 'o', color=colour, mfc='none', ms=4, mew=0.5)
     if with_tag and 'tag' in track.metadata and path.is_located.any():

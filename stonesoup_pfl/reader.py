@@ -169,9 +169,8 @@ class TDOAReader(DetectionReader):
         checks.non_negative('clutter_rate', clutter_rate)
         rows = self._rows
         if not isinstance(rows, DelayRows):
-            return [
-                SensorProfile(None, prob_detect, UniformDelayClutter(clutter_rate), PING_SENSOR)
-            ]
+            false_pings = UniformDelayClutter(clutter_rate)
+            return [SensorProfile(None, prob_detect, false_pings, PING_SENSOR)]
         sensors = []
         for name, model in rows.models.items():
             # Clutter is uniform over the possible delays, which change if a receiver moves.

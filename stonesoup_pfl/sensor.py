@@ -120,7 +120,7 @@ class SensorProfile(Base):
 
     @property
     def _noise_mixture(self) -> list[tuple[float, float]]:
-        """The share and the scale of the narrow Gaussian and of the tail. Empty if it is one."""
+        """The share and the scale of the narrow Gaussian and the tail, if there are both."""
         tail_prob = self.tail_prob
         if not 0 < tail_prob < 1:
             return []
@@ -133,7 +133,7 @@ class SensorProfile(Base):
 
 
 def check_detection_parameters(prob_detect: ProbDetect,
-                            clutter_spatial_density: ClutterDensity) -> None:
+                               clutter_spatial_density: ClutterDensity) -> None:
     """Refuse values that are out of range. A function's are checked when it is called."""
     if not callable(prob_detect):
         checks.probability('prob_detect', prob_detect)

@@ -93,11 +93,8 @@ def _mode_probabilities(state: State, model: SwitchingTransitionModel) -> Array 
 
 
 def _with_moments(state: GaussianState, mean: Array, covar: Array) -> GaussianState:
-    return GaussianState(
-        StateVector(angular.with_angle_types(mean, angular.angles_of(state.mean))),
-        covar,
-        state.timestamp,
-    )
+    typed_mean = angular.with_angle_types(mean, angular.angles_of(state.mean))
+    return GaussianState(StateVector(typed_mean), covar, state.timestamp)
 
 
 def _of_same_kind(state: State, gaussian: GaussianState) -> State:

@@ -65,8 +65,8 @@ class MultisensorTracker(IteratingTracker):
 
     Detections that come with the time of the last scan are a further part of that scan. When the
     tracker is iterated over, a new track waits for the last part, since any may withdraw it.
-    ``reset()`` forgets the run, and keeps the model. A scan that raises an error leaves the
-    tracker as it was.
+    ``reset()`` forgets the run, and keeps the model. A scan that is refused with an error leaves
+    the tracker as it was.
 
     Each detection is used at its own time. That is exact where reports do not overlap in time.
     Where they do, or where a detection is older than the last scan, the motion to its time counts
@@ -222,12 +222,12 @@ class MultisensorTracker(IteratingTracker):
         if self.initiator is None:
             return beliefs
         return self.initiator.join_twins(
-            beliefs, scan.exempt_from_joining(self._register.histories)
-        )
+            beliefs, scan.exempt_from_joining(self._register.histories))
 
     def _conclude(self, scan: ScanInProgress) -> Outcome:
         """What the scan comes to, unless a further part of it arrives."""
-        if scan.birth_plan.is_reviewed:  # its new objects are exempt, so once is enough
+        # A reviewed scan's new objects are never joined, so one search for duplicates is enough.
+        if scan.birth_plan.is_reviewed:
             joined = self._join_duplicates(scan.updated, scan)
             if joined is not scan.updated:
                 scan.updated = self.reducer.reduce(joined)
@@ -290,26 +290,18 @@ class MultisensorTracker(IteratingTracker):
     def _declare(self, scan: ScanInProgress) -> None:
         """Extend the tracks and apply the deleter. Only here does the tracker itself change."""
         register, last, outcome = self._register, self._scan, scan.outcome
-        judges_tracks = type(self.deleter) is not ExistenceDeleter  # whose work pruning has done
+        # Pruning has already done the work of a plain `ExistenceDeleter`.
+        judges_tracks = type(self.deleter) is not ExistenceDeleter
         if last is not None and last.time == scan.time:
             register.relabel(scan.new_labels(last))
         elif last is not None:
-            register.close_scan(
-                last.outcome.posterior.labels,
-                last.outcome.marginals,
-                self.max_history,
-                judges_tracks,
-            )
+            register.close_scan(last.outcome.posterior.labels, last.outcome.marginals,
+                                self.max_history, judges_tracks)
         posterior = outcome.posterior._replace(timestamp=scan.stamp)
         register.declare(
-            posterior,
-            scan.predicted._replace(timestamp=scan.stamp),
-            outcome.marginals,
-            self.declaration_threshold,
-            self.max_history,
-            self.predictor.transition_model,
-            again=last is None or last.time == scan.time,
-        )
+            posterior, scan.predicted._replace(timestamp=scan.stamp), outcome.marginals,
+            self.declaration_threshold, self.max_history, self.predictor.transition_model,
+            again=last is None or last.time == scan.time)
         self._scan, self._associations, self._adopted = scan, None, []
         if judges_tracks:
             spared = register.delete(self.deleter, posterior,
@@ -445,7 +437,7 @@ class MultisensorTracker(IteratingTracker):
             raise ValueError('sensors must list at least one sensor')
         for sensor in self.sensors:
             checks.kind('a sensor', sensor, (SensorProfile, TDOASensor),
-                         'SensorProfile(it, prob_detect, clutter_spatial_density)')
+                        'SensorProfile(it, prob_detect, clutter_spatial_density)')
         names = [sensor.name for sensor in self.sensors if sensor.name is not None]
         if len(set(names)) < len(names):
             raise ValueError(f'two sensors are named {max(names, key=names.count)!r}')

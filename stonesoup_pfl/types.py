@@ -166,9 +166,8 @@ class MixtureState(_Untimed):
         mean = self._moments[0]
         if mean.ndim == 2:  # it was replaced
             return mean
-        return angular.with_angle_types(mean[:, None], angular.angles_of(self.means)).view(
-            StateVector
-        )
+        angles = angular.angles_of(self.means)
+        return angular.with_angle_types(mean[:, None], angles).view(StateVector)
 
     @state_vector.setter
     def state_vector(self, value: ArrayLike) -> None:

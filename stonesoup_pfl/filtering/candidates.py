@@ -87,9 +87,9 @@ class Block(NamedTuple):
         count = len(self.kernels)
         if not count:
             return self
-        updated = (
-            self.with_posterior(self.pairs.linearised_posterior()) if self.covars.size else self
-        )
+        updated = self
+        if self.covars.size:
+            updated = self.with_posterior(self.pairs.linearised_posterior())
         means, covars = updated.conditioned(np.arange(count))
         prob_detect = report.prob_detect_by_part(
             means, covars, self.family.part_of[self.pairs.detections])

@@ -2,7 +2,8 @@
 
 A detector may yield one scan in several *parts*, which all have its time. A later part can
 withdraw a track that an earlier one declared. So before it yields a new track, a tracker may read
-one part ahead, to see whether the scan goes on.
+one part ahead, to see whether the scan goes on. These are not the `parts` of a `Report`, which
+divide one sensor's detections by model and time.
 """
 import datetime
 from abc import abstractmethod

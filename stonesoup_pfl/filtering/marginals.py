@@ -1,6 +1,7 @@
 """What is kept of a report's association, for the tracks, the review and the ghost resolver.
 
 A *marginal* is the probability that one object made one detection, given that the object exists.
+Objects are known by their labels. *Rising* labels are sorted ones, as a binary search needs them.
 """
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -110,9 +111,8 @@ def reports_of(marginals: Sequence[Marginals]) -> list[Report]:
     return list(dict.fromkeys(entry.report for entry in marginals))
 
 
-def likely_detections(
-    labels: Array, reports: Sequence[Report], marginals: Sequence[Marginals]
-) -> Array:
+def likely_detections(labels: Array, reports: Sequence[Report],
+                      marginals: Sequence[Marginals]) -> Array:
     """(J, R): the detection that each rising label more likely than not made, or -1."""
     table = MarginalTable.of(marginals, labels, reports)
     likely = table.take(table.probabilities > 0.5)

@@ -76,7 +76,7 @@ class BirthHypotheses(NamedTuple):
     log_odds: Array = np.empty(0)  # (L), if no other object could have made any of the detections
 
     def extend_seeds(self, seeds: Array, reports: Sequence[Report],
-                 log_free: Sequence[Array]) -> Array:
+                     log_free: Sequence[Array]) -> Array:
         """The `seeds` of a review, with a row more for each hypothesis that is likely and new.
 
         A seed is a row with a detection, or -1, for each of the `reports`. For each of those,

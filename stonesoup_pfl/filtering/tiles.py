@@ -3,6 +3,8 @@
 The tiles add up to the density. They are smallest where the sensor's model is least linear, so
 each model has a *tiling* of its own. Nothing here has a unit of length, so it serves a room as it
 does an ocean.
+
+A detection that locates its object by itself has a *fix*: the places that fit it, with errors.
 """
 import datetime
 import math
@@ -94,7 +96,7 @@ def _priorities(weights: Array, expanded: Expansion) -> Array:
 
 
 def _next_to_divide(priorities: Array, room: int) -> Array:
-    """The rising indices of the tiles to divide in one round: at most a quarter, or `room`."""
+    """The rising indices of the tiles to divide in one round: a quarter or so, up to `room`."""
     count = max(min(room, len(priorities) // 4 + 1), 0)
     highest = np.argsort(-priorities, kind='stable')[:count]
     return np.sort(highest[priorities[highest] > 0])
@@ -169,7 +171,8 @@ class Tiler:
         self.places = np.array(density.sample(NUM_PLACES, 0), dtype=float).T.copy()
         self._tilings: dict[Hashable, Tiling] = {}  # by model, from the oldest
         self._unreused: dict[Hashable, datetime.datetime] = {}  # and when each was made
-        self._latest_draws: tuple[bytes, Beliefs] | None = None  # after what they were made for
+        #: The time and model that the latest draws were made for, as bytes, and those draws.
+        self._latest_draws: tuple[bytes, Beliefs] | None = None
 
     def tiling(self, model: BatchModel, sharpest: BatchModel, fix: Fix | None,
                timestamp: datetime.datetime) -> Tiling:
