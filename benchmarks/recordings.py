@@ -22,7 +22,7 @@ import numpy as np
 
 import stonesoup_pfl as pfl
 
-CANAL_START = datetime.datetime(2015, 10, 6, 10, 33, 24, 433385)  # the source's time zero
+CANAL_START = datetime.datetime(2015, 10, 6, 10, 33, 24, 433384)  # the source's time zero
 CANAL_MOORING = 'ST15'  # the station that the tag was fixed to
 CANAL_PINGS = 500
 MIN_ARRIVALS = 3  # that can locate a ping in a plane

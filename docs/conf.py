@@ -13,11 +13,13 @@ autodoc_default_options = {'exclude-members': '__init__, __new__'}
 
 def list_properties(app, what, name, value, options, lines):
     """Document a component's arguments from its Stone Soup properties, inherited ones included."""
-    for key, field in getattr(value, 'properties', {}).items() if what == 'class' else ():
-        plain = isinstance(field.default, bool | int | float | str | tuple)
-        own = ' '.join((field.doc or '').split())
-        default = f' Default: ``{field.default!r}``.' if plain else ''
-        lines += ['', f':param {key}: {own}{default}']
+    if what != 'class':
+        return
+    for key, field in getattr(value, 'properties', {}).items():
+        text = ' '.join((field.doc or '').split())
+        if isinstance(field.default, bool | int | float | str | tuple):
+            text += f' Default: ``{field.default!r}``.'
+        lines += ['', f':param {key}: {text}']
 
 
 def skip_properties(app, what, name, value, skip, options):

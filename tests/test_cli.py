@@ -337,7 +337,7 @@ def test_example_settings_load(name):
 
 
 def test_every_setting_is_in_the_manual():
-    manual = (ROOT / 'docs' / 'settings.md').read_text(encoding='utf-8')
+    manual = (ROOT / 'docs' / 'reference.md').read_text(encoding='utf-8')
     assert [key for key in CHECKS if f'`{key}`' not in manual] == []
 
 

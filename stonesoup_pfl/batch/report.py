@@ -27,6 +27,7 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 
 from ..core.jit import Array
+from ..core.lives import MISS_FLOOR
 from ..support.lazy import lazy
 from . import clutter, clutter_model, coverage
 from .calling import NO_CONTEXT, Context, StateFunction
@@ -34,8 +35,6 @@ from .clutter import ClutterDensity
 from .family import Family, family_key
 from .measurements import Measurements
 from .models import BatchModel, batch_model
-
-MISS_FLOOR = 1e-30  # a certain detection that fails to come must not divide zero by zero
 
 ProbDetect = float | Callable[[State], ArrayLike]
 

@@ -25,11 +25,12 @@ from scipy.special import entr, logit
 
 from ..batch.beliefs import Beliefs
 from ..batch.motion import Mover
-from ..batch.report import MISS_FLOOR, Report
+from ..batch.report import Report
 from ..batch.stack import join_padded, stack_of
 from ..birth import UniformBirthDensity
 from ..core import expansion, screening
 from ..core.jit import Array
+from ..core.lives import MISS_FLOOR
 from .screen_grid import Grid
 from .tiles import Density
 

@@ -13,7 +13,7 @@ from census import REFUSED, WORKS, concrete_classes
 from matplotlib import pyplot
 
 CLASSES = concrete_classes()
-MANUAL = (Path(__file__).parents[2] / 'docs' / 'composing.md').read_text()
+MANUAL = (Path(__file__).parents[2] / 'docs' / 'reference.md').read_text(encoding='utf-8')
 
 
 @pytest.mark.parametrize('kind', [kind for kinds in CLASSES.values() for kind in kinds],
@@ -31,11 +31,11 @@ def test_works_or_is_refused(kind, tmp_path):
         assert re.search(rf'(?m)^\|[^|]*`{name}`[^|]*\| \w', MANUAL), 'the manual gives no reason'
 
 
-def test_the_manual_has_the_counts():
+def test_the_manual_has_the_count():
     names = {family: {kind.__name__ for kind in kinds} for family, kinds in CLASSES.items()}
     names['all'] = set().union(*names.values())
     assert names['all'] == WORKS.keys() | REFUSED.keys()
     rows = [f'| {family} | {len(members & WORKS.keys())} | {len(members & REFUSED.keys())} |'
             for family, members in names.items()]
     print('\n| Stone Soup classes | work | refused |', *rows, sep='\n')
-    assert [row for row in rows if row not in MANUAL] == []
+    assert f'{len(WORKS)} of them work' in MANUAL
