@@ -455,13 +455,15 @@ def test_names_and_factories_mix_in_the_papers_scenario(tmp_path):
         run_study(tmp_path, short, {'default': echo}, [0])
 
 
-@pytest.mark.parametrize('method', ['stock-phd', 'SPA-PF-H'])
-def test_a_run_from_before_a_correction_opens_with_a_warning(tmp_path, method):
-    saved = json.loads((ROOT / 'tests/stored/1/study/runs/short_oracle_0.json').read_text())
+@pytest.mark.parametrize('method, stored, version', [
+    ('stock-phd', 1, '0.2.0'), ('SPA-PF-H', 1, '0.2.0'), ('default', 2, '0.3.0')])
+def test_a_run_from_before_a_correction_opens_with_a_warning(tmp_path, method, stored, version):
+    path = ROOT / f'tests/stored/{stored}/study/runs/short_oracle_0.json'
+    saved = json.loads(path.read_text())
     saved['run']['method'] = method
     (tmp_path / 'runs').mkdir()
     (tmp_path / 'runs' / f'short_{method}_0.json').write_text(json.dumps(saved))
-    with pytest.warns(UserWarning, match=f'{method} was corrected in version 0.2.0, and 1 of'):
+    with pytest.warns(UserWarning, match=f'{method} was corrected in version {version}, and 1 of'):
         (run,) = run_study(tmp_path, {'short': Scenario(num_scans=3)}, [method], [0])
     assert vars(run) == saved['run']
 

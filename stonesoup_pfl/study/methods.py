@@ -65,7 +65,8 @@ KERNEL_METHODS = {kernels: f'SPA-PF-H-{kernels}' for kernels in PARTICLES_BY_KER
 KERNEL_METHODS[100] = 'SPA-PF-H'
 ORACLES = ('oracle', 'oracle-smoothed')
 #: The version in which a method's scores last changed.
-CORRECTED_IN = dict.fromkeys(['default', *PRESETS, *KERNEL_METHODS.values(), 'stock-phd'], '0.2.0')
+CORRECTED_IN = {'default': '0.3.0',
+                **dict.fromkeys([*PRESETS, *KERNEL_METHODS.values(), 'stock-phd'], '0.2.0')}
 
 # Each factory is made once, so that a name that is given twice stands for one method.
 _OFFLINE = Factory(lambda scenario: OfflineTracker(scenario.tracker()))
