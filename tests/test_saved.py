@@ -33,7 +33,11 @@ def stored_summary(name):
 
 def assert_as_stored(tracks, name):
     """For tracks that have only been loaded."""
-    assert len(tracks) == 2 and make.summary(tracks) == stored_summary(name)
+    assert len(tracks) == 2
+    # A mixture's mean is a sum, which another processor may round otherwise.
+    assert make.summary(tracks) == {
+        track_id: stored | {'mean': pytest.approx(stored['mean'], abs=1e-10)}
+        for track_id, stored in stored_summary(name).items()}
 
 
 def assert_on_the_truth(tracks, name, scan=make.SCANS - 1):
