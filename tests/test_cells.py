@@ -110,6 +110,21 @@ def test_a_ditto_mark_for_a_tag_is_named(read, mark):
         read(as_csv(PINGS).replace('0.5,T', f'0.5,{mark}'))
 
 
+def test_a_code_fence_is_not_called_a_ditto_mark(read):
+    with pytest.raises(ValueError, match='line 5.*is not a coordinate'):
+        read(as_csv(PINGS), RECEIVERS + '```\n')
+
+
+@pytest.mark.parametrize('encoding, is_advised', [('utf-8', False), ('cp1252', True)])
+def test_an_encoding_is_advised_only_if_it_was_guessed(tmp_path, encoding, is_advised):
+    paths = tmp_path / 'pings.csv', tmp_path / 'receivers.csv'
+    paths[0].write_text(as_csv(PINGS).replace('Åsa', 'Öland'), encoding=encoding)
+    paths[1].write_text(RECEIVERS, encoding='utf-8')
+    with pytest.raises(ValueError, match='is not a receiver') as caught:
+        pfl.TDOAReader(*paths, 1.0, SPEED, NOISE)
+    assert ('set encoding' in str(caught.value)) == is_advised
+
+
 @pytest.mark.parametrize('cell', ['10³', '1₂', '①', '2½'])
 def test_a_superscript_or_the_like_is_not_taken_for_a_digit(read, cell):
     with pytest.raises(ValueError, match='is not a number'):

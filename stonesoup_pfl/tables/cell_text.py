@@ -36,7 +36,8 @@ def is_ditto(cell: str) -> bool:
 
     That may be a delimiter, since two ditto marks on a line are read as quoting what is between.
     """
-    return not plain_name(cell).strip('"\',;| ')
+    is_code_fence = cell.startswith('```')
+    return not is_code_fence and not plain_name(cell).strip('"\',;| ')
 
 
 def unify_spellings(names: Sequence[str]) -> list[str]:

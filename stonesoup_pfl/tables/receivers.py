@@ -59,6 +59,7 @@ class ReceiverPositions:
     def __init__(self, table: Table, read_times: Callable[[Table], Times],
                  use_heights: bool) -> None:
         self.path = table.path
+        self._encoding_is_guess = table.encoding_is_guess
         rows_of = _rows_by_name(table)
         self.names = sorted(rows_of)
         first_rows = [rows_of[name][0] for name in self.names]
@@ -130,7 +131,9 @@ class ReceiverPositions:
             if name in index_of:
                 continue
             if _loose_name(name) not in loose_index_of:
-                hint = '' if name.isascii() else '; if it is garbled, set encoding'
+                is_guessed = self._encoding_is_guess or table.encoding_is_guess
+                may_be_garbled = is_guessed and not name.isascii()
+                hint = '; if it is garbled, set encoding' if may_be_garbled else ''
                 table.fail(cells.index(name), column, f'is not a receiver in {self.path}{hint}')
             index_of[name] = loose_index_of[_loose_name(name)]
         return np.array([index_of[name] for name in cells], dtype=np.int64)
