@@ -51,7 +51,8 @@ def tune_smoothed(setting, seeds):
         predictor = KalmanPredictor(scenario.motion(settings['noise']))
         for seed in seeds:
             data = record(scenario, seed)
-            runs.append((data, whole_tracks(FACTORIES[tracker](data.parts, scenario, **settings))))
+            tracks = whole_tracks(FACTORIES[tracker](data.deliveries, scenario, **settings))
+            runs.append((data, tracks))
         for values in product(*STITCHING.values()):
             options = dict(zip(STITCHING, values))
             ospa = [score(looking_back(*run, predictor, **options), data, scenario)['ospa']

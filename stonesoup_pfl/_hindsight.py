@@ -11,13 +11,12 @@ from ._recorded_run import OutputGrid, RecordedRun, free_ids
 from .filtering.history import History, copy_track
 from .filtering.tags import TagHistory
 from .support.instants import instant
-from .tagged import TagTracker
+from .tagged import UNTAGGED, TagTracker, scans_at, template_of, trackers_by_tag
 from .tracker import MultisensorTracker
 from .trajectory.errors import ModelFailure
 from .trajectory.revision import Effort
 
 USUAL_EFFORT = Effort(num_rebuilds=12, num_regroups=3, num_birth_searches=12, num_samples=20)
-UNTAGGED = ''  # the name of a plain tracker's one run
 
 
 class Hindsight:
@@ -28,8 +27,7 @@ class Hindsight:
 
     def __init__(self, tracker: MultisensorTracker | TagTracker) -> None:
         self.tracker = tracker
-        #: The tracker whose components all objects are tracked with.
-        self.template = tracker.tracker if isinstance(tracker, TagTracker) else tracker
+        self.template = template_of(tracker)
         self.stamps: list[datetime.datetime] = []  # of each scan
         self.runs: dict[str, RecordedRun] = {}  # by tag
         self._last_scans: dict[str, int] = {}  # that each run took part in
@@ -40,15 +38,10 @@ class Hindsight:
         if not self.stamps or instant(self.stamps[-1]) != time:
             self.stamps.append(stamp)
         number = len(self.stamps) - 1
-        if isinstance(self.tracker, TagTracker):
-            trackers = self.tracker.trackers
-        else:
-            trackers = {UNTAGGED: self.tracker}
-        for tag, tracker in trackers.items():
-            if tracker._scan is None or tracker._scan.time != time:  # it had nothing to do
-                continue
+        trackers = trackers_by_tag(self.tracker)
+        for tag in scans_at(self.tracker, time):
             if tag not in self.runs:
-                self.runs[tag] = RecordedRun(tracker)
+                self.runs[tag] = RecordedRun(trackers[tag])
             was_passed_over = self._last_scans.get(tag, number) < number - 1
             self.runs[tag].record_scan(follows_gap or was_passed_over)
             self._last_scans[tag] = number

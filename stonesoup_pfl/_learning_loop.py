@@ -18,9 +18,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from stonesoup.models.transition import TransitionModel
-from stonesoup.types.detection import Detection
 
 from ._recorded_run import RecordedRun
+from .filtering.iteration import Scans
 from .learning.fitting import fit
 from .learning.objective import Objective
 from .learning.parameters import ParameterPrior, Parameters, midpoint
@@ -36,9 +36,12 @@ EFFORT = Effort(num_rebuilds=0, num_regroups=0, num_birth_searches=0, num_sample
 MAX_NOISE_RISE = 1.15
 NOISE_INFLATION = 2.5  # the factor by which a noise that proves too narrow is widened
 MAX_INFLATIONS = 4  # each costs an iteration, and together they widen the noise 39 times
+#: Manoeuvres and silences for a run that should lose no object. Both are brief, and rare enough
+#: to cost a steady track little.
+TRIAL_MANOEUVRES = {'manoeuvre_on': 0.02, 'manoeuvre_off': 0.3}
+TRIAL_MANOEUVRE_RATIO = 8  # of the process noise in those manoeuvres to the calm one
+TRIAL_SILENCES = {'silence_on': 0.02, 'silence_off': 0.1}
 DEFAULT_PASSES = 4  # a start and three steps from it. Each tracks the whole sample
-
-Scans = Iterable[tuple[datetime.datetime, Iterable[Detection]]]
 
 
 @dataclass(frozen=True)
@@ -156,10 +159,10 @@ def make_permissive(parameters: Parameters, prior: ParameterPrior, noise: float)
     Held parameters keep their values, but for the `noise`, which is set even if it is held.
     """
     if not parameters.manoeuvre_on:
-        parameters = replace(parameters, manoeuvre_on=0.02, manoeuvre_off=0.3,
-                             manoeuvre=8 * parameters.motion)
+        parameters = parameters.with_values(
+            TRIAL_MANOEUVRES | {'manoeuvre': TRIAL_MANOEUVRE_RATIO * parameters.motion})
     if not parameters.silence_on:
-        parameters = replace(parameters, silence_on=0.02, silence_off=0.1)
+        parameters = parameters.with_values(TRIAL_SILENCES)
     return replace(prior.restore_held(parameters), noise=noise)
 
 

@@ -34,8 +34,8 @@ OutputGrid = Callable[[datetime.datetime], Iterable[datetime.datetime]]
 class RecordedRun:
     """Call `record_scan` after each update of the tracker, from its first.
 
-    The latest scan stays open, since a further part of it may arrive. Call `close_scan` when the
-    last is over.
+    The latest scan stays open, since a further delivery of it may arrive. Call `close_scan` when
+    the last is over.
     """
 
     def __init__(self, tracker: MultisensorTracker) -> None:

@@ -56,7 +56,7 @@ class SPADataAssociator(DataAssociator):
         default=1e-4,
         doc='The iteration stops when no message changes by more than this share of itself.')
     max_iterations: int = Property(
-        default=200, doc='The iteration stops after this many rounds, even if it has not settled.')
+        default=200, doc='The iteration stops after this many rounds, converged or not.')
     max_exact: int = Property(
         default=10,
         doc='A loop with up to this many detections (16 at most) is solved exactly. 0 leaves '

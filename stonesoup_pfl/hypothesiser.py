@@ -20,13 +20,14 @@ from stonesoup.types.track import Track
 
 from .batch.beliefs import Beliefs
 from .batch.calling import Context
+from .batch.clutter import ClutterDensity
 from .batch.family import Family
 from .batch.measurements import Measurements, collect
-from .batch.models import BatchModel
+from .batch.model_base import BatchModel
 from .batch.motion import Mover
 from .batch.moves import Bridge
 from .batch.pairs import Expansion, Posterior, expand
-from .batch.report import ClutterDensity, ProbDetect, Report
+from .batch.report import ProbDetect, Report
 from .core import association
 from .core.jit import Array
 from .filtering.candidates import (

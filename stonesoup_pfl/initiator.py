@@ -19,12 +19,13 @@ from stonesoup.types.track import Track
 
 from .batch.beliefs import Beliefs
 from .batch.calling import Context, inherits
+from .batch.clutter import ClutterDensity
 from .batch.fingerprint import fingerprint
 from .batch.measurements import collect
 from .batch.modes import split_newborns_by_mode
 from .batch.motion import Mover
 from .batch.moves import to_one_time
-from .batch.report import ClutterDensity, ProbDetect, Report
+from .batch.report import ProbDetect, Report
 from .birth import UniformBirthDensity
 from .core.jit import Array
 from .filtering import births as newborn
@@ -205,7 +206,7 @@ class PotentialObjectInitiator(Initiator):
             undetected = intensity.undetected(scan.undetected, audibility, scan.is_first)
             for report in reports:
                 report.undetected_ratio = undetected.ratio_in_view(report)
-        all_reports = [*scan.reports, *reports]  # with those of the scan's earlier parts
+        all_reports = [*scan.reports, *reports]  # with those of earlier deliveries
         crowded = crowding.first_crowded(all_reports, scan.predicted, intensity.unit_rate)
         if crowded is not None or not self._can_review(all_reports, intensity):
             return BirthPlan(undetected, crowded)

@@ -17,6 +17,7 @@ from ._learning_loop import DEFAULT_PASSES, LearningRound, Stretch, TrainingSet,
 from .batch.report import clutter_of
 from .birth import UniformBirthDensity
 from .detectability import MarkovDetectability
+from .filtering.iteration import Delivery
 from .initiator import PotentialObjectInitiator
 from .learning import motion
 from .learning.clutter_term import clutter_volume
@@ -32,13 +33,12 @@ from .learning.parameters import (
 )
 from .sensor import SensorProfile, TDOASensor, UniformDelayClutter
 from .support import checks
+from .support.properties import rebuild
 from .switching import SwitchingTransitionModel
 from .tracker import MultisensorTracker
 
 #: No factor could change a guess of no clutter. It becomes this many false alarms in all scans.
 RARE_FALSE_ALARMS = 0.01
-
-Scans = Sequence[tuple[datetime.datetime, Iterable[Detection]]]
 
 
 def learn_tracker(tracker: MultisensorTracker,
@@ -98,7 +98,7 @@ class _TrackerProblem:
 
     widest_noise = math.inf
 
-    def __init__(self, tracker: MultisensorTracker, scans: Scans) -> None:
+    def __init__(self, tracker: MultisensorTracker, scans: Sequence[Delivery]) -> None:
         self.tracker = tracker
         self.scans = scans
         self.interval = tracker.predictor.survival_interval
@@ -155,14 +155,11 @@ class _TrackerProblem:
         predictor = copy.copy(self.tracker.predictor)
         predictor.prob_survival = 1 - parameters.end_prob
         predictor.transition_model = self._transition_model(parameters)
-        tracker_class = type(self.tracker)
-        properties = {name: getattr(self.tracker, name) for name in tracker_class.properties}
-        properties.update(
-            sensors=[self._sensor(number, parameters) for number in range(len(self.sensors))],
-            predictor=predictor, initiator=self._initiator(parameters),
-            detectability=self._detectability(parameters))
-        properties.update(changes)
-        return tracker_class(**properties)
+        sensors = [self._sensor(number, parameters) for number in range(len(self.sensors))]
+        return rebuild(
+            self.tracker, sensors=sensors, predictor=predictor,
+            initiator=self._initiator(parameters), detectability=self._detectability(parameters),
+            **changes)
 
     def _transition_model(self, parameters: Parameters) -> TransitionModel:
         if isinstance(self.unit_motion, SwitchingTransitionModel):

@@ -26,13 +26,13 @@ from .batch.fingerprint import fingerprint
 from .batch.report import Report
 from .birth import UniformBirthDensity
 from .core.jit import Array
+from .filtering.iteration import Scans
 from .filtering.marginals import Marginals, MarginalTable
 from .filtering.progress import ScanInProgress
 from .learning import series
 from .types import moments_of
 
 Density: TypeAlias = UniformBirthDensity | State
-Scans = list[tuple[datetime.datetime, list[Detection]]]
 #: Tracks some scans under the tracker's model, but with another birth density. The number bounds
 #: the factor by which that density is lower than the tracker's.
 RunTrial = Callable[[Density, float, Scans], set[Track]]

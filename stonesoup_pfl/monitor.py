@@ -23,7 +23,7 @@ from .sensor import SensorProfile, TDOASensor
 from .support import checks
 from .support.instants import instant
 from .support.properties import Property
-from .tagged import TagTracker
+from .tagged import UNTAGGED, TagTracker, scans_at, template_of
 from .tracker import MultisensorTracker
 
 BLOCK_SIZE = 20  # successive scans that are kept or dropped together, so that runs of misses show
@@ -133,15 +133,13 @@ class FitMonitor(TrackFeeder):
     def _read_scan(self, time: datetime.datetime) -> MonitoredScan:
         """Gather the latest scan from the tracker, or from each tag's tracker that had one."""
         is_tagged = isinstance(self.reader, TagTracker)
-        trackers = self.reader.trackers if is_tagged else {'': self.reader}
-        by_tag = {tag: tracker._scan for tag, tracker in trackers.items()
-                  if tracker._scan is not None and tracker._scan.time == time}
+        by_tag = scans_at(self.reader, time)
         scans = list(by_tag.values())
         reports = [report for scan in scans for report in reports_of(scan.outcome.marginals)]
         angles = scans[0].predicted.angles if scans else ()
         states, expected_events = [], []
         for track in sorted(self.reader.tracks, key=lambda track: str(track.id)):
-            tag = str(track.metadata['tag']) if is_tagged else ''
+            tag = str(track.metadata['tag']) if is_tagged else UNTAGGED
             states.append((str(track.id), track.state))
             expected_events.append(_expected_events(by_tag[tag]) if tag in by_tag else {})
         return MonitoredScan(self._number, time, reports, states, angles, expected_events)
@@ -153,12 +151,8 @@ class FitMonitor(TrackFeeder):
         self._size = sum(_size_of(scan) for scan in self._notes)
 
     def _sample(self) -> MonitoredSample:
-        predictor = _untagged(self.reader).predictor
+        predictor = template_of(self.reader).predictor
         return MonitoredSample(self._notes, len(self.sensors), predictor)
-
-
-def _untagged(tracker: MultisensorTracker | TagTracker) -> MultisensorTracker:
-    return tracker.tracker if isinstance(tracker, TagTracker) else tracker
 
 
 def _expected_events(scan: ScanInProgress) -> dict[int, float]:
@@ -202,7 +196,7 @@ def measure_fit(sample: MonitoredSample, tracker: MultisensorTracker | TagTracke
 def _add_up(sample: MonitoredSample, tracker: MultisensorTracker | TagTracker) -> _Totals:
     num_sensors = len(tracker.sensors)
     is_in_view = sample.prob_detect > 0
-    if _untagged(tracker).detectability is not None:
+    if template_of(tracker).detectability is not None:
         is_in_view &= find_audible(sample, group_numbers(tracker.sensors))
     associated = sample.num_associated
     detected = np.where(sample.counts_events, associated, associated.clip(0, 1))

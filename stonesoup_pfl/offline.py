@@ -1,22 +1,20 @@
 """Track a finished recording, with hindsight."""
 import datetime
-from collections.abc import Iterable, Sized
+from collections.abc import Sized
 from functools import partial
 
 from stonesoup.reader.base import DetectionReader
 from stonesoup.tracker.base import Tracker
-from stonesoup.types.detection import Detection
 from stonesoup.types.track import Track
 from tqdm import tqdm
 
 from ._hindsight import Hindsight, Replay
 from .compiling import announcing
+from .filtering.iteration import Scans
 from .support import checks
-from .support.properties import Property
+from .support.properties import Property, rebuild
 from .tagged import TagTracker
 from .tracker import MultisensorTracker
-
-Scans = Iterable[tuple[datetime.datetime, Iterable[Detection]]]
 
 
 class OfflineTracker(Tracker):
@@ -103,13 +101,9 @@ def track_offline(tracker: MultisensorTracker | TagTracker, scans: Scans, *, eff
 
 def unused_copy(tracker: MultisensorTracker | TagTracker) -> MultisensorTracker | TagTracker:
     """A new tracker with the same components, which keeps only the last state of each track."""
-    properties = {name: getattr(tracker, name) for name in type(tracker).properties}
-    properties['detector'] = None
     if isinstance(tracker, TagTracker):
-        properties['tracker'] = unused_copy(tracker.tracker)
-    else:
-        properties['max_history'] = 1
-    return type(tracker)(**properties)
+        return rebuild(tracker, detector=None, tracker=unused_copy(tracker.tracker))
+    return rebuild(tracker, detector=None, max_history=1)
 
 
 def _show_progress(bar: tqdm, done: int, total: int) -> None:

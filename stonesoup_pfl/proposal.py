@@ -21,7 +21,7 @@ from stonesoup.types.state import ParticleState, State
 
 from .batch.beliefs import Beliefs
 from .batch.calling import Context
-from .batch.models import BatchModel
+from .batch.model_base import BatchModel
 from .batch.pairs import Pairs, all_pairs
 from .core import expansion, flow, importance, linalg, mixture
 from .core.jit import Array
@@ -189,23 +189,23 @@ class EDHProposal(KernelProposal):
         return self._plan_by_pseudo_times(pairs)
 
     def _plan_by_iteration(self, pairs: Pairs) -> Plan:
-        """Take one whole step, and repeat it for the pairs whose linearisation is unsettled."""
+        """Take one whole step, and repeat it for the pairs that have not converged."""
         widen, tolerance = bool(self.widen), float(self.tolerance)
-        *fields, unsettled = pairs.first_step(widen, tolerance)
+        *fields, unconverged = pairs.first_step(widen, tolerance)
         plan = Plan(*fields)
-        if not len(unsettled):
+        if not len(unconverged):
             return plan
         centres, all_factors, measured = pairs.gather()
         terms = pairs.expansion.terms.take(pairs.kernels, 2)
         for _ in range(self.max_steps - 1):
-            model = pairs.model.for_kernels(pairs.kernels[unsettled])
+            model = pairs.model.for_kernels(pairs.kernels[unconverged])
             points, factors = flow.linearisation_points(
-                unsettled, centres, all_factors, plan.means)
+                unconverged, centres, all_factors, plan.means)
             values, jacobians = model.linearise(points, points, factors)
-            unsettled = flow.repeat_step(  # which changes the plan's arrays in place
-                unsettled, values, jacobians, factors, measured, terms, model.whitener,
+            unconverged = flow.repeat_step(  # which changes the plan's arrays in place
+                unconverged, values, jacobians, factors, measured, terms, model.whitener,
                 model.periodic, widen, tolerance, *plan)
-            if not len(unsettled):
+            if not len(unconverged):
                 break
         return plan
 

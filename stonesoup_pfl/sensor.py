@@ -15,10 +15,11 @@ from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 from stonesoup.types.detection import Clutter, Detection, TrueDetection
 from stonesoup.types.state import State
 
+from .batch.clutter import ClutterDensity
 from .batch.clutter_model import check_clutter_model
 from .batch.fingerprint import fingerprint
 from .batch.models import check_model
-from .batch.report import ClutterDensity, ProbDetect
+from .batch.report import ProbDetect
 from .models import TDOAMeasurementModel
 from .support import checks
 from .support.covariances import tail_factor

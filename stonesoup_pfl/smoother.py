@@ -12,6 +12,7 @@ from .batch import state_kinds
 from .batch.motion import check_transition_model, elapsed
 from .bounds import StateBounds
 from .core.jit import Array
+from .core.linalg import TINY
 from .support import angular
 from .support.covariances import pseudo_inverse
 from .support.instants import instant
@@ -76,8 +77,7 @@ class MixtureSmoother(Smoother):
         noise = np.array(model.covar(**kwargs), dtype=float)
         gain = covar @ slope.T @ pseudo_inverse(slope @ covar @ slope.T + noise)
         residual = np.array(later.mean - model.function(state, **kwargs), dtype=float)
-        periodic_axes = angular.wrapping(angular.angles_of(state.mean))
-        residual[periodic_axes] = angular.wrap(residual[periodic_axes])
+        angular.wrap_axes(residual.T, angular.wrapping(angular.angles_of(state.mean)))
         # This form of the covariance is a sum of positive terms, so rounding cannot spoil it.
         rest = np.eye(len(mean)) - gain @ slope
         covar = rest @ covar @ rest.T + gain @ (noise + np.asarray(later.covar)) @ gain.T
@@ -123,7 +123,7 @@ def within_bounds(bounds: StateBounds, state: GaussianState) -> GaussianState:
     axes = list(bounds.mapping)
     (lows,), (highs,) = bounds._limits_at(mean.T)
     distances_inside = np.maximum(np.minimum(mean[axes, 0] - lows, highs - mean[axes, 0]), 0)
-    stds = np.sqrt(np.maximum(covar.diagonal()[axes], 1e-300))
+    stds = np.sqrt(np.maximum(covar.diagonal()[axes], TINY))
     share = 1 - (distances_inside / stds).min()  # of the full truncation
     if share <= 0:
         return state

@@ -24,8 +24,10 @@ from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
 from .support import checks
 from .support.instants import instant
-from .support.properties import Property
+from .support.properties import Property, rebuild
 from .tracker import MultisensorTracker
+
+UNTAGGED = ''  # stands for the tag of a plain tracker's objects
 
 
 class TagTracker(IteratingTracker):
@@ -138,11 +140,9 @@ class TagTracker(IteratingTracker):
     def _new_tracker(self, tag: str) -> MultisensorTracker:
         """Copy the tag's template. Its components keep no state, so all tags can share them."""
         template = (self.own_trackers or {}).get(tag, self.tracker)
-        properties = {name: getattr(template, name) for name in type(template).properties}
         priors = [track for track in self.tracker.prior_tracks or ()
                   if str(track.metadata.get('tag', tag)) == tag]
-        properties.update(detector=None, max_history=1, prior_tracks=priors)
-        return type(template)(**properties)
+        return rebuild(template, detector=None, max_history=1, prior_tracks=priors)
 
     def _adopt_prior_tracks(self) -> None:
         """Before the first scan, each tag that has a prior track holds a copy of it."""
@@ -230,15 +230,10 @@ class TagTracker(IteratingTracker):
         """Return the warnings that it has given of tags on two objects."""
         return [history.warning for history in self._histories.values() if history.warning]
 
-    def _last_scans(self) -> dict[str, ScanInProgress]:
-        """Return the last scan of each tag whose tracker took part in it."""
-        return {tag: tracker._scan for tag, tracker in self.trackers.items()
-                if tracker._scan is not None and tracker._scan.time == instant(self._stamp)}
-
     def _join_associations(self) -> list[ReportAssociation]:
         motion = self.tracker.predictor.transition_model
         by_tag = [associations_of(scan, self.sensors, self._track_by_label(tag), motion)
-                  for tag, scan in self._last_scans().items()]
+                  for tag, scan in scans_at(self, self._stamp).items()]
         return merge_tag_associations(by_tag, self.sensors)
 
     def _track_by_label(self, tag: str) -> dict[int, Track]:
@@ -251,7 +246,8 @@ class TagTracker(IteratingTracker):
                 if str(track.id) == history.following.followed}
 
     def _awaits_a_sensor(self) -> bool:
-        reported = {index for scan in self._last_scans().values() for index in scan.received}
+        scans = scans_at(self, self._stamp).values()
+        reported = {index for scan in scans for index in scan.received}
         return len(reported) < len(self.sensors)
 
     def _withhold(self, tracks: set[Track]) -> None:
@@ -266,6 +262,22 @@ class TagTracker(IteratingTracker):
         # An older pickle lacks these properties.
         defaults = {'_property_fill_gaps': True, '_property_own_trackers': None}
         self.__dict__.update(defaults | saved.load_tagged(state))
+
+
+def template_of(tracker: MultisensorTracker | TagTracker) -> MultisensorTracker:
+    """Return the plain tracker whose components its objects are tracked with."""
+    return tracker.tracker if isinstance(tracker, TagTracker) else tracker
+
+
+def scans_at(tracker: MultisensorTracker | TagTracker,
+             time: datetime.datetime | None) -> dict[str, ScanInProgress]:
+    """Return each tag's last scan, if it has this time. A tag with nothing to do has none."""
+    return {tag: member._scan for tag, member in trackers_by_tag(tracker).items()
+            if member._scan is not None and member._scan.time == instant(time)}
+
+
+def trackers_by_tag(tracker: MultisensorTracker | TagTracker) -> dict[str, MultisensorTracker]:
+    return tracker.trackers if isinstance(tracker, TagTracker) else {UNTAGGED: tracker}
 
 
 def _split_by_tag(detections: Iterable[Detection],

@@ -9,7 +9,7 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from . import _settled
+from . import _routine
 from .associations import ReportAssociation, associations_of
 from .batch import modes
 from .batch.beliefs import Beliefs
@@ -23,14 +23,14 @@ from .detectability import MarkovDetectability
 from .filtering import crowding
 from .filtering.births import Births, no_births
 from .filtering.declaration import Register
-from .filtering.iteration import IteratingTracker
+from .filtering.iteration import IteratingTracker, Scans
 from .filtering.marginals import Marginals
 from .filtering.progress import Outcome, ScanInProgress
 from .ghosts import GhostResolver
 from .hypothesiser import MixtureHypothesiser
 from .initiator import PotentialObjectInitiator
 from .mixturereducer import KernelReducer, KernelResampler
-from .model_check import Density, ModelCheck, Scans
+from .model_check import Density, ModelCheck
 from .predictor import MixturePredictor
 from .proposal import EDHProposal
 from .saved import trackers as saved
@@ -63,8 +63,8 @@ class MultisensorTracker(IteratingTracker):
     declared to the last: an ``Update`` if it more likely than not made some detection, and
     otherwise a ``Prediction``.
 
-    Detections that come with the time of the last scan are a further part of that scan. When the
-    tracker is iterated over, a new track waits for the last part, since any may withdraw it.
+    Detections that come with the time of the last scan are a further delivery of that scan. When
+    the tracker is iterated over, a new track waits for the last one, since any may withdraw it.
     ``reset()`` forgets the run, and keeps the model. A scan that is refused with an error leaves
     the tracker as it was.
 
@@ -143,10 +143,13 @@ class MultisensorTracker(IteratingTracker):
         scan = self._predict(time)
         reports = scan.receive(self.sensors, detections, self.predictor, self._birth_draws)
         self._plan_births(scan, reports)
-        for report in _settled.apply_routine_reports(self, scan, reports):
+        for report in _routine.apply_routine_reports(self, scan, reports):
             scan.updated = self._update(scan.updated, report, scan)
         scan.outcome = self._conclude(scan)
+        last = self._scan
         self._declare(scan)
+        if last is not None and last.time != scan.time:
+            self._check_model_on(last)
         return time, self.tracks
 
     def _update(self, beliefs: Beliefs, report: Report, scan: ScanInProgress) -> Beliefs:
@@ -225,13 +228,13 @@ class MultisensorTracker(IteratingTracker):
             beliefs, scan.exempt_from_joining(self._register.histories))
 
     def _conclude(self, scan: ScanInProgress) -> Outcome:
-        """What the scan comes to, unless a further part of it arrives."""
+        """What the scan comes to, unless a further delivery of it arrives."""
         # A reviewed scan's new objects are never joined, so one search for duplicates is enough.
         if scan.birth_plan.is_reviewed:
             joined = self._join_duplicates(scan.updated, scan)
             if joined is not scan.updated:
                 scan.updated = self.reducer.reduce(joined)
-        ending = scan.copy()  # since a sensor that is silent so far may report in a further part
+        ending = scan.copy()  # since a sensor that is silent so far may yet deliver a report
         silences = list(scan.silences())
         beliefs = self._apply_silences(silences, ending)
         population = self._population()
@@ -308,9 +311,11 @@ class MultisensorTracker(IteratingTracker):
                                      all_objects=isinstance(self.deleter, ExistenceDeleter))
             scan.outcome = outcome._replace(posterior=outcome.posterior.select(spared),
                                             carried=outcome.carried.select(spared))
-        if self.check_model and last is not None and last.time != scan.time:
+
+    def _check_model_on(self, finished: ScanInProgress) -> None:
+        if self.check_model:
             density = self.initiator.birth_density if self.initiator else None
-            self._model_check.add_scan(last, density, self._try_births, self._warned)
+            self._model_check.add_scan(finished, density, self._try_births, self._warned)
 
     def _try_births(self, density: Density, dilution: float, scans: Scans) -> set[Track]:
         """The tracks of a plain tracker with this one's sensors and motion, and other births."""

@@ -212,8 +212,7 @@ class MixtureState(_Untimed):
         columns = columns.reshape(self.ndim, -1)
         _, means, covars = self._kernels()
         gaps = columns.T - means[:, None]
-        axes = angular.wrapping(angular.angles_of(self.means))
-        gaps[..., axes] = angular.wrap(gaps[..., axes])
+        angular.wrap_axes(gaps, angular.wrapping(angular.angles_of(self.means)))
         terms = covariances.log_densities(gaps, covars)
         result = logsumexp(terms, b=self.weights[:, None], axis=0)
         return float(result[0]) if len(result) == 1 else result

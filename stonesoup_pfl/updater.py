@@ -26,7 +26,8 @@ from stonesoup.updater.base import Updater
 
 from .batch.beliefs import Beliefs
 from .batch.calling import Context, inherits
-from .batch.models import BatchModel, batch_model, check_noise
+from .batch.model_base import BatchModel
+from .batch.models import batch_model, check_noise
 from .batch.pairs import Pairs, Posterior, all_pairs, gate, predict_measurement
 from .core import importance
 from .core.jit import Array

@@ -208,6 +208,13 @@ def test_each_tag_has_its_own_scale_of_motion(tmp_path):
     assert strengths == pytest.approx([0.05, 0.005], rel=0.4)
 
 
+def test_a_part_that_is_off_does_not_change_the_interval_of_the_rates(tmp_path):
+    site = Site(tmp_path, swimmer(count=20))
+    settings = site.track({'manoeuvre_std': 'off'}).settings
+    assert settings['model_interval'] == site.track().settings['model_interval']
+    assert settings['model_interval'] > settings['scan_interval']
+
+
 def test_a_week_of_silence_costs_no_scans(tmp_path):
     _, times, places = swimmer(count=20)
     site = Site(tmp_path, ('', times, places), ('', times + 7 * 86400, places))

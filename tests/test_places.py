@@ -194,9 +194,8 @@ def test_bounds_settle_it_outside_the_birth_region_too():
     tracker = pfl.build_tracker([pfl.SensorProfile(models[0], 0.9, 1.0)], acceleration_std=1,
                                 birth_region=[[50, 60]] * 3, birth_velocity_std=1)
     state = np.array([20.0, 0, -10, 0, -30, 0]), np.eye(6)
-    assert PlaceAmbiguity(plausibility_test_of(tracker)).two_places(models, *state)[
-        1
-    ] == pytest.approx([20, -10, 30])
+    places = PlaceAmbiguity(plausibility_test_of(tracker)).two_places(models, *state)
+    assert places[1] == pytest.approx([20, -10, 30])
     tracker.bounds = pfl.StateBounds([[-np.inf, 0]], (4,))
     assert PlaceAmbiguity(plausibility_test_of(tracker)).two_places(models, *state) is None
 

@@ -52,13 +52,13 @@ def along(window, detections, distance):
 
 
 @pytest.mark.parametrize('seed', range(4))
-def test_a_trajectory_that_may_manoeuvre_settles_on_one_score_from_any_range(seed):
+def test_a_trajectory_that_may_manoeuvre_converges_on_one_score_from_any_range(seed):
     calm = pfl.DiscreteConstantVelocity(ACCELERATION, num_axes=2)
     motion = pfl.SwitchingTransitionModel([calm, calm], np.array([[0.98, 0.02], [0.3, 0.7]]),
                                           noise_scales=[1, 8])
     window = window_of(tracker_of(motion), scans_of(bearings_of(seed, 200)))
     fits = [fit(window, along(window, np.arange(200), distance)) for distance in (100, 1000, 8000)]
-    assert all(trajectory.is_settled for trajectory in fits)
+    assert all(trajectory.has_converged for trajectory in fits)
     assert np.ptp([trajectory.score for trajectory in fits]) < 1
 
 
@@ -77,12 +77,9 @@ def test_the_likeliest_motion_is_the_true_one_though_smaller_paths_give_the_same
     for seed in range(8):
         problem = _TrackerProblem(tracker_of(), scans_of(bearings_of(seed, 100)))
         iteration = Iteration(problem, problem.prior.guess)
-        totals += [
-            iteration.objective.log_measurements(
-                replace(iteration.parameters, motion=factor, birth_speed=factor)
-            )
-            for factor in factors
-        ]
+        for index, factor in enumerate(factors):
+            scaled = replace(iteration.parameters, motion=factor, birth_speed=factor)
+            totals[index] += iteration.objective.log_measurements(scaled)
     assert factors[totals.argmax()] == 1
 
 
@@ -90,14 +87,11 @@ def test_the_evidence_of_a_path_stays_finite_if_its_covariances_are_from_other_s
     problem = _TrackerProblem(tracker_of(), scans_of(bearings_of(0, 5)))
     iteration = Iteration(problem, problem.prior.guess)
     [stretch] = iteration.objective.stretches
-    [settled] = stretch.trajectories
-    stale = replace(settled, covars=settled.covars + 1e4 * np.eye(4), pulls=1e3 * settled.pulls)
+    [fitted] = stretch.trajectories
+    stale = replace(fitted, covars=fitted.covars + 1e4 * np.eye(4), pulls=1e3 * fitted.pulls)
     linearised = LinearisedTrajectories(
-        [stretch._replace(trajectories=[stale])],
-        iteration.parameters,
-        problem.unit_motion,
-        problem.interval,
-    )
+        [stretch._replace(trajectories=[stale])], iteration.parameters, problem.unit_motion,
+        problem.interval)
     log_evidence, _ = linearised.log_evidence(
         iteration.parameters, linearised.arrays, linearised.residuals[:, None], np.ones(5), None)
     assert log_evidence < iteration.objective.log_measurements(iteration.parameters) + 5 * 4 / 2

@@ -19,6 +19,7 @@ from scipy.stats.distributions import rv_frozen
 from stonesoup.models.clutter import ClutterModel
 
 from ..core.jit import Array
+from ..core.linalg import TINY
 from .calling import inherits
 from .cells import STD_PER_SIDE
 from .model_base import BatchModel
@@ -30,7 +31,6 @@ MAX_CELLS_PER_AXIS = 80  # so that, on one axis alone, each cell still gets many
 TAIL_SHARE = 1e-4  # of the draws at either end, which are left out, so that a tail takes no cells
 #: Cells beyond each end that repeat the last. Without them, the density at an edge would be half.
 NUM_PADDING_CELLS = 2
-MIN_CELL_SHARE = 1e-300  # an empty cell must still have a logarithm
 PROB_GATE = 1 - 1e-6  # a cell adds nothing to a detection outside this gate
 MAX_EXPANSIONS = 32  # that are cached, each for a sensor that has not moved
 
@@ -124,6 +124,6 @@ def _cut_axis(draws: Array, num_cells: int) -> tuple[Array, Array, float]:
         return np.ones(1), np.array([low]), 0.0
     width = (high - low) / num_cells
     counts, _ = np.histogram(draws, num_cells, (low, high))
-    shares = np.pad(counts / len(draws), NUM_PADDING_CELLS, mode='edge').clip(MIN_CELL_SHARE)
+    shares = np.pad(counts / len(draws), NUM_PADDING_CELLS, mode='edge').clip(TINY)
     centres = low + width * (np.arange(-NUM_PADDING_CELLS, num_cells + NUM_PADDING_CELLS) + 0.5)
     return shares, centres, width

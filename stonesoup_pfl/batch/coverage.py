@@ -190,7 +190,7 @@ def _prob_in_beam(sensor: Sensor, time: datetime.datetime | None, means: Array,
     antenna_gain = 10**(sensor.antenna_gain / 10) * steering
     squared_range = x * x + y * y + z * z
     snr = (sensor._snr_constant * sensor.rcs * antenna_gain**2 * power
-           / (squared_range**2 + geometry.TINY))
+           / (squared_range**2 + geometry.SOFTENING))
     threshold = math.sqrt(-2 * math.log(sensor.probability_false_alarm))
     return ndtr(np.sqrt(2 * snr + 1) - threshold)  # North's approximation
 

@@ -10,12 +10,11 @@ import numpy as np
 from stonesoup.models.transition import TransitionModel
 
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..models import StillModel
 from ..support import angular
 from ..switching import SwitchingTransitionModel
 from .beliefs import Beliefs
-
-MIN_WEIGHT = 1e-300  # the copy for an impossible mode must still have a logarithm
 
 
 def chances(beliefs: Beliefs, model: SwitchingTransitionModel) -> Array:
@@ -62,7 +61,7 @@ def split_newborns_by_mode(born: Beliefs, model: TransitionModel) -> Beliefs:
 def _copy_for_each_mode(beliefs: Beliefs, shares: Array) -> Beliefs:
     """Kernel k's copy for mode m is kernel k M + m, and has `shares[k, m]` of its weight."""
     num_kernels, num_modes = shares.shape
-    weights = (beliefs.weights[:, None] * shares).ravel().clip(MIN_WEIGHT)
+    weights = (beliefs.weights[:, None] * shares).ravel().clip(TINY)
     parents = np.arange(num_kernels).repeat(num_modes)
     copies = beliefs.with_kernels(beliefs.offsets * num_modes, parents, weights)
     return copies._replace(modes=np.tile(np.eye(num_modes), (num_kernels, 1)))
@@ -72,9 +71,7 @@ def blend(by_mode: Sequence[Beliefs], shares: Array) -> Beliefs:
     """Give each kernel the moments of what the modes made of it, under its `shares` (K, M)."""
     first = by_mode[0]
     gaps = np.array([moved.means - first.means for moved in by_mode])
-    wrapping = angular.wrapping(first.angles)
-    if wrapping:
-        gaps[..., wrapping] = angular.wrap(gaps[..., wrapping])
+    angular.wrap_axes(gaps, angular.wrapping(first.angles))
     mean_gap = np.einsum('km,mka->ka', shares, gaps)
     covars = np.einsum('km,mkab->kab', shares, np.array([moved.covars for moved in by_mode]))
     if not first.are_particles and gaps.any():  # modes often differ only in their noise

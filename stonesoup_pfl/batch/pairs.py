@@ -20,7 +20,8 @@ from ..support import angular
 from .beliefs import Beliefs
 from .calling import NO_CONTEXT, Context
 from .measurements import collect
-from .models import BatchModel, batch_model
+from .model_base import BatchModel
+from .models import batch_model
 
 
 class Expansion(NamedTuple):

@@ -34,7 +34,8 @@ from .calling import NO_CONTEXT, Context, StateFunction
 from .clutter import ClutterDensity
 from .family import Family, family_key
 from .measurements import Measurements
-from .models import BatchModel, batch_model
+from .model_base import BatchModel
+from .models import batch_model
 
 ProbDetect = float | Callable[[State], ArrayLike]
 

@@ -70,7 +70,7 @@ class _Origin(NamedTuple):
 
 def route(sensors: Sequence[Profile], detections: Iterable[Detection], time: datetime.datetime,
           last_poses: Mapping[int, Pose]) -> Routed:
-    """Sort a scan, or a part of one, by sensor. `SensorProfile` has the rule."""
+    """Sort one delivery of a scan by sensor. `SensorProfile` has the rule."""
     router = _Router(sensors, last_poses)
     if isinstance(detections, Silence) and not detections and detections.model is not None:
         return Routed({}, router.pose_of(detections.model, time))
@@ -195,7 +195,7 @@ class _Router:
             pose = self.last_poses.get(matches[0])
             if pose is None or pose.time != origin.time or poses.is_same(pose.model, origin.model):
                 return matches
-            # An earlier part of this scan has taken that sensor, and from another pose.
+            # An earlier delivery of this scan has taken that sensor, and from another pose.
             like_sensors = self._sensors_like(origin.model, WITHOUT_POSE)
             return like_sensors if self._can_move(like_sensors) else matches
         if origin.model is None or not self._can_move(matches):

@@ -28,7 +28,7 @@ The modules, by job. `flow` and `association` are the method, and the best place
     associate      association, loops, marginals
     keep mixtures  mixture, reduction, resampling, redrawing, truncation
     start objects  births, screening, packing, duplicates
-    run reports    settled, which chains the above while every update is nearly linear
+    run reports    routine, which chains the above while every update is nearly linear
     trajectories   gaussians, smoothing, lives, beam, evidence
     revise         sweep, which runs reassign and exchange on lanes, part_table and
                    local_assignment

@@ -4,7 +4,7 @@ An edge joins an object to a detection that it may have caused. Edges are in ord
 
 The names are the paper's. An edge's *ratio* is beta(m) / beta(0): the weight of its object making
 detection m, against making none. A detection's xi is 1 for clutter, plus the weight of a birth.
-These two messages are passed until they settle:
+These two messages are passed until they converge:
 
     phi(object to detection)   = ratio / (1 + the sum of ratio * kappa over its other edges)
     kappa(detection to object) = 1 / (xi + the sum of phi over its other edges)
@@ -19,7 +19,7 @@ from .resampling import thin
 MAX_LOG_RATIO = 695.0  # ratios are held within e^695, so that sums of them cannot overflow
 LOG_ZERO = -1e300  # finite, so that subtracting it from -inf gives no NaN
 MIN_SHARE_OF_FLOOR = 1e-4  # a less probable pair would seldom outlast the thinning
-#: The association that only chooses which pairs to flow need not have settled.
+#: The association that only chooses which pairs to flow need not have converged.
 ROUGH_TOLERANCE = 0.1
 ROUGH_ITERATIONS = 3
 

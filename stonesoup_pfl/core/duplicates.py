@@ -6,20 +6,9 @@ duplicates if at least three quarters of their draws are near some kernel of the
 """
 import numpy as np
 
+from .gaussians import squared_distance
 from .jit import Array, compiled, in_place, inner
 from .reduction import factorise
-
-
-@in_place
-def _squared_length(gap: Array, lower: Array) -> float:
-    """Whiten a gap in place, and return its squared length."""
-    total = 0.0
-    for a in range(len(gap)):
-        for b in range(a):
-            gap[a] -= lower[a, b] * gap[b]
-        gap[a] /= lower[a, a]
-        total += gap[a]**2
-    return total
 
 
 @in_place
@@ -37,7 +26,7 @@ def _is_near(means: Array, covars: Array, i: int, k: int, limit: float, summed: 
     gap = summed[0, 0]  # the sum is no longer needed
     for a in range(size):
         gap[a] = means[i, a] - means[k, a]
-    return _squared_length(gap, lower) <= limit
+    return squared_distance(lower.T, gap) <= limit
 
 
 @in_place

@@ -18,6 +18,7 @@ import numpy as np
 from .association import log_add
 from .gaussians import copy_matrix
 from .jit import Array, Index, compiled, in_place, inner
+from .linalg import TINY
 
 
 class TrajectoryArrays(NamedTuple):
@@ -161,11 +162,11 @@ def _start(by_mode: _Mixture, shares: Array, mean: Array, covar: Array) -> None:
 def _mix(by_mode: _Mixture, switches: Array, mixed: _Mixture, weights: Array) -> None:
     """Write to `mixed` each mode's Gaussian before a step, from the modes that lead to it."""
     for mode in range(len(weights)):
-        mixed.probs[mode] = 1e-300
+        mixed.probs[mode] = TINY
         for parent in range(len(weights)):
             weights[parent] = by_mode.probs[parent] * switches[parent, mode]
             mixed.probs[mode] += weights[parent]
-        weights[mode] += 1e-300  # so a mode that nothing leads to keeps its own Gaussian
+        weights[mode] += TINY  # so a mode that nothing leads to keeps its own Gaussian
         for parent in range(len(weights)):
             weights[parent] /= mixed.probs[mode]
         _merge(weights, by_mode.means, by_mode.covars, mixed.means[mode], mixed.covars[mode])
@@ -264,7 +265,7 @@ def log_evidence(arrays: TrajectoryArrays, chosen: Array, prior_covars: Array,
             for detection in range(first_detection, arrays.detection_starts[node + 1]):
                 log_density = -np.inf
                 for mode in range(num_modes):
-                    log_joints[mode] = np.log(max(by_mode.probs[mode], 1e-300)) + _observe(
+                    log_joints[mode] = np.log(max(by_mode.probs[mode], TINY)) + _observe(
                         by_mode.means[mode], by_mode.covars[mode], arrays, values, noises,
                         detection, by_noise, innovations[mode], scratch[0])
                     for noise in range(2):

@@ -150,8 +150,8 @@ def full_step(slopes: Array, targets: Array, terms: Array, previous_means: Array
     remaining, assumed = traces(linearisation_error(terms, covars)[1]), traces(error)
     # A quadratic term's variance over the covariance m m' is twice its square at the point m.
     drift = traces(linearisation_error(terms, gram(moves))[1])
-    unsettled = np.empty(count, np.int64)
-    num_unsettled = 0
+    unconverged = np.empty(count, np.int64)
+    num_unconverged = 0
     for k in range(count):
         change = drift[k] / 2
         max_change = tolerance
@@ -159,10 +159,10 @@ def full_step(slopes: Array, targets: Array, terms: Array, previous_means: Array
             change += abs(assumed[k] - remaining[k])
             max_change *= 1 + remaining[k]
         if change > max_change:
-            unsettled[num_unsettled] = k
-            num_unsettled += 1
+            unconverged[num_unconverged] = k
+            num_unconverged += 1
         remaining[k] += change
-    return means, maps, covars, log_mapping, log_evidence, remaining, unsettled[:num_unsettled]
+    return means, maps, covars, log_mapping, log_evidence, remaining, unconverged[:num_unconverged]
 
 
 @compiled
@@ -190,14 +190,14 @@ def repeat_step(chosen: Array, values: Array, jacobians: Array, factors: Array, 
                 terms: Array, whitener: Array, periodic: Array, widen: bool, tolerance: float,
                 means: Array, maps: Array, covars: Array, log_mapping: Array, log_evidence: Array,
                 error: Array) -> Array:
-    """Take the chosen pairs' `full_step` again, in place. Returns those that are still unsettled.
+    """Take the chosen pairs' `full_step` again, in place. Returns those that have not converged.
 
     `values`, `jacobians` and `factors` are for their `linearisation_points` alone.
     """
     previous = take(means, chosen)
     slopes, targets = linearisation(
         take(measured, chosen), values, jacobians, factors, previous, whitener, periodic)
-    new_means, new_maps, new_covars, new_mapping, new_evidence, new_error, unsettled = full_step(
+    new_means, new_maps, new_covars, new_mapping, new_evidence, new_error, unconverged = full_step(
         slopes, targets, take(terms, chosen), previous, take(covars, chosen), widen, tolerance)
     put(means, chosen, new_means)
     put(maps, chosen, new_maps)
@@ -205,9 +205,9 @@ def repeat_step(chosen: Array, values: Array, jacobians: Array, factors: Array, 
     for k in range(len(chosen)):
         p = chosen[k]
         log_mapping[p], log_evidence[p], error[p] = new_mapping[k], new_evidence[k], new_error[k]
-    for k in range(len(unsettled)):
-        unsettled[k] = chosen[unsettled[k]]
-    return unsettled
+    for k in range(len(unconverged)):
+        unconverged[k] = chosen[unconverged[k]]
+    return unconverged
 
 
 def row_projectors(slopes: Array) -> Array:

@@ -27,7 +27,7 @@ DELAYS = 0
 LINEAR = 1
 SPHERICAL = 2
 
-TINY = 1e-150  # keeps a point that lies on a sensor from dividing by zero
+SOFTENING = 1e-150  # on a distance or its square, so that a point may lie on a sensor
 
 #: Both receivers, the second minus the first over the speed, and one over the speed.
 ReceiverPair = tuple[Vector, Vector, Vector, float]
@@ -50,7 +50,7 @@ def distances(points: Array, origin: Array) -> Array:
         for k in range(points.shape[1]):
             result[k] += (points[i, k] - coordinate)**2
     for k in range(points.shape[1]):
-        result[k] = np.sqrt(result[k]) + TINY
+        result[k] = np.sqrt(result[k]) + SOFTENING
     return result
 
 
@@ -69,7 +69,7 @@ def _ray(points: Array, k: int, receiver: Vector, z_scale: float) -> tuple[Vecto
     """
     x, y = points[0, k] - receiver[0], points[1, k] - receiver[1]
     z = z_scale * (points[len(points) - 1, k] - receiver[2])
-    return (x, y, z), np.sqrt(x * x + y * y + z * z) + TINY
+    return (x, y, z), np.sqrt(x * x + y * y + z * z) + SOFTENING
 
 
 @compiled
@@ -144,8 +144,8 @@ def _delay(point: Vector, pair: ReceiverPair) -> float:
 def _linearised_delay(point: Vector, pair: ReceiverPair) -> tuple[float, Vector]:
     first, second, _, slowness = pair
     a, b = plus(point, -1.0, first), plus(point, -1.0, second)
-    scale_a = slowness / (np.sqrt(dot(a, a)) + TINY)
-    scale_b = slowness / (np.sqrt(dot(b, b)) + TINY)
+    scale_a = slowness / (np.sqrt(dot(a, a)) + SOFTENING)
+    scale_b = slowness / (np.sqrt(dot(b, b)) + SOFTENING)
     return _delay(point, pair), plus(plus(ZERO, scale_a, a), -scale_b, b)
 
 
@@ -172,7 +172,7 @@ def _arctan2(y: float, x: float) -> float:
 
     It halves the angle three times, and then sums the Taylor series.
     """
-    tangent = abs(y) / (np.sqrt(x * x + y * y) + abs(x) + TINY)
+    tangent = abs(y) / (np.sqrt(x * x + y * y) + abs(x) + SOFTENING)
     tangent /= 1 + np.sqrt(1 + tangent * tangent)
     tangent /= 1 + np.sqrt(1 + tangent * tangent)
     series = 0.0
@@ -187,7 +187,7 @@ def _rate(row: int, position: Vector, velocity: Vector) -> tuple[float, Vector, 
     """Return a rate of range or angle, and its gradients in the position and in the velocity."""
     x, y, z = position
     vx, vy, vz = velocity
-    ground_square = x * x + y * y + TINY
+    ground_square = x * x + y * y + SOFTENING
     range_square = ground_square + z * z
     if row == RANGE_RATE:
         direction = plus(ZERO, 1 / np.sqrt(range_square), position)
@@ -217,7 +217,7 @@ def _angle_gradient(row: int, position: Vector) -> Vector:
               1.0 if row == ELEVATION else 0.0)
     height = dot(normal, position)
     in_plane = plus(position, -height, normal)
-    plane_square = dot(in_plane, in_plane) + TINY
+    plane_square = dot(in_plane, in_plane) + SOFTENING
     scale = 1 / (np.sqrt(plane_square) * (plane_square + height * height))
     return plus(plus(ZERO, plane_square * scale, normal), -height * scale, in_plane)
 
@@ -261,17 +261,19 @@ def _spherical_jacobians(local: Array, rows: Array, rotation: Array) -> Array:
             position = as_vector(local[:3, k])
             by_velocity = ZERO
             if row == BEARING:
-                ground_square = position[0]**2 + position[1]**2 + TINY
+                ground_square = position[0]**2 + position[1]**2 + SOFTENING
                 by_position = -position[1] / ground_square, position[0] / ground_square, 0.0
             elif row == RANGE:
-                by_position = plus(ZERO, 1 / np.sqrt(dot(position, position) + TINY), position)
+                distance = np.sqrt(dot(position, position) + SOFTENING)
+                by_position = plus(ZERO, 1 / distance, position)
             elif row in (ELEVATION, ACROSS, UP):
                 by_position = _angle_gradient(row, position)
             else:
                 _, by_position, by_velocity = _rate(row, position, as_vector(local[3:, k]))
             for axis in range(rotation.shape[1]):
-                result[i, axis, k] = dot(by_position, as_vector(rotation[:3, axis])) + (
-                    dot(by_velocity, as_vector(rotation[3:, axis])) if has_velocity else 0.0)
+                result[i, axis, k] = dot(by_position, as_vector(rotation[:3, axis]))
+                if has_velocity:
+                    result[i, axis, k] += dot(by_velocity, as_vector(rotation[3:, axis]))
     return result
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .jit import Array, compiled, in_place, inner
 
+TINY = 1e-300  # stands for zero where that would be divided by, or have its logarithm taken
 PIVOT_FLOOR = 1e-15  # of the diagonal entry: less is rounding error
 MAX_JACOBI_SWEEPS = 30  # a bound on the time only: small matrices need a handful
 MIN_SQUARED_LENGTH_RATIO = 1e-28  # a row that is shorter, beside another, is rounding error

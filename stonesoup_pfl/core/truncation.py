@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from .jit import Array, compiled, inner
+from .linalg import TINY
 
 #: In standard deviations of a kernel on the axis:
 MAX_DISTANCE = 6.0  # a limit further off cuts nothing that matters
@@ -17,7 +18,6 @@ MIN_WIDTH = 1e-4  # a narrower interval is taken as uniform, since the formulas 
 #: Floors that keep a cut kernel from vanishing:
 MIN_MASS = 1e-30
 MIN_VARIANCE_SHARE = 1e-12
-TINY = 1e-300  # of a weight or a variance
 
 
 @inner

@@ -18,7 +18,8 @@ from stonesoup.types.detection import Detection
 from ..batch.calling import Context
 from ..batch.fingerprint import NOISE_FIELDS, POSE_FIELDS, ROTATION_FIELDS, fingerprint
 from ..batch.measurements import LEARNT_CLUTTER, Measurements
-from ..batch.models import BatchModel, batch_model
+from ..batch.model_base import BatchModel
+from ..batch.models import batch_model
 from ..batch.scan import Scan, parts_of
 from ..core.jit import Array
 from ..support import checks

@@ -26,6 +26,7 @@ from ..batch.models import batch_model
 from ..batch.stack import stack_of
 from ..core import expansion
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..models import TDOAMeasurementModel
 from ..sensor import SensorProfile, TDOASensor
 from ..support import checks
@@ -222,6 +223,6 @@ def _range_and_error(models: Collection[MeasurementModel], state: State, mean: A
     slopes = np.zeros((len(stack.periodic), len(mean)))
     slopes[:, stack.axes] = expansion.whiten(jacobians, stack.whitener)[..., 0]
     min_information = np.linalg.eigvalsh(slopes[:, axes].T @ slopes[:, axes])[0]
-    error = max(min_information, 1e-300)**-0.5  # huge if some direction is not measured
+    error = max(min_information, TINY)**-0.5  # huge if some direction is not measured
     rays = np.concatenate([_receivers(model) for model in models]) - mean[axes, 0]
     return float(np.linalg.norm(rays, axis=1).mean()), float(error)

@@ -22,7 +22,7 @@ One report:
     candidates    pairs kernels with detections, through `pairwise` if times or models differ
     evaluation    computes the messages, and the beliefs that follow from them
     marginals     keeps the association probabilities
-    settled       does all that in one compiled loop, where a Kalman update is enough
+    routine       does all that in one compiled loop, where a Kalman update is enough
 
 Tracks:
 

@@ -22,16 +22,17 @@ from scipy.special import expit
 
 from ..batch.beliefs import Beliefs
 from ..batch.measurements import Fix
-from ..batch.models import BatchModel
+from ..batch.model_base import BatchModel
 from ..batch.pairs import Pairs, Posterior, gate, gate_threshold
 from ..batch.report import Report
 from ..birth import UniformBirthDensity
 from ..core import association
 from ..core import births as core
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..support import seeding
 from .candidates import Block
-from .tiles import TINY, Tiling
+from .tiles import Tiling
 
 #: Once the missed share is under this, further reports cannot matter, and are not counted.
 MIN_MISSED_SHARE = 1e-12

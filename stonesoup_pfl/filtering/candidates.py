@@ -14,7 +14,7 @@ import numpy as np
 
 from ..batch.beliefs import Beliefs, take_rows
 from ..batch.family import Family
-from ..batch.models import BatchModel
+from ..batch.model_base import BatchModel
 from ..batch.pairs import Expansion, Pairs, Posterior, gate, gate_threshold
 from ..batch.report import Report
 from ..core.jit import Array

@@ -21,7 +21,7 @@ class History:
     """One object's states in order: those `trimmed`, those of its `track`, and those `waiting`."""
 
     track: Track
-    #: Cut by `max_history`, but still needed: by a deleter, or to take back part of a scan.
+    #: Cut by `max_history`, but still needed: by a deleter, or to take back a delivery.
     trimmed: list[Row] = field(default_factory=list)
     #: Since it was last declared. They join the track if it is declared again, and leave no gap.
     waiting: list[Row] = field(default_factory=list)
@@ -56,7 +56,7 @@ class History:
             self.waiting = []
 
     def take_back(self, time: datetime.datetime | None, replaced: bool) -> None:
-        """Undo `add` and `trim`, if an earlier part of the scan at this time has added a state.
+        """Undo `add` and `trim`, if an earlier delivery of the scan at this time added a state.
 
         A track is not left empty, unless its state is about to be `replaced`.
         """

@@ -1,9 +1,8 @@
 """Iterate over a tracker: keep its place in the detector, and peek at what comes next.
 
-A detector may yield one scan in several *parts*, which all have its time. A later part can
+A detector may yield one scan in several *deliveries*, which all have its time. A later one can
 withdraw a track that an earlier one declared. So before it yields a new track, a tracker may read
-one part ahead, to see whether the scan goes on. These are not the `parts` of a `Report`, which
-divide one sensor's detections by model and time.
+one delivery ahead, to see whether the scan goes on.
 """
 import datetime
 from abc import abstractmethod
@@ -18,46 +17,48 @@ from stonesoup.types.track import Track
 
 from ..support.instants import instant
 
-Part = tuple[datetime.datetime, Iterable[Detection]]
+Delivery = tuple[datetime.datetime, Iterable[Detection]]
+#: A recording, as a detector yields it.
+Scans = Iterable[Delivery]
 
 
 @dataclass
 class Feed:
-    """Reads a detector, one part of a scan at a time."""
+    """Reads a detector, one delivery of a scan at a time."""
 
     num_read: int = 0  # from the detector, so that a copy of the tracker can skip them
-    #: The next part, if it has been read already, or the error that came in its place.
-    ahead: Part | Exception | None = None
-    time: datetime.datetime | None = None  # of the last part that was taken
-    num_parts: int = 0  # that have had that time
-    #: Whether any scan has come in parts. None until the first scan is over.
-    has_parts: bool | None = None
-    iterator: Iterator[Part] | None = None
+    #: The next delivery, if it has been read already, or the error that came in its place.
+    ahead: Delivery | Exception | None = None
+    time: datetime.datetime | None = None  # of the last delivery that was taken
+    num_deliveries: int = 0  # that have had that time
+    #: Whether any scan has had several. None until the first scan is over.
+    splits_scans: bool | None = None
+    iterator: Iterator[Delivery] | None = None
 
-    def take(self, detector: Iterable[Part]) -> Part:
-        """Return the next part, and count it towards its scan."""
+    def take(self, detector: Scans) -> Delivery:
+        """Return the next delivery, and count it towards its scan."""
         ahead = self.ahead
         self.ahead = None
         if isinstance(ahead, Exception):
             raise ahead
         if ahead is None:
-            part = self._read(detector)
+            delivery = self._read(detector)
         else:
-            part = ahead
+            delivery = ahead
             if isinstance(detector, BufferedGenerator):
-                detector.current = part
-        if self._continues_scan(part):
-            self.num_parts += 1
-            self.has_parts = True
+                detector.current = delivery
+        if self._continues_scan(delivery):
+            self.num_deliveries += 1
+            self.splits_scans = True
         else:
-            if self.time is not None and self.has_parts is None:
-                self.has_parts = False
-            self.time, _ = part
-            self.num_parts = 1
-        return part
+            if self.time is not None and self.splits_scans is None:
+                self.splits_scans = False
+            self.time, _ = delivery
+            self.num_deliveries = 1
+        return delivery
 
-    def scan_goes_on(self, detector: Iterable[Part]) -> bool:
-        """Read the next part, to see whether it has the time of the last."""
+    def scan_goes_on(self, detector: Scans) -> bool:
+        """Read the next delivery, to see whether it has the time of the last."""
         current = getattr(detector, 'current', None)
         try:
             self.ahead = self._read(detector)
@@ -65,19 +66,19 @@ class Feed:
             self.ahead = error
             return False
         finally:
-            if isinstance(detector, BufferedGenerator):  # others may ask it for the present part
+            if isinstance(detector, BufferedGenerator):  # others may ask it for the present one
                 detector.current = current
         return self._continues_scan(self.ahead)
 
-    def rewound(self, detector: Iterable[Part] | None) -> 'Feed':
-        """A feed that starts again. An iterator cannot, so a part read ahead from it is kept."""
+    def rewound(self, detector: Scans | None) -> 'Feed':
+        """A feed that starts again. An iterator cannot, so what was read ahead from it is kept."""
         return Feed(ahead=self.ahead) if isinstance(detector, Iterator) else Feed()
 
-    def _continues_scan(self, part: Part) -> bool:
-        time, _ = part
+    def _continues_scan(self, delivery: Delivery) -> bool:
+        time, _ = delivery
         return isinstance(time, datetime.datetime) and instant(time) == instant(self.time)
 
-    def _read(self, detector: Iterable[Part]) -> Part:
+    def _read(self, detector: Scans) -> Delivery:
         if self.iterator is None:  # at the start, or in a copy of a tracker that had begun
             if isinstance(detector, Iterator):
                 self.iterator = detector
@@ -91,7 +92,7 @@ class Feed:
 
 
 class IteratingTracker(Tracker):
-    """Yields its tracks after each part of a scan, without any that the next part may withdraw."""
+    """Yields its tracks after each delivery, without any that the next one may withdraw."""
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
@@ -109,7 +110,7 @@ class IteratingTracker(Tracker):
     @abstractmethod
     def update_tracker(self, time: datetime.datetime, detections: Iterable[Detection],
                        ) -> tuple[datetime.datetime, set[Track]]:
-        """Process a scan, or a part of one."""
+        """Process a scan, or a delivery of one."""
 
     @abstractmethod
     def _awaits_a_sensor(self) -> bool:
@@ -117,7 +118,7 @@ class IteratingTracker(Tracker):
 
     @abstractmethod
     def _withhold(self, tracks: set[Track]) -> None:
-        """Leave these out of `tracks` until the next part."""
+        """Leave these out of `tracks` until the next delivery."""
 
     def __next__(self) -> tuple[datetime.datetime, set[Track]]:
         if self.detector is None:
@@ -133,14 +134,15 @@ class IteratingTracker(Tracker):
         return time, tracks
 
     def _may_read_ahead(self) -> bool:
-        """Whether reading ahead is harmless, or else there is reason to expect a further part.
+        """Whether reading ahead is harmless, or else there is reason to expect a further delivery.
 
         Except from a sequence, it may wait for live data, or move a simulation on.
         """
         if isinstance(self.detector, Sequence):
             return True
-        return (self._feed.has_parts is not False and self._feed.num_parts < len(self.sensors)
-                and self._awaits_a_sensor())
+        may_split = self._feed.splits_scans is not False
+        has_room = self._feed.num_deliveries < len(self.sensors)
+        return may_split and has_room and self._awaits_a_sensor()
 
     def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, value)

@@ -64,6 +64,6 @@ def cut_into_lattice(prior: Beliefs, pairs: Pairs) -> tuple[Beliefs, Pairs] | No
     log_weights = np.log(weights) + all_pairs.linearised_posterior().log_evidence
     if is_on_rim[log_weights.argmax()]:
         return None
-    # A flow from a far kernel may not settle, and can then claim evidence that it does not have.
+    # A flow from a far kernel may not converge, and can then claim evidence that it does not have.
     is_near = log_weights > log_weights.max() - MAX_LOG_WEIGHT_GAP
     return lattice, all_pairs.take(is_near.nonzero()[0])

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..batch.beliefs import Beliefs
 from ..batch.family import Family, ModelByKernel
-from ..batch.models import BatchModel
+from ..batch.model_base import BatchModel
 from ..batch.motion import Mover
 from ..batch.moves import Bridge
 from ..batch.pairs import Pairs, expand, gate, gate_threshold
@@ -133,9 +133,7 @@ def _envelopes(stages: Sequence[Beliefs], threshold: float) -> tuple[Array, Arra
     """The mean and covariance of each kernel's envelope, for a gate of this squared radius."""
     first, halfway, last = stages
     legs = np.array([halfway.means - first.means, last.means - halfway.means])
-    angle_axes = angular.wrapping(last.angles)
-    if angle_axes:
-        legs[..., angle_axes] = angular.wrap(legs[..., angle_axes])
+    angular.wrap_axes(legs, angular.wrapping(last.angles))
     along = (legs[0] + legs[1]) / 2  # half of the chord
     aside = (legs[0] - legs[1]) / 2  # from the middle of the chord to the halfway point
 

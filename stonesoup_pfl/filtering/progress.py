@@ -1,9 +1,9 @@
 """The scan in progress: what its sensors have sent, and what their reports have done so far.
 
-A scan may arrive in several parts, and nothing says which is the last. So it stays open until a
-later time arrives. A further part is usually applied on top of the earlier ones. But if a sensor
-adds to its own report, or detections have times of their own, the scan *restarts*: all its parts
-are applied again, together.
+A scan may arrive in several *deliveries*, and nothing says which is the last. So it stays open
+until a later time arrives. A further delivery is usually applied on top of the earlier ones. But
+if a sensor adds to its own report, or detections have times of their own, the scan *restarts*: all
+its deliveries are applied again, together.
 """
 import copy
 import datetime
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
 
 @dataclass
 class ScanInProgress:
-    """The state of the filter within one scan. Its `outcome` is renewed after each part."""
+    """The state of the filter within one scan. Its `outcome` is renewed after each delivery."""
 
     stamp: datetime.datetime  # its time as the user gave it, which the states get
     duration: datetime.timedelta  # since the last scan
@@ -64,11 +64,11 @@ class ScanInProgress:
     #: Sensors whose last detections came from another pose than their own: they are a recording.
     replayed: frozenset[int] = frozenset()
     last_poses: dict[int, Pose] = field(default_factory=dict)  # by sensor
-    received: Received = field(default_factory=dict)  # in all its parts so far
+    received: Received = field(default_factory=dict)  # in all its deliveries so far
     reports: list[Report] = field(default_factory=list)  # that have been applied, less silences
     marginals: list[Marginals] = field(default_factory=list)
     is_first: bool = False
-    # The rest are set anew for each part, and are not stored.
+    # The rest are set anew for each delivery, and are not stored.
     restarted: bool = False
     sensors: Sequence[Profile] = ()  # as they were at the scan's time
     mover: Mover = field(init=False)
@@ -107,7 +107,7 @@ class ScanInProgress:
             replayed=self.replayed, last_poses=self.last_poses)
 
     def copy(self) -> 'ScanInProgress':
-        """A copy to work on, so that a part of a scan that raises an error changes nothing."""
+        """A copy to work on, so that a delivery that raises an error changes nothing."""
         scan = copy.copy(self)
         scan.reports = list(self.reports)
         scan.marginals = list(self.marginals)
@@ -116,7 +116,7 @@ class ScanInProgress:
 
     def receive(self, profiles: Sequence[Profile], detections: Iterable[Detection],
                 predictor: PredictorProtocol, birth_draws: Callable[[], Array]) -> list[Report]:
-        """Take in a part of the scan. Returns the reports to apply to `updated`, in order.
+        """Take in a delivery. Returns the reports to apply to `updated`, in order.
 
         `birth_draws` gives draws (L, n) from the birth density.
         """
@@ -124,7 +124,7 @@ class ScanInProgress:
         self.sensors = [poses.as_it_was(profile, time) for profile in profiles]
         self.birth_plan = BirthPlan()
         routed = route(self.sensors, detections, time, self.last_poses)
-        self.mover, arrived = self._settle_times(routed.received, predictor, birth_draws)
+        self.mover, arrived = self._assign_times(routed.received, predictor, birth_draws)
         arrived = self._with_sources(arrived)
         extends_a_report = any(
             parts and self.received.get(index) for index, parts in arrived.items())
@@ -155,7 +155,7 @@ class ScanInProgress:
         time = self.time
         return any(part.timestamp != time for parts in received.values() for part in parts)
 
-    def _settle_times(self, arrived: Received, predictor: PredictorProtocol,
+    def _assign_times(self, arrived: Received, predictor: PredictorProtocol,
                       birth_draws: Callable[[], Array]) -> tuple[Mover, Received]:
         """Choose how objects move within the scan, and give simultaneous detections one time."""
         if not self._has_own_times(arrived) and not self._has_own_times(self.received):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..batch.beliefs import Beliefs
-from ..batch.models import BatchModel
+from ..batch.model_base import BatchModel
 from ..batch.motion import Mover
 from ..core import expansion
 from ..core.jit import Array

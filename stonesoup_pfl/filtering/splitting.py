@@ -11,7 +11,7 @@ For any w, they have the first five moments of their parent.
 import numpy as np
 
 from ..batch.beliefs import Beliefs
-from ..batch.models import BatchModel
+from ..batch.model_base import BatchModel
 from ..batch.pairs import Expansion, expand
 from ..core import expansion, mixture
 from ..core.jit import Array

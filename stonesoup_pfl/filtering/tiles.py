@@ -18,11 +18,12 @@ from scipy.special import ndtr
 from ..batch.beliefs import Beliefs
 from ..batch.cells import STD_PER_SIDE, cells
 from ..batch.measurements import Fix
-from ..batch.models import BatchModel
+from ..batch.model_base import BatchModel
 from ..batch.pairs import Expansion, expand
 from ..birth import UniformBirthDensity
 from ..core import births
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..support import angular, seeding
 from ..types import MixtureState
 from .splitting import split
@@ -47,8 +48,6 @@ NUM_PLACES = 128
 MAX_TILINGS = 256
 #: The same for those of earlier times that were used only once, as a moving sensor's are.
 MAX_UNREUSED_TILINGS = 32
-#: Keeps a logarithm finite.
-TINY = 1e-300
 
 Density = UniformBirthDensity | MixtureState
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..models import TDOAMeasurementModel
 
 #: Of a second place's delays against the first's. With more, a single fix rules that place out.
@@ -107,7 +108,7 @@ class Geometry:
     def _linearise(self, place: Array) -> tuple[Array, Array]:
         """Return the ranges (M) of a place, and their slopes (M, d)."""
         rays = place - self.receivers
-        ranges = np.sqrt(np.einsum('ma,ma->m', rays, rays)) + 1e-300
+        ranges = np.sqrt(np.einsum('ma,ma->m', rays, rays)) + TINY
         return ranges, rays / ranges[:, None]
 
     def _descend(self, place: Array, target_ranges: Array) -> tuple[Array, float]:

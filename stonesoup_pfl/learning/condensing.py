@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.jit import Array
+from ..core.linalg import TINY
 from .fixes import ArrivalNoise, PlacePriors, locate
 
 #: A ping with more is condensed. So many still show the noise, and cost a filter little.
@@ -43,7 +44,7 @@ def condense(receivers: Array, lags: Array, place: Array,
     chosen = _choose_spread_out(receivers, count)
     rays = place - receivers
     ranges = np.linalg.norm(rays, axis=1)
-    slopes = np.column_stack((rays / np.maximum(ranges, 1e-300)[:, None], np.ones(len(lags))))
+    slopes = np.column_stack((rays / np.maximum(ranges, TINY)[:, None], np.ones(len(lags))))
     residuals = lags - ranges - np.mean(lags - ranges)
     from_all = slopes[chosen] @ np.linalg.pinv(slopes)  # A_K A^+
     from_chosen = slopes[chosen] @ np.linalg.pinv(slopes[chosen])  # P

@@ -11,11 +11,12 @@ from scipy.optimize import minimize
 from scipy.stats import chi2
 
 from ..core.jit import Array
+from ..core.linalg import TINY
 from .fixes import ArrivalNoise, Fixes
 from .parameters import from_unconstrained, penalty_for, to_unconstrained
 
 MAX_ITERATIONS = 10  # each locates every ping again
-SETTLED_RATIO = 1.02  # the noise has settled when an iteration changes it by less than this factor
+CONVERGED_RATIO = 1.02  # the fit ends when an iteration changes the noise by less than this factor
 #: Searches start with some echoes, clear of the noise, so that late arrivals do not spoil a fix.
 START_ECHO_PROB = 0.1
 START_ECHO_DELAY = 10.0  # in standard deviations of the noise
@@ -35,7 +36,7 @@ def fit_noise(locate: Callable[[ArrivalNoise], Sequence[Fixes]], start: ArrivalN
             return None
         previous_std = noise.std
         noise = fit_echoes(noise._replace(std=max(std, min_std)), groups)
-        if 1 / SETTLED_RATIO < noise.std / previous_std < SETTLED_RATIO:
+        if 1 / CONVERGED_RATIO < noise.std / previous_std < CONVERGED_RATIO:
             break
     return noise
 
@@ -51,7 +52,7 @@ def fit_echoes(noise: ArrivalNoise, groups: Sequence[Fixes]) -> ArrivalNoise:
 
     def log_likelihood(candidate: ArrivalNoise) -> float:
         direct, other = candidate.densities(residuals)
-        return float(np.log(direct + other + 1e-300).sum())
+        return float(np.log(direct + other + TINY).sum())
 
     # Echoes that mostly pass for noise would only be a way to give that noise another shape.
     min_log_delay = min(np.log(noise.threshold), np.log(START_ECHO_DELAY))

@@ -19,6 +19,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..core.jit import Array
+from ..core.linalg import TINY
 from .ambiguity import plane_normals, second_roots
 
 ROOT_TWO_PI = np.sqrt(2 * np.pi)
@@ -191,7 +192,7 @@ def _algebraic_fix(receivers: Array, arrivals: Array) -> Array:
     targets = (offsets**2).sum(axis=-1) - lags**2
     normal = design.swapaxes(-1, -2) @ design
     # The damping settles the directions that a flat array leaves open.
-    damping = 1e-9 * np.einsum('...aa->...', normal)[..., None, None] + 1e-300
+    damping = 1e-9 * np.einsum('...aa->...', normal)[..., None, None] + TINY
     normal += damping * np.eye(normal.shape[-1])
     solution = np.linalg.solve(normal, design.swapaxes(-1, -2) @ targets[..., None])
     return centres[..., 0, :] + solution[..., :-1, 0]
@@ -238,7 +239,7 @@ def _descend(pings: _Pings, noise: ArrivalNoise, places: Array, inflations: Arra
         residuals = arrivals - emissions[:, None] - ranges
         inflation = inflations[:, None]**power
         direct, other = noise.densities(residuals, inflation)
-        weights = direct / (direct + other + 1e-300)
+        weights = direct / (direct + other + TINY)
         precisions = (weights + 1e-9) / (noise.std * inflation)**2
 
         slopes[..., :-1] = rays / ranges[..., None]
@@ -259,7 +260,7 @@ def _descend(pings: _Pings, noise: ArrivalNoise, places: Array, inflations: Arra
         places = places + moves[:, :-1]
         emissions = emissions + moves[:, -1]
 
-    log_evidence = np.log(direct + other + 1e-300).sum(axis=1) + _log_prior_mass(
+    log_evidence = np.log(direct + other + TINY).sum(axis=1) + _log_prior_mass(
         priors, places, normal)
     log_evidence[(weights > 0.5).sum(axis=1) <= num_axes] += LOG_NO_FIX
     return Fixes(places, np.linalg.inv(normal)[:, :-1, :-1], residuals, weights, log_evidence)

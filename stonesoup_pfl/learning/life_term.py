@@ -16,6 +16,7 @@ import numpy as np
 
 from ..core import lives
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..trajectory.priors import has_only_events, steady_log_births
 from ..trajectory.score import Trajectory
 from ..trajectory.window import Window
@@ -111,7 +112,7 @@ class LifeTerm:
             if history.existence is None:
                 log_trajectories += life.starts[history.first_seen]
             else:
-                log_trajectories += math.log(max(history.existence, 1e-300))
+                log_trajectories += math.log(max(history.existence, TINY))
 
         ever_detected = self._prob_ever_detected(scans, birth_prob_detect)
         if has_only_events(scans):  # the undetected intensity is steady, and detected at a rate
@@ -119,7 +120,7 @@ class LifeTerm:
             num_births = birth_rate * scans.prob_audible * num_events + parameters.initial_objects
         else:
             num_births = np.sum(np.exp(scans.log_births) * ever_detected)
-        log_lost = np.log(np.maximum(1 - self._lost_existences * ever_detected[0], 1e-300)).sum()
+        log_lost = np.log(np.maximum(1 - self._lost_existences * ever_detected[0], TINY)).sum()
         return float(log_trajectories - num_births + log_lost)
 
     def log_interiors(self, parameters: Parameters) -> float:
@@ -149,7 +150,7 @@ class LifeTerm:
     def _scans(self, parameters: Parameters, birth_rate: float,
                birth_prob_detect: Array) -> lives.Scans:
         """Return the window's scans, with these parameters' survival, births and silences."""
-        births = np.full(len(self._steps), max(birth_rate, 1e-300))
+        births = np.full(len(self._steps), max(birth_rate, TINY))
         births[0] += parameters.initial_objects
         memory, prob_audible = 0.0, 1.0
         if parameters.silence_on:

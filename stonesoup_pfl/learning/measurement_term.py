@@ -290,7 +290,7 @@ def _pull_rows(pulls: Array, nodes: Array, leverages: Array) -> tuple[Array, Arr
     node_pulls = np.zeros((nodes[-1] + 1, state_size))
     np.add.at(node_pulls, nodes, pulls)
     # A posterior has P <= (J'J)^-1, so a node's leverages add up to its state's size at most. If
-    # the smoother did not settle, P is from other slopes and the sum may be huge. The filter
+    # the smoother did not converge, P is from other slopes and the sum may be huge. The filter
     # takes exp(c / 2), which would then overflow.
     values = np.sqrt(np.bincount(nodes, leverages).clip(0, state_size))
     values[~node_pulls.any(axis=1)] = 0.0

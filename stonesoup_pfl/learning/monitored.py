@@ -15,7 +15,7 @@ from stonesoup.types.state import State
 
 from ..batch.beliefs import Beliefs
 from ..batch.hypotheses import AssociatedDetection
-from ..batch.models import BatchModel
+from ..batch.model_base import BatchModel
 from ..batch.motion import Mover, PredictorProtocol
 from ..batch.peaks import peak_of
 from ..batch.report import Report

@@ -26,7 +26,7 @@ from .dispersion import dispersion
 from .life_term import LifeTerm
 from .measurement_term import LinearisedTrajectories
 from .parameters import ParameterPrior, Parameters, penalty_for
-from .sharing import SharedNoise, widening
+from .sharing import SharedNoise, noise_inflation
 from .stretches import TrackedStretch
 
 
@@ -126,7 +126,7 @@ class Objective:
         variances = linearised.noise_variances(parameters)
         residual_unit = self.tried.noise
         if self.tried.shared_noise:  # then the residuals were whitened by an inflated noise
-            inflation = widening(self.tried.shared_noise, self.shared_noise.redundancy)
+            inflation = noise_inflation(self.tried.shared_noise, self.shared_noise.redundancy)
             variances = variances / inflation**2
             residual_unit *= inflation
         if not parameters.shared_noise:

@@ -39,7 +39,7 @@ def redundancy(sensors: Sequence[Profile], prob_detect: ArrayLike) -> float:
     return float(max(1 + np.sum(prob_detect) / rank - np.max(prob_detect), 1))
 
 
-def widening(share: float, redundancy: float) -> float:
+def noise_inflation(share: float, redundancy: float) -> float:
     """Return the factor by which the tracker inflates each pair's standard deviation."""
     return float((1 - share + share * redundancy)**0.5)
 

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..models import LaggedTDOAModel, TDOAMeasurementModel
 from .measurement_term import LinearisedTrajectories
 
@@ -34,7 +35,7 @@ def slopes(model: TDOAMeasurementModel, means: Array) -> dict[str, Array]:
     if isinstance(model, LaggedTDOAModel):
         places = places + model.lag * means[:, list(model.velocity_mapping)]
     rays = places - np.asarray(model.receivers)[:, None]
-    ranges = np.linalg.norm(rays, axis=2) + 1e-300
+    ranges = np.linalg.norm(rays, axis=2) + TINY
     speed = model.propagation_speed
     by_name = {SPEED: (ranges[1:] - ranges[0]) / speed**2}
     # Each delay is the arrival at the first receiver, less the arrival at one of the others.
@@ -108,7 +109,7 @@ def estimate(products: Array, stds: Array, so_far: Array | float = 0.0) -> Calib
     changes = covar @ (gradient - so_far / stds)
     log_ratio = (changes @ gradient - np.linalg.slogdet(precision)[1]) / 2
     squares_left = squares - 2 * changes @ gradient + changes @ normal @ changes
-    share_left = np.sqrt(max(squares_left, 0.0) / max(squares, 1e-300))
+    share_left = np.sqrt(max(squares_left, 0.0) / max(squares, TINY))
     return Calibration(changes * stds, covar, float(log_ratio), float(share_left))
 
 

@@ -215,7 +215,7 @@ def delay_tracker(reader: TDOAReader, settings: Settings,
     if settings.shared_noise:
         chances = np.array([sensor.prob_detect for sensor in sensors])
         redundancy = sharing.redundancy(sensors, chances)
-        noise_scale *= sharing.widening(settings.shared_noise, redundancy)
+        noise_scale *= sharing.noise_inflation(settings.shared_noise, redundancy)
     for sensor in sensors:
         sensor.noise_scale = noise_scale
     return _tracker(reader, sensors, settings, settings.birth_rate, 1.0, max_history)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._learning_loop import NOISE_INFLATION, Iteration
+from ..core.linalg import TINY
 from ..reader import TDOAReader
 from ..tables import InputError
 from . import assembly, learning, ping_guesses, site_faults
@@ -225,7 +226,7 @@ def _check_parameters(case: Investigation) -> str | None:
     fitted_settings = to_settings(fitted, pairs, case.settings.rate_interval)
     changes = []
     for name, limit in PARAMETER_LIMITS.items():
-        ratio = fitted.value(name) / max(stated.value(name), 1e-300)
+        ratio = fitted.value(name) / max(stated.value(name), TINY)
         is_beyond = ratio > limit if limit > 1 else ratio < limit
         with_stated = fitted.with_values(
             {name: max(stated.value(name), 1e-6 * fitted.value(name))})

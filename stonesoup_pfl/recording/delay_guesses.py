@@ -25,6 +25,17 @@ DENSITY_AT_TWO_STDS = 0.6
 #: A scan may be so long that delays change this many times as much as they do from row to row.
 MAX_SPREAD_GROWTH = 1.6
 MIN_SCAN_INTERVAL = 1e-6  # seconds, which is the resolution of a timestamp
+MIN_SMOOTH_RANK = 30  # the density up to an earlier difference rests on too few to be compared
+
+# Rounded delays often coincide, and the gaps between them are whole multiples of a step.
+MAX_DISTINCT_SHARE = 0.8  # of the delays
+MIN_MULTIPLE_SHARE = 0.9  # of the gaps, which allows for a few rows that were rounded otherwise
+MULTIPLE_TOLERANCE = 0.01  # of the step, for the error of printing delays in decimal
+
+# A file has a regular step if nearly all its times are on one grid, and many rows share a time.
+MIN_ON_GRID_SHARE = 0.95  # of the gaps between times
+GRID_TOLERANCE = 0.05  # of the step, for times that were rounded
+MIN_ROWS_PER_TIME = 1.5  # with fewer, the times are rather those of single clicks
 
 NUM_NEIGHBOURS = 8  # other rows of its scan that a row is compared with, in search of repeats
 MIN_REPEAT_SHARE = 0.3  # of the rows, beyond those that are in a cluster by chance
@@ -72,7 +83,7 @@ def peak_std(differences: Array, min_share: float = MIN_PEAK_SHARE) -> float | N
     sizes = np.sort(np.abs(differences))
     if len(sizes) < MIN_DIFFERENCES or not sizes[-1]:
         return None
-    num_skipped = max(int(min_share * len(sizes)), min(len(sizes) // 3, 30))  # k / s is noisy here
+    num_skipped = max(int(min_share * len(sizes)), min(len(sizes) // 3, MIN_SMOOTH_RANK))
     sizes = sizes[num_skipped:].clip(1e-9 * sizes[-1])
     densities = (num_skipped + 1 + np.arange(len(sizes))) / sizes
     fallen = np.flatnonzero(densities < DENSITY_AT_TWO_STDS * np.maximum.accumulate(densities))
@@ -83,12 +94,12 @@ def peak_std(differences: Array, min_share: float = MIN_PEAK_SHARE) -> float | N
 def resolution(pairs: list[DelaySeries]) -> float:
     """The step to which the delays were rounded, or 0 if it is too fine to matter."""
     gaps = np.concatenate([np.diff(np.unique(pair.delays)) for pair in pairs])
-    are_mostly_distinct = len(gaps) > 0.8 * sum(len(pair.delays) for pair in pairs)
+    are_mostly_distinct = len(gaps) > MAX_DISTINCT_SHARE * sum(len(pair.delays) for pair in pairs)
     if len(gaps) < MIN_DIFFERENCES or are_mostly_distinct:
         return 0.0
     step = np.quantile(gaps, 0.1)
-    is_multiple = np.abs(gaps / step - np.rint(gaps / step)) < 0.01
-    return float(step) if is_multiple.mean() > 0.9 else 0.0
+    is_multiple = np.abs(gaps / step - np.rint(gaps / step)) < MULTIPLE_TOLERANCE
+    return float(step) if is_multiple.mean() > MIN_MULTIPLE_SHARE else 0.0
 
 
 def _sample_series(reader: TDOAReader) -> list[DelaySeries]:
@@ -131,8 +142,8 @@ def regular_step(reader: TDOAReader) -> float | None:
     if not len(gaps):
         return 1.0  # any step suits a single time
     num_steps = gaps / np.median(gaps)
-    is_whole = (np.abs(num_steps - np.rint(num_steps)) < 0.05) & (num_steps > 0.5)
-    if np.mean(is_whole) <= 0.95 or len(row_times) <= 1.5 * len(times):
+    is_whole = (np.abs(num_steps - np.rint(num_steps)) < GRID_TOLERANCE) & (num_steps > 0.5)
+    if np.mean(is_whole) <= MIN_ON_GRID_SHARE or len(row_times) <= MIN_ROWS_PER_TIME * len(times):
         return None
     rough_step = float(gaps[num_steps < 1.5].mean())
     step = (times[-1] - times[0]) / np.rint(gaps / rough_step).sum()

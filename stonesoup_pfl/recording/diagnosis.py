@@ -42,6 +42,12 @@ MAX_OUTLYING_PAIR_SHARE = 0.6  # of its pairs
 MIN_USED_SHARE = 0.1  # of its rows
 MAX_OUTLIER_SHARE = 0.25  # of its arrivals
 
+# A track hands over to one that begins this near to its end. The distances are generous, since a
+# track that is being lost is further off than it says.
+HANDOVER_SCANS = 2
+HANDOVER_STDS = 10
+HANDOVER_SPEED_RATIO = 3  # to its last speed
+
 AT_ODDS = 'at odds with their ping'  # why arrivals that are outliers were rejected
 
 
@@ -163,14 +169,13 @@ def _has_handover(sample: MonitoredSample) -> bool:
     firsts = np.flatnonzero(np.diff(sample.tracks, prepend=-1))
     lasts = np.flatnonzero(np.diff(sample.tracks, append=len(firsts)))
     for last in lasts.tolist():
-        begins_then = np.abs(sample.scans[firsts] - sample.scans[last] - 1) <= 2
-        goes_on = sample.scans[lasts] > sample.scans[last] + 2
+        begins_then = np.abs(sample.scans[firsts] - sample.scans[last] - 1) <= HANDOVER_SCANS
+        goes_on = sample.scans[lasts] > sample.scans[last] + HANDOVER_SCANS
         successors = firsts[begins_then & goes_on]
         place_std = np.sqrt(sample.covars[last, ::2, ::2].trace())
         speed = np.linalg.norm(sample.means[last, 1::2])
         seconds = np.abs(sample.seconds[successors] - sample.seconds[last])
-        # This is generous, since a track that is being lost is further off than it says.
-        reach = 10 * place_std + 3 * seconds * speed
+        reach = HANDOVER_STDS * place_std + HANDOVER_SPEED_RATIO * seconds * speed
         jumps = (sample.means[successors] - sample.means[last])[:, ::2]
         if (np.linalg.norm(jumps, axis=1) < reach).any():
             return True

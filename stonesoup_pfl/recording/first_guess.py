@@ -28,9 +28,7 @@ from .reader_rows import delays_of, delays_per_report, pair_series, rows_of
 from .rounding import round_down, to_digits
 from .settings import DELAY_ONLY_KEYS, PER_SCAN_KEYS, PartialSettings, Settings
 
-#: Both are shares of the time that a signal takes to cross the site.
-STAND_IN_NOISE = 0.01
-MIN_NOISE = 1e-7  # exact delays would otherwise give a noise of zero
+STAND_IN_NOISE = 0.01  # as a share of the time that a signal takes to cross the site
 
 #: Neutral starting values, for what only tracks can show. All but the first are for the time in
 #: which an object is heard once.
@@ -78,7 +76,8 @@ def first_guess(recording: assembly.Recording, given: PartialSettings, held: Par
         stand_ins = replace(stand_ins, scan_interval=held.scan_interval or scan_interval(reader))
         guess = _guess_for_delays(recording.reader(stand_ins), region, held, objects_are_rare)
         noise_std = guess.noise_std or given.noise_std or STAND_IN_NOISE * crossing_time
-        guess = replace(guess, noise_std=to_digits(max(noise_std, MIN_NOISE * crossing_time)))
+        min_noise = ping_guesses.MIN_NOISE * crossing_time
+        guess = replace(guess, noise_std=to_digits(max(noise_std, min_noise)))
 
     settings = (replace(guess, birth_region=region) | held).complete()
     may_learn_clutter = not reader.has_pings and not held.mentions('learn_clutter')
@@ -172,7 +171,7 @@ def _guess_for_pings(pings: Pings, given: PartialSettings,
     output_step = held.scan_interval or round_down(ping_guesses.usual_gap(pings) / 4)
     if held.model_interval is not None:
         rate_interval = held.model_interval
-    elif given.mentions(*PER_SCAN_KEYS):  # what is given for a scan keeps that meaning
+    elif given.only(*PER_SCAN_KEYS):  # what is given for a scan keeps that meaning
         rate_interval = output_step
     else:
         rate_interval = to_digits(ping_guesses.lower_quartile_interval(pings), 2)

@@ -35,6 +35,7 @@ NUM_REPORTS = 4000  # that are learnt from. More give finer estimates, and take 
 CALIBRATION_ITERATIONS = 2  # beyond the usual number, if the site is calibrated too
 #: Rows are read as if the noise were this many times its guess, so that a low guess rejects none.
 READING_NOISE_RATIO = 10
+SITE_STD_MARGIN = 1.2  # on the error that a site gives a delay, which is only roughly known
 MIN_TRACK_LENGTH = 3  # any two places fit some velocity, and only a third tests it
 #: These are rules for the output, which the objective has no say in.
 OUTPUT_RULE_KEYS = ('min_track_length', 'drop_outside')
@@ -138,7 +139,8 @@ def _inflated_start(problem: RecordingProblem, from_rows: Settings,
     if 'noise' not in prior.held and not is_wide_enough:
         noise *= noise_inflation
     if prior.site_stds:
-        noise = float(np.hypot(noise, 1.2 * _delay_std_from_site(problem.reader, prior.site_stds)))
+        from_site = SITE_STD_MARGIN * _delay_std_from_site(problem.reader, prior.site_stds)
+        noise = float(np.hypot(noise, from_site))
         start = replace(start, echo_prob=0.0)  # a late clock must not pass for an echo
     max_noise = max(problem.widest_noise, start.noise)
     return loop.make_permissive(start, prior, min(noise, max_noise))

@@ -8,6 +8,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from ..learning.echoes import START_ECHO_DELAY
+from ..learning.motion import GUESSED_MANOEUVRE_RATIO
 from ..learning.parameters import MAX_GUESSED_PROB_DETECT, OPTIONAL_PARTS, Member, Parameters
 from ..learning.site import SPEED
 from .rounding import chance_to_digits, to_digits
@@ -39,9 +41,6 @@ SOURCE_KEYS = {
     'birth_rate': ('birth_rate',),
     'end_prob': ('prob_survival',),
 }
-#: Where learning starts from, if it tries a part that the settings do not have.
-FIRST_MANOEUVRE_RATIO = 5  # to `acceleration_std`
-FIRST_ECHO_DELAY_RATIO = 10  # to `noise_std`
 
 
 def _odds(chance: float) -> float:
@@ -72,8 +71,8 @@ def to_parameters(settings: Settings, pairs: Sequence[str] | None) -> Parameters
         birth_speed=settings.birth_velocity_std, detection=detection,
         clutter=settings.clutter_rate, birth_rate=birth_rate, initial_objects=0,
         end_prob=1 - settings.prob_survival,
-        manoeuvre=FIRST_MANOEUVRE_RATIO * settings.acceleration_std,
-        echo_delay=FIRST_ECHO_DELAY_RATIO * settings.noise_std, factors=factors)
+        manoeuvre=GUESSED_MANOEUVRE_RATIO * settings.acceleration_std,
+        echo_delay=START_ECHO_DELAY * settings.noise_std, factors=factors)
     return parameters.with_values(
         {name: getattr(settings, key) for name, key in EQUAL_KEYS.items() if key in settings})
 

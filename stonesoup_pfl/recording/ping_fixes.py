@@ -14,6 +14,7 @@ from scipy.special import expit
 
 from ..batch.measurements import Fix
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..learning.ambiguity import heights
 from ..learning.condensing import MAX_TRACKED_ARRIVALS, CondensedPing, condense
 from ..learning.fixes import ArrivalNoise, Fixes, PlacePriors, locate
@@ -214,5 +215,5 @@ class PingFixes:
         Learning adds it to the objective, which would otherwise gain by dropping arrivals.
         """
         _, per_metre = self.noise.densities(self.residuals[~self.is_inlier])
-        return float(np.log(per_metre * self.pings.speed + 1e-300).sum()
+        return float(np.log(per_metre * self.pings.speed + TINY).sum()
                      + self.is_inlier.sum() * np.log1p(-self.noise.echo_prob))

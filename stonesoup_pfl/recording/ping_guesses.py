@@ -14,9 +14,8 @@ from ..tables.times import SECOND
 from .ping_fixes import LOG_UNUSUAL_PLACE, SIDE_SIGNS, PingFixes, Pings
 
 MAX_FIXES = 300  # that a guess is made from, so that a long file costs no more
-#: Both are shares of the size of a ping's array.
-FIRST_NOISE = 3e-3  # the fit goes either way from here
-MIN_NOISE = 1e-7  # exact arrivals would otherwise give a noise of zero
+FIRST_NOISE = 3e-3  # as a share of the array's size. The fit goes either way from here
+MIN_NOISE = 1e-7  # in the same unit. Exact measurements would otherwise give a noise of zero
 MIN_GAP = 1e-5  # seconds, for pings that share a time
 #: A gap counts toward the mean as no more than this many times the 90th percentile, so that a few
 #: long absences do not make the mean.

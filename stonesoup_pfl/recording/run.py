@@ -20,7 +20,7 @@ from ..monitor import FitMonitor
 from ..offline import unused_copy
 from ..reader import TDOAReader
 from ..smoother import MixtureSmoother
-from ..tagged import TagTracker
+from ..tagged import TagTracker, template_of
 from ..tracker import MultisensorTracker
 from ..writer import sort_by_id
 from . import assembly
@@ -93,8 +93,7 @@ class Run:
             tracker.detector, self.clusters = assembly.delay_feeders(reader, settings)
             self.skip_silence = reader.skip_silence
         self.monitor = FitMonitor(tracker, options.sample_size)
-        #: Whose components all objects are tracked with.
-        self.tracker = tracker.tracker if isinstance(tracker, TagTracker) else tracker
+        self.tracker = template_of(tracker)
         self.hindsight = Hindsight(tracker) if settings.tracks_offline else None
 
         self.first_track_time: datetime.datetime | None = None

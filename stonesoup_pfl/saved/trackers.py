@@ -75,7 +75,7 @@ def _pop_shared(state: Plain) -> Plain:
     feed: Feed = state.pop('_feed')
     # An iterator cannot be saved. The copy reads its detector again, up to where this one is.
     feed_form = {'num_read': feed.num_read, 'ahead': feed.ahead, 'time': feed.time,
-                 'num_parts': feed.num_parts, 'has_parts': feed.has_parts}
+                 'num_parts': feed.num_deliveries, 'has_parts': feed.splits_scans}
     return {'version': VERSION, 'feed': feed_form, 'adopted': state.pop('_adopted'),
             'warned': sorted(state.pop('_warned'))}
 
@@ -83,7 +83,7 @@ def _pop_shared(state: Plain) -> Plain:
 def _load_shared(form: Plain) -> Plain:
     stored = form['feed']
     feed = Feed(num_read=stored['num_read'], ahead=stored['ahead'], time=stored['time'],
-                num_parts=stored['num_parts'], has_parts=stored['has_parts'])
+                num_deliveries=stored['num_parts'], splits_scans=stored['has_parts'])
     return {'_feed': feed, '_adopted': form['adopted'], '_warned': set(form['warned'])}
 
 

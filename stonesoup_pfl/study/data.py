@@ -1,6 +1,6 @@
 """Run a scenario for one seed, and record its truths and detections for a tracker to be given.
 
-A scenario yields its detections as (time, detections). Each of those is a *scan part*: a whole
+A scenario yields its detections as (time, detections). Each of those is a *delivery*: a whole
 scan, or one sensor's share of it if several in a row have the same time.
 """
 import copy
@@ -33,44 +33,45 @@ from .truths import (
     vectors_by_scan,
 )
 
-ScanPart = tuple[datetime.datetime, OrderedSet[Detection]]
+Delivery = tuple[datetime.datetime, OrderedSet[Detection]]
 
 
 class SimulatedData(NamedTuple):
-    parts: list[ScanPart]  #: copies without labels, for the trackers
+    deliveries: list[Delivery]  #: copies without labels, for the trackers
     model_copies: dict[int, object]  #: see `Unlabeller.model_copies`
     truths: StatesByScan  #: for scoring
     # The rest is for methods that are told the truth.
     simulation: object  #: what the scenario returned
     paths: list[Truth]
-    labelled_parts: list[ScanPart]
+    labelled_deliveries: list[Delivery]
 
     @property
     def start(self) -> datetime.datetime:
-        return self.parts[0][0]
+        return self.deliveries[0][0]
 
     def digest(self) -> str:
         true_vectors = [[state.state_vector for state in scan] for scan in self.truths.values()]
-        return Digest(self.start, with_code=False)([self.parts, true_vectors])
+        return Digest(self.start, with_code=False)([self.deliveries, true_vectors])
 
 
 def record(scenario: AnyScenario, seed: int) -> SimulatedData:
     """Simulate one seed. Data that could not be scored fairly raise a `ValueError`."""
-    labelled_parts, parts = [], []
+    labelled_deliveries, deliveries = [], []
     unlabeller = Unlabeller()
     with seeded(seed, SIMULATION_STREAM):
         simulation = scenario.simulate(seed)
         truths, scans = _truths_and_scans(simulation)
         with recording_passes(truths) as passes:
-            for (time, detections), sensor in zip(_checked_parts(scans), _sensor_of_each(scans)):
-                labelled_parts.append((time, detections))
+            sensors = _sensor_of_each(scans)
+            for (time, detections), sensor in zip(_checked_deliveries(scans), sensors):
+                labelled_deliveries.append((time, detections))
                 # They are copied at once, since the simulator may change them as it goes on.
                 copies = unlabeller.copy_all(detections) if detections else _empty_report(sensor)
-                parts.append((time, copies))
+                deliveries.append((time, copies))
         paths = distinct_truths(passes[0] if passes else truths)
         other_passes = [distinct_truths(items) for items in passes[1:]]
 
-    times = [time for time, _ in parts]
+    times = [time for time, _ in deliveries]
     states_by_scan = states_at_scans(paths, times)
     for other_paths in other_passes:
         if vectors_by_scan(states_at_scans(other_paths, times)) != vectors_by_scan(states_by_scan):
@@ -78,15 +79,15 @@ def record(scenario: AnyScenario, seed: int) -> SimulatedData:
                              'objects each time: let one pass feed all sensors, as in a '
                              'PlatformDetectionSimulator')
     check_origins((getattr(detection, 'groundtruth_path', None)
-                   for _, detections in labelled_parts for detection in detections),
+                   for _, detections in labelled_deliveries for detection in detections),
                   states_by_scan)
     for states in states_by_scan.values():
         for state in states:
             if state.ndim <= max(scenario.position):
                 raise ValueError(f'position is {tuple(scenario.position)}, but a truth has '
                                  f'{state.ndim} dimensions')
-    return SimulatedData(parts, unlabeller.model_copies(), states_by_scan, simulation, paths,
-                         labelled_parts)
+    return SimulatedData(deliveries, unlabeller.model_copies(), states_by_scan, simulation, paths,
+                         labelled_deliveries)
 
 
 def _truths_and_scans(simulation: object) -> tuple[Iterable, Iterable]:
@@ -104,14 +105,14 @@ def _truths_and_scans(simulation: object) -> tuple[Iterable, Iterable]:
     return truths, scans
 
 
-def _checked_parts(scans: Iterable) -> Iterator[ScanPart]:
+def _checked_deliveries(scans: Iterable) -> Iterator[Delivery]:
     previous_time = None
-    for part in scans:
-        is_pair = isinstance(part, tuple | list) and len(part) == 2
-        if not is_pair or not isinstance(part[0], datetime.datetime):
+    for delivery in scans:
+        is_pair = isinstance(delivery, tuple | list) and len(delivery) == 2
+        if not is_pair or not isinstance(delivery[0], datetime.datetime):
             raise ValueError('the detections must come as (time, detections), with a datetime, '
-                             f'not as this {type(part).__name__}')
-        time, detections = part
+                             f'not as this {type(delivery).__name__}')
+        time, detections = delivery
         if previous_time is not None and instant(time) < instant(previous_time):
             raise ValueError(f'the scan of {time} comes after a later one')
         previous_time = time
@@ -121,7 +122,7 @@ def _checked_parts(scans: Iterable) -> Iterator[ScanPart]:
 
 
 def _sensor_of_each(scans: Iterable) -> Iterator[Sensor | None]:
-    """Yield each part's sensor if the simulator is known to take them in turn, or else None."""
+    """Yield each delivery's sensor if the simulator takes them in turn, or else None."""
     if isinstance(scans, PlatformDetectionSimulator) and inherits(
             scans, PlatformDetectionSimulator, 'detections_gen'):
         while True:

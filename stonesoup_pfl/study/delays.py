@@ -17,7 +17,7 @@ from ..build import build_tracker
 from ..models import DiscreteConstantVelocity
 from ..sensor import TDOASensor
 from ..tracker import MultisensorTracker
-from .data import ScanPart
+from .data import Delivery
 from .planar import Planar
 from .scenario import SENSOR_STREAM, SOUND_SPEED, START, STEP, TRUTH_STREAM, accelerate
 
@@ -70,7 +70,7 @@ class Delays(Planar):
     def clutter_spatial_density(self) -> float:
         return float(self.sensors()[0].clutter_spatial_density)
 
-    def simulate(self, seed: int) -> tuple[list[GroundTruthPath], Iterator[ScanPart]]:
+    def simulate(self, seed: int) -> tuple[list[GroundTruthPath], Iterator[Delivery]]:
         generator = np.random.default_rng([seed, TRUTH_STREAM])
         centre, radius = np.zeros(2), HALF_WIDTH
         if self.pod_radius is not None:
@@ -92,7 +92,7 @@ class Delays(Planar):
         return path
 
     def _reports(self, paths: list[GroundTruthPath],
-                 sensors: list[TDOASensor]) -> Iterator[ScanPart]:
+                 sensors: list[TDOASensor]) -> Iterator[Delivery]:
         """Yield each pair's report by itself, since stock trackers take one sensor at a time."""
         for scan in range(self.num_scans):
             time = START + scan * STEP

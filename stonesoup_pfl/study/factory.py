@@ -1,8 +1,8 @@
 """Make a user's tracker for one run, so that it shares nothing with another run.
 
-A factory is a function that returns a tracker. It may give all its trackers the same parts, such
-as one initiator, and those would carry tracks from one run into the next. So each tracker is
-copied before it runs. Not every tracker can be, so a run also fails if it changed a shared part.
+A factory is a function that returns a tracker. It may give all its trackers the same components,
+such as one initiator, and those would carry tracks from one run into the next. So each tracker is
+copied before it runs. Not every tracker can be, so a run also fails if it changed a shared one.
 """
 import copy
 import datetime
@@ -16,7 +16,7 @@ from stonesoup.reader.base import DetectionReader
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 
-from .data import ScanPart, SimulatedData
+from .data import Delivery, SimulatedData
 from .digest import Digest
 from .isolation import GLOBAL_GENERATORS
 from .problem import AnyScenario
@@ -35,14 +35,14 @@ class Replay(DetectionReader):
 
     def __init__(self) -> None:
         super().__init__()
-        self.parts: list[ScanPart] = []
-        self.count = 0  # of the parts that have been read
+        self.deliveries: list[Delivery] = []
+        self.count = 0  # of the deliveries that have been read
 
     @BufferedGenerator.generator_method
-    def detections_gen(self) -> Iterator[ScanPart]:
-        for part in self.parts:
+    def detections_gen(self) -> Iterator[Delivery]:
+        for delivery in self.deliveries:
             self.count += 1
-            yield part
+            yield delivery
 
 
 def digest_tracker(factory: Factory, scenario: AnyScenario, data: SimulatedData) -> str:
@@ -63,7 +63,7 @@ def start_tracker(factory: Factory, scenario: AnyScenario,
     tracker = _copy_if_possible(_call_factory(factory, detector, scenario), detector, data)
     if hasattr(tracker, 'detector') and tracker.detector is None:
         tracker.detector = detector
-    detector.parts = data.parts
+    detector.deliveries = data.deliveries
 
     def checked_outputs() -> Iterator[Output]:
         for output in tracker:
@@ -138,6 +138,6 @@ def _copy_if_possible(tracker: Iterable[Output], detector: Replay,
         duplicate = copy.deepcopy(tracker, memo)
     except Exception:  # it is a generator, or it holds a lock or the like
         return tracker
-    # Functions are not copied, so a closure would still see the original's parts.
+    # Functions are not copied, so a closure would still see the original's components.
     copied_ids = memo.keys() - given_ids
     return duplicate if digest.captured_ids.isdisjoint(copied_ids) else tracker

@@ -125,7 +125,7 @@ def run_once(scenario: AnyScenario, method: str, seed: int) -> Scores:
 def _start_named(name: str, scenario: AnyScenario, data: SimulatedData) -> Iterator[Output]:
     """Return the outputs of a method that has no factory. It runs as they are read."""
     if name == 'oracle-smoothed':
-        return _make_oracle(scenario, data).smoothed(_labelled_parts(data))
+        return _make_oracle(scenario, data).smoothed(_labelled_deliveries(data))
     method: Method
     if isinstance(scenario, Planar):  # where only the oracles have no factory
         method = _make_oracle(scenario, data)
@@ -133,8 +133,8 @@ def _start_named(name: str, scenario: AnyScenario, data: SimulatedData) -> Itera
         method = METHODS[name](cast(Simulation, data.simulation))
     # An oracle gets the labels, and so does a method that a user has added to `METHODS`.
     is_blind = isinstance(method, _Ours | StockJPDA | StockPHD)
-    parts = data.parts if is_blind else _labelled_parts(data)
-    return ((time, method(time, detections)) for time, detections in parts)
+    deliveries = data.deliveries if is_blind else _labelled_deliveries(data)
+    return ((time, method(time, detections)) for time, detections in deliveries)
 
 
 def _make_oracle(scenario: AnyScenario, data: SimulatedData) -> Oracle:
@@ -143,5 +143,5 @@ def _make_oracle(scenario: AnyScenario, data: SimulatedData) -> Oracle:
     return Oracle.of(cast(Simulation, data.simulation))
 
 
-def _labelled_parts(data: SimulatedData) -> list[tuple[datetime.datetime, set[Detection]]]:
-    return [(time, set(detections)) for time, detections in data.labelled_parts]
+def _labelled_deliveries(data: SimulatedData) -> list[tuple[datetime.datetime, set[Detection]]]:
+    return [(time, set(detections)) for time, detections in data.labelled_deliveries]

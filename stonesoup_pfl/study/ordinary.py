@@ -22,7 +22,7 @@ from stonesoup.types.state import GaussianState
 from ..build import build_tracker
 from ..sensor import SensorProfile
 from ..tracker import MultisensorTracker
-from .data import ScanPart
+from .data import Delivery
 from .planar import Planar
 from .scenario import START, STEP
 
@@ -62,14 +62,14 @@ class Ordinary(Planar):
         _, box = self.sensors()[0]  # all the boxes have one size
         return self.clutter_rate / float(np.prod(np.diff(box)))
 
-    def simulate(self, seed: int) -> tuple[MultiTargetGroundTruthSimulator, Iterator[ScanPart]]:
+    def simulate(self, seed: int) -> tuple[MultiTargetGroundTruthSimulator, Iterator[Delivery]]:
         """The simulators draw from numpy's global generator, which a study seeds."""
         truth = MultiTargetGroundTruthSimulator(
             self.motion(), self.birth, STEP, self.num_scans, self.birth_rate,
             1 - self.prob_survival, initial_number_targets=2)
         sensors = self.sensors()
 
-        def scans() -> Iterator[ScanPart]:
+        def scans() -> Iterator[Delivery]:
             # Each pass over the truth makes other objects, so the sensors share one.
             simulators = [
                 SimpleDetectionSimulator(steps, model, box, self.prob_detect, self.clutter_rate)

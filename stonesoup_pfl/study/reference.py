@@ -90,11 +90,11 @@ class Oracle:
                 self.filters[path] = self._update(*self.filters[path], truth, detection)
         return [GaussianState(mean, covar, time) for mean, covar in self.filters.values()]
 
-    def smoothed(self, parts: Iterable[tuple[datetime.datetime, Iterable[Detection]]],
+    def smoothed(self, deliveries: Iterable[tuple[datetime.datetime, Iterable[Detection]]],
                  ) -> Iterator[tuple[datetime.datetime, list[State]]]:
         """Filter all the scans, and yield their states from the Rauch-Tung-Striebel smoother."""
         scans = {}
-        for time, detections in parts:
+        for time, detections in deliveries:
             self(time, detections)
             scans[time] = dict(self.filters)
         for earlier, later in reversed(list(pairwise(scans.values()))):

@@ -55,6 +55,13 @@ def wrap(differences: Array) -> Array:
     return differences - math.tau * np.rint(differences / math.tau)
 
 
+def wrap_axes(differences: Array, axes: list[int]) -> Array:
+    """Wrap some axes of differences (..., n) in place, and return the differences."""
+    if axes:
+        differences[..., axes] = wrap(differences[..., axes])
+    return differences
+
+
 def gathered(offsets: Array, weights: Array, means: Array, axes: list[int]) -> Array:
     """Means (K, n), moved by whole turns on the `axes` to lie about their object's circular mean.
 

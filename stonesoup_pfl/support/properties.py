@@ -1,11 +1,14 @@
-"""Stone Soup's `Property`, read at the speed of a plain attribute. A scan reads hundreds."""
+"""Stone Soup's properties: a quicker `Property`, and new components with the same values."""
 from operator import attrgetter
+from typing import TypeVar
 
 from stonesoup import base
 
+Component = TypeVar('Component', bound=base.Base)
+
 
 class Property(base.Property, property):
-    """It is also a built-in `property`, so that reading it runs no Python code."""
+    """It is also a built-in `property`, so reading it runs no Python. A scan reads hundreds."""
 
     __get__ = property.__get__
 
@@ -21,3 +24,9 @@ class Property(base.Property, property):
         stock = base.Property()
         vars(stock).update(vars(self))
         return stock
+
+
+def rebuild(component: Component, **changes: object) -> Component:
+    """Return a new instance of its class, with the same properties but for the `changes`."""
+    properties = {name: getattr(component, name) for name in type(component).properties}
+    return type(component)(**(properties | changes))

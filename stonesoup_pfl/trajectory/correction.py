@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 from ..batch.beliefs import Beliefs
 from ..batch.report import detection_starts
-from ..core.linalg import PIVOT_FLOOR
+from ..core.linalg import PIVOT_FLOOR, TINY
 from ..core.lives import DEATH_FLOOR
 from ..filtering.marginals import Marginals, MarginalTable
 from .fixed_lag import Revision
@@ -60,7 +60,7 @@ def last_state_of(window: Window, trajectory: Trajectory) -> TrackState | None:
 def squared_distance(window: Window, first: TrackState, second: TrackState) -> float:
     gap = window.dynamics.wrapped(first.mean - second.mean)
     covar = first.covar + second.covar
-    floor = np.diag(PIVOT_FLOOR * covar.diagonal() + 1e-300)  # an axis may have no variance
+    floor = np.diag(PIVOT_FLOOR * covar.diagonal() + TINY)  # an axis may have no variance
     return float(gap @ np.linalg.solve(covar + floor, gap))
 
 

@@ -115,9 +115,7 @@ class Dynamics:
 
     def wrapped(self, gaps: Array) -> Array:
         """Wrap the angles of differences (..., n) between states, in place."""
-        if self.periodic_axes:
-            gaps[..., self.periodic_axes] = angular.wrap(gaps[..., self.periodic_axes])
-        return gaps
+        return angular.wrap_axes(gaps, self.periodic_axes)
 
     def log_switches(self, first: int, count: int) -> Array:
         """The log probabilities (N, M, M) of switching modes, into the nodes from `first`."""

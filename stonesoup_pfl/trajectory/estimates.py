@@ -10,6 +10,7 @@ import numpy as np
 from ..batch.beliefs import Beliefs
 from ..batch.hypotheses import AssociatedDetection
 from ..core.jit import Array
+from ..core.linalg import TINY
 from .revision import Chain
 from .score import Trajectory, fit
 from .window import Window
@@ -52,7 +53,7 @@ def estimate_of(window: Window, chain: Chain, threshold: float) -> Estimate | No
 
     rows = window.outputs.nodes[outputs.start:outputs.stop] - trajectory.first_node
     count = len(rows)
-    existence = existence[scans].clip(1e-300, 1)
+    existence = existence[scans].clip(TINY, 1)
     with np.errstate(divide='ignore'):
         log_odds = np.log(existence) - np.log1p(-existence)
     states = Beliefs(

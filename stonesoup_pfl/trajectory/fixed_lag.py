@@ -137,6 +137,6 @@ def _fit_tracks(window: Window, scans: Sequence[RecentScan], holders: Array,
         hypothesis = Hypothesis.with_narrow_noise(
             detections, np.array(states).reshape(-1, window.size), origin)
         trajectory = fit_without_outliers(window, window.from_recording(hypothesis))
-        if trajectory.is_settled:
+        if trajectory.has_converged:
             tracks[label] = trajectory
     return tracks

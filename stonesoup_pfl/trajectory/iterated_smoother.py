@@ -1,4 +1,4 @@
-"""Smooth one hypothesis, and linearise its models again about the result, until that settles.
+"""Smooth one hypothesis, and linearise its models again about the result, until that converges.
 
 The likeliest states are a poor reference for that. Under a sensor of directions, a small, slow
 trajectory near the sensor is likelier than a large one far off, although there are many more of
@@ -14,13 +14,14 @@ import numpy as np
 
 from ..core import smoothing
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..core.smoothing import Linearised, Steps
 from ..support.covariances import stds_of
 from .hypothesis import Hypothesis
 from .window import Window
 
-MAX_ITERATIONS = 25  # bounds the cost of a hypothesis that never settles
-#: The states have settled when their last move leaves the linear models by less than this, in
+MAX_ITERATIONS = 25  # bounds the cost of a hypothesis that never converges
+#: The states have converged when their last move leaves the linear models by less than this, in
 #: standard deviations,
 MAX_LINEARISATION_ERROR = 0.1
 #: and when the pulls credit that move with less score than this.
@@ -39,14 +40,14 @@ class Smoothed(NamedTuple):
     mode_probs: Array  # (N, M)
     pulls: Array  # (D, n)
     log_evidence: float  # without the constants of the detections' densities
-    is_settled: bool = True
+    has_converged: bool = True
 
 
 def smooth(window: Window, hypothesis: Hypothesis, prior_mean: Array, prior_covar: Array,
            first: int, last: int) -> Smoothed:
     """Smooth over the nodes from `first`, which has the prior, to `last`.
 
-    If the states never settle, it returns those that came nearest to it.
+    If the states never converge, it returns those that came nearest to it.
     """
     dynamics = window.dynamics
     parts = window.part_of[hypothesis.detections]
@@ -63,7 +64,7 @@ def smooth(window: Window, hypothesis: Hypothesis, prior_mean: Array, prior_cova
 
     no_pulls = np.zeros((len(rows), window.size))
     damping = _Damping()
-    attempts: list[tuple[float, Smoothed]] = []  # each with how far it was from settling
+    attempts: list[tuple[float, Smoothed]] = []  # each with how far it was from converging
     for _ in range(MAX_ITERATIONS):
         residuals = window.whitened(parts, values - predicted)
         linearised = Linearised(rows, slopes, residuals, weights, no_pulls)
@@ -100,7 +101,7 @@ def smooth(window: Window, hypothesis: Hypothesis, prior_mean: Array, prior_cova
         if dynamics.is_linear:  # its drifts are needed only if there is another iteration
             by_mode = dynamics.along(first, references, stds)
     _, nearest = min(attempts, key=lambda attempt: attempt[0])
-    return nearest._replace(is_settled=False)
+    return nearest._replace(has_converged=False)
 
 
 def _smooth_once(window: Window, first: int, prior_offset: Array, prior_covar: Array,
@@ -178,7 +179,7 @@ def _motion_error(old_steps: Steps, shifts: Array, new_by_mode: Steps, mode_prob
     foretold = (np.einsum('kab,kb->ka', old_steps.matrices[1:], shifts[:-1])
                 + old_steps.drifts[1:] - shifts[1:])
     drifts = np.einsum('km,mka->ka', mode_probs, new_by_mode.drifts)[1:]
-    errors = np.abs(drifts - foretold) / np.maximum(stds[1:], 1e-300)
+    errors = np.abs(drifts - foretold) / np.maximum(stds[1:], TINY)
     return float(errors[:last_detected].max(initial=0))
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.linalg import TINY
 from .global_hypothesis import MIN_IMPROVEMENT, total_score
 from .score import Trajectory, try_fit
 from .window import Window
@@ -60,5 +61,5 @@ def _may_continue(window: Window, earlier: Trajectory, later: Trajectory) -> boo
     earlier_row = window.scan_nodes[scan] - earlier.first_node
     later_row = window.scan_nodes[scan] - later.first_node
     gap = window.dynamics.wrapped(later.means[later_row] - earlier.means[earlier_row])
-    variances = (earlier.covars[earlier_row] + later.covars[later_row]).diagonal() + 1e-300
+    variances = (earlier.covars[earlier_row] + later.covars[later_row]).diagonal() + TINY
     return bool(np.sum((gap**2 / variances)[window.measured_axes]) < MAX_SQUARED_DISTANCE)

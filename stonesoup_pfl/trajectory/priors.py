@@ -10,10 +10,11 @@ from scipy.special import logsumexp
 
 from ..batch.beliefs import Beliefs
 from ..batch.measurements import Measurements
-from ..batch.models import BatchModel
+from ..batch.model_base import BatchModel
 from ..birth import UniformBirthDensity
 from ..core import lives
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..filtering.tiles import Density, Tiler, shares_inside
 from ..support import angular
 from ..support.covariances import log_densities
@@ -55,7 +56,7 @@ def steady_log_births(scans: lives.Scans, prob_detect: Array) -> Array:
     # Births replace the share of the undetected objects that ends or is detected.
     share_replaced = -np.expm1(scans.log_survivals + log_misses)
     share_replaced[0] = 1.0
-    return scans.log_births + np.log(np.maximum(share_replaced, 1e-300)) - log_misses
+    return scans.log_births + np.log(np.maximum(share_replaced, TINY)) - log_misses
 
 
 class BirthPrior:
@@ -84,9 +85,7 @@ class BirthPrior:
     def offsets(self, points: Array, means: Array | None = None) -> Array:
         """The density's mean, or other `means`, less the points (..., n). Angles are wrapped."""
         gaps = (self.mean if means is None else means) - points
-        if self._periodic_axes:
-            gaps[..., self._periodic_axes] = angular.wrap(gaps[..., self._periodic_axes])
-        return gaps
+        return angular.wrap_axes(gaps, self._periodic_axes)
 
     def log_ratios(self, means: Array, covars: Array) -> Array:
         """The correction to the score, for each of K estimates of a first state.
@@ -112,7 +111,7 @@ class BirthPrior:
         sides = box.region[:, 1] - box.region[:, 0]
         variances = covars[:, axes, axes]
         share_inside = shares_inside(box.region, means[:, axes], variances)
-        log_uniform = np.log(np.maximum(share_inside, 1e-300) / sides)
+        log_uniform = np.log(np.maximum(share_inside, TINY) / sides)
         gaps = means[:, axes] - self.mean[axes]
         total_variances = sides**2 / 12 + variances
         log_gaussian = -(gaps**2 / total_variances + np.log(2 * np.pi * total_variances)) / 2

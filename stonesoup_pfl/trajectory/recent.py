@@ -26,7 +26,7 @@ class TrackState(NamedTuple):
 
 
 class RecentScan(NamedTuple):
-    """Nothing in it is changed in place, since a further part of a scan starts from it again."""
+    """Nothing in it is changed in place, since a further delivery starts from it again."""
 
     time: datetime.datetime
     reports: Sequence[Report]
@@ -56,8 +56,7 @@ class RecentScan(NamedTuple):
         """The other tracks, in order of their distance in this one's standard deviations."""
         state = self.states[label]
         gaps = np.array([other.mean for other in self.states.values()]) - state.mean
-        periodic_axes = angular.wrapping(angles)
-        gaps[:, periodic_axes] = angular.wrap(gaps[:, periodic_axes])
+        angular.wrap_axes(gaps, angular.wrapping(angles))
         variances = state.covar.diagonal()
         distances = (gaps[:, variances > 0]**2 / variances[variances > 0]).sum(axis=1)
         labels = list(self.states)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..batch.measurements import Measurements
-from ..batch.models import BatchModel
+from ..batch.model_base import BatchModel
 from ..batch.report import Report
 from ..core.jit import Array
 from ..support.instants import instant

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..batch.beliefs import Beliefs
+from ..core.linalg import TINY
 from . import search, sweeps, uncertainty
 from .global_hypothesis import total_score
 from .hypothesis import Hypothesis
@@ -220,11 +221,11 @@ def _origin_after(window: Window, settled: Hypothesis, last_scan: int) -> Origin
     # are on the scale of `life`, on which the whole hypothesis has `log_hypothesis`.
     log_hypothesis = life.ends[trajectory.seen.stop - 1 - trajectory.span.start]
     log_alive = life.totals[row]
-    log_ended = log_hypothesis + np.log(max(-np.expm1(life.ends[row] - log_hypothesis), 1e-300))
+    log_ended = log_hypothesis + np.log(max(-np.expm1(life.ends[row] - log_hypothesis), TINY))
     if len(settled.detections):
         log_never = log_hypothesis - trajectory.score
     else:
-        log_never = np.log(max(np.exp(-trajectory.log_origin) - np.exp(log_hypothesis), 1e-300))
+        log_never = np.log(max(np.exp(-trajectory.log_origin) - np.exp(log_hypothesis), TINY))
     log_total = np.logaddexp.reduce([log_alive, log_ended, log_never])
     next_record = window.records[last_scan + 1]
     existence = np.exp(next_record.log_survival + log_alive - log_total)

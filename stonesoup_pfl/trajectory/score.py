@@ -27,6 +27,7 @@ import numpy as np
 
 from ..core import lives
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..support.covariances import stds_of
 from .errors import ModelFailure
 from .hypothesis import Hypothesis, HypothesisKey
@@ -42,7 +43,7 @@ class Trajectory:
 
     hypothesis: Hypothesis  # with the smoothed states
     score: float
-    is_settled: bool  # whether the smoother converged. If not, the score cannot be trusted.
+    has_converged: bool  # whether the smoother has. If not, the score cannot be trusted.
     seen: range  # the scans from its first detection, or its origin, to its last detection
     span: range  # the scans in which it may be alive
     first_node: int
@@ -136,10 +137,11 @@ def fit(window: Window, hypothesis: Hypothesis, until: int = 0) -> Trajectory:
     else:
         birth_correction = window.births.log_ratios(smoothed.means[:1], smoothed.covars[:1])[0]
         score += life.starts[first_seen - span.start] + birth_correction
+    has_converged = smoothed.has_converged and bool(np.isfinite(score))
     return Trajectory(
-        hypothesis._replace(states=means[nodes - first_node]), float(score),
-        smoothed.is_settled and bool(np.isfinite(score)), range(first_seen, last_seen + 1), span,
-        first_node, means, covars, mode_probs, smoothed.pulls, life, log_origin)
+        hypothesis._replace(states=means[nodes - first_node]), float(score), has_converged,
+        range(first_seen, last_seen + 1), span, first_node, means, covars, mode_probs,
+        smoothed.pulls, life, log_origin)
 
 
 def _extend_backward(window: Window, smoothed: Smoothed, first_node: int,
@@ -159,7 +161,7 @@ def _log_origin(window: Window, origin: int, span: range, prob_detect: Array) ->
     known = window.origins[origin]
     log_unseen = lives.life(window.scans, span.start, span.stop, 0, known.audibility, prob_detect,
                             np.zeros(len(prob_detect), bool)).ends[0]
-    existence = min(max(known.existence, 1e-300), 1 - lives.DEATH_FLOOR)
+    existence = min(max(known.existence, TINY), 1 - lives.DEATH_FLOOR)
     return float(-np.logaddexp(np.log1p(-existence) - np.log(existence), log_unseen))
 
 
@@ -169,7 +171,7 @@ def try_fit(window: Window, hypothesis: Hypothesis) -> Trajectory | None:
         trajectory = fit(window, hypothesis)
     except ModelFailure:
         return None
-    return trajectory if trajectory.is_settled else None
+    return trajectory if trajectory.has_converged else None
 
 
 def fit_undetected(window: Window, origin: int) -> Trajectory:

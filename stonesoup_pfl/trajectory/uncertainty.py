@@ -16,6 +16,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import expit
 
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..support.covariances import stds_of
 from . import sweeps
 from .global_hypothesis import Change, holders_of
@@ -162,7 +163,7 @@ def from_samples(window: Window, best: Sequence[Trajectory],
         agrees = (counterparts >= 0) & (counterparts == holders_of(window, drawn)[detections])
         num_agreeing[detections[agrees]] += 1
 
-    divisors = np.maximum(weights, 1e-300)
+    divisors = np.maximum(weights, TINY)
     shifts = gap_sums / divisors[..., None]
     covars = square_sums / divisors[..., None, None] - shifts[..., :, None] * shifts[..., None, :]
     count = len(samples) + 1

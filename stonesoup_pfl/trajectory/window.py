@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..batch.models import BatchModel, Linear
+from ..batch.model_base import BatchModel
+from ..batch.model_kinds import Linear
 from ..batch.motion import Mover, PredictorProtocol
 from ..batch.report import Report
 from ..core import lives
 from ..core.gaussians import LOG_ROOT_TWO_PI
 from ..core.jit import Array
+from ..core.linalg import TINY
 from ..core.part_table import PartTable
 from ..support import angular
 from ..support.angular import Angles
@@ -118,7 +120,7 @@ class Window:
         log_survivals[0] = 0.0  # an origin's existence allows for it
         self.scans = lives.Scans(
             report_starts=starts, log_survivals=log_survivals,
-            log_births=np.log([max(record.num_births, 1e-300) for record in records]),
+            log_births=np.log([max(record.num_births, TINY) for record in records]),
             memories=np.array([record.memory for record in records]),
             prob_audible=float(self.model.prob_audible),
             groups=np.concatenate([record.groups for record in records]),

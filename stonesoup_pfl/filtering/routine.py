@@ -1,4 +1,4 @@
-"""Put reports and beliefs into the arrays of the compiled loop in `core.settled`, and back.
+"""Put reports and beliefs into the arrays of the compiled loop in `core.routine`, and back.
 
 That loop takes only *plain* reports and beliefs, which use none of the model's optional parts.
 """
@@ -10,7 +10,7 @@ import numpy as np
 from ..batch.beliefs import Beliefs
 from ..batch.report import Report
 from ..batch.stack import stack_of
-from ..core import settled
+from ..core import routine
 from .candidates import MAX_UNTHINNED_PAIRS
 from .marginals import AssociationGraph, Marginals
 
@@ -29,7 +29,7 @@ def are_plain(beliefs: Beliefs) -> bool:
 
 
 def update(beliefs: Beliefs, reports: Sequence[Report],
-           settings: settled.Settings) -> tuple[Beliefs, list[Marginals]]:
+           settings: routine.Settings) -> tuple[Beliefs, list[Marginals]]:
     """Apply plain reports until the loop meets one that needs more than it can do.
 
     Returns the beliefs, and the marginals of each report that has been applied.
@@ -39,7 +39,7 @@ def update(beliefs: Beliefs, reports: Sequence[Report],
     if stack.functions is None or models[0].ndim_state != beliefs.means.shape[1]:
         return beliefs, []
     num_rows = len(models[0].periodic)
-    arrays = settled.Reports(
+    arrays = routine.Reports(
         stack.functions, stack.axes, models[0].periodic,
         stack.whitener.reshape(-1, num_rows, num_rows), stack.log_scales,
         np.array([report.prob_uniform for report in reports]),
@@ -47,9 +47,9 @@ def update(beliefs: Beliefs, reports: Sequence[Report],
         np.array([0, *accumulate([report.count for report in reports])]),
         np.concatenate([report.parts[0].values for report in reports], axis=1),
         np.concatenate([report.log_clutter for report in reports]))
-    objects = settled.Objects(
+    objects = routine.Objects(
         beliefs.offsets, beliefs.weights, beliefs.means, beliefs.covars, beliefs.log_odds)
-    (offsets, weights, means, covars, log_odds), associations = settled.update(
+    (offsets, weights, means, covars, log_odds), associations = routine.update(
         objects, arrays, settings)
 
     labels = beliefs.labels

@@ -1,4 +1,4 @@
-"""A fast path: send reports through the compiled loop of `core.settled`, and skip the components.
+"""A fast path: send reports through the compiled loop of `core.routine`, and skip the components.
 
 The loop gives the same results as the components do, but it covers only the *routine* case: a few
 small kernels, a report that can start no object, and our own components with no override. This
@@ -13,10 +13,10 @@ from stonesoup.deleter.base import Deleter
 
 from .batch.pairs import gate_threshold
 from .batch.report import Report
-from .core.settled import Settings
+from .core.routine import Settings
 from .dataassociator import SPADataAssociator
 from .deleter import ExistenceDeleter, pruner_of
-from .filtering import settled
+from .filtering import routine
 from .filtering.candidates import MAX_UNTHINNED_PAIRS
 from .filtering.progress import ScanInProgress
 from .hypothesiser import MixtureHypothesiser
@@ -65,22 +65,22 @@ def apply_routine_reports(tracker: Components, scan: ScanInProgress,
 def _run_loop(tracker: Components, scan: ScanInProgress, reports: list[Report]) -> int:
     """Apply the reports up to the first that is not routine, and return how many those are."""
     beliefs = scan.updated
-    if not settled.are_plain(beliefs):
+    if not routine.are_plain(beliefs):
         return 0
-    routine = []
+    plain_reports = []
     for report in reports:
         may_start_objects = tracker.initiator is not None and report.may_start
-        if may_start_objects or not settled.is_plain(report):
+        if may_start_objects or not routine.is_plain(report):
             break
-        routine.append(report)
-    if not routine or beliefs.timestamp != routine[-1].timestamp:
+        plain_reports.append(report)
+    if not plain_reports or beliefs.timestamp != plain_reports[-1].timestamp:
         return 0
-    settings = _settings_of(tracker, num_rows=len(routine[0].parts[0].values))
+    settings = _settings_of(tracker, num_rows=len(plain_reports[0].parts[0].values))
     if settings is None:
         return 0
-    scan.updated, marginals = settled.update(beliefs, routine, settings)
+    scan.updated, marginals = routine.update(beliefs, plain_reports, settings)
     scan.marginals += marginals
-    scan.reports += routine[:len(marginals)]
+    scan.reports += plain_reports[:len(marginals)]
     return len(marginals)
 
 

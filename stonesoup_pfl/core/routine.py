@@ -3,8 +3,8 @@
 For a few small kernels, going from one component to the next in Python costs more than their
 arithmetic. This loop calls the compiled functions that the components call, in the same order.
 It stops at the first report that needs anything else: a kernel to be split, pairs to be thinned,
-a second linearisation, particles, or an object to be pruned. Objects that need none of those are
-called *settled*.
+a second linearisation, particles, or an object to be pruned. A report that needs none of those is
+called *routine*.
 """
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -124,10 +124,10 @@ def update(objects: Objects, reports: Reports,
             break
 
         # The proposal moves each pair in one step.
-        new_means, _, new_covars, _, log_evidence, errors, unsettled = flow.first_step(
+        new_means, _, new_covars, _, log_evidence, errors, unconverged = flow.first_step(
             kernels, detections, values, predicted, slopes, terms, whitener, reports.periodic,
             settings.widen, settings.flow_tolerance)
-        if len(unsettled) or _any_above(errors, settings.max_error):
+        if len(unconverged) or _any_above(errors, settings.max_error):
             break
         for pair in range(len(kernels)):
             log_evidence[pair] += log_scale

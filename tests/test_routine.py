@@ -8,7 +8,7 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import State
 
 import stonesoup_pfl as pfl
-from stonesoup_pfl.filtering import settled
+from stonesoup_pfl.filtering import routine
 
 CORNERS = [[-20, -20], [120, -20], [120, 120], [-20, 120]]
 MODELS = {
@@ -51,14 +51,14 @@ def tracker_of(models):
 def looped(monkeypatch):
     """A list that gets the marginals of each report that goes through the loop."""
     all_marginals = []
-    update = settled.update
+    update = routine.update
 
     def recording(*arguments):
         beliefs, marginals = update(*arguments)
         all_marginals.extend(marginals)
         return beliefs, marginals
 
-    monkeypatch.setattr(settled, 'update', recording)
+    monkeypatch.setattr(routine, 'update', recording)
     return all_marginals
 
 
