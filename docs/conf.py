@@ -12,8 +12,8 @@ exclude_patterns = ['_build']
 default_role = 'code'
 html_show_copyright = False
 # Wide enough for a line of 99 characters, and for the longest name of a class.
-html_theme_options = {'page_width': '1240px', 'sidebar_width': '280px', 'body_max_width': 'none',
-                      'code_font_size': '0.8em'}
+html_theme_options = {'page_width': 'min(1240px, 96vw)', 'sidebar_width': '280px',
+                      'body_max_width': 'none', 'code_font_size': '0.8em'}
 autodoc_member_order = 'bysource'
 autodoc_typehints = 'none'
 autodoc_class_signature = 'separated'
