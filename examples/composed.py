@@ -48,6 +48,7 @@ def plot(new_track, ospa, picture):
     left = figure.add_subplot(1, 2, 1, projection='3d', title='The belief after one delay')
     pfl.plot_belief(new_track, POSITION, left, s=8)
     left.set(xlabel='x (m)', ylabel='y (m)', zlabel='z (m)')
+    left.locator_params(nbins=4)  # or the numbers run into each other
     left.view_init(55, -20)
     right = figure.add_subplot(1, 2, 2, xlabel='scan', ylabel='OSPA (m)')
     right.plot(ospa)
