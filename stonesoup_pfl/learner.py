@@ -64,8 +64,9 @@ def learn_tracker(tracker: MultisensorTracker,
     Parameters
     ----------
     tracker
-        Its parameters are the first guesses, which are better too large than too small. It does
-        not change.
+        Its parameters are the first guesses, which are better too large than too small. From a
+        guess of almost no clutter, each false alarm is learnt as an object that lives for one
+        scan. The tracker does not change.
     scans
         Pairs of (time, detections). They are held in memory, so give a sample of a long recording.
     passes

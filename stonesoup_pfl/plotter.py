@@ -97,7 +97,9 @@ def plot_recording(tracks: Iterable[Track], reader: TDOAReader) -> 'Figure':
     plan.set_aspect('equal', adjustable='datalim')
     plan.ticklabel_format(useOffset=False, style='plain')
     if has_legend:
-        for text in plan.legend(lines, labels, fontsize='small', ncols=2).texts:
+        # Its frame is dark, so that its marker is not taken for one more receiver.
+        legend = plan.legend(lines, labels, fontsize='small', ncols=2, edgecolor='0.3')
+        for text in legend.texts:
             text.set_parse_math(False)  # a tag may have a dollar sign
     for name, panel in zip('xyz', axis_panels):
         panel.set_ylabel(f'{name} (m)')

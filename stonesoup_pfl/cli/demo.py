@@ -101,6 +101,8 @@ def _picture(simulation: Simulation, result: _Comparison) -> 'Figure':
     for track in sort_by_id(result.tracks):
         space.plot(*_places(track))
     space.set(xlabel='x (m)', ylabel='y (m)', zlabel='z (m)')
+    space.zaxis.labelpad = 14  # clear of the long numbers of the depths
+    space.tick_params(axis='z', pad=7)
     panel = figure.add_subplot(1, 2, 2, xlabel='scan', ylabel='OSPA (m)',
                                title=f'OSPA, with a cutoff of {CUTOFF:g} m')
     for name, ospa in (('tracker', result.filter_ospa),

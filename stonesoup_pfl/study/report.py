@@ -167,6 +167,8 @@ def _plot_over_time(groups: Groups) -> 'Figure':
 
 
 def _plot_against_run_time(groups: Groups) -> 'Figure':
+    from matplotlib.ticker import LogFormatter
+
     figure, panels = _make_panels(groups)
     styles = _line_styles(groups)
     for panel, methods in zip(panels, groups.values()):
@@ -176,6 +178,8 @@ def _plot_against_run_time(groups: Groups) -> 'Figure':
             panel.errorbar(_milliseconds_per_scan(runs), mospa.mean, mospa.half_width,
                            marker='s' if _needs_other_style(index) else 'o', capsize=3, **style)
         panel.set(xscale='log', xlabel='ms a scan', ylabel='mean OSPA')
+        panel.xaxis.set_major_formatter('{x:g}')  # plain numbers, and not powers of ten
+        panel.xaxis.set_minor_formatter(LogFormatter())
     _add_legend(figure)
     return figure
 

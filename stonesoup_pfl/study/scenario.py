@@ -69,13 +69,13 @@ class Scenario:
     Arrays are spread round a circle. After 200 scans, the whole begins again with new objects.
     """
 
-    acceleration_std: float = 0.1
-    noise_std: float = 1e-6
-    clutter_rate: float = 5.0
-    prob_detect: float = 0.9
-    num_objects: int = 8
-    num_arrays: int = 2
-    num_scans: int = 200
+    acceleration_std: float = 0.1  #: on each axis, in m/s²
+    noise_std: float = 1e-6  #: of a delay, in seconds
+    clutter_rate: float = 5.0  #: the mean number of false alarms on each pair, in each scan
+    prob_detect: float = 0.9  #: by each pair
+    num_objects: int = 8  #: in each 200 scans
+    num_arrays: int = 2  #: each of which has six pairs
+    num_scans: int = 200  #: in the whole run
 
     position: ClassVar = POSITION  #: as in a :class:`Problem`
     cutoff: ClassVar = CUTOFF  #: as in a :class:`Problem`
