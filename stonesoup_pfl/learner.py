@@ -33,7 +33,7 @@ from .learning.parameters import (
 )
 from .sensor import SensorProfile, TDOASensor, UniformDelayClutter
 from .support import checks
-from .support.properties import rebuild
+from .support.properties import copy_with
 from .switching import SwitchingTransitionModel
 from .tracker import MultisensorTracker
 
@@ -157,7 +157,7 @@ class _TrackerProblem:
         predictor.prob_survival = 1 - parameters.end_prob
         predictor.transition_model = self._transition_model(parameters)
         sensors = [self._sensor(number, parameters) for number in range(len(self.sensors))]
-        return rebuild(
+        return copy_with(
             self.tracker, sensors=sensors, predictor=predictor,
             initiator=self._initiator(parameters), detectability=self._detectability(parameters),
             **changes)

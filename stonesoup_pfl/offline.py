@@ -12,7 +12,7 @@ from ._hindsight import Hindsight, Replay
 from .compiling import announcing
 from .filtering.iteration import Scans
 from .support import checks
-from .support.properties import Property, rebuild
+from .support.properties import Property, copy_with
 from .tagged import TagTracker
 from .tracker import MultisensorTracker
 
@@ -102,8 +102,8 @@ def track_offline(tracker: MultisensorTracker | TagTracker, scans: Scans, *, eff
 def unused_copy(tracker: MultisensorTracker | TagTracker) -> MultisensorTracker | TagTracker:
     """A new tracker with the same components, which keeps only the last state of each track."""
     if isinstance(tracker, TagTracker):
-        return rebuild(tracker, detector=None, tracker=unused_copy(tracker.tracker))
-    return rebuild(tracker, detector=None, max_history=1)
+        return copy_with(tracker, detector=None, tracker=unused_copy(tracker.tracker))
+    return copy_with(tracker, detector=None, max_history=1)
 
 
 def _show_progress(bar: tqdm, done: int, total: int) -> None:

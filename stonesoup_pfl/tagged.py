@@ -24,7 +24,7 @@ from .saved import trackers as saved
 from .sensor import SensorProfile, TDOASensor
 from .support import checks
 from .support.instants import instant
-from .support.properties import Property, rebuild
+from .support.properties import Property, copy_with
 from .tracker import MultisensorTracker
 
 UNTAGGED = ''  # stands for the tag of a plain tracker's objects
@@ -142,7 +142,7 @@ class TagTracker(IteratingTracker):
         template = (self.own_trackers or {}).get(tag, self.tracker)
         priors = [track for track in self.tracker.prior_tracks or ()
                   if str(track.metadata.get('tag', tag)) == tag]
-        return rebuild(template, detector=None, max_history=1, prior_tracks=priors)
+        return copy_with(template, detector=None, max_history=1, prior_tracks=priors)
 
     def _adopt_prior_tracks(self) -> None:
         """Before the first scan, each tag that has a prior track holds a copy of it."""

@@ -18,7 +18,7 @@ from ..core.jit import Array
 from ..learning.fixes import ArrivalNoise, PlacePriors, locate
 from ..models import TDOAMeasurementModel
 from ..support import checks
-from ..support.properties import rebuild
+from ..support.properties import copy_with
 
 #: The standard deviation of the prior on a ping's place, over the spread of the receivers. It is
 #: wide, so that the arrivals decide.
@@ -99,8 +99,8 @@ def _restrict(part: Measurements, ping: int, inliers: Array) -> Measurements:
     # The new delays are a linear map of the old, also if the first receiver is among the dropped.
     to_arrivals = np.vstack((np.zeros(len(delays)), -np.eye(len(delays))))[inliers]
     to_new_delays = to_arrivals[0] - to_arrivals[1:]
-    new_model = rebuild(model, receivers=model.receivers[inliers],
-                        noise_covar=to_new_delays @ model.covar() @ to_new_delays.T)
+    new_model = copy_with(model, receivers=model.receivers[inliers],
+                          noise_covar=to_new_delays @ model.covar() @ to_new_delays.T)
     if model.receiver_names:
         new_model.receiver_names = tuple(model.receiver_names[index] for index in inliers)
     restricted = Measurements(part.sensor, new_model, part.timestamp,

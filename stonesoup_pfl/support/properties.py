@@ -26,7 +26,7 @@ class Property(base.Property, property):
         return stock
 
 
-def rebuild(component: Component, **changes: object) -> Component:
+def copy_with(component: Component, **changes: object) -> Component:
     """Return a new instance of its class, with the same properties but for the `changes`."""
     properties = {name: getattr(component, name) for name in type(component).properties}
     return type(component)(**(properties | changes))

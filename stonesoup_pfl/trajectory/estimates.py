@@ -11,11 +11,10 @@ from ..batch.beliefs import Beliefs
 from ..batch.hypotheses import AssociatedDetection
 from ..core.jit import Array
 from ..core.linalg import TINY
+from ..core.mixture import MAX_EXPONENT
 from .revision import Chain
 from .score import Trajectory, fit
 from .window import Window
-
-MAX_EXPONENT = 700  # a little more would overflow
 
 
 class Estimate(NamedTuple):
